@@ -1,0 +1,1 @@
+"""A durable actor-model runtime for agents that exchange schema-validated messages."""

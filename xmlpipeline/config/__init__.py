@@ -1,0 +1,1 @@
+"""organism.yaml to frozen specs."""

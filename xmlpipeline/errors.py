@@ -1,0 +1,73 @@
+"""The ways in which a request can be refused. Each says whose fault it is, and none changed anything."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import ClassVar
+
+import attrs
+
+
+@attrs.frozen
+class Problem:
+    """One thing that is wrong, and where: `path` reads like `items[2].price`."""
+
+    path: str
+    problem: str
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.problem}" if self.path else self.problem
+
+
+class Refusal(Exception):
+    """A request that was not carried out. `code` is the API's name for the reason."""
+
+    code: ClassVar[str]
+
+    def __init__(self, message: str, details: Iterable[Problem] = ()) -> None:
+        super().__init__(message)
+        self.message = message
+        self.details = tuple(details)
+
+
+class Malformed(Refusal):
+    """The input cannot be read at all, or is not of the request's shape."""
+
+    code = "MALFORMED"
+
+
+class NotFound(Refusal):
+    code = "NOT_FOUND"
+
+
+class Conflict(Refusal):
+    """The thing exists, but its state does not allow this."""
+
+    code = "CONFLICT"
+
+
+class TooLarge(Refusal):
+    code = "TOO_LARGE"
+
+
+class Invalid(Refusal):
+    """The input was read, and fails its schema."""
+
+    code = "INVALID"
+
+
+class Full(Refusal):
+    """A limit is reached for now; the same request may succeed later."""
+
+    code = "FULL"
+
+
+class Unavailable(Refusal):
+    """The journal cannot be reached, or the organism is stopping."""
+
+    code = "UNAVAILABLE"
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The tail of an error message that offers the nearest known word, or nothing."""
+    close = get_close_matches(word[:100], list(known), n=1)
+    return f"; did you mean {close[0]!r}?" if close else ""

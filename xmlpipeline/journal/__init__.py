@@ -1,0 +1,1 @@
+"""The database. What is not in it did not happen."""

@@ -1,0 +1,1 @@
+"""Model providers, the model-driven handler and MCP tools."""

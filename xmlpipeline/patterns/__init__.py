@@ -1,0 +1,1 @@
+"""Ways to coordinate agents, built as handlers on the kernel."""

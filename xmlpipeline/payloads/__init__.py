@@ -1,0 +1,1 @@
+"""Payloads as classes, XSD, XML and JSON."""

@@ -1,0 +1,59 @@
+"""What the rest of the runtime knows of payloads: a type that checks values, and a checked value."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import attrs
+from lxml import etree
+
+
+@attrs.define(eq=False, weakref_slot=False)
+class Payload:
+    """A value that has passed its XSD. Only a `PayloadType` makes one, and nobody changes it."""
+
+    type_name: str
+    """The root element's local name."""
+    xml: str
+    """The form of record: one element, with no declaration. Equal values of a class give equal text."""
+    view: str
+    """The JSON text that the API shows, with secret fields masked."""
+    value: Any
+    """What a handler receives. It shares nothing mutable with what was sent."""
+    shown_xml: str | None = None
+    """`xml` with secret fields masked; None where the payload has none."""
+    secrets: tuple[str, ...] = ()
+    """The text of the secret fields, so that it can be kept out of errors and logs."""
+
+
+class PayloadType(ABC):
+    """One schema, compiled once. Safe to use from several threads at a time.
+
+    Every way in ends in lxml's validation against `xsd`. A value that fails raises `Invalid`, with a
+    `Problem` for each field and no secret in any of them; XML that cannot be read raises `Malformed`.
+    """
+
+    name: str
+    """The root element's local name."""
+    ref: str
+    """Names this type in the journal: `module:QualName` for a class, else a name given by its maker."""
+    xsd: str
+
+    @abstractmethod
+    def check(self, value: object) -> Payload:
+        """Accept what a handler gives: an instance, or a dict of Python or JSON values."""
+
+    @abstractmethod
+    def from_json(self, data: object) -> Payload:
+        """Accept the parsed JSON view."""
+
+    @abstractmethod
+    def from_xml(self, document: str | bytes | etree._Element) -> Payload:
+        """Accept a document. Bytes are decoded as their byte-order mark or declaration says."""
+
+    @abstractmethod
+    def json_schema(self) -> dict[str, Any]:
+        """A JSON Schema (2020-12) of the JSON view."""
+
+    @abstractmethod
+    def example(self) -> Any:
+        """A JSON view that `from_json` accepts."""

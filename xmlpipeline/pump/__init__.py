@@ -1,0 +1,1 @@
+"""The kernel: actors, threads and steps."""
