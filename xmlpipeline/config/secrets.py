@@ -1,14 +1,25 @@
 """Keeps known secret values out of text."""
 
 import json
-from collections.abc import Iterable
-from urllib.parse import quote
+import re
+from collections.abc import Iterable, Iterator
+from urllib.parse import quote, unquote
 from xml.sax.saxutils import escape
+
+import attrs
 
 MASK = "***"
 
 SHORTEST_SECRET = 4
 """Masking anything shorter would garble ordinary text, and give the value away by doing so."""
+
+
+@attrs.frozen
+class Secret:
+    """What a `*_env` key yields: the variable that it names, and that variable's value."""
+
+    variable: str
+    value: str = attrs.field(repr=False)
 
 
 class Redactor:
@@ -37,3 +48,30 @@ def _spellings(secret: str) -> set[str]:
         quote(secret, safe="", errors="replace"),
         repr(secret)[1:-1],
     }
+
+
+_SECRET_NAME = re.compile(
+    r"(^|_)(\w*(PASSWORD|PASSWD|PASSPHRASE|SECRET|APIKEY)|KEY|TOKEN|PASS|CREDENTIALS?|AUTHORIZATION|COOKIE|SIG)($|_)"
+)
+_ABOUT_A_SECRET = re.compile(r"_(FILE|PATH|DIR|URL|ID|NAME|ENV|LIMIT|BUDGET|COUNT|TTL|TYPE|HEADER|FIELD)$")
+_URL_PASSWORD = re.compile(r"://[^\s:/]{0,256}:([^\s/]{1,1024})@")
+_URL_PARAMETER = re.compile(r"[?&]([\w-]{1,64})=([^\s&#]+)")
+
+
+def looks_secret(name: str) -> bool:
+    """True of `DB_PASSWORD` and `X-Api-Key`; false of `MAX_TOKENS` and `KEY_FILE`."""
+    words = re.sub(r"[-.]|(?<=[a-z])(?=[A-Z])", "_", name[-100:]).upper()
+    return bool(_SECRET_NAME.search(words)) and not _ABOUT_A_SECRET.search(words)
+
+
+def secrets_in(text: str, name: str = "") -> Iterator[str]:
+    """The credentials in any URL in `text`; and all of it, if it goes by a `name` that looks secret."""
+    if name and looks_secret(name):
+        yield text
+        scheme, _, credential = text.partition(" ")
+        if scheme.lower() in ("bearer", "basic", "token"):
+            yield credential
+    if "://" in text:
+        parameters = (value for key, value in _URL_PARAMETER.findall(text) if looks_secret(key))
+        for secret in (*_URL_PASSWORD.findall(text), *parameters):
+            yield from (secret, unquote(secret))

@@ -5,6 +5,8 @@ from typing import Any
 
 import attrs
 
+from xmlpipeline.config.kinds import Count, Delay, Size
+from xmlpipeline.config.models import ModelDriven
 from xmlpipeline.payloads.base import PayloadType
 
 CONSOLE = "console"
@@ -12,19 +14,22 @@ CONSOLE = "console"
 
 BUILTIN_PREFIX = "system."
 
+DEFAULT_CONCURRENCY = 64
+DEFAULT_TIMEOUT = 300.0
+
 
 @attrs.frozen
 class Limits:
-    max_messages: int = 1000
-    max_tokens: int = 1_000_000
-    max_payload: int = 4 * 1024 * 1024
-    mailbox: int = 100_000
+    max_messages: Count = 1000
+    max_tokens: Count = 1_000_000
+    max_payload: Size = 4 * 1024 * 1024
+    mailbox: Count = 100_000
 
 
 @attrs.frozen
 class Retry:
-    attempts: int = 1
-    backoff: float = 1.0
+    attempts: Count = 1
+    backoff: Delay = 1.0
 
 
 @attrs.frozen(kw_only=True)
@@ -40,11 +45,12 @@ class AgentSpec:
     payload_class: str | None = None
     peers: tuple[str, ...] = ()
     """Agent names, or `("*",)` for all that are not built in."""
-    concurrency: int = 64
-    timeout: float = 300.0
+    concurrency: int = DEFAULT_CONCURRENCY
+    timeout: float = DEFAULT_TIMEOUT
     retry: Retry = Retry()
     approval: bool = False
     stateless: bool = False
+    driven_by: ModelDriven | None = None
     shown: Mapping[str, Any] = attrs.field(factory=dict)
     """This agent's section of the file, as JSON values with secrets masked."""
 

@@ -1,0 +1,135 @@
+"""Shapes for the Python side of an agent: its handler, and the types of what it takes and gives."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, get_type_hints
+
+import attrs
+
+from xmlpipeline import payloads
+from xmlpipeline.config.mistakes import Mistake
+from xmlpipeline.config.nodes import Items, Live, Node, Scalar, Table, to_data
+from xmlpipeline.config.reading import Reading
+from xmlpipeline.config.shapes import Schema, Shape, Text
+from xmlpipeline.payloads.base import PayloadType
+
+
+class _PythonObject(Shape):
+    takes = (Scalar, Live)
+
+    def find(self, node: Scalar | Live, reading: Reading) -> object:
+        return node.value if isinstance(node, Live) else reading.code.find(Text().convert(node, reading))
+
+    def schema(self) -> Schema:
+        return {"type": "string"}
+
+
+class Handler(_PythonObject):
+    expected = "the dotted name of a function, such as handlers.hello.greet"
+
+    def convert(self, node: Scalar | Live, reading: Reading) -> object:
+        handler = self.find(node, reading)
+        if not callable(handler) or isinstance(handler, type):
+            kind = "a class" if isinstance(handler, type) else f"a value of type {type(handler).__name__}"
+            raise Mistake(f"expected a function that takes (payload, ctx), not {kind}")
+        if inspect.isgeneratorfunction(handler) or inspect.isasyncgenfunction(handler):
+            raise Mistake("a handler returns its answer, and cannot yield; ctx.send and ctx.emit give more")
+        try:
+            signature = inspect.signature(handler, follow_wrapped=False)
+        except (TypeError, ValueError):
+            return handler
+        try:
+            signature.bind(None, None)
+        except TypeError:
+            takes = ", ".join(signature.parameters)
+            raise Mistake(f"a handler is called with (payload, ctx), but this one takes ({takes})") from None
+        return handler
+
+
+@attrs.frozen
+class PayloadClass:
+    cls: type
+    type: PayloadType
+
+    @property
+    def dotted(self) -> str:
+        return f"{self.cls.__module__}.{self.cls.__qualname__}"
+
+
+class ClassName(_PythonObject):
+    expected = "the dotted name of an attrs class or a dataclass, such as handlers.hello.Greeting"
+
+    def convert(self, node: Scalar | Live, reading: Reading) -> PayloadClass:
+        found = self.find(node, reading)
+        if not isinstance(found, type) or not _is_record(found):
+            raise Mistake("this is not an attrs class or a dataclass; decorate it with @attrs.frozen")
+        return _compile(found)
+
+
+def _is_record(cls: type) -> bool:
+    return attrs.has(cls) or dataclasses.is_dataclass(cls)
+
+
+def _compile(cls: type) -> PayloadClass:
+    try:
+        return PayloadClass(cls, payloads.class_type(cls))
+    except payloads.SchemaError as error:
+        raise Mistake(str(error)) from None
+
+
+def annotated_class(handler: Callable[..., Any]) -> PayloadClass | None:
+    """The class that the handler's first parameter is annotated with, if it can be a payload's."""
+    try:
+        first = next(iter(inspect.signature(handler).parameters.values()))
+    except (TypeError, ValueError, StopIteration):
+        return None
+    function = inspect.unwrap(handler.func if isinstance(handler, functools.partial) else handler)
+    namespace = getattr(
+        function if inspect.isroutine(function) else type(function).__call__, "__globals__", {}
+    )
+    try:
+        # This annotation alone: the others may name things that only a type checker imports.
+        only_first = SimpleNamespace(__annotations__={"payload": first.annotation})
+        hint = get_type_hints(only_first, namespace, {})["payload"]
+    except Exception as error:
+        raise Mistake(f"the annotation of {first.name!r} cannot be resolved: {error}") from None
+    return _compile(hint) if isinstance(hint, type) and _is_record(hint) else None
+
+
+class InlineFields(Shape):
+    """Left as a node: its type can be made only once the agent's name is known."""
+
+    takes = (Table,)
+    expected = "a mapping of field names to types, such as {question: str, max_words: int?}"
+
+    def convert(self, node: Table, reading: Reading) -> Table:
+        return node
+
+    def schema(self) -> Schema:
+        return {"type": "object", "additionalProperties": {"type": ["string", "object", "array"]}}
+
+
+def inline(fields: Table, root: str, ref: str) -> PayloadType:
+    data: Any = to_data(fields, lambda leaf: leaf.text if isinstance(leaf, Scalar) else leaf.value)
+    try:
+        return payloads.inline_type(root, data, ref)
+    except payloads.SchemaError as error:
+        raise Mistake(str(error), _locate(fields, error.field or "").place) from None
+
+
+def _locate(node: Node, field: str) -> Node:
+    """The deepest node on the way to a field such as `address.city`."""
+    if isinstance(node, Items) and node.items:
+        return _locate(node.items[0], field)
+    if not isinstance(node, Table):
+        return node
+    first, _, rest = field.partition(".")
+    for key, entry in node.entries.items():
+        if key == field:
+            return entry.value
+        if key.removesuffix("?") == first.partition("[")[0]:
+            return _locate(entry.value, rest)
+    return node

@@ -1,0 +1,127 @@
+"""From a file, or a mapping, to an `OrganismSpec`."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from xmlpipeline.config.environment import Environment, export, process_variables
+from xmlpipeline.config.files import read_text
+from xmlpipeline.config.mistakes import Mistake, Place, Reported
+from xmlpipeline.config.nodes import Node, Table, from_data, is_null
+from xmlpipeline.config.organism import OrganismSpec
+from xmlpipeline.config.parsing import parse_yaml
+from xmlpipeline.config.reader import Record
+from xmlpipeline.config.reading import Reading
+from xmlpipeline.config.shown import shown
+
+SPARE_PREFIX = "x-"
+"""Top-level keys that start with this are not read. They are a home for YAML anchors."""
+
+
+def load_config(path: Path) -> OrganismSpec:
+    """Read an organism.yaml, and run the current source of the modules that it names.
+
+    Blocks, and may be called from any thread. Raises `ConfigError` with every mistake that it finds;
+    the modules of earlier loads are then still in place.
+    """
+    reading = _begin(str(path), Path(path).absolute().parent)
+    return _load(reading, lambda: parse_yaml(read_text(Path(path)), str(path), reading.report), Path(path))
+
+
+def config_from_mapping(data: Mapping[str, Any], directory: Path) -> OrganismSpec:
+    """As `load_config`, for what a file in `directory` would hold.
+
+    `handler`, `payload_class` and `reply_class` may be the objects themselves. The path of a mistake
+    reads like `agents[0].peers[1]`.
+    """
+    return _load(_begin("the configuration", Path(directory)), lambda: from_data(data), None)
+
+
+def apply_env(spec: OrganismSpec) -> None:
+    """Put the `.env` file's variables in `os.environ`, for handlers. The process's own are left alone."""
+    export(spec.env)
+
+
+def _begin(source: str, directory: Path) -> Reading:
+    reading = Reading(source, Path(os.path.realpath(directory)), Environment(process_variables()))
+    dotenv = directory / ".env"
+    # A folder of that name is usually a virtual environment.
+    if os.path.isfile(dotenv):
+        reading.files.append(reading.directory / ".env")
+        try:
+            reading.env.read_dotenv(dotenv, reading.report)
+        except Mistake as mistake:
+            reading.report(mistake.place or Place(str(dotenv), 1, 1), mistake.problem)
+    return reading
+
+
+def _load(reading: Reading, parse: Callable[[], Node], path: Path | None) -> OrganismSpec:
+    with reading.code:
+        spec = None
+        try:
+            root = _settings(parse())
+            spec = _read(root, reading, path)
+        except Mistake as mistake:
+            reading.report(mistake.place or Place(reading.source), mistake.problem)
+        if spec is None or reading.has_mistakes:
+            raise reading.error()
+        return spec
+
+
+def _settings(root: Node) -> Node:
+    if is_null(root):
+        raise Mistake("there is nothing here; `xmlpipeline init` writes a file to start from", root.place)
+    if not isinstance(root, Table):
+        return root
+    entries = {key: entry for key, entry in root.entries.items() if not key.startswith(SPARE_PREFIX)}
+    return Table(root.place, entries)
+
+
+def _read(root: Node, reading: Reading, path: Path | None) -> OrganismSpec | None:
+    written = None
+    with suppress(Reported):
+        written = Record(OrganismSpec).read(root, reading, "")
+    for check_names in reading.after_reading:
+        check_names()
+    if written is None or reading.has_mistakes:
+        return None
+    spec = _complete(written, shown(root, reading), reading, path)
+    for check_whole in reading.after_building:
+        check_whole(spec)
+    return spec
+
+
+def _complete(spec: OrganismSpec, view: dict[str, Any], reading: Reading, path: Path | None) -> OrganismSpec:
+    name = spec.name or (path.stem if path else "organism")
+    path = reading.directory / path.name if path else None
+    agents = zip(spec.agents, view.get("agents") or (), strict=True)
+    sources = [*([path] if path else []), *reading.files, *reading.code.local.sources]
+    return attrs.evolve(
+        spec,
+        organism=attrs.evolve(spec.organism, name=name),
+        store=spec.store or str(reading.directory / ".xmlpipeline" / f"{name}.db"),
+        agents=tuple(attrs.evolve(agent, shown=section) for agent, section in agents),
+        path=path,
+        directory=reading.directory,
+        shown=view,
+        redact=reading.redactor(),
+        env=reading.env,
+        digest=_digest(spec, view, reading),
+        sources=tuple(dict.fromkeys(sources)),
+    )
+
+
+def _digest(spec: OrganismSpec, view: dict[str, Any], reading: Reading) -> str:
+    """Made from the masked view, so that a published digest is no way to test a guess at a password."""
+    parts = [json.dumps(view).encode(), *reading.code.local.sources.values()]
+    parts += [agent.payload.xsd.encode() for agent in spec.agents]
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(hashlib.sha256(part.replace(b"\r\n", b"\n")).digest())
+    return digest.hexdigest()

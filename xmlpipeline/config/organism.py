@@ -1,0 +1,122 @@
+"""The whole file. A new section is one more field of `OrganismSpec`."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import attrs
+
+from xmlpipeline.config.agents import AgentShape
+from xmlpipeline.config.environment import Environment
+from xmlpipeline.config.kinds import Delay, McpServerName, ModelName, Prompt, Seconds
+from xmlpipeline.config.mistakes import Mistake
+from xmlpipeline.config.models import McpServerSpec, ModelSpec
+from xmlpipeline.config.reader import Record, Role
+from xmlpipeline.config.reading import Reading, Section
+from xmlpipeline.config.secrets import Redactor
+from xmlpipeline.config.serving import AuthSpec, ServerSpec
+from xmlpipeline.config.shapes import Matching, Schema, Text
+from xmlpipeline.config.specs import AgentSpec, Limits
+from xmlpipeline.errors import Invalid
+
+MEMORY = "memory"
+
+
+def resolve_store(text: str, directory: Path) -> str:
+    """`memory`, a `postgresql://` URL, or the absolute path of a SQLite file. Raises `Invalid`."""
+    if text in (MEMORY, ":memory:"):
+        return MEMORY
+    scheme, is_url, rest = text.partition("://")
+    if is_url and scheme in ("postgresql", "postgres"):
+        return f"postgresql://{rest}"
+    if is_url or not text or not text.isprintable() or re.search(r"\b(host|dbname|password)=", text):
+        raise Invalid("expected memory, a postgresql:// URL, or the path of a SQLite file")
+    path = os.path.normpath(directory.absolute() / os.path.expanduser(text))
+    if os.path.isdir(path):
+        raise Invalid(f"{path} is a folder; name a file in it")
+    return path
+
+
+class _Store(Text):
+    def parse(self, text: str, reading: Reading) -> str:
+        try:
+            return resolve_store(text, reading.directory)
+        except Invalid as error:
+            raise Mistake(error.message) from None
+
+
+class _Age(Seconds):
+    expected = "forever, or an age such as 12h or 30d"
+
+    def parse(self, text: str, reading: Reading) -> Any:
+        return None if text == "forever" else super().parse(text, reading)
+
+    def schema(self) -> Schema:
+        return {"anyOf": [{"const": "forever"}, super().schema()]}
+
+
+@attrs.frozen
+class _Retention:
+    finished_threads: Annotated[float | None, _Age()] = None
+    """How long a finished thread is kept. Active threads are never removed."""
+
+
+class _RetentionShape(Record):
+    def build(self, values: dict[str, Any], section: Section) -> Any:
+        return super().build(values, section).finished_threads
+
+
+_NAME = Matching(
+    r'(?![. ])[^/\\:*?"<>|\x00-\x1f\x7f-\x9f\ud800-\udfff]{1,60}',
+    "a name of up to 60 characters that can be a file's, so with none of / \\ : * ? \" < > |",
+)
+
+
+@attrs.frozen(kw_only=True)
+class About:
+    name: Annotated[str, _NAME] = ""
+    """By default, the name of the file without its extension."""
+    description: Prompt = ""
+    grace: Delay = 10.0
+    """How long running steps get to finish when the organism stops."""
+
+
+@attrs.frozen(kw_only=True)
+class OrganismSpec:
+    """Everything that one organism.yaml declares."""
+
+    organism: About = About()
+    server: ServerSpec = attrs.field(factory=ServerSpec)
+    auth: AuthSpec | None = None
+    store: Annotated[str, _Store()] = attrs.field(default="", repr=False)
+    """memory, a postgresql:// URL, or the path of a SQLite file: by default .xmlpipeline/NAME.db."""
+    limits: Limits = attrs.field(factory=Limits)
+    retention: Annotated[float | None, _RetentionShape(_Retention)] = None
+    models: Mapping[ModelName, ModelSpec] = attrs.field(factory=dict)
+    mcp: Mapping[McpServerName, McpServerSpec] = attrs.field(factory=dict)
+    agents: tuple[Annotated[AgentSpec, AgentShape()], ...] = ()
+
+    path: Annotated[Path | None, Role.DERIVED] = None
+    directory: Annotated[Path, Role.DERIVED] = Path()
+    shown: Annotated[Mapping[str, Any], Role.DERIVED] = attrs.field(factory=dict, repr=False)
+    """The file as JSON values, with variables unexpanded and secrets masked."""
+    redact: Annotated[Redactor, Role.DERIVED] = attrs.field(factory=Redactor, repr=False, eq=False)
+    env: Annotated[Environment, Role.DERIVED] = attrs.field(factory=Environment, repr=False, eq=False)
+    digest: Annotated[str, Role.DERIVED] = ""
+    """Changes when the file, a schema or an imported module does; the same in any folder."""
+    sources: Annotated[tuple[Path, ...], Role.DERIVED] = ()
+    """The files that were read."""
+
+    @property
+    def name(self) -> str:
+        return self.organism.name
+
+    @property
+    def description(self) -> str:
+        return self.organism.description
+
+    @property
+    def grace(self) -> float:
+        return self.organism.grace
