@@ -1,0 +1,60 @@
+"""Finds payload types by class and by the name that the journal keeps."""
+
+import sys
+from collections.abc import Iterable
+
+from xmlpipeline.payloads.base import PayloadType
+from xmlpipeline.payloads.classes import class_type, is_payload_class
+from xmlpipeline.payloads.compiled import RecordType
+from xmlpipeline.payloads.inline import TEXT_REPLY
+from xmlpipeline.payloads.instances import ClassRecord
+from xmlpipeline.payloads.problems import SchemaError
+
+MAX_CLASSES = 4096
+"""Classes compiled on demand that one catalog remembers; a handler could make a new one for each message."""
+
+
+class TypeCatalog:
+    """The payload types of one loaded configuration. Safe to use from several threads."""
+
+    def __init__(self, known: Iterable[PayloadType] = ()) -> None:
+        self._known = {each.ref: each for each in (TEXT_REPLY, *known)}
+        self._known_classes = {
+            each.record.cls: each
+            for each in self._known.values()
+            if isinstance(each, RecordType) and isinstance(each.record, ClassRecord)
+        }
+        self._seen: dict[str, PayloadType] = {}
+        self._seen_classes: dict[type, PayloadType] = {}
+
+    def of_class(self, cls: type) -> PayloadType:
+        """The type of `cls`, compiled on first use. Raises `SchemaError`."""
+        found = self._known_classes.get(cls) or self._seen_classes.get(cls)
+        if found is None:
+            if len(self._seen_classes) >= MAX_CLASSES:
+                self._seen, self._seen_classes = {}, {}
+            found = self._seen_classes.setdefault(cls, class_type(cls))
+            self._seen[found.ref] = found
+        return found
+
+    def find(self, ref: str) -> PayloadType | None:
+        """The type that `ref` names today, or None if it is gone. Never imports a module."""
+        if ref in self._known:
+            return self._known[ref]
+        # The loaded class comes before one seen earlier, which may date from before a reload.
+        cls = _loaded_class(ref)
+        if cls is None:
+            return self._seen.get(ref)
+        try:
+            return self.of_class(cls)
+        except SchemaError:
+            return None
+
+
+def _loaded_class(ref: str) -> type | None:
+    module, _, qualified_name = ref.partition(":")
+    found: object = sys.modules.get(module)
+    for name in qualified_name.split("."):
+        # Not getattr: a module's __getattr__ may import.
+        found = getattr(found, "__dict__", {}).get(name)
+    return found if isinstance(found, type) and is_payload_class(found) else None

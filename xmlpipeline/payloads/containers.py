@@ -1,0 +1,291 @@
+"""The shapes that hold other values: lists, dicts, optional values and free-form JSON."""
+
+import json
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from json.encoder import encode_basestring
+from typing import Any
+
+from lxml import etree
+
+from xmlpipeline.errors import Malformed, Problem
+from xmlpipeline.payloads.escaping import XML_SPACE, escape_attribute, escape_text, unescape
+from xmlpipeline.payloads.parsing import parse_json
+from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, Unreadable, expected, key_step
+from xmlpipeline.payloads.scalars import take_integer, take_text
+from xmlpipeline.payloads.shape import NIL, JsonSchema, Shape, XsdTypes, element_xsd, read_element
+
+Take = Callable[[Any, int], Any]
+
+
+def _take_items(take: Take, items: Iterable[Any], room: int) -> list[Any]:
+    taken = []
+    problems: list[Problem] = []
+    for index, item in enumerate(items):
+        if room <= 0:
+            raise TooDeep
+        try:
+            taken.append(take(item, room - 1))
+        except Mismatch as mismatch:
+            problems += mismatch.under(f"[{index}]")
+            if len(problems) >= MAX_PROBLEMS:
+                break
+    if problems:
+        raise Mismatch(problems)
+    return taken
+
+
+def _take_entries(take: Take, entries: Mapping[Any, Any], room: int) -> dict[str, Any]:
+    taken = {}
+    problems: list[Problem] = []
+    for given_key, item in entries.items():
+        if room <= 0:
+            raise TooDeep
+        if len(problems) >= MAX_PROBLEMS:
+            break
+        try:
+            key = take_text(given_key)
+        except Mismatch as mismatch:
+            problems.append(Problem("", f"a key: {mismatch.problems[0].problem}"))
+            continue
+        try:
+            taken[key] = take(item, room - 1)
+        except Mismatch as mismatch:
+            problems += mismatch.under(key_step(key))
+    if problems:
+        raise Mismatch(problems)
+    return taken
+
+
+class Collection(Shape):
+    """A wrapper element with one child for each member, so that an empty one differs from an absent one."""
+
+    def __init__(self, member: Shape, least: int = 0, most: int | None = None) -> None:
+        self.member = member
+        self.least = least
+        self.most = most
+
+    def parts(self) -> Sequence[Shape]:
+        return (self.member,)
+
+    def _member_view(self, member: Any) -> str:
+        return "null" if member is None else self.member.view(member)
+
+    def _sequence_type(self, types: XsdTypes, hint: str, tag: str, member_type: Callable[[], str]) -> str:
+        occurs = f' minOccurs="{self.least}" maxOccurs="{"unbounded" if self.most is None else self.most}"'
+
+        def body() -> str:
+            return f"<xs:sequence>{element_xsd(tag, self.member, member_type(), occurs)}</xs:sequence>"
+
+        return types.define(self, hint, "complexType", body)
+
+    def _size_schema(self, noun: str) -> JsonSchema:
+        least = {f"min{noun}": self.least} if self.least else {}
+        return least if self.most is None else least | {f"max{noun}": self.most}
+
+    def _example_size(self, within: tuple[Shape, ...]) -> int:
+        if self.most == 0 or leads_back(self.member, within):
+            return self.least
+        return max(self.least, 1)
+
+
+class ListOf(Collection):
+    children = "<item> elements"
+
+    def take(self, value: Any, room: int) -> Sequence[Any]:
+        if not isinstance(value, list | tuple):
+            raise expected("a list", value)
+        return _take_items(self.member.take, value, room)
+
+    def xml(self, value: Any, secrets: list[str] | None) -> str:
+        write = self.member.xml
+        return "".join(
+            [f"<item{NIL}/>" if item is None else f"<item>{write(item, secrets)}</item>" for item in value]
+        )
+
+    def view(self, value: Any) -> str:
+        return f"[{','.join(map(self._member_view, value))}]"
+
+    def read(self, element: etree._Element) -> Any:
+        if any(child.tag != "item" for child in element):
+            return Unreadable("each member of a list must be an <item> element")
+        return [read_element(self.member, child) for child in element]
+
+    def xsd_type(self, types: XsdTypes, hint: str) -> str:
+        return self._sequence_type(types, hint, "item", lambda: self.member.xsd_type(types, f"{hint}.item"))
+
+    def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
+        return {"type": "array", "items": self.member.json_schema(definitions)} | self._size_schema("Items")
+
+    def example(self, within: tuple[Shape, ...]) -> Any:
+        return [self.member.example(within) for _ in range(self._example_size(within))]
+
+
+class TupleOf(ListOf):
+    def take(self, value: Any, room: int) -> Sequence[Any]:
+        return tuple(super().take(value, room))
+
+
+class DictOf(Collection):
+    children = '<entry key="..."> elements'
+
+    def take(self, value: Any, room: int) -> dict[str, Any]:
+        if not isinstance(value, Mapping):
+            raise expected("an object", value)
+        return _take_entries(self.member.take, value, room)
+
+    def xml(self, value: Any, secrets: list[str] | None) -> str:
+        entries = []
+        for key, item in value.items():
+            rest = f"{NIL}/>" if item is None else f">{self.member.xml(item, secrets)}</entry>"
+            entries.append(f'<entry key="{escape_attribute(key)}"{rest}')
+        return "".join(entries)
+
+    def view(self, value: Any) -> str:
+        entries = [f"{encode_basestring(key)}:{self._member_view(item)}" for key, item in value.items()]
+        return f"{{{','.join(entries)}}}"
+
+    def read(self, element: etree._Element) -> Any:
+        entries: dict[str, Any] = {}
+        for child in element:
+            key = child.get("key")
+            if child.tag != "entry" or key is None:
+                return Unreadable('each member of a dict must be an <entry key="..."> element')
+            key = unescape(key)
+            entries[key] = (
+                Unreadable("appears twice") if key in entries else read_element(self.member, child, "key")
+            )
+        return entries
+
+    def xsd_type(self, types: XsdTypes, hint: str) -> str:
+        def entry() -> str:
+            content = "complexContent" if self.member.children else "simpleContent"
+            base = self.member.xsd_type(types, f"{hint}.value")
+            return (
+                f'<xs:{content}><xs:extension base="{base}">'
+                '<xs:attribute name="key" type="xs:string" use="required"/>'
+                f"</xs:extension></xs:{content}>"
+            )
+
+        return self._sequence_type(
+            types, hint, "entry", lambda: types.define((self, "entry"), f"{hint}.entry", "complexType", entry)
+        )
+
+    def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
+        values = self.member.json_schema(definitions)
+        return {"type": "object", "additionalProperties": values or True} | self._size_schema("Properties")
+
+    def example(self, within: tuple[Shape, ...]) -> Any:
+        return {f"key{index + 1}": self.member.example(within) for index in range(self._example_size(within))}
+
+
+class Wrapper(Shape):
+    """Behaves as `inner` does, but for what a subclass overrides."""
+
+    def __init__(self, inner: Shape) -> None:
+        self.inner = inner
+        self.nullable = inner.nullable
+        self.children = inner.children
+
+    def parts(self) -> Sequence[Shape]:
+        return (self.inner,)
+
+    def take(self, value: Any, room: int) -> Any:
+        return self.inner.take(value, room)
+
+    def xml(self, value: Any, secrets: list[str] | None) -> str:
+        return self.inner.xml(value, secrets)
+
+    def view(self, value: Any) -> str:
+        return self.inner.view(value)
+
+    def read(self, element: etree._Element) -> Any:
+        return self.inner.read(element)
+
+    def xsd_type(self, types: XsdTypes, hint: str) -> str:
+        return self.inner.xsd_type(types, hint)
+
+    def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
+        return self.inner.json_schema(definitions)
+
+    def example(self, within: tuple[Shape, ...]) -> Any:
+        return self.inner.example(within)
+
+
+class Nullable(Wrapper):
+    def __init__(self, inner: Shape) -> None:
+        super().__init__(inner)
+        self.nullable = True
+
+    def take(self, value: Any, room: int) -> Any:
+        return None if value is None else self.inner.take(value, room)
+
+    def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
+        schema = self.inner.json_schema(definitions)
+        if self.inner.nullable:
+            return schema
+        if "type" not in schema or "enum" in schema:
+            return {"anyOf": [schema, {"type": "null"}]}
+        kinds = schema["type"] if isinstance(schema["type"], list) else [schema["type"]]
+        return schema | {"type": [*kinds, "null"]}
+
+    def example(self, within: tuple[Shape, ...]) -> Any:
+        return None if leads_back(self.inner, within) else self.inner.example(within)
+
+
+def leads_back(shape: Shape, within: tuple[Shape, ...]) -> bool:
+    """Whether `shape` is, or directly holds, one of the records that enclose it."""
+    while isinstance(shape, Wrapper | Collection):
+        shape = shape.parts()[0]
+    return shape in within
+
+
+class AnyJson(Shape):
+    """Any JSON value. Its element holds the JSON text, which keeps 1, 1.0, "1" and true apart."""
+
+    nullable = True
+
+    def take(self, value: Any, room: int) -> Any:
+        if value is None or isinstance(value, bool):
+            return value
+        if isinstance(value, str):
+            return take_text(value)
+        if isinstance(value, int):
+            return take_integer(value)
+        if isinstance(value, float):
+            if not math.isfinite(value):
+                raise Mismatch("JSON has no NaN or infinity")
+            return float(value)
+        if isinstance(value, list | tuple):
+            return _take_items(self.take, value, room)
+        if isinstance(value, Mapping):
+            return _take_entries(self.take, value, room)
+        raise expected("a JSON value", value)
+
+    def xml(self, value: Any, secrets: list[str] | None) -> str:
+        return escape_text(self.view(value))
+
+    def view(self, value: Any) -> str:
+        return _ENCODER.encode(value)
+
+    def read(self, element: etree._Element) -> Any:
+        text = unescape(element.text or "")
+        try:
+            return parse_json(text)
+        except Malformed:
+            # People and models leave the quotes off plain text. Broken JSON is another matter.
+            if text.lstrip(XML_SPACE).startswith(("{", "[", '"')):
+                return Unreadable("is not well-formed JSON")
+            return text
+
+    def xsd_type(self, types: XsdTypes, hint: str) -> str:
+        return types.define(AnyJson, "JSON", "simpleType", lambda: '<xs:restriction base="xs:string"/>')
+
+    def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
+        return {}
+
+    def example(self, within: tuple[Shape, ...]) -> Any:
+        return "any JSON value"
+
+
+_ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":"))

@@ -1,0 +1,153 @@
+"""Records whose values are instances of a class, and so pass through its converters and validators."""
+
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import attrs
+
+from xmlpipeline.errors import Problem
+from xmlpipeline.payloads.escaping import excerpt
+from xmlpipeline.payloads.facets import complaint, flattened
+from xmlpipeline.payloads.problems import Mismatch, TooDeep
+from xmlpipeline.payloads.records import ABSENT, Field, Record
+from xmlpipeline.payloads.secret import holds_secrets, without_values
+
+_UNSTABLE = (
+    "changes each time the class is built from it, so it could not arrive as it was sent; "
+    "make its converter or post-init hook leave a converted value alone"
+)
+
+
+@attrs.frozen
+class Parameter:
+    """A field as its class knows it."""
+
+    field: Field
+    keyword: str
+    attribute: "attrs.Attribute[Any] | None"
+    """None in a dataclass."""
+
+
+class ClassRecord(Record):
+    """Every value is built by the class's constructor, exactly as it will be when read from the journal."""
+
+    def __init__(self, cls: type, description: str) -> None:
+        super().__init__(cls.__name__, description)
+        self.cls = cls
+        self.set_parameters((), rewrites=False)
+
+    def set_parameters(self, parameters: Sequence[Parameter], *, rewrites: bool) -> None:
+        """`rewrites` says that the constructor may store other values than those it was given."""
+        self.set_fields([parameter.field for parameter in parameters])
+        self._parameters = tuple(parameters)
+        self._rewrites = rewrites
+        self._take_plan = [(field.name, field.get, field.shape.take) for field in self.fields]
+        keywords = {parameter.field.name: parameter.keyword for parameter in parameters}
+        self._keywords = keywords if any(name != keyword for name, keyword in keywords.items()) else None
+
+    def take(self, value: Any, room: int) -> Any:
+        if type(value) is not self.cls:
+            return super().take(value, room)
+        if room <= 0 and self.fields:
+            raise TooDeep
+        values = {}
+        problems: list[Problem] = []
+        for name, get, take in self._take_plan:
+            try:
+                values[name] = take(get(value), room - 1)
+            except Mismatch as mismatch:
+                problems += mismatch.under(name)
+            except AttributeError:
+                problems.append(Problem(name, "is not set"))
+        return self.build(values, problems, room)
+
+    def build(self, values: dict[str, Any], problems: list[Problem], room: int) -> Any:
+        if problems:
+            raise Mismatch(problems + self._field_complaints(values))
+        instance = self._construct(values)
+        if self._rewrites or len(values) < len(self.fields):
+            return self._settle(instance, values, room)
+        return instance
+
+    def _construct(self, values: dict[str, Any]) -> Any:
+        keywords = self._keywords
+        try:
+            return self.cls(**(values if keywords is None else {keywords[k]: v for k, v in values.items()}))
+        except Exception as error:
+            problems = self._field_complaints(values) or [Problem("", self._describe(error, values))]
+            raise Mismatch(problems) from None
+
+    def _settle(self, instance: Any, values: dict[str, Any], room: int) -> Any:
+        """Check what defaults, converters and hooks put in, and that a rebuild would keep it."""
+        changed = self._changed(instance, values)
+        if not changed:
+            return instance
+        problems: list[Problem] = []
+        for field in changed:
+            try:
+                values[field.name] = field.shape.take(field.get(instance), room - 1)
+            except Mismatch as mismatch:
+                problems += [
+                    Problem(found.path, f"{found.problem} (as set by {self.name} itself)")
+                    for found in mismatch.under(field.name)
+                ]
+        if problems:
+            raise Mismatch(problems)
+        instance = self._construct(values)
+        if unstable := self._changed(instance, values):
+            raise Mismatch([Problem(field.name, _UNSTABLE) for field in unstable])
+        return instance
+
+    def _changed(self, instance: Any, values: dict[str, Any]) -> list[Field]:
+        return [
+            field for field in self.fields if not _same(field.get(instance), values.get(field.name, ABSENT))
+        ]
+
+    def _field_complaints(self, values: dict[str, Any]) -> list[Problem]:
+        """Each field's converter and validators in turn: a constructor stops at the first, and names none."""
+        known = [(each.attribute, each.field.name) for each in self._parameters if each.field.name in values]
+        stand_in = SimpleNamespace(**{attribute.name: values[name] for attribute, name in known if attribute})
+        return [
+            Problem(name, problem)
+            for attribute, name in known
+            if attribute is not None
+            for problem in self._complaints(attribute, values[name], stand_in, values)
+        ]
+
+    def _complaints(
+        self, attribute: "attrs.Attribute[Any]", value: Any, stand_in: object, values: dict[str, Any]
+    ) -> list[str]:
+        converter: Callable[[Any], Any] | None = attribute.converter  # type: ignore[assignment]
+        if isinstance(converter, attrs.Converter):
+            return []  # It may need the half-built instance; the constructor's own error will do.
+        try:
+            value = value if converter is None else converter(value)
+        except Exception as error:
+            return [self._describe(error, values)]
+        complaints = []
+        for validator in flattened(attribute.validator) if value is not None else ():
+            try:
+                validator(stand_in, attribute, value)
+            except AttributeError:
+                continue  # It needs more of the instance than the stand-in has.
+            except Exception as error:
+                complaints.append(complaint(validator) or self._describe(error, values))
+        return complaints
+
+    def _describe(self, error: Exception, values: dict[str, Any]) -> str:
+        # attrs' validators pass the attribute and the value as further arguments.
+        message = error.args[0] if error.args and isinstance(error.args[0], str) else str(error)
+        if not isinstance(error, ValueError | TypeError) or not message:
+            message = f"{type(error).__name__}: {message}".removesuffix(": ")
+        secret = [field for field in self.fields if holds_secrets(field.shape)]
+        hidden = [values.get(field.name, field.default) for field in secret]
+        return excerpt(without_values(message, hidden), 500)
+
+
+def _same(stored: Any, given: Any) -> bool:
+    if stored is given:
+        return True
+    if isinstance(stored, list | tuple) and isinstance(given, list | tuple):
+        return len(stored) == len(given) and all(map(_same, stored, given))
+    return type(stored) is type(given) and bool(stored == given)

@@ -1,0 +1,189 @@
+"""Strict readers for XML and JSON from outside. Their errors give a position and never quote the input."""
+
+import json
+import math
+import re
+from decimal import Decimal, InvalidOperation
+from typing import Any, NoReturn
+
+from lxml import etree
+
+from xmlpipeline.errors import Malformed
+from xmlpipeline.payloads.decoding import decode_text
+from xmlpipeline.payloads.escaping import SURROGATE, excerpt
+
+MAX_DEPTH = 64
+MAX_JSON_DEPTH = MAX_DEPTH + 8
+"""Leaves room for the request around a payload of the greatest depth."""
+MAX_DIGITS = 4000
+"""Just under the size at which Python refuses to convert an integer, which takes quadratic time."""
+
+_DECLARED_ENCODING = re.compile(rb"""\s*<\?xml\s[^>]{0,200}?encoding\s*=\s*["']([^"']{1,60})["']""")
+_DOCTYPE = re.compile(r"(?:[\s\ufeff]+|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL | re.IGNORECASE)
+_TOO_DEEP_XPATH = "boolean(" + "/*" * (MAX_DEPTH + 1) + ")"
+_XML_TOO_DEEP = f"the XML is nested more than {MAX_DEPTH} elements deep"
+_JSON_TOO_DEEP = f"the JSON is nested more than {MAX_JSON_DEPTH} levels deep"
+_ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
+
+# libxml2's own messages quote the document, which may hold a secret.
+_BARE_MARKUP = "in text, write & as &amp; and < as &lt;"
+_XML_FAULTS = {
+    "ERR_DOCUMENT_EMPTY": "expected an element",
+    "ERR_DOCUMENT_END": "there is more after the root element",
+    "ERR_TAG_NAME_MISMATCH": "the closing tag does not match the open element",
+    "ERR_TAG_NOT_FINISHED": "the document ends before its elements are closed",
+    "ERR_GT_REQUIRED": f"a tag is not closed with >; {_BARE_MARKUP}",
+    "ERR_NAME_REQUIRED": f"expected a name; {_BARE_MARKUP}",
+    "ERR_ENTITYREF_SEMICOL_MISSING": f"unfinished entity; {_BARE_MARKUP}",
+    "ERR_UNDECLARED_ENTITY": "unknown entity; XML has only &amp; &lt; &gt; &quot; &apos; and numbers",
+    "ERR_INVALID_CHAR": "XML cannot hold this character; write it as _xHHHH_",
+    "ERR_RESOURCE_LIMIT": f"it is nested more than {MAX_DEPTH} elements deep, or a name is too long",
+    "NS_ERR_UNDEFINED_NAMESPACE": "a namespace prefix is not declared",
+}
+
+
+def new_parser() -> etree.XMLParser:
+    """A parser of UTF-8 that loads nothing and repairs nothing. For one thread at a time."""
+    return etree.XMLParser(
+        encoding="utf-8",
+        resolve_entities=False,
+        no_network=True,
+        remove_comments=True,
+        remove_pis=True,
+        collect_ids=False,
+        huge_tree=True,  # Size is limited by the organism's `max_payload`, not at libxml2's 10 MB.
+    )
+
+
+def parse_xml(document: bytes | str, charset: str | None = None) -> etree._Element:
+    """The root element, without comments or processing instructions. Raises `Malformed`.
+
+    Bytes are decoded by their byte-order mark, else `charset`, else their declaration, else as UTF-8.
+    """
+    if isinstance(document, bytes):
+        declared = _DECLARED_ENCODING.match(document)
+        document = decode_text(document, charset or (declared[1].decode("latin-1") if declared else None))
+    if _DOCTYPE.match(document):
+        raise Malformed("XML with a DOCTYPE is not accepted; remove it")
+    text = document.removeprefix("\ufeff")
+    if text.lstrip().startswith("<?xml"):
+        text = text.lstrip()
+    _refuse_surrogates(text, "XML")
+    if "\0" in text:  # libxml2 would take it for the end of the document.
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise Malformed(f"malformed XML at line {line}: {_XML_FAULTS['ERR_INVALID_CHAR']}")
+    parser = new_parser()
+    try:
+        root = etree.fromstring(text.encode(), parser)
+    except etree.XMLSyntaxError:
+        raise Malformed(_describe_xml_fault(parser)) from None
+    if text.count("<") > MAX_DEPTH and root.xpath(_TOO_DEEP_XPATH):
+        raise Malformed(_XML_TOO_DEEP)
+    return root
+
+
+def own_tree(document: str | bytes | etree._Element) -> etree._Element:
+    """A strictly parsed tree that is shared with nobody, however the document was given."""
+    if isinstance(document, str | bytes):
+        return parse_xml(document)
+    return parse_xml(etree.tostring(document, encoding="unicode", with_tail=False))
+
+
+def _describe_xml_fault(parser: Any) -> str:
+    for fault in parser.error_log.filter_from_errors():
+        fallback = fault.type_name.rpartition("ERR_")[2].replace("_", " ").lower()
+        reason = _XML_FAULTS.get(fault.type_name, fallback)
+        return f"malformed XML at line {fault.line}, column {fault.column}: {reason}"
+    return "malformed XML: expected an element"
+
+
+def _refuse_surrogates(text: str, language: str) -> None:
+    if not text.isascii() and SURROGATE.search(text):
+        raise Malformed(f"malformed {language}: it holds a lone surrogate, which is not a Unicode character")
+
+
+class LongFloat(float):
+    """A JSON number with more digits than a float holds. A decimal field takes them all from `exact`."""
+
+    exact: Decimal
+
+
+def parse_json(document: bytes | str, charset: str | None = None) -> Any:
+    """The value of a JSON text. Raises `Malformed`.
+
+    Integers are exact. Repeated keys, NaN, numbers beyond a float's range and lone surrogates are refused.
+    """
+    text = decode_text(document, charset) if isinstance(document, bytes) else document.removeprefix("\ufeff")
+    _refuse_surrogates(text, "JSON")
+    try:
+        value = _DECODER.decode(text)
+    except json.JSONDecodeError as error:
+        reason = error.msg.removesuffix(" at").removesuffix(" starting")
+        raise Malformed(f"malformed JSON at line {error.lineno}, column {error.colno}: {reason}") from None
+    except RecursionError:
+        raise Malformed(_JSON_TOO_DEEP) from None
+    if text.count("[") + text.count("{") > MAX_JSON_DEPTH:
+        _refuse_deep_json(value)
+    if _ESCAPED_SURROGATE.search(text):
+        _refuse_surrogates(json.dumps(value, ensure_ascii=False), "JSON")
+    return value
+
+
+def _refuse_deep_json(value: object) -> None:
+    level: list[Any] = [value] if isinstance(value, dict | list) else []
+    for _ in range(MAX_JSON_DEPTH):
+        level = [
+            child
+            for parent in level
+            for child in (parent.values() if type(parent) is dict else parent)
+            if type(child) is dict or type(child) is list
+        ]
+        if not level:
+            return
+    raise Malformed(_JSON_TOO_DEEP)
+
+
+def _read_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    members = dict(pairs)
+    if len(members) < len(pairs):
+        seen = set()
+        for key, _ in pairs:
+            if key in seen:
+                raise Malformed(f"malformed JSON: the key '{excerpt(key)}' appears twice in one object")
+            seen.add(key)
+    return members
+
+
+def _read_integer(text: str) -> int:
+    if len(text.removeprefix("-")) > MAX_DIGITS:
+        raise Malformed(f"malformed JSON: a number has more than {MAX_DIGITS} digits")
+    return int(text)
+
+
+def _read_fraction(text: str) -> float:
+    number = float(text)
+    if not math.isfinite(number):
+        raise Malformed("malformed JSON: a number is too large for a float; send it as text")
+    if repr(number) == text:
+        return number
+    try:
+        exact = Decimal(text)
+    except InvalidOperation:
+        raise Malformed("malformed JSON: a number's exponent is out of range") from None
+    if exact == Decimal(repr(number)):
+        return number
+    long = LongFloat(number)
+    long.exact = exact
+    return long
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    raise Malformed(f'malformed JSON: {name} is not a JSON value; a float field takes the text "{name}"')
+
+
+_DECODER = json.JSONDecoder(
+    object_pairs_hook=_read_object,
+    parse_int=_read_integer,
+    parse_float=_read_fraction,
+    parse_constant=_refuse_constant,
+)

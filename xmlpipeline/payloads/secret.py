@@ -1,0 +1,95 @@
+"""Fields whose values reach the handler and the journal, and nobody else."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping
+from enum import Enum
+from typing import Annotated, Any
+
+import attrs
+
+from xmlpipeline.payloads.containers import Nullable, Wrapper
+from xmlpipeline.payloads.problems import Mismatch
+from xmlpipeline.payloads.shape import MASK, JsonSchema, Shape, reachable
+
+
+class Mark(Enum):
+    SECRET = "secret"
+
+
+Secret = Annotated[str, Mark.SECRET]
+"""Text that is shown as `***`. For a field of another type, use `metadata={"secret": True}`."""
+
+
+class Masked(Wrapper):
+    def take(self, value: Any, room: int) -> Any:
+        try:
+            return self.inner.take(value, room)
+        except Mismatch as mismatch:
+            if self.children or any(problem.path for problem in mismatch.problems):
+                # The paths below would give away keys, and a nested validator may quote anything.
+                raise Mismatch("does not fit its type (details are withheld: it is secret)") from None
+            raise
+
+    def xml(self, value: Any, secrets: list[str] | None) -> str:
+        content = self.inner.xml(value, None)
+        if secrets is None:
+            return content
+        for leaf in leaves(value):
+            secrets += [content, leaf.decode(errors="ignore")] if type(value) is bytes else [str(leaf)]
+        return MASK
+
+    def view(self, value: Any) -> str:
+        return f'"{MASK}"'
+
+    def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
+        return self.inner.json_schema(definitions) | {"writeOnly": True}
+
+
+def masked(shape: Shape) -> Shape:
+    """`shape` as a secret. That a secret is absent is no secret, so None still shows."""
+    return Nullable(Masked(shape.inner)) if isinstance(shape, Nullable) else Masked(shape)
+
+
+def holds_secrets(shape: Shape) -> bool:
+    return any(isinstance(part, Masked) for part in reachable(shape))
+
+
+def members_of(value: Any) -> dict[str, Any] | None:
+    """The payload fields of any attrs or dataclass instance, by their names in a payload."""
+    kind = type(value)
+    if attrs.has(kind):
+        return {
+            public_name(each): getattr(value, each.name, None) for each in attrs.fields(kind) if each.init
+        }
+    if dataclasses.is_dataclass(kind):
+        return {each.name: getattr(value, each.name, None) for each in dataclasses.fields(kind) if each.init}
+    return None
+
+
+def public_name(attribute: "attrs.Attribute[Any]") -> str:
+    """A private attribute goes by the name that its constructor takes."""
+    return attribute.alias if attribute.name.startswith("_") and attribute.alias else attribute.name
+
+
+def leaves(value: Any) -> Iterator[Any]:
+    """The scalars in a checked value, but for None and booleans, which could not be hidden in any text."""
+    members = value if isinstance(value, Mapping) else members_of(value)
+    if members is not None:
+        value = list(members.values())
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from leaves(item)
+    elif value is not None and not isinstance(value, bool):
+        yield value
+
+
+def without_values(message: str, values: Iterable[Any]) -> str:
+    """`message` with each of the values masked, as `str` or `repr` would have put it there."""
+    forms = set()
+    for leaf in leaves(list(values)):
+        forms |= {str(leaf), repr(leaf)}
+        if isinstance(leaf, str):
+            forms |= {repr(leaf)[1:-1], leaf.strip()}
+    for form in sorted(filter(None, forms), key=len, reverse=True):
+        message = message.replace(form, MASK)
+    return message
