@@ -44,6 +44,9 @@ from xmlpipeline.payloads.base import PayloadType
 
 LONGEST_NAME = 100
 
+MODEL_TIMEOUT = 3600.0
+"""A model's one step makes many slow calls, each of which has a deadline of its own."""
+
 
 class _AgentName(Declares):
     def parse(self, text: str, reading: Reading) -> str:
@@ -94,8 +97,8 @@ class AgentEntry:
     """Whom this agent may address. "*" is everyone."""
     concurrency: Count = DEFAULT_CONCURRENCY
     """Steps running at once, across threads."""
-    timeout: Duration = DEFAULT_TIMEOUT
-    """The running time of a step. Waiting does not count."""
+    timeout: Duration | None = None
+    """The running time of a step, in which waiting does not count: by default 300s, or 1h with a model."""
     retry: Retry = attrs.field(factory=Retry)
     approval: bool = False
     """A person lets each message through."""
@@ -136,7 +139,7 @@ class AgentShape(Record):
             reply=reply,
             peers=("*",) if set(entry.peers) == {"*"} else tuple(dict.fromkeys(entry.peers)),
             concurrency=entry.concurrency,
-            timeout=entry.timeout,
+            timeout=entry.timeout or (MODEL_TIMEOUT if entry.driven_by else DEFAULT_TIMEOUT),
             retry=entry.retry,
             approval=entry.approval,
             stateless=entry.stateless,
@@ -209,4 +212,10 @@ def _inline(entry: AgentEntry, key: str, section: Section) -> PayloadType | None
 def root_name(agent: str) -> str:
     """The element that holds an inline payload: `ResponseHandler` for `response-handler`."""
     name = "".join(word[:1].upper() + word[1:] for word in re.split(r"[-_.]", agent))
-    return name if name[:1].isalpha() else f"Agent{name}"
+    name = name if name[:1].isalpha() else f"Agent{name}"
+    if not name.isascii():
+        try:
+            payloads.inline_type(name, {}, name)
+        except payloads.SchemaError:
+            return "Payload"  # XML Schema 1.0 allows only some scripts in names.
+    return name

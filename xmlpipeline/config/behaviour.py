@@ -1,6 +1,5 @@
 """Shapes for the Python side of an agent: its handler, and the types of what it takes and gives."""
 
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from xmlpipeline.config.nodes import Items, Live, Node, Scalar, Table, to_data
 from xmlpipeline.config.reading import Reading
 from xmlpipeline.config.shapes import Schema, Shape, Text
 from xmlpipeline.payloads.base import PayloadType
+from xmlpipeline.payloads.classes import is_payload_class
 
 
 class _PythonObject(Shape):
@@ -64,13 +64,9 @@ class ClassName(_PythonObject):
 
     def convert(self, node: Scalar | Live, reading: Reading) -> PayloadClass:
         found = self.find(node, reading)
-        if not isinstance(found, type) or not _is_record(found):
+        if not isinstance(found, type) or not is_payload_class(found):
             raise Mistake("this is not an attrs class or a dataclass; decorate it with @attrs.frozen")
         return _compile(found)
-
-
-def _is_record(cls: type) -> bool:
-    return attrs.has(cls) or dataclasses.is_dataclass(cls)
 
 
 def _compile(cls: type) -> PayloadClass:
@@ -96,7 +92,7 @@ def annotated_class(handler: Callable[..., Any]) -> PayloadClass | None:
         hint = get_type_hints(only_first, namespace, {})["payload"]
     except Exception as error:
         raise Mistake(f"the annotation of {first.name!r} cannot be resolved: {error}") from None
-    return _compile(hint) if isinstance(hint, type) and _is_record(hint) else None
+    return _compile(hint) if isinstance(hint, type) and is_payload_class(hint) else None
 
 
 class InlineFields(Shape):
@@ -117,19 +113,13 @@ def inline(fields: Table, root: str, ref: str) -> PayloadType:
     try:
         return payloads.inline_type(root, data, ref)
     except payloads.SchemaError as error:
-        raise Mistake(str(error), _locate(fields, error.field or "").place) from None
+        raise Mistake(str(error), _locate(fields, error.field).place) from None
 
 
-def _locate(node: Node, field: str) -> Node:
-    """The deepest node on the way to a field such as `address.city`."""
-    if isinstance(node, Items) and node.items:
+def _locate(node: Node, field: tuple[str, ...]) -> Node:
+    """The deepest node on the way to a field."""
+    if isinstance(node, Items) and len(node.items) == 1:
         return _locate(node.items[0], field)
-    if not isinstance(node, Table):
-        return node
-    first, _, rest = field.partition(".")
-    for key, entry in node.entries.items():
-        if key == field:
-            return entry.value
-        if key.removesuffix("?") == first.partition("[")[0]:
-            return _locate(entry.value, rest)
+    if isinstance(node, Table) and field and field[0] in node.entries:
+        return _locate(node.entries[field[0]].value, field[1:])
     return node

@@ -13,8 +13,10 @@ from contextlib import contextmanager
 from importlib import machinery
 from importlib.util import resolve_name
 from pathlib import Path
-from types import CodeType, ModuleType
+from types import ModuleType
 from typing import Any
+
+from xmlpipeline.payloads.classes import is_payload_class
 
 _SYS_MODULES = threading.RLock()
 """Process-wide because `sys.modules` is."""
@@ -35,6 +37,7 @@ class LocalModules:
         self._local: dict[str, bool] = {}
         self._finders: dict[str, machinery.FileFinder] = {}
         self._displaced: dict[str, ModuleType] | None = None
+        self._thread: int | None = None
 
     @contextmanager
     def installed(self, *, stay: bool) -> Iterator[None]:
@@ -49,13 +52,16 @@ class LocalModules:
                 if _owner(module) or _top(name) in self.modules
             }
             sys.modules.update(self.modules)
-            sys.meta_path.insert(0, self)
+            self._thread = threading.get_ident()
+            # A new list each time: another thread's import may be walking the old one.
+            sys.meta_path = [self, *sys.meta_path]
             succeeded = False
             try:
                 yield
                 succeeded = True
             finally:
-                sys.meta_path.remove(self)
+                sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
+                self._thread = None
                 self._displaced = None
                 self._give_back(displaced, stay=stay and succeeded)
 
@@ -106,7 +112,9 @@ class LocalModules:
         self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> machinery.ModuleSpec | None:
         """The `sys.meta_path` protocol."""
-        return self._search(name, path or self._roots()) if self._is_local(_top(name)) else None
+        if threading.get_ident() != self._thread or not self._is_local(_top(name)):
+            return None
+        return self._search(name, self._roots() if path is None else path)
 
     def _search(self, name: str, folders: Sequence[str]) -> machinery.ModuleSpec | None:
         for folder in folders:
@@ -138,15 +146,23 @@ class LocalModules:
 class _FreshLoader(machinery.SourceFileLoader):
     """Never reads bytecode, which passes for current after an edit of the same size in the same second."""
 
-    def get_code(self, fullname: str) -> CodeType:
-        return compile(self.get_data(self.path), self.path, "exec", dont_inherit=True)
-
     def exec_module(self, module: ModuleType) -> None:
         owner = _owner(module)
         assert owner is not None
         source = owner.sources[Path(self.path)] = self.get_data(self.path)
         vars(module)["__builtins__"] = owner.builtins
         exec(compile(source, self.path, "exec", dont_inherit=True), vars(module))
+        _remember_namespace(module, module)
+
+
+def _remember_namespace(module: ModuleType, within: object) -> None:
+    """Let payload classes resolve quoted annotations after another load has taken their module's name."""
+    for value in list(vars(within).values()):
+        if not issubclass(type(value), type) or value.__module__ != module.__name__:
+            continue
+        if is_payload_class(value) and "__module_namespace__" not in vars(value):
+            type.__setattr__(value, "__module_namespace__", vars(module))
+            _remember_namespace(module, value)
 
 
 def _yields_to_library(local: machinery.ModuleSpec) -> bool:

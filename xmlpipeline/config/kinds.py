@@ -82,8 +82,7 @@ class Location(Text):
             raise self.refusal()
         path = Path(os.path.normpath(reading.directory / os.path.expanduser(text)))
         if self.must_be_file and not os.path.isfile(path):
-            # A private key pasted in place of its path has line breaks, and was refused above.
-            raise Mistake(f"there is no file {path}{nearest_file(path)}")
+            raise Mistake(f"there is no file {quoted(path.name)} in {path.parent}{nearest_file(path)}")
         return path
 
 

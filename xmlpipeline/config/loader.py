@@ -24,23 +24,24 @@ SPARE_PREFIX = "x-"
 """Top-level keys that start with this are not read. They are a home for YAML anchors."""
 
 
-def load_config(path: Path) -> OrganismSpec:
+def load_config(path: Path, *, offline: bool = False) -> OrganismSpec:
     """Read an organism.yaml, and run the current source of the modules that it names.
 
     Blocks, and may be called from any thread. Raises `ConfigError` with every mistake that it finds;
-    the modules of earlier loads are then still in place.
+    the modules of earlier loads are then still in place. `offline` is for an organism whose models are
+    scripted: their keys need not be set.
     """
-    reading = _begin(str(path), Path(path).absolute().parent)
+    reading = _begin(str(path), Path(path).absolute().parent, offline)
     return _load(reading, lambda: parse_yaml(read_text(Path(path)), str(path), reading.report), Path(path))
 
 
-def config_from_mapping(data: Mapping[str, Any], directory: Path) -> OrganismSpec:
+def config_from_mapping(data: Mapping[str, Any], directory: Path, *, offline: bool = False) -> OrganismSpec:
     """As `load_config`, for what a file in `directory` would hold.
 
     `handler`, `payload_class` and `reply_class` may be the objects themselves. The path of a mistake
     reads like `agents[0].peers[1]`.
     """
-    return _load(_begin("the configuration", Path(directory)), lambda: from_data(data), None)
+    return _load(_begin("the configuration", Path(directory), offline), lambda: from_data(data), None)
 
 
 def apply_env(spec: OrganismSpec) -> None:
@@ -48,8 +49,10 @@ def apply_env(spec: OrganismSpec) -> None:
     export(spec.env)
 
 
-def _begin(source: str, directory: Path) -> Reading:
-    reading = Reading(source, Path(os.path.realpath(directory)), Environment(process_variables()))
+def _begin(source: str, directory: Path, offline: bool) -> Reading:
+    reading = Reading(
+        source, Path(os.path.realpath(directory)), Environment(process_variables()), offline=offline
+    )
     dotenv = directory / ".env"
     # A folder of that name is usually a virtual environment.
     if os.path.isfile(dotenv):
@@ -112,6 +115,7 @@ def _complete(spec: OrganismSpec, view: dict[str, Any], reading: Reading, path: 
         shown=view,
         redact=reading.redactor(),
         env=reading.env,
+        modules=reading.code.local.modules,
         digest=_digest(spec, view, reading),
         sources=tuple(dict.fromkeys(sources)),
     )

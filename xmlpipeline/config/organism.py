@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Any
 
 import attrs
@@ -104,6 +105,10 @@ class OrganismSpec:
     """The file as JSON values, with variables unexpanded and secrets masked."""
     redact: Annotated[Redactor, Role.DERIVED] = attrs.field(factory=Redactor, repr=False, eq=False)
     env: Annotated[Environment, Role.DERIVED] = attrs.field(factory=Environment, repr=False, eq=False)
+    modules: Annotated[Mapping[str, ModuleType], Role.DERIVED] = attrs.field(
+        factory=dict, repr=False, eq=False
+    )
+    """This load's own copies of the modules under `directory`. `sys.modules` may hold another load's."""
     digest: Annotated[str, Role.DERIVED] = ""
     """Changes when the file, a schema or an imported module does; the same in any folder."""
     sources: Annotated[tuple[Path, ...], Role.DERIVED] = ()

@@ -69,6 +69,8 @@ def _explain(error: yaml.MarkedYAMLError, text: str, source: str) -> Mistake:
     indent = line[: len(line) - len(line.lstrip())]
     if "\t" in indent or line[column : column + 1] == "\t":
         return Mistake("a tab is used here, and YAML indents with spaces only; replace it with spaces", place)
+    if "nesting depth" in (error.problem or ""):
+        return Mistake(TOO_DEEP, place)
     problem = f"not valid YAML: {error.problem}"
     if error.context and error.context_mark:
         problem += f" ({error.context} that starts on line {error.context_mark.line + 1})"

@@ -19,6 +19,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_typ
 
 import attrs
 
+from xmlpipeline.config.docstrings import field_docstrings
 from xmlpipeline.config.kinds import Location
 from xmlpipeline.config.mistakes import Reported, quoted
 from xmlpipeline.config.nodes import Entry, Table, is_null
@@ -189,7 +190,13 @@ class Record(Shape):
         yield key, value
 
     def schema(self) -> Schema:
-        properties = {key: setting.shape.schema() for key, setting in self.settings.items()}
+        docstrings = field_docstrings(self.cls)
+        properties = {key: setting.shape.schema() for key, setting in self._own.items()}
+        for key, setting in self._own.items():
+            if setting.attribute.name in docstrings:
+                properties[key]["description"] = docstrings[setting.attribute.name]
+        for record in self._flat.values():
+            properties.update(record.schema()["properties"])
         schema: Schema = {"type": "object", "properties": properties, "additionalProperties": False}
         if required := [key for key, setting in self._own.items() if setting.required]:
             schema["required"] = required

@@ -19,10 +19,12 @@ LONGEST_PROBLEM = 1000
 
 
 class Reading:
-    def __init__(self, source: str, directory: Path, env: Environment) -> None:
+    def __init__(self, source: str, directory: Path, env: Environment, *, offline: bool = False) -> None:
         self.source = source
         self.directory = directory
         self.env = env
+        self.offline = offline
+        """No model will be called, so the providers' keys need not be set."""
         self.code = Code(directory)
         self.secrets: set[str] = set()
         self.files: list[Path] = []

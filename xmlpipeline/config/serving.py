@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import ssl
 from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
@@ -43,7 +44,21 @@ class _Origin(Text):
 @attrs.frozen(kw_only=True)
 class Tls:
     cert: ExistingFile
+    """A certificate chain, in PEM form."""
     key: ExistingFile
+    """Its private key, in PEM form and with no passphrase."""
+
+    def check(self, section: Section) -> None:
+        try:
+            # With no password given, OpenSSL would ask for one at the terminal.
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.cert, self.key, password="")
+        except ssl.SSLError as error:
+            if error.reason == "KEY_VALUES_MISMATCH":
+                section.report("this is not the key of the certificate", "key")
+            else:
+                section.report("tls needs a certificate and a key with no passphrase, both in PEM form")
+        except OSError as error:
+            section.report(f"the certificate or its key cannot be read: {error.strerror}")
 
 
 @attrs.frozen(kw_only=True)

@@ -21,9 +21,12 @@ DEFAULT_TIMEOUT = 300.0
 @attrs.frozen
 class Limits:
     max_messages: Count = 1000
+    """A thread's budget of messages, from its latest inject."""
     max_tokens: Count = 1_000_000
+    """A thread's budget of model tokens, from its latest inject."""
     max_payload: Size = 4 * 1024 * 1024
     mailbox: Count = 100_000
+    """Messages that may wait for one agent."""
 
 
 @attrs.frozen
