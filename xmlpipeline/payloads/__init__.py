@@ -10,6 +10,7 @@ from xmlpipeline.payloads.parsing import parse_json, parse_xml
 from xmlpipeline.payloads.plain_text import sole_text_field
 from xmlpipeline.payloads.problems import SchemaError
 from xmlpipeline.payloads.secret import Secret
+from xmlpipeline.payloads.xsd import xsd_type
 
 __all__ = [
     "ENVELOPE_XSD",
@@ -28,4 +29,5 @@ __all__ = [
     "read_envelope",
     "sole_text_field",
     "write_envelope",
+    "xsd_type",
 ]

@@ -1,0 +1,207 @@
+"""The payload type of an existing XSD: lxml validates, and xmlschema makes the handler's dict."""
+
+import math
+import re
+import tempfile
+import threading
+from collections.abc import Mapping
+from decimal import Decimal
+from json.encoder import encode_basestring
+from pathlib import Path
+from typing import Any
+
+import xmlschema
+from lxml import etree
+
+from xmlpipeline.errors import Invalid, Problem, suggestion
+from xmlpipeline.payloads.base import Payload, PayloadType
+from xmlpipeline.payloads.escaping import excerpt
+from xmlpipeline.payloads.parsing import MAX_DEPTH, own_tree
+from xmlpipeline.payloads.problems import Mismatch, SchemaError, TooDeep, expected, invalid
+from xmlpipeline.payloads.scalars import Float
+from xmlpipeline.payloads.secret import members_of
+from xmlpipeline.payloads.shape import XS, XSI
+from xmlpipeline.payloads.violations import violations
+from xmlpipeline.payloads.xsd.describing import ExampleWriter, JsonSchemaWriter
+from xmlpipeline.payloads.xsd.encoding import Encoder
+from xmlpipeline.payloads.xsd.names import Names, split_name
+from xmlpipeline.payloads.xsd.sources import Source, merged_text, read_sources, stage
+
+_STAGED_PATH = re.compile(r"[^\s'\"]*source-([0-9]+)\.xsd")
+_HINTS = ("@xsi:schemaLocation", "@xsi:noNamespaceSchemaLocation")
+
+
+class XsdType(PayloadType):
+    def __init__(self, path: Path, root: str | None, ref: str) -> None:
+        sources = read_sources(path)
+        self._validator, self._model = _compile(sources)
+        self._lock = threading.Lock()  # The validator keeps the errors of its latest use.
+        self._names = Names(sources)
+        self._root = _root_declaration(self._model, sources, root)
+        self._converter = _converter(self._names)
+        self._has_qnames = any(source.schema.xpath("//@*[contains(., 'QName')]") for source in sources)
+        self.name = self._root.local_name
+        self.ref = ref
+        self.xsd = merged_text(sources[0])
+
+    def __repr__(self) -> str:
+        return f"<payload type {self.ref}>"
+
+    def check(self, value: object) -> Payload:
+        try:
+            if not isinstance(value, Mapping) and members_of(value) is None:
+                raise expected(f"an object with the content of {self.name}", value)
+            root = Encoder(self._model, self._names).document(self._root, value)
+        except Mismatch as mismatch:
+            raise invalid(self.name, mismatch.problems) from None
+        except TooDeep:
+            problem = f"is nested more than {MAX_DEPTH} levels deep, or contains itself"
+            raise invalid(self.name, [Problem("", problem)]) from None
+        return self.from_xml(root)
+
+    def from_json(self, data: object) -> Payload:
+        return self.check(data)
+
+    def from_xml(self, document: str | bytes | etree._Element) -> Payload:
+        root = own_tree(document)
+        if root.tag != self._root.name:
+            problem = f"the root element must be {_describe(self._root.name)}, not {_describe(root.tag)}"
+            raise invalid(self.name, [Problem("", problem)])
+        with self._lock:
+            try:
+                passed = self._validator(root)
+            except etree.XMLSchemaValidateError:
+                passed = False
+            if not passed:
+                raise invalid(self.name, violations(self._validator, root))
+        value = self._decode(root)
+        return Payload(self.name, etree.tostring(root, encoding="unicode"), _view(value), value)
+
+    def _decode(self, root: etree._Element) -> dict[str, Any]:
+        try:
+            data, errors = self._model.decode(
+                root, validation="lax", converter=self._converter, keep_empty=True, process_skipped=True
+            )
+        except (xmlschema.XMLSchemaException, ValueError, ArithmeticError, RecursionError) as error:
+            raise invalid(self.name, [Problem("", f"has no JSON view: {excerpt(str(error), 200)}")]) from None
+        if errors:  # xmlschema checks a little that libxml2 does not, such as that an IDREF has its ID.
+            raise invalid(
+                self.name, [Problem("", excerpt(error.reason or error.message, 300)) for error in errors]
+            )
+        # Prefixes matter only to values that are themselves names.
+        keep_prefixes = self._has_qnames or bool(root.xpath("//@xsi:type", namespaces={"xsi": XSI}))
+        value = _tidy(data, keep_prefixes)
+        return value if isinstance(value, dict) else {} if value is None else {"$": value}
+
+    def json_schema(self) -> dict[str, Any]:
+        return JsonSchemaWriter(self._names).document(self._root)
+
+    def example(self) -> Any:
+        example = ExampleWriter(self._names, generous=True).document(self._root)
+        try:
+            self.check(example)
+        except Invalid:  # Optional parts can break rules that span elements, such as keys.
+            return ExampleWriter(self._names, generous=False).document(self._root)
+        return example
+
+
+def _compile(sources: list[Source]) -> tuple[etree.XMLSchema, Any]:
+    with tempfile.TemporaryDirectory() as directory:
+        main = stage(sources, Path(directory))
+        try:
+            validator = etree.XMLSchema(etree.parse(str(main)))
+            # lxml has judged the schema; where xmlschema is stricter, it can still convert documents.
+            return validator, xmlschema.XMLSchema(str(main), validation="lax", allow="sandbox")
+        except etree.XMLSchemaParseError as error:
+            first = next(iter(error.error_log.filter_from_errors()), None)  # type: ignore[attr-defined]
+            reason = f"{first.filename}, line {first.line}: {first.message}" if first else str(error)
+        except (xmlschema.XMLSchemaException, RecursionError) as error:
+            reason = str(error).partition("\n")[0]
+    reason = _STAGED_PATH.sub(lambda match: sources[int(match[1])].path.name, reason)
+    raise SchemaError(
+        f"{sources[0].path.name} is not a valid XSD 1.0 schema: {reason.replace(f'{{{XS}}}', 'xs:')}"
+    )
+
+
+def _root_declaration(model: Any, sources: list[Source], root: str | None) -> Any:
+    file = sources[0].path.name
+    everywhere = [each for name, each in model.maps.elements.items() if split_name(name)[0] != XS]
+    usable = [each for each in everywhere if not each.abstract]
+    own = [each for each in usable if each.target_namespace == model.target_namespace]
+    if root is not None:
+        for each in own + usable:
+            if root == each.name or (not root.startswith("{") and root.rpartition(":")[2] == each.local_name):
+                return each
+        names = sorted(each.local_name for each in usable)
+        advice = suggestion(root, names) or f"; it has: {excerpt(', '.join(names), 500) or 'none'}"
+        raise SchemaError(f"{file} has no global element '{excerpt(root)}'{advice}")
+    if not own:
+        raise SchemaError(f"{file} declares no global element, so no document can be checked against it")
+    referred = _referred_names(sources)
+    free = [each for each in own if each.local_name not in referred and not each.substitution_group] or own
+    if len(free) > 1:
+        listed = excerpt(", ".join(sorted(each.local_name for each in free)), 500)
+        raise SchemaError(f"{file} has several possible root elements; name one with `root:` ({listed})")
+    return free[0]
+
+
+def _referred_names(sources: list[Source]) -> set[str]:
+    """The local names of the global elements that some other definition refers to."""
+    return {
+        name
+        for source in sources
+        for definition in source.schema
+        for element in definition.iter(f"{{{XS}}}element")
+        if (name := element.get("ref", "").rpartition(":")[2])
+        and not (definition.tag == element.tag and name == definition.get("name"))
+    }
+
+
+def _describe(name: str) -> str:
+    namespace, local = split_name(name)
+    return f"<{excerpt(local)}>" + (f" in the namespace {excerpt(namespace, 200)}" if namespace else "")
+
+
+def _converter(names: Names) -> type:
+    class Converter(xmlschema.XMLSchemaConverter):
+        def __init__(self, *arguments: Any, **options: Any) -> None:
+            super().__init__(*arguments, **options | {"cdata_prefix": "#"})  # Else mixed text is dropped.
+
+        def map_qname(self, qname: str) -> str:
+            return names.key(qname)
+
+    return Converter
+
+
+def _tidy(data: Any, keep_prefixes: bool) -> Any:
+    """`data` without the keys that say how a document was written, as against what it says."""
+    if isinstance(data, list):
+        return [_tidy(item, keep_prefixes) for item in data]
+    if not isinstance(data, dict):
+        return data
+    members = {
+        key: _tidy(value, keep_prefixes)
+        for key, value in data.items()
+        if key not in _HINTS and (keep_prefixes or key.partition(":")[0] != "@xmlns")
+    }
+    if not members or members in ({"@xsi:nil": "true"}, {"@xsi:nil": "1"}):
+        return None
+    return members["$"] if members.keys() == {"$"} else members
+
+
+def _view(value: Any) -> str:
+    if isinstance(value, dict):
+        return (
+            "{" + ",".join([f"{encode_basestring(key)}:{_view(each)}" for key, each in value.items()]) + "}"
+        )
+    if isinstance(value, list):
+        return "[" + ",".join(map(_view, value)) + "]"
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return f'"{Float().lexical(value)}"'
+    if isinstance(value, int | float | Decimal):
+        text = format(value, "f") if isinstance(value, Decimal) else repr(value)
+        # A reader would take such a decimal for an infinite float, or refuse it.
+        return f'"{text}"' if isinstance(value, Decimal) and not math.isfinite(value) else text
+    return encode_basestring(str(value))
