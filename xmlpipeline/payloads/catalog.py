@@ -1,7 +1,8 @@
 """Finds payload types by class and by the name that the journal keeps."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from types import ModuleType
 
 from xmlpipeline.payloads.base import PayloadType
 from xmlpipeline.payloads.classes import class_type, is_payload_class
@@ -17,7 +18,11 @@ MAX_CLASSES = 4096
 class TypeCatalog:
     """The payload types of one loaded configuration. Safe to use from several threads."""
 
-    def __init__(self, known: Iterable[PayloadType] = ()) -> None:
+    def __init__(
+        self, known: Iterable[PayloadType] = (), modules: Mapping[str, ModuleType] | None = None
+    ) -> None:
+        """`modules` are the configuration's own, by name. They come before those in `sys.modules`."""
+        self._modules = {} if modules is None else modules
         self._known = {each.ref: each for each in (TEXT_REPLY, *known)}
         self._known_classes = {
             each.record.cls: each
@@ -42,7 +47,7 @@ class TypeCatalog:
         if ref in self._known:
             return self._known[ref]
         # The loaded class comes before one seen earlier, which may date from before a reload.
-        cls = _loaded_class(ref)
+        cls = _loaded_class(ref, self._modules)
         if cls is None:
             return self._seen.get(ref)
         try:
@@ -51,9 +56,9 @@ class TypeCatalog:
             return None
 
 
-def _loaded_class(ref: str) -> type | None:
+def _loaded_class(ref: str, modules: Mapping[str, ModuleType]) -> type | None:
     module, _, qualified_name = ref.partition(":")
-    found: object = sys.modules.get(module)
+    found: object = modules.get(module) or sys.modules.get(module)
     for name in qualified_name.split("."):
         # Not getattr: a module's __getattr__ may import.
         found = getattr(found, "__dict__", {}).get(name)

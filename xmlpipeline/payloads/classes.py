@@ -157,7 +157,9 @@ class _Compiler:
             raise self._mistake(f"it has no type; annotate it, as in `{declared.attribute_name}: str`")
         name = declared.attribute_name
         owner = next((base for base in cls.__mro__ if name in inspect.get_annotations(base)), cls)
-        module = getattr(sys.modules.get(owner.__module__), "__dict__", {})
+        # Two organisms may each have a module of this name; the loader marks a class with its own.
+        loaded = getattr(sys.modules.get(owner.__module__), "__dict__", {})
+        module = vars(owner).get("__module_namespace__") or loaded
         # Classes made in a function are in no module, but those met so far can still be found.
         met = {known.__name__: known for known in self._records}
         nested = {key: value for key, value in vars(owner).items() if isinstance(value, type)}

@@ -111,9 +111,11 @@ def _compile(sources: list[Source]) -> tuple[etree.XMLSchema, Any]:
         try:
             validator = etree.XMLSchema(etree.parse(str(main)))
             # lxml has judged the schema; where xmlschema is stricter, it can still convert documents.
-            return validator, xmlschema.XMLSchema(str(main), validation="lax", allow="sandbox")
+            return validator, xmlschema.XMLSchema(
+                str(main), validation="lax", allow="local", use_fallback=False
+            )
         except etree.XMLSchemaParseError as error:
-            first = next(iter(error.error_log.filter_from_errors()), None)  # type: ignore[attr-defined]
+            first = next(iter(error.error_log.filter_from_errors()), None)
             reason = f"{first.filename}, line {first.line}: {first.message}" if first else str(error)
         except (xmlschema.XMLSchemaException, RecursionError) as error:
             reason = str(error).partition("\n")[0]
@@ -165,7 +167,8 @@ def _describe(name: str) -> str:
 def _converter(names: Names) -> type:
     class Converter(xmlschema.XMLSchemaConverter):
         def __init__(self, *arguments: Any, **options: Any) -> None:
-            super().__init__(*arguments, **options | {"cdata_prefix": "#"})  # Else mixed text is dropped.
+            options["cdata_prefix"] = "#"  # Else the text in mixed content is dropped.
+            super().__init__(*arguments, **options)
 
         def map_qname(self, qname: str) -> str:
             return names.key(qname)

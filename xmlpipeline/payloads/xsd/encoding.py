@@ -93,7 +93,7 @@ class Encoder:
             if named and isinstance(value, str):
                 name = self._names.resolve(value, self._maps.types, scope)
                 if name in self._maps.types:
-                    element.set(_XSI_TYPE, etree.QName(name))
+                    element.set(_XSI_TYPE, etree.QName(name))  # type: ignore[arg-type]
                     return self._maps.types[name]
         return None
 

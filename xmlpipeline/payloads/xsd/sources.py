@@ -117,7 +117,8 @@ def merged_text(main: Source) -> str:
     pieces = [etree.tostring(each, encoding="unicode", with_tail=False) for each in imports.values()]
     pieces += [piece for part in parts for piece in _components(part, main)]
     # Joined as text: moving an element between trees drops the prefixes that its attribute values use.
-    shell = etree.Element(main.schema.tag, dict(main.schema.items()), main.schema.nsmap)
+    shell = copy.deepcopy(main.schema)
+    del shell[:]
     shell.text = "\n"
     start, _, end = etree.tostring(shell, encoding="unicode").rpartition("\n")
     text = start + "".join(f"\n  {piece}" for piece in pieces) + f"\n{end}"
