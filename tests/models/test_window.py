@@ -1,0 +1,46 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from xmlpipeline.models.chat import ModelError, Prompt, ToolCall, Turn
+from xmlpipeline.models.window import fit, prompt_tokens
+
+
+def exchange(number, sizes):
+    calls = tuple(ToolCall(f"{number}.{index}", "look", "{}") for index in range(len(sizes)))
+    results = [Turn("tool", "x" * size, call_id=call.id) for call, size in zip(calls, sizes, strict=True)]
+    return [Turn("assistant", calls=calls), *results]
+
+
+exchanges = st.lists(st.lists(st.integers(0, 3000), min_size=1, max_size=3), max_size=6)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=100)
+@given(exchanges, exchanges, st.integers(300, 8000))
+def test_a_trimmed_prompt_fits_keeps_its_task_and_parts_no_call_from_its_result(before, after, room):
+    turns = []
+    for number, sizes in enumerate(before):
+        turns += [Turn("user", "earlier"), *exchange(f"b{number}", sizes), Turn("assistant", "done")]
+    task = len(turns)
+    turns.append(Turn("user", "the task"))
+    for number, sizes in enumerate(after):
+        turns += exchange(f"a{number}", sizes)
+
+    fitted = fit(Prompt(system="Be brief.", turns=tuple(turns), task=task), room)
+
+    assert prompt_tokens(fitted) <= room
+    assert fitted.turns[0].role == "user"
+    assert fitted.turns[fitted.task].text == "the task"
+    assert fitted.turns[-1].call_id == turns[-1].call_id
+    called = [call.id for turn in fitted.turns for call in turn.calls]
+    assert called == [turn.call_id for turn in fitted.turns if turn.role == "tool"]
+
+
+def test_a_prompt_that_fits_is_left_alone():
+    prompt = Prompt(turns=(Turn("user", "a"), Turn("assistant", "b"), Turn("user", "c")), task=2)
+    assert fit(prompt, 1000) == prompt
+
+
+def test_a_task_larger_than_the_window_is_an_error_and_is_never_cut():
+    with pytest.raises(ModelError, match="context_window leaves 100"):
+        fit(Prompt(turns=(Turn("user", "x" * 1000),)), 100)

@@ -1,0 +1,111 @@
+"""What counts as a final answer: free text, a payload, or JSON that fits a schema."""
+
+from collections.abc import Callable
+from itertools import islice
+from typing import Any, Self
+
+import attrs
+import orjson
+from jsonschema import Draft202012Validator, SchemaError
+from jsonschema.validators import validator_for
+from referencing import Registry
+from referencing.exceptions import Unresolvable
+
+from xmlpipeline.errors import Invalid, Problem
+from xmlpipeline.models import xml_reader
+from xmlpipeline.models.chat import JsonSchema, Shape
+from xmlpipeline.models.schemas import Slot
+from xmlpipeline.payloads.base import PayloadType
+
+MAX_PROBLEMS = 10
+
+
+class SchemaCheck:
+    """Checks JSON values against a schema from outside. A `$ref` is never fetched."""
+
+    def __init__(self, schema: JsonSchema) -> None:
+        try:
+            dialect = validator_for(schema, default=Draft202012Validator)
+            dialect.check_schema(dict(schema))
+        except SchemaError as error:
+            problem = Problem(error.json_path.removeprefix("$").removeprefix("."), error.message)
+            raise Invalid(f"not a JSON Schema: {problem}", [problem]) from None
+        except (RecursionError, TypeError, AttributeError):
+            raise Invalid("not a JSON Schema") from None
+        self._validator = dialect(schema, registry=Registry())
+
+    def __call__(self, value: Any) -> Any:
+        try:
+            errors = list(islice(self._validator.iter_errors(value), MAX_PROBLEMS))
+        except (Unresolvable, RecursionError) as error:
+            raise Invalid(f"the schema has a $ref that cannot be followed: {error}") from None
+        if errors:
+            problems = [Problem(e.json_path.removeprefix("$").removeprefix("."), e.message) for e in errors]
+            raise Invalid("the value does not match its schema", problems)
+        return value
+
+
+@attrs.frozen
+class Answer:
+    """The form of a final answer. `Answer()` is free text."""
+
+    shape: Shape | None = None
+    check: Callable[[Any], Any] = lambda value: value
+    """Takes the JSON view (or the free text) and gives the answer, or raises `Invalid` with a complaint."""
+    text_field: str | None = None
+    """The field that plain prose fills, if prose will do."""
+
+    @classmethod
+    def of_type(cls, reply: PayloadType) -> Self:
+        """A checked `Payload`. Prose fills a type that is one text field."""
+        schema = reply.json_schema()
+        slot = Slot.of(schema)
+        field = slot.sole_text if len(slot.names) == 1 else None
+        if field is not None and (slot.field(field).choices or "format" in slot.field(field).schema):
+            field = None
+        return cls(Shape(reply.name, schema), reply.from_json, field)
+
+    @classmethod
+    def of_schema(cls, schema: JsonSchema) -> Self:
+        """A JSON value. Raises `Invalid` at once if `schema` is not a JSON Schema."""
+        return cls(Shape("answer", schema), SchemaCheck(schema))
+
+    @property
+    def prose(self) -> bool:
+        return self.shape is None or self.text_field is not None
+
+    def read(self, text: str) -> tuple[Any, tuple[str, ...]]:
+        """The answer in a model's text, and the repairs it took. Raises `Invalid` with a complaint."""
+        if not text.strip():
+            raise Invalid("the reply is empty")
+        if self.shape is None:
+            return self.check(text), ()
+        try:
+            value, repairs = self._find(text, self.shape)
+        except xml_reader.Unreadable as error:
+            raise Invalid(str(error)) from None
+        return self.check(value), repairs
+
+    def _find(self, text: str, shape: Shape) -> tuple[Any, tuple[str, ...]]:
+        bare = xml_reader.unfenced(text)
+        try:
+            value = orjson.loads(bare)
+            if self.text_field is None or _is_only(value, self.text_field):
+                return value, (xml_reader.UNFENCED,) if bare != text else ()
+        except orjson.JSONDecodeError as error:
+            if self.text_field is None and bare.lstrip().startswith(("{", "[")):
+                raise Invalid(f"the reply is not valid JSON: {error}") from None
+        # Where prose will do, prose that merely mentions the element is still prose.
+        if self.text_field is None or bare.lstrip().startswith(f"<{shape.name}"):
+            reading = xml_reader.read(text, {shape.name: shape})
+            if len(reading.found) > 1:
+                raise Invalid(f"the reply holds more than one <{shape.name}>")
+            if reading.found:
+                return reading.found[0].value, reading.repairs
+        if self.text_field is None:
+            raise Invalid("the reply is not in the form that was asked for; give that form and nothing else")
+        return {self.text_field: text}, ()
+
+
+def _is_only(value: object, field: str) -> bool:
+    return isinstance(value, dict) and list(value) == [field] and isinstance(value[field], str)

@@ -1,0 +1,133 @@
+"""A conversation with a model, in no provider's words."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+import attrs
+import orjson
+
+JsonSchema = Mapping[str, Any]
+
+Stop = Literal["end", "length", "refusal"]
+"""Why a model stopped: it had finished, it ran out of room, or it declined."""
+
+
+class ModelError(Exception):
+    """No answer could be had from a model. The message says why, and holds no key."""
+
+
+@attrs.frozen
+class Usage:
+    input_tokens: int = 0
+    output_tokens: int = 0
+    estimated: bool = False
+    """True if any part was worked out from the length of the text, for want of a reported figure."""
+
+    @property
+    def total(self) -> int:
+        return self.input_tokens + self.output_tokens
+
+    def __add__(self, other: "Usage") -> "Usage":
+        return Usage(
+            self.input_tokens + other.input_tokens,
+            self.output_tokens + other.output_tokens,
+            self.estimated or other.estimated,
+        )
+
+
+@attrs.frozen
+class ToolCall:
+    id: str
+    name: str
+    arguments: str
+    """As the model wrote them: meant to be a JSON object, but not yet checked."""
+
+    def as_object(self) -> dict[str, Any]:
+        """The arguments for a later prompt. Servers refuse a history in which they are not an object."""
+        try:
+            parsed = orjson.loads(self.arguments)
+        except orjson.JSONDecodeError:
+            parsed = None
+        return parsed if isinstance(parsed, dict) else {"unreadable_arguments": self.arguments}
+
+
+@attrs.frozen
+class Turn:
+    """One entry of a conversation. Each call of an `assistant` turn is followed by its `tool` turn."""
+
+    role: Literal["user", "assistant", "tool"]
+    text: str = ""
+    calls: tuple[ToolCall, ...] = ()
+    call_id: str = ""
+    """In a `tool` turn, the call that it answers."""
+    failed: bool = False
+    """In a `tool` turn, whether `text` is an error."""
+    thinking: tuple[Mapping[str, Any], ...] = ()
+    """Signed reasoning, which its provider wants back unchanged together with the results of the calls."""
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: value for name, value in attrs.asdict(self, value_serializer=_listed).items() if value}
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Self:
+        calls = tuple(ToolCall(**call) for call in data.get("calls", ()))
+        return cls(**{**data, "calls": calls, "thinking": tuple(data.get("thinking", ()))})
+
+
+def _listed(_instance: object, _field: object, value: object) -> object:
+    return list(value) if isinstance(value, tuple) else value
+
+
+@attrs.frozen
+class Shape:
+    """Something that a model may write: the arguments of a tool, or a final answer."""
+
+    name: str
+    schema: JsonSchema
+    description: str = ""
+    element: str = ""
+    """The payload's own root element, which is understood in XML as well as `name` is."""
+
+
+@attrs.frozen(kw_only=True)
+class Prompt:
+    system: str = ""
+    turns: tuple[Turn, ...]
+    task: int = 0
+    """The index of the turn that set the present task, which trimming never drops."""
+    tools: tuple[Shape, ...] = ()
+    answer: Shape | None = None
+    """The form of the final answer; None where it is free text."""
+    prose: bool = True
+    """Whether plain prose will do as the final answer."""
+    options: Mapping[str, Any] = attrs.field(factory=dict)
+
+
+@attrs.frozen(kw_only=True)
+class Completion:
+    """One whole reply of a model."""
+
+    turn: Turn
+    stop: Stop = "end"
+    usage: Usage = Usage()
+    """With that of the attempts that broke off before this one."""
+    model: str = ""
+    """The alias that answered, which may be a fallback."""
+    reasoning: str = ""
+    repairs: tuple[str, ...] = ()
+    """What had to be mended to read the calls in the text."""
+    unreadable: str = ""
+    """Why the text's calls could not be read; empty if they could."""
+    seconds: float = 0.0
+
+    def to_json(self) -> dict[str, Any]:
+        return {**attrs.asdict(self), "turn": self.turn.to_json(), "repairs": list(self.repairs)}
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> Self:
+        parts = {
+            "turn": Turn.from_json(data["turn"]),
+            "usage": Usage(**data["usage"]),
+            "repairs": tuple(data["repairs"]),
+        }
+        return cls(**{**data, **parts})

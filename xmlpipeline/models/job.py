@@ -1,0 +1,123 @@
+"""What the model loop is given, and what it gives back."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
+
+import attrs
+
+from xmlpipeline.config.models import ModelProtocol
+from xmlpipeline.models.answers import Answer
+from xmlpipeline.models.chat import Completion, ModelError, ToolCall, Turn, Usage
+from xmlpipeline.payloads.base import Payload, PayloadType
+
+
+class ToolError(Exception):
+    """Raised by a tool's `call` to give the model this message as the call's error."""
+
+
+@attrs.frozen
+class Tool:
+    """An agent, as it is offered to a model."""
+
+    address: str
+    name: str | None = attrs.field(default=None, kw_only=True)
+    """Left out: the agent's. Either is adjusted to the providers' rules for names."""
+    description: str | None = attrs.field(default=None, kw_only=True)
+    payload: PayloadType | None = attrs.field(default=None, kw_only=True)
+    """What the model fills in. Left out: the agent's own payload."""
+    call: Callable[[Payload], Awaitable[str]] | None = attrs.field(default=None, kw_only=True)
+    """Takes the checked arguments and gives the text for the model, in place of a plain ask of `address`.
+
+    It runs again when the step is repeated, so its effects must go through the step's context. An
+    `AgentError` or a `ToolError` becomes the call's error; any other exception ends the loop.
+    """
+
+
+@attrs.frozen
+class Steering:
+    model: str | None = None
+    """The alias for the next call. None: the job's own."""
+    directives: Sequence[str] = ()
+    """All that are in force, not only the new ones. They follow the system prompt."""
+
+
+@attrs.frozen
+class ToolResult:
+    call: ToolCall
+    text: str
+    failed: bool = False
+    invalid: bool = False
+    """The call failed its schema or named no tool, and so went nowhere."""
+    seconds: float = 0.0
+
+
+class Observer:
+    """Is told how a loop goes. Override what you need; an exception from any method ends the loop.
+
+    When the step is repeated, the async methods are called again for the part that is replayed, so a
+    lasting effect must go through the step's context. The others tell only of calls that are really made.
+    """
+
+    def token(self, text: str) -> None: ...
+
+    def reasoning(self, text: str) -> None: ...
+
+    def retracted(self) -> None:
+        """The attempt that gave the latest tokens has failed, and they are void."""
+
+    async def iteration_started(self, index: int, turns: Sequence[Turn]) -> None: ...
+
+    async def iteration_ended(self, index: int, completion: Completion) -> None: ...
+
+    async def tool_started(self, call: ToolCall) -> None: ...
+
+    async def tool_ended(self, result: ToolResult) -> None: ...
+
+
+@attrs.frozen(kw_only=True)
+class Job:
+    model: str
+    task: str
+    """The user's turn that the model is to answer."""
+    system: str = ""
+    history: Sequence[Turn] = ()
+    tools: Sequence[Tool] = ()
+    answer: Answer = attrs.field(factory=Answer)
+    key: str = "loop"
+    """Names the loop's calls in the journal. Loops that run side by side in one step each need their own."""
+    max_iterations: int = 25
+    max_repairs: int = 2
+    """How many invalid replies in a row are fed back."""
+    max_tool_output: int = 20_000
+    protocol: ModelProtocol | None = None
+    options: dict[str, Any] = attrs.field(factory=dict)
+    """Laid over the alias's own `options`."""
+    steer: Callable[[], Awaitable[Steering]] | None = None
+    """Consulted before each call that is really made, and not on replay: what it said lives on in the
+    journalled reply. So it may read anything, but must not ask, sleep or call `once`."""
+    observer: Observer = attrs.field(factory=Observer)
+
+
+@attrs.frozen(kw_only=True)
+class Outcome:
+    answer: Any
+    """Text, a `Payload` or a JSON value, as the job's `Answer` has it."""
+    text: str
+    """The final reply as the model wrote it."""
+    model: str
+    """The alias that gave it."""
+    usage: Usage
+    tool_calls: int
+    turns: tuple[Turn, ...]
+    """From the task to the final reply, to be added to the next job's `history`."""
+
+
+class GaveUp(ModelError):
+    """The model did reply, but came to no valid answer. A replay of the loop ends the same way."""
+
+    def __init__(self, reason: str, text: str, usage: Usage, tool_calls: int) -> None:
+        super().__init__(reason)
+        self.text = text
+        """Its last reply, whole."""
+        self.usage = usage
+        self.tool_calls = tool_calls

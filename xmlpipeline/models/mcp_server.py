@@ -1,0 +1,192 @@
+"""Keeps a connection to one MCP server, and makes a new one whenever it is lost."""
+
+import logging
+import sys
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+from typing import Any
+
+import httpx2
+import mcp
+import trio
+from mcp.client.streamable_http import streamable_http_client
+from mcp.shared.exceptions import ConnectionClosedError, MCPError, SessionNotFoundError
+from mcp.types import CallToolResult, Tool
+
+from xmlpipeline.config.models import McpServerSpec
+
+logger = logging.getLogger(__name__)
+
+FIRST_PAUSE = 0.1
+LONGEST_PAUSE = 30.0
+"""Between restarts the pause doubles up to this. A server that ran for as long starts afresh."""
+
+MAX_TOOLS = 1000
+
+
+class McpFailure(Exception):
+    """The server could not be started or reached, or its tool reported an error."""
+
+
+class McpServer:
+    def __init__(self, name: str, spec: McpServerSpec, directory: Path) -> None:
+        self.name = name
+        self.spec = spec
+        self.tools: list[Tool] = []
+        """As listed at the first start."""
+        self._directory = directory
+        self._client: mcp.Client | None = None
+        self._settled = trio.Event()
+        """Set when the start that is under way has succeeded or failed."""
+        self._lost = trio.Event()
+        self._trouble = ""
+        self._calls = 0
+        self._retired = False
+        self._life = trio.CancelScope()
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        """Serve until retired. Has started once the tools are listed; raises `McpFailure` if it cannot."""
+        started = False
+        pause = FIRST_PAUSE
+        with self._life:
+            while True:
+                began, this_start = trio.current_time(), self._settled
+                try:
+                    async with self._session() as tools:
+                        if not started:
+                            self.tools, started = tools, True
+                            task_status.started()
+                        await self._lost.wait()
+                    self._trouble = "the connection was closed"
+                except Exception as error:  # Whatever a server does, the organism goes on.
+                    self._trouble = _reason(error)
+                if not this_start.is_set():
+                    self._settle()
+                if not started:
+                    raise McpFailure(f"the MCP server {self.name!r} did not start: {self._trouble}")
+                logger.warning("the MCP server %r is being restarted", self.name)
+                pause = FIRST_PAUSE if trio.current_time() - began > LONGEST_PAUSE else pause
+                await trio.sleep(pause)
+                pause = min(pause * 2, LONGEST_PAUSE)
+
+    @asynccontextmanager
+    async def _session(self) -> AsyncIterator[list[Tool]]:
+        self._lost = trio.Event()
+        with trio.fail_after(self.spec.timeout) as starting:
+            async with mcp.Client(self._transport(self._lost), cache=None) as client:
+                tools = await _list_tools(client)
+                starting.deadline = float("inf")
+                self._client = client
+                self._settle()
+                try:
+                    yield tools
+                finally:
+                    self._drop(client)
+
+    def _settle(self) -> None:
+        self._settled.set()
+        self._settled = trio.Event()
+
+    @asynccontextmanager
+    async def _transport(self, lost: trio.Event) -> AsyncIterator[Any]:
+        spec = self.spec
+        async with AsyncExitStack() as stack:
+            if spec.url:
+                http = await trio.to_thread.run_sync(
+                    lambda: httpx2.AsyncClient(headers=dict(spec.headers), timeout=spec.timeout)
+                )
+                await stack.enter_async_context(http)
+                transport = streamable_http_client(spec.url, http_client=http)
+            else:
+                program, *arguments = spec.command
+                parameters = mcp.StdioServerParameters(
+                    command=program, args=arguments, env=dict(spec.env), cwd=spec.cwd or self._directory
+                )
+                transport = mcp.stdio_client(parameters, errlog=sys.__stderr__ or sys.stderr)
+            incoming, outgoing = await stack.enter_async_context(transport)
+            yield _Watched(incoming, lost), outgoing
+
+    def _drop(self, client: mcp.Client) -> None:
+        if self._client is client:
+            self._client = None
+            self._lost.set()
+
+    async def call(self, tool: str, arguments: dict[str, Any]) -> CallToolResult:
+        """Call a tool once. A call waits for a restart that is under way, but is never sent twice."""
+        self._calls += 1
+        try:
+            return await self._call(tool, arguments)
+        finally:
+            self._calls -= 1
+            if self._retired:
+                self.retire()
+
+    async def _call(self, tool: str, arguments: dict[str, Any]) -> CallToolResult:
+        if self._client is not None and self._lost.is_set():
+            self._drop(self._client)
+        if self._client is None and not self._life.cancel_called:
+            await self._settled.wait()
+        client = self._client
+        if client is None:
+            raise McpFailure(f"the MCP server {self.name!r} is down: {self._trouble or 'it was stopped'}")
+        try:
+            return await client.call_tool(tool, arguments)
+        except (ConnectionClosedError, SessionNotFoundError):
+            self._drop(client)
+            raise McpFailure(f"the MCP server {self.name!r} went away during the call") from None
+        except MCPError as error:
+            raise McpFailure(str(error)) from None
+
+    def retire(self) -> None:
+        """Stop the server once the calls under way have ended."""
+        self._retired = True
+        if not self._calls:
+            self._life.cancel()
+
+
+class _Watched:
+    """A transport's incoming stream, which tells of its end. The client itself tells only callers."""
+
+    def __init__(self, stream: Any, ended: trio.Event) -> None:
+        self._stream = stream
+        self._ended = ended
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def __aiter__(self) -> "_Watched":
+        return self
+
+    async def __anext__(self) -> Any:
+        try:
+            return await self._stream.__anext__()
+        except Exception:
+            self._ended.set()
+            raise
+
+    async def __aenter__(self) -> "_Watched":
+        await self._stream.__aenter__()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._stream.__aexit__(*exception)
+
+
+async def _list_tools(client: mcp.Client) -> list[Tool]:
+    page = await client.list_tools()
+    tools = list(page.tools)
+    while page.next_cursor and len(tools) <= MAX_TOOLS:
+        page = await client.list_tools(cursor=page.next_cursor)
+        tools += page.tools
+    if len(tools) > MAX_TOOLS:
+        raise McpFailure(f"it lists more than {MAX_TOOLS} tools")
+    return tools
+
+
+def _reason(error: BaseException) -> str:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, trio.TooSlowError):
+        return "it did not answer within its timeout"
+    return str(error) or type(error).__name__

@@ -1,0 +1,96 @@
+"""The two ways to talk to a model. The loop sees neither, so a conversation can move between them."""
+
+import json
+from collections.abc import Sequence
+from difflib import get_close_matches
+from re import fullmatch
+from xml.sax.saxutils import quoteattr
+
+import attrs
+
+from xmlpipeline.models import xml_reader
+from xmlpipeline.models.chat import Completion, Prompt, ToolCall, Turn
+from xmlpipeline.models.schemas import Slot, object_schema
+from xmlpipeline.models.xml_writer import element, form
+
+_JSON_ANSWER = "Give your final answer as JSON and nothing else. It must match this JSON Schema:\n"
+_XML_ANSWER = "Give your final answer as this XML element, filled in, and nothing else:\n"
+_XML_TOOLS = """\
+To call a tool, write its XML element, filled in, outside any code fence. You may write several. Then stop: \
+the results come back to you in <result> elements. A reply that calls no tool is your final answer.
+
+The tools:"""
+
+
+def native_prompt(prompt: Prompt) -> Prompt:
+    """The prompt for a model that calls tools through its provider's API."""
+    system = [prompt.system]
+    if prompt.answer and not prompt.prose:
+        system.append(_JSON_ANSWER + json.dumps(prompt.answer.schema, ensure_ascii=False))
+    tools = tuple(attrs.evolve(tool, schema=object_schema(tool.schema)) for tool in prompt.tools)
+    return attrs.evolve(prompt, system=_paragraphs(system), tools=tools)
+
+
+def xml_prompt(prompt: Prompt) -> Prompt:
+    """The prompt for a model that writes its calls as XML: the tools are described in the system prompt."""
+    system = [prompt.system]
+    if prompt.tools:
+        system.append(_XML_TOOLS)
+        system += [f"{t.name}: {t.description}\n{form(t.name, Slot.of(t.schema))}" for t in prompt.tools]
+    if prompt.answer and not prompt.prose:
+        system.append(_XML_ANSWER + form(prompt.answer.name, Slot.of(prompt.answer.schema)))
+    return attrs.evolve(prompt, system=_paragraphs(system), tools=())
+
+
+def as_text(prompt: Prompt) -> Prompt:
+    """The conversation with its calls and results written out, in strictly alternating turns."""
+    names: dict[str, str] = {}
+    turns: list[Turn] = []
+    for turn in prompt.turns:
+        names.update((call.id, call.name) for call in turn.calls)
+        if turn.role == "tool":
+            tag = "error" if turn.failed else "result"
+            # A result must not be able to close its own element and speak as the user.
+            inside = turn.text.replace(f"</{tag}", f"&lt;/{tag}")
+            text = f"<{tag} tool={quoteattr(names.get(turn.call_id, ''))}>{inside}</{tag}>"
+        else:
+            text = _paragraphs([turn.text, *(element(call.name, call.as_object()) for call in turn.calls)])
+        plain = Turn("assistant" if turn.role == "assistant" else "user", text)
+        if turns and turns[-1].role == plain.role:
+            plain = Turn(plain.role, _paragraphs([turns.pop().text, text]))
+        turns.append(plain)
+    return attrs.evolve(prompt, turns=tuple(turns))
+
+
+def with_xml_calls(completion: Completion, prompt: Prompt) -> Completion:
+    """The completion with the calls in its text read out. Of a reply that was cut off, none is."""
+    if completion.stop != "end" or not prompt.tools:
+        return completion
+    elements = [tool.element for tool in prompt.tools]
+    shapes = {tool.element: tool for tool in prompt.tools if elements.count(tool.element) == 1}
+    if prompt.answer:
+        shapes[prompt.answer.name] = prompt.answer
+    shapes.update((tool.name, tool) for tool in prompt.tools)
+    try:
+        reading = xml_reader.read(completion.turn.text, shapes)
+    except xml_reader.Unreadable as error:
+        return attrs.evolve(completion, unreadable=str(error))
+    calls = tuple(
+        ToolCall("", found.shape.name, json.dumps(found.value, ensure_ascii=False))
+        for found in reading.found
+        if found.shape is not prompt.answer
+    )
+    if not calls:
+        return attrs.evolve(completion, unreadable="" if reading.found else _misspelt(reading.prose, prompt))
+    return attrs.evolve(completion, turn=Turn("assistant", reading.prose, calls), repairs=reading.repairs)
+
+
+def _misspelt(text: str, prompt: Prompt) -> str:
+    """A complaint if the whole text is one element whose name is nearly a tool's: that is no answer."""
+    whole = fullmatch(rf"(?s)<({xml_reader.NAME})>.*</\1>", text)
+    close = whole and get_close_matches(whole[1].lower(), [tool.name for tool in prompt.tools], 1, 0.75)
+    return f"there is no tool <{whole[1]}>; did you mean <{close[0]}>?" if whole and close else ""
+
+
+def _paragraphs(texts: Sequence[str]) -> str:
+    return "\n\n".join(text for text in texts if text)

@@ -1,0 +1,132 @@
+"""What every provider offers: one attempt, which fills a draft or raises a failure."""
+
+from collections.abc import Callable
+from typing import Any, Literal, Protocol
+
+import attrs
+
+from xmlpipeline.models.chat import Completion, Prompt, Stop, ToolCall, Turn, Usage
+from xmlpipeline.models.window import text_tokens, turn_tokens
+
+Channel = Literal["token", "reasoning"]
+
+NO_KEY = "none"
+"""Sent where an alias has no key. Left to itself, a client would send the hosted service's key to any URL."""
+
+THINK_OPEN = "<think>"
+THINK_CLOSE = "</think>"
+
+
+class Failure(Exception):
+    """One attempt failed. `transient` says whether the same request may yet succeed."""
+
+    def __init__(
+        self, reason: str, *, transient: bool = True, retry_after: float | None = None, overflow: bool = False
+    ) -> None:
+        super().__init__(reason)
+        self.transient = transient
+        self.retry_after = retry_after
+        self.overflow = overflow
+        """The provider found the prompt too long."""
+
+
+@attrs.define
+class CallDraft:
+    id: str = ""
+    name: str = ""
+    arguments: list[str] = attrs.field(factory=list)
+
+
+class Draft:
+    """A reply as far as it has come. It is an answer only once `stop` is set."""
+
+    def __init__(self, on_piece: Callable[[Channel, str], None]) -> None:
+        self._on_piece = on_piece
+        self._pieces: dict[Channel, list[str]] = {"token": [], "reasoning": []}
+        self._held = ""
+        self._place: Literal["start", "thought", "after thought", "text"] = "start"
+        self.calls: list[CallDraft] = []
+        self.thinking: list[dict[str, Any]] = []
+        self.stop: Stop | None = None
+        self.input_tokens = 0
+        self.output_tokens = 0
+        self.begun = False
+        """Whether the provider took the request, and so may charge for it."""
+
+    @property
+    def text(self) -> str:
+        return _whole("".join(self._pieces["token"]) + (self._held if self._place == "start" else ""))
+
+    def add_reasoning(self, piece: str) -> None:
+        self._add("reasoning", piece)
+
+    def add_text(self, piece: str) -> None:
+        """Take text. A `<think>` block at its start is reasoning, wherever the chunks divide it."""
+        self._held += piece
+        if self._place == "start":
+            self._look_for_thought()
+        if self._place == "thought":
+            self._follow_thought()
+        if self._place == "after thought":
+            self._held = self._held.lstrip()
+            if self._held:
+                self._place = "text"
+        if self._place == "text":
+            self._add("token", self._held)
+            self._held = ""
+
+    def _look_for_thought(self) -> None:
+        start = self._held.lstrip()
+        if start.startswith(THINK_OPEN):
+            self._place, self._held = "thought", start.removeprefix(THINK_OPEN)
+        elif not THINK_OPEN.startswith(start):
+            self._place = "text"
+
+    def _follow_thought(self) -> None:
+        thought, closed, self._held = self._held.partition(THINK_CLOSE)
+        if closed:
+            self._place = "after thought"
+        elif (tag := thought.rfind("<")) >= 0 and THINK_CLOSE.startswith(thought[tag:]):
+            thought, self._held = thought[:tag], thought[tag:]
+        self._add("reasoning", thought)
+
+    def _add(self, channel: Channel, piece: str) -> None:
+        if piece:
+            self._pieces[channel].append(piece)
+            self._on_piece(channel, _whole(piece))
+
+    def usage(self, prompt_estimate: int) -> Usage:
+        """What was reported, with an estimate for whatever was not. Never zero once the request is taken."""
+        if not self.begun:
+            return Usage()
+        written = turn_tokens(self._turn()) + text_tokens("".join(self._pieces["reasoning"]))
+        # A count that came before the end of the reply covers only its beginning.
+        output = self.output_tokens if self.stop else 0
+        return Usage(
+            input_tokens=self.input_tokens or prompt_estimate,
+            output_tokens=output or max(written, self.output_tokens),
+            estimated=not (self.input_tokens and output),
+        )
+
+    def completion(self) -> Completion:
+        if self.stop is None:
+            raise Failure("the stream ended with no finish reason")
+        reasoning = _whole("".join(self._pieces["reasoning"]))
+        return Completion(turn=self._turn(), stop=self.stop, reasoning=reasoning)
+
+    def _turn(self) -> Turn:
+        calls = tuple(
+            ToolCall(_whole(call.id), _whole(call.name), _whole("".join(call.arguments)).strip() or "{}")
+            for call in self.calls
+        )
+        return Turn("assistant", self.text, calls, thinking=tuple(self.thinking))
+
+
+def _whole(text: str) -> str:
+    """Join surrogate pairs that two chunks divided, and replace halves that have no partner."""
+    return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+
+
+class Provider(Protocol):
+    async def attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
+        """Send the prompt once and stream the reply into `draft`, or raise `Failure`. Never retries."""

@@ -1,0 +1,199 @@
+"""Reads a provider's response under the three deadlines, and says what kind of failure each fault is.
+
+The official clients build and send the request. Their stream iterators are not used: they take a stream
+that simply stops for a whole one, and put no bound on the size of an event.
+"""
+
+import json
+import math
+import re
+import time
+from collections.abc import Callable, Mapping
+from contextlib import AbstractAsyncContextManager, aclosing
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+import httpx2
+import trio
+
+from xmlpipeline.config.models import Deadlines
+from xmlpipeline.models.providers.base import Draft, Failure
+
+MAX_EVENT = 8 * 1024 * 1024
+MAX_STREAM = 128 * 1024 * 1024
+
+GRACE = 2.0
+"""Seconds to wait, once the finish reason has come, for the usage and the end of the stream."""
+
+_LINE_END = re.compile(rb"\r\n|\r|\n")
+_OVERFLOW = re.compile(
+    r"context[_ ](length|window|size)|prompt is too long|maximum prompt length", re.IGNORECASE
+)
+
+Event = dict[str, Any]
+
+
+class EventSplitter:
+    """Bytes to the `data` of server-sent events. Only CR and LF end a line: U+2028 is text."""
+
+    def __init__(self) -> None:
+        self._line = bytearray()
+        self._data: list[bytes] = []
+        self._size = 0
+        self._after_cr = False
+
+    def feed(self, chunk: bytes) -> list[bytes]:
+        if self._after_cr:
+            chunk = chunk.removeprefix(b"\n")
+        self._after_cr = chunk.endswith(b"\r")
+        *ends, rest = _LINE_END.split(chunk)
+        events = []
+        for end in ends:
+            line = (bytes(self._line) + end).removeprefix(b"\xef\xbb\xbf")
+            self._line.clear()
+            if line.startswith((b"data:", b"error:")):
+                self._data.append(_data_of(line))
+                self._size += len(line)
+            elif not line and self._data:
+                events.append(b"\n".join(self._data))
+                self._data, self._size = [], 0
+        self._line += rest
+        if self._size + len(self._line) > MAX_EVENT:
+            raise Failure(f"an event in the stream is larger than {MAX_EVENT} bytes")
+        return events
+
+
+def _data_of(line: bytes) -> bytes:
+    field, _, value = line.partition(b":")
+    if field == b"error":  # Not a field of the standard, but how some local servers report a failure.
+        return json.dumps({"error": value.decode(errors="replace").strip()}).encode()
+    return value.removeprefix(b" ")
+
+
+async def read_response(
+    request: AbstractAsyncContextManager[Any],
+    deadlines: Deadlines,
+    draft: Draft,
+    take: Callable[[Event], None],
+) -> None:
+    """Send a client's streaming request and hand each event to `take`. The connection never outlives this."""
+    clock = _Clock(deadlines)
+    try:
+        with clock.scope:
+            async with request as reply:
+                draft.begun = True
+                await _read_body(reply.http_response, clock, draft, take)
+    except (httpx2.HTTPError, httpx2.StreamError, OSError) as error:
+        if draft.stop is None:
+            raise Failure(f"the connection broke: {error or type(error).__name__}") from None
+    except trio.Cancelled:
+        draft.begun = True  # The provider may well be working on it still.
+        raise
+    if clock.scope.cancelled_caught and draft.stop is None:
+        draft.begun = True
+        raise Failure(clock.complaint)
+
+
+class _Clock:
+    """One cancel scope, whose deadline is always the nearest of the three."""
+
+    def __init__(self, deadlines: Deadlines) -> None:
+        self._deadlines = deadlines
+        self._end = trio.current_time() + deadlines.total
+        self.scope = trio.CancelScope()
+        self._allow(deadlines.first_byte, f"no first byte within {deadlines.first_byte:g} s")
+
+    def heard(self, finished: bool) -> None:
+        idle = self._deadlines.idle
+        if finished:
+            self._end = min(self._end, trio.current_time() + GRACE)
+        self._allow(idle, f"the stream stalled for {idle:g} s")
+
+    def _allow(self, seconds: float, complaint: str) -> None:
+        self.scope.deadline = min(trio.current_time() + seconds, self._end)
+        late = self.scope.deadline == self._end
+        self.complaint = f"the reply was not whole within {self._deadlines.total:g} s" if late else complaint
+
+
+async def _read_body(
+    response: httpx2.Response, clock: _Clock, draft: Draft, take: Callable[[Event], None]
+) -> None:
+    # Some servers ignore `stream`, and send the whole reply as one JSON document.
+    streamed = not response.headers.get("content-type", "").startswith("application/json")
+    splitter, whole, size = EventSplitter(), bytearray(), 0
+    async with aclosing(response.aiter_bytes()) as chunks:
+        async for chunk in chunks:
+            size += len(chunk)
+            if size > (MAX_STREAM if streamed else MAX_EVENT):
+                raise Failure("the reply is too large", transient=False)
+            if streamed:
+                _take_all(splitter.feed(chunk), take)
+            else:
+                whole += chunk
+            clock.heard(finished=draft.stop is not None)
+    if whole.lstrip().startswith(b"{"):
+        _take_all([bytes(whole)], take)
+    else:
+        _take_all(splitter.feed(bytes(whole) + b"\n\n"), take)
+
+
+def _take_all(events: list[bytes], take: Callable[[Event], None]) -> None:
+    for data in events:
+        if data.strip() in (b"", b"[DONE]"):
+            continue
+        try:
+            event = json.loads(data)
+            if event.get("error"):
+                said = _message_in(event)
+                raise Failure(f"the stream carried an error: {said}", overflow=bool(_OVERFLOW.search(said)))
+            take(event)
+        except (ValueError, TypeError, AttributeError, LookupError, RecursionError):
+            raise Failure("the stream held a chunk that could not be read") from None
+
+
+def refused(response: httpx2.Response, body: object) -> Failure:
+    """The failure that an HTTP error status stands for."""
+    status, said = response.status_code, _message_in(body)
+    out_of_credit = "insufficient_quota" in str(body)
+    return Failure(
+        f"HTTP {status}: {said}",
+        transient=(status in (408, 409, 429) or status >= 500) and not out_of_credit,
+        retry_after=retry_after(response.headers, time.time()),
+        overflow=status in (400, 413) and bool(_OVERFLOW.search(str(body))),
+    )
+
+
+def unreachable(error: Exception) -> Failure:
+    return Failure(f"the server could not be reached: {error.__cause__ or error}")
+
+
+def _message_in(body: object) -> str:
+    while isinstance(body, Mapping) and (inner := body.get("error") or body.get("message")):
+        body = inner
+    return str(body or "no reason given")
+
+
+def retry_after(headers: Mapping[str, str], now: float) -> float | None:
+    """The wait that a response asks for, in seconds. `Retry-After` may be a number or a date."""
+    for name, unit in (("retry-after-ms", 0.001), ("retry-after", 1.0)):
+        try:
+            seconds = float(headers.get(name, "")) * unit
+        except ValueError:
+            continue
+        if math.isfinite(seconds):
+            return max(seconds, 0.0)
+    try:
+        return max(parsedate_to_datetime(headers.get("retry-after", "")).timestamp() - now, 0.0)
+    except (ValueError, OverflowError):
+        return None
+
+
+def count(usage: Mapping[str, Any], name: str) -> int:
+    """A token count as a server reports it; 0 if it is missing or makes no sense."""
+    value = usage.get(name)
+    return int(value) if isinstance(value, int | float) and 0 < value < 1e9 else 0
+
+
+def with_options(body: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """An alias's `options` laid over a request body. A null takes a key out."""
+    return {key: value for key, value in {**body, **options}.items() if value is not None}

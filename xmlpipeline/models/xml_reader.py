@@ -1,0 +1,322 @@
+"""Reads the XML that models write, which is seldom well-formed.
+
+The schema says where text belongs, so markup and bare ampersands there are taken as text, and each such
+repair is recorded. Structure is never repaired: an element that is not closed is an error.
+"""
+
+import json
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from xmlpipeline.models.chat import Shape
+from xmlpipeline.models.schemas import Slot
+
+MAX_DEPTH = 64
+UNFENCED = "took the message out of its code fence"
+
+NAME = r"[^\W\d][\w.-]*"
+_ATTRIBUTE = rf"""((?:{NAME}:)?{NAME})\s*=\s*(?:"([^"]*)"|'([^']*)')"""
+_OPEN = re.compile(rf"<(?:{NAME}:)?(?P<name>{NAME})(?P<attributes>(?:\s+{_ATTRIBUTE})*)\s*(?P<empty>/?)>")
+_BETWEEN_ELEMENTS = re.compile(r"(?:\s|<!--.*?-->)*", re.DOTALL)
+_CDATA = re.compile(r"<!\[CDATA\[(.*?)\]\]>", re.DOTALL)
+_REFERENCE = re.compile(r"&(?:(amp|lt|gt|quot|apos);|#([0-9]{1,7});|#x([0-9a-fA-F]{1,6});)?")
+_ENTITIES = {"amp": "&", "lt": "<", "gt": ">", "quot": '"', "apos": "'"}
+_LANDMARK = re.compile(
+    rf"(?P<fence>`{{3,}}|~{{3,}})|`[^`\n]+`|(?P<aside><think>|<thinking>|<!--)"
+    rf"|<(?:{NAME}:)?(?P<tag>{NAME})(?=[\s/>]|\Z)"
+)
+_ASIDE_ENDS = {"<think>": "</think>", "<thinking>": "</thinking>", "<!--": "-->"}
+_ONE_FENCE = re.compile(r"\s*(`{3,}|~{3,})[\w-]*[ \t]*\r?\n(.*?)\r?\n?\1\s*", re.DOTALL)
+
+
+class Unreadable(Exception):
+    """The text cannot be read without guessing. The message is addressed to the model."""
+
+
+@attrs.frozen
+class Found:
+    shape: Shape
+    value: Any
+    """The JSON view, not yet validated."""
+
+
+@attrs.frozen
+class Reading:
+    found: tuple[Found, ...]
+    prose: str
+    """The text around what was found."""
+    repairs: tuple[str, ...]
+
+
+def unfenced(text: str) -> str:
+    """What is inside the code fence, if the text is one fence and nothing else; otherwise the text."""
+    whole = _ONE_FENCE.fullmatch(text)
+    if whole is None:
+        return text
+    fence, inside = whole.groups()
+    # Fences within count as part of a message only where one is plainly still open around them.
+    before_next = re.split(rf"(?m)^{fence}", inside)[0]
+    if before_next != inside and not _is_open(before_next):
+        return text
+    return inside
+
+
+def _is_open(text: str) -> bool:
+    first = _OPEN.match(text.lstrip())
+    return first is not None and not first["empty"] and f"</{first['name']}>" not in text
+
+
+def _after_thought(text: str) -> str:
+    """Some chat templates open the thought themselves, so that only its end is in the output."""
+    thought, ended, rest = text.partition("</think>")
+    opened_first = thought.lstrip().startswith("<think>")
+    if ended and (opened_first or not ("<think>" in thought or _is_open(thought))):
+        return rest
+    return text
+
+
+def read(text: str, shapes: Mapping[str, Shape]) -> Reading:
+    """Find the elements that `shapes` names. Those in code, comments or `<think>` are only being shown."""
+    said = _after_thought(text)
+    reader = _Reader(unfenced(said))
+    if reader.text != said:
+        reader.repairs.append(UNFENCED)
+    text = reader.text
+    found: list[Found] = []
+    prose: list[str] = []
+    kept_from = position = 0
+    while mark := _LANDMARK.search(text, position):
+        position = mark.end()
+        if closer := mark["fence"] or _ASIDE_ENDS.get(mark["aside"]):
+            end = text.find(closer, position)
+            position = len(text) if end < 0 else end + len(closer)
+        elif mark["tag"] in shapes:
+            shape = shapes[mark["tag"]]
+            found.append(Found(shape, reader.message(mark.start(), Slot.of(shape.schema))))
+            prose.append(text[kept_from : mark.start()])
+            kept_from = position = reader.position
+    prose.append(text[kept_from:])
+    return Reading(tuple(found), "".join(prose).strip(), tuple(dict.fromkeys(reader.repairs)))
+
+
+@attrs.frozen
+class _Tag:
+    name: str
+    attributes: dict[str, str]
+    empty: bool
+    within: tuple[str, ...]
+
+    @property
+    def path(self) -> str:
+        return "/".join((*self.within, self.name))
+
+
+class _Reader:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.position = 0
+        self.repairs: list[str] = []
+
+    def message(self, start: int, slot: Slot) -> Any:
+        self.position = start
+        tag = self._open(())
+        if tag is None:
+            raise Unreadable(f"the tag at {self.text[start : start + 40]!r} is not complete")
+        return self._value(tag, slot)
+
+    def _open(self, within: tuple[str, ...]) -> _Tag | None:
+        match = _OPEN.match(self.text, self._next())
+        if match is None:
+            return None
+        if len(within) >= MAX_DEPTH:
+            raise Unreadable(f"elements are nested more than {MAX_DEPTH} deep")
+        self.position = match.end()
+        pairs = re.findall(_ATTRIBUTE, match["attributes"])
+        attributes = {name: _REFERENCE.sub(_character, double or single) for name, double, single in pairs}
+        return _Tag(match["name"], attributes, bool(match["empty"]), within)
+
+    def _next(self) -> int:
+        blank = _BETWEEN_ELEMENTS.match(self.text, self.position)
+        return blank.end() if blank else self.position
+
+    def _next_child(self, tag: _Tag) -> str | None:
+        child = None if tag.empty else _OPEN.match(self.text, self._next())
+        return child["name"] if child else None
+
+    def _child(self, tag: _Tag) -> _Tag | None:
+        """The next child of an element, or None once its end has been passed."""
+        if tag.empty:
+            return None
+        if child := self._open((*tag.within, tag.name)):
+            return child
+        start = self._next()
+        end = re.compile(_closing(tag.name)).match(self.text, start)
+        if end is None:
+            stray = self.text[start : start + 40]
+            raise Unreadable(f"<{tag.name}> is not closed" + (f" before {stray!r}" if stray else ""))
+        self.position = end.end()
+        return None
+
+    def _value(self, tag: _Tag, slot: Slot) -> Any:
+        if tag.attributes.get("nil", tag.attributes.get("xsi:nil")) == "true":
+            self._text(tag)
+            return None
+        if slot.kind == "array":
+            return self._items(tag, slot.item)
+        if slot.kind == "object" or (slot.kind == "any" and self._next_child(tag)):
+            return self._object(tag, slot)
+        return _scalar(self._text(tag), slot)
+
+    def _items(self, tag: _Tag, item: Slot) -> Any:
+        if not self._next_child(tag):
+            return self._json(tag, self._text(tag), empty=[])
+        items = []
+        while child := self._child(tag):
+            items.append(self._value(child, item))
+        return items
+
+    def _object(self, tag: _Tag, slot: Slot) -> Any:
+        fields = self._attributes(tag, slot)
+        text_field = "$" if "$" in slot.names else slot.sole_text
+        if self._next_child(tag):
+            while child := self._child(tag):
+                self._field(child, slot, fields)
+        elif (text := self._text(tag)).strip() or text_field == "$":
+            if text_field is None or text_field in fields or _is_json_of(text, slot):
+                return self._json(tag, text, empty={})
+            fields[text_field] = _scalar(text, slot.field(text_field))
+            if text_field != "$":
+                self.repairs.append(f"{tag.path}: took the bare text for <{text_field}>")
+        # An empty list is written by leaving its element out.
+        lists: dict[str, Any] = {name: [] for name in slot.required if slot.field(name).kind == "array"}
+        return {**lists, **fields}
+
+    def _attributes(self, tag: _Tag, slot: Slot) -> dict[str, Any]:
+        fields = {}
+        for name, text in tag.attributes.items():
+            if name.startswith(("xmlns", "xsi:")) or (tag.name, name) == ("entry", "key"):
+                continue
+            key = f"@{name}" if f"@{name}" in slot.names else name
+            if key == name:
+                self.repairs.append(f"{tag.path}: took the attribute {name} for an element")
+            fields[key] = _scalar(text, slot.field(key))
+        return fields
+
+    def _field(self, tag: _Tag, parent: Slot, fields: dict[str, Any]) -> None:
+        name = tag.attributes.get("key", tag.name) if tag.name == "entry" else tag.name
+        slot = parent.field(name)
+        if slot.kind != "array":
+            if name in fields:
+                raise Unreadable(f"<{name}> is given twice in <{tag.within[-1]}>")
+            fields[name] = self._value(tag, slot)
+            return
+        items = fields.setdefault(name, [])
+        if not isinstance(items, list):
+            raise Unreadable(f"{name} is given both as an attribute and as an element")
+        if not self._wraps_items(tag, slot.item):
+            items.append(self._value(tag, slot.item))
+        elif isinstance(wrapped := self._items(tag, slot.item), list):
+            items.extend(wrapped)
+
+    def _wraps_items(self, tag: _Tag, item: Slot) -> bool:
+        """Whether a list's element holds the whole list, though it ought to be repeated for each item."""
+        if item.kind == "array" or tag.attributes:
+            return False
+        first = self._next_child(tag)
+        if first is None:
+            return tag.empty and item.kind != "object"
+        if first not in ("item", tag.name.removesuffix("s")) or first in item.names:
+            return False
+        self.repairs.append(f"{tag.path}: took the <{first}> elements for its items")
+        return True
+
+    def _json(self, tag: _Tag, text: str, empty: object) -> Any:
+        if not text.strip():
+            return empty
+        try:
+            value = json.loads(text)
+        except (ValueError, RecursionError):
+            raise Unreadable(f"<{tag.name}> holds text where its child elements belong") from None
+        self.repairs.append(f"{tag.path}: read JSON in place of elements")
+        return value
+
+    def _text(self, tag: _Tag) -> str:
+        """All up to the element's own end, as text, whatever markup it holds."""
+        if tag.empty:
+            return ""
+        start = self.position
+        end, self.position = self._end_of(tag)
+        parts = _CDATA.split(self.text[start:end])
+        for index in range(0, len(parts), 2):
+            if "<" in parts[index]:
+                self.repairs.append(f"{tag.path}: took '<' as text")
+            if any(match[0] == "&" for match in _REFERENCE.finditer(parts[index])):
+                self.repairs.append(f"{tag.path}: took '&' as text")
+            parts[index] = _REFERENCE.sub(_character, parts[index])
+        return "".join(parts)
+
+    def _end_of(self, tag: _Tag) -> tuple[int, int]:
+        """Where the closing tag starts and ends. To run past the end of an outer element would be a guess."""
+        open_inside = dict.fromkeys((*tag.within, tag.name), 0)
+        names = "|".join(map(re.escape, open_inside))
+        marks = re.compile(rf"<!\[CDATA\[|<(/?)(?:{NAME}:)?({names})(?:\s[^<>]*)?(?<!/)>")
+        position = self.position
+        while mark := marks.search(self.text, position):
+            closing, name = mark.groups()
+            position = mark.end()
+            if name is None:
+                position = self.text.find("]]>", position)
+                if position < 0:
+                    break
+            elif not closing or open_inside[name]:
+                open_inside[name] += -1 if closing else 1
+            elif name == tag.name:
+                return mark.span()
+            else:
+                break
+        raise Unreadable(f"<{tag.name}> is not closed")
+
+
+def _closing(name: str) -> str:
+    return rf"</(?:{NAME}:)?{re.escape(name)}\s*>"
+
+
+def _character(reference: re.Match[str]) -> str:
+    entity, decimal, hexadecimal = reference.groups()
+    if entity:
+        return _ENTITIES[entity]
+    if not (decimal or hexadecimal):
+        return reference[0]
+    code = int(decimal) if decimal else int(hexadecimal, 16)
+    return reference[0] if code > 0x10FFFF or 0xD800 <= code <= 0xDFFF else chr(code)
+
+
+def _is_json_of(text: str, slot: Slot) -> bool:
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError):
+        return False
+    return isinstance(value, dict) and bool(value) and value.keys() <= set(slot.names)
+
+
+def _scalar(text: str, slot: Slot) -> Any:
+    """The value that the text spells. Text that spells none is passed on for the schema to complain of."""
+    word = text.strip()
+    if slot.kind in ("string", "any"):
+        is_token = "format" in slot.schema or (bool(slot.choices) and text not in slot.choices)
+        return word if is_token else text
+    if not word and slot.nullable:
+        return None
+    if slot.kind == "boolean":
+        return {"true": True, "1": True, "false": False, "0": False}.get(word.lower(), word)
+    if re.fullmatch(r"[+-]?[0-9]{1,1000}", word):
+        return int(word)
+    if re.fullmatch(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?", word) and math.isfinite(
+        float(word)
+    ):
+        return float(word)
+    return word
