@@ -41,7 +41,7 @@ def values(text):
         ("<code>List<int> xs; a < b</code>", {"code": "List<int> xs; a < b"}, "note/code: took '<' as text"),
         ("<t>a <t>b</t> c</t>", {"t": "a <t>b</t> c"}, "note/t: took '<' as text"),
         ("<t>&nbsp;&#233;&#x1F600;</t>", {"t": "&nbsp;é😀"}, "note/t: took '&' as text"),
-        ("<tags><tag>a</tag></tags>", {"tags": ["a"]}, "note/tags: took the <tag> elements for its items"),
+        ('<tags>["a"]</tags>', {"tags": ["a"]}, "note/tags: read JSON in place of elements"),
         ('{"n": 5}', {"n": 5}, "note: read JSON in place of elements"),
     ],
 )
@@ -62,6 +62,8 @@ def test_a_repair_keeps_the_exact_text_and_is_recorded(inside, value, repair):
         ("<n>five</n>", {"n": "five"}),
         ("<t>007</t><ok> True </ok><mood> calm\n</mood>", {"t": "007", "ok": True, "mood": "calm"}),
         ("<tags>a</tags>\n<!-- more --> <tags>b</tags>", {"tags": ["a", "b"]}),
+        ("<tags><item>a</item><item>b</item></tags><grid> </grid>", {"tags": ["a", "b"], "grid": []}),
+        ("<tags><tag>a</tag></tags>", {"tags": ["a"]}),
         ("<note><t/></note>", {"note": {"t": ""}}),
     ],
 )
@@ -136,7 +138,7 @@ def test_a_form_shows_every_field_and_ends_though_the_schema_does_not():
     blank = form("note", Slot.of(NOTE))
     assert blank.startswith('<note id="integer">\n  <t>text</t> <!-- optional -->')
     assert "<mood>calm|tense</mood>" in blank
-    assert "<tags>text</tags> <!-- optional; repeat for each item -->" in blank
+    assert "<tags>\n    <item>text</item> <!-- repeat for each item -->" in blank
 
 
 texts = st.text() | st.lists(st.sampled_from(["<t>", "</t>", "&", "]]>", "```", "</think>", " "])).map(
@@ -149,8 +151,8 @@ notes = st.fixed_dictionaries(
         "n": st.none() | st.integers(),
         "share": st.floats(allow_nan=False, allow_infinity=False),
         "ok": st.booleans(),
-        "tags": st.lists(texts, min_size=1),
-        "grid": st.lists(st.lists(st.integers()), min_size=1),
+        "tags": st.lists(texts),
+        "grid": st.lists(st.lists(st.integers())),
         "marks": st.dictionaries(texts, st.integers()),
         "@id": st.integers(),
     },

@@ -14,8 +14,7 @@ from referencing.exceptions import Unresolvable
 from xmlpipeline.errors import Invalid, Problem
 from xmlpipeline.models import xml_reader
 from xmlpipeline.models.chat import JsonSchema, Shape
-from xmlpipeline.models.schemas import Slot
-from xmlpipeline.payloads.base import PayloadType
+from xmlpipeline.payloads import PayloadType, sole_text_field
 
 MAX_PROBLEMS = 10
 
@@ -59,10 +58,7 @@ class Answer:
     def of_type(cls, reply: PayloadType) -> Self:
         """A checked `Payload`. Prose fills a type that is one text field."""
         schema = reply.json_schema()
-        slot = Slot.of(schema)
-        field = slot.sole_text if len(slot.names) == 1 else None
-        if field is not None and (slot.field(field).choices or "format" in slot.field(field).schema):
-            field = None
+        field = sole_text_field(reply) if len(schema.get("properties", ())) == 1 else None
         return cls(Shape(reply.name, schema), reply.from_json, field)
 
     @classmethod

@@ -22,6 +22,7 @@ NAME = r"[^\W\d][\w.-]*"
 _ATTRIBUTE = rf"""((?:{NAME}:)?{NAME})\s*=\s*(?:"([^"]*)"|'([^']*)')"""
 _OPEN = re.compile(rf"<(?:{NAME}:)?(?P<name>{NAME})(?P<attributes>(?:\s+{_ATTRIBUTE})*)\s*(?P<empty>/?)>")
 _BETWEEN_ELEMENTS = re.compile(r"(?:\s|<!--.*?-->)*", re.DOTALL)
+_JSON_LIST = re.compile(r'\[\s*["\]{]')
 _CDATA = re.compile(r"<!\[CDATA\[(.*?)\]\]>", re.DOTALL)
 _REFERENCE = re.compile(r"&(?:(amp|lt|gt|quot|apos);|#([0-9]{1,7});|#x([0-9a-fA-F]{1,6});)?")
 _ENTITIES = {"amp": "&", "lt": "<", "gt": ">", "quot": '"', "apos": "'"}
@@ -111,6 +112,10 @@ class _Tag:
     within: tuple[str, ...]
 
     @property
+    def nil(self) -> bool:
+        return self.attributes.get("nil", self.attributes.get("xsi:nil")) == "true"
+
+    @property
     def path(self) -> str:
         return "/".join((*self.within, self.name))
 
@@ -162,7 +167,7 @@ class _Reader:
         return None
 
     def _value(self, tag: _Tag, slot: Slot) -> Any:
-        if tag.attributes.get("nil", tag.attributes.get("xsi:nil")) == "true":
+        if tag.nil:
             self._text(tag)
             return None
         if slot.kind == "array":
@@ -191,7 +196,7 @@ class _Reader:
             fields[text_field] = _scalar(text, slot.field(text_field))
             if text_field != "$":
                 self.repairs.append(f"{tag.path}: took the bare text for <{text_field}>")
-        # An empty list is written by leaving its element out.
+        # Where items are repeated elements, an empty list leaves no trace.
         lists: dict[str, Any] = {name: [] for name in slot.required if slot.field(name).kind == "array"}
         return {**lists, **fields}
 
@@ -209,30 +214,24 @@ class _Reader:
     def _field(self, tag: _Tag, parent: Slot, fields: dict[str, Any]) -> None:
         name = tag.attributes.get("key", tag.name) if tag.name == "entry" else tag.name
         slot = parent.field(name)
-        if slot.kind != "array":
-            if name in fields:
-                raise Unreadable(f"<{name}> is given twice in <{tag.within[-1]}>")
-            fields[name] = self._value(tag, slot)
-            return
-        items = fields.setdefault(name, [])
-        if not isinstance(items, list):
-            raise Unreadable(f"{name} is given both as an attribute and as an element")
-        if not self._wraps_items(tag, slot.item):
-            items.append(self._value(tag, slot.item))
-        elif isinstance(wrapped := self._items(tag, slot.item), list):
-            items.extend(wrapped)
+        if slot.kind == "array" and self._is_one_item(tag, slot.item):
+            items = fields.setdefault(name, [])
+            if isinstance(items, list):
+                items.append(self._value(tag, slot.item))
+                return
+        if name in fields:
+            raise Unreadable(f"<{name}> is given twice in <{tag.within[-1]}>")
+        fields[name] = self._value(tag, slot)
 
-    def _wraps_items(self, tag: _Tag, item: Slot) -> bool:
-        """Whether a list's element holds the whole list, though it ought to be repeated for each item."""
-        if item.kind == "array" or tag.attributes:
+    def _is_one_item(self, tag: _Tag, item: Slot) -> bool:
+        """Whether a list's element is repeated for each item, rather than holding them all."""
+        if tag.nil:
             return False
         first = self._next_child(tag)
         if first is None:
-            return tag.empty and item.kind != "object"
-        if first not in ("item", tag.name.removesuffix("s")) or first in item.names:
-            return False
-        self.repairs.append(f"{tag.path}: took the <{first}> elements for its items")
-        return True
+            blank = tag.empty or self.text.startswith("</", self._next())
+            return bool(tag.attributes) or not (blank or _JSON_LIST.match(self.text, self._next()))
+        return first != "item" and (first in item.names or first != tag.name.removesuffix("s"))
 
     def _json(self, tag: _Tag, text: str, empty: object) -> Any:
         if not text.strip():

@@ -34,9 +34,7 @@ def element(name: str, value: object) -> str:
 
 
 def _field(name: str, value: object) -> str:
-    if name == "$":
-        return escape(_plain(value))
-    return "".join(element(name, item) for item in (value if isinstance(value, list) else [value]))
+    return escape(_plain(value)) if name == "$" else element(name, value)
 
 
 def _plain(value: object) -> str:
@@ -65,12 +63,10 @@ def form(name: str, slot: Slot, depth: int = 0) -> str:
 def _field_form(name: str, parent: Slot, depth: int) -> str:
     slot = parent.field(name)
     notes = [] if name in parent.required else ["optional"]
-    if slot.kind == "array":
-        notes.append("repeat for each item")
     notes += [f"{key} {slot.schema[key]}" for key in _LIMITS if slot.schema.get(key) is not None]
     if description := slot.schema.get("description"):
         notes.append(str(description))
-    blank = form(name, slot.item if slot.kind == "array" else slot, depth)
+    blank = form(name, slot, depth)
     return f"{blank} <!-- {'; '.join(notes)} -->" if notes else blank
 
 

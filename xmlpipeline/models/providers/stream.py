@@ -8,8 +8,8 @@ import json
 import math
 import re
 import time
-from collections.abc import Callable, Mapping
-from contextlib import AbstractAsyncContextManager, aclosing
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
 
@@ -121,7 +121,7 @@ async def _read_body(
     # Some servers ignore `stream`, and send the whole reply as one JSON document.
     streamed = not response.headers.get("content-type", "").startswith("application/json")
     splitter, whole, size = EventSplitter(), bytearray(), 0
-    async with aclosing(response.aiter_bytes()) as chunks:
+    async with _chunks_of(response) as chunks:
         async for chunk in chunks:
             size += len(chunk)
             if size > (MAX_STREAM if streamed else MAX_EVENT):
@@ -135,6 +135,18 @@ async def _read_body(
         _take_all([bytes(whole)], take)
     else:
         _take_all(splitter.feed(bytes(whole) + b"\n\n"), take)
+
+
+@asynccontextmanager
+async def _chunks_of(response: httpx2.Response) -> AsyncIterator[AsyncIterator[bytes]]:
+    chunks = response.aiter_bytes()
+    try:
+        yield chunks
+    finally:
+        # `aclose` leaves httpx2's innermost generator open; a cancelled read ends them all.
+        with trio.move_on_after(0), suppress(httpx2.HTTPError):
+            async for _ in chunks:
+                pass
 
 
 def _take_all(events: list[bytes], take: Callable[[Event], None]) -> None:
