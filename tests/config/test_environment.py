@@ -60,3 +60,12 @@ def test_a_broken_dotenv_line_is_located_and_not_quoted(folder):
 def test_variables_that_double_each_other_are_stopped(folder):
     folder.write(".env", "DEMO_A=0123456789\n" + "DEMO_A=${DEMO_A}${DEMO_A}\n" * 60)
     assert "more than 16 MiB" in folder.mistake("store: memory")
+
+
+def test_a_module_can_read_dotenv_values_on_import(folder):
+    folder.write(".env", "DEMO_WORD=early")
+    folder.write(
+        "eager.py", "import os\nWORD = os.environ['DEMO_WORD']\ndef handle(payload, ctx): return WORD"
+    )
+    apply_env(folder.file)
+    assert folder.handler("eager.handle")(None, None) == "early"

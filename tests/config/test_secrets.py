@@ -96,3 +96,26 @@ def test_no_mistake_gives_a_key_away(folder, text):
 def test_access_that_would_not_be_what_it_seems_is_a_mistake(folder, auth, expected):
     os.environ.update(DEMO_EMPTY="", DEMO_A="one-and-the-same", DEMO_B="one-and-the-same")
     assert expected in folder.mistake(f"auth: {auth}")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "store: postgresql://me:half/hunter2@db/x",
+        "mcp: {a: {command: [serve, --api-key, hunter2]}}",
+        "mcp: {a: {command: [serve, --api-key=hunter2]}}",
+        "mcp: {a: {url: 'https://hunter2-as-a-long-token@example.com/mcp'}}",
+    ],
+)
+def test_a_secret_written_in_place_is_masked(folder, text):
+    assert "hunter2" not in json.dumps(folder.load(text).shown)
+
+
+def test_a_switch_is_no_secret_whatever_its_name(folder):
+    folder.write(".env", "REQUIRE_API_KEY=true")
+    assert folder.load("store: memory").redact("true") == "true"
+
+
+def test_the_number_of_secrets_is_limited(folder):
+    folder.write(".env", "".join(f"DEMO_{number}_TOKEN=secret-{number}\n" for number in range(1001)))
+    assert "more than 1,000 secrets" in folder.mistake("store: memory")

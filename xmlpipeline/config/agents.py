@@ -8,7 +8,6 @@ from typing import Annotated, Any
 
 import attrs
 
-from xmlpipeline import payloads
 from xmlpipeline.config.behaviour import (
     ClassName,
     Handler,
@@ -40,6 +39,7 @@ from xmlpipeline.config.specs import (
     AgentSpec,
     Retry,
 )
+from xmlpipeline.payloads import SchemaError, inline_type, xsd_type
 from xmlpipeline.payloads.base import PayloadType
 
 LONGEST_NAME = 100
@@ -189,12 +189,12 @@ def _payload_type(entry: AgentEntry, section: Section) -> PayloadType | None:
     if entry.schema:
         section.reading.files.append(entry.schema)
         try:
-            return payloads.xsd_type(entry.schema, entry.root, ref)
-        except payloads.SchemaError as error:
+            return xsd_type(entry.schema, entry.root, ref)
+        except SchemaError as error:
             section.report(f"schema: {error}", "schema")
             raise Reported from None
     if entry.payload is None and entry.driven_by:
-        return payloads.inline_type(root_name(entry.name), {"text": "str"}, ref)
+        return inline_type(root_name(entry.name), {"text": "str"}, ref)
     return _inline(entry, "payload", section)
 
 
@@ -215,7 +215,7 @@ def root_name(agent: str) -> str:
     name = name if name[:1].isalpha() else f"Agent{name}"
     if not name.isascii():
         try:
-            payloads.inline_type(name, {}, name)
-        except payloads.SchemaError:
+            inline_type(name, {}, name)
+        except SchemaError:
             return "Payload"  # XML Schema 1.0 allows only some scripts in names.
     return name

@@ -8,11 +8,11 @@ from typing import Any, get_type_hints
 
 import attrs
 
-from xmlpipeline import payloads
 from xmlpipeline.config.mistakes import Mistake
 from xmlpipeline.config.nodes import Items, Live, Node, Scalar, Table, to_data
 from xmlpipeline.config.reading import Reading
 from xmlpipeline.config.shapes import Schema, Shape, Text
+from xmlpipeline.payloads import SchemaError, class_type, inline_type
 from xmlpipeline.payloads.base import PayloadType
 from xmlpipeline.payloads.classes import is_payload_class
 
@@ -71,8 +71,8 @@ class ClassName(_PythonObject):
 
 def _compile(cls: type) -> PayloadClass:
     try:
-        return PayloadClass(cls, payloads.class_type(cls))
-    except payloads.SchemaError as error:
+        return PayloadClass(cls, class_type(cls))
+    except SchemaError as error:
         raise Mistake(str(error)) from None
 
 
@@ -111,8 +111,8 @@ class InlineFields(Shape):
 def inline(fields: Table, root: str, ref: str) -> PayloadType:
     data: Any = to_data(fields, lambda leaf: leaf.text if isinstance(leaf, Scalar) else leaf.value)
     try:
-        return payloads.inline_type(root, data, ref)
-    except payloads.SchemaError as error:
+        return inline_type(root, data, ref)
+    except SchemaError as error:
         raise Mistake(str(error), _locate(fields, error.field).place) from None
 
 

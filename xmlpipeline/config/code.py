@@ -8,8 +8,7 @@ from pathlib import Path
 from types import ModuleType
 
 from xmlpipeline.config.importing import LocalModules
-from xmlpipeline.config.mistakes import Mistake
-from xmlpipeline.errors import suggestion
+from xmlpipeline.config.mistakes import Mistake, Suggester
 
 
 class Code(ExitStack):
@@ -19,6 +18,7 @@ class Code(ExitStack):
         super().__init__()
         self.local = LocalModules(directory)
         self._installed = False
+        self._suggest = Suggester()
         self._failures: dict[str, str] = {}
 
     def find(self, dotted: str) -> object:
@@ -54,7 +54,7 @@ class Code(ExitStack):
     def _no_module(self, name: str) -> str:
         directory = self.local.directory
         beside = [entry.stem for entry in directory.glob("*") if entry.suffix in ("", ".py")]
-        return f"there is no module {name!r} in {directory} or installed{suggestion(name, beside)}"
+        return f"there is no module {name!r} in {directory} or installed{self._suggest(name, beside)}"
 
     def _attribute(self, owner: object, parent: str, name: str) -> object:
         try:
@@ -69,7 +69,7 @@ class Code(ExitStack):
         known = [*dir(owner), *(module.name for module in submodules)]
         if name in known:
             raise Mistake(f"{parent}.{name} is a module; add the name of something in it")
-        raise Mistake(f"{parent} has no {name!r}{suggestion(name, known)}")
+        raise Mistake(f"{parent} has no {name!r}{self._suggest(name, known)}")
 
     def describe(self, error: BaseException) -> str:
         """The exception, and the last line of the organism's own code that led to it."""

@@ -9,10 +9,9 @@ from pathlib import Path
 from dotenv.parser import parse_stream
 
 from xmlpipeline.config.files import read_text
-from xmlpipeline.config.mistakes import Mistake, Place, quoted
+from xmlpipeline.config.mistakes import Mistake, Place, Suggester, quoted
 from xmlpipeline.config.nodes import MAX_TEXT
-from xmlpipeline.config.secrets import looks_secret, secrets_in
-from xmlpipeline.errors import suggestion
+from xmlpipeline.config.secrets import secrets_in
 
 VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _REFERENCE = re.compile(
@@ -30,6 +29,7 @@ class Environment(Mapping[str, str]):
         self.secrets: set[str] = set()
         """Whatever looked secret in the `.env` file, and in the variables that were expanded."""
         self._expanded = 0
+        self._suggest = Suggester()
 
     def __getitem__(self, name: str) -> str:
         return self._values[name]
@@ -82,8 +82,7 @@ class Environment(Mapping[str, str]):
             raise Mistake(self.unset(name))
         value = self.get(name) or default or ""
         self.secrets.update(secrets_in(value, name))
-        if default and looks_secret(name):
-            self.secrets.add(default)
+        self.secrets.update(secrets_in(default or "", name))
         return self._charged(value)
 
     def _charged(self, value: str, place: Place | None = None) -> str:
@@ -93,7 +92,7 @@ class Environment(Mapping[str, str]):
         return value
 
     def unset(self, name: str) -> str:
-        advice = suggestion(name, self.from_file) or "; set it, or put it in a .env file beside this one"
+        advice = self._suggest(name, self.from_file) or "; set it, or put it in a .env file beside this one"
         return f"the environment variable {quoted(name)} is not set{advice}"
 
 

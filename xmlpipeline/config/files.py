@@ -3,9 +3,9 @@
 import stat
 from pathlib import Path
 
-from xmlpipeline import payloads
 from xmlpipeline.config.mistakes import Mistake, Place
 from xmlpipeline.errors import Malformed, suggestion
+from xmlpipeline.payloads import decode_text
 
 MAX_FILE = 4 * 1024 * 1024
 
@@ -25,7 +25,7 @@ def read_text(path: Path) -> str:
     if len(content) > MAX_FILE:
         raise Mistake(f"the file is larger than {MAX_FILE >> 20} MiB", place)
     try:
-        return payloads.decode_text(content).replace("\r\n", "\n").replace("\r", "\n")
+        return decode_text(content).replace("\r\n", "\n").replace("\r", "\n")
     except (Malformed, UnicodeError):
         place = _first_bad_byte(content, path)
     raise Mistake("this is neither UTF-8 nor UTF-16 text; save the file as UTF-8", place)

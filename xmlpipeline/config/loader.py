@@ -23,6 +23,8 @@ from xmlpipeline.config.shown import shown
 SPARE_PREFIX = "x-"
 """Top-level keys that start with this are not read. They are a home for YAML anchors."""
 
+MAX_SECRETS = 1000
+
 
 def load_config(path: Path, *, offline: bool = False) -> OrganismSpec:
     """Read an organism.yaml, and run the current source of the modules that it names.
@@ -44,9 +46,14 @@ def config_from_mapping(data: Mapping[str, Any], directory: Path, *, offline: bo
     return _load(_begin("the configuration", Path(directory), offline), lambda: from_data(data), None)
 
 
-def apply_env(spec: OrganismSpec) -> None:
-    """Put the `.env` file's variables in `os.environ`, for handlers. The process's own are left alone."""
-    export(spec.env)
+def apply_env(source: OrganismSpec | Path) -> None:
+    """Put the `.env` file's variables in `os.environ`, for handlers. The process's own are left alone.
+
+    Given the path of an organism.yaml before it is loaded, this also serves modules that read their
+    settings on import. What is wrong with the `.env` file is left for the load to report.
+    """
+    loaded = source if isinstance(source, OrganismSpec) else _begin(str(source), source.parent, offline=False)
+    export(loaded.env)
 
 
 def _begin(source: str, directory: Path, offline: bool) -> Reading:
@@ -92,6 +99,8 @@ def _read(root: Node, reading: Reading, path: Path | None) -> OrganismSpec | Non
         written = Record(OrganismSpec).read(root, reading, "")
     for check_names in reading.after_reading:
         check_names()
+    if len(reading.redactor().secrets) > MAX_SECRETS:
+        reading.report(root.place, f"there are more than {MAX_SECRETS:,} secrets, too many to mask quickly")
     if written is None or reading.has_mistakes:
         return None
     spec = _complete(written, shown(root, reading), reading, path)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import attrs
 
-from xmlpipeline.errors import Invalid, Problem
+from xmlpipeline.errors import Invalid, Problem, suggestion
 
 
 @attrs.frozen
@@ -43,6 +43,20 @@ class ConfigError(Invalid):
 
     def __str__(self) -> str:
         return "\n".join([f"{self.message}:", *(f"  {problem}" for problem in self.details)])
+
+
+class Suggester:
+    """`suggestion`, on a budget: a thousand mistakes among a thousand names would take quadratic time."""
+
+    def __init__(self) -> None:
+        self._comparisons_left = 20_000
+
+    def __call__(self, word: str, known: Iterable[str]) -> str:
+        if self._comparisons_left <= 0:
+            return ""
+        candidates = list(known)
+        self._comparisons_left -= len(candidates)
+        return suggestion(word, candidates)
 
 
 _WORD = re.compile(r"[^\s:=@]{1,80}")

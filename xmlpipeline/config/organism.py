@@ -42,6 +42,9 @@ def resolve_store(text: str, directory: Path) -> str:
 
 class _Store(Text):
     def parse(self, text: str, reading: Reading) -> str:
+        # An unescaped `/` makes a password unrecognisable as one, and the driver's error would then quote it.
+        credentials = text.partition("://")[2].rpartition("@")[0]
+        reading.secrets.add(credentials.partition(":")[2])
         try:
             return resolve_store(text, reading.directory)
         except Invalid as error:

@@ -151,6 +151,8 @@ class Record(Shape):
         meant = [f"{key}_env"] if f"{key}_env" in self.settings else []
         if meant:
             advice = f"; put the secret in an environment variable, and name that with {meant[0]!r}"
+        elif section.reading.is_full:
+            advice = ""
         elif meant := get_close_matches(key[:100].lower(), self.settings, n=1):
             advice = f"; did you mean {meant[0]!r}?"
         else:

@@ -1,7 +1,7 @@
 """The state of one load: its mistakes so far, the names it has met, and what it has found to be secret."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,10 @@ import attrs
 
 from xmlpipeline.config.code import Code
 from xmlpipeline.config.environment import Environment
-from xmlpipeline.config.mistakes import ConfigError, Place
+from xmlpipeline.config.mistakes import ConfigError, Place, Suggester
 from xmlpipeline.config.nodes import Items, Node, Scalar, Table
 from xmlpipeline.config.secrets import Redactor
-from xmlpipeline.errors import Problem, suggestion
+from xmlpipeline.errors import Problem
 
 MAX_MISTAKES = 100
 LONGEST_PROBLEM = 1000
@@ -26,6 +26,7 @@ class Reading:
         self.offline = offline
         """No model will be called, so the providers' keys need not be set."""
         self.code = Code(directory)
+        self.suggest = Suggester()
         self.secrets: set[str] = set()
         self.files: list[Path] = []
         """What was read besides the configuration and its Python modules."""
@@ -43,12 +44,13 @@ class Reading:
     def has_mistakes(self) -> bool:
         return bool(self._mistakes)
 
+    @property
+    def is_full(self) -> bool:
+        """There are more mistakes than a report lists."""
+        return len(self._mistakes) > MAX_MISTAKES
+
     def report(self, place: Place, problem: str) -> None:
         self._mistakes[place, problem] = None
-
-    def suggest(self, word: str, known: Iterable[str]) -> str:
-        """As `suggestion`, until there are so many mistakes that looking would take quadratic time."""
-        return suggestion(word, known) if len(self._mistakes) < MAX_MISTAKES else ""
 
     def redactor(self) -> Redactor:
         return Redactor(self.secrets | self.env.secrets)
@@ -61,7 +63,7 @@ class Reading:
             for place, problem in ordered[:MAX_MISTAKES]
         ]
         error = ConfigError(self.source, problems)
-        if len(ordered) > MAX_MISTAKES:
+        if self.is_full:
             error.message = (
                 f"{self.source} has {len(ordered)} mistakes, and these are the first {MAX_MISTAKES}"
             )

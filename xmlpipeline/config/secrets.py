@@ -55,7 +55,10 @@ _SECRET_NAME = re.compile(
 )
 _ABOUT_A_SECRET = re.compile(r"_(FILE|PATH|DIR|URL|ID|NAME|ENV|LIMIT|BUDGET|COUNT|TTL|TYPE|HEADER|FIELD)$")
 _URL_PASSWORD = re.compile(r"://[^\s:/]{0,256}:([^\s/]{1,1024})@")
-_URL_PARAMETER = re.compile(r"[?&]([\w-]{1,64})=([^\s&#]+)")
+_URL_TOKEN = re.compile(r"https?://([^\s:/@]{16,1024})@")
+_PARAMETER = re.compile(r"(?:[?&]|(?<!\S)--)([\w-]{1,64})=([^\s&#]+)")
+_SWITCHES = frozenset({"true", "false", "none", "null", "enabled", "disabled", "required", "optional"})
+"""`REQUIRE_API_KEY=true` holds no secret, and masking `true` everywhere would do harm."""
 
 
 def looks_secret(name: str) -> bool:
@@ -64,14 +67,18 @@ def looks_secret(name: str) -> bool:
     return bool(_SECRET_NAME.search(words)) and not _ABOUT_A_SECRET.search(words)
 
 
+def _is_secret(name: str, value: str) -> bool:
+    return looks_secret(name) and value.lower() not in _SWITCHES
+
+
 def secrets_in(text: str, name: str = "") -> Iterator[str]:
-    """The credentials in any URL in `text`; and all of it, if it goes by a `name` that looks secret."""
-    if name and looks_secret(name):
+    """The credentials in URLs and `--flags=` in `text`; and all of it, if its `name` looks secret."""
+    if name and _is_secret(name, text):
         yield text
         scheme, _, credential = text.partition(" ")
         if scheme.lower() in ("bearer", "basic", "token"):
             yield credential
-    if "://" in text:
-        parameters = (value for key, value in _URL_PARAMETER.findall(text) if looks_secret(key))
-        for secret in (*_URL_PASSWORD.findall(text), *parameters):
+    if "://" in text or "--" in text:
+        parameters = (value for key, value in _PARAMETER.findall(text) if _is_secret(key, value))
+        for secret in (*_URL_PASSWORD.findall(text), *_URL_TOKEN.findall(text), *parameters):
             yield from (secret, unquote(secret))

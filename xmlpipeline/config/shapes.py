@@ -3,6 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
+from itertools import pairwise
 from typing import Any, ClassVar
 
 import attrs
@@ -199,7 +200,7 @@ class Anything(Shape):
 
 @attrs.frozen
 class ListOf(Shape):
-    """A tuple. A single value stands for a list of one."""
+    """A tuple. A single value stands for a list of one. What follows a flag like `--token` is a secret."""
 
     item: Shape
 
@@ -218,6 +219,9 @@ class ListOf(Shape):
                 continue
         if len(values) < len(items):
             raise Reported
+        for flag, argument in pairwise(values):
+            if isinstance(flag, str) and isinstance(argument, str) and re.fullmatch(r"--[\w-]+", flag):
+                reading.secrets.update(() if argument.startswith("-") else secrets_in(argument, flag))
         return tuple(values)
 
     def schema(self) -> Schema:
