@@ -66,6 +66,7 @@ def laughs(first, levels, width):
         ("organism:\n  description: note: this", "quotes round text that holds ': '"),
         ('store: "C:\\data"', "single quotes"),
         ('store: "\\UFFFFFFFF"', "not valid YAML"),
+        ('store: "\\ud800"', "not valid YAML"),
         ("store: 'open\n", "that starts on line 1"),
         ("store: a\n---\nstore: b", "2:1: a second YAML document"),
         ("store: !!python/name:os.sep a", "tags are not supported"),

@@ -22,7 +22,7 @@ from xmlpipeline.config.nodes import (
 
 
 class PurePythonLoader(yaml.BaseLoader):
-    """PyYAML's own scanner ends a plain value at `?` inside braces, which breaks `{count: int?}`."""
+    """PyYAML's own scanner, brought into line with libyaml. Unchanged, it cannot read `{count: int?}`."""
 
     _in_plain = False
 
@@ -32,6 +32,11 @@ class PurePythonLoader(yaml.BaseLoader):
             return super().scan_plain()
         finally:
             self._in_plain = False
+
+    def scan_flow_scalar(self, style: Any) -> Any:
+        token = super().scan_flow_scalar(style)
+        token.value.encode()  # Refuses an escaped surrogate, as libyaml does.
+        return token
 
     def peek(self, index: int = 0) -> str:
         character: str = super().peek(index)
