@@ -1,0 +1,70 @@
+"""The changes that share one commit."""
+
+from collections.abc import Callable
+
+import orjson
+import trio
+
+from xmlpipeline.journal.driver import Connection, JournalError
+from xmlpipeline.journal.rows import Effects, Event, Message, Progress, Record, Thread, Usage
+
+
+class Batch:
+    """Whatever is put in between two checkpoints is written together or not at all.
+
+    In the tables of values, the last change of a key wins and None removes it.
+    """
+
+    def __init__(self) -> None:
+        self.events: list[Message | Event] = []
+        """New messages and events, in the order in which they get their `seq`."""
+        self.threads: dict[Thread, Event | None] = {}
+        """Each changed thread; a new one with the event that announces it."""
+        self.joined: list[tuple[str, Thread]] = []
+        self.progress: dict[Message, Progress] = {}
+        self.memos: dict[tuple[str, str, str], str | None] = {}
+        self.states: dict[tuple[str, str], str | None] = {}
+        self.signals: dict[tuple[str, str], str | None] = {}
+        self.records: dict[tuple[str, str], tuple[Record, str] | None] = {}
+        self.usage: list[tuple[str, Usage]] = []
+        self.jobs: list[Callable[[Connection], object]] = []
+        """Further work for the same transaction."""
+        self.after: list[Callable[[], object]] = []
+        """What to do, in order, as soon as the batch is on disk."""
+        self._error: JournalError | None = None
+        self._ended = trio.Event()
+
+    def apply(self, effects: Effects) -> None:
+        """Add records and events. If one is not JSON, raises TypeError and adds nothing."""
+        records = [(record, to_json(record.data)) for record in effects.records]
+        for event in effects.events:
+            text = to_json(event.fields)
+            event.fields, event.size = orjson.loads(text), len(text)  # Its maker may go on to change it.
+        self.records.update(dict.fromkeys(effects.removed))
+        self.records.update(((record.kind, record.id), (record, data)) for record, data in records)
+        self.events += effects.events
+
+    @property
+    def ended(self) -> bool:
+        return self._ended.is_set()
+
+    @property
+    def size(self) -> int:
+        """Roughly how many bytes it adds to the journal."""
+        values = [*self.memos.values(), *self.states.values(), *self.signals.values()]
+        values += [entry[1] for entry in self.records.values() if entry]
+        return sum(event.size + 500 for event in self.events) + sum(len(value or "") for value in values)
+
+    def end(self, error: JournalError | None = None) -> None:
+        self._error = error
+        self._ended.set()
+
+    async def committed(self) -> None:
+        """Return once it is on disk; raise `JournalError` if it never will be."""
+        await self._ended.wait()
+        if self._error is not None:
+            raise JournalError(self._error.message)
+
+
+def to_json(value: object) -> str:
+    return orjson.dumps(value).decode()

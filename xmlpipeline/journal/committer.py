@@ -1,0 +1,61 @@
+"""Group commit: while one batch is being written, the next one fills."""
+
+from collections.abc import Callable
+
+import trio
+
+from xmlpipeline.journal.batch import Batch
+from xmlpipeline.journal.driver import Driver, JournalError
+from xmlpipeline.journal.writes import Write
+
+
+class Committer:
+    """Writes batches in order, until one fails. No later one is ever written, since it may build on that."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._open: Batch | None = None
+        self._writing: Batch | None = None
+        self._idle = trio.lowlevel.ParkingLot()
+        self._error: JournalError | None = None
+        self.failed_size = 0
+        """Roughly how many bytes the batch that failed needed."""
+
+    @property
+    def batch(self) -> Batch:
+        """The batch that is filling. It is good until the caller's next checkpoint."""
+        if self._open is None:
+            self._open = Batch()
+            if self._error is not None:
+                self._open.end(self._error)
+            self._idle.unpark()
+        return self._open
+
+    @property
+    def busy(self) -> bool:
+        return self._open is not None or self._writing is not None
+
+    async def run(self, on_commit: Callable[[Batch], None]) -> None:
+        """Write until cancelled, or until a write fails with `JournalError`."""
+        try:
+            while True:
+                if self._open is None:
+                    await self._idle.park()
+                await self._commit(on_commit)
+        except JournalError as error:
+            self._error = error
+            self.failed_size = self._writing.size if self._writing else 0
+            raise
+        finally:
+            self._error = self._error or JournalError("the organism has stopped")
+            for batch in (self._writing, self._open):
+                if batch is not None:
+                    batch.end(self._error)
+
+    async def _commit(self, on_commit: Callable[[Batch], None]) -> None:
+        batch = self._writing = self.batch
+        self._open = None
+        await self._driver.write(Write(batch))
+        self._writing = None
+        batch.end()
+        on_commit(batch)

@@ -1,0 +1,137 @@
+"""The journal as the rest of the runtime sees it: queries, and a committer for changes."""
+
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Concatenate, ParamSpec, TypeVar
+from weakref import WeakValueDictionary
+
+import trio
+
+from xmlpipeline.journal import lists, reads, removal
+from xmlpipeline.journal.committer import Committer
+from xmlpipeline.journal.driver import Connection, Driver
+from xmlpipeline.journal.rows import Event, Message, Page, Query, Record, StoredThread, Thread, Usage
+from xmlpipeline.journal.sqlite import FileDriver, MemoryDriver
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Journal:
+    """Each query sees one snapshot of what is committed, and raises `JournalError` if it cannot."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._locks: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()
+
+    def committer(self) -> Committer:
+        return Committer(self._driver)
+
+    @asynccontextmanager
+    async def exclusive(self, name: str) -> AsyncIterator[None]:
+        """Keep out everyone else who gives the same name, so as to read, decide and commit undisturbed."""
+        async with self._locks.setdefault(name, trio.Lock()):
+            yield
+
+    async def probe(self, size: int) -> None:
+        """Raise `JournalError` unless `size` bytes can be written."""
+        put = "INSERT INTO states (thread_id, actor, value) VALUES ('', '', ?) ON CONFLICT DO NOTHING"
+        await self._driver.write(lambda db: db.execute(put, ["." * size]))
+        await self._driver.write(lambda db: db.execute("DELETE FROM states WHERE thread_id = ''"))
+
+    async def read(self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kw: P.kwargs) -> T:
+        return await self._driver.read(lambda db: query(db, *args, **kw))
+
+    async def totals(self) -> lists.Totals:
+        return await self.read(lists.totals)
+
+    async def snapshot(self, limit: int = 100) -> lists.Snapshot:
+        return await self.read(lists.snapshot, limit)
+
+    async def threads(self, query: Query) -> Page[Thread]:
+        """Newest first. `since` goes by when a thread was made."""
+        return await self.read(lists.threads, query)
+
+    async def thread(self, thread_id: str) -> Thread | None:
+        return await self.read(reads.thread, thread_id) if _storable(thread_id) else None
+
+    async def messages(self, query: Query, *, xml: bool = False) -> Page[Message]:
+        """Newest first. Dead letters have the status `failed`, and pending approvals `held`."""
+        return await self.read(lists.messages, query, xml)
+
+    async def thread_messages(self, thread_id: str, query: Query, *, xml: bool = False) -> Page[Message]:
+        """Oldest first."""
+        return await self.read(lists.thread_messages, thread_id, query, xml)
+
+    async def replies(self, thread_id: str, after: int, to: str, *, xml: bool = False) -> list[Message]:
+        """The messages of a thread that reached `to` after the given seq, oldest first."""
+        return await self.read(reads.replies, thread_id, after, to, xml)
+
+    async def waits(self, thread_id: str) -> list[str]:
+        """The names that the thread's steps are waiting for with `wait_for`."""
+        return await self.read(reads.unanswered_waits, thread_id)
+
+    async def usage(self, thread_id: str = "") -> list[Usage]:
+        """By agent and model: of one thread, or of all that there have ever been."""
+        return await self.read(reads.usage, thread_id)
+
+    async def events_after(self, seq: int, limit: int) -> list[Message | Event] | None:
+        """The next journalled events; None if some of them are gone, or `seq` is not of this journal."""
+        return await self.read(reads.events_after, seq, limit)
+
+    async def thread_events(
+        self, thread_id: str, *kinds: str, after: int = 0, later_than: int = 0, limit: int = 1000
+    ) -> list[Event]:
+        """A thread's events of the given kinds (or of all) after a seq and a time, oldest first.
+
+        The events of one commit share a time, and no later commit has the same or an earlier one.
+        """
+        return await self.read(reads.thread_events, thread_id, kinds, after, later_than, limit)
+
+    async def record(self, kind: str, record_id: str) -> Record | None:
+        return await self.read(reads.record, kind, record_id) if _storable(record_id) else None
+
+    async def records(
+        self,
+        kind: str,
+        *,
+        parent: str | None = None,
+        statuses: Sequence[str] = (),
+        newest_first: bool = False,
+        limit: int = 1000,
+        offset: int = 0,
+    ) -> list[Record]:
+        """In the order in which they were first written."""
+        return await self.read(reads.records, kind, parent, statuses, newest_first, limit, offset)
+
+    async def unfinished(self) -> list[StoredThread]:
+        """Every active thread, with its queued and held messages."""
+        return await self.read(lambda db: reads.stored_threads(db, reads.active_thread_ids(db), _PENDING))
+
+    async def stored(self, ids: Sequence[str], statuses: Sequence[str] = ()) -> list[StoredThread]:
+        """Those of the threads that exist, each with its messages of these statuses, or its pending ones."""
+        return await self.read(reads.stored_threads, list(filter(_storable, ids)), statuses or _PENDING)
+
+    async def expired(self, before: int, after_seq: int, limit: int) -> list[tuple[int, str]]:
+        return await self.read(removal.expired, before, after_seq, limit)
+
+
+_PENDING = ("queued", "held")
+
+
+def _storable(key: str) -> bool:
+    """False for text that is the key of nothing, and that a database may refuse even to look for."""
+    return key.isprintable()
+
+
+@asynccontextmanager
+async def open_journal(store: str) -> AsyncIterator[Journal]:
+    """Open `memory` or a SQLite file, making it or migrating it as needed."""
+    driver: Driver
+    driver = MemoryDriver() if store == "memory" else await trio.to_thread.run_sync(FileDriver, Path(store))
+    try:
+        yield Journal(driver)
+    finally:
+        with trio.CancelScope(shield=True):
+            await driver.aclose()

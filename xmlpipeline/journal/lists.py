@@ -1,0 +1,163 @@
+"""The SQL of the paged lists.
+
+A page costs what it returns and skips, not what is stored. Totals come from the tallies, less the few
+rows that are not `completed` or `done`; only those rows, and those after a `since`, are counted.
+"""
+
+from typing import Any
+
+import attrs
+
+from xmlpipeline.journal import reads
+from xmlpipeline.journal.driver import Connection, number, one
+from xmlpipeline.journal.reads import NOT_DONE, THREAD_COLUMNS, WITH_PROGRESS, message_columns, to_message
+from xmlpipeline.journal.rows import Message, Page, Query, Thread
+
+
+@attrs.frozen
+class Totals:
+    seq: int
+    """The newest event that these figures include."""
+    messages: int
+    threads: int
+    active_threads: int
+
+
+@attrs.frozen
+class Snapshot:
+    totals: Totals
+    threads: list[Thread]
+    """Active threads first, then the latest others; newest first within each."""
+
+
+@attrs.frozen
+class _Where:
+    """`FROM ... WHERE ...`, with its parameters."""
+
+    sql: str
+    values: tuple[Any, ...] = ()
+
+    def also(self, condition: str, *values: Any) -> "_Where":
+        return _Where(f"{self.sql} AND {condition}", (*self.values, *values))
+
+    def count(self, db: Connection) -> int:
+        return number(db, f"SELECT COUNT(*) FROM {self.sql}", self.values)
+
+
+def totals(db: Connection) -> Totals:
+    active = _unfinished_threads(Query(status="active"), 0).count(db)
+    return Totals(reads.head(db), _tally(db, "messages", None), _tally(db, "threads", None), active)
+
+
+def snapshot(db: Connection, limit: int) -> Snapshot:
+    shown = {t.id: t for t in threads(db, Query(status="active", limit=limit)).items}
+    shown |= {t.id: t for t in threads(db, Query(limit=limit)).items}
+    return Snapshot(totals(db), list(shown.values())[:limit])
+
+
+def threads(db: Connection, query: Query) -> Page[Thread]:
+    first = _first_seq(db, "threads", "created_at", query.since)
+    if query.status not in (None, "completed"):
+        where, order = _unfinished_threads(query, first), "t.seq"
+        total = where.count(db)
+    else:
+        if query.agent is None:
+            where = counted = _Where("threads t WHERE t.seq >= ?", (first,))
+            order = "t.seq"
+        else:
+            mine = "p.agent = ? AND p.thread_seq >= ?"
+            counted = _Where(f"participants p WHERE {mine}", (query.agent, first))
+            joined = f"participants p CROSS JOIN threads t WHERE t.seq = p.thread_seq AND {mine}"
+            where, order = _Where(joined, counted.values), "p.thread_seq"
+        total = counted.count(db) if first else _tally(db, "threads", query.agent)
+        if query.status:
+            where = where.also("t.status = 'completed'")
+            total -= _unfinished_threads(attrs.evolve(query, status=None), first).count(db)
+    sql = f"{THREAD_COLUMNS} FROM {where.sql} ORDER BY {order} DESC LIMIT ? OFFSET ?"
+    rows = db.execute(sql, [*where.values, query.limit, query.offset])
+    return Page([reads.to_thread(row) for row in rows], total)
+
+
+def messages(db: Connection, query: Query, xml: bool) -> Page[Message]:
+    """Across threads, newest first."""
+    first = _first_seq(db, "messages", "at", query.since)
+    not_done = _of_agent(_Where(NOT_DONE).also("d.seq >= ?", first), query.agent)
+    if query.status not in (None, "done"):
+        where = not_done.also("d.status = ?", query.status)
+        return Page(_message_page(db, where, "d.seq DESC", query, xml), where.count(db))
+
+    sides = [_Where("m.seq >= ?", (first,))]
+    if query.agent is not None:
+        sent = sides[0].also("m.from_agent = ?", query.agent)
+        sides = [sent, sides[0].also("m.to_agent = ? AND m.from_agent <> ?", query.agent, query.agent)]
+    if first:
+        total = sum(_Where(f"messages m WHERE {side.sql}", side.values).count(db) for side in sides)
+    else:
+        total = _tally(db, "messages", query.agent)
+    if query.status:
+        total -= not_done.count(db)
+        sides = [side.also("d.status IS NULL") for side in sides]
+
+    # Each side is read backwards along its own index, no further than the page can reach.
+    newest = " UNION ALL ".join(
+        f"SELECT seq FROM (SELECT m.seq FROM {WITH_PROGRESS} WHERE {side.sql} ORDER BY m.seq DESC LIMIT ?) s"
+        for side in sides
+    )
+    values = [value for side in sides for value in (*side.values, query.limit + query.offset)]
+    page = f"m.seq IN (SELECT seq FROM ({newest}) u ORDER BY seq DESC LIMIT ? OFFSET ?)"
+    where = _Where(f"{WITH_PROGRESS} WHERE {page}", (*values, query.limit, query.offset))
+    return Page(_message_page(db, where, "m.seq DESC", attrs.evolve(query, offset=0), xml), total)
+
+
+def thread_messages(db: Connection, thread_id: str, query: Query, xml: bool) -> Page[Message]:
+    """Oldest first."""
+    where = _of_agent(_Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (thread_id,)), query.agent)
+    if query.since is not None:
+        where = where.also("m.at >= ?", query.since)
+    if query.status is not None:
+        where = where.also("COALESCE(d.status, 'done') = ?", query.status)
+    return Page(_message_page(db, where, "m.seq", query, xml), where.count(db))
+
+
+def _message_page(db: Connection, where: _Where, order: str, query: Query, xml: bool) -> list[Message]:
+    sql = f"{message_columns(xml)} FROM {where.sql} ORDER BY {order} LIMIT ? OFFSET ?"
+    return reads.within_page(map(to_message, db.execute(sql, [*where.values, query.limit, query.offset])))
+
+
+def _of_agent(where: _Where, agent: str | None) -> _Where:
+    return where if agent is None else where.also("? IN (m.from_agent, m.to_agent)", agent)
+
+
+def _unfinished_threads(query: Query, first: int) -> _Where:
+    # The first condition is the partial index's own, which SQLite must see to use it.
+    statuses = ("active", "error", "killed") if query.status is None else (query.status,)
+    where = _Where("threads t WHERE t.status <> 'completed'").also("t.seq + 0 >= ?", first)
+    where = where.also(f"t.status IN ({','.join('?' * len(statuses))})", *statuses)
+    if query.agent is not None:
+        took_part = "EXISTS (SELECT 1 FROM participants p WHERE p.agent = ? AND p.thread_seq = t.seq)"
+        where = where.also(took_part, query.agent)
+    return where
+
+
+def _tally(db: Connection, name: str, agent: str | None) -> int:
+    if agent == "":
+        return 0
+    return number(db, "SELECT total FROM tallies WHERE list = ? AND agent = ?", [name, agent or ""])
+
+
+def _first_seq(db: Connection, table: str, column: str, since: int | None) -> int:
+    """The lowest seq from which rows are at or after `since`; 0 if all are.
+
+    Time rises with seq, so a binary search saves an index that every commit would pay for.
+    """
+    if since is None:
+        return 0
+    low, high = 0, reads.head(db) + 1
+    while low < high:
+        middle = (low + high) // 2
+        row = one(db, f"SELECT {column} FROM {table} WHERE seq >= ? ORDER BY seq LIMIT 1", [middle])
+        if row is None or row[0] >= since:
+            high = middle
+        else:
+            low = middle + 1
+    return low

@@ -1,0 +1,179 @@
+"""The SQL that reads single things, and how rows become values."""
+
+import json
+from collections.abc import Iterable, Sequence
+from heapq import merge
+from itertools import islice
+from operator import attrgetter
+from typing import TypeVar
+
+import orjson
+
+from xmlpipeline.journal.driver import Connection, Row, among, marks, number, one
+from xmlpipeline.journal.rows import DONE, Event, Message, Progress, Record, StoredThread, Thread, Usage
+
+Sized = TypeVar("Sized", bound=Message | Event)
+
+PAGE_BYTES = 64 * 1024 * 1024
+"""A page ends early once its payloads add up to this."""
+
+THREAD_COLUMNS = """
+SELECT t.id, t.status, t.outcome, t.error, t.participants, t.message_count, t.messages_spent,
+    t.tokens_spent, t.owner, t.seq, t.created_at, t.last_activity"""
+
+_MESSAGE_COLUMNS = """
+SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.view, {xml},
+    m.ask_step, m.ask_key, m.seq, m.at, d.status, d.attempt, d.failures, d.strikes, d.approved, d.error"""
+
+_EVENTS = "SELECT kind, thread_id, agents, fields, seq, at FROM events"
+
+_RECORDS = """
+SELECT r.kind, r.id, r.data, r.parent, r.status, r.thread_id, r.created_at, r.updated_at,
+    t.status, t.error, t.last_activity FROM records r LEFT JOIN threads t ON t.id = r.thread_id"""
+
+WITH_PROGRESS = "messages m LEFT JOIN deliveries d ON d.seq = m.seq"
+# CROSS JOIN makes SQLite start from the small table.
+NOT_DONE = "deliveries d CROSS JOIN messages m WHERE m.seq = d.seq"
+
+
+def message_columns(xml: bool) -> str:
+    return _MESSAGE_COLUMNS.format(xml="m.xml, m.shown_xml" if xml else "'', NULL")
+
+
+def to_thread(row: Row) -> Thread:
+    return Thread(*row[:4], row[4].split("/"), *row[5:])  # type: ignore[call-arg]
+
+
+def to_message(row: Row) -> Message:
+    status, attempt, failures, strikes, approved, error = row[13:]
+    progress = Progress(status, attempt, failures, strikes, bool(approved), error) if status else DONE
+    return Message(*row[:9], progress, *row[9:13])  # type: ignore[call-arg]
+
+
+def _to_event(row: Row) -> Event:
+    kind, thread_id, agents, fields, seq, at = row
+    return Event(
+        kind, thread_id, agents.split("/") if agents else (), orjson.loads(fields), seq, at, len(fields)
+    )
+
+
+def _to_record(row: Row) -> Record:
+    return Record(row[0], row[1], orjson.loads(row[2]), *row[3:])
+
+
+def within_page(items: Iterable[Sized]) -> list[Sized]:
+    page, size = [], 0
+    for item in items:
+        page.append(item)
+        size += item.size
+        if size >= PAGE_BYTES:
+            break
+    return page
+
+
+def head(db: Connection) -> int:
+    return number(db, "SELECT seq FROM head")
+
+
+def thread(db: Connection, thread_id: str) -> Thread | None:
+    row = one(db, f"{THREAD_COLUMNS} FROM threads t WHERE t.id = ?", [thread_id])
+    return to_thread(row) if row else None
+
+
+def active_thread_ids(db: Connection) -> list[str]:
+    sql = "SELECT id FROM threads WHERE status = 'active' AND status <> 'completed' ORDER BY seq"
+    return [row[0] for row in db.execute(sql)]
+
+
+def stored_threads(db: Connection, ids: Sequence[str], statuses: Sequence[str]) -> list[StoredThread]:
+    """The threads that exist among `ids`, oldest first, each with its messages of the given statuses."""
+    rows = among(db, THREAD_COLUMNS + " FROM threads t WHERE t.id IN {keys}", ids)
+    threads = sorted(map(to_thread, rows), key=attrgetter("seq"))
+    found = {thread.id: StoredThread(thread) for thread in threads}
+    wanted = ", ".join(f"'{status}'" for status in statuses)
+    sql = f"{message_columns(xml=True)} FROM {WITH_PROGRESS} WHERE m.thread_id IN {{keys}}"
+    for row in among(db, f"{sql} AND COALESCE(d.status, '') IN ({wanted}) ORDER BY m.seq", ids):
+        found[row[1]].messages.append(to_message(row))
+    sql = "SELECT thread_id, step_id, key, value FROM memos WHERE thread_id IN {keys} ORDER BY key"
+    for thread_id, step_id, key, value in among(db, sql, ids):
+        found[thread_id].memos.setdefault(step_id, {})[key] = value
+    sql = "SELECT thread_id, actor, value FROM states WHERE thread_id IN {keys}"
+    for thread_id, actor, value in among(db, sql, ids):
+        found[thread_id].states[actor] = value
+    sql = "SELECT thread_id, name, value FROM signals WHERE thread_id IN {keys}"
+    for thread_id, name, value in among(db, sql, ids):
+        found[thread_id].signals[name] = json.loads(value)
+    return list(found.values())
+
+
+def replies(db: Connection, thread_id: str, after: int, recipient: str, xml: bool) -> list[Message]:
+    sql = f"""{message_columns(xml)} FROM {WITH_PROGRESS}
+        WHERE m.thread_id = ? AND m.seq > ? AND m.recipient = ? AND d.status IS NULL ORDER BY m.seq"""
+    return within_page(map(to_message, db.execute(sql, [thread_id, after, recipient])))
+
+
+def events_after(db: Connection, seq: int, limit: int) -> list[Message | Event] | None:
+    """The next journalled events; None if some of them are gone, or `seq` is not of this journal."""
+    [(newest, horizon)] = db.execute("SELECT seq, horizon FROM head")
+    if not horizon <= seq <= newest:
+        return None
+    sql = f"{message_columns(xml=False)} FROM {WITH_PROGRESS} WHERE m.seq > ? AND m.seq <= ? ORDER BY m.seq"
+    messages = map(to_message, db.execute(sql, [seq, seq + limit]))
+    others = map(
+        _to_event, db.execute(f"{_EVENTS} WHERE seq > ? AND seq <= ? ORDER BY seq", [seq, seq + limit])
+    )
+    both: Iterable[Message | Event] = merge(messages, others, key=attrgetter("seq"))
+    return within_page(islice(both, limit))
+
+
+def thread_events(
+    db: Connection, thread_id: str, kinds: Sequence[str], after: int, later_than: int, limit: int
+) -> list[Event]:
+    of_kind = f"AND kind IN {marks(len(kinds))}" if kinds else ""
+    sql = f"{_EVENTS} WHERE thread_id = ? AND seq > ? AND at > ? {of_kind} ORDER BY seq LIMIT ?"
+    return within_page(map(_to_event, db.execute(sql, [thread_id, after, later_than, *kinds, limit])))
+
+
+def record(db: Connection, kind: str, record_id: str) -> Record | None:
+    row = one(db, f"{_RECORDS} WHERE r.kind = ? AND r.id = ?", [kind, record_id])
+    return _to_record(row) if row else None
+
+
+def records(
+    db: Connection,
+    kind: str,
+    parent: str | None,
+    statuses: Sequence[str],
+    newest_first: bool,
+    limit: int,
+    offset: int,
+) -> list[Record]:
+    where, values = "r.kind = ?", [kind]
+    if parent is not None:
+        where += " AND r.parent = ?"
+        values.append(parent)
+    if statuses:
+        where += f" AND r.status IN {marks(len(statuses))}"
+        values += statuses
+    sql = f"{_RECORDS} WHERE {where} ORDER BY r.created_at {'DESC' if newest_first else ''} LIMIT ? OFFSET ?"
+    return [_to_record(row) for row in db.execute(sql, [*values, limit, offset])]
+
+
+def usage(db: Connection, thread_id: str) -> list[Usage]:
+    sql = """SELECT agent, model, input_tokens, output_tokens, calls, estimated_calls
+        FROM usage WHERE thread_id = ? ORDER BY agent, model"""
+    return [Usage(*row) for row in db.execute(sql, [thread_id])]
+
+
+def last_activity(db: Connection, agents: Sequence[str]) -> dict[str, int]:
+    """When each agent that has had a message had its latest."""
+    sql = "SELECT at FROM messages WHERE to_agent = ? ORDER BY to_agent DESC, seq DESC LIMIT 1"
+    return {agent: at for agent in agents if (at := number(db, sql, [agent]))}
+
+
+def unanswered_waits(db: Connection, thread_id: str) -> list[str]:
+    """The names that steps of the thread are waiting for."""
+    sql = f"""SELECT value FROM memos WHERE thread_id = ? AND substr(key, 1, 5) = 'wait:' AND step_id IN
+        (SELECT m.id FROM {WITH_PROGRESS} WHERE m.thread_id = ? AND d.status = 'queued')"""
+    memos = [json.loads(value) for (value,) in db.execute(sql, [thread_id, thread_id])]
+    return sorted(memo["awaits"] for memo in memos if "awaits" in memo)

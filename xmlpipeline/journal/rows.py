@@ -1,0 +1,200 @@
+"""What the journal holds. Times are whole microseconds since the epoch, and are set at commit."""
+
+import random
+import time
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+
+import attrs
+
+T = TypeVar("T")
+
+ThreadStatus = Literal["active", "completed", "error", "killed"]
+MessageStatus = Literal["queued", "held", "done", "failed", "dropped", "denied", "replaced"]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+# Apart from the `random` module's own generator, which a handler may seed.
+_random_bits = random.Random().getrandbits
+
+
+def new_id() -> str:
+    """A version 7 UUID. Ids made close in time sort together, so an index on them grows at its end."""
+    h = f"{time.time_ns() // 1_000_000:012x}{_random_bits(72):018x}"
+    return f"{h[:8]}-{h[8:12]}-7{h[12:15]}-a{h[15:18]}-{h[18:]}"
+
+
+def now() -> int:
+    return time.time_ns() // 1000
+
+
+def to_micros(moment: datetime) -> int:
+    return (moment - _EPOCH) // _MICROSECOND
+
+
+def to_iso(micros: int) -> str:
+    return (_EPOCH + micros * _MICROSECOND).isoformat(timespec="microseconds")[:-6] + "Z"
+
+
+def agent_of(address: str) -> str:
+    """`worker` for `worker/3`."""
+    return address.partition("/")[0]
+
+
+@attrs.frozen(cache_hash=True)
+class Progress:
+    """How far a message has got. A message that is `done` keeps nothing else."""
+
+    status: MessageStatus
+    attempt: int = 1
+    failures: int = 0
+    strikes: int = 0
+    """Deaths of the process in a row during which its step is known to have been running."""
+    approved: bool = False
+    error: str | None = None
+
+
+QUEUED = Progress("queued")
+DONE = Progress("done")
+
+
+@attrs.define(eq=False, weakref_slot=False)
+class Message:
+    """One entry of the history, which is also the `message` event. Its row never changes."""
+
+    kind: ClassVar[str] = "message"
+
+    id: str
+    thread_id: str
+    parent_id: str | None
+    sender: str
+    recipient: str
+    payload_type: str
+    view: str
+    """The payload as JSON text, with secret fields masked."""
+    xml: str
+    """The form of record, secrets and all. Empty where a query was not asked for XML."""
+    shown_xml: str | None
+    progress: Progress
+    """As it was when the message was made or read."""
+    ask_step: str | None = None
+    """The message whose step waits for the answer to this one, and the memo that the answer goes to."""
+    ask_key: str | None = None
+    seq: int = 0
+    at: int = 0
+    frame: Any = None
+    """A place to keep a rendering, so that many watchers share one."""
+
+    @property
+    def agents(self) -> Sequence[str]:
+        return agent_of(self.sender), agent_of(self.recipient)
+
+    @property
+    def size(self) -> int:
+        return len(self.view) + len(self.xml)
+
+
+@attrs.define(eq=False, weakref_slot=False)
+class Event:
+    """Anything else that watchers are told. A live event is not journalled, and its `seq` stays 0."""
+
+    kind: str
+    thread_id: str | None
+    agents: Sequence[str]
+    """The agents that it concerns."""
+    fields: Mapping[str, Any]
+    """JSON values."""
+    seq: int = 0
+    at: int = 0
+    size: int = 0
+    frame: Any = None
+
+
+@attrs.define(eq=False, weakref_slot=False)
+class Thread:
+    id: str
+    status: ThreadStatus = "active"
+    outcome: ThreadStatus = "completed"
+    """The status that it will have when its work has ended."""
+    error: str | None = None
+    participants: list[str] = attrs.field(factory=list)
+    message_count: int = 0
+    messages_spent: int = 0
+    """Since the latest inject, like `tokens_spent`."""
+    tokens_spent: int = 0
+    owner: str | None = None
+    """The node that works on it. One that is found here at start did not stop cleanly."""
+    seq: int = 0
+    created_at: int = 0
+    last_activity: int = 0
+
+
+@attrs.frozen
+class Record:
+    """A document kept for a built-in agent, unique by kind and id.
+
+    One that names a thread is removed with it, and is read together with that thread's status and error.
+    """
+
+    kind: str
+    id: str
+    data: Mapping[str, Any]
+    parent: str = ""
+    status: str = ""
+    thread_id: str | None = None
+    created_at: int = 0
+    updated_at: int = 0
+    thread_status: ThreadStatus | None = None
+    thread_error: str | None = None
+    thread_last_activity: int | None = None
+
+
+@attrs.frozen
+class Effects:
+    """Changes that are to share a transaction with something else."""
+
+    records: Sequence[Record] = ()
+    removed: Sequence[tuple[str, str]] = ()
+    """Records to remove, by kind and id."""
+    events: Sequence[Event] = ()
+
+
+@attrs.frozen
+class Usage:
+    agent: str
+    model: str
+    input_tokens: int
+    output_tokens: int
+    calls: int = 1
+    estimated_calls: int = 0
+    """How many of `calls` had their tokens estimated, because the provider reported none."""
+
+
+@attrs.frozen
+class Page(Generic[T]):
+    items: Sequence[T]
+    total: int
+
+
+@attrs.frozen(kw_only=True)
+class Query:
+    """The filters of a list. `since` includes its own moment."""
+
+    status: str | None = None
+    agent: str | None = None
+    since: int | None = None
+    limit: int = 50
+    offset: int = 0
+
+
+@attrs.define
+class StoredThread:
+    """All that is needed to go on with a thread."""
+
+    thread: Thread
+    messages: list[Message] = attrs.field(factory=list)
+    memos: dict[str, dict[str, str]] = attrs.field(factory=dict)
+    """By message id, then by key: what its step has done so far, as JSON."""
+    states: dict[str, str] = attrs.field(factory=dict)
+    signals: dict[str, list[Any]] = attrs.field(factory=dict)

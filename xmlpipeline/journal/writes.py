@@ -1,0 +1,172 @@
+"""The SQL that writes a batch."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
+from typing import Any
+
+from xmlpipeline.journal.batch import Batch, to_json
+from xmlpipeline.journal.driver import Connection, Row, change_among, chunks, insert, marks
+from xmlpipeline.journal.rows import Event, Message, Progress, Usage, agent_of, now
+
+_ADVANCE_HEAD = """
+UPDATE head SET seq = seq + ?, clock = CASE WHEN clock < ? THEN ? ELSE clock + 1 END + ?
+RETURNING seq, clock"""
+
+_INSERT_MESSAGES = """
+INSERT INTO messages (seq, at, id, thread_id, parent_id, sender, recipient, from_agent, to_agent,
+    ask_step, ask_key, payload_type, view, shown_xml, xml) VALUES {rows}"""
+
+_SAVE_DELIVERIES = """
+INSERT INTO deliveries (seq, status, attempt, failures, strikes, approved, error) VALUES {rows}
+ON CONFLICT (seq) DO UPDATE SET status = excluded.status, attempt = excluded.attempt,
+    failures = excluded.failures, strikes = excluded.strikes, approved = excluded.approved,
+    error = excluded.error"""
+
+_SAVE_THREADS = """
+INSERT INTO threads (seq, created_at, last_activity, participants, id, status, outcome, error,
+    message_count, messages_spent, tokens_spent, owner) VALUES {rows}
+ON CONFLICT (seq) DO UPDATE SET last_activity = excluded.last_activity, status = excluded.status,
+    outcome = excluded.outcome, error = excluded.error, participants = excluded.participants,
+    message_count = excluded.message_count, messages_spent = excluded.messages_spent,
+    tokens_spent = excluded.tokens_spent, owner = excluded.owner"""
+
+_SAVE_RECORDS = """
+INSERT INTO records (kind, id, parent, status, thread_id, created_at, updated_at, data) VALUES {rows}
+ON CONFLICT (kind, id) DO UPDATE SET parent = excluded.parent, status = excluded.status,
+    thread_id = excluded.thread_id, updated_at = excluded.updated_at, data = excluded.data"""
+
+_ADD_USAGE = """
+INSERT INTO usage (thread_id, agent, model, input_tokens, output_tokens, calls, estimated_calls)
+VALUES (?, ?, ?, ?, ?, ?, ?)
+ON CONFLICT (thread_id, agent, model) DO UPDATE SET calls = usage.calls + excluded.calls,
+    input_tokens = usage.input_tokens + excluded.input_tokens,
+    output_tokens = usage.output_tokens + excluded.output_tokens,
+    estimated_calls = usage.estimated_calls + excluded.estimated_calls"""
+
+_ADD_TALLIES = """
+INSERT INTO tallies (list, agent, total) VALUES {rows}
+ON CONFLICT (list, agent) DO UPDATE SET total = tallies.total + excluded.total"""
+
+_thread_columns = attrgetter(
+    "id", "status", "outcome", "error", "message_count", "messages_spent", "tokens_spent", "owner"
+)
+
+Tallies = Counter[tuple[str, str]]
+
+
+class Write:
+    """A sealed batch. It is made on the event loop, where threads go on changing, and run off it."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+        self._threads = [("/".join(t.participants), *_thread_columns(t)) for t in batch.threads]
+        self._tallies: Tallies = Counter()
+
+    def __call__(self, db: Connection) -> None:
+        batch, moment = self._batch, now()
+        # Each record gets a moment of its own, which is what keeps records in order.
+        [(last, at)] = db.execute(_ADVANCE_HEAD, [len(batch.events), moment, moment, len(batch.records)])
+        for seq, event in enumerate(batch.events, last - len(batch.events) + 1):
+            event.seq, event.at = seq, at
+        self._write_threads(db, at)
+        self._write_messages(db)
+        self._write_events(db)
+        _write_values(db, "memos", "thread_id, step_id, key", batch.memos)
+        _write_values(db, "states", "thread_id, actor", batch.states)
+        _write_values(db, "signals", "thread_id, name", batch.signals)
+        self._write_records(db, at)
+        _write_usage(db, batch.usage)
+        add_tallies(db, self._tallies)
+        for job in batch.jobs:
+            job(db)
+
+    def _write_threads(self, db: Connection, at: int) -> None:
+        rows = []
+        for (thread, created), columns in zip(self._batch.threads.items(), self._threads, strict=True):
+            if created is not None:
+                thread.seq, thread.created_at = created.seq, at
+                self._tallies["threads", ""] += 1
+            rows.append((thread.seq, thread.created_at, at, *columns))
+        insert(db, _SAVE_THREADS, rows)
+        joined = [(agent, thread.seq) for agent, thread in self._batch.joined]
+        insert(db, "INSERT INTO participants (agent, thread_seq) VALUES {rows}", joined)
+        self._tallies.update([("threads", agent) for agent, _ in joined])
+
+    def _write_messages(self, db: Connection) -> None:
+        new = [event for event in self._batch.events if type(event) is Message]
+        rows = [
+            (m.seq, m.at, m.id, m.thread_id, m.parent_id, m.sender, m.recipient, agent_of(m.sender),
+             agent_of(m.recipient), m.ask_step, m.ask_key, m.payload_type, m.view, m.shown_xml, m.xml)
+            for m in new
+        ]  # fmt: skip
+        insert(db, _INSERT_MESSAGES, rows)
+        tally_messages(self._tallies, Counter([row[7:9] for row in rows]))
+
+        progress = {m: m.progress for m in new if m.progress.status != "done"} | self._batch.progress
+        insert(db, _SAVE_DELIVERIES, [_delivery(m, p) for m, p in progress.items() if p.status != "done"])
+        done = [m.seq for m, p in progress.items() if p.status == "done"]
+        change_among(db, "DELETE FROM deliveries WHERE seq IN {keys}", done)
+
+    def _write_events(self, db: Connection) -> None:
+        rows = [
+            (event.seq, event.at, event.kind, event.thread_id, "/".join(event.agents), to_json(event.fields))
+            for event in self._batch.events
+            if type(event) is Event
+        ]
+        insert(db, "INSERT INTO events (seq, at, kind, thread_id, agents, fields) VALUES {rows}", rows)
+
+    def _write_records(self, db: Connection, at: int) -> None:
+        rows, removed = [], []
+        for moment, (key, entry) in enumerate(self._batch.records.items(), at - len(self._batch.records) + 1):
+            if entry is None:
+                removed.append(key)
+            else:
+                record, data = entry
+                rows.append((*key, record.parent, record.status, record.thread_id, moment, moment, data))
+        insert(db, _SAVE_RECORDS, rows)
+        _remove(db, "records", "kind, id", removed)
+
+
+def tally_messages(tallies: Tallies, routes: Mapping[Any, int]) -> None:
+    """Count messages, given by (from, to), once for each agent that they concern."""
+    for route, count in routes.items():
+        for agent in {"", *route}:
+            tallies["messages", agent] += count
+
+
+def add_tallies(db: Connection, tallies: Tallies) -> None:
+    insert(db, _ADD_TALLIES, [(*key, total) for key, total in tallies.items()])
+
+
+def set_owner(db: Connection, ids: Sequence[str], owner: str | None) -> None:
+    for chunk in chunks(ids):
+        sql = f"UPDATE threads SET owner = ? WHERE status = 'active' AND id IN {marks(len(chunk))}"
+        db.execute(sql, [owner, *chunk])
+
+
+def _delivery(message: Message, p: Progress) -> Row:
+    return message.seq, p.status, p.attempt, p.failures, p.strikes, int(p.approved), p.error
+
+
+def _write_values(db: Connection, table: str, key: str, values: Mapping[Any, str | None]) -> None:
+    if not values:
+        return
+    save = f"INSERT INTO {table} ({key}, value) VALUES {{rows}} ON CONFLICT ({key}) DO UPDATE SET "
+    insert(db, save + "value = excluded.value", [(*k, v) for k, v in values.items() if v is not None])
+    _remove(db, table, key, [k for k, value in values.items() if value is None])
+
+
+def _remove(db: Connection, table: str, key: str, keys: Sequence[Row]) -> None:
+    # SQLite uses the index for a list of row values only if they come from a SELECT.
+    for chunk in chunks(keys):
+        rows = ",".join([marks(len(chunk[0]))] * len(chunk))
+        sql = f"DELETE FROM {table} WHERE ({key}) IN (SELECT * FROM (VALUES {rows}) AS gone)"
+        db.execute(sql, [value for row in chunk for value in row])
+
+
+def _write_usage(db: Connection, usage: Sequence[tuple[str, Usage]]) -> None:
+    for thread_id, u in usage:
+        figures = (u.agent, u.model, u.input_tokens, u.output_tokens, u.calls, u.estimated_calls)
+        db.execute(_ADD_USAGE, (thread_id, *figures))
+        db.execute(_ADD_USAGE, ("", *figures))

@@ -1,0 +1,163 @@
+"""Wires a config into a running whole. This is the way in for a program that embeds an organism."""
+
+import math
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Any
+
+import attrs
+import trio
+
+from xmlpipeline.config import AgentSpec, OrganismSpec, apply_env, load_config, resolve_store
+from xmlpipeline.config.specs import CONSOLE
+from xmlpipeline.errors import Conflict
+from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_journal
+from xmlpipeline.payloads import parse_json
+from xmlpipeline.pump import Injection, Roster, StreamPump
+
+
+@attrs.frozen
+class Changes:
+    """What a reload did. The first three list agents."""
+
+    added: list[str]
+    removed: list[str]
+    changed: list[str]
+    """Their settings or schemas differ."""
+    sources_changed: bool
+    """The file, a schema or a handler's module differs."""
+    needs_restart: list[str]
+    """Settings that differ, and that only a restart takes up."""
+
+
+@attrs.frozen
+class Outcome:
+    """How a thread stands after a message."""
+
+    thread_id: str
+    message_id: str
+    status: ThreadStatus
+    error: str | None
+    replies: list[Any]
+    """The payloads that have reached the console since, as JSON values."""
+
+
+class Organism:
+    """Made by `open_organism`."""
+
+    def __init__(self, pump: StreamPump, tasks: trio.Nursery) -> None:
+        self.pump = pump
+        self.stopping = trio.Event()
+        self.stopped = trio.Event()
+        """Set when the grace period is over and the last commit made. The journal can still be read."""
+        self._tasks = tasks
+        self._first_spec = self.spec
+        self._started = trio.current_time()
+        self._reloading = trio.Lock()
+
+    @property
+    def spec(self) -> OrganismSpec:
+        return self.pump.roster.spec
+
+    @property
+    def journal(self) -> Journal:
+        return self.pump.journal
+
+    @property
+    def uptime(self) -> float:
+        return trio.current_time() - self._started
+
+    async def inject(
+        self, to: str, payload: object, *, thread_id: str | None = None, wait: float = math.inf
+    ) -> Outcome:
+        """Send a message from the console, and give its thread up to `wait` seconds to end."""
+        receipt = await self.pump.inject(Injection(to, payload, thread_id))
+        thread = await self.pump.finished(receipt.thread_id, wait)
+        replies = await self.journal.replies(thread.id, receipt.seq, CONSOLE)
+        views = [parse_json(reply.view) for reply in replies]
+        return Outcome(thread.id, receipt.message_id, thread.status, thread.error, views)
+
+    async def reload(self) -> Changes:
+        """Take up the file, its schemas and its handlers as they are now: all of them, or none."""
+        async with self._reloading:
+            old = self.pump.roster
+            if old.spec.path is None:
+                raise Conflict("this organism was not loaded from a file, so there is nothing to reload")
+            try:
+                new = await self._roster(await trio.to_thread.run_sync(_load, old.spec.path))
+                changes = _compare(self._first_spec, old, new)
+                event = Event("organism_reloaded", None, (), attrs.asdict(changes))
+                await self.pump.swap(new, Effects(events=[event]))
+            finally:
+                apply_env(self.spec)
+            return changes
+
+    def stop(self, grace: float | None = None) -> None:
+        """Begin to stop: running steps get the grace period, and the rest stay queued in the journal."""
+        if not self.stopping.is_set():
+            self.stopping.set()
+            self._tasks.start_soon(self._stop, self.spec.grace if grace is None else grace)
+
+    async def _stop(self, grace: float) -> None:
+        await self.pump.stop(grace)
+        self.stopped.set()
+
+    @staticmethod
+    async def _roster(spec: OrganismSpec) -> Roster:
+        return Roster(spec, spec.agents)
+
+
+@asynccontextmanager
+async def open_organism(
+    config: str | os.PathLike[str] | OrganismSpec, *, store: str | None = None
+) -> AsyncIterator[Organism]:
+    """Run an organism for the length of the block, beginning with whatever its journal has unfinished.
+
+    `store` overrides the file's. Leaving the block stops it with its grace period; an exception, at once.
+    """
+    spec = config if isinstance(config, OrganismSpec) else await trio.to_thread.run_sync(_load, Path(config))
+    store = spec.store if store is None else resolve_store(store, Path.cwd())
+    try:
+        async with open_journal(store) as journal, trio.open_nursery() as tasks:
+            pump = StreamPump(journal, await Organism._roster(spec))
+            await tasks.start(pump.run)
+            organism = Organism(pump, tasks)
+            yield organism
+            organism.stop()
+            await organism.stopped.wait()
+            tasks.cancel_scope.cancel()
+    except BaseExceptionGroup as group:
+        # Callers expect what their own block raised, not the group that our nursery put around it.
+        if len(group.exceptions) > 1:
+            raise
+        [error] = group.exceptions
+    else:
+        return
+    raise error
+
+
+def _load(path: Path) -> OrganismSpec:
+    apply_env(path)  # First, since a handler's module may read the environment as it is imported.
+    return load_config(path)
+
+
+def _compare(first: OrganismSpec, old: Roster, new: Roster) -> Changes:
+    def outline(agent: AgentSpec) -> object:
+        return agent.shown, agent.payload.xsd, agent.reply and agent.reply.xsd
+
+    before, after = ({a.name: outline(a) for a in r.agents.values() if not a.builtin} for r in (old, new))
+    fixed = {
+        "store": (first.store, new.spec.store),
+        "server.host": (first.server.host, new.spec.server.host),
+        "server.port": (first.server.port, new.spec.server.port),
+        "server.tls": (first.server.tls, new.spec.server.tls),
+    }
+    return Changes(
+        added=[name for name in after if name not in before],
+        removed=[name for name in before if name not in after],
+        changed=[name for name in after if name in before and before[name] != after[name]],
+        sources_changed=old.spec.digest != new.spec.digest,
+        needs_restart=[name for name, (then, now) in fixed.items() if then != now],
+    )

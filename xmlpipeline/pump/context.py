@@ -1,0 +1,132 @@
+"""What a handler is given."""
+
+import json
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import orjson
+import trio
+
+from xmlpipeline.journal import Event, now
+from xmlpipeline.pump import memos
+from xmlpipeline.pump.failures import AgentError
+from xmlpipeline.pump.hub import KERNEL_EVENTS
+from xmlpipeline.pump.step import Step
+
+
+class Context:
+    """One step's view of the organism. It is good until the handler returns.
+
+    A handler runs at least once; what it does through its Context happens exactly once. A payload is an
+    instance or a dict, and an address is `agent` or `agent/key`.
+    """
+
+    __slots__ = ("_step",)
+
+    def __init__(self, step: Step) -> None:
+        self._step = step
+
+    @property
+    def thread_id(self) -> str:
+        return self._step.delivery.thread.id
+
+    @property
+    def message_id(self) -> str:
+        """The same each time the step runs."""
+        return self._step.delivery.message.id
+
+    @property
+    def sender(self) -> str:
+        return self._step.delivery.message.sender
+
+    @property
+    def name(self) -> str:
+        """This actor's address, with its key if it has one."""
+        return self._step.delivery.message.recipient
+
+    @property
+    def attempt(self) -> int:
+        """1 at first, and higher whenever the step may have run before."""
+        return self._step.delivery.progress.attempt
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """This actor's JSON values. Changes are committed with the step, and lost if it fails."""
+        step = self._step
+        if step.state is None:
+            step.state = json.loads(step.delivery.thread.states.get(self.name, "{}"))
+        return step.state
+
+    def send(self, to: str, payload: object) -> None:
+        """Send one way, when the step commits. Raises `AgentError` now if it could not be delivered."""
+        step = self._step
+        if step.ended:
+            raise RuntimeError("this step has ended, so its Context can no longer be used")
+        if len(step.sent) >= (limit := step.roster.limits.max_messages):
+            raise AgentError(to, f"one step sent more than limits.max_messages ({limit})", "refused")
+        step.sent.append(step.ledger.roster.route(step.spec, to, payload))
+
+    async def ask(self, to: str, payload: object, timeout: float | None = None) -> Any:
+        """Send now and return the answer; None if the handler there returned None.
+
+        Raises `AgentError`, or `AskTimeout`. An ask that times out or is cancelled is withdrawn.
+        """
+        [answer] = await memos.ask_all(self._step, [(to, payload)], timeout)
+        if isinstance(answer, AgentError):
+            raise answer
+        return answer
+
+    async def ask_all(self, asks: Iterable[tuple[str, object]], timeout: float | None = None) -> list[Any]:
+        """Ask side by side. Returns, in the order asked, each one's answer or its `AgentError`."""
+        return await memos.ask_all(self._step, list(asks), timeout)
+
+    async def once(self, key: str, fn: Callable[..., Any], *args: Any) -> Any:
+        """Call `fn(*args)` and journal its result, which a repeat of the step gets without the call.
+
+        The result is JSON values or a payload instance. An exception is not journalled, and a crash
+        between the call and its commit repeats the call. A plain function runs in a worker thread.
+        """
+        return await memos.once(self._step, key, fn, args)
+
+    async def sleep(self, seconds: float) -> None:
+        """Wait with no slot held. After a restart, only what is left of the time is waited."""
+        await memos.sleep(self._step, seconds)
+
+    async def wait_for(self, name: str, timeout: float | None = None) -> Any:
+        """Return the next value signalled to this thread under `name`, or raise `TimeoutError`."""
+        return await memos.wait_for(self._step, name, timeout)
+
+    def emit(self, kind: str, /, **fields: Any) -> None:
+        """Show watchers an event now. It is not journalled, and a repeat of the step shows it again."""
+        step = self._step
+        if memos.check_name(kind) in KERNEL_EVENTS:
+            raise ValueError(f"{kind!r} events come from the pump alone; choose another kind")
+        text = orjson.dumps(fields)
+        if len(text) > (limit := step.roster.limits.max_payload):
+            raise ValueError(f"the event is {len(text)} bytes as JSON, and limits.max_payload is {limit}")
+        if trio.lowlevel.in_trio_run():
+            self._show(kind, text)
+        else:
+            trio.from_thread.run_sync(self._show, kind, text)
+
+    def _show(self, kind: str, text: bytes) -> None:
+        step, delivery = self._step, self._step.delivery
+        if not step.live or not step.stage.hub.watchers:
+            return
+        fields = orjson.loads(text)
+        if delivery.thread.secrets:
+            fields = _masked(fields, step.roster.redact.including(delivery.thread.secrets))
+        for forged in ("event", "seq", "thread_id", "timestamp"):
+            fields.pop(forged, None)
+        fields |= {"agent": delivery.agent, "message_id": delivery.message.id}
+        step.stage.hub.publish_live(
+            Event(kind, self.thread_id, (delivery.agent,), fields, 0, now(), len(text))
+        )
+
+
+def _masked(value: Any, redact: Callable[[str], str]) -> Any:
+    if isinstance(value, dict):
+        return {redact(key): _masked(inner, redact) for key, inner in value.items()}
+    if isinstance(value, list):
+        return [_masked(inner, redact) for inner in value]
+    return redact(value) if isinstance(value, str) else value

@@ -1,0 +1,184 @@
+"""One life of the pump's memory: from reading the journal until it stops, or a commit fails."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
+from functools import partial
+from typing import TypeVarTuple
+
+import trio
+
+from xmlpipeline.errors import NotFound
+from xmlpipeline.journal import Batch, Journal, JournalError, reads, writes
+from xmlpipeline.pump import recovery
+from xmlpipeline.pump.context import Context
+from xmlpipeline.pump.hub import Hub
+from xmlpipeline.pump.lanes import Lane
+from xmlpipeline.pump.ledger import Ledger
+from xmlpipeline.pump.roster import Roster
+from xmlpipeline.pump.step import Stage, Step
+from xmlpipeline.pump.work import Delivery, LiveThread
+
+Ts = TypeVarTuple("Ts")
+
+PAUSE = "pause"
+"""The kind of record that a paused agent has."""
+
+MOST_PAUSES = 1_000_000
+
+
+class Engine:
+    def __init__(self, journal: Journal, hub: Hub, roster: Roster, node: str) -> None:
+        self.journal = journal
+        self.hub = hub
+        self.committer = journal.committer()
+        self.ledger = Ledger(self.committer, roster, node, self.lane)
+        self.lanes: dict[str, Lane] = {}
+        self.failure: JournalError | None = None
+        self._stage = Stage(self.ledger, hub, journal, Context)
+        self._draining = False
+        self._gates: dict[str, trio.Event] = {}
+        self._life = trio.CancelScope()
+        self._steps: trio.Nursery
+
+    async def run(self, died: bool, ready: Callable[[], None]) -> None:
+        """Work until `drain` has been through, or until the journal fails, which sets `failure`.
+
+        `died` says that unfinished work found in the journal was left by a process that is gone.
+        """
+        with self._life:
+            async with trio.open_nursery() as writer:
+                writer.start_soon(self._guard, self.committer.run, self._committed)
+                async with trio.open_nursery() as self._steps:
+                    await self._guard(self._recover, died)
+                    await trio.lowlevel.checkpoint()
+                    ready()
+                    try:
+                        await trio.sleep_forever()
+                    finally:
+                        self._close()
+                await self._guard(self._hand_over)
+                writer.cancel_scope.cancel()
+
+    async def drain(self, grace: float) -> None:
+        """Begin no more steps, give the running ones `grace` seconds, then cancel what is left."""
+        self._close_lanes()
+        with trio.move_on_after(grace):
+            # A step that an answer has just woken is not running yet, hence the second look.
+            quiet = 0
+            while quiet < 2 and self.failure is None:
+                busy = self.committer.busy or any(lane.running for lane in self.lanes.values())
+                quiet = 0 if busy else quiet + 1
+                await trio.sleep(0.005)
+        self._close()
+        self._steps.cancel_scope.cancel()
+
+    def lane(self, name: str) -> Lane:
+        if (lane := self.lanes.get(name)) is None:
+            spec = self.ledger.roster.agents.get(name)
+            lane = self.lanes[name] = Lane(name, spec.concurrency if spec else 1, self.hub, self._start)
+            lane.closed = self._draining
+        return lane
+
+    def swap(self, roster: Roster) -> None:
+        old, self.ledger.roster = self.ledger.roster, roster
+        guarded = {name for name, spec in roster.agents.items() if spec.approval}
+        if newly := guarded - {name for name, spec in old.agents.items() if spec.approval}:
+            recovery.hold_unapproved(self.ledger, newly)
+        for name, spec in roster.agents.items():
+            self.lane(name).resize(spec.concurrency)
+
+    @asynccontextmanager
+    async def holding(self, ids: Sequence[str]) -> AsyncIterator[dict[str, LiveThread]]:
+        """Have these threads in memory, from the journal if need be. Raises `NotFound`."""
+        held: dict[str, LiveThread] = {}
+        try:
+            for thread_id in dict.fromkeys(ids):
+                held[thread_id] = await self._load(thread_id)
+                held[thread_id].holders += 1
+            yield held
+        finally:
+            for thread in held.values():
+                thread.holders -= 1
+                self.ledger.evict(thread)
+
+    @contextmanager
+    def barring(self, ids: Sequence[str]) -> Iterator[list[str]]:
+        """Those of the threads that are not in memory, which nobody can load until the block ends."""
+        barred = [id_ for id_ in ids if id_ not in self.ledger.threads and id_ not in self._gates]
+        gate = trio.Event()
+        self._gates.update(dict.fromkeys(barred, gate))
+        try:
+            yield barred
+        finally:
+            for thread_id in barred:
+                del self._gates[thread_id]
+            gate.set()
+
+    async def _load(self, thread_id: str) -> LiveThread:
+        while thread_id in self._gates:
+            await self._gates[thread_id].wait()
+        if (thread := self.ledger.threads.get(thread_id)) is not None:
+            return thread
+        with self.barring([thread_id]):
+            found = await self.journal.stored([thread_id])
+            if not found:
+                raise NotFound(f"there is no thread {thread_id[:100]!r}")
+            return recovery.restore(self.ledger, found[0])
+
+    async def _recover(self, died: bool) -> None:
+        ledger = self.ledger
+        self.hub.skip_to(await self.journal.read(reads.head))
+        for name, at in (await self.journal.read(reads.last_activity, list(ledger.roster.agents))).items():
+            self.lane(name).last_activity = at
+        paused = {
+            record.id: record.created_at for record in await self.journal.records(PAUSE, limit=MOST_PAUSES)
+        }
+        for name in paused:
+            self.lane(name).paused = True
+        unfinished = await self.journal.unfinished()
+        for stored in unfinished:
+            thread = recovery.restore(ledger, stored)
+            if thread.owner is not None:
+                recovery.count_interruption(ledger, thread, paused, died)
+            thread.owner = ledger.node
+            ledger.conclude(thread)
+        if unfinished:
+            await self._set_owner([stored.thread.id for stored in unfinished], ledger.node)
+        await recovery.sweep(ledger)
+
+    async def _hand_over(self) -> None:
+        """Say that no step is running, so that the next start need not guess which were."""
+        await self._set_owner(list(self.ledger.threads), None)
+
+    async def _set_owner(self, ids: Sequence[str], owner: str | None) -> None:
+        batch = self.committer.batch
+        batch.jobs.append(partial(writes.set_owner, ids=ids, owner=owner))
+        await batch.committed()
+
+    def _start(self, delivery: Delivery, lane: Lane) -> None:
+        self._steps.start_soon(self._guard, Step(self._stage, delivery, lane).run, name=lane.name)
+
+    async def _guard(self, work: Callable[[*Ts], Awaitable[None]], *args: *Ts) -> None:
+        try:
+            await work(*args)
+        except JournalError as error:
+            self.failure = self.failure or error
+            self._close()
+            self._life.cancel()
+
+    def _committed(self, batch: Batch) -> None:
+        self.hub.publish(batch.events)
+        for action in batch.after:
+            action()
+        for thread in batch.threads:
+            assert isinstance(thread, LiveThread)
+            self.ledger.evict(thread)
+
+    def _close_lanes(self) -> None:
+        self._draining = True
+        for lane in self.lanes.values():
+            lane.closed = True
+
+    def _close(self) -> None:
+        self._close_lanes()
+        self._stage.closing = True

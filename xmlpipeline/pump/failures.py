@@ -1,0 +1,67 @@
+"""How a failure reaches a handler, and how it is put into words."""
+
+from typing import Literal
+
+from xmlpipeline.errors import Refusal
+
+LONGEST_ERROR = 8000
+
+Reason = Literal["failed", "refused", "denied", "timeout"]
+
+
+class AgentError(Exception):
+    """A message could not be sent, or its answer will not come.
+
+    `agent` is the address that it was for. `reason` is `failed` (a step there failed), `refused` (it was
+    never sent: not a peer, an invalid payload, an ask cycle), `denied` (by a person) or `timeout`.
+    """
+
+    def __init__(self, agent: str, message: str, reason: Reason = "failed") -> None:
+        super().__init__(agent, message, reason)
+        self.agent = agent
+        self.message = message
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"{self.agent}: {self.message}"
+
+
+class AskTimeout(AgentError, TimeoutError):
+    """No answer came in time. The message was withdrawn, and its step cancelled if it had begun."""
+
+
+class Fatal(Exception):
+    """Fails a step with exactly this text, and without the retries that could not help."""
+
+
+class BudgetExceeded(Fatal):
+    """The thread has spent its tokens."""
+
+
+def describe(error: BaseException) -> str:
+    if isinstance(error, BaseExceptionGroup):
+        return "; ".join(dict.fromkeys(describe(inner) for inner in error.exceptions))
+    if isinstance(error, Refusal):
+        unsaid = [str(problem) for problem in error.details if problem.problem not in error.message]
+        return "; ".join([error.message, *unsaid])
+    try:
+        text = str(error)
+    except Exception:
+        text = ""
+    if isinstance(error, Fatal):
+        return text
+    return f"{type(error).__name__}: {text}" if text else type(error).__name__
+
+
+def is_fatal(error: BaseException) -> bool:
+    if isinstance(error, BaseExceptionGroup):
+        return any(is_fatal(inner) for inner in error.exceptions)
+    return isinstance(error, Fatal)
+
+
+def storable(text: str) -> str:
+    """`text`, short enough and with only the characters that every database can hold."""
+    if len(text) > LONGEST_ERROR:
+        half = LONGEST_ERROR // 2
+        text = f"{text[:half]} ... {text[-half:]}"
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")

@@ -1,0 +1,209 @@
+"""Events on their way to watchers. The pump hands them over and never waits."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import attrs
+import trio
+
+from xmlpipeline.journal import Event, Journal, Message
+
+QUEUE_EVENTS = 10_000
+QUEUE_BYTES = 64 * 1024 * 1024
+LAGGING = 1000
+"""With this many events queued, a watcher gets each agent's latest state rather than every one."""
+STALLED = 5.0
+"""A watcher whose queue overflows is dropped if it has taken nothing for this many seconds."""
+CATCH_UP_PAGE = 1000
+
+OPT_IN = frozenset({"token", "reasoning"})
+"""Too many to send to anyone who has not asked for them by name."""
+
+KERNEL_EVENTS = frozenset(
+    {
+        "message", "thread_created", "thread_updated", "error", "step_retried", "signal_awaited",
+        "approval_requested", "approval_decided", "agent_state", "agent_updated", "organism_reloaded",
+        "connected", "ack", "gap", "batch",
+    }
+)  # fmt: skip
+
+
+class Gap(Exception):
+    """Some events after the watcher's `seq` are no longer in the journal, or never were."""
+
+
+class TooSlow(Exception):
+    """The watcher stopped taking events. A new one can go on from its `seq`."""
+
+
+@attrs.frozen
+class Filter:
+    """An event passes if it passes each part that is set. `*` among `events` is all but the opt-in ones."""
+
+    threads: frozenset[str] | None = None
+    agents: frozenset[str] | None = None
+    events: frozenset[str] | None = None
+
+    def passes(self, event: Message | Event) -> bool:
+        if self.threads is not None and event.thread_id not in self.threads:
+            return False
+        if self.agents is not None and self.agents.isdisjoint(event.agents):
+            return False
+        return self.wants(event.kind)
+
+    def wants(self, kind: str) -> bool:
+        if self.events is not None and kind in self.events:
+            return True
+        return (self.events is None or "*" in self.events) and kind not in OPT_IN
+
+
+EVERYTHING = Filter()
+
+
+class Watcher:
+    """Gives each journalled event after `seq` once and in order, with live events among them.
+
+    One that is behind reads the journal until it has caught up, and meanwhile misses live events
+    other than the agents' latest states. `filter` may be replaced at any time.
+    """
+
+    def __init__(self, hub: "Hub", since: int, filter: Filter) -> None:
+        self.seq = since
+        self.filter = filter
+        self._hub = hub
+        self._behind = since != hub.seq
+        self._dropped = False
+        self._queue: list[Message | Event] = []
+        self._size = 0
+        self._states: dict[str, Event] = {}
+        self._taken_at = trio.current_time()
+        self._idle = trio.lowlevel.ParkingLot()
+
+    async def receive(self) -> list[Message | Event]:
+        """The next events, at least one. Raises `Gap`, `TooSlow` or `JournalError`."""
+        await trio.lowlevel.checkpoint()
+        while True:
+            if self._dropped:
+                raise TooSlow(f"more than {QUEUE_EVENTS} events behind and not reading")
+            if not (self._behind or self._queue or self._states):
+                await self._idle.park()
+                continue
+            self._taken_at = trio.current_time()
+            events = await self._read_journal() if self._behind else self._take_queue()
+            if self.filter is not EVERYTHING:
+                events = list(filter(self.filter.passes, events))
+            if events:
+                return events
+
+    def offer(self, events: Sequence[Message | Event], size: int) -> None:
+        if self._behind:
+            return
+        if not self._queue:
+            self._taken_at = trio.current_time()
+        self._queue += events
+        self._size += size
+        if len(self._queue) > QUEUE_EVENTS or self._size > QUEUE_BYTES:
+            self._dropped = trio.current_time() - self._taken_at > STALLED
+            self.fall_behind()
+        self._idle.unpark()
+
+    def offer_live(self, event: Event) -> None:
+        if not self.filter.passes(event):
+            return
+        if event.kind == "agent_state" and (self._behind or len(self._queue) >= LAGGING):
+            self._states[event.agents[0]] = event
+        else:
+            self.offer((event,), event.size)
+
+    def fall_behind(self) -> None:
+        states = {e.agents[0]: e for e in self._queue if isinstance(e, Event) and e.kind == "agent_state"}
+        self._states = states | self._states
+        self._queue, self._size, self._behind = [], 0, True
+        self._idle.unpark()
+
+    def _take_queue(self) -> list[Message | Event]:
+        seen = self.seq
+        events = [event for event in self._queue if not 0 < event.seq <= seen]
+        events += self._states.values()
+        self._queue, self._size, self._states = [], 0, {}
+        self.seq = max(seen, self._hub.seq)
+        return events
+
+    async def _read_journal(self) -> list[Message | Event]:
+        events = await self._hub.journal.events_after(self.seq, CATCH_UP_PAGE)
+        if events is None:
+            raise Gap(f"the events after {self.seq} are not all in the journal")
+        if events:
+            self.seq = events[-1].seq
+        if self.seq >= self._hub.seq:
+            self._behind = False
+            events += self._take_queue()
+        return events
+
+
+class Hub:
+    def __init__(self, journal: Journal) -> None:
+        self.journal = journal
+        self.seq = 0
+        """The newest journalled event that has been handed to watchers."""
+        self.watchers: list[Watcher] = []
+        self._endings: dict[str, list[trio.Event]] = {}
+
+    @contextmanager
+    def watch(self, since: int | None, filter: Filter) -> Iterator[Watcher]:
+        watcher = Watcher(self, self.seq if since is None else since, filter)
+        self.watchers.append(watcher)
+        try:
+            yield watcher
+        finally:
+            self.watchers.remove(watcher)
+
+    @contextmanager
+    def ending(self, thread_id: str) -> Iterator[trio.Event]:
+        """An event that is set when the thread's next end is on disk."""
+        ended = trio.Event()
+        waiting = self._endings.setdefault(thread_id, [])
+        waiting.append(ended)
+        try:
+            yield ended
+        finally:
+            waiting.remove(ended)
+            if not waiting:
+                del self._endings[thread_id]
+
+    def close(self) -> None:
+        """No thread will end any more, so let go of those who wait for one."""
+        for waiting in self._endings.values():
+            for ended in waiting:
+                ended.set()
+
+    def skip_to(self, seq: int) -> None:
+        """Learn of events that were committed without passing through here."""
+        if seq != self.seq:
+            self.seq = seq
+            for watcher in self.watchers:
+                watcher.fall_behind()
+
+    def publish(self, events: Sequence[Message | Event]) -> None:
+        """Hand over the events of one commit."""
+        if not events:
+            return
+        self.skip_to(events[0].seq - 1)
+        self.seq = events[-1].seq
+        if self.watchers:
+            size = sum([event.size for event in events])
+            for watcher in self.watchers:
+                watcher.offer(events, size)
+        if self._endings:
+            for event in events:
+                if (
+                    type(event) is Event
+                    and event.kind == "thread_updated"
+                    and event.fields["status"] != "active"
+                ):
+                    for ended in self._endings.get(event.thread_id or "", ()):
+                        ended.set()
+
+    def publish_live(self, event: Event) -> None:
+        for watcher in self.watchers:
+            watcher.offer_live(event)

@@ -1,0 +1,138 @@
+"""The agents of one version of the config, and what may be sent to whom. A reload makes a new roster."""
+
+import dataclasses
+import inspect
+import json
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, TypeVar, cast
+
+import attrs
+from lxml import etree
+
+from xmlpipeline.config import OrganismSpec
+from xmlpipeline.config.specs import CONSOLE, AgentSpec
+from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, suggestion
+from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, TypeCatalog
+from xmlpipeline.pump.failures import AgentError, describe
+
+T = TypeVar("T")
+
+LONGEST_KEY = 200
+
+
+@attrs.define(eq=False, weakref_slot=False)
+class Parcel:
+    """A checked payload with an address."""
+
+    to: str
+    payload: Payload
+    type: PayloadType
+
+
+class Roster:
+    """Never changes once made, and may be used from any thread."""
+
+    def __init__(self, spec: OrganismSpec, agents: Iterable[AgentSpec], services: Iterable[object] = ()) -> None:
+        """`agents` are the spec's own, each with a handler, and the built-in ones."""
+        self.spec = spec
+        self.agents = {agent.name: agent for agent in agents}
+        self.limits = spec.limits
+        self.redact = spec.redact
+        self.on_loop = {name for name, agent in self.agents.items() if is_async(agent.handler)}
+        declared = [kind for agent in self.agents.values() for kind in (agent.payload, agent.reply) if kind]
+        self._types = TypeCatalog([TEXT_REPLY, *declared], modules=spec.modules)
+        self._services = {type(service): service for service in (spec, *services)}
+
+    def service(self, kind: type[T]) -> T:
+        """What built-in handlers share, such as model clients; also the `OrganismSpec` itself."""
+        return cast(T, self._services[kind])
+
+    def find(self, address: str, *, builtin: bool = True) -> AgentSpec:
+        """The agent at `name` or `name/key`."""
+        name, slash, key = address.partition("/")
+        spec = self.agents.get(name)
+        if spec is None or (not builtin and spec.builtin):
+            known = [other.name for other in self.agents.values() if not other.builtin]
+            raise NotFound(f"there is no agent {name[:LONGEST_KEY]!r}{suggestion(name, known)}")
+        if slash and not (0 < len(key) <= LONGEST_KEY and key.isprintable()):
+            raise Malformed(f"the key after {name + '/'!r} must be 1 to {LONGEST_KEY} printable characters")
+        return spec
+
+    def accept(self, address: str, value: object, *, builtin: bool = True) -> Parcel:
+        """Check an instance, a dict or an XML element against the schema of the agent that it is for."""
+        kind = self.find(address, builtin=builtin).payload
+        payload = kind.from_xml(value) if isinstance(value, etree._Element) else kind.check(value)
+        return self._parcel(address, payload, kind)
+
+    def route(self, sender: AgentSpec, address: str, value: object) -> Parcel:
+        """Check a message from a handler. Raises `AgentError`."""
+        if not isinstance(address, str):
+            raise TypeError(f"an address is an agent's name, not {type(address).__name__}")
+        try:
+            if address == CONSOLE:
+                return self._own_type(CONSOLE, value, sender.reply or TEXT_REPLY)
+            name = self.find(address).name
+            if not sender.may_address(name):
+                raise NotFound(f"not a peer of {sender.name}; add it to that agent's `peers`")
+            return self.accept(address, value)
+        except Refusal as refusal:
+            raise AgentError(address, describe(refusal), "refused") from None
+
+    def answer(self, sender: AgentSpec, address: str, value: object) -> Parcel:
+        """Check what a handler returned against its declared reply, or else against its own class."""
+        try:
+            if sender.reply is not None:
+                return self._parcel(address, sender.reply.check(value), sender.reply)
+            return self._own_type(address, value, TEXT_REPLY)
+        except Invalid as invalid:
+            hint = (
+                ""
+                if sender.reply or is_instance(value)
+                else " (with no `reply` declared, a dict is {text: str})"
+            )
+            raise Invalid(f"the handler's answer is invalid{hint}: {describe(invalid)}") from None
+
+    def pack(self, value: object) -> dict[str, Any]:
+        """The stored form of an instance, which `unpack` reads."""
+        return stored_form(self._own_type(CONSOLE, value, TEXT_REPLY))
+
+    def unpack(self, stored: dict[str, Any]) -> Any:
+        """A stored payload as its class; as a dict if that class has since changed or gone."""
+        kind = self._types.find(stored["ref"])
+        try:
+            return kind.from_xml(stored["xml"]).value if kind else json.loads(stored["view"])
+        except Invalid:
+            return json.loads(stored["view"])
+
+    def _own_type(self, address: str, value: object, for_dicts: PayloadType) -> Parcel:
+        if isinstance(value, dict):
+            return self._parcel(address, for_dicts.check(value), for_dicts)
+        if not is_instance(value):
+            wanted = "an instance of an attrs class or a dataclass, or a dict"
+            raise Invalid(f"a payload is {wanted}, not {type(value).__name__}")
+        try:
+            kind = self._types.of_class(type(value))
+        except SchemaError as error:
+            raise Invalid(str(error)) from None
+        return self._parcel(address, kind.check(value), kind)
+
+    def _parcel(self, address: str, payload: Payload, kind: PayloadType) -> Parcel:
+        limit = self.limits.max_payload
+        if len(payload.xml) * 4 > limit and (size := len(payload.xml.encode())) > limit:
+            raise TooLarge(f"the payload is {size} bytes as XML, and limits.max_payload is {limit}")
+        return Parcel(address, payload, kind)
+
+
+def stored_form(parcel: Parcel) -> dict[str, Any]:
+    return {"ref": parcel.type.ref, "xml": parcel.payload.xml, "view": parcel.payload.view}
+
+
+def is_instance(value: object) -> bool:
+    return attrs.has(type(value)) or dataclasses.is_dataclass(type(value))
+
+
+def is_async(function: object) -> bool:
+    while isinstance(function, partial):
+        function = function.func
+    return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)

@@ -1,0 +1,238 @@
+"""The pump as its users see it: messages go in, steps run, and a journal that fails is waited out."""
+
+import logging
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
+from functools import partial
+
+import trio
+
+from xmlpipeline.errors import Malformed, NotFound, TooLarge, Unavailable
+from xmlpipeline.journal import Effects, Journal, JournalError, Thread
+from xmlpipeline.pump import inject, recovery, retention, steering
+from xmlpipeline.pump.engine import Engine
+from xmlpipeline.pump.hub import EVERYTHING, Filter, Hub, Watcher
+from xmlpipeline.pump.inject import LARGEST_BATCH, Injection, Receipt
+from xmlpipeline.pump.lanes import AgentStatus
+from xmlpipeline.pump.roster import Roster
+
+log = logging.getLogger("xmlpipeline")
+
+PROBE_EVERY = 0.5
+SMALLEST_PROBE = 256 * 1024
+LONGEST_RETENTION_INTERVAL = 60.0
+
+
+class StreamPump:
+    """Routes messages between the agents of a roster.
+
+    A method that changes something returns when the change is on disk, or raises a `Refusal`.
+    """
+
+    def __init__(self, journal: Journal, roster: Roster, *, node: str = "local") -> None:
+        self.journal = journal
+        self.roster = roster
+        self.node = node
+        self._hub = Hub(journal)
+        self._engine = Engine(journal, self._hub, roster, node)
+        self._trouble: str | None = "the organism has not started"
+        self._stopping = False
+        self._waiting_for_journal = trio.CancelScope()
+        self._stopped = trio.Event()
+        self._swapped = trio.lowlevel.ParkingLot()
+
+    @property
+    def trouble(self) -> str | None:
+        """Why changes are being refused; None while all is well."""
+        failure = self._engine.failure
+        return self._trouble or (failure.message if failure else None)
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        """Take up the journal's unfinished work, report as started, and work until `stop`."""
+        started = False
+
+        def ready() -> None:
+            nonlocal started
+            self._trouble = None
+            if self._stopping:
+                tasks.start_soon(self._engine.drain, 0)
+            if not started:
+                started = True
+                task_status.started()
+
+        try:
+            async with trio.open_nursery() as tasks:
+                tasks.start_soon(self._retain)
+                while True:
+                    await self._engine.run(died=not started, ready=ready)
+                    if self._engine.failure is None or self._stopping or not started:
+                        break
+                    if not await self._wait_for_journal(self._engine.failure):
+                        break
+                tasks.cancel_scope.cancel()
+        finally:
+            self._stopping = True
+            self._stopped.set()
+            self._hub.close()
+        if not started and self._engine.failure is not None:
+            raise self._engine.failure
+
+    async def stop(self, grace: float) -> None:
+        """Refuse injects, give running steps `grace` seconds, and leave the rest for the next start."""
+        if not self._stopping:
+            self._stopping = True
+            self._waiting_for_journal.cancel()
+            if self.trouble is None:
+                await self._engine.drain(grace)
+        await self._stopped.wait()
+
+    async def swap(self, roster: Roster, effects: Effects) -> None:
+        """Change all agents at once. Running steps end on the old ones; mail that no longer fits fails."""
+        engine = self._working()
+        self.roster = roster
+        engine.committer.batch.apply(effects)
+        engine.swap(roster)
+        self._swapped.unpark()
+        await recovery.sweep(engine.ledger)
+        with suppress(JournalError):  # The swap itself has happened, and a recovery sweeps again.
+            await engine.committer.batch.committed()
+
+    async def inject(
+        self,
+        injection: Injection,
+        *,
+        key: str | None = None,
+        effects: Effects | None = None,
+        builtin: bool = False,
+        large: bool = False,
+    ) -> Receipt:
+        """Accept one message from the console, with `effects` in the same commit.
+
+        `key` makes a repeat harmless. Only with `builtin` may it be for a built-in agent. With `large`,
+        it is checked off the event loop.
+        """
+        check = partial(self.roster.accept, injection.to, injection.payload, builtin=builtin)
+        parcel = await trio.to_thread.run_sync(check) if large else check()
+        [receipt] = await inject.inject(self._accepting(), [injection], [parcel], key, effects)
+        return receipt
+
+    async def inject_all(
+        self, injections: Sequence[Injection], *, key: str | None = None, large: bool = False
+    ) -> list[Receipt]:
+        """Accept all of the messages, or none."""
+        if not injections:
+            raise Malformed("a batch needs at least one message")
+        if len(injections) > LARGEST_BATCH:
+            raise TooLarge(f"a batch holds at most {LARGEST_BATCH} messages, not {len(injections)}")
+        check = partial(inject.check_all, self.roster, injections, builtin=False)
+        parcels = await trio.to_thread.run_sync(check) if large else check()
+        return await inject.inject(self._accepting(), injections, parcels, key, None)
+
+    async def finished(self, thread_id: str, timeout: float = math.inf) -> Thread:
+        """The thread when it has ended; or as it is when the time is up or the pump stops."""
+        with self._hub.ending(thread_id) as ended, trio.move_on_after(timeout):
+            live = self._engine.ledger.threads.get(thread_id)
+            if (live is None or live.status != "active") and (
+                thread := await self._thread(thread_id)
+            ).status != "active":
+                return thread
+            if not self._stopped.is_set():
+                await ended.wait()
+        return await self._thread(thread_id)
+
+    async def kill(self, thread_id: str, effects: Effects | None = None) -> None:
+        """Cancel its running steps and drop its mail. Returns when it is `killed`."""
+        await steering.kill(self._working(), thread_id, effects)
+
+    async def retry(self, thread_id: str) -> list[str]:
+        """Queue the thread's dead letters again, with fresh budgets, and return their ids."""
+        return await steering.retry(self._accepting(), thread_id)
+
+    async def pause(self, name: str) -> None:
+        await steering.set_paused(self._working(), name, True)
+
+    async def resume(self, name: str) -> None:
+        await steering.set_paused(self._working(), name, False)
+
+    async def decide(
+        self,
+        message_id: str,
+        decision: steering.Decision,
+        *,
+        payload: object = None,
+        reason: str | None = None,
+        by: str | None = None,
+    ) -> str:
+        """Decide on a held message, and return its id; for `edit`, the id of the one that replaces it."""
+        return await steering.decide(self._working(), message_id, decision, payload, reason, by)
+
+    async def signal(
+        self,
+        thread_id: str,
+        name: str,
+        value: object,
+        *,
+        awaited: bool = False,
+        effects: Effects | None = None,
+    ) -> bool:
+        """Give a value to the thread's oldest `wait_for(name)`, and say whether there was one.
+
+        If there is none it is kept for the next, or with `awaited` refused as a `Conflict`.
+        """
+        return await steering.signal(self._working(), thread_id, name, value, awaited, effects)
+
+    async def write(self, effects: Effects) -> None:
+        """Commit records and events that belong to no step."""
+        batch = self._working().committer.batch
+        batch.apply(effects)
+        with trio.CancelScope(shield=True):  # A caller's `exclusive` must outlast the commit.
+            await batch.committed()
+
+    def status(self, name: str) -> AgentStatus:
+        return self._engine.lane(self.roster.find(name).name).status
+
+    def watch(self, since: int | None = None, filter: Filter = EVERYTHING) -> AbstractContextManager[Watcher]:
+        """Watch the events after the given seq, or from now on."""
+        return self._hub.watch(since, filter)
+
+    async def _thread(self, thread_id: str) -> Thread:
+        if (thread := await self.journal.thread(thread_id)) is None:
+            raise NotFound(f"there is no thread {thread_id[:100]!r}")
+        return thread
+
+    def _working(self) -> Engine:
+        if self._stopped.is_set():
+            raise Unavailable("the organism has stopped")
+        if (trouble := self.trouble) is not None:
+            raise Unavailable(trouble)
+        return self._engine
+
+    def _accepting(self) -> Engine:
+        if self._stopping:
+            raise Unavailable("the organism is stopping")
+        return self._working()
+
+    async def _wait_for_journal(self, failure: JournalError) -> bool:
+        """Wait until what failed would fit, so that no handler runs again in vain. False if stopped first."""
+        self._trouble = self.roster.redact(failure.message)
+        log.error("%s. Nothing is accepted or run until it can be written again", self._trouble)
+        size = max(SMALLEST_PROBE, 2 * self._engine.committer.failed_size)
+        with trio.CancelScope() as self._waiting_for_journal:
+            while True:
+                await trio.sleep(PROBE_EVERY)
+                with suppress(JournalError):
+                    await self.journal.probe(size)
+                    break
+            log.warning("the journal can be written again")
+            self._engine = Engine(self.journal, self._hub, self.roster, self.node)
+        return not self._stopping
+
+    async def _retain(self) -> None:
+        while True:
+            while (age := self.roster.spec.retention) is None:
+                await self._swapped.park()
+            await trio.sleep(min(max(age / 2, 0.1), LONGEST_RETENTION_INTERVAL))
+            if (age := self.roster.spec.retention) is not None:
+                with suppress(Unavailable):
+                    await retention.remove_expired(self._accepting(), age)

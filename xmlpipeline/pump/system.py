@@ -1,0 +1,137 @@
+"""What built-in handlers may do beyond their `Context`. None of it is public."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from operator import itemgetter
+from typing import Any, TypeVar
+
+import trio
+
+from xmlpipeline.config.specs import CONSOLE, AgentSpec
+from xmlpipeline.journal import Effects, Journal, Message, Progress, Usage
+from xmlpipeline.pump import memos
+from xmlpipeline.pump.context import Context
+from xmlpipeline.pump.failures import AgentError, BudgetExceeded
+from xmlpipeline.pump.roster import Roster
+
+T = TypeVar("T")
+
+
+class System:
+    def __init__(self, ctx: Context) -> None:
+        self._step = ctx._step
+
+    @property
+    def spec(self) -> AgentSpec:
+        return self._step.spec
+
+    @property
+    def roster(self) -> Roster:
+        """The agents as they are now, which a reload may have changed since the step began."""
+        return self._step.ledger.roster
+
+    @property
+    def message(self) -> Message:
+        return self._step.delivery.message
+
+    def service(self, kind: type[T]) -> T:
+        """What the organism provides under this class, in the version that the step began with."""
+        return self._step.roster.service(kind)
+
+    @property
+    def journal(self) -> Journal:
+        """For reading. Put what the step's course depends on through `ctx.once`."""
+        return self._step.stage.journal
+
+    @property
+    def messages_left(self) -> int:
+        return self.roster.limits.max_messages - self._step.delivery.thread.messages_spent
+
+    @property
+    def tokens_left(self) -> int:
+        return self.roster.limits.max_tokens - self._step.delivery.thread.tokens_spent
+
+    def peers(self) -> list[AgentSpec]:
+        """The agents that this one may address, other than itself and the built-in ones."""
+        agents = self.roster.agents.values()
+        return [
+            a for a in agents if self.spec.may_address(a.name) and not a.builtin and a.name != self.spec.name
+        ]
+
+    def clean(self, text: str) -> str:
+        """An error's text with secrets masked, fit to store and to show."""
+        return self._step.ledger.clean(self._step.delivery.thread, text)
+
+    async def ask_view(self, to: str, payload: object, timeout: float | None = None) -> str | None:
+        """`ctx.ask`, for the answer as the API shows it: JSON text with secret fields masked."""
+        [answer] = await memos.ask_all(self._step, [(to, payload)], timeout, itemgetter("view"))
+        if isinstance(answer, AgentError):
+            raise answer
+        return None if answer is None else str(answer)
+
+    async def publish(self, key: str, effects: Effects) -> None:
+        """Commit records and journalled events now, exactly once however often the step runs."""
+        await memos.publish(self._step, key, effects)
+
+    def on_commit(self, effects: Effects) -> None:
+        """Commit records and journalled events with the step, and not if it fails."""
+        self._step.effects += (effects,)
+
+    async def wait_for(self, name: str, timeout: float | None, effects: Effects) -> Any:
+        """`ctx.wait_for`, with records and events that are committed once, as the wait opens."""
+        return await memos.wait_for(self._step, name, timeout, effects)
+
+    async def take_signals(self, name: str) -> list[Any]:
+        """The values signalled under `name` so far, without waiting. A repeat of the step gets the same."""
+        return await memos.take_signals(self._step, name)
+
+    @asynccontextmanager
+    async def reserve(self, least: int, wanted: int) -> AsyncIterator[int]:
+        """Hold `wanted` tokens of the thread's budget, or all that it has left, and say how many.
+
+        Waits while other reservations are in the way. If fewer than `least` are left, raises
+        `BudgetExceeded` and the thread will end as `error`.
+        """
+        thread = self._step.delivery.thread
+        while True:
+            if least > (left := self.tokens_left):
+                limit = f"limits.max_tokens ({self.roster.limits.max_tokens})"
+                error = f"the thread reached {limit}: {least} needed, {max(left, 0)} left"
+                if self._step.live:
+                    self._step.ledger.blame(thread, error)
+                raise BudgetExceeded(error)
+            if (tokens := min(wanted, left)) <= left - thread.tokens_reserved:
+                break
+            thread.reservation_ended = thread.reservation_ended or trio.Event()
+            await self._step.wait(thread.reservation_ended.wait)
+        thread.tokens_reserved += tokens
+        try:
+            yield tokens
+        finally:
+            thread.tokens_reserved -= tokens
+            if thread.reservation_ended is not None:
+                thread.reservation_ended.set()
+                thread.reservation_ended = None
+
+    def charge(self, usage: Usage) -> None:
+        """Count tokens against the thread, even while the step is being cancelled.
+
+        Called last thing inside `ctx.once`, with no checkpoint after it, it shares the result's commit.
+        """
+        thread = self._step.delivery.thread
+        if self._holds_thread:
+            thread.tokens_spent += usage.input_tokens + usage.output_tokens
+            self._step.ledger.touch(thread).usage.append((thread.id, usage))
+
+    def keep(self, payload: object, why: str) -> None:
+        """Put a payload into the history as `dropped`, even while the step is being cancelled."""
+        step, message = self._step, self._step.delivery.message
+        if self._holds_thread:
+            parcel = step.roster.route(step.spec, CONSOLE, payload)
+            progress = Progress("dropped", error=self.clean(why))
+            step.ledger.note(step.delivery.thread, message.recipient, parcel, message.id, progress)
+
+    @property
+    def _holds_thread(self) -> bool:
+        delivery = self._step.delivery
+        return delivery.thread.work.get(delivery.message.id) is delivery
