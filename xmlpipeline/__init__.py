@@ -11,5 +11,16 @@ from xmlpipeline.pump import AgentError, AskTimeout, Context, Forward, StreamPum
 from xmlpipeline.version import __version__
 
 __all__ = [
-    "AgentError", "AskTimeout", "ConfigError", "Context", "Forward", "Organism", "Outcome", "Refusal", "Secret", "StreamPump", "__version__", "open_organism",
+    "AgentError",
+    "AskTimeout",
+    "ConfigError",
+    "Context",
+    "Forward",
+    "Organism",
+    "Outcome",
+    "Refusal",
+    "Secret",
+    "StreamPump",
+    "__version__",
+    "open_organism",
 ]

@@ -36,12 +36,9 @@ class Batch:
 
     def apply(self, effects: Effects) -> None:
         """Add records and events. If one is not JSON, raises TypeError and adds nothing."""
-        records = [(record, to_json(record.data)) for record in effects.records]
-        for event in effects.events:
-            text = to_json(event.fields)
-            event.fields, event.size = orjson.loads(text), len(text)  # Its maker may go on to change it.
+        effects = effects.copied()
         self.records.update(dict.fromkeys(effects.removed))
-        self.records.update(((record.kind, record.id), (record, data)) for record, data in records)
+        self.records.update(((r.kind, r.id), (r, to_json(r.data))) for r in effects.records)
         self.events += effects.events
 
     @property

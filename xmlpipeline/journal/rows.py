@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, ClassVar, Generic, Literal, TypeVar
 
 import attrs
+import orjson
 
 T = TypeVar("T")
 
@@ -158,6 +159,13 @@ class Effects:
     removed: Sequence[tuple[str, str]] = ()
     """Records to remove, by kind and id."""
     events: Sequence[Event] = ()
+
+    def copied(self) -> "Effects":
+        """The same, sharing nothing with whoever made it. Raises TypeError if something is not JSON."""
+        records = [attrs.evolve(r, data=orjson.loads(orjson.dumps(r.data))) for r in self.records]
+        texts = [(e, orjson.dumps(e.fields)) for e in self.events]
+        events = [attrs.evolve(e, fields=orjson.loads(text), size=len(text)) for e, text in texts]
+        return Effects(records, tuple(self.removed), events)
 
 
 @attrs.frozen

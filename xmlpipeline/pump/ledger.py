@@ -292,7 +292,7 @@ class Ledger:
             memos.values[key] = text
         memos.unsaved = self.committer.batch
         memos.unsaved.memos[delivery.thread.id, delivery.message.id, key] = text
-        if waker := memos.wakers.pop(key, None):
+        if (waker := memos.wakers.pop(key, None)) is not None:
             waker.set()
 
     def withdraw(self, asker: Delivery, key: str, memo: Mapping[str, Any] | None, why: str) -> None:

@@ -28,7 +28,9 @@ MOST_MEMOS = 100_000
 Read = Callable[[dict[str, Any]], Any]
 
 
-async def ask_all(step: Step, asks: Sequence[tuple[str, object]], timeout: float | None, read: Read | None = None) -> list[Any]:
+async def ask_all(
+    step: Step, asks: Sequence[tuple[str, object]], timeout: float | None, read: Read | None = None
+) -> list[Any]:
     """The answer to each ask, or its `AgentError`. `read` makes something else of a stored answer."""
     timeout = _seconds(timeout, "timeout")
     await _check_live(step)
@@ -49,7 +51,8 @@ async def ask_all(step: Step, asks: Sequence[tuple[str, object]], timeout: float
         _send(step, key, parcel, timeout)
     await _wait(step, [key for key in keys if key], timeout)
     return [
-        _answer(step, key, p.to, read or step.roster.unpack) if isinstance(p, Parcel) else p for key, p in zip(keys, parcels, strict=True)
+        _answer(step, key, p.to, read or step.roster.unpack) if isinstance(p, Parcel) else p
+        for key, p in zip(keys, parcels, strict=True)
     ]
 
 

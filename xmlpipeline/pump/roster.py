@@ -33,7 +33,9 @@ class Parcel:
 class Roster:
     """Never changes once made, and may be used from any thread."""
 
-    def __init__(self, spec: OrganismSpec, agents: Iterable[AgentSpec], services: Iterable[object] = ()) -> None:
+    def __init__(
+        self, spec: OrganismSpec, agents: Iterable[AgentSpec], services: Iterable[object] = ()
+    ) -> None:
         """`agents` are the spec's own, each with a handler, and the built-in ones."""
         self.spec = spec
         self.agents = {agent.name: agent for agent in agents}

@@ -83,15 +83,19 @@ class Step:
     async def run(self) -> None:
         delivery = self.delivery
         try:
+            outputs = None
             try:
                 with self.scope:
                     if self.live:
-                        self._commit(await self._handle())
-                if self.live:
+                        outputs = self._check(await self._handle())
+                if outputs is None and self.live:
                     raise TimeoutError(f"the step ran for longer than its timeout of {self.spec.timeout:g}s")
             except BaseException as error:  # Not even `sys.exit()` in a handler may take the pump down.
                 if self.live:
                     await self._fail(error)
+            else:
+                if outputs is not None and self.live:
+                    self._commit(*outputs)
         finally:
             self.ended = True
             delivery.scope = None
@@ -172,26 +176,26 @@ class Step:
             return await handler(payload.value, context)
         return await self.call(handler, payload.value, context)
 
-    def _commit(self, result: object) -> None:
-        if not self.live:
-            return
-        delivery, ledger = self.delivery, self.ledger
-        ask = ledger.owed_to(delivery)
+    def _check(self, result: object) -> tuple[Parcel | None, bool, str | None]:
+        """The step's last message, whether that is forwarded, and its new state."""
+        ask = self.ledger.owed_to(self.delivery)
         last = None
         if isinstance(result, Forward):
-            last = ledger.roster.route(self.spec, result.to, result.payload)
+            last = self.ledger.roster.route(self.spec, result.to, result.payload)
             if ask is not None:
                 self._refuse_forward(ask[0], last.to)
         elif result is not None:
             last = self.roster.answer(self.spec, ask[0].message.recipient if ask else CONSOLE, result)
-        state = self._changed_state()
-        if not ledger.afford(delivery, len(self.sent) + (last is not None)):
-            return
-        for effects in self.effects:
-            ledger.committer.batch.apply(effects)
-        self.lane.failed = False
-        delivery.scope = None
-        ledger.finish(delivery, self.sent, last, isinstance(result, Forward), state)
+        return last, isinstance(result, Forward), self._changed_state()
+
+    def _commit(self, last: Parcel | None, forward: bool, state: str | None) -> None:
+        ledger = self.ledger
+        if ledger.afford(self.delivery, len(self.sent) + (last is not None)):
+            for effects in self.effects:
+                ledger.committer.batch.apply(effects)
+            self.lane.failed = False
+            self.delivery.scope = None
+            ledger.finish(self.delivery, self.sent, last, forward, state)
 
     def _refuse_forward(self, asker: Delivery, address: str) -> None:
         # This step is about to end, so an actor that waits only on it is no obstacle.

@@ -75,7 +75,7 @@ class System:
 
     def on_commit(self, effects: Effects) -> None:
         """Commit records and journalled events with the step, and not if it fails."""
-        self._step.effects += (effects,)
+        self._step.effects += (effects.copied(),)
 
     async def wait_for(self, name: str, timeout: float | None, effects: Effects) -> Any:
         """`ctx.wait_for`, with records and events that are committed once, as the wait opens."""
@@ -102,7 +102,8 @@ class System:
                 raise BudgetExceeded(error)
             if (tokens := min(wanted, left)) <= left - thread.tokens_reserved:
                 break
-            thread.reservation_ended = thread.reservation_ended or trio.Event()
+            if thread.reservation_ended is None:
+                thread.reservation_ended = trio.Event()
             await self._step.wait(thread.reservation_ended.wait)
         thread.tokens_reserved += tokens
         try:
