@@ -67,6 +67,7 @@ def laughs(first, levels, width):
         ('store: "C:\\data"', "single quotes"),
         ('store: "\\UFFFFFFFF"', "not valid YAML"),
         ('store: "\\ud800"', "not valid YAML"),
+        ("organism:\n  name:\xa0a\n  grace: 1", "no-break space"),
         ("store: 'open\n", "that starts on line 1"),
         ("store: a\n---\nstore: b", "2:1: a second YAML document"),
         ("store: !!python/name:os.sep a", "tags are not supported"),

@@ -1,6 +1,7 @@
 """What is wrong with a configuration, and where."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import attrs
@@ -56,7 +57,8 @@ class Suggester:
             return ""
         candidates = list(known)
         self._comparisons_left -= len(candidates)
-        return suggestion(word, candidates)
+        folded = unicodedata.normalize("NFKC", word).casefold()
+        return suggestion(word, candidates) or suggestion(folded, candidates)
 
 
 _WORD = re.compile(r"[^\s:=@]{1,80}")

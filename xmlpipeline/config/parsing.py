@@ -46,6 +46,7 @@ class PurePythonLoader(yaml.BaseLoader):
 LOADER = getattr(yaml, "CBaseLoader", PurePythonLoader)
 
 _UNPRINTABLE = re.compile("[^\t\n\r\x20-\x7e\x85\xa0-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_NO_BREAK_SPACE = re.compile("^ *\xa0|[:-]\xa0")
 _LINE_BREAK = re.compile("\r\n|[\r\n\x85\u2028\u2029]")
 
 
@@ -74,6 +75,8 @@ def _explain(error: yaml.MarkedYAMLError, text: str, source: str) -> Mistake:
     indent = line[: len(line) - len(line.lstrip())]
     if "\t" in indent or line[column : column + 1] == "\t":
         return Mistake("a tab is used here, and YAML indents with spaces only; replace it with spaces", place)
+    if any(_NO_BREAK_SPACE.search(near) for near in lines[max(row - 1, 0) : row + 1]):
+        return Mistake("this line or the one above has a no-break space where YAML needs a plain one", place)
     if "nesting depth" in (error.problem or ""):
         return Mistake(TOO_DEEP, place)
     problem = f"not valid YAML: {error.problem}"

@@ -153,7 +153,7 @@ class Choice(Text):
     def parse(self, text: str, reading: Reading) -> object:
         choices = self._by_spelling()
         if text not in choices:
-            advice = reading.suggest(text.lower(), choices)
+            advice = reading.suggest(text, choices)
             raise Mistake(f"expected {self.expected}, not {quoted(text)}{advice}")
         return choices[text]
 
