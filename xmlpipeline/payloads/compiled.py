@@ -13,7 +13,7 @@ from xmlpipeline.payloads.problems import Mismatch, SchemaError, TooDeep, invali
 from xmlpipeline.payloads.records import Record
 from xmlpipeline.payloads.secret import holds_secrets
 from xmlpipeline.payloads.shape import JsonSchema, XsdTypes, read_element
-from xmlpipeline.payloads.violations import violations
+from xmlpipeline.payloads.violations import passes, violations
 
 
 class _Validator(threading.local):
@@ -59,7 +59,7 @@ class RecordType(PayloadType):
         except (TypeError, ValueError, AttributeError, RecursionError, etree.XMLSyntaxError):
             problem = "its class changed a field in place to a value of another type"
             raise invalid(name, [Problem("", problem)]) from None
-        if not schema(root):
+        if not passes(schema, root):
             raise invalid(name, violations(schema, root, quote_values=not self._has_secrets))
         if not self._has_secrets:
             return Payload(name, xml, view, taken)

@@ -46,6 +46,7 @@ _BOUND_WORDS = {">=": "at least", ">": "greater than", "<=": "at most", "<": "le
 _BOUND_FACETS = {">=": "minInclusive", ">": "minExclusive", "<=": "maxInclusive", "<": "maxExclusive"}
 _BOUND_KEYWORDS = {">=": "minimum", ">": "exclusiveMinimum", "<=": "maximum", "<": "exclusiveMaximum"}
 _MAX_OCCURS = 2**30 - 1  # libxml2 reads anything larger as "unbounded", or not at all.
+_PYTHON_ONLY = re.compile(r"\(\?[^:=!]|\\[AZz]|[*+?}]\+")  # JSON Schema's patterns are JavaScript's.
 _ESCAPED_TEXT = r"[\s\S]*_x[0-9A-F]{4}_[\s\S]*"
 _NON_ASCII_TEXT = r"[\t\n\r -~]*[^\t\n\r -~][\s\S]*"
 
@@ -220,7 +221,11 @@ class Sized(Wrapper):
             schema["minLength"] = self._least
         if self._most is not None:
             schema["maxLength"] = self._most
-        if self._pattern and self._pattern.flags == re.UNICODE:
+        if (
+            self._pattern
+            and self._pattern.flags == re.UNICODE
+            and not _PYTHON_ONLY.search(self._pattern.pattern)
+        ):
             frame = {"fullmatch": "^(?:{})$", "match": "^(?:{})", "search": "{}"}[self._method]
             schema["pattern"] = frame.format(self._pattern.pattern)
         return schema

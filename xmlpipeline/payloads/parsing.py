@@ -15,6 +15,8 @@ from xmlpipeline.payloads.escaping import SURROGATE, excerpt
 MAX_DEPTH = 64
 MAX_JSON_DEPTH = MAX_DEPTH + 8
 """Leaves room for the request around a payload of the greatest depth."""
+MAX_ATTRIBUTES = 256
+"""On one element. lxml takes quadratic time to list them."""
 MAX_DIGITS = 4000
 """Just under the size at which Python refuses to convert an integer, which takes quadratic time."""
 
@@ -79,6 +81,8 @@ def parse_xml(document: bytes | str, charset: str | None = None) -> etree._Eleme
         raise Malformed(_describe_xml_fault(parser)) from None
     if text.count("<") > MAX_DEPTH and root.xpath(_TOO_DEEP_XPATH):
         raise Malformed(_XML_TOO_DEEP)
+    if text.count("=") > MAX_ATTRIBUTES and root.xpath(f"boolean(//*[@*[{MAX_ATTRIBUTES + 1}]])"):
+        raise Malformed(f"an XML element has more than {MAX_ATTRIBUTES} attributes")
     return root
 
 

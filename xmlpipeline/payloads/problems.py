@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import attrs
-
 from xmlpipeline.errors import Invalid, Problem
 from xmlpipeline.payloads.escaping import excerpt
 
@@ -48,11 +46,11 @@ class TooDeep(Exception):
     """Ends the whole check at once: going on through a value that contains itself could take for ever."""
 
 
-@attrs.frozen
 class Unreadable:
     """Stands where XML held no value, so that it is reported with its path among the other problems."""
 
-    problem: str
+    def __init__(self, problem: str) -> None:
+        self.problem = problem
 
 
 def join_path(head: str, tail: str) -> str:

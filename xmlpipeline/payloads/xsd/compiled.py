@@ -21,13 +21,14 @@ from xmlpipeline.payloads.problems import Mismatch, SchemaError, TooDeep, expect
 from xmlpipeline.payloads.scalars import Float
 from xmlpipeline.payloads.secret import members_of
 from xmlpipeline.payloads.shape import XS, XSI
-from xmlpipeline.payloads.violations import violations
+from xmlpipeline.payloads.violations import flood_of_violations, passes, violations
 from xmlpipeline.payloads.xsd.describing import ExampleWriter, JsonSchemaWriter
 from xmlpipeline.payloads.xsd.encoding import Encoder
 from xmlpipeline.payloads.xsd.names import Names, split_name
 from xmlpipeline.payloads.xsd.sources import Source, merged_text, read_sources, stage
 
 _STAGED_PATH = re.compile(r"[^\s'\"]*source-([0-9]+)\.xsd")
+_MANY_TAGS = 10_000
 _HINTS = ("@xsi:schemaLocation", "@xsi:noNamespaceSchemaLocation")
 
 
@@ -67,15 +68,16 @@ class XsdType(PayloadType):
         if root.tag != self._root.name:
             problem = f"the root element must be {_describe(self._root.name)}, not {_describe(root.tag)}"
             raise invalid(self.name, [Problem("", problem)])
+        xml = etree.tostring(root, encoding="unicode")
+        if xml.count("<") > _MANY_TAGS and (
+            found := flood_of_violations(self._validator, xml, self._names.key)
+        ):
+            raise invalid(self.name, found)
         with self._lock:
-            try:
-                passed = self._validator(root)
-            except etree.XMLSchemaValidateError:
-                passed = False
-            if not passed:
-                raise invalid(self.name, violations(self._validator, root))
+            if not passes(self._validator, root):
+                raise invalid(self.name, violations(self._validator, root, key=self._names.key))
         value = self._decode(root)
-        return Payload(self.name, etree.tostring(root, encoding="unicode"), _view(value), value)
+        return Payload(self.name, xml, _view(value), value)
 
     def _decode(self, root: etree._Element) -> dict[str, Any]:
         try:

@@ -13,7 +13,7 @@ from xmlschema.validators.models import iter_unordered_content
 
 from xmlpipeline.errors import Problem, suggestion
 from xmlpipeline.payloads.escaping import NOT_XML, excerpt
-from xmlpipeline.payloads.parsing import MAX_DEPTH
+from xmlpipeline.payloads.parsing import MAX_ATTRIBUTES, MAX_DEPTH
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, expected, join_path
 from xmlpipeline.payloads.scalars import DecimalNumber, Float, option_of, take_integer
 from xmlpipeline.payloads.secret import members_of
@@ -72,6 +72,8 @@ class Encoder:
             )
         if not all(isinstance(key, str) for key in members):
             return self._complain(path, "every key must be text")
+        if len(members) > MAX_ATTRIBUTES and sum(key.startswith("@") for key in members) > MAX_ATTRIBUTES:
+            return self._complain(path, f"has more than {MAX_ATTRIBUTES} attributes")
         bound = {key[7:]: each for key, each in members.items() if key.partition(":")[0] == "@xmlns"}
         try:
             if not all(isinstance(each, str) for each in bound.values()):
@@ -144,13 +146,13 @@ class Encoder:
                 content += [(name, (declaration, item, f"{here}[{at}]")) for at, item in enumerate(value)]
             elif not (value is None and _null_means_absent(declaration)):
                 content.append((name, (declaration, value, here)))
-        ordered: Any = content if "*" in declared and len(declared) == 1 else None
-        for name, (declaration, value, here) in ordered or _in_order(content, xsd_type.model_group):
+        for name, (declaration, value, here) in _in_order(content, xsd_type.model_group, declared):
             self._element(element, name, declaration, value, here, scope, depth + 1)
 
     def _text(self, element: etree._Element, xsd_type: Any, members: Mapping[str, Any], path: str) -> None:
         simple = text_type(xsd_type)
         pieces = [value for key, value in members.items() if key.startswith("#") or key == "$"]
+        children = list(element) if pieces else []
         for position, piece in enumerate(each for each in pieces if each is not None):
             try:
                 if simple is None and not xsd_type.mixed:
@@ -159,10 +161,10 @@ class Encoder:
             except Mismatch as mismatch:
                 self._complain(path, mismatch.problems[0].problem)
                 continue
-            if position == 0 or not len(element):
+            if position == 0 or not children:
                 element.text = (element.text or "") + text
             else:
-                before = element[min(position, len(element)) - 1]
+                before = children[min(position, len(children)) - 1]
                 before.tail = (before.tail or "") + text
 
     def _keys(self, xsd_type: Any) -> list[str]:
@@ -170,8 +172,9 @@ class Encoder:
         return children + [f"@{self._names.key(name)}" for name in attribute_declarations(xsd_type)]
 
 
-def _in_order(content: list[tuple[Any, Any]], group: Any) -> Any:
-    return iter_unordered_content(content, group) if content else ()
+def _in_order(content: list[tuple[Any, Any]], group: Any, declared: Mapping[str, Any]) -> Any:
+    """The children in the order of the content model. Those that only a wildcard admits keep their own."""
+    return iter_unordered_content(content, group) if declared.keys() - {"*"} else content
 
 
 def _own_scope(value: Any) -> Scope:
@@ -192,7 +195,7 @@ def _is_repetition(value: Any, declaration: Any) -> bool:
 
 def _null_means_absent(declaration: Any) -> bool:
     """Null is an empty element in this convention. Where that could never be valid, it means no element."""
-    if declaration is None or declaration.nillable or declaration.min_occurs:
+    if declaration is None or declaration.nillable:
         return False
     xsd_type = declaration.type
     required = any(
@@ -231,5 +234,4 @@ def _number(value: float | Decimal, kinds: list[str]) -> str:
         return str(take_integer(value))
     if isinstance(value, float) and ("double" in kinds or "float" in kinds or not math.isfinite(value)):
         return Float().lexical(float(value))
-    text = format(DecimalNumber().take(value, 0), "f")
-    return text.removesuffix(".0") if "integer" in kinds else text
+    return format(DecimalNumber().take(value, 0), "f")

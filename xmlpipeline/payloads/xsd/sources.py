@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
@@ -115,10 +116,13 @@ def merged_text(main: Source) -> str:
         return etree.tostring(main.schema, encoding="unicode") + "\n"
     imports = {each.get("namespace"): each for part in parts for each in part.schema.iterchildren(_IMPORT)}
     pieces = [etree.tostring(each, encoding="unicode", with_tail=False) for each in imports.values()]
-    pieces += [piece for part in parts for piece in _components(part, main)]
+    # Some tools see only the prefixes on the root, so every one that is free there is declared there.
+    prefixes: Any = {prefix: each for part in reversed(parts) for prefix, each in part.schema.nsmap.items()}
+    if target_namespace := main.schema.get("targetNamespace"):
+        prefixes.setdefault(None, target_namespace)
+    pieces += [piece for part in parts for piece in _components(part, main, prefixes.get(None, ""))]
     # Joined as text: moving an element between trees drops the prefixes that its attribute values use.
-    shell = copy.deepcopy(main.schema)
-    del shell[:]
+    shell = etree.Element(main.schema.tag, main.schema.attrib, prefixes)  # type: ignore[arg-type]
     shell.text = "\n"
     start, _, end = etree.tostring(shell, encoding="unicode").rpartition("\n")
     text = start + "".join(f"\n  {piece}" for piece in pieces) + f"\n{end}"
@@ -131,7 +135,7 @@ def _can_merge(part: Source, main: Source) -> bool:
     return same and part.schema.find(_REDEFINE) is None
 
 
-def _components(part: Source, main: Source) -> Iterator[str]:
+def _components(part: Source, main: Source, outer_default: str) -> Iterator[str]:
     """The definitions in `part`, each as text that means the same inside `main`."""
     schema = copy.deepcopy(part.schema)
     for kind in ("element", "attribute"):
@@ -144,6 +148,6 @@ def _components(part: Source, main: Source) -> Iterator[str]:
     for child in schema:
         if child.tag not in (_INCLUDE, _IMPORT):
             text = etree.tostring(child, encoding="unicode", with_tail=False)
-            if None not in child.nsmap and default != main.schema.nsmap.get(None, ""):
+            if None not in child.nsmap and default != outer_default:
                 text = text.replace(" ", f' xmlns="{escape_attribute(default)}" ', 1)
             yield text

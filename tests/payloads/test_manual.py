@@ -1,0 +1,31 @@
+"""The examples in docs/payloads.md."""
+
+import json
+import re
+from pathlib import Path
+
+import yaml
+
+from xmlpipeline.payloads import class_type, inline_type, parse_xml, read_envelope
+
+PAGE = (Path(__file__).parents[2] / "docs/payloads.md").read_text(encoding="utf-8")
+
+
+def blocks(language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
+
+
+def test_the_class_example_has_the_xml_json_and_envelope_shown():
+    namespace = {"__name__": "manual"}
+    exec(blocks("python")[0], namespace)
+    order = class_type(namespace["Order"])
+    document, envelope = blocks("xml")
+    payload = order.from_json(json.loads(blocks("json")[0]))
+    assert payload.xml == document.strip()
+    assert json.loads(payload.view) == json.loads(blocks("json")[0])
+    assert order.from_xml(read_envelope(parse_xml(envelope)).payload).value.sku == "AB123"
+
+
+def test_the_inline_example_compiles():
+    kind = inline_type("Ask", yaml.safe_load(blocks("yaml")[0])["payload"], "ask")
+    assert kind.json_schema()["required"] == ["question", "tone", "sources"]
