@@ -5,6 +5,7 @@ The names listed here are the public ones. Whatever else can be imported may cha
 
 from xmlpipeline.config import ConfigError
 from xmlpipeline.errors import Refusal
+from xmlpipeline.models import ModelError
 from xmlpipeline.organism import Organism, Outcome, open_organism
 from xmlpipeline.payloads import Secret
 from xmlpipeline.pump import AgentError, AskTimeout, Context, Forward, StreamPump
@@ -16,6 +17,7 @@ __all__ = [
     "ConfigError",
     "Context",
     "Forward",
+    "ModelError",
     "Organism",
     "Outcome",
     "Refusal",

@@ -14,6 +14,7 @@ from xmlpipeline.config import AgentSpec, OrganismSpec, apply_env, load_config, 
 from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.errors import Conflict
 from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_journal
+from xmlpipeline.models import Models, ModelService, StandIn, open_models
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Injection, Roster, StreamPump
 
@@ -47,11 +48,12 @@ class Outcome:
 class Organism:
     """Made by `open_organism`."""
 
-    def __init__(self, pump: StreamPump, tasks: trio.Nursery) -> None:
+    def __init__(self, pump: StreamPump, models: ModelService, tasks: trio.Nursery) -> None:
         self.pump = pump
         self.stopping = trio.Event()
         self.stopped = trio.Event()
         """Set when the grace period is over and the last commit made. The journal can still be read."""
+        self._models = models
         self._tasks = tasks
         self._first_spec = self.spec
         self._started = trio.current_time()
@@ -86,10 +88,13 @@ class Organism:
             if old.spec.path is None:
                 raise Conflict("this organism was not loaded from a file, so there is nothing to reload")
             try:
-                new = await self._roster(await trio.to_thread.run_sync(_load, old.spec.path))
-                changes = _compare(self._first_spec, old, new)
-                event = Event("organism_reloaded", None, (), attrs.asdict(changes))
-                await self.pump.swap(new, Effects(events=[event]))
+                spec = await trio.to_thread.run_sync(_load, old.spec.path)
+                async with self._models.prepare(spec) as models:
+                    new = _roster(spec, models)
+                    changes = _compare(self._first_spec, old, new)
+                    event = Event("organism_reloaded", None, (), attrs.asdict(changes))
+                    with trio.CancelScope(shield=True):  # Once the agents are swapped, their servers must be.
+                        await self.pump.swap(new, Effects(events=[event]))
             finally:
                 apply_env(self.spec)
             return changes
@@ -104,38 +109,55 @@ class Organism:
         await self.pump.stop(grace)
         self.stopped.set()
 
-    @staticmethod
-    async def _roster(spec: OrganismSpec) -> Roster:
-        return Roster(spec, spec.agents)
+
+def _roster(spec: OrganismSpec, models: Models) -> Roster:
+    """Every agent of one version of the config, and the services that built-in handlers find by class."""
+    agents = [*models.agents]
+    services = [*models.services]
+    return Roster(spec, agents, services)
 
 
 @asynccontextmanager
 async def open_organism(
-    config: str | os.PathLike[str] | OrganismSpec, *, store: str | None = None
+    config: str | os.PathLike[str] | OrganismSpec,
+    *,
+    store: str | None = None,
+    stand_in: StandIn | None = None,
 ) -> AsyncIterator[Organism]:
     """Run an organism for the length of the block, beginning with whatever its journal has unfinished.
 
     `store` overrides the file's. Leaving the block stops it with its grace period; an exception, at once.
+    `stand_in` is how `xmlpipeline.testing` replaces the models.
     """
     spec = config if isinstance(config, OrganismSpec) else await trio.to_thread.run_sync(_load, Path(config))
     store = spec.store if store is None else resolve_store(store, Path.cwd())
     try:
-        async with open_journal(store) as journal, trio.open_nursery() as tasks:
-            pump = StreamPump(journal, await Organism._roster(spec))
+        async with (
+            open_journal(store) as journal,
+            open_models(stand_in) as service,
+            trio.open_nursery() as tasks,
+        ):
+            async with service.prepare(spec) as models:
+                pump = StreamPump(journal, _roster(spec, models))
             await tasks.start(pump.run)
-            organism = Organism(pump, tasks)
+            organism = Organism(pump, service, tasks)
             yield organism
             organism.stop()
             await organism.stopped.wait()
             tasks.cancel_scope.cancel()
     except BaseExceptionGroup as group:
-        # Callers expect what their own block raised, not the group that our nursery put around it.
-        if len(group.exceptions) > 1:
-            raise
-        [error] = group.exceptions
+        # Callers expect what their own block raised, not the group that our nurseries put around it.
+        error = _unwrapped(group, levels=2)
     else:
         return
     raise error
+
+
+def _unwrapped(error: BaseException, levels: int) -> BaseException:
+    for _ in range(levels):
+        if isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+            [error] = error.exceptions
+    return error
 
 
 def _load(path: Path) -> OrganismSpec:

@@ -25,11 +25,14 @@ class Notebook:
     def piece(self, alias, channel, text):
         self.pieces.append((channel, text))
 
-    def broke_off(self, alias, usage, text, reason):
+    def charge(self, alias, usage):
+        pass
+
+    def failed(self, alias, reason):
         self.broken.append(reason)
 
-    async def finished(self, completion, usage):
-        pass
+    def cancelled(self, alias, usage, text):
+        self.broken.append("cancelled")
 
 
 def configured(**aliases):
@@ -39,6 +42,6 @@ def configured(**aliases):
 
 async def complete(alias, prompt=HELLO, notebook=None, stand_ins=None, **fallbacks):
     spec = configured(main={**alias, "fallback": list(fallbacks)}, **fallbacks)
-    async with aclosing(Clients(stand_ins)) as clients:
+    async with aclosing(Clients(stand_ins and stand_ins.get)) as clients:
         aliases = await clients.aliases(spec.models, {})
         return await Call(prompt, notebook or Notebook(), spec.redact).make(chain("main", aliases))

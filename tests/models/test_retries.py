@@ -90,7 +90,7 @@ async def test_a_prompt_that_the_provider_finds_too_long_is_trimmed_and_sent_aga
 
 async def call_times(provider, calls, **settings):
     spec = configured(main={**NOWHERE, **settings})
-    aliases = await Clients({"main": provider}).aliases(spec.models, {})
+    aliases = await Clients(lambda name: provider).aliases(spec.models, {})
     async with trio.open_nursery() as nursery:
         for _ in range(calls):
             nursery.start_soon(Call(HELLO, Notebook(), spec.redact).make, chain("main", aliases))

@@ -20,7 +20,7 @@ _NOT_OPTIONS = ("messages", "tools", "system", "stream", "model", "max_tokens", 
 
 class _ModelKey(SecretVariable):
     def parse(self, text: str, reading: Reading) -> Secret:
-        if getattr(reading, "offline", False) and not reading.env.get(text):
+        if reading.offline and not reading.env.get(text):
             return Secret(text, "")
         key = super().parse(text, reading)
         if not (key.value.isascii() and key.value.isprintable()):

@@ -1,6 +1,6 @@
 """The organism's model aliases, each with its client and its limits."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 import attrs
@@ -24,7 +24,15 @@ class Alias:
     gate: Gate
 
 
-def chain(name: str, aliases: Mapping[str, Alias]) -> list[Alias]:
+class Aliases(dict[str, Alias]):
+    """Those of one version of the config, by name."""
+
+
+StandIn = Callable[[str], Provider]
+"""Gives what answers in place of each alias, in a test."""
+
+
+def chain(name: str, aliases: Aliases) -> list[Alias]:
     """An alias and then its fallbacks, theirs included, each once."""
     if name not in aliases:
         raise ModelError(f"there is no model alias {name!r}{suggestion(name, aliases)}")
@@ -37,19 +45,21 @@ def chain(name: str, aliases: Mapping[str, Alias]) -> list[Alias]:
 class Clients:
     """Makes aliases. They share one pool of connections, which outlives every reload."""
 
-    def __init__(self, stand_ins: Mapping[str, Provider] | None = None) -> None:
-        self._stand_ins = stand_ins or {}
+    def __init__(self, stand_in: StandIn | None = None) -> None:
+        self._stand_in = stand_in
         self._http: httpx2.AsyncClient | None = None
 
-    async def aliases(self, specs: Mapping[str, ModelSpec], old: Mapping[str, Alias]) -> dict[str, Alias]:
+    async def aliases(self, specs: Mapping[str, ModelSpec], old: Mapping[str, Alias]) -> Aliases:
         """An alias that has not changed is kept, and with it the count of its recent requests."""
-        aliases = {}
+        aliases = Aliases()
         for name, spec in specs.items():
             if name in old and old[name].spec == spec:
                 aliases[name] = old[name]
                 continue
             # Importing a client takes a second or two, which a reload must not spend on the event loop.
-            provider = self._stand_ins.get(name) or await trio.to_thread.run_sync(self._connect, spec)
+            provider = (
+                self._stand_in(name) if self._stand_in else await trio.to_thread.run_sync(self._connect, spec)
+            )
             gate = Gate(spec.concurrency, spec.requests_per_minute, spec.tokens_per_minute)
             aliases[name] = Alias(name, spec, provider, gate)
         return aliases

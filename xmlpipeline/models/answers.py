@@ -1,20 +1,20 @@
 """What counts as a final answer: free text, a payload, or JSON that fits a schema."""
 
+import json
 from collections.abc import Callable
 from itertools import islice
 from typing import Any, Self
 
 import attrs
-import orjson
 from jsonschema import Draft202012Validator, SchemaError
 from jsonschema.validators import validator_for
 from referencing import Registry
 from referencing.exceptions import Unresolvable
 
-from xmlpipeline.errors import Invalid, Problem
+from xmlpipeline.errors import Invalid, Malformed, Problem
 from xmlpipeline.models import xml_reader
 from xmlpipeline.models.chat import JsonSchema, Shape
-from xmlpipeline.payloads import PayloadType, sole_text_field
+from xmlpipeline.payloads import PayloadType, parse_json, sole_text_field
 
 MAX_PROBLEMS = 10
 
@@ -64,7 +64,9 @@ class Answer:
     @classmethod
     def of_schema(cls, schema: JsonSchema) -> Self:
         """A JSON value. Raises `Invalid` at once if `schema` is not a JSON Schema."""
-        return cls(Shape("answer", schema), SchemaCheck(schema))
+        check = SchemaCheck(schema)
+        # Through text once more, which leaves plain floats where the parser kept every digit.
+        return cls(Shape("answer", schema), lambda value: check(json.loads(json.dumps(value))))
 
     @property
     def prose(self) -> bool:
@@ -85,12 +87,12 @@ class Answer:
     def _find(self, text: str, shape: Shape) -> tuple[Any, tuple[str, ...]]:
         bare = xml_reader.unfenced(text)
         try:
-            value = orjson.loads(bare)
+            value = parse_json(bare)
             if self.text_field is None or _is_only(value, self.text_field):
                 return value, (xml_reader.UNFENCED,) if bare != text else ()
-        except orjson.JSONDecodeError as error:
+        except Malformed as error:
             if self.text_field is None and bare.lstrip().startswith(("{", "[")):
-                raise Invalid(f"the reply is not valid JSON: {error}") from None
+                raise Invalid(f"the reply cannot be read: {error}") from None
         # Where prose will do, prose that merely mentions the element is still prose.
         if self.text_field is None or bare.lstrip().startswith(f"<{shape.name}"):
             reading = xml_reader.read(text, {shape.name: shape})

@@ -36,11 +36,12 @@ class Account(Protocol):
 
     def piece(self, alias: str, channel: Channel, text: str) -> None: ...
 
-    def broke_off(self, alias: str, usage: Usage, text: str, reason: str) -> None:
-        """An attempt failed or was cancelled. Its text is no answer, but its tokens are spent."""
+    def charge(self, alias: str, usage: Usage) -> None:
+        """Count what an attempt cost, however it ended."""
 
-    async def finished(self, completion: Completion, usage: Usage) -> None:
-        """An attempt succeeded, at the cost of `usage`."""
+    def failed(self, alias: str, reason: str) -> None: ...
+
+    def cancelled(self, alias: str, usage: Usage, text: str) -> None: ...
 
 
 @attrs.define
@@ -50,7 +51,7 @@ class Call:
     redact: Callable[[str], str]
     protocol: ModelProtocol | None = None
     """None leaves it to each alias."""
-    _wasted: Usage = attrs.field(init=False, default=Usage())
+    _spent: Usage = attrs.field(init=False, default=Usage())
 
     async def make(self, chain: Sequence[Alias]) -> Completion:
         """Try each alias in turn. Raises `ModelError`, with the reason of each, if none answers."""
@@ -73,6 +74,7 @@ class Call:
                 failure = error
             reason = self._reason(failure)
             logger.info("attempt %d at model %r failed: %s", attempt, alias.name, reason)
+            self.account.failed(alias.name, reason)
             wait = pause(spec.retry, attempt, failure.retry_after)
             if failure.retry_after and failure.transient and wait <= spec.retry.max_wait:
                 alias.gate.close_for(wait)
@@ -113,33 +115,29 @@ class Call:
         estimate = window.prompt_tokens(sent)
         output = max(1, min(alias.spec.max_output_tokens, alias.spec.context_window - estimate))
         draft = Draft(lambda channel, text: self.account.piece(alias.name, channel, text))
-        async with self.account.reserve(estimate + min(output, LEAST_OUTPUT), estimate + output) as granted:
-            async with alias.gate.enter(estimate) as passage:
-                began = trio.current_time()
-                try:
-                    await alias.provider.attempt(sent, granted - estimate, draft)
-                    completion = draft.completion()
-                except (Failure, trio.Cancelled) as error:
-                    self._write_off(alias, draft, estimate, error)
-                    raise
+        least = estimate + min(output, LEAST_OUTPUT)
+        async with (
+            self.account.reserve(least, estimate + output) as granted,
+            alias.gate.enter(estimate) as passage,
+        ):
+            began = trio.current_time()
+            try:
+                await alias.provider.attempt(sent, granted - estimate, draft)
+            except trio.Cancelled:
+                self.account.cancelled(alias.name, draft.usage(estimate), draft.text)
+                raise
+            finally:
                 usage = draft.usage(estimate)
                 passage.tokens = usage.total
-            if self._speaks_xml(alias):
-                completion = protocols.with_xml_calls(completion, self.prompt)
-            completion = attrs.evolve(
-                _with_usable_ids(completion, self.prompt),
-                usage=self._wasted + usage,
-                model=alias.name,
-                seconds=trio.current_time() - began,
-            )
-            await self.account.finished(completion, usage)
-        return completion
-
-    def _write_off(self, alias: Alias, draft: Draft, estimate: int, error: Failure | trio.Cancelled) -> None:
-        usage = draft.usage(estimate)
-        self._wasted += usage
-        reason = self._reason(error) if isinstance(error, Failure) else "cancelled"
-        self.account.broke_off(alias.name, usage, draft.text, reason)
+                self._spent += usage
+                self.account.charge(alias.name, usage)
+        completion = draft.completion()
+        if self._speaks_xml(alias):
+            completion = protocols.with_xml_calls(completion, self.prompt)
+        completion = _with_usable_ids(completion, self.prompt)
+        return attrs.evolve(
+            completion, usage=self._spent, model=alias.name, seconds=trio.current_time() - began
+        )
 
 
 def pause(retry: ModelRetry, attempt: int, asked: float | None) -> float:

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 import attrs
-import orjson
+
+from xmlpipeline.errors import Refusal
+from xmlpipeline.payloads import parse_json
 
 JsonSchema = Mapping[str, Any]
 
@@ -12,8 +14,10 @@ Stop = Literal["end", "length", "refusal"]
 """Why a model stopped: it had finished, it ran out of room, or it declined."""
 
 
-class ModelError(Exception):
+class ModelError(Refusal):
     """No answer could be had from a model. The message says why, and holds no key."""
+
+    code = "MODEL_FAILED"
 
 
 @attrs.frozen
@@ -45,8 +49,8 @@ class ToolCall:
     def as_object(self) -> dict[str, Any]:
         """The arguments for a later prompt. Servers refuse a history in which they are not an object."""
         try:
-            parsed = orjson.loads(self.arguments)
-        except orjson.JSONDecodeError:
+            parsed = parse_json(self.arguments)
+        except Refusal:
             parsed = None
         return parsed if isinstance(parsed, dict) else {"unreadable_arguments": self.arguments}
 
@@ -116,6 +120,8 @@ class Completion:
     reasoning: str = ""
     repairs: tuple[str, ...] = ()
     """What had to be mended to read the calls in the text."""
+    written: str = ""
+    """The text as the model wrote it, where that needed repairs."""
     unreadable: str = ""
     """Why the text's calls could not be read; empty if they could."""
     seconds: float = 0.0

@@ -83,18 +83,21 @@ class Job:
     history: Sequence[Turn] = ()
     tools: Sequence[Tool] = ()
     answer: Answer = attrs.field(factory=Answer)
-    key: str = "loop"
-    """Names the loop's calls in the journal. Loops that run side by side in one step each need their own."""
+    key: str = ""
+    """Names the loop's calls in the journal. Left out: a digest of the model, system prompt and task."""
     max_iterations: int = 25
     max_repairs: int = 2
     """How many invalid replies in a row are fed back."""
     max_tool_output: int = 20_000
+    persistent: bool = False
+    """Whether a later attempt of the step goes on, with fresh limits, from where this one gave up."""
     protocol: ModelProtocol | None = None
     options: dict[str, Any] = attrs.field(factory=dict)
     """Laid over the alias's own `options`."""
     steer: Callable[[], Awaitable[Steering]] | None = None
     """Consulted before each call that is really made, and not on replay: what it said lives on in the
-    journalled reply. So it may read anything, but must not ask, sleep or call `once`."""
+    journalled reply. So it may read anything, but must leave no memo: ask, sleep or take signals in
+    `Observer.iteration_started`, which comes just before it."""
     observer: Observer = attrs.field(factory=Observer)
 
 
@@ -113,7 +116,7 @@ class Outcome:
 
 
 class GaveUp(ModelError):
-    """The model did reply, but came to no valid answer. A replay of the loop ends the same way."""
+    """The model did reply, but came to no valid answer."""
 
     def __init__(self, reason: str, text: str, usage: Usage, tool_calls: int) -> None:
         super().__init__(reason)

@@ -9,6 +9,7 @@ from lxml import etree
 from mcp.types import CallToolResult, EmbeddedResource, TextContent, TextResourceContents, Tool
 
 from xmlpipeline.config.agents import root_name
+from xmlpipeline.config.models import McpServerSpec
 from xmlpipeline.config.specs import AgentSpec
 from xmlpipeline.errors import Invalid, suggestion
 from xmlpipeline.models.answers import SchemaCheck
@@ -98,21 +99,18 @@ def _example(slot: Slot, depth: int = 0) -> Any:
     return True if slot.kind == "boolean" else "text"
 
 
-def tool_agents(server: McpServer) -> list[AgentSpec]:
-    """An agent `SERVER.TOOL` for each chosen tool. Raises `McpFailure` if one is not there."""
-    spec = server.spec
+def tool_agents(server: McpServer, spec: McpServerSpec) -> list[AgentSpec]:
+    """An agent `SERVER.TOOL` for each chosen tool. Raises `Invalid` if one is not there."""
     listed = {tool.name: tool for tool in server.tools}
     guarded = () if isinstance(spec.approval, bool) else spec.approval
     for name in (*spec.tools, *guarded):
         if name != "*" and name not in listed:
-            raise McpFailure(f"the MCP server {server.name!r} has no tool {name!r}{suggestion(name, listed)}")
+            raise Invalid(f"the MCP server {server.name!r} has no tool {name!r}{suggestion(name, listed)}")
     chosen = [tool for name, tool in listed.items() if "*" in spec.tools or name in spec.tools]
     everything = spec.approval is True or "*" in guarded
     agents = [_agent(server, tool, everything or tool.name in guarded) for tool in chosen]
     if len({agent.name for agent in agents}) < len(agents):
-        raise McpFailure(
-            f"two tools of the MCP server {server.name!r} get the same name; choose with 'tools'"
-        )
+        raise Invalid(f"two tools of the MCP server {server.name!r} get the same name; choose with 'tools'")
     return agents
 
 
@@ -122,7 +120,7 @@ def _agent(server: McpServer, tool: Tool, approval: bool) -> AgentSpec:
     try:
         arguments = ToolArguments(root_name(plain), tool.input_schema, f"{name}/payload")
     except Invalid as error:
-        raise McpFailure(f"the schema of {name} is {error}; leave the tool out with 'tools'") from None
+        raise Invalid(f"the schema of {name} is {error}; leave the tool out with 'tools'") from None
 
     async def call_tool(payload: Mapping[str, Any], _ctx: object) -> dict[str, str]:
         result = await server.call(tool.name, arguments.arguments(payload))

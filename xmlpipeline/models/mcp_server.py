@@ -7,6 +7,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
 from typing import Any
 
+import attrs
 import httpx2
 import mcp
 import trio
@@ -15,6 +16,7 @@ from mcp.shared.exceptions import ConnectionClosedError, MCPError, SessionNotFou
 from mcp.types import CallToolResult, Tool
 
 from xmlpipeline.config.models import McpServerSpec
+from xmlpipeline.errors import Unavailable
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +27,7 @@ LONGEST_PAUSE = 30.0
 MAX_TOOLS = 1000
 
 
-class McpFailure(Exception):
+class McpFailure(Unavailable):
     """The server could not be started or reached, or its tool reported an error."""
 
 
@@ -44,6 +46,10 @@ class McpServer:
         self._calls = 0
         self._retired = False
         self._life = trio.CancelScope()
+
+    def serves(self, spec: McpServerSpec) -> bool:
+        """Whether `spec` is of this very server, whichever of its tools it chooses."""
+        return attrs.evolve(spec, tools=self.spec.tools, approval=self.spec.approval) == self.spec
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Serve until retired. Has started once the tools are listed; raises `McpFailure` if it cannot."""

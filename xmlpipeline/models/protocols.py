@@ -82,7 +82,9 @@ def with_xml_calls(completion: Completion, prompt: Prompt) -> Completion:
     )
     if not calls:
         return attrs.evolve(completion, unreadable="" if reading.found else _misspelt(reading.prose, prompt))
-    return attrs.evolve(completion, turn=Turn("assistant", reading.prose, calls), repairs=reading.repairs)
+    written = completion.turn.text if reading.repairs else ""
+    turn = Turn("assistant", reading.prose, calls)
+    return attrs.evolve(completion, turn=turn, repairs=reading.repairs, written=written)
 
 
 def _misspelt(text: str, prompt: Prompt) -> str:

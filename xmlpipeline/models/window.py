@@ -34,7 +34,7 @@ def shorten(text: str, limit: int) -> str:
     return f"{text[:limit]}\n[{len(text) - limit} more characters were left out]"
 
 
-def latest(turns: Sequence[Turn], room: int) -> tuple[Turn, ...]:
+def _latest(turns: Sequence[Turn], room: int) -> tuple[Turn, ...]:
     """The longest end of a conversation that fits in `room` tokens and begins with a user's turn."""
     start = len(turns)
     for index in reversed(range(len(turns))):
@@ -65,7 +65,7 @@ def fit(prompt: Prompt, room: int) -> Prompt:
     while exchanges and (size := sum(map(turn_tokens, exchanges[-1]))) <= left:
         kept = exchanges.pop() + kept
         left -= size
-    earlier = () if exchanges else latest(prompt.turns[: prompt.task], left)
+    earlier = () if exchanges else _latest(prompt.turns[: prompt.task], left)
     return attrs.evolve(prompt, turns=(*earlier, task, *kept), task=len(earlier))
 
 

@@ -1,9 +1,10 @@
 """What a handler is given."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import Any
 
+import attrs
 import orjson
 import trio
 
@@ -12,6 +13,13 @@ from xmlpipeline.pump import memos
 from xmlpipeline.pump.failures import AgentError
 from xmlpipeline.pump.hub import KERNEL_EVENTS
 from xmlpipeline.pump.step import Step
+
+
+@attrs.frozen
+class ModelAccess:
+    """The service behind `Context.model`. Models are built on the pump, so it cannot import them."""
+
+    ask: Callable[["Context", str, str, str, type | None, Sequence[str]], Awaitable[Any]]
 
 
 class Context:
@@ -87,6 +95,22 @@ class Context:
         between the call and its commit repeats the call. A plain function runs in a worker thread.
         """
         return await memos.once(self._step, key, fn, args)
+
+    async def model(
+        self,
+        alias: str,
+        prompt: str,
+        *,
+        system: str = "",
+        reply: type | None = None,
+        tools: Sequence[str] = (),
+    ) -> Any:
+        """A model's answer: text, or an instance of the class `reply`. It may call the peers in `tools`.
+
+        The tokens count against the thread's budget, and a repeat of the step gets the same answer
+        without a new call. Raises `ModelError`.
+        """
+        return await self._step.roster.service(ModelAccess).ask(self, alias, prompt, system, reply, tools)
 
     async def sleep(self, seconds: float) -> None:
         """Wait with no slot held. After a restart, only what is left of the time is waited."""

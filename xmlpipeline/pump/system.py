@@ -58,6 +58,10 @@ class System:
             a for a in agents if self.spec.may_address(a.name) and not a.builtin and a.name != self.spec.name
         ]
 
+    def key(self, name: str) -> str:
+        """`name`, numbered by how often the step has asked for it, to tell like things apart in `once`."""
+        return self._step.key(name)
+
     def clean(self, text: str) -> str:
         """An error's text with secrets masked, fit to store and to show."""
         return self._step.ledger.clean(self._step.delivery.thread, text)

@@ -1,0 +1,54 @@
+"""The two plain uses of the loop: the handler of an agent with a `model`, and `ctx.model`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from xmlpipeline.models.answers import Answer
+from xmlpipeline.models.conversation import Conversation
+from xmlpipeline.models.job import Job, Tool
+from xmlpipeline.models.loop import run_loop
+from xmlpipeline.models.toolbox import view_text
+from xmlpipeline.payloads import TEXT_REPLY, class_type
+from xmlpipeline.pump import Context, System
+
+
+async def model_agent(_payload: object, ctx: Context) -> Any:
+    system = System(ctx)
+    spec, driven = system.spec, system.spec.driven_by
+    assert driven is not None
+    conversation = Conversation(ctx)
+    job = Job(
+        model=driven.model,
+        system=driven.prompt,
+        history=() if spec.stateless else await conversation.recall(driven.model),
+        task=view_text(system.message.view),
+        tools=[Tool(peer.name) for peer in system.peers()],
+        answer=Answer.of_type(spec.reply or TEXT_REPLY),
+        key="agent",
+        max_iterations=driven.max_iterations,
+        max_repairs=driven.max_repairs,
+        max_tool_output=driven.max_tool_output,
+        protocol=driven.protocol,
+        persistent=True,
+    )
+    outcome = await run_loop(ctx, job)
+    if not spec.stateless:
+        conversation.remember(outcome.turns)
+    return outcome.answer.value
+
+
+async def ask_model(
+    ctx: Context, alias: str, prompt: str, system: str, reply: type | None, tools: Sequence[str]
+) -> Any:
+    if not isinstance(prompt, str) or not isinstance(system, str):
+        raise TypeError("a model's prompt and system prompt are text")
+    job = Job(
+        model=alias,
+        system=system,
+        task=prompt,
+        tools=[Tool(address) for address in ([tools] if isinstance(tools, str) else tools)],
+        answer=Answer() if reply is None else Answer.of_type(class_type(reply)),
+        persistent=True,
+    )
+    answer = (await run_loop(ctx, job)).answer
+    return answer if reply is None else answer.value

@@ -1,0 +1,47 @@
+"""What a model remembers from one step to the next."""
+
+from collections.abc import Sequence
+
+from xmlpipeline.journal import Effects, Record
+from xmlpipeline.models.aliases import chain
+from xmlpipeline.models.chat import Turn
+from xmlpipeline.models.loop import aliases_of
+from xmlpipeline.models.window import turn_tokens
+from xmlpipeline.pump import Context, System
+
+KIND = "conversation"
+PAGE = 32
+
+
+class Conversation:
+    """Each step's turns are written once, so the journal grows as the conversation does and no faster.
+
+    They are removed together with the thread whose step added them.
+    """
+
+    def __init__(self, ctx: Context, name: str | None = None) -> None:
+        """With no `name`, the conversation is this actor's own."""
+        self._ctx = ctx
+        self._name = name or f"{ctx.thread_id} {ctx.name}"
+
+    async def recall(self, model: str) -> list[Turn]:
+        """The turns so far; of a long conversation, only enough of its end to fill the model's window."""
+        room = max(alias.spec.context_window for alias in chain(model, aliases_of(self._ctx)))
+        journal = System(self._ctx).journal
+        steps: list[list[Turn]] = []
+        while room > 0:
+            page = await journal.records(
+                KIND, parent=self._name, newest_first=True, limit=PAGE, offset=len(steps)
+            )
+            for record in page:
+                steps.append([Turn.from_json(turn) for turn in record.data["turns"]])
+                room -= sum(map(turn_tokens, steps[-1]))
+            if len(page) < PAGE:
+                break
+        return [turn for turns in reversed(steps) for turn in turns]
+
+    def remember(self, turns: Sequence[Turn]) -> None:
+        """Add this step's turns, when the step commits. A second call replaces those of the first."""
+        ctx, data = self._ctx, {"turns": [turn.to_json() for turn in turns]}
+        record = Record(KIND, f"{ctx.message_id} {self._name}", data, self._name, thread_id=ctx.thread_id)
+        System(ctx).on_commit(Effects([record]))

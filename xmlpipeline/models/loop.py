@@ -1,0 +1,201 @@
+"""The model loop: call the model, make its calls, and go round until it gives a valid answer.
+
+Its course depends only on journalled replies and journalled asks, so a repeat of the step replays it.
+"""
+
+import hashlib
+import json
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+
+from xmlpipeline.errors import Invalid
+from xmlpipeline.journal import Effects, Event
+from xmlpipeline.models.account import StepAccount
+from xmlpipeline.models.aliases import Aliases, chain
+from xmlpipeline.models.calling import Call
+from xmlpipeline.models.chat import Completion, Prompt, Turn, Usage
+from xmlpipeline.models.job import GaveUp, Job, Outcome, Steering, ToolResult
+from xmlpipeline.models.toolbox import Toolbox
+from xmlpipeline.models.window import shorten
+from xmlpipeline.pump import Context, System
+from xmlpipeline.pump.failures import describe
+
+SAME_FAILURES = 3
+"""A model that gets the same failure from the same call this often is not going to try anything else."""
+
+LONGEST_QUOTE = 4000
+
+_CUT_OFF = "the reply was cut off at the limit on output, so none of it was used; write a shorter one"
+
+
+async def run_loop(ctx: Context, job: Job) -> Outcome:
+    """Have a model do a job within the current step.
+
+    Raises `ModelError` if no model can be reached, its subclass `GaveUp` if no valid answer comes, and
+    `BudgetExceeded` if the thread's tokens cannot cover the next call.
+    """
+    return await _Loop(ctx, job).run()
+
+
+class _Loop:
+    def __init__(self, ctx: Context, job: Job) -> None:
+        self._ctx = ctx
+        self._job = job
+        self._system = System(ctx)
+        self._toolbox = Toolbox(ctx, job)
+        what = job.key or json.dumps([job.model, job.system, job.task])
+        self._key = self._system.key(f"model {hashlib.sha256(what.encode()).hexdigest()[:24]}")
+        self._turns = [Turn("user", job.task)]
+        self._usage = Usage()
+        self._tool_calls = 0
+        self._index = -1
+        self._last_index = job.max_iterations - 1
+        self._invalid_in_a_row = 0
+        self._failures: Counter[tuple[str, str, str]] = Counter()
+
+    async def run(self) -> Outcome:
+        job = self._job
+        while True:
+            self._index += 1
+            await job.observer.iteration_started(self._index, (*job.history, *self._turns))
+            stored = await self._ctx.once(f"{self._key} call {self._index}", self._call)
+            completion = Completion.from_json(stored)
+            self._usage += completion.usage
+            await job.observer.iteration_ended(self._index, completion)
+            if completion.stop == "refusal":
+                await self._reject(completion, "the model declined to answer", final=True)
+            elif completion.stop == "length" or completion.unreadable:
+                await self._reject(completion, completion.unreadable or _CUT_OFF)
+            elif completion.turn.calls:
+                await self._use_tools(completion)
+            elif outcome := await self._take_answer(completion):
+                return outcome
+
+    async def _call(self) -> dict[str, Any]:
+        job = self._job
+        steering = await job.steer() if job.steer else Steering()
+        directives = [f"Directive: {directive}" for directive in steering.directives]
+        prompt = Prompt(
+            system="\n\n".join(filter(None, [job.system, *directives])),
+            turns=(*job.history, *self._turns),
+            task=len(job.history),
+            tools=self._toolbox.shapes,
+            answer=job.answer.shape,
+            prose=job.answer.prose,
+            options=job.options,
+        )
+        redact = self._system.roster.redact
+        call = Call(prompt, StepAccount(self._ctx, job.observer, self._index), redact, job.protocol)
+        completion = await call.make(chain(steering.model or job.model, aliases_of(self._ctx)))
+        return completion.to_json()
+
+    async def _take_answer(self, completion: Completion) -> Outcome | None:
+        text = completion.turn.text
+        try:
+            answer, repairs = self._job.answer.read(text)
+        except Invalid as invalid:
+            await self._reject(completion, shorten(describe(invalid), LONGEST_QUOTE))
+            return None
+        await self._record(attrs.evolve(completion, repairs=repairs), [])
+        # Signed reasoning is wanted back only while its task is in hand.
+        turns = tuple(attrs.evolve(turn, thinking=()) for turn in (*self._turns, completion.turn))
+        return Outcome(
+            answer=answer,
+            text=text,
+            model=completion.model,
+            usage=self._usage,
+            tool_calls=self._tool_calls,
+            turns=turns,
+        )
+
+    async def _reject(self, completion: Completion, problem: str, final: bool = False) -> None:
+        await self._record(completion, [problem])
+        if final:
+            await self._give_up(completion, problem)
+        await self._count(completion, [problem])
+        feedback = f"That reply could not be used: {problem}. Please try again."
+        self._turns += [Turn("assistant", completion.turn.text), Turn("user", feedback)]
+
+    async def _use_tools(self, completion: Completion) -> None:
+        calls = [self._toolbox.check(call) for call in completion.turn.calls]
+        problems = [f"{call.call.name[:100]}: {call.text}" for call in calls if isinstance(call, ToolResult)]
+        await self._record(completion, problems)
+        await self._count(completion, problems)
+        results = await self._toolbox.run(calls)
+        self._tool_calls += len(results) - len(problems)
+        self._turns.append(completion.turn)
+        self._turns += [Turn("tool", r.text, call_id=r.call.id, failed=r.failed) for r in results]
+        await self._notice_repeats(completion, results)
+
+    async def _count(self, completion: Completion, problems: Sequence[str]) -> None:
+        """Give up if there is no going round again. No call is made whose result nobody would read."""
+        self._invalid_in_a_row = self._invalid_in_a_row + 1 if problems else 0
+        at_cap = self._index >= self._last_index
+        if self._invalid_in_a_row > self._job.max_repairs:
+            tries = "1 try" if self._invalid_in_a_row == 1 else f"{self._invalid_in_a_row} tries"
+            await self._give_up(completion, f"no valid reply in {tries}: {'; '.join(problems)}")
+        elif at_cap:
+            await self._give_up(completion, f"no answer within max_iterations ({self._job.max_iterations})")
+
+    async def _notice_repeats(self, completion: Completion, results: Sequence[ToolResult]) -> None:
+        failures = set()
+        for result in results:
+            call = result.call.name, json.dumps(result.call.as_object(), sort_keys=True)
+            if not result.failed:
+                self._failures = Counter({k: n for k, n in self._failures.items() if k[:2] != call})
+            elif not result.invalid:
+                failures.add((*call, result.text))
+        self._failures.update(sorted(failures))
+        for (name, _, error), times in self._failures.most_common(1):
+            if times >= SAME_FAILURES:
+                reason = f"the same call of {name} failed in the same way {times} times: {error}"
+                await self._give_up(completion, reason)
+
+    async def _give_up(self, completion: Completion, reason: str) -> None:
+        """Raise, unless it was an earlier attempt of the step that gave up here and the job is persistent."""
+
+        async def this_attempt() -> int:
+            return self._ctx.attempt
+
+        if self._job.persistent:
+            attempt = await self._ctx.once(f"{self._key} gave up {self._index}", this_attempt)
+            if attempt < self._ctx.attempt:
+                self._last_index = self._index + self._job.max_iterations
+                self._invalid_in_a_row = 0
+                self._failures.clear()
+                return
+        raw = _raw(completion)
+        message = f"model {completion.model!r}: {reason}. Its last reply: {shorten(raw, LONGEST_QUOTE)}"
+        raise GaveUp(self._system.clean(message), raw, self._usage, self._tool_calls)
+
+    async def _record(self, completion: Completion, problems: Sequence[str]) -> None:
+        clean, agent = self._system.clean, self._system.spec.name
+        fields = {
+            "agent": agent,
+            "message_id": self._ctx.message_id,
+            "model": completion.model,
+            "iteration": self._index,
+            "usage": attrs.asdict(completion.usage),
+            "seconds": round(completion.seconds, 3),
+            "tools": [clean(call.name) for call in completion.turn.calls],
+            "repairs": [clean(repair) for repair in completion.repairs],
+            "problems": [clean(problem) for problem in problems],
+        }
+        if problems or completion.repairs:
+            fields["text"] = clean(_raw(completion))
+        event = Event("model_call", self._ctx.thread_id, (agent,), fields)
+        await self._system.publish(f"{self._key} told {self._index}", Effects(events=[event]))
+
+
+def aliases_of(ctx: Context) -> Aliases:
+    """The aliases that the step began with, and any that a reload has added since."""
+    system = System(ctx)
+    return Aliases(system.roster.service(Aliases) | system.service(Aliases))
+
+
+def _raw(completion: Completion) -> str:
+    calls = [f"{call.name} {call.arguments}" for call in completion.turn.calls]
+    return completion.written or "\n".join(filter(None, [completion.turn.text, *calls]))

@@ -1,0 +1,124 @@
+"""The tools of one loop: how they are named to the model, and how its calls are checked and made."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+
+import attrs
+import trio
+
+from xmlpipeline.errors import Invalid, Refusal, suggestion
+from xmlpipeline.models.chat import Shape, ToolCall
+from xmlpipeline.models.job import Job, Tool, ToolError, ToolResult
+from xmlpipeline.models.window import shorten
+from xmlpipeline.payloads import Payload, PayloadType, parse_json
+from xmlpipeline.pump import AgentError, Context, System
+from xmlpipeline.pump.failures import describe
+
+LONGEST_NAME = 64
+"""The providers agree on letters, digits, `_` and `-`, and the strictest allows this many."""
+
+
+def tool_names(wanted: Sequence[str]) -> list[str]:
+    """Distinct names that every provider takes, and XML too. One that needs no change gets none."""
+    names: list[str] = []
+    for name in wanted:
+        plain = re.sub(r"[^A-Za-z0-9_-]", "_", name)
+        plain = plain if re.match(r"[A-Za-z_]", plain) else f"_{plain}"
+        if len(plain) > LONGEST_NAME or plain in names or (plain != name and plain in wanted):
+            mark = hashlib.sha256(f"{name} {wanted[: len(names)].count(name)}".encode()).hexdigest()[:8]
+            plain = f"{plain[: LONGEST_NAME - 9]}_{mark}"
+        names.append(plain)
+    return names
+
+
+def view_text(view: str | None) -> str:
+    """A payload as a model is shown it: the text, if it is one text field, and otherwise its JSON."""
+    if view is None:
+        return ""
+    value = parse_json(view)
+    if isinstance(value, dict) and len(value) == 1:
+        [only] = value.values()
+        if isinstance(only, str):
+            return only
+    return view
+
+
+async def ask_text(ctx: Context, address: str, payload: object) -> str:
+    """`ctx.ask`, with the answer as text for a model. Secret fields are masked."""
+    return view_text(await System(ctx).ask_view(address, payload))
+
+
+@attrs.frozen
+class Offer:
+    tool: Tool
+    type: PayloadType
+    shape: Shape
+
+
+@attrs.frozen
+class Checked:
+    call: ToolCall
+    tool: Tool
+    arguments: Payload
+
+
+class Toolbox:
+    def __init__(self, ctx: Context, job: Job) -> None:
+        self._ctx = ctx
+        self._job = job
+        self._system = System(ctx)
+        names = tool_names([tool.name or tool.address for tool in job.tools])
+        self._offers = {name: self._offer(name, tool) for name, tool in zip(names, job.tools, strict=True)}
+        self.shapes = tuple(offer.shape for offer in self._offers.values())
+
+    def _offer(self, name: str, tool: Tool) -> Offer:
+        kind, description = tool.payload, tool.description
+        if kind is None or description is None:
+            agent = self._system.roster.find(tool.address)
+            kind, description = kind or agent.payload, description or agent.description
+        schema = kind.json_schema()
+        return Offer(tool, kind, Shape(name, schema, description or schema.get("description", ""), kind.name))
+
+    def check(self, call: ToolCall) -> Checked | ToolResult:
+        """The call made ready, or the complaint that answers it."""
+        try:
+            offer = self._offers.get(call.name)
+            if offer is None:
+                advice = suggestion(call.name, self._offers)
+                raise Invalid(f"there is no tool {call.name[:100]!r}{advice}")
+            return Checked(call, offer.tool, offer.type.from_json(parse_json(call.arguments)))
+        except Refusal as refusal:
+            return ToolResult(call, shorten(describe(refusal), 2000), failed=True, invalid=True)
+
+    async def run(self, calls: Sequence[Checked | ToolResult]) -> list[ToolResult]:
+        """Make the calls side by side. They are sent in order, which is the order one actor takes them in."""
+        results: dict[int, ToolResult] = {}
+
+        async def run_one(index: int, task_status: trio.TaskStatus[None]) -> None:
+            task_status.started()
+            call = calls[index]
+            results[index] = await self._make(call) if isinstance(call, Checked) else call
+            await self._job.observer.tool_ended(results[index])
+
+        try:
+            async with trio.open_nursery() as nursery:
+                for index, call in enumerate(calls):
+                    await self._job.observer.tool_started(call.call)
+                    await nursery.start(run_one, index)
+        except ExceptionGroup as group:
+            raise group.exceptions[0] from None
+        return [results[index] for index in range(len(calls))]
+
+    async def _make(self, checked: Checked) -> ToolResult:
+        began, tool = trio.current_time(), checked.tool
+        failed = False
+        try:
+            if tool.call is None:
+                text = await ask_text(self._ctx, tool.address, checked.arguments.value)
+            else:
+                text = await tool.call(checked.arguments)
+        except (AgentError, ToolError) as error:
+            text, failed = self._system.clean(str(error)), True
+        text = shorten(self._system.roster.redact(text), self._job.max_tool_output)
+        return ToolResult(checked.call, text or "(no output)", failed, seconds=trio.current_time() - began)

@@ -1,0 +1,169 @@
+"""Test your agents: an organism in memory, whose models say what you script. See docs/testing.md."""
+
+import json
+import os
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import attrs
+import trio
+
+from xmlpipeline.config import apply_env, config_from_mapping, load_config
+from xmlpipeline.errors import Refusal, suggestion
+from xmlpipeline.journal import Event, Query
+from xmlpipeline.models.chat import Prompt
+from xmlpipeline.models.providers.base import CallDraft, Draft, Failure
+from xmlpipeline.organism import Organism, open_organism
+from xmlpipeline.payloads import parse_json
+from xmlpipeline.pump import Filter
+
+__all__ = ["ScriptedModel", "Sent", "call", "messages", "open_test_organism"]
+
+
+@attrs.frozen
+class _Call:
+    tool: str
+    arguments: Mapping[str, Any]
+
+
+def call(tool: str, /, **arguments: Any) -> _Call:
+    """A reply that calls a tool. Put several in a list to make them in one turn."""
+    return _Call(tool, arguments)
+
+
+class ScriptedModel:
+    """Gives its replies in order, one for each model call.
+
+    A reply is text, a dict (a structured answer), a `call`, a list of calls, an exception (the provider
+    fails), or a function of the prompt that returns one of these.
+    """
+
+    def __init__(self, *replies: object) -> None:
+        self.prompts: list[Prompt] = []
+        """What it was sent: each has `system`, `turns` (with `role` and `text`) and `tools` (with `name`)."""
+        self._replies = list(replies)
+        self._mistakes: list[str] = []
+
+    async def attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
+        self.prompts.append(prompt)
+        await trio.lowlevel.checkpoint()
+        if not self._replies:
+            raise self._mistake(f"has no reply left for {prompt.turns[-1].text[:200]!r}")
+        reply = self._replies.pop(0)
+        try:
+            reply = reply(prompt) if callable(reply) else reply
+        except Exception as error:
+            raise self._mistake(f"has a reply that raised {error!r}") from error
+        if isinstance(reply, Exception):
+            raise Failure(str(reply), transient=False)
+        calls: list[Any] = reply if isinstance(reply, list) else [reply]
+        if calls and all(isinstance(each, _Call) for each in calls):
+            draft.calls += [self._draft_of(each, prompt) for each in calls]
+        else:
+            draft.add_text(reply if isinstance(reply, str) else json.dumps(reply, default=str))
+        draft.begun, draft.stop = True, "end"
+
+    def _draft_of(self, scripted: _Call, prompt: Prompt) -> CallDraft:
+        offered = [tool.name for tool in prompt.tools]
+        name = scripted.tool.replace(".", "_")
+        # Under `protocol: xml` the tools are in the system prompt.
+        if name not in offered and f"<{name}" not in prompt.system:
+            raise self._mistake(f"calls {name!r}, which it was not offered{suggestion(name, offered)}")
+        return CallDraft("", name, [json.dumps(scripted.arguments, default=str)])
+
+    def _mistake(self, what: str) -> Failure:
+        self._mistakes.append(what)
+        return Failure(f"the script {what}", transient=False)
+
+    def _complaints(self) -> list[str]:
+        return self._mistakes or [f"was never asked for {reply!r}" for reply in self._replies[:1]]
+
+
+@asynccontextmanager
+async def open_test_organism(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    models: Mapping[str, ScriptedModel] | None = None,
+    approve: bool | Callable[[str], bool] | None = None,
+) -> AsyncIterator[Organism]:
+    """Run an organism.yaml, or a dict like one, in memory. No model is contacted and no key is needed.
+
+    `approve` decides each approval, as a function of the agent's name if need be. Leaving the block raises
+    `AssertionError` if a script was not followed to its end, or an approval came that was not provided for.
+    """
+    if isinstance(config, Mapping):
+        spec = config_from_mapping(config, Path.cwd(), offline=True)
+    else:
+        apply_env(Path(config))
+        spec = load_config(Path(config), offline=True)
+    scripts = dict(models or {})
+    for name in scripts.keys() - spec.models.keys():
+        raise ValueError(f"there is no model alias {name!r}{suggestion(name, spec.models)}")
+    complaints: list[str] = []
+
+    def script_for(alias: str) -> ScriptedModel:
+        return scripts.setdefault(alias, ScriptedModel())
+
+    failure: Exception | None = None
+    async with (
+        open_organism(spec, store="memory", stand_in=script_for) as organism,
+        trio.open_nursery() as tasks,
+    ):
+        await tasks.start(_decide_approvals, organism, approve, complaints)
+        try:
+            yield organism
+        except Exception as error:  # Raised below, where no nursery wraps it in a group.
+            failure = error
+        organism.stop(grace=0)
+        tasks.cancel_scope.cancel()
+    complaints += _complaints_of(scripts)
+    if failure is not None:
+        for complaint in complaints:
+            failure.add_note(complaint)
+        raise failure
+    if complaints:
+        raise AssertionError("; ".join(complaints))
+
+
+def _complaints_of(scripts: Mapping[str, ScriptedModel]) -> list[str]:
+    return [
+        f"the script of {name!r} {what}" for name, model in scripts.items() for what in model._complaints()
+    ]
+
+
+async def _decide_approvals(
+    organism: Organism,
+    approve: bool | Callable[[str], bool] | None,
+    complaints: list[str],
+    task_status: trio.TaskStatus[None],
+) -> None:
+    with organism.pump.watch(filter=Filter(events=frozenset({"approval_requested"}))) as watcher:
+        task_status.started()
+        while True:
+            for event in await watcher.receive():
+                assert isinstance(event, Event)
+                agent = event.fields["agent"]
+                if approve is None:
+                    complaints.append(f"a message to {agent} needed approval; pass `approve`")
+                allowed = approve(agent) if callable(approve) else approve
+                with suppress(Refusal):  # The message was withdrawn meanwhile.
+                    await organism.pump.decide(event.fields["id"], "approve" if allowed else "deny")
+
+
+class Sent(NamedTuple):
+    sender: str
+    recipient: str
+    payload: Any
+    """The JSON view."""
+
+
+async def messages(organism: Organism, thread_id: str) -> Sequence[Sent]:
+    """A thread's messages, oldest first."""
+    sent: list[Sent] = []
+    while page := (
+        await organism.journal.thread_messages(thread_id, Query(limit=1000, offset=len(sent)))
+    ).items:
+        sent += [Sent(message.sender, message.recipient, parse_json(message.view)) for message in page]
+    return sent
