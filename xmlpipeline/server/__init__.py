@@ -1,1 +1,5 @@
-"""The agentserver."""
+"""The HTTP, WebSocket and event-stream face of an organism."""
+
+from xmlpipeline.server.serving import Address, CannotServe, serve
+
+__all__ = ["Address", "CannotServe", "serve"]

@@ -1,0 +1,108 @@
+"""Decides who is let in. It follows the organism's current settings, so a reload takes effect at once."""
+
+import time
+from collections.abc import Callable
+
+from werkzeug.datastructures import Headers
+
+from xmlpipeline.config import OrganismSpec
+from xmlpipeline.config.serving import RateLimit
+from xmlpipeline.server.credentials import Grant, Role, Verifier, WrongCredential, fingerprint
+from xmlpipeline.server.failures import Failure, log, unauthorized
+from xmlpipeline.server.origins import check_host, cors_headers
+from xmlpipeline.server.throttle import Throttle
+
+FAILED_LOGINS = RateLimit(requests=10, per=60)
+"""Different wrong credentials from one address. One stale key, however often it is sent, counts once."""
+
+
+def credential_in(headers: Headers) -> str | None:
+    credential = headers.get("x-api-key")
+    if not credential:
+        scheme, _, token = headers.get("authorization", "").partition(" ")
+        credential = token.strip() if scheme.lower() == "bearer" else None
+    # Headers are read as Latin-1, and keys are written in UTF-8.
+    return credential.encode("latin-1").decode(errors="replace") if credential else None
+
+
+class Gate:
+    def __init__(self, spec: Callable[[], OrganismSpec], *, loopback: bool) -> None:
+        self._spec = spec
+        self._loopback = loopback
+        self._auth = spec().auth
+        self._verifier = Verifier(self._auth) if self._auth else None
+        self._failed_logins = Throttle(FAILED_LOGINS.requests, FAILED_LOGINS.per, "failed logins")
+        self._rates: dict[str, tuple[RateLimit, Throttle]] = {}
+
+    @property
+    def wants_credentials(self) -> bool:
+        return self._current() is not None
+
+    def check_origin(self, headers: Headers) -> dict[str, str]:
+        """Refuse a foreign `Host` or `Origin`, and give the CORS headers for a listed one."""
+        server = self._spec().server
+        host, origin = headers.get("host", ""), headers.get("origin")
+        if self._loopback or server.hosts:
+            check_host(host, server.hosts)
+        return {} if origin is None else cors_headers(origin, host, server.origins)
+
+    def count(self, address: str, api: str, default: RateLimit | None) -> None:
+        """Count a request against the organism's rate limit, or else against its API's own."""
+        configured = self._spec().server.rate_limit
+        name, limit = ("", configured) if configured else (api, default)
+        if limit is None:
+            return
+        if name not in self._rates or self._rates[name][0] != limit:
+            self._rates[name] = limit, Throttle(limit.requests, limit.per, "requests")
+        _, throttle = self._rates[name]
+        throttle.check(address)
+        throttle.count(address)
+
+    async def admit(self, credential: str | None, address: str) -> Grant:
+        verifier = self._current()
+        if verifier is None:
+            return Grant(Role.ADMIN, credential)
+        if credential is None:
+            raise unauthorized("send a key in X-API-Key, or a key or a JWT as a Bearer token")
+        # Right credentials are refused too, or the guessing could simply go on.
+        self._failed_logins.check(address)
+        try:
+            return await verifier.verify(credential)
+        except WrongCredential:
+            self._failed_logins.count(address, fingerprint(credential))
+            raise
+
+    async def confirm(self, grant: Grant) -> Grant:
+        """What an earlier grant is worth now. Raises a 401 if it has expired or been withdrawn."""
+        verifier = self._current()
+        if grant.expires <= time.time():
+            raise unauthorized("the token has expired")
+        if verifier is grant.verifier:
+            return grant
+        if verifier is None:
+            return Grant(Role.ADMIN, grant.credential)
+        if grant.credential is None:
+            raise unauthorized("the organism now asks for a credential")
+        return await verifier.verify(grant.credential)
+
+    async def until_lapsed(self, grant: Grant, role: Role | None) -> None:
+        while grant.has(role):
+            await grant.recheck_due()
+            try:
+                grant = grant if role is None else await self.confirm(grant)
+            except Failure:
+                return
+
+    def _current(self) -> Verifier | None:
+        auth = self._spec().auth
+        if auth is not self._auth:
+            self._auth = auth
+            if auth is None and not self._loopback:
+                log.warning(
+                    "The auth section is gone, but the server is not on loopback: keeping the old one"
+                )
+            elif auth is None:
+                self._verifier = None
+            elif self._verifier is None or self._verifier.auth != auth:
+                self._verifier = Verifier(auth)
+        return self._verifier

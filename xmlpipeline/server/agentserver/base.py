@@ -1,0 +1,23 @@
+"""The API object, and the shape of its errors."""
+
+import attrs
+
+from xmlpipeline.errors import Problem
+from xmlpipeline.server.failures import Failure
+from xmlpipeline.server.routing import Api
+
+V1 = "/api/v1"
+
+
+@attrs.frozen
+class Error:
+    error: str
+    message: str
+    details: tuple[Problem, ...]
+
+
+def _error(failure: Failure) -> Error:
+    return Error(failure.code, failure.message, failure.details)
+
+
+api = Api("Agentserver", prefixes=[V1, "/ws"], error=_error)

@@ -1,0 +1,124 @@
+"""Steering work that is under way. Each route answers once its change is on disk."""
+
+from typing import Annotated, Any, Literal
+
+import attrs
+import trio
+
+from xmlpipeline.organism import Changes
+from xmlpipeline.pump.steering import Decision
+from xmlpipeline.server.agentserver.base import V1, api
+from xmlpipeline.server.credentials import Role
+from xmlpipeline.server.routing import Call
+from xmlpipeline.server.shapes import Length
+
+
+@attrs.frozen
+class Killed:
+    thread_id: str
+    status: Literal["killed"] = "killed"
+
+
+@attrs.frozen
+class Retried:
+    thread_id: str
+    message_ids: Annotated[list[str], "The dead letters that were queued again"]
+
+
+@attrs.frozen
+class Signal:
+    value: Any = None
+
+
+@attrs.frozen
+class Signalled:
+    thread_id: str
+    name: str
+    delivered: Annotated[bool, "False if no step was waiting, and the value is kept for the next"]
+
+
+@attrs.frozen
+class Paused:
+    agent: str
+    paused: bool
+
+
+@attrs.frozen
+class Verdict:
+    decision: Decision
+    payload: Annotated[Any, "With `edit`: what to deliver instead"] = None
+    reason: Annotated[str | None, Length(0, 2000), "With `deny`: what the asker is told"] = None
+
+    def __attrs_post_init__(self) -> None:
+        if (self.decision == "edit") != (self.payload is not None):
+            raise ValueError("`edit` needs a payload, and no other decision takes one")
+
+
+@attrs.frozen
+class Decided:
+    id: str
+    decision: Decision
+    message_id: Annotated[str, "After `edit`, the message that replaces the held one"]
+
+
+@attrs.frozen
+class Stopping:
+    status: Literal["stopping"] = "stopping"
+
+
+@api.route("POST", V1 + "/threads/{id}/kill", role=Role.OPERATOR)
+async def kill_thread(call: Call, id: str) -> Killed:
+    """Cancel a thread's running steps and drop its mail."""
+    await call.organism.pump.kill(id)
+    return Killed(id)
+
+
+@api.route("POST", V1 + "/threads/{id}/retry", role=Role.OPERATOR)
+async def retry_thread(call: Call, id: str) -> Retried:
+    """Queue a thread's dead letters again, with fresh budgets."""
+    return Retried(id, await call.organism.pump.retry(id))
+
+
+@api.route("POST", V1 + "/threads/{id}/signals/{name}", role=Role.OPERATOR)
+async def signal_thread(call: Call, id: str, name: str, body: Signal) -> Signalled:
+    """Give a value to the step that waits for it with `ctx.wait_for`."""
+    return Signalled(id, name, await call.organism.pump.signal(id, name, body.value))
+
+
+@api.route("POST", V1 + "/agents/{name}/pause", role=Role.OPERATOR)
+async def pause_agent(call: Call, name: str) -> Paused:
+    """Let an agent's running steps finish, and start no more."""
+    await call.organism.pump.pause(name)
+    return Paused(name, True)
+
+
+@api.route("POST", V1 + "/agents/{name}/resume", role=Role.OPERATOR)
+async def resume_agent(call: Call, name: str) -> Paused:
+    """Let a paused agent take its mail again."""
+    await call.organism.pump.resume(name)
+    return Paused(name, False)
+
+
+@api.route("POST", V1 + "/approvals/{id}", role=Role.OPERATOR)
+async def decide_approval(call: Call, id: str, body: Verdict) -> Decided:
+    """Approve, deny or edit a message that is held."""
+    message_id = await call.organism.pump.decide(
+        id, body.decision, payload=body.payload, reason=body.reason, by=call.grant.name
+    )
+    return Decided(id, body.decision, message_id)
+
+
+@api.route("POST", f"{V1}/organism/reload", role=Role.ADMIN)
+async def reload_organism(call: Call) -> Changes:
+    """Take up the file, its schemas and its handlers as they are now: all of them, or none."""
+    # A client that hangs up must not leave the new agents with the old mail unchecked.
+    with trio.CancelScope(shield=True):
+        changes = await call.organism.reload()
+    return changes  # noqa: RET504
+
+
+@api.route("POST", f"{V1}/organism/stop", role=Role.ADMIN)
+async def stop_organism(call: Call) -> Stopping:
+    """Begin to stop. Running steps get the grace period, and the rest stay queued."""
+    call.organism.stop()
+    return Stopping()

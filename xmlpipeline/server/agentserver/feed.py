@@ -1,0 +1,165 @@
+"""What one watcher is sent: a snapshot, then each later event once and in order."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Annotated, Any, Literal
+
+import attrs
+import trio
+
+from xmlpipeline import journal
+from xmlpipeline.journal import to_iso
+from xmlpipeline.organism import Organism
+from xmlpipeline.pump import Filter, Gap, Watcher
+from xmlpipeline.server.agentserver.base import api
+from xmlpipeline.server.agentserver.records import (
+    Agent,
+    OrganismInfo,
+    Thread,
+    show_agents,
+    show_message,
+    show_organism,
+    show_threads,
+)
+from xmlpipeline.server.output import prepared
+from xmlpipeline.server.racing import first_of
+from xmlpipeline.server.shapes import Length
+
+Names = Annotated[list[str] | None, Length(0, 1000)]
+Happening = journal.Message | journal.Event
+
+BURST_EVENTS = 500
+BURST_BYTES = 256 * 1024
+
+
+@attrs.frozen
+class Selection:
+    """An event must pass each list that is given and not empty."""
+
+    threads: Names = None
+    agents: Names = None
+    events: Names = None
+
+    @property
+    def filter(self) -> Filter:
+        return Filter(
+            *(frozenset(names) if names else None for names in (self.threads, self.agents, self.events))
+        )
+
+
+@attrs.frozen(kw_only=True)
+class Connected:
+    event: Literal["connected"] = "connected"
+    seq: Annotated[int, "The events that follow are those after this one"]
+    organism: OrganismInfo
+    agents: list[Agent]
+    threads: list[Thread]
+
+
+@attrs.frozen(kw_only=True)
+class Missed:
+    event: Literal["gap"] = "gap"
+    since: int
+    message: str
+
+
+def render(event: Happening) -> Any:
+    """The event as JSON text, made once for all watchers."""
+    if event.frame is None:
+        event.frame = prepared(_fields(event))
+    return event.frame
+
+
+def _fields(event: Happening) -> dict[str, Any]:
+    fields: dict[str, Any] = {
+        "event": event.kind,
+        "thread_id": event.thread_id,
+        "timestamp": to_iso(event.at),
+    }
+    if event.seq:
+        fields["seq"] = event.seq
+    if isinstance(event, journal.Message):
+        fields["message"] = api.codec.write(show_message(event))
+    elif event.kind == "thread_created":
+        created = fields["timestamp"]
+        fields["thread"] = {"id": event.thread_id, "status": "active", **event.fields, "created_at": created}
+    else:
+        fields.update((key, value) for key, value in event.fields.items() if key not in fields)
+    return fields
+
+
+class Feed:
+    def __init__(
+        self,
+        organism: Organism,
+        selection: Selection,
+        announce: Callable[[Connected | Missed], Awaitable[None]],
+        deliver: Callable[[Sequence[Happening]], Awaitable[None]],
+    ) -> None:
+        self.connected = trio.Event()
+        """Set once the first snapshot has been sent."""
+        self._organism = organism
+        self._filter = selection.filter
+        self._announce = announce
+        self._deliver = deliver
+        self._watcher: Watcher | None = None
+        self._busy = True
+
+    def select(self, selection: Selection) -> None:
+        self._filter = selection.filter
+        if self._watcher is not None:
+            self._watcher.filter = self._filter
+
+    def wants(self, event: Happening) -> bool:
+        return self._filter.passes(event)
+
+    async def run(self, since: int | None) -> None:
+        """Returns when the organism has stopped and its last event is out. Raises `TooSlow`."""
+        await first_of(lambda: self._follow(since), self._finish)
+
+    async def _follow(self, since: int | None) -> None:
+        while True:
+            # Watching begins before the snapshot is read, so that nothing falls between the two.
+            with self._organism.pump.watch(since, self._filter) as watcher:
+                self._watcher = watcher
+                await self._greet(watcher, resuming=since is not None)
+                try:
+                    await self._forward(watcher)
+                except Gap as gap:
+                    self._busy = True
+                    await self._announce(Missed(since=watcher.seq, message=str(gap)))
+            since = None
+
+    async def _greet(self, watcher: Watcher, resuming: bool) -> None:
+        organism = self._organism
+        snapshot = await organism.journal.snapshot()
+        if not resuming:
+            watcher.seq = snapshot.totals.seq
+        connected = Connected(
+            seq=watcher.seq,
+            organism=show_organism(organism, snapshot.totals),
+            threads=await show_threads(organism, snapshot.threads),
+            agents=await show_agents(organism),
+        )
+        await self._announce(connected)
+        self.connected.set()
+
+    async def _forward(self, watcher: Watcher) -> None:
+        while True:
+            self._busy = False
+            events = await watcher.receive()
+            self._busy = True
+            burst: list[Happening] = []
+            size = 0
+            for event in events:
+                if burst and (len(burst) == BURST_EVENTS or size + event.size > BURST_BYTES):
+                    await self._deliver(burst)
+                    burst, size = [], 0
+                burst.append(event)
+                size += event.size
+            await self._deliver(burst)
+
+    async def _finish(self) -> None:
+        await self._organism.stopped.wait()
+        last = (await self._organism.journal.totals()).seq
+        while self._busy or (self._watcher is not None and self._watcher.seq < last):  # noqa: ASYNC110
+            await trio.sleep(0.01)

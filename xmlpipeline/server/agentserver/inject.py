@@ -1,0 +1,120 @@
+"""Messages from the console: as JSON or XML, one or a batch."""
+
+from functools import partial
+from typing import Annotated, Any
+
+import attrs
+
+from xmlpipeline.config.specs import CONSOLE
+from xmlpipeline.errors import Malformed
+from xmlpipeline.journal import ThreadStatus
+from xmlpipeline.organism import Organism
+from xmlpipeline.payloads import parse_xml, read_envelope
+from xmlpipeline.pump import Injection, Receipt
+from xmlpipeline.server.agentserver.base import V1, api
+from xmlpipeline.server.agentserver.records import Message, show_message
+from xmlpipeline.server.codec import OMIT_NONE
+from xmlpipeline.server.credentials import Role
+from xmlpipeline.server.routing import Call, parsed
+from xmlpipeline.server.shapes import Length, Range, is_storable
+
+USUAL_WAIT = 300.0
+LONGEST_WAIT = 3600
+
+Wait = Annotated[float | bool, Range(0, LONGEST_WAIT), "Seconds to wait for the thread to end; `true` is 300"]
+
+_KEY = "Idempotency-Key"
+_HEADERS = {_KEY: "A repeat with the same key gets the same ids, and changes nothing"}
+
+
+@attrs.frozen
+class NewMessage:
+    to: Annotated[str, Length(1)]
+    payload: Annotated[Any, "Checked against the schema of `to`"]
+    thread_id: Annotated[str | None, "The thread to add it to; left out, a new one"] = None
+
+    @property
+    def injection(self) -> Injection:
+        return Injection(self.to, self.payload, self.thread_id or None)
+
+
+@attrs.frozen
+class InjectRequest(NewMessage):
+    wait: Wait = False
+
+
+@attrs.frozen
+class InjectQuery:
+    to: Annotated[str | None, "For an XML body that is not an envelope"] = None
+    thread_id: Annotated[str | None, "For an XML body that is not an envelope"] = None
+    wait: Wait = False
+
+
+@attrs.frozen
+class Accepted:
+    thread_id: str
+    message_id: str
+
+
+@attrs.frozen
+class Injected(Accepted):
+    status: Annotated[ThreadStatus | None, "With `wait`; `active` if the time ran out"] = attrs.field(
+        default=None, metadata=OMIT_NONE
+    )
+    error: str | None = attrs.field(default=None, metadata=OMIT_NONE)
+    replies: Annotated[list[Message] | None, "With `wait`: what has reached the console since"] = attrs.field(
+        default=None, metadata=OMIT_NONE
+    )
+
+
+@attrs.frozen
+class BatchRequest:
+    messages: Annotated[list[NewMessage], Length(1), "At most 1,000"]
+
+
+@attrs.frozen
+class BatchAccepted:
+    messages: list[Accepted]
+
+
+async def outcome(organism: Organism, receipt: Receipt, wait: float | bool) -> Injected:
+    if wait is False:
+        return Injected(receipt.thread_id, receipt.message_id)
+    thread = await organism.pump.finished(receipt.thread_id, USUAL_WAIT if wait is True else wait)
+    replies = await organism.journal.replies(thread.id, receipt.seq, CONSOLE)
+    shown = [show_message(reply) for reply in replies]
+    return Injected(thread.id, receipt.message_id, thread.status, thread.error, shown)
+
+
+def _from_xml(query: InjectQuery, charset: str | None, data: bytes) -> Injection:
+    root = parse_xml(data, charset)
+    if query.to is not None:
+        return Injection(query.to, root, query.thread_id)
+    envelope = read_envelope(root)
+    if envelope is None:
+        raise Malformed("say whom the XML is for: add ?to=NAME, or send a whole <envelope>")
+    if not is_storable(envelope.thread_id or ""):
+        raise Malformed("thread_id: must not hold a NUL or a lone surrogate")
+    return Injection(envelope.to, envelope.payload, envelope.thread_id or query.thread_id)
+
+
+@api.route("POST", f"{V1}/inject", role=Role.OPERATOR, xml_body=True, headers=_HEADERS)
+async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> Injected:
+    """Send a message to an agent. The answer comes once it is on disk."""
+    wait = query.wait if body is None or body.wait is False else body.wait
+    if body is None:
+        injection = await parsed(partial(_from_xml, query, call.charset), call.data)
+    elif query.to is None and query.thread_id is None:
+        injection = body.injection
+    else:
+        raise Malformed("a JSON request gives `to` and `thread_id` in its body, not in the query")
+    receipt = await call.organism.pump.inject(injection, key=call.headers.get(_KEY), large=call.large)
+    return await outcome(call.organism, receipt, wait)
+
+
+@api.route("POST", f"{V1}/inject/batch", role=Role.OPERATOR, headers=_HEADERS)
+async def inject_batch(call: Call, body: BatchRequest) -> BatchAccepted:
+    """Send several messages in one commit: all of them, or none."""
+    injections = [message.injection for message in body.messages]
+    receipts = await call.organism.pump.inject_all(injections, key=call.headers.get(_KEY), large=call.large)
+    return BatchAccepted([Accepted(receipt.thread_id, receipt.message_id) for receipt in receipts])

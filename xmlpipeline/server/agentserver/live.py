@@ -1,0 +1,189 @@
+"""The live views: /events, and /ws with its commands."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Annotated, Any
+
+import attrs
+import trio
+
+from xmlpipeline.errors import Full, suggestion
+from xmlpipeline.journal import now, to_iso
+from xmlpipeline.pump import Receipt, TooSlow
+from xmlpipeline.server.agentserver.base import V1, api
+from xmlpipeline.server.agentserver.control import Killed, Paused
+from xmlpipeline.server.agentserver.feed import Connected, Feed, Happening, Missed, Selection, render
+from xmlpipeline.server.agentserver.inject import InjectRequest, outcome
+from xmlpipeline.server.credentials import Role
+from xmlpipeline.server.failures import Failure
+from xmlpipeline.server.routing import Call
+from xmlpipeline.server.shapes import Range, misfit
+from xmlpipeline.server.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, Socket
+from xmlpipeline.server.sse import EventStream, EventWriter
+
+MAX_WAITING_INJECTS = 256
+
+_LAST_EVENT_ID = "Last-Event-ID"
+
+
+@attrs.frozen
+class WatchQuery(Selection):
+    since: Annotated[int | None, Range(0), "Resume after this `seq`"] = None
+
+
+@attrs.frozen
+class Subscribe(Selection):
+    batch: bool = False
+
+
+@attrs.frozen
+class InjectCommand(InjectRequest):
+    idempotency_key: str | None = None
+
+
+@attrs.frozen
+class ThreadCommand:
+    thread_id: str
+
+
+@attrs.frozen
+class AgentCommand:
+    agent: str
+
+
+@api.route("GET", f"{V1}/events", role=Role.VIEWER, headers={_LAST_EVENT_ID: "Overrides `since`"})
+async def events(call: Call, query: WatchQuery) -> EventStream:
+    """The events of /ws, as server-sent events."""
+    since = query.since
+    if last := call.headers.get(_LAST_EVENT_ID):
+        seq = api.codec.shape(Annotated[int, Range(0)])
+        since = seq.read(seq.from_text(last), _LAST_EVENT_ID)
+
+    async def produce(writer: EventWriter) -> None:
+        async def announce(notice: Connected | Missed) -> None:
+            await writer.send(
+                notice, event=notice.event, id=notice.seq if isinstance(notice, Connected) else None
+            )
+
+        async def deliver(burst: Sequence[Happening]) -> None:
+            frames = [writer.frame(render(event), event=event.kind, id=event.seq or None) for event in burst]
+            await writer.send_frames(frames)
+
+        try:
+            await Feed(call.organism, query, announce, deliver).run(since)
+        except* TooSlow:
+            pass  # The stream ends, and the client resumes from the last id that it saw.
+
+    return EventStream(produce)
+
+
+@api.socket("/ws", role=Role.VIEWER)
+async def watch(socket: Socket, query: WatchQuery) -> None:
+    """A snapshot, then events as they happen; it also takes commands."""
+    async with trio.open_nursery() as tasks:
+        await _Session(socket, query, tasks).run(query.since)
+
+
+class _Session:
+    def __init__(self, socket: Socket, selection: Selection, tasks: trio.Nursery) -> None:
+        self._socket = socket
+        self._pump = socket.organism.pump
+        self._feed = Feed(socket.organism, selection, socket.send, self._deliver)
+        self._tasks = tasks
+        self._batch = False
+        self._commands: dict[str, tuple[Role, type, Callable[[Any, Any], Awaitable[None]]]] = {
+            "subscribe": (Role.VIEWER, Subscribe, self._subscribe),
+            "inject": (Role.OPERATOR, InjectCommand, self._inject),
+            "kill": (Role.OPERATOR, ThreadCommand, self._kill),
+            "pause": (Role.OPERATOR, AgentCommand, self._pause),
+            "resume": (Role.OPERATOR, AgentCommand, self._resume),
+        }
+
+    async def run(self, since: int | None) -> None:
+        await self._socket.converse(self._answer, _refusal, lambda: self._send_events(since))
+
+    async def _send_events(self, since: int | None) -> None:
+        try:
+            await self._feed.run(since)
+        except* TooSlow:
+            raise Close(TRY_AGAIN_LATER, "too slow; reconnect with ?since= and the last seq seen") from None
+        raise Close(GOING_AWAY, "the organism has stopped")
+
+    async def _deliver(self, burst: Sequence[Happening]) -> None:
+        # Filtered again, so that nothing unwanted follows the ack of a subscribe.
+        wanted = (event for event in burst if self._feed.wants(event))
+        if not self._batch:
+            for event in wanted:
+                await self._socket.send(render(event))
+        elif frames := [render(event) for event in wanted]:
+            await self._socket.send({"event": "batch", "events": frames})
+
+    async def _answer(self, frame: Any) -> None:
+        await self._feed.connected.wait()
+        name = frame.get("cmd") if isinstance(frame, dict) else None
+        if not isinstance(name, str):
+            raise misfit("cmd", 'is required: a command is an object such as {"cmd": "subscribe"}')
+        if name not in self._commands:
+            raise misfit(
+                "cmd", f"{name[:100]!r} is not a command{suggestion(name, [*self._commands, 'auth'])}"
+            )
+        role, shape, perform = self._commands[name]
+        self._socket.require(role)
+        fields = {key: value for key, value in frame.items() if key not in ("cmd", "id")}
+        await perform(_label(frame), api.codec.read(shape, fields))
+
+    async def _ack(self, label: Any, result: Any) -> None:
+        await self._socket.send({"event": "ack", **label, **api.codec.write(result)})
+
+    async def _subscribe(self, label: Any, command: Subscribe) -> None:
+        self._feed.select(command)
+        self._batch = command.batch
+        await self._ack(label, command)
+
+    async def _inject(self, label: Any, command: InjectCommand) -> None:
+        if command.wait is not False and len(self._tasks.child_tasks) >= MAX_WAITING_INJECTS:
+            raise Full(f"at most {MAX_WAITING_INJECTS} injects may wait on one socket")
+        key, large = command.idempotency_key, self._socket.large_frame
+        receipt = await self._pump.inject(command.injection, key=key, large=large)
+        if command.wait is False:
+            await self._ack_outcome(label, receipt, False)
+        else:
+            # Aside, or it would hold up the very command that could end its thread.
+            self._tasks.start_soon(self._ack_outcome, label, receipt, command.wait)
+
+    async def _ack_outcome(self, label: Any, receipt: Receipt, wait: float | bool) -> None:
+        try:
+            await self._ack(label, await outcome(self._socket.organism, receipt, wait))
+        except Exception as error:
+            await self._socket.send(_refusal(label, self._socket.failure(error)))
+
+    async def _kill(self, label: Any, command: ThreadCommand) -> None:
+        await self._pump.kill(command.thread_id)
+        await self._ack(label, Killed(command.thread_id))
+
+    async def _pause(self, label: Any, command: AgentCommand) -> None:
+        await self._pump.pause(command.agent)
+        await self._ack(label, Paused(command.agent, True))
+
+    async def _resume(self, label: Any, command: AgentCommand) -> None:
+        await self._pump.resume(command.agent)
+        await self._ack(label, Paused(command.agent, False))
+
+
+def _label(frame: Any) -> dict[str, Any]:
+    """The parts of a command that its answer repeats."""
+    if not isinstance(frame, dict):
+        return {"cmd": None}
+    return {"cmd": frame.get("cmd"), **({"id": frame["id"]} if "id" in frame else {})}
+
+
+def _refusal(frame: Any, failure: Failure) -> dict[str, Any]:
+    return {
+        "event": "error",
+        **_label(frame),
+        "code": failure.code,
+        "error": failure.message,
+        "details": [api.codec.write(problem) for problem in failure.details],
+        "thread_id": None,
+        "agent": None,
+        "timestamp": to_iso(now()),
+    }

@@ -1,0 +1,195 @@
+"""The organism, its agents, threads and messages as the API shows them, and how each is made."""
+
+import uuid
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any, Literal
+
+import attrs
+import orjson
+
+from xmlpipeline import journal
+from xmlpipeline.config import AgentSpec
+from xmlpipeline.journal import MessageStatus, ThreadStatus, reads, to_iso
+from xmlpipeline.organism import Organism
+from xmlpipeline.payloads import write_envelope
+from xmlpipeline.pump.lanes import AgentState
+from xmlpipeline.server.codec import OMIT_NONE
+
+Timestamp = Annotated[str, "ISO 8601, in UTC"]
+
+_AGENT_NAMESPACE = uuid.uuid5(uuid.NAMESPACE_URL, "urn:xmlpipeline:agent")
+
+
+def agent_id(name: str) -> str:
+    """The same for a name in every organism, and for ever."""
+    return str(uuid.uuid5(_AGENT_NAMESPACE, name))
+
+
+@attrs.frozen
+class Usage:
+    """Model calls and their tokens."""
+
+    input_tokens: int
+    output_tokens: int
+    total_tokens: int
+    calls: int
+    estimated_calls: Annotated[int, "Calls whose tokens are estimated, because the provider reported none"]
+
+
+@attrs.frozen
+class OrganismInfo:
+    name: str
+    status: Annotated[Literal["running", "degraded", "stopping"], "`degraded`: the journal cannot write"]
+    uptime_seconds: int
+    agent_count: int
+    active_threads: int
+    total_messages: int
+
+
+@attrs.frozen
+class Agent:
+    id: Annotated[str, "A UUID derived from the name"]
+    name: str
+    description: str
+    is_agent: bool
+    peers: Sequence[str]
+    payload_class: str | None
+    payload_type: str
+    state: AgentState
+    paused: bool
+    current_thread: str | None
+    queue_depth: int
+    last_activity: Timestamp | None
+    usage: Usage
+
+
+@attrs.frozen
+class Thread:
+    id: str
+    status: ThreadStatus
+    participants: Sequence[str]
+    message_count: int
+    created_at: Timestamp
+    last_activity: Timestamp
+    error: str | None
+    usage: Usage
+
+
+@attrs.frozen
+class Message:
+    id: str
+    thread_id: str
+    parent_id: str | None
+    from_: str
+    to: str
+    payload_type: str
+    payload: Any
+    timestamp: Timestamp
+    status: MessageStatus
+    seq: int
+    error: Annotated[str | None, "Why it failed, or was dropped or denied"] = attrs.field(
+        default=None, metadata=OMIT_NONE
+    )
+    xml: Annotated[str | None, "The envelope, with `?xml=true`"] = attrs.field(
+        default=None, metadata=OMIT_NONE
+    )
+
+
+def total_usage(rows: Iterable[journal.Usage]) -> Usage:
+    taken, given, calls, estimated = 0, 0, 0, 0
+    for row in rows:
+        taken += row.input_tokens
+        given += row.output_tokens
+        calls += row.calls
+        estimated += row.estimated_calls
+    return Usage(taken, given, taken + given, calls, estimated)
+
+
+def listed_agents(organism: Organism, *, builtin: bool = False) -> list[AgentSpec]:
+    return [spec for spec in organism.pump.roster.agents.values() if builtin or not spec.builtin]
+
+
+def show_organism(organism: Organism, totals: journal.Totals) -> OrganismInfo:
+    status: Literal["running", "degraded", "stopping"] = "running"
+    if organism.stopping.is_set():
+        status = "stopping"
+    elif organism.pump.trouble:
+        status = "degraded"
+    return OrganismInfo(
+        name=organism.spec.name,
+        status=status,
+        uptime_seconds=int(organism.uptime),
+        agent_count=len(listed_agents(organism)),
+        active_threads=totals.active_threads,
+        total_messages=totals.messages,
+    )
+
+
+def show_agent(organism: Organism, spec: AgentSpec, usage: Iterable[journal.Usage]) -> Agent:
+    status = organism.pump.status(spec.name)
+    return Agent(
+        id=agent_id(spec.name),
+        name=spec.name,
+        description=spec.description,
+        is_agent=spec.is_agent,
+        peers=spec.peers,
+        payload_class=spec.payload_class,
+        payload_type=spec.payload.name,
+        state=status.state,
+        paused=status.paused,
+        current_thread=status.current_thread,
+        queue_depth=status.queue_depth,
+        last_activity=to_iso(status.last_activity) if status.last_activity else None,
+        usage=total_usage(row for row in usage if row.agent == spec.name),
+    )
+
+
+async def show_agents(organism: Organism, *, builtin: bool = False) -> list[Agent]:
+    usage = await organism.journal.usage()
+    return [show_agent(organism, spec, usage) for spec in listed_agents(organism, builtin=builtin)]
+
+
+async def show_threads(organism: Organism, threads: Sequence[journal.Thread]) -> list[Thread]:
+    usages = await organism.journal.read(lambda db: [reads.usage(db, thread.id) for thread in threads])
+    return [
+        Thread(
+            id=thread.id,
+            status=thread.status,
+            participants=thread.participants,
+            message_count=thread.message_count,
+            created_at=to_iso(thread.created_at),
+            last_activity=to_iso(thread.last_activity),
+            error=thread.error,
+            usage=total_usage(usage),
+        )
+        for thread, usage in zip(threads, usages, strict=True)
+    ]
+
+
+def show_message(message: journal.Message, *, xml: bool = False) -> Message:
+    timestamp = to_iso(message.at)
+    envelope = None
+    if xml:
+        envelope = write_envelope(
+            id=message.id,
+            thread_id=message.thread_id,
+            sender=message.sender,
+            to=message.recipient,
+            timestamp=timestamp,
+            parent_id=message.parent_id,
+            payload_xml=message.shown_xml or message.xml,
+        )
+    return Message(
+        id=message.id,
+        thread_id=message.thread_id,
+        parent_id=message.parent_id,
+        from_=message.sender,
+        to=message.recipient,
+        payload_type=message.payload_type,
+        payload=orjson.Fragment(message.view),
+        timestamp=timestamp,
+        status=message.progress.status,
+        seq=message.seq,
+        error=message.progress.error,
+        xml=envelope,
+    )

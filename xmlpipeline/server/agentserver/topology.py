@@ -1,0 +1,97 @@
+"""What the organism is made of."""
+
+from typing import Annotated, Literal
+
+import attrs
+import trio
+
+from xmlpipeline.errors import Unavailable
+from xmlpipeline.server.agentserver.base import V1, api
+from xmlpipeline.server.agentserver.records import Agent, OrganismInfo, show_agent, show_agents, show_organism
+from xmlpipeline.server.credentials import Role
+from xmlpipeline.server.exchange import JSON
+from xmlpipeline.server.openapi import describe
+from xmlpipeline.server.routing import OPEN, Call, Document
+from xmlpipeline.version import __version__
+
+XML = "application/xml"
+
+
+@attrs.frozen
+class Health:
+    status: Literal["healthy"]
+    version: str
+
+
+@attrs.frozen
+class AgentsQuery:
+    builtin: Annotated[bool, "Also list the `system.*` agents"] = False
+
+
+@attrs.frozen
+class Agents:
+    agents: list[Agent]
+
+
+@attrs.frozen
+class SchemaQuery:
+    format: Literal["xsd", "json", "example"] = "xsd"
+
+
+@api.route("GET", "/health", role=OPEN)
+@api.route("GET", f"{V1}/health", role=OPEN)
+async def health(call: Call) -> Health:
+    """Whether the organism takes messages; 503 if it does not."""
+    if call.organism.stopping.is_set():
+        raise Unavailable("the organism is stopping")
+    if call.organism.pump.trouble:
+        raise Unavailable("the journal cannot be written")
+    return Health("healthy", __version__)
+
+
+@api.route("GET", "/openapi.json", role=Role.VIEWER, media_types=[JSON])
+@api.route("GET", f"{V1}/openapi.json", role=Role.VIEWER, media_types=[JSON])
+async def openapi(call: Call) -> Document:
+    """This document."""
+    return Document(describe(call.apis), JSON)
+
+
+@api.route("GET", f"{V1}/organism", role=Role.VIEWER)
+async def get_organism(call: Call) -> OrganismInfo:
+    """The organism's status and totals."""
+    return show_organism(call.organism, await call.organism.journal.totals())
+
+
+@api.route("GET", f"{V1}/organism/config", role=Role.VIEWER, media_types=[JSON])
+async def get_config(call: Call) -> Document:
+    """The configuration file, with variables unexpanded and secrets masked."""
+    return Document(call.organism.spec.shown, JSON)
+
+
+@api.route("GET", f"{V1}/agents", role=Role.VIEWER)
+async def list_agents(call: Call, query: AgentsQuery) -> Agents:
+    """All agents, with their current states."""
+    return Agents(await show_agents(call.organism, builtin=query.builtin))
+
+
+@api.route("GET", V1 + "/agents/{name}", role=Role.VIEWER)
+async def get_agent(call: Call, name: str) -> Agent:
+    """One agent, with its current state."""
+    usage = await call.organism.journal.usage()
+    return show_agent(call.organism, call.organism.pump.roster.find(name), usage)
+
+
+@api.route("GET", V1 + "/agents/{name}/config", role=Role.VIEWER, media_types=[JSON])
+async def get_agent_config(call: Call, name: str) -> Document:
+    """The agent's section of the configuration file, with secrets masked."""
+    return Document(call.organism.pump.roster.find(name).shown, JSON)
+
+
+@api.route("GET", V1 + "/agents/{name}/schema", role=Role.VIEWER, media_types=[XML, JSON])
+async def get_agent_schema(call: Call, name: str, query: SchemaQuery) -> Document:
+    """What the agent accepts: its XSD, a JSON Schema, or an example payload."""
+    payload = call.organism.pump.roster.find(name).payload
+    if query.format == "xsd":
+        return Document(payload.xsd, XML)
+    make = payload.json_schema if query.format == "json" else payload.example
+    return Document(await trio.to_thread.run_sync(make), JSON)

@@ -1,0 +1,8 @@
+"""The APIs that every server has. To add one, write its routes module and list its `Api` here."""
+
+from collections.abc import Sequence
+
+from xmlpipeline.server import agentserver
+from xmlpipeline.server.routing import Api
+
+APIS: Sequence[Api] = (agentserver.api,)

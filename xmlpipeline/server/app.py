@@ -1,0 +1,215 @@
+"""The Quart app. Every request and socket passes the same checks here, so no route can forget one."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
+
+import trio
+from hypercorn.typing import ASGISendCallable
+from quart import Request, Response, Websocket
+from quart_trio import QuartTrio
+from quart_trio.asgi import TrioASGIHTTPConnection
+from werkzeug.exceptions import HTTPException, MethodNotAllowed, RequestEntityTooLarge
+from werkzeug.routing import Map, Rule
+
+from xmlpipeline.config import OrganismSpec
+from xmlpipeline.errors import Malformed, NotFound, TooLarge
+from xmlpipeline.organism import Organism
+from xmlpipeline.payloads import parse_json
+from xmlpipeline.server.access import Gate, credential_in
+from xmlpipeline.server.connection import Bounds
+from xmlpipeline.server.credentials import Grant
+from xmlpipeline.server.exchange import JSON, Exchange, failure_headers
+from xmlpipeline.server.failures import Failure
+from xmlpipeline.server.origins import PREFLIGHT_HEADERS
+from xmlpipeline.server.output import Output
+from xmlpipeline.server.racing import first_of
+from xmlpipeline.server.routing import PATH_PARAMETER, Api, Call, Document, Route, parsed
+from xmlpipeline.server.shapes import Record, is_storable
+from xmlpipeline.server.sockets import GOING_AWAY, Close, Socket
+from xmlpipeline.server.sse import EventStream, EventWriter
+
+_LEADING_NOISE = b"\x00\t\n\r \xef\xbb\xbf\xfe\xff"
+"""White space, byte-order marks and the zero bytes of UTF-16."""
+
+
+def max_body(spec: OrganismSpec) -> int:
+    """By default, room for the largest payload even where JSON's escapes swell it, and for a batch."""
+    return spec.server.max_body or max(4 * spec.limits.max_payload, 1024 * 1024)
+
+
+class _HttpConnection(TrioASGIHTTPConnection):
+    async def handle_request(  # type: ignore[override]
+        self, nursery: trio.Nursery, request: Request, send: ASGISendCallable
+    ) -> None:
+        # Quart streams from a generator, which under trio cannot own the tasks that a stream needs.
+        await cast(App, self.app).answer(request, Exchange(send))
+        nursery.cancel_scope.cancel()
+
+
+class App(QuartTrio):
+    asgi_http_class = _HttpConnection
+
+    def __init__(self, organism: Organism, apis: Sequence[Api], gate: Gate, bounds: Bounds) -> None:
+        """The first of `apis` shapes the errors of paths that belong to none."""
+        super().__init__("xmlpipeline", static_folder=None)
+        self.closing = trio.Event()
+        """Set it to end the sockets and event streams."""
+        self._organism = organism
+        self._apis = apis
+        self._gate = gate
+        self._bounds = bounds
+        self._output = Output(lambda: organism.spec.redact)
+        self._routes = {route.name: route for api in apis for route in api.routes}
+        rules = [_rule(route) for api in apis for route in api.routes]
+        if len(rules) != len(self._routes):
+            raise ValueError("two routes have the same method and path")
+        self._router = Map(rules, strict_slashes=False, merge_slashes=False).bind("")
+
+    async def asgi_app(self, scope: Any, receive: Any, send: Any) -> None:
+        self.config["MAX_CONTENT_LENGTH"] = max_body(self._organism.spec)
+        await super().asgi_app(scope, receive, send)
+
+    async def answer(self, request: Request, exchange: Exchange) -> None:
+        api = None
+        try:
+            exchange.headers.update(self._gate.check_origin(request.headers))
+            if request.method == "OPTIONS" and "access-control-request-method" in request.headers:
+                await exchange.reply(204, b"", headers=PREFLIGHT_HEADERS)
+                return
+            route, arguments = self._match(request.path, request.method, exchange.headers)
+            api = route.api
+            grant = await self._admit(route, credential_in(request.headers), _address(request))
+            reply = await self._call(route, grant, request, arguments)
+            if isinstance(reply, EventStream):
+                await self._stream(reply, route, grant, exchange, head=request.method == "HEAD")
+            elif isinstance(reply, Document):
+                await exchange.reply(route.status, self._content(reply), reply.media_type, reply.headers)
+            else:
+                await exchange.reply(route.status, self._output.json(api.codec.write(reply)))
+        except Exception as error:
+            failure = self._output.failure(error, f"answering {request.method} {request.path!r}")
+            if not exchange.started:
+                body = self._error(api or self._api_at(request.path), failure)
+                await exchange.reply(failure.status, body, headers=failure_headers(failure))
+
+    async def handle_websocket(self, websocket: Websocket) -> Response | None:
+        address = _address(websocket)
+        try:
+            self._gate.check_origin(websocket.headers)
+            route, arguments = self._match(websocket.path, "SOCKET", {})
+            credential = credential_in(websocket.headers)
+            grant = None
+            if credential is None and self._gate.wants_credentials:
+                self._gate.count(address, route.api.title, route.api.rate_limit)
+            else:
+                grant = await self._admit(route, credential, address)
+            arguments.update(_query(route, websocket))
+        except Exception as error:
+            failure = self._output.failure(error, f"opening {websocket.path!r}")
+            body = self._error(self._api_at(websocket.path), failure)
+            return self.response_class(body, failure.status, failure_headers(failure), content_type=JSON)
+        await websocket.accept()
+        socket = Socket(websocket, route, self._organism, self._gate, self._output, address)
+        await first_of(lambda: socket.run(grant, arguments, self._bounds.login), self.closing.wait)
+        await socket.close(Close(GOING_AWAY, "the server is stopping"))
+        return None
+
+    def _match(self, path: str, method: str, reply_headers: dict[str, str]) -> tuple[Route, dict[str, Any]]:
+        try:
+            if is_storable(path):
+                name, arguments = self._router.match(path, method)
+                return self._routes[name], dict(arguments)
+        except MethodNotAllowed as error:
+            methods = sorted(error.valid_methods or ())
+            if methods == ["SOCKET"]:
+                reply_headers["upgrade"] = "websocket"
+                raise Failure(426, "UPGRADE_REQUIRED", f"{path} is a WebSocket") from None
+            allowed = reply_headers["allow"] = ", ".join(name for name in methods if name != "SOCKET")
+            raise Failure(405, "METHOD_NOT_ALLOWED", f"{path[:200]} takes {allowed}") from None
+        except HTTPException:
+            pass
+        raise NotFound(f"there is no route {path[:200]!r}; /openapi.json lists them")
+
+    async def _admit(self, route: Route, credential: str | None, address: str) -> Grant:
+        if route.role is None:
+            return Grant(role=None)
+        self._gate.count(address, route.api.title, route.api.rate_limit)
+        grant = await self._gate.admit(credential, address)
+        grant.require(route.role)
+        return grant
+
+    async def _call(self, route: Route, grant: Grant, request: Request, arguments: dict[str, Any]) -> Any:
+        arguments.update(_query(route, request))
+        if request.method in ("GET", "HEAD"):
+            return await route.view(Call(self._organism, self._apis, grant, request.headers), **arguments)
+        data, json = await self._body(request), None
+        charset = request.mimetype_params.get("charset")
+        if route.body is not None:
+            # The content decides, because `curl -d` labels everything as a form.
+            start = data[:1024].lstrip(_LEADING_NOISE)[:1]
+            if route.xml_body and (start == b"<" or (start != b"{" and request.mimetype.endswith("xml"))):
+                arguments["body"] = None
+            else:
+                json, arguments["body"] = await parsed(partial(_read_json, route.body, charset), data)
+        call = Call(self._organism, self._apis, grant, request.headers, data, charset, json)
+        return await route.view(call, **arguments)
+
+    async def _body(self, request: Request) -> bytes:
+        if request.headers.get("content-encoding", "identity").lower() != "identity":
+            raise Malformed("compressed bodies are not accepted")
+        try:
+            with trio.move_on_after(self._bounds.body):
+                return cast(bytes, await request.body)
+        except RequestEntityTooLarge:
+            raise TooLarge(
+                f"the body is over the limit of {self.config['MAX_CONTENT_LENGTH']} bytes"
+            ) from None
+        raise Failure(408, "TIMEOUT", f"the body did not arrive within {self._bounds.body:g} s")
+
+    async def _stream(
+        self, stream: EventStream, route: Route, grant: Grant, exchange: Exchange, head: bool
+    ) -> None:
+        writer = EventWriter(exchange.stream, lambda value: self._output.json(route.api.codec.write(value)))
+        if not head:
+            await first_of(
+                lambda: stream.produce(writer),
+                lambda: writer.keep_alive(self._bounds.ping),
+                lambda: self._gate.until_lapsed(grant, route.role),
+                self.closing.wait,
+            )
+        await exchange.stream(b"", last=True)
+
+    def _content(self, document: Document) -> bytes:
+        if isinstance(document.content, bytes):
+            return document.content
+        write = self._output.json if document.media_type == JSON else self._output.text
+        return write(document.content)
+
+    def _api_at(self, path: str) -> Api:
+        return next((api for api in self._apis if api.covers(path)), self._apis[0])
+
+    def _error(self, api: Api, failure: Failure) -> bytes:
+        return self._output.json(api.codec.write(api.error(failure)))
+
+
+def _rule(route: Route) -> Rule:
+    path = PATH_PARAMETER.sub(lambda found: f"<{'path:' if found[2] else ''}{found[1]}>", route.path)
+    return Rule(path, endpoint=route.name, methods=[route.method])
+
+
+def _address(request: Request | Websocket) -> str:
+    client = request.scope["client"]
+    return client[0] if client else ""
+
+
+def _query(route: Route, request: Request | Websocket) -> dict[str, Any]:
+    if route.query is None:
+        return {}
+    parameters = request.args if request.query_string else {}
+    return {"query": route.query.read_query(parameters)}
+
+
+def _read_json(shape: Record, charset: str | None, data: bytes) -> tuple[Any, Any]:
+    json = parse_json(data, charset) if data and not data.isspace() else {}
+    return json, shape.read(json, "")

@@ -1,0 +1,191 @@
+"""One client connection, spoken by Hypercorn's HTTP/1.1 and WebSocket protocols.
+
+This takes the place of Hypercorn's `TCPServer`, under which one connection's error ends the whole
+server, and a client that stops reading holds a write, and so the shutdown, for ever. The protocols are
+private API, which is why Hypercorn is pinned.
+"""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import attrs
+import h11
+import trio
+from hypercorn.config import Config
+from hypercorn.events import Closed, Event, RawData, Updated
+from hypercorn.protocol import events as stream_events
+from hypercorn.protocol.h11 import H11Protocol
+from hypercorn.protocol.ws_stream import WSStream
+from hypercorn.trio.task_group import TaskGroup
+from hypercorn.trio.worker_context import WorkerContext
+from hypercorn.typing import ASGIFramework, ConnectionState
+from hypercorn.utils import parse_socket_addr
+
+from xmlpipeline.server.failures import log, sole_cause
+
+CHUNK = 64 * 1024
+
+Stream = trio.SocketStream | trio.SSLStream[trio.SocketStream]
+_GONE = (trio.BrokenResourceError, trio.ClosedResourceError)
+
+
+@attrs.frozen(kw_only=True)
+class Bounds:
+    """What a client may cost the server. Times are in seconds."""
+
+    head: float = 30.0
+    """For the TLS handshake and a request's headers; also how long an idle connection is kept."""
+    body: float = 60.0
+    write: float = 15.0
+    """For a client to take the next 64 KiB that we have for it."""
+    login: float = 10.0
+    """For a socket that came without a credential to send one."""
+    ping: float = 20.0
+    """Between pings on a socket, and between comments on a quiet event stream."""
+    linger: float = 1.0
+    """For a client to read our last words before its connection is reset."""
+    shutdown: float = 3.0
+    """For requests in progress to be answered, once the organism has stopped."""
+
+
+class _Http1(H11Protocol):
+    async def _check_protocol(self, event: h11.Request) -> None:
+        """Stay on HTTP/1.1 whatever the client offers: the deadlines here assume one request at a time."""
+
+    async def _create_stream(self, request: h11.Request) -> None:
+        # Compression would let a small frame unpack to a huge one on the event loop.
+        kept = [header for header in request.headers if header[0] != b"sec-websocket-extensions"]
+        if len(kept) < len(request.headers):
+            request = h11.Request(
+                method=request.method, target=request.target, headers=kept, http_version=request.http_version
+            )
+        await super()._create_stream(request)
+
+    async def stream_send(self, event: stream_events.Event) -> None:
+        if isinstance(event, stream_events.Response) and event.status_code >= 200:
+            unread_body = self.connection.their_state is h11.SEND_BODY
+            if unread_body or self.context.terminated.is_set():
+                # Hypercorn will close the connection. Unwarned, the client would use it again.
+                event.headers.append((b"connection", b"close"))
+        await super().stream_send(event)
+
+    @property
+    def socket_failed(self) -> bool:
+        """Hypercorn has refused the handshake or a message, but would go on reading and buffering."""
+        stream = self.stream
+        if not isinstance(stream, WSStream):
+            return False
+        return stream.closed or stream.buffer.length > stream.buffer.max_length
+
+
+class Connection:
+    def __init__(
+        self, stream: Stream, app: ASGIFramework, config: Config, context: WorkerContext, bounds: Bounds
+    ) -> None:
+        self._stream = stream
+        self._socket = (stream.transport_stream if isinstance(stream, trio.SSLStream) else stream).socket
+        self._app: Any = app
+        self._config = config
+        self._context = context
+        self._bounds = bounds
+        self._life = trio.CancelScope(deadline=trio.current_time() + bounds.head)
+        self._writing = trio.StrictFIFOLock()
+        self._idle = True
+        self._closing = False
+
+    async def run(self) -> None:
+        """Serve until either side ends it. Whatever goes wrong ends only this connection."""
+        try:
+            with self._life:
+                async with TaskGroup() as tasks:
+                    await self._read(self._protocol(tasks))
+        except* Exception as errors:
+            _log_failure(errors)
+        finally:
+            self._socket.close()
+
+    def close_if_idle(self) -> None:
+        if self._idle:
+            self.abort()
+
+    def abort(self) -> None:
+        """End it now. Closing the socket is what wakes a write that is stuck."""
+        self._closing = True
+        self._socket.close()
+        self._life.cancel()
+
+    def _protocol(self, tasks: TaskGroup) -> _Http1:
+        family = self._socket.family
+        return _Http1(
+            self._run_app,
+            self._config,
+            self._context,
+            tasks,
+            ConnectionState({}),
+            isinstance(self._stream, trio.SSLStream),
+            parse_socket_addr(family, self._socket.getpeername()),
+            parse_socket_addr(family, self._socket.getsockname()),
+            self._on_event,
+        )
+
+    async def _run_app(self, scope: Any, receive: Any, send: Any, sync_spawn: Any, call_soon: Any) -> None:
+        try:
+            await self._app(scope, receive, send)
+        except* Exception as errors:
+            _log_failure(errors)
+            self.abort()
+        if scope["type"] == "websocket":
+            self._wind_down()
+
+    async def _read(self, protocol: _Http1) -> None:
+        with suppress(*_GONE):
+            while data := await self._stream.receive_some(CHUNK):
+                if self._closing:
+                    continue
+                await protocol.handle(RawData(bytes(data)))
+                if protocol.socket_failed:
+                    await self._on_event(Closed())
+        self._life.cancel()
+
+    async def _on_event(self, event: Event) -> None:
+        if isinstance(event, RawData):
+            await self._write(event.data)
+        elif isinstance(event, Updated) and not self._closing:
+            self._idle = event.idle
+            self._life.deadline = trio.current_time() + self._bounds.head if event.idle else math.inf
+        elif isinstance(event, Closed):
+            self._wind_down()
+            await self._end_output()
+
+    def _wind_down(self) -> None:
+        """Go on reading for a moment: closing on unread input would discard the reply at the client."""
+        if not self._closing:
+            self._closing = True
+            self._life.deadline = trio.current_time() + self._bounds.linger
+
+    async def _end_output(self) -> None:
+        with trio.CancelScope(shield=True), suppress(OSError):
+            async with self._writing:
+                self._socket.shutdown(trio.socket.SHUT_WR)
+
+    async def _write(self, data: bytes) -> None:
+        if not data:
+            return
+        # Shielded, because half a frame would corrupt all that follows it.
+        with trio.CancelScope(shield=True) as patience:
+            try:
+                patience.deadline = trio.current_time() + self._bounds.write
+                async with self._writing:
+                    for start in range(0, len(data), CHUNK):
+                        await self._stream.send_all(data[start : start + CHUNK])
+                        patience.deadline = trio.current_time() + self._bounds.write
+            except _GONE:
+                self.abort()
+        if patience.cancelled_caught:
+            self.abort()
+
+
+def _log_failure(errors: ExceptionGroup[Exception]) -> None:
+    # Only the type, because the text of a protocol error can quote a header, and so a credential.
+    log.debug("A connection failed with %s", type(sole_cause(errors)).__name__)

@@ -1,0 +1,130 @@
+"""What a key or a JWT entitles its bearer to."""
+
+import enum
+import hashlib
+import hmac
+import math
+import time
+from typing import Any
+
+import attrs
+import jwt
+import trio
+
+from xmlpipeline.config.serving import AuthSpec, JwtSpec
+from xmlpipeline.server.failures import Failure, forbidden, unauthorized
+from xmlpipeline.server.jwks import KeySet
+
+RECHECK_SECONDS = 1.0
+
+_SECRET_ALGORITHMS = ("HS256", "HS384", "HS512")
+_PUBLIC_ALGORITHMS = (
+    "RS256",
+    "RS384",
+    "RS512",
+    "PS256",
+    "PS384",
+    "PS512",
+    "ES256",
+    "ES384",
+    "ES512",
+    "EdDSA",
+)
+
+
+class Role(enum.StrEnum):
+    """Each may do all that those before it may."""
+
+    VIEWER = "viewer"
+    OPERATOR = "operator"
+    ADMIN = "admin"
+
+
+_RANKS = {role: rank for rank, role in enumerate(Role)}
+
+
+@attrs.frozen
+class Grant:
+    role: Role | None
+    credential: str | None = attrs.field(default=None, repr=False)
+    expires: float = math.inf
+    """In seconds since the epoch."""
+    verifier: "Verifier | None" = None
+    name: str | None = None
+    """Who it is, for the record: the variable that holds the key, or the token's subject."""
+
+    def has(self, role: Role | None) -> bool:
+        return role is None or (self.role is not None and _RANKS[self.role] >= _RANKS[role])
+
+    def require(self, role: Role | None) -> None:
+        if not self.has(role):
+            raise forbidden(f"this needs the role {role}, and the credential has {self.role or 'none'}")
+
+    async def recheck_due(self) -> None:
+        await trio.sleep(min(RECHECK_SECONDS, max(0.0, self.expires - time.time())))
+
+
+class WrongCredential(Failure):
+    """A credential that may have been a guess, unlike a genuine one that has expired."""
+
+    def __init__(self) -> None:
+        super().__init__(401, "UNAUTHORIZED", "the key or token is not valid")
+
+
+def fingerprint(credential: str) -> bytes:
+    return hashlib.sha256(credential.encode(errors="backslashreplace")).digest()
+
+
+class Verifier:
+    """Checks credentials against one `auth` section."""
+
+    def __init__(self, auth: AuthSpec) -> None:
+        self.auth = auth
+        self._keys = [(fingerprint(key.key_env.value), key) for key in auth.keys]
+        self._key_set = KeySet(auth.jwt.jwks_url) if auth.jwt and auth.jwt.jwks_url else None
+
+    async def verify(self, credential: str) -> Grant:
+        # Digests of one length, all compared, so the time taken says nothing about any key.
+        offered = fingerprint(credential)
+        keys = [key for known, key in self._keys if hmac.compare_digest(known, offered)]
+        if keys:
+            return Grant(Role(keys[0].role), credential, verifier=self, name=keys[0].key_env.variable)
+        if self.auth.jwt is None or not credential.isascii():
+            raise WrongCredential
+        try:
+            claims = await self._claims(credential, self.auth.jwt)
+            expires = float(int(claims["exp"])) if "exp" in claims else math.inf
+        except jwt.ExpiredSignatureError:
+            raise unauthorized("the token has expired") from None
+        except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError):
+            raise WrongCredential from None
+        role = _highest_role(claims.get(self.auth.jwt.role_claim))
+        return Grant(role, credential, expires, self, claims.get("sub"))
+
+    async def _claims(self, token: str, spec: JwtSpec) -> dict[str, Any]:
+        """The kind of key decides which algorithms are allowed; the token has no say."""
+        header = jwt.get_unverified_header(token)
+        key: Any
+        if spec.secret_env is not None:
+            key = spec.secret_env.value.encode(errors="surrogateescape")
+            # RFC 7518 wants a secret at least as long as the hash.
+            algorithms = [name for name in _SECRET_ALGORITHMS if int(name[2:]) <= 8 * len(key)]
+        elif self._key_set is not None and (found := await self._key_set.find(header.get("kid"))):
+            key = found.key
+            algorithms = [name for name in _PUBLIC_ALGORITHMS if name == found.algorithm_name]
+        else:
+            raise WrongCredential
+        return jwt.decode(
+            token,
+            key,
+            algorithms,
+            issuer=spec.issuer,
+            audience=spec.audience,
+            # An issuer whose clock is a second ahead would otherwise lock out its newest tokens.
+            options={"verify_iat": False},
+        )
+
+
+def _highest_role(claim: object) -> Role | None:
+    names = claim if isinstance(claim, list) else [claim]
+    return next((role for role in reversed(Role) if role in names), None)

@@ -1,0 +1,74 @@
+"""Refusals as HTTP sees them."""
+
+import logging
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from xmlpipeline import errors
+from xmlpipeline.errors import Problem, Refusal
+
+log = logging.getLogger("xmlpipeline.server")
+
+STATUSES: Mapping[type[Refusal], int] = {
+    errors.Malformed: 400,
+    errors.NotFound: 404,
+    errors.Conflict: 409,
+    errors.TooLarge: 413,
+    errors.Invalid: 422,
+    errors.Full: 429,
+    errors.Unavailable: 503,
+}
+
+
+class Failure(Exception):
+    """An error reply, before an API gives it its own shape.
+
+    A route raises one where a `Refusal` does not say enough. `extra` is for that API's error function.
+    """
+
+    def __init__(
+        self,
+        status: int,
+        code: str,
+        message: str,
+        details: Iterable[Problem] = (),
+        *,
+        retry_after: float | None = None,
+        extra: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.code = code
+        self.message = message
+        self.details = tuple(details)
+        self.retry_after = retry_after
+        self.extra = extra or {}
+
+
+def unauthorized(message: str) -> Failure:
+    return Failure(401, "UNAUTHORIZED", message)
+
+
+def forbidden(message: str) -> Failure:
+    return Failure(403, "FORBIDDEN", message)
+
+
+def sole_cause(error: BaseException) -> BaseException:
+    """The exception inside the groups that nurseries wrap around it, if there is just one."""
+    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    return error
+
+
+def as_failure(error: BaseException) -> Failure | None:
+    """None where the error is no refusal, and so a fault of ours."""
+    error = sole_cause(error)
+    if isinstance(error, Failure):
+        return error
+    if not isinstance(error, Refusal):
+        return None
+    status = next((status for kind, status in STATUSES.items() if isinstance(error, kind)), 400)
+    failure = Failure(status, error.code, error.message, error.details)
+    failure.retry_after = 1 if status in (429, 503) else None
+    failure.__cause__ = error
+    return failure

@@ -1,0 +1,110 @@
+"""The OpenAPI 3.1 document, derived from the shapes that parse the requests and write the replies."""
+
+import inspect
+from collections.abc import Iterable
+from typing import Any, get_type_hints
+
+from xmlpipeline.server.routing import PATH_PARAMETER, Api, Document, Route
+from xmlpipeline.server.shapes import Definitions, JsonSchema
+from xmlpipeline.server.sse import EventStream
+from xmlpipeline.version import __version__
+
+_SECURITY_SCHEMES = {
+    "key": {"type": "apiKey", "in": "header", "name": "X-API-Key"},
+    "bearer": {"type": "http", "scheme": "bearer", "description": "An API key or a JWT"},
+}
+
+
+def describe(apis: Iterable[Api]) -> dict[str, Any]:
+    """OpenAPI cannot describe a WebSocket, so those are only listed, under `x-websockets`."""
+    definitions = Definitions()
+    paths: dict[str, dict[str, Any]] = {}
+    sockets = {}
+    for route in (route for api in apis for route in api.routes):
+        path = PATH_PARAMETER.sub(r"{\1}", route.path)
+        if route.method == "SOCKET":
+            sockets[path] = _heading(route, definitions)
+        else:
+            paths.setdefault(path, {})[route.method.lower()] = _operation(route, definitions)
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "xmlpipeline", "version": __version__},
+        "paths": paths,
+        "x-websockets": sockets,
+        "components": {"schemas": definitions.schemas, "securitySchemes": _SECURITY_SCHEMES},
+    }
+
+
+def _heading(route: Route, definitions: Definitions) -> dict[str, Any]:
+    summary, _, description = (inspect.getdoc(route.view) or "").partition("\n\n")
+    return {
+        "tags": [route.api.title],
+        "summary": " ".join(summary.split()),
+        "description": description,
+        "x-role": route.role,
+        "parameters": _parameters(route, definitions),
+    }
+
+
+def _operation(route: Route, definitions: Definitions) -> dict[str, Any]:
+    error = route.api.codec.shape(get_type_hints(route.api.error)["return"])
+    refusal = {"description": "Refused", "content": _json(error.schema(definitions, False))}
+    operation = {
+        "operationId": _identifier(route),
+        **_heading(route, definitions),
+        "security": [] if route.role is None else [{scheme: []} for scheme in _SECURITY_SCHEMES],
+        "responses": {
+            str(route.status): {"description": "Done", "content": _replies(route, definitions)},
+            "4XX": refusal,
+            "5XX": refusal,
+        },
+    }
+    if route.body is not None:
+        content = _json(route.body.schema(definitions, True))
+        if route.xml_body:
+            content["application/xml"] = {}
+        required = any(field.required for field in route.body.fields.values())
+        operation["requestBody"] = {"required": required, "content": content}
+    return operation
+
+
+def _identifier(route: Route) -> str:
+    """The API's title and the view's name, numbered where one view serves several routes."""
+    name = "_".join([*route.api.title.lower().split(), route.view.__name__])
+    twins = [other for other in route.api.routes if other.view.__name__ == route.view.__name__]
+    place = twins.index(route)
+    return f"{name}_{place + 1}" if place else name
+
+
+def _parameters(route: Route, definitions: Definitions) -> list[dict[str, Any]]:
+    text = {"type": "string"}
+    parameters: list[dict[str, Any]] = [
+        {"name": name, "in": "path", "required": True, "schema": text}
+        for name, _ in PATH_PARAMETER.findall(route.path)
+    ]
+    for name, field in route.query.fields.items() if route.query else ():
+        schema = field.schema(definitions, True)
+        if options := schema.get("anyOf"):
+            # A query string has no way to spell null.
+            schema["anyOf"] = [option for option in options if option != {"type": "null"}]
+        parameters.append(
+            {"name": name, "in": "query", "required": field.required, "explode": False, "schema": schema}
+        )
+    for name, description in route.headers.items():
+        parameters.append({"name": name, "in": "header", "description": description, "schema": text})
+    return parameters
+
+
+def _replies(route: Route, definitions: Definitions) -> dict[str, Any]:
+    content: dict[str, Any] = {media_type: {} for media_type in route.media_types}
+    if EventStream in route.replies:
+        content["text/event-stream"] = {}
+    records = [reply for reply in route.replies if reply not in (Document, EventStream)]
+    schemas = [route.api.codec.record(reply).schema(definitions, False) for reply in records]
+    if schemas:
+        content.update(_json(schemas[0] if len(schemas) == 1 else {"anyOf": schemas}))
+    return content
+
+
+def _json(schema: JsonSchema) -> dict[str, Any]:
+    return {"application/json": {"schema": schema}}

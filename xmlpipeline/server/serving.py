@@ -1,0 +1,214 @@
+"""Listens, accepts connections, and ends them all within a bounded time when the organism stops."""
+
+import errno
+import os
+import socket
+import ssl
+from collections.abc import Sequence
+from contextlib import suppress
+
+import attrs
+import trio
+from hypercorn.config import Config
+from hypercorn.trio.worker_context import WorkerContext
+
+from xmlpipeline.config.serving import Tls
+from xmlpipeline.organism import Organism
+from xmlpipeline.server.access import Gate
+from xmlpipeline.server.apis import APIS
+from xmlpipeline.server.app import App, max_body
+from xmlpipeline.server.connection import CHUNK, Bounds, Connection, Stream
+from xmlpipeline.server.failures import log
+from xmlpipeline.server.origins import is_loopback
+from xmlpipeline.server.routing import Api
+
+DEFAULT_HOST = "127.0.0.1"
+DEFAULT_PORT = 8765
+
+MAX_TURNED_AWAY = 64
+"""Connections over the limit that are being told so. Any more are just closed."""
+
+
+class CannotServe(Exception):
+    """The server did not start. The message says why, and what to change."""
+
+
+@attrs.frozen
+class Address:
+    host: str
+    port: int
+    tls: bool
+
+    @property
+    def url(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'https' if self.tls else 'http'}://{host}:{self.port}"
+
+
+async def serve(
+    organism: Organism,
+    *,
+    host: str | None = None,
+    port: int | None = None,
+    apis: Sequence[Api] = APIS,
+    bounds: Bounds | None = None,
+    task_status: trio.TaskStatus[Address] = trio.TASK_STATUS_IGNORED,
+) -> None:
+    """Serve the organism until it has stopped. `task_status` gets the address, with the real port.
+
+    A `host` or `port` left out comes from the organism's `server` section, or is the default.
+    Raises `CannotServe` before it listens. After that, nothing that a client does can make it raise.
+    """
+    settings = organism.spec.server
+    host = host or settings.host or DEFAULT_HOST
+    if port is None:
+        port = _default_port() if settings.port is None else settings.port
+    tls = await trio.to_thread.run_sync(_tls_context, settings.tls) if settings.tls else None
+    with await _bound_socket(host, port, protected=organism.spec.auth is not None) as listening:
+        bound_host, bound_port = listening.getsockname()[:2]
+        gate = Gate(lambda: organism.spec, loopback=is_loopback(bound_host))
+        bounds = bounds or Bounds()
+        server = _Server(organism, App(organism, apis, gate, bounds), tls, bounds)
+        listening.listen(socket.SOMAXCONN)
+        task_status.started(Address(host, bound_port, tls is not None))
+        await server.run(trio.SocketListener(listening))
+
+
+def _default_port() -> int:
+    text = os.environ.get("ENSEMBLE_PORT") or str(DEFAULT_PORT)
+    if not text.isdecimal():
+        raise CannotServe(f"ENSEMBLE_PORT is {text!r}, which is not a port")
+    return int(text)
+
+
+async def _bound_socket(host: str, port: int, *, protected: bool) -> trio.socket.SocketType:
+    if not 0 <= port <= 65535:
+        raise CannotServe(f"{port} is not a port; use one from 0 to 65535")
+    try:
+        found = await trio.socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    except (OSError, ValueError) as error:
+        raise CannotServe(f"cannot listen on {host!r}: {error}") from None
+    # Where a name has both kinds of address, clients are surest to try IPv4.
+    family, kind, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+    if not protected and not is_loopback(str(address[0])):
+        raise CannotServe(
+            f"{host} can be reached from other machines, so the organism needs an auth section; "
+            f"add one, or listen on {DEFAULT_HOST}"
+        )
+    listening = None
+    try:
+        listening = trio.socket.socket(family, kind)
+        if os.name == "posix":
+            listening.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        await listening.bind(address)
+    except OSError as error:
+        if listening is not None:
+            listening.close()
+        if error.errno == errno.EADDRINUSE:
+            raise CannotServe(
+                f"port {port} on {host} is already in use; choose another with --port"
+            ) from None
+        raise CannotServe(f"cannot listen on {host} port {port}: {error.strerror}") from None
+    return listening
+
+
+def _tls_context(tls: Tls) -> ssl.SSLContext:
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    try:
+        # With no password given, OpenSSL would stop to ask for one at the terminal.
+        context.load_cert_chain(tls.cert, tls.key, password="")
+    except OSError as error:
+        raise CannotServe(
+            f"server.tls needs a PEM certificate and its unencrypted key; {tls.cert} and {tls.key}: {error}"
+        ) from None
+    return context
+
+
+class _Server:
+    def __init__(self, organism: Organism, app: App, tls: ssl.SSLContext | None, bounds: Bounds) -> None:
+        self._organism = organism
+        self._app = app
+        self._tls = tls
+        self._bounds = bounds
+        self._context = WorkerContext(max_requests=None)
+        self._connections: set[Connection] = set()
+        self._turned_away = 0
+        self._config = Config()
+        self._config.errorlog = log
+        self._config.include_server_header = False
+        self._config.keep_alive_max_requests = 2**62
+        self._config.websocket_ping_interval = bounds.ping
+
+    async def run(self, listener: trio.SocketListener) -> None:
+        async with trio.open_nursery() as connections:
+            try:
+                async with trio.open_nursery() as accepting:
+                    accepting.start_soon(self._accept, listener, connections)
+                    await self._organism.stopped.wait()
+                    accepting.cancel_scope.cancel()
+                await listener.aclose()
+                await self._drain()
+            finally:
+                for connection in self._connections:
+                    connection.abort()
+                connections.cancel_scope.cancel()
+
+    async def _drain(self) -> None:
+        await self._context.terminated.set()
+        # Streams and sockets first get a moment to send the last events, and to end by themselves.
+        await self._let_connections_end(self._bounds.shutdown / 3)
+        self._app.closing.set()
+        await self._let_connections_end(self._bounds.shutdown * 2 / 3)
+
+    async def _let_connections_end(self, seconds: float) -> None:
+        with trio.move_on_after(seconds):
+            while self._connections:
+                for connection in self._connections:
+                    connection.close_if_idle()
+                await trio.sleep(0.01)
+
+    async def _accept(self, listener: trio.SocketListener, nursery: trio.Nursery) -> None:
+        while True:
+            try:
+                # A SocketStream has TCP_NODELAY set.
+                accepted = await listener.accept()
+            except OSError as error:
+                log.error("Cannot accept a connection: %s", error.strerror)
+                await trio.sleep(0.5)
+                continue
+            stream: Stream = accepted
+            if self._tls is not None:
+                stream = trio.SSLStream(accepted, self._tls, server_side=True, https_compatible=True)
+            spec = self._organism.spec
+            if len(self._connections) < spec.server.max_connections:
+                self._config.websocket_max_message_size = max_body(spec)
+                connection = Connection(stream, self._app, self._config, self._context, self._bounds)
+                self._connections.add(connection)
+                nursery.start_soon(self._converse, connection)
+            elif self._turned_away < MAX_TURNED_AWAY:
+                self._turned_away += 1
+                nursery.start_soon(self._turn_away, stream)
+            else:
+                accepted.socket.close()
+
+    async def _converse(self, connection: Connection) -> None:
+        try:
+            await connection.run()
+        finally:
+            self._connections.remove(connection)
+
+    async def _turn_away(self, stream: Stream) -> None:
+        limit = self._organism.spec.server.max_connections
+        body = f'{{"error":"UNAVAILABLE","message":"all {limit} connections are in use","details":[]}}'
+        head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1"
+        reply = f"{head}\r\nconnection: close\r\ncontent-length: {len(body)}\r\n\r\n{body}"
+        try:
+            with trio.move_on_after(self._bounds.linger), suppress(trio.BrokenResourceError):
+                await stream.receive_some(CHUNK)
+                await stream.send_all(reply.encode())
+                while await stream.receive_some(CHUNK):
+                    pass
+        finally:
+            self._turned_away -= 1
+            await trio.aclose_forcefully(stream)

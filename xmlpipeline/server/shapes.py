@@ -1,0 +1,379 @@
+"""JSON shapes. One shape reads a request, writes a reply and describes both, so the three agree."""
+
+import enum
+import inspect
+import math
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import attrs
+
+from xmlpipeline.errors import Malformed, Problem, suggestion
+
+MAX_PROBLEMS = 20
+LARGEST_INTEGER = 2**53 - 1
+"""Every JSON client and both databases hold integers up to this exactly."""
+
+JsonSchema = dict[str, Any]
+_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
+_LOST_PLUS = re.compile(r"([T ]\d[\d:.,]*) (\d\d(:?\d\d)?)$")
+
+
+@attrs.frozen
+class Range:
+    least: float = -LARGEST_INTEGER
+    most: float = LARGEST_INTEGER
+
+
+@attrs.frozen
+class Length:
+    """Bounds on the characters of a text or the items of a list."""
+
+    least: int = 0
+    most: int | None = None
+
+    def check(self, size: int, unit: str, path: str) -> None:
+        if size < self.least:
+            raise misfit(path, "must not be empty" if size == 0 else f"needs at least {self.least} {unit}")
+        if self.most is not None and size > self.most:
+            raise misfit(path, f"has {size} {unit}; the limit is {self.most}")
+
+    def keywords(self, noun: str) -> JsonSchema:
+        bounds = {f"min{noun}": self.least, f"max{noun}": self.most}
+        return {keyword: bound for keyword, bound in bounds.items() if bound}
+
+
+def misfit(path: str, problem: str) -> Malformed:
+    return misfits([Problem(path, problem)])
+
+
+def misfits(problems: Sequence[Problem]) -> Malformed:
+    shown = problems[:MAX_PROBLEMS]
+    return Malformed("; ".join(str(problem) for problem in shown), shown)
+
+
+def is_storable(text: str) -> bool:
+    """Whether both databases can hold the text: it has no NUL and no lone surrogate."""
+    return _UNSTORABLE.search(text) is None
+
+
+class Definitions:
+    """The named schemas of one document."""
+
+    def __init__(self) -> None:
+        self.schemas: dict[str, JsonSchema] = {}
+        self._names: dict[tuple[Record, bool], str] = {}
+
+    def reference(self, record: "Record", reading: bool) -> JsonSchema:
+        if (record, reading) not in self._names:
+            name, number = record.name, 1
+            while name in self.schemas:
+                number += 1
+                name = f"{record.name}{number}"
+            self._names[record, reading] = name
+            self.schemas[name] = {}
+            self.schemas[name] = record.definition(self, reading)
+        return {"$ref": f"#/components/schemas/{self._names[record, reading]}"}
+
+
+class Shape(ABC):
+    @abstractmethod
+    def read(self, value: Any, path: str) -> Any:
+        """The Python value of parsed JSON. Raises `Malformed`, naming the field."""
+
+    def from_text(self, text: str) -> Any:
+        """The JSON value that a query parameter spells; the text itself if it spells none."""
+        return text
+
+    def write(self, value: Any) -> Any:
+        return value
+
+    def holds(self, value: Any) -> bool:
+        """Whether, in a union, this is the member that must write the value."""
+        return False
+
+    @abstractmethod
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema: ...
+
+
+class Anything(Shape):
+    def read(self, value: Any, path: str) -> Any:
+        return value
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        return {}
+
+
+@attrs.frozen
+class Text(Shape):
+    length: Length
+
+    def read(self, value: Any, path: str) -> str:
+        if not isinstance(value, str):
+            raise misfit(path, "must be text")
+        self.length.check(len(value), "characters", path)
+        if not is_storable(value):
+            raise misfit(path, "must not hold a NUL or a lone surrogate")
+        return value
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        return {"type": "string", **self.length.keywords("Length")}
+
+
+@attrs.frozen
+class Number(Shape):
+    whole: bool
+    range: Range
+
+    def read(self, value: Any, path: str) -> float:
+        if self.whole and isinstance(value, float) and value.is_integer():
+            value = int(value)
+        if type(value) not in ((int,) if self.whole else (int, float)):
+            raise misfit(path, "must be a whole number" if self.whole else "must be a number")
+        if not self.range.least <= value <= self.range.most:
+            raise misfit(path, f"must be from {self.range.least} to {self.range.most}")
+        return int(value) if self.whole else float(value)
+
+    def from_text(self, text: str) -> Any:
+        try:
+            number = float(text)
+        except ValueError:
+            return text
+        return number if math.isfinite(number) else text
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        schema: JsonSchema = {"type": "integer" if self.whole else "number"}
+        if reading:
+            schema.update(minimum=self.range.least, maximum=self.range.most)
+        return schema
+
+
+class Flag(Shape):
+    def read(self, value: Any, path: str) -> bool:
+        if not isinstance(value, bool):
+            raise misfit(path, "must be true or false")
+        return value
+
+    def from_text(self, text: str) -> Any:
+        return {"true": True, "1": True, "false": False, "0": False}.get(text.lower(), text)
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        return {"type": "boolean"}
+
+
+class Moment(Shape):
+    """ISO 8601. A time with no offset is UTC, and a `+` that a URL turned into a space is put back."""
+
+    def read(self, value: Any, path: str) -> datetime:
+        try:
+            moment = datetime.fromisoformat(_LOST_PLUS.sub(r"\1+\2", value[:64].upper()))
+            return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+        except (AttributeError, KeyError, TypeError, ValueError, OverflowError):
+            raise misfit(path, "must be an ISO 8601 time, such as 2024-01-15T10:00:00Z") from None
+
+    def write(self, value: datetime) -> str:
+        return value.astimezone(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
+
+    def holds(self, value: Any) -> bool:
+        return isinstance(value, datetime)
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        return {"type": "string", "format": "date-time"}
+
+
+class Choice(Shape):
+    def __init__(self, members: Iterable[Any]) -> None:
+        self._members = [(self.write(member), member) for member in members]
+
+    def read(self, value: Any, path: str) -> Any:
+        for spelling, member in self._members:
+            if type(spelling) is type(value) and spelling == value:
+                return member
+        raise misfit(path, "must be one of " + ", ".join(str(spelling) for spelling, _ in self._members))
+
+    def write(self, value: Any) -> Any:
+        return value.value if isinstance(value, enum.Enum) else value
+
+    def holds(self, value: Any) -> bool:
+        return isinstance(value, enum.Enum)
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        return {"enum": [spelling for spelling, _ in self._members]}
+
+
+@attrs.frozen
+class Either(Shape):
+    """A union. The first member that reads a value is the one meant."""
+
+    members: tuple[Shape, ...]
+    nullable: bool
+
+    def read(self, value: Any, path: str) -> Any:
+        if value is None and self.nullable:
+            return None
+        refusals = []
+        for member in self.members:
+            try:
+                return member.read(value, path)
+            except Malformed as refusal:
+                refusals.append(refusal)
+        for refused in refusals:
+            if any(problem.path != path for problem in refused.details):
+                raise refused
+        raise misfit(path, ", or ".join(refused.details[0].problem for refused in refusals))
+
+    def from_text(self, text: str) -> Any:
+        for member in self.members:
+            if (value := member.from_text(text)) is not text:
+                return value
+        return text
+
+    def write(self, value: Any) -> Any:
+        for member in self.members:
+            if member.holds(value):
+                return member.write(value)
+        return value
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        options = [member.schema(definitions, reading) for member in self.members]
+        return {"anyOf": [*options, {"type": "null"}] if self.nullable else options}
+
+
+@attrs.frozen
+class Items(Shape):
+    item: Shape
+    length: Length
+    container: type
+
+    def read(self, value: Any, path: str) -> Any:
+        if not isinstance(value, list):
+            raise misfit(path, "must be a list")
+        self.length.check(len(value), "items", path)
+        return self.container(self.item.read(item, f"{path}[{index}]") for index, item in enumerate(value))
+
+    def from_text(self, text: str) -> Any:
+        return [self.item.from_text(part.strip()) for part in text.split(",") if part.strip()]
+
+    def write(self, value: Any) -> Any:
+        return [self.item.write(item) for item in value]
+
+    def holds(self, value: Any) -> bool:
+        return isinstance(value, list | tuple)
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        items = self.item.schema(definitions, reading)
+        return {"type": "array", "items": items, **self.length.keywords("Items")}
+
+
+@attrs.frozen
+class Table(Shape):
+    item: Shape
+
+    def read(self, value: Any, path: str) -> Any:
+        if not isinstance(value, dict):
+            raise misfit(path, "must be an object")
+        if not all(is_storable(key) for key in value):
+            raise misfit(path, "a key must not hold a NUL or a lone surrogate")
+        return {key: self.item.read(item, _within(path, key)) for key, item in value.items()}
+
+    def write(self, value: Any) -> Any:
+        return {key: self.item.write(item) for key, item in value.items()}
+
+    def holds(self, value: Any) -> bool:
+        return isinstance(value, Mapping)
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        return {"type": "object", "additionalProperties": self.item.schema(definitions, reading)}
+
+
+@attrs.frozen
+class Field:
+    attribute: str
+    argument: str
+    shape: Shape
+    required: bool
+    omit_none: bool
+    description: str
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        schema = self.shape.schema(definitions, reading)
+        return {**schema, "description": self.description} if self.description else schema
+
+
+class Record(Shape):
+    """An attrs class. A `ValueError` from its validators is the client's mistake."""
+
+    def __init__(self, cls: type, ignore_unknown: bool) -> None:
+        self.name = cls.__name__
+        self.fields: dict[str, Field] = {}
+        self._cls = cls
+        self._ignore_unknown = ignore_unknown
+
+    def read(self, value: Any, path: str) -> Any:
+        if not isinstance(value, dict):
+            raise misfit(path, "must be an object" if path else "expected a JSON object")
+        arguments = {}
+        problems = [] if self._ignore_unknown else self._unknown(value, path)
+        for key, field in self.fields.items():
+            if key in value:
+                try:
+                    arguments[field.argument] = field.shape.read(value[key], _within(path, key))
+                except Malformed as refusal:
+                    problems.extend(refusal.details)
+            elif field.required:
+                problems.append(Problem(_within(path, key), "is required"))
+        if problems:
+            raise misfits(problems)
+        try:
+            return self._cls(**arguments)
+        except ValueError as error:
+            raise misfit(path, str(error.args[0])) from None
+
+    def read_query(self, parameters: Mapping[str, str]) -> Any:
+        """Parameters that are unknown or empty are ignored, as is usual on the web."""
+        given = {key: text for key, text in parameters.items() if text and key in self.fields}
+        return self.read({key: self.fields[key].shape.from_text(text) for key, text in given.items()}, "")
+
+    def _unknown(self, value: dict[str, Any], path: str) -> list[Problem]:
+        keys = [key for key in value if key not in self.fields][:MAX_PROBLEMS]
+        return [
+            Problem(_within(path, key), f"is not a known field{suggestion(key, self.fields)}") for key in keys
+        ]
+
+    def write(self, value: Any) -> Any:
+        written = {}
+        for key, field in self.fields.items():
+            item = getattr(value, field.attribute)
+            if item is not None:
+                written[key] = field.shape.write(item)
+            elif not field.omit_none:
+                written[key] = None
+        return written
+
+    def holds(self, value: Any) -> bool:
+        return type(value) is self._cls
+
+    def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        return definitions.reference(self, reading)
+
+    def definition(self, definitions: Definitions, reading: bool) -> JsonSchema:
+        fields = self.fields.items()
+        schema: JsonSchema = {
+            "type": "object",
+            "properties": {key: field.schema(definitions, reading) for key, field in fields},
+            "required": [
+                key for key, field in fields if (field.required if reading else not field.omit_none)
+            ],
+        }
+        if self._cls.__doc__:
+            schema["description"] = inspect.cleandoc(self._cls.__doc__)
+        if reading and not self._ignore_unknown:
+            schema["additionalProperties"] = False
+        return schema
+
+
+def _within(path: str, key: str) -> str:
+    return f"{path}.{key[:100]}" if path else key[:100]

@@ -1,0 +1,53 @@
+"""Server-sent events."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+import attrs
+import trio
+
+
+class EventWriter:
+    """Sends frames on one stream. Sending waits while the client is slow to read."""
+
+    def __init__(self, write: Callable[[bytes], Awaitable[None]], encode: Callable[[Any], bytes]) -> None:
+        self._write = write
+        self._encode = encode
+
+    def frame(self, data: Any, *, event: str | None = None, id: int | None = None) -> bytes:
+        """`data` is an attrs instance or JSON values, and goes out as one line of JSON."""
+        lines = []
+        if id is not None:
+            lines.append(b"id: %d\n" % id)
+        if event is not None:
+            # Handlers choose the names of their events, and a line break in one would forge a frame.
+            lines.append(b"event: %s\n" % self._encode(event)[1:-1])
+        return b"".join([*lines, b"data: ", self._encode(data), b"\n\n"])
+
+    async def send(self, data: Any, *, event: str | None = None, id: int | None = None) -> None:
+        await self._write(self.frame(data, event=event, id=id))
+
+    async def send_frames(self, frames: list[bytes]) -> None:
+        await self._write(b"".join(frames))
+
+    async def comment(self) -> None:
+        """Send what clients ignore. It starts the reply, if nothing has yet."""
+        await self._write(b":\n\n")
+
+    async def keep_alive(self, interval: float) -> None:
+        """Proxies drop a silent response, and only a write finds out that a client has vanished."""
+        await trio.sleep(min(interval, 1))
+        while True:
+            await self.comment()
+            await trio.sleep(interval)
+
+
+@attrs.frozen
+class EventStream:
+    """A reply that goes on until `produce` returns.
+
+    `produce` is cancelled when the client leaves, its credential lapses or the server stops. The status
+    goes out with the first frame, or after a second without one; a refusal before that is an error reply.
+    """
+
+    produce: Callable[[EventWriter], Awaitable[None]]

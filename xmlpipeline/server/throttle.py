@@ -1,0 +1,69 @@
+"""Counts what each client address does in a window of time, in bounded memory."""
+
+import ipaddress
+from collections import OrderedDict
+
+import attrs
+import trio
+
+from xmlpipeline.server.failures import Failure
+
+MAX_ADDRESSES = 10_000
+
+
+@attrs.define
+class _Window:
+    ends: float
+    count: int = 0
+    marks: set[bytes] = attrs.Factory(set)
+
+
+class Throttle:
+    """Allows `limit` acts per address in the `period` seconds that follow its first."""
+
+    def __init__(self, limit: int, period: float, acts: str) -> None:
+        self._limit = limit
+        self._period = period
+        self._acts = acts
+        self._windows: OrderedDict[str, _Window] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._windows)
+
+    def check(self, address: str) -> None:
+        """Raise a 429 if the address has used up its window."""
+        window = self._windows.get(_network(address))
+        if window is None or window.count < self._limit:
+            return
+        remaining = window.ends - trio.current_time()
+        if remaining > 0:
+            message = f"too many {self._acts}: the limit is {self._limit} in {self._period:g} s"
+            raise Failure(429, "RATE_LIMITED", message, retry_after=remaining)
+
+    def count(self, address: str, mark: bytes | None = None) -> None:
+        """Count one act. Acts that bear the same mark count once."""
+        window = self._window(_network(address))
+        if mark in window.marks or window.count >= self._limit:
+            return
+        window.count += 1
+        if mark is not None:
+            window.marks.add(mark)
+
+    def _window(self, network: str) -> _Window:
+        now = trio.current_time()
+        # All windows are equally long, so the oldest ends first.
+        while self._windows and next(iter(self._windows.values())).ends <= now:
+            self._windows.popitem(last=False)
+        if network not in self._windows:
+            if len(self._windows) >= MAX_ADDRESSES:
+                self._windows.popitem(last=False)
+            self._windows[network] = _Window(now + self._period)
+        return self._windows[network]
+
+
+def _network(address: str) -> str:
+    """One IPv6 client commands a whole /64."""
+    if ":" not in address:
+        return address
+    parsed = ipaddress.IPv6Address(address)
+    return str(parsed.ipv4_mapped or ipaddress.IPv6Network((int(parsed), 64), strict=False))
