@@ -112,7 +112,8 @@ def test_the_value_the_view_and_the_xml_all_lead_back_to_the_value(order):
 def test_xmlschemas_own_json_is_accepted_in_any_order(order, directory, with_xmlns):
     data = xmlschema.XMLSchema(order.xsd).decode(DOCUMENT, decimal_type=str)
     data = {key: data[key] for key in reversed(data) if with_xmlns or not key.startswith("@xmlns")}
-    assert order.from_json(data).value == VALUE
+    # xmlschema writes the empty note as null.
+    assert order.from_json(data).value == VALUE | {"s:note": None}
 
 
 def test_null_is_a_nil_element_where_the_schema_allows_one(order):
@@ -141,6 +142,7 @@ def test_a_derived_type_is_named_with_xsi_type(order):
         ({"s:nte": "a"}, "s:nte", "did you mean 's:note'"),
         ({"s:note": 5}, "s:note", "expected text"),
         ({"s:note": "\0"}, "s:note", "character that XML cannot"),
+        ({"@xmlns:x": ""}, "", "not valid in XML"),
         ({"s:buyer": "Zoë"}, "s:buyer", "expected an object"),
         ({"s:sizes": [1, 2.0]}, "s:sizes", "'2.0'"),
     ],

@@ -50,6 +50,7 @@ def _is_anchor(node: Any, name: str) -> bool:
 class _Translator:
     def __init__(self) -> None:
         self.ascii_only = False
+        self._negation: str | None = None
 
     def sequence(self, nodes: Any, *, nested: bool) -> str:
         return "".join(self._node(kind.name, argument, nested) for kind, argument in nodes)
@@ -58,11 +59,11 @@ class _Translator:
         if kind == "LITERAL":
             return "[$]" if argument == ord("$") else _literal(argument, r"\|.?*+(){}[]^")
         if kind == "NOT_LITERAL":
-            return f"[^{_in_class(argument)}]"
+            return self._class("^" + _in_class(argument))
         if kind == "ANY":
-            return r"[^\n]"
+            return self._class(r"^\n")
         if kind == "IN":
-            return f"[{''.join(self._class_member(part.name, value) for part, value in argument)}]"
+            return self._class("".join(self._class_member(part.name, value) for part, value in argument))
         if kind == "BRANCH":
             return f"({'|'.join(self.sequence(branch, nested=True) for branch in argument[1])})"
         if kind == "SUBPATTERN" and not argument[1] and not argument[2]:
@@ -70,6 +71,14 @@ class _Translator:
         if kind in ("MAX_REPEAT", "MIN_REPEAT"):
             return self._repeat(*argument, nested=nested)
         raise _Inexpressible
+
+    def _class(self, members: str) -> str:
+        if members.startswith("^"):
+            # libxml2 takes two different negated classes for disjoint, and then fails to backtrack.
+            if self._negation not in (None, members):
+                raise _Inexpressible
+            self._negation = members
+        return f"[{members}]"
 
     def _repeat(self, least: int, most: int, body: Any, *, nested: bool) -> str:
         single = len(body) == 1 and body[0][0].name in ("LITERAL", "NOT_LITERAL", "ANY", "IN")

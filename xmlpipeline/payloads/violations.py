@@ -31,7 +31,7 @@ def flood_of_violations(schema: etree.XMLSchema, xml: str, key: Callable[[str], 
     """The first problems of a document that has a great many, each under its element's name; else none.
 
     Validating a tree, libxml2 counts siblings to find the path of every fault, which takes quadratic time.
-    Validating a stream it finds no paths, but is quadratic in the length of a text, so long ones are left out.
+    Validating a stream it finds no paths, but is quadratic in the length of a text, so long ones are cut out.
     """
     abridged, left_out = _LONG_TEXT.subn(">", xml)
     parser: Any = etree.XMLParser(schema=schema, resolve_entities=False, huge_tree=True)

@@ -13,7 +13,7 @@ from typing import Any
 import xmlschema
 from lxml import etree
 
-from xmlpipeline.errors import Invalid, Problem, suggestion
+from xmlpipeline.errors import Invalid, Malformed, Problem, suggestion
 from xmlpipeline.payloads.base import Payload, PayloadType
 from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.payloads.parsing import MAX_DEPTH, own_tree
@@ -58,7 +58,10 @@ class XsdType(PayloadType):
         except TooDeep:
             problem = f"is nested more than {MAX_DEPTH} levels deep, or contains itself"
             raise invalid(self.name, [Problem("", problem)]) from None
-        return self.from_xml(root)
+        try:
+            return self.from_xml(root)
+        except Malformed:  # lxml lets a tree hold namespaces that its parser then refuses.
+            raise invalid(self.name, [Problem("", "one of its namespaces is not valid in XML")]) from None
 
     def from_json(self, data: object) -> Payload:
         return self.check(data)

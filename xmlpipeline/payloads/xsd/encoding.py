@@ -67,9 +67,8 @@ class Encoder:
             raise TooDeep
         members = value if isinstance(value, Mapping) else members_of(value)
         if members is None:
-            members = (
-                {"@xsi:nil": "true"} if value is None and declared and declared.nillable else {"$": value}
-            )
+            nil = value is None and declared is not None and declared.nillable
+            members = {"@xsi:nil": "true"} if nil else {"$": value}
         if not all(isinstance(key, str) for key in members):
             return self._complain(path, "every key must be text")
         if len(members) > MAX_ATTRIBUTES and sum(key.startswith("@") for key in members) > MAX_ATTRIBUTES:
