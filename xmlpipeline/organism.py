@@ -15,6 +15,7 @@ from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.errors import Conflict
 from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_journal
 from xmlpipeline.models import Models, ModelService, StandIn, open_models
+from xmlpipeline.patterns import builtin_agents
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Injection, Roster, StreamPump
 
@@ -112,7 +113,7 @@ class Organism:
 
 def _roster(spec: OrganismSpec, models: Models) -> Roster:
     """Every agent of one version of the config, and the services that built-in handlers find by class."""
-    agents = [*models.agents]
+    agents = [*models.agents, *builtin_agents(spec)]
     services = [*models.services]
     return Roster(spec, agents, services)
 

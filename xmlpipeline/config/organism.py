@@ -14,12 +14,16 @@ from xmlpipeline.config.environment import Environment
 from xmlpipeline.config.kinds import Delay, McpServerName, ModelName, Prompt, Seconds
 from xmlpipeline.config.mistakes import Mistake
 from xmlpipeline.config.models import McpServerSpec, ModelSpec
+from xmlpipeline.config.orchestrations import OrchestrationsSpec
 from xmlpipeline.config.reader import Record, Role
 from xmlpipeline.config.reading import Reading, Section
+from xmlpipeline.config.runs import RunsSpec
 from xmlpipeline.config.secrets import Redactor
 from xmlpipeline.config.serving import AuthSpec, ServerSpec
 from xmlpipeline.config.shapes import Matching, Schema, Text
 from xmlpipeline.config.specs import AgentSpec, Limits
+from xmlpipeline.config.swarm import SwarmSpec
+from xmlpipeline.config.teams import TeamsSpec
 from xmlpipeline.errors import Invalid
 
 MEMORY = "memory"
@@ -101,6 +105,10 @@ class OrganismSpec:
     models: Mapping[ModelName, ModelSpec] = attrs.field(factory=dict)
     mcp: Mapping[McpServerName, McpServerSpec] = attrs.field(factory=dict)
     agents: tuple[Annotated[AgentSpec, AgentShape()], ...] = ()
+    runs: RunsSpec | None = None
+    swarm: SwarmSpec = attrs.field(factory=SwarmSpec)
+    orchestrations: OrchestrationsSpec = attrs.field(factory=OrchestrationsSpec)
+    teams: TeamsSpec = attrs.field(factory=TeamsSpec)
 
     path: Annotated[Path | None, Role.DERIVED] = None
     directory: Annotated[Path, Role.DERIVED] = Path()

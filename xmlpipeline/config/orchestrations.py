@@ -1,0 +1,8 @@
+"""The `orchestrations` section."""
+
+import attrs
+
+
+@attrs.frozen
+class OrchestrationsSpec:
+    """Orchestrations."""

@@ -1,0 +1,8 @@
+"""The `runs` section."""
+
+import attrs
+
+
+@attrs.frozen
+class RunsSpec:
+    """Task runs."""

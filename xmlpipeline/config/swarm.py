@@ -1,0 +1,8 @@
+"""The `swarm` section."""
+
+import attrs
+
+
+@attrs.frozen
+class SwarmSpec:
+    """Swarm votes."""

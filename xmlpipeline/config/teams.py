@@ -1,0 +1,8 @@
+"""The `teams` section."""
+
+import attrs
+
+
+@attrs.frozen
+class TeamsSpec:
+    """Teams."""

@@ -1,0 +1,7 @@
+"""Orchestrations."""
+
+from xmlpipeline.config import AgentSpec, OrganismSpec
+
+
+def agents(spec: OrganismSpec) -> list[AgentSpec]:
+    return []

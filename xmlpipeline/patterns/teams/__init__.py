@@ -1,0 +1,7 @@
+"""Teams."""
+
+from xmlpipeline.config import AgentSpec, OrganismSpec
+
+
+def agents(spec: OrganismSpec) -> list[AgentSpec]:
+    return []
