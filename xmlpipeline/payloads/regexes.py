@@ -10,6 +10,7 @@ import attrs
 _CATEGORIES = {"CATEGORY_DIGIT": "0-9", "CATEGORY_WORD": "A-Za-z0-9_", "CATEGORY_SPACE": r" \t\n\r"}
 _REPEATS = ("MAX_REPEAT", "MIN_REPEAT", "POSSESSIVE_REPEAT")
 _SAMPLE_CHARACTERS = string.ascii_letters + string.digits + string.punctuation + " "
+_ASCII = "\t\n\r" + "".join(map(chr, range(ord(" "), ord("~") + 1)))
 _MAX_COUNT = 1000
 
 
@@ -50,7 +51,6 @@ def _is_anchor(node: Any, name: str) -> bool:
 class _Translator:
     def __init__(self) -> None:
         self.ascii_only = False
-        self._negation: str | None = None
 
     def sequence(self, nodes: Any, *, nested: bool) -> str:
         return "".join(self._node(kind.name, argument, nested) for kind, argument in nodes)
@@ -59,11 +59,13 @@ class _Translator:
         if kind == "LITERAL":
             return "[$]" if argument == ord("$") else _literal(argument, r"\|.?*+(){}[]^")
         if kind == "NOT_LITERAL":
-            return self._class("^" + _in_class(argument))
+            return self._all_but([("LITERAL", argument)])
         if kind == "ANY":
-            return self._class(r"^\n")
+            return self._all_but([("LITERAL", ord("\n"))])
+        if kind == "IN" and argument[0][0].name == "NEGATE":
+            return self._all_but([(part.name, value) for part, value in argument[1:]])
         if kind == "IN":
-            return self._class("".join(self._class_member(part.name, value) for part, value in argument))
+            return f"[{''.join(self._class_member(part.name, value) for part, value in argument)}]"
         if kind == "BRANCH":
             return f"({'|'.join(self.sequence(branch, nested=True) for branch in argument[1])})"
         if kind == "SUBPATTERN" and not argument[1] and not argument[2]:
@@ -72,13 +74,25 @@ class _Translator:
             return self._repeat(*argument, nested=nested)
         raise _Inexpressible
 
-    def _class(self, members: str) -> str:
-        if members.startswith("^"):
-            # libxml2 takes two different negated classes for disjoint, and then fails to backtrack.
-            if self._negation not in (None, members):
-                raise _Inexpressible
-            self._negation = members
-        return f"[{members}]"
+    def _all_but(self, members: list[tuple[str, Any]]) -> str:
+        """A negated class as the ASCII that it admits: libxml2 misjudges what a negated class overlaps."""
+        self.ascii_only = True
+        admitted = [char for char in _ASCII if not any(_holds(kind, value, char) for kind, value in members)]
+        if not admitted:
+            raise _Inexpressible
+        runs: list[str] = []
+        for char in admitted:
+            last = runs[-1][-1] if runs else ""
+            if (
+                last
+                and ord(char) == ord(last) + 1
+                and _in_class(ord(last)) + _in_class(ord(char)) == last + char
+            ):
+                runs[-1] += char
+            else:
+                runs.append(char)
+        ranges = [_in_class(ord(run)) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
+        return f"[{''.join(ranges)}]"
 
     def _repeat(self, least: int, most: int, body: Any, *, nested: bool) -> str:
         single = len(body) == 1 and body[0][0].name in ("LITERAL", "NOT_LITERAL", "ANY", "IN")
@@ -95,8 +109,6 @@ class _Translator:
         return f"{atom}{{{least}}}" if least == most else f"{atom}{{{least},{'' if unbounded else most}}}"
 
     def _class_member(self, kind: str, argument: Any) -> str:
-        if kind == "NEGATE":
-            return "^"
         if kind == "LITERAL":
             return _in_class(argument)
         if kind == "RANGE" and all(_in_class(end) == chr(end) for end in argument):
