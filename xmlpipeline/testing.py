@@ -69,7 +69,7 @@ class ScriptedModel:
         offered = [tool.name for tool in prompt.tools]
         name = scripted.tool.replace(".", "_")
         # Under `protocol: xml` the tools are in the system prompt.
-        if name not in offered and f"<{name}" not in prompt.system:
+        if name not in offered and f"\n\n{name}: " not in prompt.system:
             raise self._mistake(f"calls {name!r}, which it was not offered{suggestion(name, offered)}")
         return CallDraft("", name, [json.dumps(scripted.arguments, default=str)])
 

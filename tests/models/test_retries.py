@@ -111,3 +111,13 @@ async def test_an_alias_limits_its_tokens_in_a_minute_by_the_reported_figure(aut
 
 async def test_a_retry_after_holds_back_the_aliass_other_callers(autojump_clock):
     assert await call_times(Timed(limited("10")), 2, concurrency=1) == [0, 10, 10]
+
+
+async def test_an_alias_that_asked_for_too_long_a_wait_is_left_alone_for_the_longest_one(autojump_clock):
+    providers = {"main": Timed(limited("3600")), "spare": Timed()}
+    spec = configured(main={**NOWHERE, "fallback": "spare"}, spare=NOWHERE)
+    aliases = await Clients(providers.get).aliases(spec.models, {})
+    for _ in range(3):
+        await Call(HELLO, Notebook(), spec.redact).make(chain("main", aliases))
+        await trio.sleep(40)
+    assert (providers["main"].times, providers["spare"].times) == ([0, 80], [0, 40])

@@ -84,6 +84,7 @@ async def test_calls_with_keys_missing_give_the_same_result_as_a_clean_stream(wi
         ([STREAM, delta(content=5), delta("stop")], {}, "could not be read"),
         (whole(200, {"error": "overloaded"}), {}, "overloaded"),
         ([STREAM, delta(content="Half"), HANG], {"idle": "50ms"}, "stalled for 0.05 s"),
+        ([STREAM], {}, "ended empty"),
         ([], {}, "could not be reached"),
     ],
 )

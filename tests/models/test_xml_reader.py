@@ -106,6 +106,10 @@ def test_a_call_is_found_alone_in_a_fence_or_amid_prose(text):
     assert values(text) == [{"amount": 10}]
 
 
+def test_the_end_of_a_thought_inside_an_element_is_text():
+    assert values("Looking. <find><query>the </think> tag</query></find>") == [{"query": "the </think> tag"}]
+
+
 def test_calls_come_in_order_and_the_prose_is_kept():
     reading = read(f"First {CALL}then <find>cats & dogs</find>", SHAPES)
     assert [found.value for found in reading.found] == [{"amount": 10}, {"query": "cats & dogs"}]

@@ -56,7 +56,8 @@ class Call:
     async def make(self, chain: Sequence[Alias]) -> Completion:
         """Try each alias in turn. Raises `ModelError`, with the reason of each, if none answers."""
         reasons = []
-        for alias in chain:
+        now = trio.current_time()
+        for alias in sorted(chain, key=lambda alias: alias.gate.shunned_until > now):
             try:
                 return await self._persist(alias)
             except ModelError as error:
@@ -83,6 +84,7 @@ class Call:
             if failure.overflow:
                 sent = self._shorter(alias, sent, reason)
             elif wait > spec.retry.max_wait:
+                alias.gate.shunned_until = trio.current_time() + spec.retry.max_wait
                 raise ModelError(f"{reason} (it asks for a wait of {wait:.0f} s, more than retry.max_wait)")
             else:
                 await trio.sleep(wait)

@@ -28,6 +28,8 @@ class Gate:
         self._tokens = tokens_per_minute
         self._recent: deque[Passage] = deque()
         self._closed_until = float("-inf")
+        self.shunned_until = float("-inf")
+        """Until this time, callers that have a fallback try that first."""
 
     def close_for(self, seconds: float) -> None:
         """Hold everyone back: what a provider asks of one caller, it asks of all."""

@@ -117,7 +117,7 @@ class _Loop:
             await self._give_up(completion, problem)
         await self._count(completion, [problem])
         feedback = f"That reply could not be used: {problem}. Please try again."
-        self._turns += [Turn("assistant", completion.turn.text), Turn("user", feedback)]
+        self._turns += [Turn("assistant", completion.turn.text or "(nothing)"), Turn("user", feedback)]
 
     async def _use_tools(self, completion: Completion) -> None:
         calls = [self._toolbox.check(call) for call in completion.turn.calls]

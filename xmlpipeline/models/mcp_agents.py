@@ -16,7 +16,7 @@ from xmlpipeline.models.answers import SchemaCheck
 from xmlpipeline.models.mcp_server import McpFailure, McpServer
 from xmlpipeline.models.schemas import Slot
 from xmlpipeline.models.xml_reader import NAME
-from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, inline_type
+from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, inline_type
 
 _DEFINITIONS = ("$defs", "definitions")
 _SCALARS = {"string": "str", "integer": "int", "number": "float", "boolean": "bool"}
@@ -119,8 +119,10 @@ def _agent(server: McpServer, tool: Tool, approval: bool) -> AgentSpec:
     name = f"{server.name}.{plain}"
     try:
         arguments = ToolArguments(root_name(plain), tool.input_schema, f"{name}/payload")
-    except Invalid as error:
-        raise Invalid(f"the schema of {name} is {error}; leave the tool out with 'tools'") from None
+    except (Invalid, SchemaError) as error:
+        raise Invalid(
+            f"the schema of {name} cannot be used ({error}); leave the tool out with 'tools'"
+        ) from None
 
     async def call_tool(payload: Mapping[str, Any], _ctx: object) -> dict[str, str]:
         result = await server.call(tool.name, arguments.arguments(payload))

@@ -99,8 +99,10 @@ class McpServer:
         spec = self.spec
         async with AsyncExitStack() as stack:
             if spec.url:
+                # The stream of notifications may rightly be silent for hours; a call has its step's timeout.
+                timeout = httpx2.Timeout(spec.timeout, read=None)
                 http = await trio.to_thread.run_sync(
-                    lambda: httpx2.AsyncClient(headers=dict(spec.headers), timeout=spec.timeout)
+                    lambda: httpx2.AsyncClient(headers=dict(spec.headers), timeout=timeout)
                 )
                 await stack.enter_async_context(http)
                 transport = streamable_http_client(spec.url, http_client=http)

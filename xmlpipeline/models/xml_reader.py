@@ -75,7 +75,8 @@ def _after_thought(text: str) -> str:
     """Some chat templates open the thought themselves, so that only its end is in the output."""
     thought, ended, rest = text.partition("</think>")
     opened_first = thought.lstrip().startswith("<think>")
-    if ended and (opened_first or not ("<think>" in thought or _is_open(thought))):
+    inside_an_element = _is_open(thought) or re.match(r"[^<]*</", rest) is not None
+    if ended and (opened_first or not ("<think>" in thought or inside_an_element)):
         return rest
     return text
 

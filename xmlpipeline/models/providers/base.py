@@ -109,8 +109,12 @@ class Draft:
         )
 
     def completion(self) -> Completion:
-        if self.stop is None:
+        if self.stop is None and (self.calls or any(self._pieces.values())):
             raise Failure("the stream ended with no finish reason")
+        if self.stop is None:
+            raise Failure(
+                "the stream ended empty, as some do when `context_window` is more than the server's"
+            )
         reasoning = _whole("".join(self._pieces["reasoning"]))
         return Completion(turn=self._turn(), stop=self.stop, reasoning=reasoning)
 
