@@ -97,12 +97,12 @@ async def test_a_bad_command_gets_an_error_and_the_socket_stays_open():
         assert rejected.value.status_code == 400
 
 
-async def test_reconnecting_while_events_flow_gives_each_once_and_in_order(tmp_path):
+async def test_reconnecting_while_events_flow_gives_each_once_and_in_order(store):
     async def inject_steadily():
         for _ in range(60):
             await server.post("/inject", DAN)
 
-    async with serving(organism(store="journal.db"), tmp_path) as server, trio.open_nursery() as nursery:
+    async with serving(organism(store=store)) as server, trio.open_nursery() as nursery:
         nursery.start_soon(inject_steadily)
         seqs = [0]
         while seqs[-1] < 300:
@@ -115,12 +115,12 @@ async def test_reconnecting_while_events_flow_gives_each_once_and_in_order(tmp_p
     assert seqs == list(range(301))
 
 
-async def test_nothing_is_lost_or_doubled_between_the_snapshot_and_the_stream(tmp_path):
+async def test_nothing_is_lost_or_doubled_between_the_snapshot_and_the_stream(store):
     async def inject_for_ever():
         while True:
             await server.organism.inject("greeter", {"name": "Dan"}, wait=0)
 
-    async with serving(organism(store="journal.db"), tmp_path) as server, trio.open_nursery() as nursery:
+    async with serving(organism(store=store)) as server, trio.open_nursery() as nursery:
         nursery.start_soon(inject_for_ever)
         for _ in range(8):
             async with server.socket() as socket:
@@ -138,14 +138,14 @@ async def test_a_seq_that_the_journal_never_had_is_a_gap_and_a_new_snapshot():
         assert (await socket.until(event="thread_created"))["seq"] == frames[2]["seq"] + 1
 
 
-async def test_the_event_stream_resumes_from_the_last_event_id_across_a_restart(tmp_path):
-    config = organism(store="journal.db")
-    async with serving(config, tmp_path) as server, server.events() as events:
+async def test_the_event_stream_resumes_from_the_last_event_id_across_a_restart(store):
+    config = organism(store=store)
+    async with serving(config) as server, server.events() as events:
         await server.inject("echo", {"text": "x"}, wait=True)
         await events.until(event="message")
         assert events.heads[-1] == {"id": "2", "event": "message"}
-    async with serving(config, tmp_path) as server:
-        path = "/api/v1/events?since=0&events=message,thread_updated"
+    async with serving(config) as server:
+        path = "/api/v1/events?since=0&events=message,error&events=thread_updated"
         async with server.events(path, headers={"Last-Event-ID": "2"}) as events:
             await events.until(event="thread_updated")
         assert (await server.http.get(path, headers={"Last-Event-ID": "x"})).status_code == 400

@@ -206,7 +206,7 @@ def _address(request: Request | Websocket) -> str:
 def _query(route: Route, request: Request | Websocket) -> dict[str, Any]:
     if route.query is None:
         return {}
-    parameters = request.args if request.query_string else {}
+    parameters = request.args.items(multi=True) if request.query_string else ()
     return {"query": route.query.read_query(parameters)}
 
 

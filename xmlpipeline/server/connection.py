@@ -19,7 +19,7 @@ from hypercorn.protocol.h11 import H11Protocol
 from hypercorn.protocol.ws_stream import WSStream
 from hypercorn.trio.task_group import TaskGroup
 from hypercorn.trio.worker_context import WorkerContext
-from hypercorn.typing import ASGIFramework, ConnectionState
+from hypercorn.typing import ASGIFramework, ConnectionState, H11SendableEvent
 from hypercorn.utils import parse_socket_addr
 
 from xmlpipeline.server.failures import log, sole_cause
@@ -50,6 +50,16 @@ class Bounds:
 
 
 class _Http1(H11Protocol):
+    _head = b""
+
+    async def _send_h11_event(self, event: H11SendableEvent) -> None:
+        """Hold a reply's headers back for its body, which follows at once: one write costs half of two."""
+        data, self._head = self._head + self.connection.send(event), b""
+        if isinstance(event, h11.Response):
+            self._head = data
+        else:
+            await self.send(RawData(data))
+
     async def _check_protocol(self, event: h11.Request) -> None:
         """Stay on HTTP/1.1 whatever the client offers: the deadlines here assume one request at a time."""
 

@@ -29,7 +29,10 @@ class KeySet:
 
     async def find(self, key_id: object) -> jwt.PyJWK | None:
         """Raises `Unavailable` where there are no keys to look among."""
-        if self._pick(key_id) is None or trio.current_time() > self._fetched + FRESH_SECONDS:
+        age = trio.current_time() - self._fetched
+        usable = self._pick(key_id) is not None and age <= STALE_SECONDS
+        # While a key can still be used, a slow provider holds up only the one request that asks it.
+        if not usable or (age > FRESH_SECONDS and not self._fetching.locked()):
             async with self._fetching:
                 if trio.current_time() > self._tried + RETRY_SECONDS:
                     await self._refresh()

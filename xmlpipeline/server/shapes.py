@@ -332,10 +332,20 @@ class Record(Shape):
         except ValueError as error:
             raise misfit(path, str(error.args[0])) from None
 
-    def read_query(self, parameters: Mapping[str, str]) -> Any:
-        """Parameters that are unknown or empty are ignored, as is usual on the web."""
-        given = {key: text for key, text in parameters.items() if text and key in self.fields}
-        return self.read({key: self.fields[key].shape.from_text(text) for key, text in given.items()}, "")
+    def read_query(self, parameters: Iterable[tuple[str, str]]) -> Any:
+        """Parameters that are unknown or empty are ignored, as is usual. A list may be repeated."""
+        given: dict[str, Any] = {}
+        for key, text in parameters:
+            if not text or key not in self.fields:
+                continue
+            value = self.fields[key].shape.from_text(text)
+            if key not in given:
+                given[key] = value
+            elif isinstance(value, list):
+                given[key] += value
+            else:
+                raise misfit(key, "is given more than once")
+        return self.read(given, "")
 
     def _unknown(self, value: dict[str, Any], path: str) -> list[Problem]:
         keys = [key for key in value if key not in self.fields][:MAX_PROBLEMS]
