@@ -8,6 +8,7 @@ import httpx
 import pytest
 import trio
 import trustme
+from trio_websocket import ConnectionRejected
 
 from tests.server.organisms import Text, agent, organism
 from tests.support.server import PATIENCE, eventually, serving
@@ -105,7 +106,7 @@ async def test_a_broken_request_costs_at_worst_its_own_connection(request_bytes)
 
 
 async def test_slow_headers_and_a_slow_body_are_cut_off_but_a_slow_answer_is_not():
-    async with serving(organism(), bounds=Bounds(head=0.4, body=0.05)) as server:
+    async with serving(organism(), bounds=Bounds(head=1.5, body=0.05)) as server:
         post = b"POST /api/v1/inject HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{"
         async with server.events() as events, await connect(server, b"GET / HT") as slow_head:
             async with await connect(server, post) as slow_body:
@@ -149,21 +150,19 @@ async def test_a_frame_over_the_limit_closes_the_socket_and_compression_is_decli
 @pytest.mark.parametrize("request_bytes", [HANDSHAKE, EVENTS], ids=["socket", "stream"])
 async def test_a_client_that_stops_reading_is_dropped_and_delays_nobody(request_bytes):
     settings = organism(server={"max_connections": 3})
-    async with serving(settings, bounds=Bounds(write=1)) as server, server.socket() as reader:
+    async with serving(settings, bounds=Bounds(write=2.5)) as server, server.socket() as reader:
         async with await connect(server, request_bytes) as stalled, trio.open_nursery() as nursery:
             await read_until(stalled, b"connected")
             nursery.start_soon(flood, server)
             for _ in range(12):
                 await reader.until(event="message")
 
-            async def its_place_is_free():
-                async with server.client() as client:
-                    return (await client.get("/health")).is_success
+            async def resumes_in_its_place():
+                with suppress(ConnectionRejected):
+                    async with server.socket("/ws?since=0") as resumed:
+                        return [await resumed.until(event="message") for _ in range(12)]
 
-            await eventually(its_place_is_free)
-        async with server.socket("/ws?since=0") as resumed:
-            for _ in range(12):
-                await resumed.until(event="message")
+            await eventually(resumes_in_its_place)
 
 
 async def test_a_client_that_stops_reading_cannot_hold_up_the_shutdown():

@@ -185,11 +185,10 @@ class Connection:
         # Shielded, because half a frame would corrupt all that follows it.
         with trio.CancelScope(shield=True) as patience:
             try:
-                patience.deadline = trio.current_time() + self._bounds.write
                 async with self._writing:
                     for start in range(0, len(data), CHUNK):
-                        await self._stream.send_all(data[start : start + CHUNK])
                         patience.deadline = trio.current_time() + self._bounds.write
+                        await self._stream.send_all(data[start : start + CHUNK])
             except _GONE:
                 self.abort()
         if patience.cancelled_caught:

@@ -87,9 +87,8 @@ def _parameters(route: Route, definitions: Definitions) -> list[dict[str, Any]]:
         if options := schema.get("anyOf"):
             # A query string has no way to spell null.
             schema["anyOf"] = [option for option in options if option != {"type": "null"}]
-        parameters.append(
-            {"name": name, "in": "query", "required": field.required, "explode": False, "schema": schema}
-        )
+        presence = {"required": field.required, "allowEmptyValue": not field.required}
+        parameters.append({"name": name, "in": "query", **presence, "explode": False, "schema": schema})
     for name, description in route.headers.items():
         parameters.append({"name": name, "in": "header", "description": description, "schema": text})
     return parameters
