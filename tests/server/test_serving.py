@@ -150,19 +150,23 @@ async def test_a_frame_over_the_limit_closes_the_socket_and_compression_is_decli
 @pytest.mark.parametrize("request_bytes", [HANDSHAKE, EVENTS], ids=["socket", "stream"])
 async def test_a_client_that_stops_reading_is_dropped_and_delays_nobody(request_bytes):
     settings = organism(server={"max_connections": 3})
-    async with serving(settings, bounds=Bounds(write=2.5)) as server, server.socket() as reader:
-        async with await connect(server, request_bytes) as stalled, trio.open_nursery() as nursery:
-            await read_until(stalled, b"connected")
-            nursery.start_soon(flood, server)
-            for _ in range(12):
-                await reader.until(event="message")
+    async with (
+        serving(settings, bounds=Bounds(write=2.5)) as server,
+        server.socket() as reader,
+        await connect(server, request_bytes) as stalled,
+        trio.open_nursery() as nursery,
+    ):
+        await read_until(stalled, b"connected")
+        nursery.start_soon(flood, server)
+        for _ in range(12):
+            await reader.until(event="message")
 
-            async def resumes_in_its_place():
-                with suppress(ConnectionRejected):
-                    async with server.socket("/ws?since=0") as resumed:
-                        return [await resumed.until(event="message") for _ in range(12)]
+        async def resumes_in_its_place():
+            with suppress(ConnectionRejected):
+                async with server.socket("/ws?since=0") as resumed:
+                    return [await resumed.until(event="message") for _ in range(12)]
 
-            await eventually(resumes_in_its_place)
+        await eventually(resumes_in_its_place)
 
 
 async def test_a_client_that_stops_reading_cannot_hold_up_the_shutdown():
