@@ -8,7 +8,10 @@ import pytest
 
 from tests.server.organisms import agent, echo, organism
 from tests.support.server import eventually, serving
+from xmlpipeline.journal import Effects
 from xmlpipeline.payloads import Secret, parse_xml, read_envelope
+from xmlpipeline.pump import Roster
+from xmlpipeline.testing import ScriptedModel, open_test_organism
 from xmlpipeline.version import __version__
 
 DAN = {"to": "greeter", "payload": {"name": "Dan"}}
@@ -284,3 +287,35 @@ async def test_secret_fields_are_masked_and_huge_numbers_stay_exact():
         messages = await server.get("/messages", xml="true")
     assert reply["replies"][0]["payload"]["number"] == 10**30 + 1
     assert "sesame" not in json.dumps([reply, messages])
+
+
+async def test_built_in_agents_are_listed_only_on_request_and_take_no_injects():
+    async with serving(organism()) as server:
+        spec = server.organism.spec
+        built_in = attrs.evolve(spec.agents[0], name="system.greeter")
+        await server.organism.pump.swap(Roster(spec, [*spec.agents, built_in]), Effects())
+        plain, full = await server.get("/agents"), await server.get("/agents", builtin="true")
+        assert full["agents"] == [*plain["agents"], await server.get("/agents/system.greeter")]
+        assert (
+            await server.http.post("/api/v1/inject", json={**DAN, "to": "system.greeter"})
+        ).status_code == 404
+
+
+async def test_usage_is_shown_by_thread_by_agent_and_in_all():
+    thinker = {"name": "thinker", "payload": {"text": "str"}, "model": "smart", "prompt": "Think."}
+    config = organism(thinker, models={"smart": {"provider": "openai", "model": "any"}})
+    async with open_test_organism(config, models={"smart": ScriptedModel("One.", "Two.")}) as running:
+        outcomes = [await running.inject("thinker", {"text": text}) for text in ("a", "b" * 400)]
+        async with serving(running) as server:
+            first, second = [(await server.get(f"/threads/{o.thread_id}"))["usage"] for o in outcomes]
+            assert [thread["usage"] for thread in (await server.get("/threads"))["threads"]] == [
+                second,
+                first,
+            ]
+            report = await server.get("/usage")
+            [row] = report.pop("breakdown")
+            assert (await server.get("/agents/thinker"))["usage"] == report
+            assert (await server.get("/agents/echo"))["usage"]["calls"] == 0
+    assert report == {key: first[key] + second[key] for key in first}
+    assert (row["agent"], row["calls"]) == ("thinker", 2)
+    assert row["total_tokens"] == row["input_tokens"] + row["output_tokens"] > 0

@@ -74,7 +74,7 @@ SPLICES += [b"0.12345678901234567890123", b"9" * 5000, b"<!DOCTYPE a>", b"\xef\x
 
 MESSAGE = {"to": "echo", "payload": {"text": "x"}, "thread_id": None}
 COMMANDS = [
-    {"cmd": "inject", **MESSAGE, "wait": False, "idempotency_key": None},
+    {"cmd": "inject", **MESSAGE, "to": "shouter", "wait": False, "idempotency_key": None},
     {"cmd": "subscribe", "threads": ["x"], "agents": ["echo"], "events": ["message"], "batch": False},
     {"cmd": "kill", "thread_id": "x", "id": 1},
     {"cmd": "pause", "agent": "hanger"},

@@ -20,7 +20,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from functools import partial
 from inspect import isawaitable
 from pathlib import Path
@@ -31,7 +31,7 @@ from trio_websocket import ConnectionClosed, wrap_client_stream
 
 import xmlpipeline
 from xmlpipeline.config import OrganismSpec, config_from_mapping, load_config
-from xmlpipeline.organism import open_organism
+from xmlpipeline.organism import Organism, open_organism
 from xmlpipeline.server import serve
 
 PATIENCE = 30
@@ -220,13 +220,13 @@ async def _plain_nursery():
 async def serving(config, directory=None, *, headers=None, tls=None, **options):
     """Serve an organism on a free port of loopback.
 
-    `config` is the path of a YAML file, an `OrganismSpec`, or a mapping whose paths start from `directory`
-    and whose store is `memory` unless it names one. `headers` go with every request of `server.http`,
-    `tls` is the client's SSL context, and `options` are for `serve`.
+    `config` is the path of a YAML file, an `OrganismSpec`, a running `Organism`, or a mapping whose paths
+    start from `directory` and whose store is `memory` unless it names one. `headers` go with every request
+    of `server.http`, `tls` is the client's SSL context, and `options` are for `serve`.
     """
     if isinstance(config, Path):
         config = load_config(config)
-    elif not isinstance(config, OrganismSpec):
+    elif not isinstance(config, OrganismSpec | Organism):
         config = config_from_mapping({"store": "memory", **config}, directory or Path(__file__).parent)
     finished = trio.Event()
 
@@ -234,7 +234,8 @@ async def serving(config, directory=None, *, headers=None, tls=None, **options):
         await serve(organism, host="127.0.0.1", port=0, task_status=task_status, **options)
         finished.set()
 
-    async with open_organism(config) as organism, _plain_nursery() as nursery:
+    opening = nullcontext(config) if isinstance(config, Organism) else open_organism(config)
+    async with opening as organism, _plain_nursery() as nursery:
         address = await nursery.start(partial(run, organism))
         server = Server(organism, address.url, tls, finished)
         async with server.client(headers=headers) as server.http:
