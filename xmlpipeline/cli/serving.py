@@ -1,0 +1,128 @@
+"""The process that `xmlpipeline run` is: an organism, its server, its log and its end."""
+
+import logging
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import attrs
+import trio
+
+from xmlpipeline.cli.banner import announce
+from xmlpipeline.cli.ending import MARGIN, Watchdog, on_stop_signal
+from xmlpipeline.cli.reloading import reload_on_save
+from xmlpipeline.cli.terminal import Exit, Failure, inert_lines
+from xmlpipeline.config import OrganismSpec
+from xmlpipeline.config.secrets import secrets_in
+from xmlpipeline.errors import Refusal
+from xmlpipeline.journal import JournalError
+from xmlpipeline.organism import Organism, open_organism
+from xmlpipeline.server import CannotServe, serve, serving
+
+log = logging.getLogger("xmlpipeline")
+
+
+@attrs.frozen
+class Options:
+    """What the command line says in place of the file."""
+
+    host: str | None
+    port: int | None
+    store: str | None
+    watch: bool
+
+
+class _LogFormat(logging.Formatter):
+    def __init__(self, redact: Callable[[str], str]) -> None:
+        super().__init__("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+        self._redact = redact
+
+    def format(self, record: logging.LogRecord) -> str:
+        # Indented, so that a line break in a payload cannot pass for the start of a record.
+        return inert_lines(self._redact(super().format(record))).replace("\n", "\n  ")
+
+
+class Process:
+    """Takes over this process's signals, logging and exit."""
+
+    def __init__(self, spec: OrganismSpec, options: Options) -> None:
+        self._first_spec = spec
+        self._options = options
+        self._organism: Organism | None = None
+        self._watchdog = Watchdog()
+        self._starting = trio.CancelScope()
+
+    @property
+    def _spec(self) -> OrganismSpec:
+        return self._organism.spec if self._organism else self._first_spec
+
+    def run(self) -> None:
+        """Returns when the organism has stopped. Raises `Failure` if it cannot start."""
+        handler = logging.StreamHandler(sys.stderr)
+        handler.setFormatter(_LogFormat(self._redact))
+        logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+        log.setLevel(logging.INFO)
+        stopped = False
+        try:
+            trio.run(self._serve)
+            stopped = True
+        except* (Refusal, JournalError, CannotServe) as group:
+            raise Failure(self._redact(_messages(group))) from None
+        finally:
+            self._watchdog.exit_code = 0 if stopped else Exit.REFUSED
+            self._watchdog.allow(2)  # Python waits at its exit for the threads that handlers started.
+
+    def _redact(self, text: str) -> str:
+        store = self._options.store or ""
+        password = store.partition("://")[2].rpartition("@")[0].partition(":")[2]
+        return self._spec.redact.including([*self._first_spec.redact.secrets, password, *secrets_in(store)])(
+            text
+        )
+
+    async def _serve(self) -> None:
+        options = self._options
+        on_stop_signal(partial(self._signalled, trio.lowlevel.current_trio_token()))
+        with self._starting:
+            await _try_address(self._spec, options.host, options.port)
+            async with (
+                open_organism(self._spec, store=options.store) as organism,
+                trio.open_nursery() as tasks,
+            ):
+                self._organism = organism
+                address = await tasks.start(partial(serve, organism, host=options.host, port=options.port))
+                if options.watch:
+                    await tasks.start(reload_on_save, organism)
+                agents = [agent for agent in organism.pump.roster.agents.values() if not agent.builtin]
+                with suppress(BrokenPipeError):  # Whoever started us may have wanted only the address.
+                    announce(organism.spec, agents, address)
+                await organism.stopping.wait()
+                self._watchdog.allow(organism.spec.grace + MARGIN)
+                log.info("Stopping. Running steps have %g s; Ctrl-C ends it at once", organism.spec.grace)
+
+    def _signalled(self, loop: trio.lowlevel.TrioToken) -> None:
+        self._watchdog.allow(self._spec.grace + MARGIN)
+        with suppress(trio.RunFinishedError):
+            loop.run_sync_soon(self._stop)
+
+    def _stop(self) -> None:
+        if self._organism is None:
+            self._starting.cancel()
+        else:
+            self._organism.stop()
+
+
+async def _try_address(spec: OrganismSpec, host: str | None, port: int | None) -> None:
+    """Raise what `serve` would, before opening the organism sets journalled work going."""
+    if port is None:
+        port = serving._default_port() if spec.server.port is None else spec.server.port
+    if spec.server.tls:
+        await trio.to_thread.run_sync(serving._tls_context, spec.server.tls)
+    host = host or spec.server.host or serving.DEFAULT_HOST
+    (await serving._bound_socket(host, port, protected=spec.auth is not None)).close()
+
+
+def _messages(error: BaseException) -> str:
+    if isinstance(error, BaseExceptionGroup):
+        return "\n".join(_messages(each) for each in error.exceptions)
+    return str(error)

@@ -1,0 +1,68 @@
+"""Everything that the command line prints goes through here, so that other people's text stays text."""
+
+import enum
+import json
+import re
+import shutil
+import sys
+from collections.abc import Iterable, Sequence
+
+import click
+
+# Controls, line separators, the marks that reorder a line, and lone surrogates.
+_ACTIVE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+class Exit(enum.IntEnum):
+    """The exit codes, beside 0."""
+
+    REFUSED = 1
+    USAGE = 2
+    UNREACHABLE = 3
+    DENIED = 4
+    THREAD_FAILED = 5
+    STILL_ACTIVE = 6
+    INTERRUPTED = 130
+
+
+class Failure(click.ClickException):
+    """An expected failure: click prints the message, and no traceback."""
+
+    def __init__(self, message: str, code: Exit = Exit.REFUSED) -> None:
+        super().__init__(inert_lines(message))
+        self.exit_code = code
+
+
+def inert(text: str) -> str:
+    """One line, with whatever a terminal would act on spelt as JSON spells it. JSON text stays valid."""
+    return _ACTIVE.sub(lambda found: json.dumps(found[0]).strip('"').replace("\x7f", "\\u007f"), text)
+
+
+def inert_lines(text: str) -> str:
+    return "\n".join(inert(line) for line in text.split("\n"))
+
+
+def say(line: str = "") -> None:
+    click.echo(inert(line))
+
+
+def note(line: str) -> None:
+    """For the person, where standard output may be going to a program."""
+    click.echo(inert(line), err=True)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """At a terminal the last column wraps. In a pipe, a row is a line."""
+    from rich.cells import cell_len
+    from rich.console import Console
+    from rich.text import Text
+
+    lines = [[inert(str(cell)) for cell in row] for row in (headings, *rows)]
+    widths = [max(cell_len(line[column]) for line in lines) + 2 for column in range(len(headings) - 1)]
+    room = shutil.get_terminal_size().columns - sum(widths)
+    wrapping = Console() if sys.stdout.isatty() and room >= 20 else None
+    for number, (*cells, last) in enumerate(lines):
+        start = "".join(c + " " * (width - cell_len(c)) for c, width in zip(cells, widths, strict=True))
+        if wrapping is not None:
+            last = ("\n" + " " * sum(widths)).join(part.plain for part in Text(last).wrap(wrapping, room))
+        click.secho((start + last).rstrip(), bold=True if number == 0 else None)
