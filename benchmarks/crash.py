@@ -1,0 +1,189 @@
+"""Kills a server at random moments under steady injects, then checks its whole history.
+
+python -m benchmarks.crash --kills 100 --injects 20000
+"""
+
+import argparse
+import itertools
+import random
+import sys
+import tempfile
+from collections import Counter, defaultdict
+from collections.abc import Awaitable, Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import httpx
+import trio
+
+from benchmarks.server import Server
+
+CLIENTS = 16
+LONGEST_CONVERSATION = 6
+PATIENCE = 120.0
+"""Seconds that an inject may go unacknowledged, and that the last threads may take to end."""
+
+ROUTES = Counter(
+    [
+        ("console", "front"), ("front", "worker"), ("worker", "console"), ("worker", "audit"),
+        ("worker", "counter/l"), ("counter/l", "worker"), ("worker", "counter/r"), ("counter/r", "worker"),
+        ("audit", "console"),
+    ]
+)  # fmt: skip
+"""The messages that one inject must cause."""
+
+
+@attrs.frozen
+class Ack:
+    number: int
+    message_id: str
+
+
+@attrs.define
+class Load:
+    """Clients that repeat each inject, under its idempotency key, until one of the servers acknowledges it."""
+
+    urls: Sequence[str]
+    chance: random.Random
+    threads: dict[str, list[Ack]] = attrs.field(factory=lambda: defaultdict(list))
+    acknowledged: int = 0
+    enough: bool = False
+    _numbers: "itertools.count[int]" = attrs.field(factory=itertools.count)
+
+    async def converse(self, http: httpx.AsyncClient) -> None:
+        while not self.enough:
+            thread_id = None
+            for _ in range(self.chance.randint(1, LONGEST_CONVERSATION)):
+                number = next(self._numbers)
+                answer = await self._inject(http, number, thread_id)
+                thread_id = answer["thread_id"]
+                self.threads[thread_id].append(Ack(number, answer["message_id"]))
+                self.acknowledged += 1
+
+    async def _inject(self, http: httpx.AsyncClient, number: int, thread_id: str | None) -> Any:
+        body = {"to": "front", "payload": {"number": number}, "thread_id": thread_id}
+        with trio.fail_after(PATIENCE):
+            while True:
+                url = f"{self.chance.choice(self.urls)}/api/v1/inject"
+                try:
+                    response = await http.post(url, json=body, headers={"Idempotency-Key": str(number)})
+                    if response.status_code != 503:
+                        return response.raise_for_status().json()
+                except httpx.TransportError:
+                    pass
+                await trio.sleep(0.1)
+
+
+@attrs.frozen
+class Report:
+    disruptions: int
+    acknowledged: int
+    threads: int
+    messages: int
+    interrupted: int
+    """Messages from steps that were not on their first attempt."""
+    faults: list[str]
+
+
+def faults_in(acks: Sequence[Ack], thread: dict[str, Any]) -> list[str]:
+    """What is wrong with one thread, given the injects that were acknowledged for it, in order."""
+    faults = [] if thread["status"] == "completed" else [f"it is {thread['status']}: {thread['error']}"]
+    by_number = defaultdict(list)
+    for message in thread["messages"]:
+        by_number[message["payload"]["number"]].append(message)
+    if strays := by_number.keys() - {ack.number for ack in acks}:
+        faults.append(f"it holds injects that were not acknowledged for it: {sorted(strays)}")
+    for place, ack in enumerate(acks, 1):
+        messages = by_number[ack.number]
+        if ack.message_id not in [message["id"] for message in messages]:
+            faults.append(f"inject {ack.number} is lost")
+        if (routes := Counter((m["from"], m["to"]) for m in messages)) != ROUTES:
+            faults.append(f"inject {ack.number} lacks {ROUTES - routes} and has too many of {routes - ROUTES}")
+        if (counts := {n for m in messages for n in m["payload"]["counts"]}) != {place}:
+            faults.append(f"inject {ack.number} is number {place} of its thread, but was counted as {counts}")
+        if len({m["payload"]["token"] for m in messages} - {""}) != 1:
+            faults.append(f"inject {ack.number} got more than one result from once")
+    return [f"thread {thread['id']}: {fault}" for fault in faults]
+
+
+async def audit(http: httpx.AsyncClient, url: str, load: Load) -> tuple[list[dict[str, Any]], list[str]]:
+    """Every thread's messages, and what is wrong."""
+
+    async def get(path: str) -> Any:
+        return (await http.get(f"{url}/api/v1{path}", timeout=PATIENCE)).raise_for_status().json()
+
+    with trio.move_on_after(PATIENCE):
+        while (await get("/organism"))["active_threads"]:  # noqa: ASYNC110 (another process)
+            await trio.sleep(0.1)
+    messages, faults = [], []
+    for thread_id, acks in load.threads.items():
+        thread = await get(f"/threads/{thread_id}")
+        messages += thread["messages"]
+        faults += faults_in(acks, thread)
+    if (stored := (await get("/threads?limit=1"))["total"]) != len(load.threads):
+        faults.append(f"{stored} threads are stored, and {len(load.threads)} were acknowledged")
+    if (stored := (await get("/messages?limit=1"))["total"]) != len(messages):
+        faults.append(f"{stored} messages are stored, and the threads hold {len(messages)}")
+    return messages, faults
+
+
+async def endure(
+    urls: Sequence[str], disrupt: Callable[[], Awaitable[None]], times: int, injects: int, seed: int
+) -> Report:
+    """Disrupt at least `times` times, and until `injects` are acknowledged. `disrupt` leaves all running."""
+    load, disruptions = Load(urls, random.Random(seed)), 0
+    async with httpx.AsyncClient(trust_env=False, verify=False, timeout=5) as http:
+        async with trio.open_nursery() as clients:
+            for _ in range(CLIENTS):
+                clients.start_soon(load.converse, http)
+            while disruptions < times or load.acknowledged < injects:
+                await disrupt()
+                disruptions += 1
+            load.enough = True
+        messages, faults = await audit(http, urls[0], load)
+    interrupted = sum(m["payload"]["attempt"] > 1 for m in messages)
+    return Report(disruptions, load.acknowledged, len(load.threads), len(messages), interrupted, faults)
+
+
+async def kill_one_server(store: str, kills: int, injects: int, seed: int) -> Report:
+    chance = random.Random(seed)
+
+    async def kill() -> None:
+        await trio.sleep(chance.uniform(0.1, 1.5))
+        server.kill()
+        if chance.random() < 0.2:  # And once more, while it is starting or recovering.
+            server.spawn()
+            await trio.sleep(chance.uniform(0.3, 1.0))
+            server.kill()
+        await trio.to_thread.run_sync(server.start)
+
+    with Server.of("crash", store) as server:
+        return await endure([server.url], kill, kills, injects, seed)
+
+
+def show(report: Report) -> int:
+    """Print it, and return the exit code."""
+    print(
+        f"{report.disruptions} disruptions, {report.acknowledged} acknowledged injects, "
+        f"{report.threads} threads, {report.messages} messages, "
+        f"{report.interrupted} from steps that were run again: {len(report.faults)} faults"
+    )
+    for fault in report.faults[:20]:
+        print(f"  {fault}")
+    return 1 if report.faults else 0
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=100)
+    parser.add_argument("--injects", type=int, default=20_000)
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        store = str(Path(folder, "crash.db"))
+        return show(trio.run(kill_one_server, store, options.kills, options.injects, options.seed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
