@@ -42,7 +42,7 @@ class Ack:
 
 @attrs.define
 class Load:
-    """Clients that repeat each inject, under its idempotency key, until one of the servers acknowledges it."""
+    """Clients that repeat each inject, under its idempotency key, until a server acknowledges it."""
 
     urls: Sequence[str]
     chance: random.Random
@@ -99,7 +99,9 @@ def faults_in(acks: Sequence[Ack], thread: dict[str, Any]) -> list[str]:
         if ack.message_id not in [message["id"] for message in messages]:
             faults.append(f"inject {ack.number} is lost")
         if (routes := Counter((m["from"], m["to"]) for m in messages)) != ROUTES:
-            faults.append(f"inject {ack.number} lacks {ROUTES - routes} and has too many of {routes - ROUTES}")
+            faults.append(
+                f"inject {ack.number} lacks {ROUTES - routes} and has too many of {routes - ROUTES}"
+            )
         if (counts := {n for m in messages for n in m["payload"]["counts"]}) != {place}:
             faults.append(f"inject {ack.number} is number {place} of its thread, but was counted as {counts}")
         if len({m["payload"]["token"] for m in messages} - {""}) != 1:

@@ -115,7 +115,9 @@ def test_pauses_queues_answered_asks_and_idempotency_keys_outlive_sigkill(server
 def test_a_message_that_kills_the_process_is_a_dead_letter_after_three_starts_and_alone(server, tmp_path):
     post(server, "/agents/fragile/pause")
     batch = [message("fragile", "before"), message("via", "poison"), message("fragile", "after")]
-    before, poisoned, after = (m["thread_id"] for m in post(server, "/inject/batch", {"messages": batch})["messages"])
+    before, poisoned, after = (
+        m["thread_id"] for m in post(server, "/inject/batch", {"messages": batch})["messages"]
+    )
     until(lambda: get(server, "/agents/fragile")["queue_depth"] == 3)
     with contextlib.suppress(httpx.TransportError):
         post(server, "/agents/fragile/resume")
@@ -123,7 +125,10 @@ def test_a_message_that_kills_the_process_is_a_dead_letter_after_three_starts_an
 
     command = [sys.executable, "-m", "xmlpipeline", "run", "--port", "0", "--store", server.store]
     for _ in range(2):
-        assert subprocess.run(command, cwd=tmp_path, env=ENVIRONMENT, timeout=60, capture_output=True).returncode == 1
+        assert (
+            subprocess.run(command, cwd=tmp_path, env=ENVIRONMENT, timeout=60, capture_output=True).returncode
+            == 1
+        )
         (tmp_path / "release").touch()  # The others were running at two of the deaths.
     server.start()
 
@@ -134,7 +139,9 @@ def test_a_message_that_kills_the_process_is_a_dead_letter_after_three_starts_an
 
 def test_a_second_server_on_the_same_file_refuses_to_start_and_says_why(server, tmp_path):
     command = [sys.executable, "-m", "xmlpipeline", "run", "--port", "0", "--store", server.store]
-    second = subprocess.run(command, cwd=tmp_path, env=ENVIRONMENT, timeout=60, capture_output=True, text=True)
+    second = subprocess.run(
+        command, cwd=tmp_path, env=ENVIRONMENT, timeout=60, capture_output=True, text=True
+    )
     assert second.returncode != 0
     assert "in use by another process" in second.stderr
     assert "Traceback" not in second.stderr
