@@ -43,7 +43,10 @@ class Bench:
             for name, measure in measures.items():
                 with tempfile.TemporaryDirectory() as folder:
                     runs[name].append(measure(Path(folder)))
-        return {name: {k: statistics.median(run[k] for run in all_) for k in all_[0]} for name, all_ in runs.items()}
+        return {
+            name: {k: statistics.median(run[k] for run in all_) for k in all_[0]}
+            for name, all_ in runs.items()
+        }
 
     def peer(self, name: str, size: int) -> Callable[[Path], Figures]:
         return lambda folder: _figures(self.peers_python, "benchmarks/peers.py", name, size)
@@ -74,7 +77,9 @@ def relay(bench: Bench) -> Iterator[Line]:
     rate = m["ours"]["rate"]
     yield ratio("Relay : autogen-core in memory", rate, m["autogen"]["rate"], "/s", least=2)
     yield ratio("Relay : LangGraph on SQLite", rate, m["langgraph"]["rate"], "/s", least=30)
-    yield ratio("One conversation : LangGraph's", m["single"]["latency"], m["langgraph"]["latency"], "ms", most=1 / 3)
+    yield ratio(
+        "One conversation : LangGraph's", m["single"]["latency"], m["langgraph"]["latency"], "ms", most=1 / 3
+    )
     yield ratio("POST /inject/batch : the relay", m["batch"]["rate"], rate, "/s", least=0.7)
 
 
@@ -85,28 +90,40 @@ def inject(bench: Bench) -> Iterator[Line]:
 
 def watchers(bench: Bench) -> Iterator[Line]:
     m = bench.medians(ours=lambda folder: api.watchers(folder, 100, 10))["ours"]
-    yield Line("100 watchers, none losing an event: p99 in ms", f"at {m['rate']:,.0f} /s", m["p99"] * 1e3, most=250)
+    yield Line(
+        "100 watchers, none losing an event: p99 in ms", f"at {m['rate']:,.0f} /s", m["p99"] * 1e3, most=250
+    )
 
 
 def waiting(bench: Bench) -> Iterator[Line]:
     m = bench.medians(ours=ours("waiting", 10_000))["ours"]
-    yield Line("10,000 waiting threads: KB each", f"{m['idle_cpu']:.2%} of a core", m["bytes_each"] / 1e3, most=30)
+    yield Line(
+        "10,000 waiting threads: KB each", f"{m['idle_cpu']:.2%} of a core", m["bytes_each"] / 1e3, most=30
+    )
 
 
 def million(bench: Bench) -> Iterator[Line]:
     with tempfile.TemporaryDirectory() as folder:
         m = ours("endurance", 1_000_020)(Path(folder))
-        yield ratio("Rate at 1,000,000 messages : at 100,000", m["last_rate"], m["first_rate"], "/s", least=0.85)
-        yield ratio("Memory at 1,000,000 messages : at 100,000", m["last_bytes"], m["first_bytes"], "MB", most=1.15)
+        yield ratio(
+            "Rate at 1,000,000 messages : at 100,000", m["last_rate"], m["first_rate"], "/s", least=0.85
+        )
+        yield ratio(
+            "Memory at 1,000,000 messages : at 100,000", m["last_bytes"], m["first_bytes"], "MB", most=1.15
+        )
         times = bench.medians(
-            small=lambda _: api.stored(Path(folder, "small.db")), large=lambda _: api.stored(Path(folder, "large.db"))
+            small=lambda _: api.stored(Path(folder, "small.db")),
+            large=lambda _: api.stored(Path(folder, "large.db")),
         )
     for what, small in times["small"].items():
         yield ratio(f"1,000,000 : 100,000  {what}", times["large"][what], small, "ms", most=2)
 
 
 def size(bench: Bench) -> Iterator[Line]:
-    for what, name, small in [("1 MB payload : 100 KB", "payload", 100_000), ("1,000 agents : 100", "agents", 100)]:
+    for what, name, small in [
+        ("1 MB payload : 100 KB", "payload", 100_000),
+        ("1,000 agents : 100", "agents", 100),
+    ]:
         m = bench.medians(small=ours(name, small), large=ours(name, 10 * small))
         yield ratio(what, m["large"]["seconds"], m["small"]["seconds"], "ms", most=12)
 
@@ -119,7 +136,9 @@ GROUPS: Mapping[str, Callable[[Bench], Iterator[Line]]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; by default all")
-    parser.add_argument("--peers-python", default=sys.executable, help="a Python that has peers.txt installed")
+    parser.add_argument(
+        "--peers-python", default=sys.executable, help="a Python that has peers.txt installed"
+    )
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     if unknown := set(options.groups) - set(GROUPS):

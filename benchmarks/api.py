@@ -36,13 +36,17 @@ class Connection:
 
     async def post(self, path: str, body: object) -> None:
         data = orjson.dumps(body)
-        await self._stream.send_all(f"POST {path} {self._head}Content-Length: {len(data)}\r\n\r\n".encode() + data)
+        await self._stream.send_all(
+            f"POST {path} {self._head}Content-Length: {len(data)}\r\n\r\n".encode() + data
+        )
         answer = b""
         while True:
             answer += (more := await self._stream.receive_some())
             assert more, "the server closed the connection"
             head, _, content = answer.partition(b"\r\n\r\n")
-            if (length := re.search(rb"content-length: (\d+)\r", head + b"\r")) and len(content) == int(length[1]):
+            if (length := re.search(rb"content-length: (\d+)\r", head + b"\r")) and len(content) == int(
+                length[1]
+            ):
                 assert head.startswith(b"HTTP/1.1 200"), answer
                 return
 
@@ -118,7 +122,9 @@ async def _watchers(server: Server, count: int, seconds: int) -> Figures:
     rounds, delays = seconds * 1000 // 30, Counter[int]()  # Ten conversations every 30 ms.
 
     async def watcher(task_status: trio.TaskStatus[None]) -> None:
-        async with open_websocket("127.0.0.1", server.port, "/ws", use_ssl=False, max_message_size=2**26) as socket:
+        async with open_websocket(
+            "127.0.0.1", server.port, "/ws", use_ssl=False, max_message_size=2**26
+        ) as socket:
             await socket.get_message()
             await socket.send_message('{"cmd": "subscribe", "batch": true}')
             await socket.get_message()

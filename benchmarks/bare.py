@@ -1,4 +1,4 @@
-"""A Quart-trio route that reads JSON and answers, and does nothing else: the most that POST /inject could do."""
+"""A Quart-trio route that only reads JSON and answers: the most that POST /inject could do."""
 
 import sys
 from functools import partial

@@ -72,7 +72,9 @@ async def one_at_a_time(organism: Organism, conversations: int, padding: str = "
     times = []
     for number in range(conversations):
         started = time.perf_counter()
-        thread = await organism.pump.finished((await organism.pump.inject(hop(number, padding=padding))).thread_id)
+        thread = await organism.pump.finished(
+            (await organism.pump.inject(hop(number, padding=padding))).thread_id
+        )
         times.append(time.perf_counter() - started)
         assert (thread.status, thread.message_count) == ("completed", 3)
     return statistics.median(times)
@@ -92,7 +94,9 @@ async def waiting(folder: Path, threads: int) -> Figures:
     async with relay_organism(folder / "relay.db") as organism:
         before, receipts = resident_bytes(), []
         for start in range(0, threads, BATCH):
-            receipts += await organism.pump.inject_all([hop(n, "waiter") for n in range(start, start + BATCH)])
+            receipts += await organism.pump.inject_all(
+                [hop(n, "waiter") for n in range(start, start + BATCH)]
+            )
             while not await organism.journal.waits(receipts[-1].thread_id):  # noqa: ASYNC110
                 await trio.sleep(0.01)
         each = (resident_bytes() - before) / threads
@@ -131,7 +135,12 @@ async def agents(folder: Path, count: int) -> Figures:
     (folder / "plain.py").write_text("async def answer(payload, ctx):\n    return {'text': ctx.name}\n")
     names = [f"agent-{n}" for n in range(count)]
     declared = [
-        {"name": name, "payload": {"text": "str", f"extra{n}": "int?"}, "handler": "plain.answer", "peers": [names[n - 1]]}
+        {
+            "name": name,
+            "payload": {"text": "str", f"extra{n}": "int?"},
+            "handler": "plain.answer",
+            "peers": [names[n - 1]],
+        }
         for n, name in enumerate(names)
     ]
     (folder / "organism.yaml").write_text(yaml.safe_dump({"agents": declared}))

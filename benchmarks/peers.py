@@ -74,7 +74,11 @@ def graph(checkpointer: Any) -> Any:
 
     builder = StateGraph(State)
     builder.add_sequence(
-        [("first", lambda s: {"text": s["text"] + "a"}), ("second", lambda s: {"text": s["text"] + "b"}), third]
+        [
+            ("first", lambda s: {"text": s["text"] + "a"}),
+            ("second", lambda s: {"text": s["text"] + "b"}),
+            third,
+        ]
     )
     return builder.add_edge(START, "first").compile(checkpointer=checkpointer)
 
