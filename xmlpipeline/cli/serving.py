@@ -18,7 +18,7 @@ from xmlpipeline.config.secrets import secrets_in
 from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import JournalError
 from xmlpipeline.organism import Organism, open_organism
-from xmlpipeline.server import CannotServe, serve, serving
+from xmlpipeline.server import CannotServe, check_address, serve
 
 log = logging.getLogger("xmlpipeline")
 
@@ -84,7 +84,7 @@ class Process:
         options = self._options
         on_stop_signal(partial(self._signalled, trio.lowlevel.current_trio_token()))
         with self._starting:
-            await _try_address(self._spec, options.host, options.port)
+            await check_address(self._spec, options.host, options.port)
             async with (
                 open_organism(self._spec, store=options.store) as organism,
                 trio.open_nursery() as tasks,
@@ -110,16 +110,6 @@ class Process:
             self._starting.cancel()
         else:
             self._organism.stop()
-
-
-async def _try_address(spec: OrganismSpec, host: str | None, port: int | None) -> None:
-    """Raise what `serve` would, before opening the organism sets journalled work going."""
-    if port is None:
-        port = serving._default_port() if spec.server.port is None else spec.server.port
-    if spec.server.tls:
-        await trio.to_thread.run_sync(serving._tls_context, spec.server.tls)
-    host = host or spec.server.host or serving.DEFAULT_HOST
-    (await serving._bound_socket(host, port, protected=spec.auth is not None)).close()
 
 
 def _messages(error: BaseException) -> str:

@@ -1,5 +1,5 @@
 """The HTTP, WebSocket and event-stream face of an organism."""
 
-from xmlpipeline.server.serving import Address, CannotServe, serve
+from xmlpipeline.server.serving import Address, CannotServe, check_address, serve
 
-__all__ = ["Address", "CannotServe", "serve"]
+__all__ = ["Address", "CannotServe", "check_address", "serve"]

@@ -12,7 +12,7 @@ import trio
 from hypercorn.config import Config
 from hypercorn.trio.worker_context import WorkerContext
 
-from xmlpipeline.config.serving import Tls
+from xmlpipeline.config import OrganismSpec, Tls
 from xmlpipeline.organism import Organism
 from xmlpipeline.server.access import Gate
 from xmlpipeline.server.apis import APIS
@@ -59,12 +59,8 @@ async def serve(
     A `host` or `port` left out comes from the organism's `server` section, or is the default.
     Raises `CannotServe` before it listens. After that, nothing that a client does can make it raise.
     """
-    settings = organism.spec.server
-    host = host or settings.host or DEFAULT_HOST
-    if port is None:
-        port = _default_port() if settings.port is None else settings.port
-    tls = await trio.to_thread.run_sync(_tls_context, settings.tls) if settings.tls else None
-    with await _bound_socket(host, port, protected=organism.spec.auth is not None) as listening:
+    host, tls, listening = await _prepare(organism.spec, host, port)
+    with listening:
         bound_host, bound_port = listening.getsockname()[:2]
         gate = Gate(lambda: organism.spec, loopback=is_loopback(bound_host))
         bounds = bounds or Bounds()
@@ -72,6 +68,24 @@ async def serve(
         listening.listen(socket.SOMAXCONN)
         task_status.started(Address(host, bound_port, tls is not None))
         await server.run(trio.SocketListener(listening))
+
+
+async def check_address(spec: OrganismSpec, host: str | None, port: int | None) -> None:
+    """Raise what `serve` would, before opening the organism sets journalled work going."""
+    _, _, bound = await _prepare(spec, host, port)
+    bound.close()
+
+
+async def _prepare(
+    spec: OrganismSpec, host: str | None, port: int | None
+) -> tuple[str, ssl.SSLContext | None, trio.socket.SocketType]:
+    """The host, the TLS context, and a socket that is bound but not yet listening."""
+    settings = spec.server
+    host = host or settings.host or DEFAULT_HOST
+    if port is None:
+        port = _default_port() if settings.port is None else settings.port
+    tls = await trio.to_thread.run_sync(_tls_context, settings.tls) if settings.tls else None
+    return host, tls, await _bound_socket(host, port, protected=spec.auth is not None)
 
 
 def _default_port() -> int:
