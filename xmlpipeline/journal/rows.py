@@ -132,6 +132,21 @@ class Thread:
 
 
 @attrs.frozen
+class Node:
+    """A process that serves the organism."""
+
+    name: str
+    started_at: int
+    seen_at: int
+    digest: str
+    """Of its config, schemas and handlers."""
+    threads: int
+    """How many active threads it has."""
+    here: bool
+    """Whether it is the one that was asked."""
+
+
+@attrs.frozen
 class Record:
     """A document kept for a built-in agent, unique by kind and id.
 

@@ -8,7 +8,7 @@ import attrs
 import trio
 
 from xmlpipeline.config.specs import CONSOLE
-from xmlpipeline.errors import Conflict, Full, Invalid, Malformed, Problem, Refusal
+from xmlpipeline.errors import Conflict, Full, Invalid, Malformed, NotFound, Problem, Refusal
 from xmlpipeline.journal import Effects, Message, Record, agent_of, new_id
 from xmlpipeline.pump.engine import Engine
 from xmlpipeline.pump.roster import LONGEST_KEY, Parcel, Roster
@@ -27,6 +27,8 @@ class Injection:
     """The thread to add it to; None for a new one."""
     new_thread_id: str | None = None
     """The id for the new thread, from `new_id`, where records must name it beforehand."""
+    node: str | None = None
+    """The name of the one node that may ever run the new thread. `NotFound` unless it is running."""
 
 
 @attrs.frozen
@@ -93,6 +95,9 @@ async def _commit(
     idempotency: tuple[str, str] | None,
 ) -> list[Receipt]:
     ledger = engine.ledger
+    for injection in injections:
+        if injection.node not in (None, ledger.node):
+            raise NotFound(f"no node named {injection.node!r} is running")
     async with engine.holding([i.thread_id for i in injections if i.thread_id is not None]) as threads:
         for thread in threads.values():
             if thread.outcome == "killed":

@@ -9,7 +9,7 @@ from functools import partial
 import trio
 
 from xmlpipeline.errors import Malformed, NotFound, TooLarge, Unavailable
-from xmlpipeline.journal import Effects, Journal, JournalError, Thread
+from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread, now
 from xmlpipeline.pump import inject, recovery, retention, steering
 from xmlpipeline.pump.engine import Engine
 from xmlpipeline.pump.hub import EVERYTHING, Filter, Hub, Watcher
@@ -34,6 +34,7 @@ class StreamPump:
         self.journal = journal
         self.roster = roster
         self.node = node
+        self._started_at = now()
         self._hub = Hub(journal)
         self._engine = Engine(journal, self._hub, roster, node)
         self._trouble: str | None = "the organism has not started"
@@ -188,6 +189,11 @@ class StreamPump:
         batch.apply(effects)
         with trio.CancelScope(shield=True):  # A caller's `exclusive` must outlast the commit.
             await batch.committed()
+
+    async def nodes(self) -> list[Node]:
+        """The nodes that are running, by name. This one is called `node`."""
+        threads = (await self.journal.totals()).active_threads
+        return [Node(self.node, self._started_at, now(), self.roster.spec.digest, threads, here=True)]
 
     def status(self, name: str) -> AgentStatus:
         return self._engine.lane(self.roster.find(name).name).status
