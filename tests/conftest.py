@@ -1,7 +1,25 @@
 import pytest
 
+from tests.support.postgres import running_postgres
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with running_postgres() as server:
+        yield server
+
 
 @pytest.fixture
-def store(tmp_path):
-    """A fresh store on disk, which outlives an organism."""
+def sqlite_store(tmp_path):
     return str(tmp_path / "journal.db")
+
+
+@pytest.fixture
+def postgres_store(postgres):
+    return postgres.new_store()
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def store(request):
+    """A fresh store, which outlives an organism. The test runs once on each database."""
+    return request.getfixturevalue(f"{request.param}_store")

@@ -55,7 +55,7 @@ class Committer:
     async def _commit(self, on_commit: Callable[[Batch], None]) -> None:
         batch = self._writing = self.batch
         self._open = None
-        await self._driver.write(Write(batch))
+        await self._driver.write(Write(batch, self._driver.skew))
         self._writing = None
         batch.end()
         on_commit(batch)

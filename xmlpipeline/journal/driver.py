@@ -1,6 +1,8 @@
 """What the journal needs of a database. Its SQL is the subset that SQLite and PostgreSQL share."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractAsyncContextManager
 from itertools import chain
 from typing import Any, Protocol, TypeVar
 
@@ -8,6 +10,7 @@ from xmlpipeline.errors import Unavailable
 
 T = TypeVar("T")
 Row = Sequence[Any]
+Listener = Callable[[], Awaitable[list[str]]]
 
 ROWS_PER_STATEMENT = 512
 
@@ -21,16 +24,53 @@ class Connection(Protocol):
         """Run one statement, whose parameters are written `?`."""
 
 
-class Driver(Protocol):
+class Remote(ABC):
+    """A connection across a network, which sizes for itself what it sends and fetches at a time."""
+
+    @abstractmethod
+    def insert(self, sql: str, rows: Sequence[Row]) -> None: ...
+
+    @abstractmethod
+    def stream(self, sql: str, parameters: Sequence[Any]) -> Iterator[Row]: ...
+
+
+class Driver(ABC):
     """Runs blocking work off the event loop, and reports any fault of the database as `JournalError`."""
 
+    skew = 0
+    """How many microseconds the database's clock is ahead of this machine's."""
+
+    @abstractmethod
     async def read(self, work: Callable[[Connection], T]) -> T:
         """Run `work` on one snapshot, without waiting for writers."""
 
+    @abstractmethod
     async def write(self, work: Callable[[Connection], T]) -> T:
         """Run `work` as one transaction, which is on disk when this returns."""
 
+    @abstractmethod
     async def aclose(self) -> None: ...
+
+
+class SharedDriver(Driver):
+    """The driver of a database that many nodes use at once."""
+
+    tag: str
+    """The name under which the database lists this process's connections."""
+    channel: str
+    """Where to NOTIFY the nodes of this journal."""
+
+    @abstractmethod
+    async def prepare(self) -> None:
+        """Make or migrate the journal. Any number of nodes may do so at once."""
+
+    @abstractmethod
+    async def aside(self, work: Callable[[Connection], T]) -> T:
+        """`write` that does not queue behind commits. `work` may be run twice."""
+
+    @abstractmethod
+    def listen(self) -> AbstractAsyncContextManager[Listener]:
+        """A function that waits for the next notifications. It raises rather than miss one."""
 
 
 def one(db: Connection, sql: str, parameters: Sequence[Any] = ()) -> Row | None:
@@ -58,9 +98,17 @@ def insert(db: Connection, sql: str, rows: Sequence[Row]) -> None:
 
     Many rows go in a statement: `executemany` would take the GIL back from the event loop for each one.
     """
+    if isinstance(db, Remote):
+        db.insert(sql, rows)
+        return
     for chunk in chunks(rows):
         values = ",".join([marks(len(chunk[0]))] * len(chunk))
         db.execute(sql.format(rows=values), list(chain.from_iterable(chunk)))
+
+
+def stream(db: Connection, sql: str, parameters: Sequence[Any]) -> Iterable[Row]:
+    """Rows that may be large, fetched as they are wanted."""
+    return db.stream(sql, parameters) if isinstance(db, Remote) else db.execute(sql, parameters)
 
 
 def among(db: Connection, sql: str, keys: Sequence[Any]) -> Iterator[Row]:

@@ -10,8 +10,8 @@ import trio
 
 from xmlpipeline.journal import lists, reads, removal
 from xmlpipeline.journal.committer import Committer
-from xmlpipeline.journal.driver import Connection, Driver
-from xmlpipeline.journal.rows import Event, Message, Page, Query, Record, StoredThread, Thread, Usage
+from xmlpipeline.journal.driver import Connection, Driver, JournalError, SharedDriver
+from xmlpipeline.journal.rows import Event, Message, Page, Query, Record, StoredThread, Thread, Usage, now
 from xmlpipeline.journal.sqlite import FileDriver, MemoryDriver
 
 P = ParamSpec("P")
@@ -24,6 +24,15 @@ class Journal:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._locks: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()
+
+    @property
+    def shared(self) -> SharedDriver | None:
+        """The driver, if other nodes may be using the same database."""
+        return self._driver if isinstance(self._driver, SharedDriver) else None
+
+    def now(self) -> int:
+        """The time by the database's clock, on which all nodes agree."""
+        return now() + self._driver.skew
 
     def committer(self) -> Committer:
         return Committer(self._driver)
@@ -127,11 +136,22 @@ def _storable(key: str) -> bool:
 
 @asynccontextmanager
 async def open_journal(store: str) -> AsyncIterator[Journal]:
-    """Open `memory` or a SQLite file, making it or migrating it as needed."""
-    driver: Driver
-    driver = MemoryDriver() if store == "memory" else await trio.to_thread.run_sync(FileDriver, Path(store))
+    """Open `memory`, a SQLite file or a `postgresql://` URL, making or migrating the journal as needed."""
+    driver = MemoryDriver() if store == "memory" else await trio.to_thread.run_sync(_driver_for, store)
     try:
+        if isinstance(driver, SharedDriver):
+            await driver.prepare()
         yield Journal(driver)
     finally:
         with trio.CancelScope(shield=True):
             await driver.aclose()
+
+
+def _driver_for(store: str) -> Driver:
+    if not store.startswith("postgresql://"):
+        return FileDriver(Path(store))
+    try:
+        from xmlpipeline.journal.postgres import PostgresDriver
+    except ImportError:
+        raise JournalError("a PostgreSQL store needs psycopg: pip install 'xmlpipeline[postgres]'") from None
+    return PostgresDriver(store)

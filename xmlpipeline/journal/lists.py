@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 
 from xmlpipeline.journal import reads
-from xmlpipeline.journal.driver import Connection, number, one
+from xmlpipeline.journal.driver import Connection, number, one, stream
 from xmlpipeline.journal.reads import NOT_DONE, THREAD_COLUMNS, WITH_PROGRESS, message_columns, to_message
 from xmlpipeline.journal.rows import Message, Page, Query, Thread
 
@@ -121,7 +121,7 @@ def thread_messages(db: Connection, thread_id: str, query: Query, xml: bool) -> 
 
 def _message_page(db: Connection, where: _Where, order: str, query: Query, xml: bool) -> list[Message]:
     sql = f"{message_columns(xml)} FROM {where.sql} ORDER BY {order} LIMIT ? OFFSET ?"
-    return reads.within_page(map(to_message, db.execute(sql, [*where.values, query.limit, query.offset])))
+    return reads.within_page(map(to_message, stream(db, sql, [*where.values, query.limit, query.offset])))
 
 
 def _of_agent(where: _Where, agent: str | None) -> _Where:

@@ -7,9 +7,10 @@ from xmlpipeline.journal.driver import Connection, JournalError
 
 @attrs.frozen
 class Dialect:
-    """The two things that the databases spell differently."""
+    """The things that the databases spell differently."""
 
     int64: str
+    text: str
     clustered: str
 
 
@@ -23,24 +24,24 @@ INSERT INTO head VALUES (0, 0, 0);
 
 -- The length of each list, whole (agent '') and by agent, so that a total costs the same at any size.
 CREATE TABLE tallies (
-    list TEXT, agent TEXT, total {int64} NOT NULL, PRIMARY KEY (list, agent)
+    list {text}, agent {text}, total {int64} NOT NULL, PRIMARY KEY (list, agent)
 ) {clustered};
 
 CREATE TABLE threads (
     seq {int64} PRIMARY KEY, created_at {int64} NOT NULL, last_activity {int64} NOT NULL,
-    id TEXT NOT NULL UNIQUE, status TEXT NOT NULL, outcome TEXT NOT NULL, error TEXT,
-    participants TEXT NOT NULL, message_count {int64} NOT NULL,
-    messages_spent {int64} NOT NULL, tokens_spent {int64} NOT NULL, owner TEXT
+    id {text} NOT NULL UNIQUE, status {text} NOT NULL, outcome {text} NOT NULL, error {text},
+    participants {text} NOT NULL, message_count {int64} NOT NULL, messages_spent {int64} NOT NULL,
+    tokens_spent {int64} NOT NULL, owner {text}, pinned_to {text}
 );
 CREATE INDEX threads_by_status ON threads (status, seq) WHERE status <> 'completed';
 
-CREATE TABLE participants (agent TEXT, thread_seq {int64}, PRIMARY KEY (agent, thread_seq)) {clustered};
+CREATE TABLE participants (agent {text}, thread_seq {int64}, PRIMARY KEY (agent, thread_seq)) {clustered};
 
 CREATE TABLE messages (
-    seq {int64} PRIMARY KEY, at {int64} NOT NULL, id TEXT NOT NULL, thread_id TEXT NOT NULL,
-    parent_id TEXT, sender TEXT NOT NULL, recipient TEXT NOT NULL,
-    from_agent TEXT NOT NULL, to_agent TEXT NOT NULL, ask_step TEXT, ask_key TEXT,
-    payload_type TEXT NOT NULL, view TEXT NOT NULL, shown_xml TEXT, xml TEXT NOT NULL
+    seq {int64} PRIMARY KEY, at {int64} NOT NULL, id {text} NOT NULL, thread_id {text} NOT NULL,
+    parent_id {text}, sender {text} NOT NULL, recipient {text} NOT NULL, from_agent {text} NOT NULL,
+    to_agent {text} NOT NULL, ask_step {text}, ask_key {text}, payload_type {text} NOT NULL,
+    view {text} NOT NULL, shown_xml {text}, xml {text} NOT NULL
 );
 CREATE INDEX messages_by_thread ON messages (thread_id, seq);
 CREATE INDEX messages_by_sender ON messages (from_agent, seq);
@@ -48,28 +49,31 @@ CREATE INDEX messages_by_recipient ON messages (to_agent, seq);
 
 -- The progress of every message that is not done. It stays small, and history is never rewritten.
 CREATE TABLE deliveries (
-    seq {int64} PRIMARY KEY, status TEXT NOT NULL, attempt {int64} NOT NULL, failures {int64} NOT NULL,
-    strikes {int64} NOT NULL, approved {int64} NOT NULL, error TEXT
+    seq {int64} PRIMARY KEY, status {text} NOT NULL, attempt {int64} NOT NULL, failures {int64} NOT NULL,
+    strikes {int64} NOT NULL, approved {int64} NOT NULL, error {text}
 );
 CREATE INDEX deliveries_by_status ON deliveries (status, seq);
 
 -- Journalled events other than messages. The two tables share one sequence.
 CREATE TABLE events (
-    seq {int64} PRIMARY KEY, at {int64} NOT NULL, kind TEXT NOT NULL, thread_id TEXT,
-    agents TEXT NOT NULL, fields TEXT NOT NULL
+    seq {int64} PRIMARY KEY, at {int64} NOT NULL, kind {text} NOT NULL, thread_id {text},
+    agents {text} NOT NULL, fields {text} NOT NULL
 );
 CREATE INDEX events_by_thread ON events (thread_id, seq);
 
 -- What an unfinished step has done so far: its asks, timers, waits and once results.
 CREATE TABLE memos (
-    thread_id TEXT, step_id TEXT, key TEXT, value TEXT NOT NULL, PRIMARY KEY (thread_id, step_id, key)
+    thread_id {text}, step_id {text}, key {text}, value {text} NOT NULL,
+    PRIMARY KEY (thread_id, step_id, key)
 );
-CREATE TABLE states (thread_id TEXT, actor TEXT, value TEXT NOT NULL, PRIMARY KEY (thread_id, actor));
-CREATE TABLE signals (thread_id TEXT, name TEXT, value TEXT NOT NULL, PRIMARY KEY (thread_id, name));
+CREATE TABLE states (
+    thread_id {text}, actor {text}, value {text} NOT NULL, PRIMARY KEY (thread_id, actor)
+);
+CREATE TABLE signals (thread_id {text}, name {text}, value {text} NOT NULL, PRIMARY KEY (thread_id, name));
 
 CREATE TABLE records (
-    kind TEXT, id TEXT, parent TEXT NOT NULL, status TEXT NOT NULL, thread_id TEXT,
-    created_at {int64} NOT NULL, updated_at {int64} NOT NULL, data TEXT NOT NULL, PRIMARY KEY (kind, id)
+    kind {text}, id {text}, parent {text} NOT NULL, status {text} NOT NULL, thread_id {text},
+    created_at {int64} NOT NULL, updated_at {int64} NOT NULL, data {text} NOT NULL, PRIMARY KEY (kind, id)
 );
 CREATE INDEX records_by_kind ON records (kind, created_at);
 CREATE INDEX records_by_parent ON records (kind, parent, created_at);
@@ -78,9 +82,30 @@ CREATE INDEX records_by_thread ON records (thread_id);
 
 -- The rows with thread_id '' are the totals, which retention leaves alone.
 CREATE TABLE usage (
-    thread_id TEXT, agent TEXT, model TEXT, input_tokens {int64} NOT NULL, output_tokens {int64} NOT NULL,
-    calls {int64} NOT NULL, estimated_calls {int64} NOT NULL, PRIMARY KEY (thread_id, agent, model)
-) {clustered}
+    thread_id {text}, agent {text}, model {text}, input_tokens {int64} NOT NULL,
+    output_tokens {int64} NOT NULL, calls {int64} NOT NULL, estimated_calls {int64} NOT NULL,
+    PRIMARY KEY (thread_id, agent, model)
+) {clustered};
+
+-- The rest stays empty in SQLite. A node has a new id each time it joins, which is what `owner` holds.
+CREATE TABLE nodes (
+    id {text} PRIMARY KEY, name {text} NOT NULL UNIQUE, tag {text} NOT NULL, started_at {int64} NOT NULL,
+    seen_at {int64} NOT NULL, expires_at {int64} NOT NULL, digest {text} NOT NULL, agents {text} NOT NULL
+);
+
+-- Each active thread that has no owner, and why.
+CREATE TABLE offers (
+    thread_id {text} PRIMARY KEY, queue {text} NOT NULL, seq {int64} NOT NULL, cause {text} NOT NULL
+);
+CREATE INDEX offers_by_queue ON offers (queue, seq);
+
+-- What one node wants done to a thread of another.
+CREATE TABLE requests (
+    id {text} PRIMARY KEY, sender {text} NOT NULL, recipient {text} NOT NULL, taken {int64} NOT NULL,
+    body {text} NOT NULL, answer {text}
+);
+
+CREATE TABLE locks (name {text} PRIMARY KEY, holder {text} NOT NULL)
 """
 
 STEPS = (_FIRST,)
@@ -101,7 +126,7 @@ def migrate(db: Connection, dialect: Dialect, version: int) -> None:
     if version == FORMAT:
         return
     for step in STEPS[version:]:
-        for statement in step.format(int64=dialect.int64, clustered=dialect.clustered).split(";\n"):
+        for statement in step.format(**attrs.asdict(dialect)).split(";\n"):
             db.execute(statement)
     db.execute("DELETE FROM journal_format")
     db.execute("INSERT INTO journal_format VALUES (?)", [FORMAT])

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import orjson
 
-from xmlpipeline.journal.driver import Connection, Row, among, marks, number, one
+from xmlpipeline.journal.driver import Connection, Row, among, marks, number, one, stream
 from xmlpipeline.journal.rows import DONE, Event, Message, Progress, Record, StoredThread, Thread, Usage
 
 Sized = TypeVar("Sized", bound=Message | Event)
@@ -19,7 +19,7 @@ PAGE_BYTES = 64 * 1024 * 1024
 
 THREAD_COLUMNS = """
 SELECT t.id, t.status, t.outcome, t.error, t.participants, t.message_count, t.messages_spent,
-    t.tokens_spent, t.owner, t.seq, t.created_at, t.last_activity"""
+    t.tokens_spent, t.owner, t.seq, t.created_at, t.last_activity, t.pinned_to"""
 
 _MESSAGE_COLUMNS = """
 SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.view, {xml},
@@ -109,7 +109,7 @@ def stored_threads(db: Connection, ids: Sequence[str], statuses: Sequence[str]) 
 def replies(db: Connection, thread_id: str, after: int, recipient: str, xml: bool) -> list[Message]:
     sql = f"""{message_columns(xml)} FROM {WITH_PROGRESS}
         WHERE m.thread_id = ? AND m.seq > ? AND m.recipient = ? AND d.status IS NULL ORDER BY m.seq"""
-    return within_page(map(to_message, db.execute(sql, [thread_id, after, recipient])))
+    return within_page(map(to_message, stream(db, sql, [thread_id, after, recipient])))
 
 
 def events_after(db: Connection, seq: int, limit: int) -> list[Message | Event] | None:
@@ -118,9 +118,9 @@ def events_after(db: Connection, seq: int, limit: int) -> list[Message | Event] 
     if not horizon <= seq <= newest:
         return None
     sql = f"{message_columns(xml=False)} FROM {WITH_PROGRESS} WHERE m.seq > ? AND m.seq <= ? ORDER BY m.seq"
-    messages = map(to_message, db.execute(sql, [seq, seq + limit]))
+    messages = map(to_message, stream(db, sql, [seq, seq + limit]))
     others = map(
-        _to_event, db.execute(f"{_EVENTS} WHERE seq > ? AND seq <= ? ORDER BY seq", [seq, seq + limit])
+        _to_event, stream(db, f"{_EVENTS} WHERE seq > ? AND seq <= ? ORDER BY seq", [seq, seq + limit])
     )
     both: Iterable[Message | Event] = merge(messages, others, key=attrgetter("seq"))
     return within_page(islice(both, limit))
@@ -131,7 +131,7 @@ def thread_events(
 ) -> list[Event]:
     of_kind = f"AND kind IN {marks(len(kinds))}" if kinds else ""
     sql = f"{_EVENTS} WHERE thread_id = ? AND seq > ? AND at > ? {of_kind} ORDER BY seq LIMIT ?"
-    return within_page(map(_to_event, db.execute(sql, [thread_id, after, later_than, *kinds, limit])))
+    return within_page(map(_to_event, stream(db, sql, [thread_id, after, later_than, *kinds, limit])))
 
 
 def record(db: Connection, kind: str, record_id: str) -> Record | None:

@@ -125,10 +125,12 @@ class Thread:
     """Since the latest inject, like `tokens_spent`."""
     tokens_spent: int = 0
     owner: str | None = None
-    """The node that works on it. One that is found here at start did not stop cleanly."""
+    """The node that works on it, or last did. An active thread that was handed over cleanly has none."""
     seq: int = 0
     created_at: int = 0
     last_activity: int = 0
+    pinned_to: str | None = None
+    """The name of the only node that may run it."""
 
 
 @attrs.frozen

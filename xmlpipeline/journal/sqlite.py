@@ -8,18 +8,18 @@ from typing import TypeVar
 
 import trio
 
-from xmlpipeline.journal.driver import Connection, JournalError, number
+from xmlpipeline.journal.driver import Connection, Driver, JournalError, number
 from xmlpipeline.journal.migrations import Dialect, migrate, refuse_newer
 
 T = TypeVar("T")
 
-DIALECT = Dialect(int64="INTEGER", clustered="WITHOUT ROWID")
+DIALECT = Dialect(int64="INTEGER", text="TEXT", clustered="WITHOUT ROWID")
 READERS = 3
 BUSY_TIMEOUT = 5.0
 """How long a write waits for another program, such as a backup, to let go of the file."""
 
 
-class FileDriver:
+class FileDriver(Driver):
     """One writer and a few readers on a WAL file with `synchronous=FULL`. Opening it blocks."""
 
     def __init__(self, path: Path) -> None:
@@ -68,7 +68,7 @@ class FileDriver:
             raise
 
 
-class MemoryDriver:
+class MemoryDriver(Driver):
     """Uses no worker thread, so it works on a virtual clock."""
 
     def __init__(self) -> None:

@@ -58,13 +58,14 @@ Tallies = Counter[tuple[str, str]]
 class Write:
     """A sealed batch. It is made on the event loop, where threads go on changing, and run off it."""
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: Batch, skew: int) -> None:
+        self._skew = skew
         self._batch = batch
         self._threads = [("/".join(t.participants), *_thread_columns(t)) for t in batch.threads]
         self._tallies: Tallies = Counter()
 
     def __call__(self, db: Connection) -> None:
-        batch, moment = self._batch, now()
+        batch, moment = self._batch, now() + self._skew
         # Each record gets a moment of its own, which is what keeps records in order.
         [(last, at)] = db.execute(_ADVANCE_HEAD, [len(batch.events), moment, moment, len(batch.records)])
         for seq, event in enumerate(batch.events, last - len(batch.events) + 1):
@@ -143,6 +144,10 @@ def set_owner(db: Connection, ids: Sequence[str], owner: str | None) -> None:
     for chunk in chunks(ids):
         sql = f"UPDATE threads SET owner = ? WHERE status = 'active' AND id IN {marks(len(chunk))}"
         db.execute(sql, [owner, *chunk])
+
+
+def pin(db: Connection, thread_id: str, node: str) -> None:
+    db.execute("UPDATE threads SET pinned_to = ? WHERE id = ?", [node, thread_id])
 
 
 def _delivery(message: Message, p: Progress) -> Row:
