@@ -5,11 +5,12 @@ import shlex
 from typing import Any
 
 from xmlpipeline.cli.terminal import inert, say, table
+from xmlpipeline.client.client import DEFAULT_URL
 from xmlpipeline.config import AgentSpec, OrganismSpec
 from xmlpipeline.errors import Refusal
 from xmlpipeline.server import Address
 
-_USUAL_URL = "http://127.0.0.1:8765"
+
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
@@ -34,7 +35,7 @@ def _command_to_try(agents: list[AgentSpec], url: str) -> str | None:
             example = agent.payload.example()
         except Refusal:
             continue
-        where = [] if url == _USUAL_URL else ["--url", url]
+        where = [] if url == DEFAULT_URL else ["--url", url]
         return shlex.join(["xmlpipeline", "inject", agent.name, *_arguments(example), *where])
     return None
 

@@ -23,6 +23,7 @@ class Exit(enum.IntEnum):
     THREAD_FAILED = 5
     STILL_ACTIVE = 6
     INTERRUPTED = 130
+    PIPE_CLOSED = 141
 
 
 class Failure(click.ClickException):

@@ -1,12 +1,54 @@
 """Records and events as lines for people."""
 
-from typing import TYPE_CHECKING
+from datetime import datetime
+from typing import Any
 
-if TYPE_CHECKING:
-    from xmlpipeline import organism
+from xmlpipeline import client, organism
+from xmlpipeline.client.wire import dumps
+
+LONGEST_PREVIEW = 200
 
 
-def describe_reload(changes: "organism.Changes") -> str:
+def local_time(moment: datetime) -> str:
+    return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"
+
+
+def preview(payload: Any) -> str:
+    text = dumps(payload)
+    return text if len(text) <= LONGEST_PREVIEW else f"{text[:LONGEST_PREVIEW]}..."
+
+
+def payload_lines(value: Any) -> list[str]:
+    """A payload as an outline, in which text keeps its line breaks."""
+    if isinstance(value, str) and value.strip():
+        return value.replace("\r\n", "\n").replace("\t", "    ").split("\n")
+    if not isinstance(value, dict | list) or not value:
+        return [dumps(value)]
+    lines = []
+    if isinstance(value, list):
+        for item in value:
+            first, *rest = payload_lines(item)
+            lines += [f"- {first}", *indented(rest)]
+        return lines
+    for key, item in value.items():
+        inner = payload_lines(item)
+        below = len(inner) > 1 or (isinstance(item, dict | list) and item)
+        lines += [f"{key}:", *indented(inner)] if below else [f"{key}: {inner[0]}"]
+    return lines
+
+
+def indented(lines: list[str]) -> list[str]:
+    return [f"  {line}" for line in lines]
+
+
+def message_lines(message: client.Message) -> list[str]:
+    status = "" if message.status == "done" else f"  [{message.status}]"
+    error = f": {message.error}" if message.error else ""
+    heading = f"{local_time(message.timestamp)}  {message.sender} -> {message.to}  {message.payload_type}"
+    return [heading + status + error, *indented(payload_lines(message.payload))]
+
+
+def describe_reload(changes: organism.Changes | client.Changes) -> str:
     groups = {
         "added": changes.added,
         "removed": changes.removed,
@@ -16,3 +58,30 @@ def describe_reload(changes: "organism.Changes") -> str:
     parts = [f"{label} {', '.join(names)}" for label, names in groups.items() if names]
     otherwise = "the sources have changed" if changes.sources_changed else "nothing has changed"
     return f"Reloaded: {'; '.join(parts) or otherwise}"
+
+
+def event_line(event: client.Event) -> str:
+    stamp = event.raw.get("timestamp")
+    moment = datetime.fromisoformat(stamp).astimezone() if stamp else datetime.now()
+    return f"{moment:%H:%M:%S}  {event.thread_id or '-':36}  {event.kind:18}  {_gist(event)}".rstrip()
+
+
+def _gist(event: client.Event) -> str:
+    raw = event.raw
+    if message := event.message:
+        return f"{message.sender} -> {message.to}  {preview(message.payload)}"
+    match event.kind:
+        case "connected":
+            return f"{raw['organism']['name']}, after event {event.seq}"
+        case "disconnected" | "gap":
+            return str(raw["message"])
+        case "thread_created":
+            return ""
+        case "thread_updated":
+            return f"{raw['status']}: {raw['error']}" if raw.get("error") else str(raw["status"])
+        case "error":
+            return f"{raw['agent']}: {raw['error']}"
+        case "agent_state":
+            return f"{raw['agent']} is {raw['state']}"
+    common = ("event", "seq", "thread_id", "timestamp", "message_id")
+    return " ".join(f"{key}={preview(value)}" for key, value in raw.items() if key not in common)

@@ -1,0 +1,90 @@
+"""What the commands that call a server share: their options, their client, and their exit codes."""
+
+import functools
+import os
+import sys
+from collections.abc import Awaitable, Callable
+from typing import Any, NoReturn
+
+import attrs
+import click
+import trio
+
+from xmlpipeline.cli.terminal import Exit, Failure, inert, note, say
+from xmlpipeline.client import Client, ClientError
+from xmlpipeline.client.client import DEFAULT_URL
+from xmlpipeline.client.wire import BAD_REPLY, UNREACHABLE, dumps
+
+_EXITS = {
+    UNREACHABLE: Exit.UNREACHABLE,
+    BAD_REPLY: Exit.UNREACHABLE,
+    "UNAVAILABLE": Exit.UNREACHABLE,
+    "UNAUTHORIZED": Exit.DENIED,
+    "FORBIDDEN": Exit.DENIED,
+}
+_ADVICE = {
+    UNREACHABLE: "\nStart it with `xmlpipeline run`, or say where it is with --url.",
+    "UNAUTHORIZED": "\nGive a key with --key, or in XMLPIPELINE_KEY.",
+}
+
+
+@attrs.frozen
+class Remote:
+    client: Client
+    as_json: bool
+
+    def report(self, answer: object, *lines: str) -> None:
+        """Print the one or the other, as was asked for."""
+        for line in [dumps(answer)] if self.as_json else lines:
+            say(line)
+
+
+def remote_command(body: Callable[..., Awaitable[None]]) -> click.Command:
+    """A command from an async function, which takes a `Remote` before its own parameters."""
+
+    @functools.wraps(body)
+    def invoke(url: str, key: str | None, ca: str | None, as_json: bool, **arguments: Any) -> None:
+        try:
+            client = Client(url, key=key, ca=ca)
+        except ValueError as error:
+            raise click.UsageError(inert(str(error))) from None
+
+        async def call() -> None:
+            async with client:
+                await body(Remote(client, as_json), **arguments)
+
+        try:
+            trio.run(call)
+        except ClientError as error:
+            _fail(error, as_json)
+        except (KeyboardInterrupt, BaseExceptionGroup) as error:
+            if isinstance(error, BaseExceptionGroup) and error.subgroup(KeyboardInterrupt) is None:
+                raise
+            raise click.exceptions.Exit(Exit.INTERRUPTED) from None
+        except BrokenPipeError:
+            # Python flushes once more as it exits, and would complain.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise click.exceptions.Exit(Exit.PIPE_CLOSED) from None
+
+    command = click.command()(invoke)
+    command.params += [
+        _setting("url", "URL", "Where the organism is.", default=DEFAULT_URL, show_default=True),
+        _setting("key", "KEY", "An API key or a JWT."),
+        _setting("ca", "FILE", "The certificates to trust, as PEM."),
+        click.Option(["--json", "as_json"], is_flag=True, help="Print JSON, for scripts."),
+    ]
+    return command
+
+
+def _setting(name: str, metavar: str, help: str, **more: Any) -> click.Option:
+    variable = f"XMLPIPELINE_{name.upper()}"
+    return click.Option([f"--{name}"], metavar=metavar, envvar=variable, show_envvar=True, help=help, **more)
+
+
+def _fail(error: ClientError, as_json: bool) -> NoReturn:
+    code = _EXITS.get(error.code, Exit.REFUSED)
+    if not as_json:
+        raise Failure(f"{error}{_ADVICE.get(error.code, '')}", code) from None
+    details = [attrs.asdict(problem) for problem in error.details]
+    note(dumps({"error": error.code, "message": error.message, "details": details}))
+    raise click.exceptions.Exit(code)

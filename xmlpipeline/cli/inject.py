@@ -1,0 +1,102 @@
+"""`xmlpipeline inject`."""
+
+import os
+import uuid
+from functools import partial
+from typing import BinaryIO
+
+import click
+
+from xmlpipeline.cli.calling import Remote, remote_command
+from xmlpipeline.cli.fields import build_payload, exact_json
+from xmlpipeline.cli.terminal import Exit, note, say
+from xmlpipeline.cli.wording import payload_lines
+from xmlpipeline.client import ClientError, Injected
+from xmlpipeline.errors import Malformed
+from xmlpipeline.payloads import decode_text
+
+MAX_FILE = 256 * 1024 * 1024
+
+_XML_STARTS = (b"<", b"\xef\xbb\xbf<", b"\xff\xfe<", b"\xfe\xff<")
+
+
+def _read(context: click.Context, option: click.Parameter, file: BinaryIO | None) -> bytes | None:
+    content = None if file is None else file.read(MAX_FILE + 1)
+    if content is not None and len(content) > MAX_FILE:
+        raise click.BadParameter(f"it is larger than {MAX_FILE >> 20} MiB")
+    return content
+
+
+@remote_command
+@click.argument("agent")
+@click.argument("fields", metavar="[NAME=VALUE]...", nargs=-1)
+@click.option("--data", metavar="TEXT", help="The whole payload, as JSON or XML.")
+@click.option("--file", type=click.File("rb"), callback=_read, help="The same from a file; - is stdin.")
+@click.option("--thread", metavar="ID", help="Add the message to this thread.")
+@click.option(
+    "--wait",
+    metavar="SECONDS",
+    type=click.FloatRange(0),
+    default=300,
+    show_default=True,
+    help="How long the thread gets to end. With 0, print its id and leave.",
+)
+@click.option("--idempotency-key", metavar="TEXT", help="Makes a repeat of the command harmless.")
+async def inject(
+    remote: Remote,
+    agent: str,
+    fields: tuple[str, ...],
+    data: str | None,
+    file: bytes | None,
+    thread: str | None,
+    wait: float,
+    idempotency_key: str | None,
+) -> None:
+    """Send a message, and print the replies.
+
+    \b
+    A value gets the type that the agent's schema gives its field:
+      name=Dan  age=7  address.zip=01234  tags=a tags=b  items.0.sku=X  note:=null
+    """
+    if bool(fields) + (data is not None) + (file is not None) > 1:
+        raise click.UsageError("give the payload in one way: as NAME=VALUE, with --data, or with --file")
+    document = file if data is None else os.fsencode(data)
+    try:
+        if document is None:
+            payload = build_payload(fields, await remote.client.schema(agent))
+        else:
+            payload = _from_document(document)
+    except Malformed as error:
+        raise ClientError(error.code, error.message) from None
+    key = idempotency_key or str(uuid.uuid4())
+    send = partial(remote.client.inject, agent, payload, thread_id=thread, idempotency_key=key)
+    accepted = await send()
+    if not wait:
+        remote.report(accepted.raw, accepted.thread_id)
+        return
+    if not remote.as_json:
+        note(f"Thread {accepted.thread_id}")  # Before the wait, so that it can be watched or killed.
+    _show(remote, await send(wait=wait))
+
+
+def _from_document(document: bytes) -> object:
+    # XML goes as it is, since it declares its own encoding.
+    if document[:4096].translate(None, b"\0 \t\r\n").startswith(_XML_STARTS):
+        return document
+    return exact_json(decode_text(document))
+
+
+def _show(remote: Remote, outcome: Injected) -> None:
+    remote.report(outcome.raw)
+    if not remote.as_json:
+        for number, reply in enumerate(outcome.replies):
+            for line in [""] * bool(number) + payload_lines(reply.payload):
+                say(line)
+        if outcome.status == "active":
+            note(f"The thread is still active. Follow it with: xmlpipeline threads {outcome.thread_id}")
+        elif outcome.status != "completed":
+            note(f"The thread failed: {outcome.error}" if outcome.status == "error" else "The thread was killed")
+        elif not outcome.replies:
+            note("The thread completed with no reply")
+    if outcome.status != "completed":
+        raise click.exceptions.Exit(Exit.STILL_ACTIVE if outcome.status == "active" else Exit.THREAD_FAILED)

@@ -1,0 +1,168 @@
+"""The commands that look at a running organism, and steer it."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import click
+
+from xmlpipeline.cli.calling import Remote, remote_command
+from xmlpipeline.cli.inject import inject
+from xmlpipeline.cli.terminal import note, table
+from xmlpipeline.cli.wording import describe_reload, event_line, local_time, message_lines
+from xmlpipeline.client import Page, Thread
+from xmlpipeline.client.wire import dumps
+
+_limit = click.option("--limit", type=click.IntRange(1, 1000), default=50, show_default=True, help="Rows.")
+_offset = click.option("--offset", type=click.IntRange(0), default=0, help="Rows to skip.")
+_thread = click.argument("thread_id", metavar="THREAD")
+_approval = click.argument("approval_id", metavar="ID")
+
+
+@remote_command
+@click.option("--builtin", is_flag=True, help="Include the system.* agents.")
+async def agents(remote: Remote, builtin: bool) -> None:
+    """List the agents and their states."""
+    found = await remote.client.agents(builtin=builtin)
+    if remote.as_json:
+        remote.report({"agents": [agent.raw for agent in found]})
+        return
+    rows = (
+        [a.name, a.state + (", paused" if a.paused else ""), a.queue_depth, a.payload_type, a.description]
+        for a in found
+    )
+    table(["AGENT", "STATE", "QUEUE", "PAYLOAD", "DESCRIPTION"], rows)
+
+
+@remote_command
+@click.argument("thread_id", metavar="[ID]", required=False)
+@click.option("--status", type=click.Choice(["active", "completed", "error", "killed"]))
+@click.option("--agent", metavar="NAME", help="Only those in which this agent takes part.")
+@_limit
+@_offset
+async def threads(remote: Remote, thread_id: str | None, **filters: Any) -> None:
+    """List threads, or show one with its messages."""
+    if thread_id is not None:
+        thread = await remote.client.thread(thread_id)
+        remote.report(thread.raw, *_thread_lines(thread))
+        return
+    page = await remote.client.threads(**filters)
+    rows = (
+        [t.id, t.status, t.message_count, local_time(t.last_activity), ", ".join(t.participants)] for t in page
+    )
+    _list(remote, page, "threads", ["THREAD", "STATUS", "MESSAGES", "LAST ACTIVITY", "PARTICIPANTS"], rows)
+
+
+def _thread_lines(thread: Thread) -> list[str]:
+    tokens = f", {thread.usage.total_tokens:,} tokens" if thread.usage.calls else ""
+    lines = [f"Thread {thread.id}: {thread.status}{tokens}"]
+    if thread.error:
+        lines.append(f"Error: {thread.error}")
+    if thread.waiting_for:
+        lines.append(f"Waiting for: {', '.join(thread.waiting_for)}")
+    for message in thread.messages:
+        lines += ["", *message_lines(message)]
+    return lines
+
+
+def _list(
+    remote: Remote, page: Page[Any], plural: str, headings: Sequence[str], rows: Iterable[Sequence[object]]
+) -> None:
+    if remote.as_json:
+        remote.report(page.raw)
+    elif not page.total:
+        note(f"There are no {plural}")
+    else:
+        table(headings, rows)
+        if len(page) < page.total:
+            note(f"{len(page):,} of {page.total:,} {plural}; --limit and --offset show others")
+
+
+@remote_command
+@click.option("--thread", "threads", metavar="ID", multiple=True, help="Only this thread. May be repeated.")
+@click.option("--agent", "agents", metavar="NAME", multiple=True, help="Only this agent. May be repeated.")
+@click.option("--event", "kinds", metavar="KIND", multiple=True, help="Only this kind. May be repeated.")
+@click.option("--since", metavar="SEQ", type=click.IntRange(0), help="Begin after this event; 0 is the start.")
+async def watch(remote: Remote, **filters: Any) -> None:
+    """Print events as they happen, across restarts."""
+    states_wanted = remote.as_json or "agent_state" in filters["kinds"]
+    async with remote.client.events(**filters) as events:
+        async for event in events:
+            if event.kind != "agent_state" or states_wanted:
+                remote.report(event.raw, event_line(event))
+
+
+@remote_command
+@_thread
+async def kill(remote: Remote, thread_id: str) -> None:
+    """Cancel a thread's steps and drop its mail."""
+    await remote.client.kill(thread_id)
+    remote.report({"thread_id": thread_id, "status": "killed"}, f"Killed {thread_id}")
+
+
+@remote_command
+@_thread
+async def retry(remote: Remote, thread_id: str) -> None:
+    """Queue a thread's dead letters again."""
+    queued = await remote.client.retry(thread_id)
+    remote.report({"thread_id": thread_id, "message_ids": queued}, f"Queued again: {', '.join(queued)}")
+
+
+@remote_command
+@click.argument("agent")
+async def pause(remote: Remote, agent: str) -> None:
+    """Let an agent start no more steps."""
+    await remote.client.pause(agent)
+    remote.report({"agent": agent, "paused": True}, f"Paused {agent}")
+
+
+@remote_command
+@click.argument("agent")
+async def resume(remote: Remote, agent: str) -> None:
+    """Let a paused agent take its mail again."""
+    await remote.client.resume(agent)
+    remote.report({"agent": agent, "paused": False}, f"Resumed {agent}")
+
+
+@remote_command
+async def reload(remote: Remote) -> None:
+    """Take up the file, its schemas and its handlers."""
+    changes = await remote.client.reload()
+    remote.report(changes.raw, describe_reload(changes))
+
+
+@remote_command
+async def stop(remote: Remote) -> None:
+    """Stop the organism, after its grace period."""
+    await remote.client.stop()
+    remote.report({"status": "stopping"}, "Stopping")
+
+
+@remote_command
+@_limit
+@_offset
+async def approvals(remote: Remote, limit: int, offset: int) -> None:
+    """List the messages that wait for a decision."""
+    page = await remote.client.approvals(limit=limit, offset=offset)
+    # Whole payloads: nobody should approve what was cut off.
+    rows = ([message.id, message.sender, message.to, dumps(message.payload)] for message in page)
+    _list(remote, page, "approvals", ["ID", "FROM", "TO", "PAYLOAD"], rows)
+
+
+@remote_command
+@_approval
+async def approve(remote: Remote, approval_id: str) -> None:
+    """Let a held message through."""
+    await remote.client.decide(approval_id, "approve")
+    remote.report({"id": approval_id, "decision": "approve"}, f"Approved {approval_id}")
+
+
+@remote_command
+@_approval
+@click.option("--reason", help="What the asker is told.")
+async def deny(remote: Remote, approval_id: str, reason: str | None) -> None:
+    """Refuse a held message."""
+    await remote.client.decide(approval_id, "deny", reason=reason)
+    remote.report({"id": approval_id, "decision": "deny"}, f"Denied {approval_id}")
+
+
+COMMANDS = [inject, agents, threads, watch, kill, retry, pause, resume, reload, stop, approvals, approve, deny]

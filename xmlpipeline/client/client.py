@@ -1,0 +1,198 @@
+"""One method a route."""
+
+import os
+import uuid
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from typing import Any, Literal
+from urllib.parse import quote
+
+import trio
+
+from xmlpipeline.client.events import Follower
+from xmlpipeline.client.records import (
+    Agent,
+    Changes,
+    Event,
+    Injected,
+    Message,
+    Page,
+    Status,
+    Thread,
+    member,
+    read_page,
+)
+from xmlpipeline.client.transport import Endpoint, Transport
+from xmlpipeline.client.wire import ClientError, dumps
+
+DEFAULT_URL = "http://127.0.0.1:8765"
+
+_LONGEST_WAIT = 300.0
+"""Of one request. A longer wait is made of several."""
+
+
+class Client(trio.abc.AsyncResource):
+    """Use it in `async with`. Several tasks may share one. A call that fails raises `ClientError`.
+
+    `key` is an API key or a JWT, and `ca` a PEM file of the certificates to trust in place of the system's.
+    Once the server has been reached, a call that is safe to repeat rides out a restart, a 429 or a 503
+    for up to `patience` seconds. Raises `ValueError` for a URL, key or file that cannot be used.
+    """
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        key: str | None = None,
+        ca: str | os.PathLike[str] | None = None,
+        patience: float = 30.0,
+    ) -> None:
+        self._endpoint = Endpoint.of(url, key, ca)
+        self._transport = Transport(self._endpoint, patience)
+
+    async def aclose(self) -> None:
+        await self._transport.aclose()
+
+    async def inject(
+        self,
+        to: str,
+        payload: object,
+        *,
+        thread_id: str | None = None,
+        wait: float = 0,
+        idempotency_key: str | None = None,
+    ) -> Injected:
+        """Send a message, once however often the request is repeated. Returns when it is on disk.
+
+        `payload` is made of JSON values, or is `bytes` of XML. With `wait`, which may be `math.inf`, the
+        thread gets that many seconds to end, and the result has its status and replies.
+        """
+        query: dict[str, Any] = {}
+        if isinstance(payload, bytes):
+            body, query = payload, {"to": to, "thread_id": thread_id}
+        else:
+            body = dumps({"to": to, "payload": payload, "thread_id": thread_id}).encode()
+        key = str(uuid.uuid4()) if idempotency_key is None else idempotency_key
+        if not (key.isascii() and key.isprintable() and key and key == key.strip()):
+            raise ClientError("MALFORMED", "an idempotency key is printable ASCII, with no space at its ends")
+        deadline = trio.current_time() + wait
+        while True:
+            left = min(max(deadline - trio.current_time(), 0.001), _LONGEST_WAIT)
+            answer = await self._transport.request(
+                "POST",
+                "inject",
+                repeatable=True,
+                query={**query, "wait": f"{left:.3f}" if wait > 0 else None},
+                body=body,
+                headers={"Idempotency-Key": key},
+                wait=left,
+            )
+            injected = Injected.read(answer)
+            if injected.status != "active" or trio.current_time() + 0.05 >= deadline:
+                return injected
+            await trio.sleep(0.05)  # A server that is stopping ends its waits early.
+
+    @asynccontextmanager
+    async def events(
+        self,
+        *,
+        since: int | None = None,
+        threads: Sequence[str] = (),
+        agents: Sequence[str] = (),
+        kinds: Sequence[str] = (),
+    ) -> AsyncIterator[AsyncIterator[Event]]:
+        """Every event from the start of the block on, or after `since`, that passes each filter given.
+
+        The first is `connected`. A lost connection gives `disconnected`, is tried again for ever, and gives
+        `connected` again; no journalled event is lost or doubled, unless a `gap` says so. Iterating raises
+        `ClientError` if the credential stops being accepted.
+        """
+        if any(isinstance(names, str) for names in (threads, agents, kinds)):
+            raise TypeError("threads, agents and kinds are lists of names")
+        await self.status()  # With no key, the socket would wait for a login instead of refusing.
+        selection = {"threads": threads, "agents": agents, "events": kinds}
+        async with Follower(self._endpoint, selection, since).open() as events:
+            yield events
+
+    async def status(self) -> Status:
+        return Status.read(await self._transport.get("organism"))
+
+    async def agents(self, *, builtin: bool = False) -> list[Agent]:
+        answer = await self._transport.get("agents", builtin=builtin)
+        return [Agent.read(each) for each in member(answer, "agents")]
+
+    async def schema(self, agent: str) -> Mapping[str, Any]:
+        """The JSON Schema of what the agent takes."""
+        schema: Mapping[str, Any] = await self._transport.get(f"agents/{_part(agent)}/schema", format="json")
+        return schema
+
+    async def threads(
+        self, *, status: str | None = None, agent: str | None = None, limit: int = 50, offset: int = 0
+    ) -> Page[Thread]:
+        answer = await self._transport.get("threads", status=status, agent=agent, limit=limit, offset=offset)
+        return read_page(answer, "threads", Thread)
+
+    async def thread(self, thread_id: str) -> Thread:
+        """With all its messages, however many requests that takes."""
+        path = f"threads/{_part(thread_id)}"
+        answer = await self._transport.get(path)
+        messages = member(answer, "messages")
+        while missing := member(answer, "message_count") - len(messages):
+            page = await self._transport.get(f"{path}/messages", offset=len(messages), limit=min(missing, 1000))
+            if not member(page, "messages"):
+                break
+            messages += page["messages"]
+        return Thread.read(answer)
+
+    async def approvals(self, *, limit: int = 50, offset: int = 0) -> Page[Message]:
+        """The messages that wait for a decision."""
+        answer = await self._transport.get("approvals", limit=limit, offset=offset)
+        return read_page(answer, "approvals", Message)
+
+    async def decide(
+        self,
+        approval_id: str,
+        decision: Literal["approve", "deny", "edit"],
+        *,
+        payload: object = None,
+        reason: str | None = None,
+    ) -> None:
+        """`edit` delivers `payload` instead. `deny` tells the asker its `reason`."""
+        verdict = {"decision": decision, "payload": payload, "reason": reason}
+        await self._post(f"approvals/{_part(approval_id)}", verdict)
+
+    async def signal(self, thread_id: str, name: str, value: object = None) -> bool:
+        """Give a value to `ctx.wait_for(name)`. False if no step was waiting, and it is kept for the next."""
+        answer = await self._post(f"threads/{_part(thread_id)}/signals/{_part(name)}", {"value": value})
+        return bool(member(answer, "delivered"))
+
+    async def kill(self, thread_id: str) -> None:
+        await self._post(f"threads/{_part(thread_id)}/kill")
+
+    async def retry(self, thread_id: str) -> list[str]:
+        """Queue a thread's dead letters again, and return their ids."""
+        return list(member(await self._post(f"threads/{_part(thread_id)}/retry"), "message_ids"))
+
+    async def pause(self, agent: str) -> None:
+        await self._transport.request("POST", f"agents/{_part(agent)}/pause", repeatable=True)
+
+    async def resume(self, agent: str) -> None:
+        await self._transport.request("POST", f"agents/{_part(agent)}/resume", repeatable=True)
+
+    async def reload(self) -> Changes:
+        return Changes.read(await self._post("organism/reload"))
+
+    async def stop(self) -> None:
+        """Returns as the grace period begins."""
+        await self._post("organism/stop")
+
+    async def _post(self, path: str, body: object = None) -> Any:
+        content = None if body is None else dumps(body).encode()
+        return await self._transport.request("POST", path, body=content, repeatable=False)
+
+
+def _part(name: str) -> str:
+    """A name as one segment of a path. Those that would lead to another route name nothing."""
+    if name in ("", ".", "..") or "/" in name:
+        raise ClientError("NOT_FOUND", f"{name!r} is not a name or an id")
+    return quote(name, safe="", errors="replace")

@@ -1,0 +1,166 @@
+"""What the API answers. A field that a newer server adds is no error, and can be found in `raw`."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
+from typing import Any, Generic, Self, TypeVar
+
+import attrs
+
+from xmlpipeline.client.wire import BAD_REPLY, ClientError
+
+
+@attrs.frozen(kw_only=True)
+class Record:
+    raw: Mapping[str, Any] = attrs.field(repr=False, eq=False)
+    """The JSON object as it came."""
+
+    @classmethod
+    def read(cls, raw: Any) -> Self:
+        try:
+            keys = {field.name: field.metadata.get("key", field.name) for field in attrs.fields(cls)}
+            known = {name: raw[key] for name, key in keys.items() if key in raw}
+            return cls(**{**known, "raw": raw})
+        except (TypeError, ValueError) as error:
+            raise ClientError(BAD_REPLY, f"the answer is not a valid {cls.__name__}: {error}") from None
+
+
+def _time(text: str) -> datetime:
+    return datetime.fromisoformat(text)
+
+
+@attrs.frozen(kw_only=True)
+class Usage(Record):
+    input_tokens: int
+    output_tokens: int
+    total_tokens: int
+    calls: int
+    estimated_calls: int
+
+
+def _usage(raw: Any) -> Usage:
+    return Usage.read(raw)
+
+
+@attrs.frozen(kw_only=True)
+class Status(Record):
+    """How the organism as a whole stands."""
+
+    name: str
+    status: str
+    uptime_seconds: int
+    agent_count: int
+    active_threads: int
+    total_messages: int
+
+
+@attrs.frozen(kw_only=True)
+class Agent(Record):
+    id: str
+    name: str
+    description: str
+    is_agent: bool
+    peers: Sequence[str]
+    payload_type: str
+    state: str
+    paused: bool
+    current_thread: str | None
+    queue_depth: int
+    last_activity: datetime | None = attrs.field(converter=attrs.converters.optional(_time))
+    usage: Usage = attrs.field(converter=_usage)
+
+
+@attrs.frozen(kw_only=True)
+class Message(Record):
+    id: str
+    thread_id: str
+    parent_id: str | None
+    sender: str = attrs.field(metadata={"key": "from"})
+    to: str
+    payload_type: str
+    payload: Any
+    timestamp: datetime = attrs.field(converter=_time)
+    status: str
+    seq: int
+    error: str | None = None
+
+
+def _messages(raw: Sequence[Any]) -> Sequence[Message]:
+    return [Message.read(each) for each in raw]
+
+
+@attrs.frozen(kw_only=True)
+class Thread(Record):
+    id: str
+    status: str
+    participants: Sequence[str]
+    message_count: int
+    created_at: datetime = attrs.field(converter=_time)
+    last_activity: datetime = attrs.field(converter=_time)
+    error: str | None
+    usage: Usage = attrs.field(converter=_usage)
+    messages: Sequence[Message] = attrs.field(default=(), converter=_messages)
+    """Oldest first. Empty in a list of threads, as is `waiting_for`."""
+    waiting_for: Sequence[str] = ()
+
+
+@attrs.frozen(kw_only=True)
+class Injected(Record):
+    thread_id: str
+    message_id: str
+    status: str | None = None
+    """The thread's, after a wait: `active` if the time ran out."""
+    error: str | None = None
+    replies: Sequence[Message] = attrs.field(default=(), converter=_messages)
+
+
+@attrs.frozen(kw_only=True)
+class Changes(Record):
+    """What a reload did."""
+
+    added: Sequence[str]
+    removed: Sequence[str]
+    changed: Sequence[str]
+    sources_changed: bool
+    needs_restart: Sequence[str]
+
+
+@attrs.frozen(kw_only=True)
+class Event(Record):
+    """The fields that are peculiar to a kind are in `raw`."""
+
+    kind: str = attrs.field(metadata={"key": "event"})
+    seq: int | None = None
+    """Of a journalled event, or of `connected`: where `events(since=...)` can resume."""
+    thread_id: str | None = None
+
+    @property
+    def message(self) -> Message | None:
+        return Message.read(self.raw["message"]) if self.kind == "message" else None
+
+
+R = TypeVar("R", bound=Record)
+
+
+@attrs.frozen
+class Page(Generic[R]):
+    """Part of a list, newest first. `total` counts the whole."""
+
+    items: Sequence[R]
+    total: int
+    raw: Mapping[str, Any] = attrs.field(repr=False, eq=False)
+
+    def __iter__(self) -> Iterator[R]:
+        return iter(self.items)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+
+def member(raw: Any, key: str) -> Any:
+    if not isinstance(raw, dict) or key not in raw:
+        raise ClientError(BAD_REPLY, f"the answer has no {key!r}; is that the address of an organism?")
+    return raw[key]
+
+
+def read_page(raw: Any, key: str, record: type[R]) -> Page[R]:
+    return Page([record.read(each) for each in member(raw, key)], member(raw, "total"), raw)

@@ -1,0 +1,87 @@
+"""JSON that loses no digit, the client's one error, and the pauses between its attempts."""
+
+import json
+import random
+from collections.abc import Iterable, Iterator, Mapping
+from decimal import Decimal
+from typing import Any
+
+import orjson
+
+from xmlpipeline.errors import Problem
+
+UNREACHABLE = "UNREACHABLE"
+BAD_REPLY = "BAD_REPLY"
+
+PASSING = frozenset({429, 502, 503, 504})
+"""The statuses after which the same request may succeed."""
+
+
+class ClientError(Exception):
+    """A call failed.
+
+    `code` is the API's, such as `NOT_FOUND`; or `UNREACHABLE`, or `BAD_REPLY` if what answered is not the
+    API. `status` is the HTTP status, where there was one. `details` names the fields at fault.
+    """
+
+    def __init__(
+        self, code: str, message: str, status: int | None = None, details: Iterable[Problem] = ()
+    ) -> None:
+        self.code = code
+        self.message = message
+        self.status = status
+        self.details = tuple(details)
+        super().__init__(code, message, status, self.details)
+
+    def __str__(self) -> str:
+        unsaid = (f"  {problem}" for problem in self.details if str(problem) not in self.message)
+        return "\n".join([self.message, *unsaid])
+
+
+def refusal(status: int, body: bytes) -> ClientError:
+    try:
+        said = loads(body)
+        details = [Problem(each["path"], each["problem"]) for each in said.get("details", ())]
+        return ClientError(str(said["error"]), str(said["message"]), status, details)
+    except (ClientError, AttributeError, KeyError, TypeError):
+        return ClientError(BAD_REPLY, f"the answer was HTTP {status}, and not from an organism", status)
+
+
+def loads(text: str | bytes) -> Any:
+    """A number with more digits than a float holds becomes a `Decimal`."""
+    try:
+        return json.loads(text, parse_float=_number)
+    except (ValueError, ArithmeticError, RecursionError):
+        raise ClientError(BAD_REPLY, "the answer is not JSON; is that the address of an organism?") from None
+
+
+def _number(text: str) -> float | Decimal:
+    number, exact = float(text), Decimal(text)
+    return number if Decimal(repr(number)) == exact else exact
+
+
+def dumps(value: object) -> str:
+    try:
+        return orjson.dumps(_exact(value)).decode()
+    except (TypeError, RecursionError) as error:
+        raise ClientError("MALFORMED", f"this cannot be sent as JSON: {error}") from None
+
+
+def _exact(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {key: _exact(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_exact(item) for item in value]
+    if isinstance(value, float | Decimal) and not Decimal(value).is_finite():
+        raise TypeError(f"{value} is not a JSON number")  # orjson would send null.
+    if isinstance(value, Decimal) or (type(value) is int and value.bit_length() > 63):
+        return orjson.Fragment(str(value))
+    return value
+
+
+def pauses(longest: float = 2.0) -> Iterator[float]:
+    """They double, and are jittered so that clients do not all come back at once."""
+    pause = 0.05
+    while True:
+        yield pause * random.uniform(0.5, 1)
+        pause = min(pause * 2, longest)
