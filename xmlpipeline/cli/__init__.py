@@ -11,7 +11,9 @@ from xmlpipeline.version import __version__
 __all__ = ["main"]
 
 
-@click.group(commands=[*local.COMMANDS, *remote.COMMANDS], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    commands=[*local.COMMANDS, *remote.COMMANDS], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="xmlpipeline")
 def main() -> None:
     """Run an organism of agents, and talk to one that is running."""

@@ -10,7 +10,6 @@ from xmlpipeline.config import AgentSpec, OrganismSpec
 from xmlpipeline.errors import Refusal
 from xmlpipeline.server import Address
 
-
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 

@@ -1,6 +1,7 @@
 """What the commands that call a server share: their options, their client, and their exit codes."""
 
 import functools
+import json
 import os
 import sys
 from collections.abc import Awaitable, Callable
@@ -10,7 +11,7 @@ import attrs
 import click
 import trio
 
-from xmlpipeline.cli.terminal import Exit, Failure, inert, note, say
+from xmlpipeline.cli.terminal import Exit, Failure, inert, note, portable_json, say
 from xmlpipeline.client import Client, ClientError
 from xmlpipeline.client.client import DEFAULT_URL
 from xmlpipeline.client.wire import BAD_REPLY, UNREACHABLE, dumps
@@ -35,7 +36,7 @@ class Remote:
 
     def report(self, answer: object, *lines: str) -> None:
         """Print the one or the other, as was asked for."""
-        for line in [dumps(answer)] if self.as_json else lines:
+        for line in [portable_json(dumps(answer))] if self.as_json else lines:
             say(line)
 
 
@@ -86,5 +87,5 @@ def _fail(error: ClientError, as_json: bool) -> NoReturn:
     if not as_json:
         raise Failure(f"{error}{_ADVICE.get(error.code, '')}", code) from None
     details = [attrs.asdict(problem) for problem in error.details]
-    note(dumps({"error": error.code, "message": error.message, "details": details}))
+    note(json.dumps({"error": error.code, "message": error.message, "details": details}))
     raise click.exceptions.Exit(code)

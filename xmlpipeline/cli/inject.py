@@ -95,7 +95,11 @@ def _show(remote: Remote, outcome: Injected) -> None:
         if outcome.status == "active":
             note(f"The thread is still active. Follow it with: xmlpipeline threads {outcome.thread_id}")
         elif outcome.status != "completed":
-            note(f"The thread failed: {outcome.error}" if outcome.status == "error" else "The thread was killed")
+            note(
+                f"The thread failed: {outcome.error}"
+                if outcome.status == "error"
+                else "The thread was killed"
+            )
         elif not outcome.replies:
             note("The thread completed with no reply")
     if outcome.status != "completed":

@@ -30,20 +30,26 @@ async def reload_on_save(
     It polls. The files are few and known, and polling also sees saves by rename, links that are pointed
     elsewhere, and folders mounted from another machine, which send no notice of a change.
     """
-    loaded = previous = await trio.to_thread.run_sync(_stamps, organism.spec)
-    task_status.started()
     broken = False
+
+    async def look(*, around: bool) -> _Stamps:
+        return await trio.to_thread.run_sync(_stamps, organism.spec, around)
+
+    loaded = previous = await look(around=False)
+    task_status.started()
     while True:
         await trio.sleep(INTERVAL)
-        present = await trio.to_thread.run_sync(_stamps, organism.spec)
+        # A broken save may have named files that the running version has never read.
+        present = await look(around=broken)
         if organism.stopping.is_set():
             return
-        settled, previous = present == previous, present
-        # A broken save may have named files that the running version has never read.
-        watched = {*present, *loaded} if broken else _sources(organism.spec)
-        if settled and any(present.get(path) != loaded.get(path) for path in watched):
+        if present == previous and present != loaded:  # Changed, and no longer changing.
+            before = await look(around=True)
             broken = not await _reload(organism)
-            loaded = await trio.to_thread.run_sync(_stamps, organism.spec) | present
+            # As they were before the reload, so that a save during it leads to another.
+            now = {} if broken else await look(around=False)
+            loaded = before if broken else {path: before.get(path, stamp) for path, stamp in now.items()}
+        previous = present
 
 
 async def _reload(organism: Organism) -> bool:
@@ -56,13 +62,9 @@ async def _reload(organism: Organism) -> bool:
     return True
 
 
-def _sources(spec: OrganismSpec) -> set[Path]:
-    return {*spec.sources, spec.directory / ".env"}
-
-
-def _stamps(spec: OrganismSpec) -> _Stamps:
+def _stamps(spec: OrganismSpec, around: bool) -> _Stamps:
     stamps: _Stamps = {}
-    for path in {*_sources(spec), *_neighbours(spec.directory)}:
+    for path in {*spec.sources, spec.directory / ".env", *(_neighbours(spec.directory) if around else ())}:
         with suppress(OSError):
             status = path.stat()
             stamps[path] = (status.st_mtime_ns, status.st_size, status.st_ino)

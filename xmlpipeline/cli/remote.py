@@ -47,7 +47,8 @@ async def threads(remote: Remote, thread_id: str | None, **filters: Any) -> None
         return
     page = await remote.client.threads(**filters)
     rows = (
-        [t.id, t.status, t.message_count, local_time(t.last_activity), ", ".join(t.participants)] for t in page
+        [t.id, t.status, t.message_count, local_time(t.last_activity), ", ".join(t.participants)]
+        for t in page
     )
     _list(remote, page, "threads", ["THREAD", "STATUS", "MESSAGES", "LAST ACTIVITY", "PARTICIPANTS"], rows)
 
@@ -81,7 +82,9 @@ def _list(
 @click.option("--thread", "threads", metavar="ID", multiple=True, help="Only this thread. May be repeated.")
 @click.option("--agent", "agents", metavar="NAME", multiple=True, help="Only this agent. May be repeated.")
 @click.option("--event", "kinds", metavar="KIND", multiple=True, help="Only this kind. May be repeated.")
-@click.option("--since", metavar="SEQ", type=click.IntRange(0), help="Begin after this event; 0 is the start.")
+@click.option(
+    "--since", metavar="SEQ", type=click.IntRange(0), help="Begin after this event; 0 is the start."
+)
 async def watch(remote: Remote, **filters: Any) -> None:
     """Print events as they happen, across restarts."""
     states_wanted = remote.as_json or "agent_state" in filters["kinds"]
@@ -165,4 +168,18 @@ async def deny(remote: Remote, approval_id: str, reason: str | None) -> None:
     remote.report({"id": approval_id, "decision": "deny"}, f"Denied {approval_id}")
 
 
-COMMANDS = [inject, agents, threads, watch, kill, retry, pause, resume, reload, stop, approvals, approve, deny]
+COMMANDS = [
+    inject,
+    agents,
+    threads,
+    watch,
+    kill,
+    retry,
+    pause,
+    resume,
+    reload,
+    stop,
+    approvals,
+    approve,
+    deny,
+]

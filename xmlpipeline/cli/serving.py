@@ -76,9 +76,8 @@ class Process:
     def _redact(self, text: str) -> str:
         store = self._options.store or ""
         password = store.partition("://")[2].rpartition("@")[0].partition(":")[2]
-        return self._spec.redact.including([*self._first_spec.redact.secrets, password, *secrets_in(store)])(
-            text
-        )
+        more = [*self._first_spec.redact.secrets, password, *secrets_in(store)]
+        return self._spec.redact.including(more)(text)
 
     async def _serve(self) -> None:
         options = self._options

@@ -11,6 +11,7 @@ import click
 
 # Controls, line separators, the marks that reorder a line, and lone surrogates.
 _ACTIVE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 
 
 class Exit(enum.IntEnum):
@@ -31,12 +32,12 @@ class Failure(click.ClickException):
 
     def __init__(self, message: str, code: Exit = Exit.REFUSED) -> None:
         super().__init__(inert_lines(message))
-        self.exit_code = code
+        self.exit_code = code  # type: ignore[misc]
 
 
 def inert(text: str) -> str:
     """One line, with whatever a terminal would act on spelt as JSON spells it. JSON text stays valid."""
-    return _ACTIVE.sub(lambda found: json.dumps(found[0]).strip('"').replace("\x7f", "\\u007f"), text)
+    return _ACTIVE.sub(lambda found: json.dumps(found[0])[1:-1], text)
 
 
 def inert_lines(text: str) -> str:
@@ -45,6 +46,13 @@ def inert_lines(text: str) -> str:
 
 def say(line: str = "") -> None:
     click.echo(inert(line))
+
+
+def portable_json(text: str) -> str:
+    """JSON text that stays valid whatever encoding the output has."""
+    if (sys.stdout.encoding or "").lower() == "utf-8":
+        return text
+    return _NOT_ASCII.sub(lambda found: json.dumps(found[0])[1:-1], text)
 
 
 def note(line: str) -> None:

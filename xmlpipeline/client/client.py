@@ -138,7 +138,9 @@ class Client(trio.abc.AsyncResource):
         answer = await self._transport.get(path)
         messages = member(answer, "messages")
         while missing := member(answer, "message_count") - len(messages):
-            page = await self._transport.get(f"{path}/messages", offset=len(messages), limit=min(missing, 1000))
+            page = await self._transport.get(
+                f"{path}/messages", offset=len(messages), limit=min(missing, 1000)
+            )
             if not member(page, "messages"):
                 break
             messages += page["messages"]

@@ -83,8 +83,9 @@ class Follower:
         if isinstance(cause, ConnectionRejected):
             return refusal(cause.status_code, cause.body or b"")
         if isinstance(cause, ConnectionClosed):
-            code = "UNAUTHORIZED" if cause.reason.code == _POLICY_VIOLATION else UNREACHABLE
-            return ClientError(code, cause.reason.reason or "the connection was lost")
+            close = cause.reason
+            code = "UNAUTHORIZED" if close and close.code == _POLICY_VIOLATION else UNREACHABLE
+            return ClientError(code, (close.reason if close else None) or "the connection was lost")
         return cause if isinstance(cause, ClientError) else self._endpoint.unreachable(cause)
 
     async def _converse(self) -> NoReturn:

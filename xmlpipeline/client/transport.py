@@ -31,7 +31,12 @@ class Endpoint:
         except httpx.InvalidURL as error:
             raise ValueError(f"the URL is not valid: {error}") from None
         extras = base.userinfo or base.query or base.fragment
-        if base.scheme not in ("http", "https") or not base.host or extras or not 0 <= (base.port or 0) < 65536:
+        if (
+            base.scheme not in ("http", "https")
+            or not base.host
+            or extras
+            or not 0 <= (base.port or 0) < 65536
+        ):
             raise ValueError("the URL must look like http://HOST:PORT or https://HOST:PORT")
         key = (key or "").strip()
         if not key.isprintable():
@@ -43,10 +48,18 @@ class Endpoint:
         return cls(base, tls, [(b"authorization", f"Bearer {key}".encode())] if key else [])
 
     def unreachable(self, cause: BaseException) -> ClientError:
-        reason = str(cause) or type(cause).__name__
-        if "all connection attempts failed" in reason.lower():
-            reason = "nothing is listening there"
+        while deeper := _beneath(cause):
+            cause = deeper
+        reason = getattr(cause, "strerror", None) or str(cause) or "it did not answer"
         return ClientError(UNREACHABLE, f"cannot reach {str(self.url).rstrip('/')}: {reason}")
+
+
+def _beneath(error: BaseException) -> BaseException | None:
+    """The libraries wrap the system's own reason, which says the most, in several layers."""
+    cause = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
+    if cause is None and error.args and isinstance(error.args[0], Exception):
+        return error.args[0]
+    return cause if isinstance(cause, Exception) else None
 
 
 class Transport:
