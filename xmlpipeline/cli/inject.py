@@ -71,7 +71,7 @@ async def inject(
     key = idempotency_key or str(uuid.uuid4())
     send = partial(remote.client.inject, agent, payload, thread_id=thread, idempotency_key=key)
     accepted = await send()
-    if not wait:
+    if not wait > 0:
         remote.report(accepted.raw, accepted.thread_id)
         return
     if not remote.as_json:

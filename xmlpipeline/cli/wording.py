@@ -74,7 +74,7 @@ def _gist(event: client.Event) -> str:
         case "connected":
             return f"{raw['organism']['name']}, after event {event.seq}"
         case "disconnected" | "gap":
-            return str(raw["message"])
+            return str(raw.get("message", ""))
         case "thread_created":
             return ""
         case "thread_updated":

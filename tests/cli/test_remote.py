@@ -1,0 +1,172 @@
+import json
+import os
+import re
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from tests.support.cli import write_organism, xmlpipeline
+from tests.support.server import ServerProcess
+
+ROOT = Path(__file__).parents[2]
+KEYS = {"ADMIN_KEY": "the-key-of-the-admin", "VIEWER_KEY": "the-key-of-the-viewer"}
+AUTH = "auth: {keys: [{key_env: ADMIN_KEY, role: admin}, {key_env: VIEWER_KEY, role: viewer}]}"
+NASTY = "[bold]\x1b]0;x\x07\x9b2J\r\u202e日本"
+SHOWN = r"[bold]\u001b]0;x\u0007\u009b2J\r\u202e日本"
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    file = write_organism(tmp_path_factory.mktemp("remote"), AUTH)
+    with ServerProcess(file, "memory", env=KEYS) as process:
+        yield process
+
+
+@pytest.fixture
+def env(server):
+    return {"XMLPIPELINE_URL": server.url, "XMLPIPELINE_KEY": KEYS["ADMIN_KEY"]}
+
+
+@pytest.fixture
+def cli(env):
+    return partial(xmlpipeline, env=env)
+
+
+def test_the_command_that_run_suggests_works(server, cli):
+    program, *arguments = shlex.split(re.search(r"^  (xmlpipeline .*)$", server.output, re.M)[1])
+    result = cli(*arguments)
+    assert (program, result.exit_code) == ("xmlpipeline", 0)
+    assert "price: 9.99" in result.stdout
+
+
+def test_inject_types_its_fields_and_prints_the_reply(cli):
+    result = cli("inject", "orders", "count=2", "rush=yes", "lines.0.sku=007", "lines.0.price=1.10")
+    assert result.stdout == "count: 2\nrush: true\nlines:\n  - sku: 007\n    price: 1.10\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("document", ['{"text": "Zoë"}\r\n', "\r\n<Echo><text>Zoë</text></Echo>"])
+def test_inject_reads_json_or_xml_however_it_was_saved(cli, document, encoding):
+    result = cli("inject", "echo", "--file", "-", input=document.encode(encoding))
+    assert result.stdout == "text: Zoë\n", result.stderr
+
+
+def test_a_repeated_key_and_a_named_thread_add_no_thread(cli):
+    first, again = (
+        json.loads(cli("inject", "echo", "text=a", "--idempotency-key", "k", "--json").stdout)
+        for _ in range(2)
+    )
+    assert first == again
+    assert cli("inject", "echo", "text=b", "--thread", first["thread_id"]).stdout == "text: b\n"
+    assert json.loads(cli("threads", first["thread_id"], "--json").stdout)["message_count"] == 4
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "said"),
+    [
+        ("inject ehco text=a", 1, "did you mean 'echo'"),
+        ("inject orders count=many rush=no lines=[]", 1, "count"),
+        ("inject echo --data {", 1, "malformed JSON"),
+        ("inject echo text=a --data {}", 2, "in one way"),
+        ("inject echo text=\udcff", 1, "cannot be sent"),
+        ("inject fail text=boom", 5, "boom"),
+        ("kill ../organism", 1, "is not a name or an id"),
+        ("threads nothing", 1, "no thread"),
+        ("agents --url ftp://x", 2, "must look like"),
+        ("agents --key wrong", 4, "XMLPIPELINE_KEY"),
+        (f"stop --key {KEYS['VIEWER_KEY']}", 4, "admin"),
+    ],
+)
+def test_each_failure_has_its_exit_code_and_its_reason(cli, arguments, code, said):
+    result = cli(*arguments.split())
+    assert (result.exit_code, result.stdout) == (code, "")
+    assert said in result.stderr
+
+
+def test_no_server_is_exit_code_3_and_json_errors_are_json(cli):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        result = cli("agents", "--json", "--url", f"127.0.0.1:{unused.getsockname()[1]}")
+    error = json.loads(result.stderr)
+    assert (result.exit_code, error["error"]) == (3, "UNREACHABLE")
+    assert "refused" in error["message"]
+
+
+def test_pause_kill_and_resume(cli):
+    assert cli("pause", "echo").stdout == "Paused echo\n"
+    waited = cli("inject", "echo", "text=a", "--wait", "0.05", "--json")
+    thread = json.loads(waited.stdout)["thread_id"]
+    assert waited.exit_code == 6
+    assert re.search(r"^echo +idle, paused +1 ", cli("agents").stdout, re.M)
+    assert thread in cli("threads", "--status", "active").stdout
+    assert cli("kill", thread).exit_code == cli("resume", "echo").exit_code == 0
+    assert cli("threads", thread).stdout.startswith(f"Thread {thread}: killed")
+    assert cli("kill", thread).exit_code == 1
+
+
+def test_approve_deny_and_retry(cli):
+    threads = [cli("inject", "guarded", f"text={text}", "--wait", "0").stdout.strip() for text in "ab"]
+    second, first = (line.split()[0] for line in cli("approvals").stdout.splitlines()[1:])
+    assert cli("approve", first).exit_code == cli("deny", second, "--reason", "too dear").exit_code == 0
+    assert "[denied]" in cli("threads", threads[1]).stdout and "too dear" in cli("threads", threads[1]).stdout
+    assert cli("approve", first).exit_code == 1
+    assert cli("approvals").stderr == "There are no approvals\n"
+    failed = json.loads(cli("inject", "fail", "text=a", "--json").stdout)
+    assert failed["message_id"] in cli("retry", failed["thread_id"]).stdout
+
+
+def test_reload_says_what_changed(cli):
+    assert cli("reload").stdout == "Reloaded: nothing has changed\n"
+
+
+def test_escapes_and_markup_show_as_text_everywhere(server, cli):
+    echoed, failed = (cli("inject", agent, f"text={NASTY}") for agent in ("echo", "fail"))
+    detail = cli("threads", failed.stderr.split()[1]).stdout
+    for output in (echoed.stdout, failed.stderr, detail, server.output):
+        assert "日本" in output and not set(output) & set("\x07\x9b\r\u202e") and "\x1b]" not in output
+    assert SHOWN in echoed.stdout
+    assert r"[red]a\u001b[2Jb" in cli("agents").stdout and r"[red]a\u001b[2Jb" in server.output
+    as_json = cli("inject", "echo", f"text={NASTY}", "--json").stdout
+    assert SHOWN in as_json and json.loads(as_json)["replies"][0]["payload"] == {"text": NASTY}
+
+
+@pytest.mark.parametrize(("ending", "code"), [("interrupt", 130), ("closed pipe", 141)])
+def test_watch_prints_events_as_they_come_and_ends_quietly(cli, env, ending, code):
+    with subprocess.Popen(
+        [sys.executable, "-m", "xmlpipeline", "watch", "--agent", "echo"],
+        cwd=ROOT,
+        env={**os.environ, **env},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        encoding="utf-8",
+        preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
+    ) as watch:
+        try:
+            assert "connected" in watch.stdout.readline()
+            cli("inject", "echo", f"text={NASTY}")
+            assert SHOWN in next(line for line in watch.stdout if "echo -> console" in line)
+            if ending == "interrupt":
+                watch.send_signal(signal.SIGINT)
+            else:
+                watch.stdout.close()
+                cli("inject", "echo", "text=more")
+            assert (watch.wait(30), watch.stderr.read()) == (code, "")
+        finally:
+            watch.kill()
+
+
+def test_the_manuals_commands_work():
+    manual = (ROOT / "docs/cli.md").read_text().partition("## Talk to a running organism")[2]
+    commands = manual.partition("```sh\n")[2].partition("```")[0].splitlines()
+    assert commands[-1] == "xmlpipeline stop"
+    with ServerProcess(ROOT / "organism.yaml", "memory") as hello:
+        for command in commands:
+            result = xmlpipeline(*shlex.split(command)[1:], "--url", hello.url)
+            assert result.exit_code == 0 and result.stdout, (command, result.stderr)
+        assert hello.process.wait(30) == 0
