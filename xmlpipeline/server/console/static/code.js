@@ -1,0 +1,85 @@
+// Payloads as coloured JSON and XML, and as one line.
+
+import { h } from "./dom.js";
+import { clip, count } from "./format.js";
+import { isRecord } from "./json.js";
+import { iconButton } from "./widgets.js";
+
+/** Longer text is shown plain, because colour costs an element for every token. */
+const LONGEST_COLOURED = 20_000;
+const LONGEST_SHOWN = 200_000;
+const LONGEST_PREVIEW = 120;
+
+const JSON_TOKENS = /(?<name>"(?:[^"\\]|\\.)*"(?=:))|(?<string>"(?:[^"\\]|\\.)*")|(?<literal>[\w.+-]+)/g;
+const XML_TOKENS = /(?<name><[^>]*>)/g;
+
+export function jsonBlock(value) {
+  return block(JSON.stringify(value, null, 2), JSON_TOKENS);
+}
+
+export function xmlBlock(xml) {
+  return block(indentXml(xml), XML_TOKENS, xml);
+}
+
+export function textBlock(text) {
+  return block(text, null);
+}
+
+function block(text, tokens, original = text) {
+  const content = tokens && text.length <= LONGEST_COLOURED ? coloured(text, tokens) : clip(text, LONGEST_SHOWN);
+  const copy = () => navigator.clipboard.writeText(original);
+  return h(
+    "div",
+    { class: "code" },
+    h("pre", { tabindex: 0 }, content),
+    // Browsers give the clipboard only to pages on loopback or HTTPS.
+    Boolean(navigator.clipboard) && iconButton("Copy", "copy", { onclick: copy }),
+    text.length > LONGEST_SHOWN && h("p", {}, `Cut short: the whole has ${count(text.length)} characters.`),
+  );
+}
+
+function coloured(text, tokens) {
+  const parts = [];
+  let end = 0;
+  for (const found of text.matchAll(tokens)) {
+    const kind = Object.keys(found.groups).find((name) => found.groups[name]);
+    parts.push(text.slice(end, found.index), h("span", { class: kind }, found[0]));
+    end = found.index + found[0].length;
+  }
+  return [parts, text.slice(end)];
+}
+
+/** Breaks lines only where two tags touch, so that no text looks other than it is. */
+function indentXml(xml) {
+  if (/>\s*\n\s*<[^/]/.test(xml.replace(/^<\?.*\n/, ""))) return xml;
+  let depth = 0;
+  let previous = "start";
+  return xml.replace(/<[^>]*>|[^<]+/g, (piece) => {
+    const kind = kindOf(piece);
+    if (kind === "close") depth = Math.max(depth - 1, 0);
+    const inline = kind === "text" || previous === "text" || previous === "start";
+    const indent = inline || (previous === "open" && kind === "close") ? "" : `\n${"  ".repeat(depth)}`;
+    if (kind === "open") depth += 1;
+    previous = kind;
+    return indent + piece;
+  });
+}
+
+function kindOf(piece) {
+  if (!piece.startsWith("<")) return "text";
+  if (piece.startsWith("</")) return "close";
+  return /^<[?!]|\/>$/.test(piece) ? "whole" : "open";
+}
+
+/** The first few values of a payload. */
+export function preview(payload) {
+  const values = [];
+  const pending = [payload];
+  while (pending.length && values.length < 4) {
+    const value = pending.shift();
+    if (isRecord(value) || Array.isArray(value)) pending.push(...Object.values(value).slice(0, 8));
+    else if (typeof value === "string") values.push(clip(value, LONGEST_PREVIEW));
+    else if (value !== null) values.push(JSON.stringify(value));
+  }
+  return clip(values.filter(Boolean).join(" · "), LONGEST_PREVIEW);
+}

@@ -1,0 +1,172 @@
+// One thread: its state, what can be done about it, its diagram and the chosen message.
+
+import { killThread, needs, retryThread, sendSignal } from "../actions.js";
+import { path } from "../api.js";
+import { h, patch } from "../dom.js";
+import { agentOf, between, count, moment, shortId, tokens } from "../format.js";
+import { openInject } from "../forms/inject.js";
+import { links, offsetOf } from "../links.js";
+import { Resource } from "../resource.js";
+import { isBuiltin } from "../store.js";
+import { badge, button, emptyState, facts, notice, pager, placeholder } from "../widgets.js";
+import { messagePanel } from "./message.js";
+import { sequence } from "./sequence.js";
+
+const PAGE = 200;
+
+export function threadPage(app, root, signal) {
+  const page = new ThreadPage(app, root, signal);
+  return (place) => page.go(place);
+}
+
+class ThreadPage {
+  #app;
+  #root;
+  #id = null;
+  #offset = 0;
+  #chosenId = null;
+  #format = "JSON";
+  #stale = false;
+  #contents = new Resource(() => this.#read(), () => this.#paint(), 250);
+  #envelope = new Resource(() => this.#readEnvelope(), () => this.#paint(), 0);
+
+  constructor(app, root, signal) {
+    this.#app = app;
+    this.#root = root;
+    app.store.onEvent((event) => this.#hear(event), signal);
+    app.store.onChange(() => (this.#stale || this.#contents.value?.thread.status === "active") && this.#paint(), signal);
+    signal.addEventListener("abort", () => [this.#contents, this.#envelope].forEach((each) => each.close()));
+  }
+
+  go({ id, parameters }) {
+    this.#id = id;
+    this.#offset = offsetOf(parameters);
+    this.#chosenId = parameters.message;
+    this.#contents.refreshNow();
+    this.#paint();
+  }
+
+  #hear(event) {
+    const { thread, messages = [] } = this.#contents.value ?? {};
+    const own = event.thread_id === this.#id;
+    // A step that sends nothing ends without an event in its thread, but its agent's state changes.
+    const stepEnded = () =>
+      event.event === "agent_state" &&
+      thread?.status === "active" &&
+      messages.some(({ to, status }) => status === "queued" && agentOf(to) === event.agent);
+    const unsure = event.event === "connected" || (event.event === "poll" && (this.#contents.error || thread?.status === "active"));
+    if ((own && event.seq) || unsure || stepEnded()) this.#contents.refresh();
+    this.#stale ||= own;
+  }
+
+  async #read() {
+    const [route, offset] = [path`v1/threads/${this.#id}`, this.#offset];
+    const { messages: first, ...thread } = await this.#app.api.get(route);
+    const hasFailed = first.some((message) => message.status === "failed") || thread.status === "error";
+    let messages = first.slice(offset, offset + PAGE);
+    if (messages.length < PAGE && first.length < thread.message_count) {
+      ({ messages } = await this.#app.api.get(`${route}/messages`, { offset, limit: PAGE }));
+    }
+    return { thread, messages, offset, hasFailed };
+  }
+
+  /** Only the chosen message's XML is read: a whole thread's would double every refresh. */
+  async #readEnvelope() {
+    const { messages, offset } = this.#contents.value;
+    const position = { offset: offset + messages.indexOf(this.#chosen()), limit: 1, xml: true };
+    return (await this.#app.api.get(path`v1/threads/${this.#id}/messages`, position)).messages[0];
+  }
+
+  /** Until one is chosen: the message that needs somebody, or else the latest, which ends as the answer. */
+  #chosen() {
+    const { messages } = this.#contents.value;
+    return (
+      messages.find(({ id }) => id === this.#chosenId) ??
+      messages.find(({ status }) => status === "held" || status === "failed") ??
+      messages.at(-1)
+    );
+  }
+
+  #choose(id, format) {
+    [this.#chosenId, this.#format] = [id, format];
+    history.replaceState(null, "", links.thread(this.#id, { offset: this.#offset, message: id }));
+    this.#paint();
+    if (format === "XML") this.#envelope.refreshNow();
+  }
+
+  #paint() {
+    this.#stale = false;
+    const { value, error } = this.#contents;
+    this.#root.classList.toggle("split", Boolean(value) && error?.status !== 404);
+    if (error?.status === 404) return patch(this.#root, missing());
+    if (!value) return patch(this.#root, placeholder(this.#contents));
+    const { thread, messages, offset } = value;
+    const message = this.#chosen();
+    if (message && this.#format === "XML" && this.#envelope.value?.id !== message.id && !this.#envelope.error) {
+      this.#envelope.refresh();
+    }
+    const choose = (id) => this.#choose(id, this.#format);
+    const setFormat = (format) => this.#choose(message.id, format);
+    const diagram = sequence({ thread, messages, selectedId: message?.id, steps: this.#app.store.steps, choose });
+    const extent = { offset, shown: messages.length, total: thread.message_count, size: PAGE };
+    const pages = pager(extent, ["Earlier", "Later"], (target) => links.thread(thread.id, { offset: target }));
+    const details = { message, messages, format: this.#format, setFormat, envelope: this.#envelope };
+    patch(
+      this.#root,
+      h("section", { class: "thread" }, heading(this.#app, value), h("div", { class: "diagram" }, diagram), pages),
+      h("aside", { class: "panel", "aria-label": "Message" }, message && messagePanel(this.#app, details)),
+    );
+  }
+}
+
+function missing() {
+  const all = h("a", { class: "button", href: links.threads() }, "Show all threads");
+  return emptyState("threads", "No such thread", "The id must be whole. Retention may also have removed the thread.", all);
+}
+
+function heading(app, contents) {
+  const { thread } = contents;
+  const active = thread.status === "active";
+  return h(
+    "header",
+    {},
+    h(
+      "div",
+      { class: "headline" },
+      h("h1", { title: thread.id }, "Thread ", h("code", {}, shortId(thread.id))),
+      h("span", { role: "status", "aria-label": "Thread status" }, badge(thread.status)),
+      threadActions(app, contents),
+    ),
+    facts([
+      ["Started", moment(thread.created_at)],
+      [active ? "Running for" : "Took", between(thread.created_at, active ? Date.now() : thread.last_activity)],
+      ["Messages", count(thread.message_count)],
+      ["Tokens", thread.usage.calls > 0 && tokens(thread.usage)],
+    ]),
+    thread.error && notice("error", thread.error),
+    thread.waiting_for.map((name) => awaited(app, thread, name)),
+  );
+}
+
+function threadActions(app, { thread: { id, status, participants }, hasFailed }) {
+  const { api, store } = app;
+  const action = (label, props) => button(label, { "data-key": label, ...props, ...needs(store, "operator") });
+  const to = participants.find((name) => name !== "console");
+  return h(
+    "div",
+    { class: "actions" },
+    status !== "killed" && action("Add a message", { shape: "plus", onclick: () => openInject(app, { to, threadId: id }) }),
+    status !== "killed" && hasFailed && action("Retry", { shape: "reload", onclick: () => retryThread(api, id) }),
+    status === "active" && action("Kill", { shape: "stopped", kind: "danger", onclick: () => killThread(api, id) }),
+  );
+}
+
+function awaited({ api, store }, thread, name) {
+  if (store.inbox.value?.reviews.some((review) => name.includes(review.reviewId))) {
+    return notice("waiting", "Waiting for a review. ", h("a", { href: links.inbox() }, "Open the inbox"));
+  }
+  // Built-in agents wait on signals of their own, which their routes send after checking the request.
+  if (thread.participants.some(isBuiltin)) return null;
+  const send = { kind: "small", onclick: () => sendSignal(api, thread.id, name), ...needs(store, "operator") };
+  return notice("waiting", "Waiting for the signal ", h("code", {}, name), " ", button("Send it…", send));
+}
