@@ -276,6 +276,8 @@ class ServerProcess(_Reachable):
 
     def start(self):
         """Start it, on the port that it had before if it had one, and wait until it listens."""
+        if self.http is not None:
+            self.http.close()
         earlier = len(self.output)
         port = self.port if self.url else 0
         command = ["run", str(self.file), "--port", str(port), "--store", self.store, *self._arguments]
