@@ -1,7 +1,38 @@
-"""Task runs."""
+"""Task runs: a list or graph of model tasks, which can be steered while it goes.
+
+A request goes `planning` > `control` > `coordinator`, which asks one `worker` for each task and holds its
+output at a `reviews` gate. They share what they know through `records`, and tell watchers through `events`.
+"""
 
 from xmlpipeline.config import AgentSpec, OrganismSpec
+from xmlpipeline.patterns.runs.coordinator import coordinate
+from xmlpipeline.patterns.runs.plan import COORDINATOR, WORKER, Assignment, Plan, Report
+from xmlpipeline.patterns.runs.worker import work
+from xmlpipeline.payloads import class_type
+
+TASK_TIMEOUT = 6 * 3600.0
+"""A task makes many slow calls, each of which has a deadline of its own."""
+
+TASKS_AT_ONCE = 1024
+"""High, because each alias limits its own calls, and a slow one should not hold up the others."""
 
 
 def agents(spec: OrganismSpec) -> list[AgentSpec]:
-    return []
+    """They exist without a `runs` section too, so that a reload which drops it lets runs finish."""
+    return [
+        AgentSpec(
+            name=COORDINATOR,
+            description="Takes a run through its tasks and reviews",
+            payload=class_type(Plan),
+            handler=coordinate,
+        ),
+        AgentSpec(
+            name=WORKER,
+            description="Has a model do one task of a run",
+            payload=class_type(Assignment),
+            reply=class_type(Report),
+            handler=work,
+            timeout=TASK_TIMEOUT,
+            concurrency=TASKS_AT_ONCE,
+        ),
+    ]

@@ -1,6 +1,6 @@
-"""Task runs."""
+"""Task runs over HTTP and WebSocket. Importing a module declares its routes."""
 
-from xmlpipeline.server import agentserver
-from xmlpipeline.server.routing import Api
+from xmlpipeline.server.runs import routes, socket, stream
+from xmlpipeline.server.runs.base import api
 
-api = Api("Task runs", prefixes=("/api/runs",), error=agentserver.api.error)
+__all__ = ["api", "routes", "socket", "stream"]

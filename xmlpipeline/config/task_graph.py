@@ -1,0 +1,92 @@
+"""Which tasks of a run need which. The template and a request are checked by the same rules."""
+
+import re
+from collections.abc import Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+from typing import Protocol
+
+import attrs
+
+from xmlpipeline.errors import Problem, suggestion
+
+LONGEST_NAME = 100
+
+_POSITION = re.compile(r"[0-9]{1,9}")
+
+
+class Linked(Protocol):
+    @property
+    def name(self) -> str | None: ...
+
+    @property
+    def context(self) -> Sequence[str]: ...
+
+
+@attrs.frozen
+class Graph:
+    needs: Sequence[Sequence[int]]
+    """For each task, the positions of those whose outputs it is given."""
+    problems: Sequence[Problem]
+
+
+def task_problem(index: int, task: Linked, field: str, problem: str) -> Problem:
+    named = f" (task {task.name[:LONGEST_NAME]!r})" if task.name else ""
+    return Problem(f"tasks[{index}].{field}", problem + named)
+
+
+def link_tasks(tasks: Sequence[Linked], *, in_order: bool) -> Graph:
+    """Resolve each `$name` and `$N`. With `in_order`, a task may need only those before it."""
+    problems: list[Problem] = []
+    positions: dict[str, int] = {}
+    for index, task in enumerate(tasks):
+        if task.name is not None:
+            if fault := _name_fault(task.name, positions):
+                problems.append(task_problem(index, task, "name", fault))
+            positions.setdefault(task.name.casefold(), index)
+
+    needs: list[list[int]] = [[] for _ in tasks]
+    for index, task in enumerate(tasks):
+        for reference in task.context:
+            try:
+                needed = _resolve(reference, positions, len(tasks))
+                if in_order and needed > index:
+                    raise LookupError(f"{reference!r} comes later, and the workflow is sequential")
+            except LookupError as error:
+                problems.append(task_problem(index, task, "context", str(error)))
+            else:
+                if needed not in needs[index]:
+                    needs[index].append(needed)
+    return Graph(needs, [*problems, *_cycle(tasks, needs)])
+
+
+def _name_fault(name: str, taken: Mapping[str, int]) -> str | None:
+    if not name.strip() or not name.isprintable() or len(name) > LONGEST_NAME:
+        return f"must be 1 to {LONGEST_NAME} printable characters, and not blank"
+    if _POSITION.fullmatch(name):
+        return "must not be a number, because $N means a position"
+    if name.casefold() in taken:
+        return f"is already the name of tasks[{taken[name.casefold()]}]"
+    return None
+
+
+def _resolve(reference: str, positions: Mapping[str, int], count: int) -> int:
+    shown, target = repr(reference[: LONGEST_NAME + 1]), reference[1:].casefold()
+    if not reference.startswith("$"):
+        raise LookupError(f"{shown} must be $name or $N")
+    if _POSITION.fullmatch(target):
+        if int(target) >= count:
+            raise LookupError(f"{shown} is out of bounds: positions go from $0 to ${count - 1}")
+        return int(target)
+    if target not in positions:
+        raise LookupError(f"{shown} names no task{suggestion(target, positions)}")
+    return positions[target]
+
+
+def _cycle(tasks: Sequence[Linked], needs: Sequence[Sequence[int]]) -> list[Problem]:
+    try:
+        TopologicalSorter(dict(enumerate(needs))).prepare()
+    except CycleError as error:
+        cycle: list[int] = error.args[1][::-1]
+        path = " -> ".join(f"${tasks[index].name or index}" for index in cycle)
+        return [task_problem(cycle[0], tasks[cycle[0]], "context", f"circular dependency: {path}")]
+    return []

@@ -1,0 +1,38 @@
+"""The tools that a run may use: agents with a handler of their own, and those of MCP servers."""
+
+from contextlib import suppress
+from typing import Any
+
+from xmlpipeline.config import AgentSpec
+from xmlpipeline.errors import Malformed, Problem
+from xmlpipeline.payloads import parse_json, sole_text_field
+from xmlpipeline.pump import Roster
+
+
+def tool_catalog(roster: Roster) -> dict[str, AgentSpec]:
+    return {name: a for name, a in roster.agents.items() if not a.builtin and a.driven_by is None}
+
+
+def tools_named(roster: Roster, name: str) -> list[str]:
+    """The tool of this name, or all those of the MCP server of this name; empty if there are none."""
+    catalog, server = tool_catalog(roster), name.removesuffix(".*")
+    if server in roster.spec.mcp:
+        return [tool for tool in catalog if tool.startswith(f"{server}.")]
+    return [name] if name in catalog else []
+
+
+def tool_payload(tool: AgentSpec, given: str | dict[str, Any] | None) -> dict[str, Any]:
+    """An object is the payload itself, and text fills the only required field."""
+    if not isinstance(given, str):
+        return given or {}
+    if field := sole_text_field(tool.payload):
+        return {field: given}
+    schema = tool.payload.json_schema()
+    fields = schema.get("required") or list(schema.get("properties", ()))
+    if len(fields) != 1:
+        problem = Problem("input", f"must be an object, because {tool.name} takes {fields or 'no fields'}")
+        raise Malformed(str(problem), [problem])
+    if schema["properties"][fields[0]].get("type") in ("integer", "number", "boolean", "array", "object"):
+        with suppress(Malformed):
+            return {fields[0]: parse_json(given)}
+    return {fields[0]: given}

@@ -1,0 +1,151 @@
+"""What can be done to runs from outside. Each change is on disk when its method returns."""
+
+import attrs
+import trio
+
+from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Problem, Unavailable, suggestion
+from xmlpipeline.journal import Effects, new_id, now
+from xmlpipeline.patterns.runs.plan import COORDINATOR, role_of
+from xmlpipeline.patterns.runs.planning import MATCHED_PREFIX, Request, as_text, find_task, make_plan
+from xmlpipeline.patterns.runs.records import (
+    CANCEL,
+    DIRECTIVE,
+    LOCK,
+    MODEL,
+    OUTLINE,
+    UNFINISHED,
+    Directive,
+    Outline,
+    Run,
+    RunReader,
+    part,
+)
+from xmlpipeline.pump import Injection, StreamPump
+
+MOST_DIRECTIVES = 100
+LONGEST_TAGS = 8192
+"""In characters of JSON. Tags are part of every list, and of each write of a run's progress."""
+
+
+class NotConfigured(Unavailable):
+    code = "NOT_CONFIGURED"
+
+
+class ConcurrencyLimit(Full):
+    code = "CONCURRENCY_LIMIT"
+
+
+class RunNotFound(NotFound):
+    code = "RUN_NOT_FOUND"
+
+
+class RunCompleted(Conflict):
+    code = "RUN_COMPLETED"
+
+
+class RunNotRunning(Conflict):
+    code = "RUN_NOT_RUNNING"
+
+
+class InvalidModel(Malformed):
+    code = "INVALID_MODEL"
+
+
+class Runs:
+    def __init__(self, pump: StreamPump) -> None:
+        self._pump = pump
+        self.reader = RunReader(pump.journal)
+
+    async def find(self, run_id: str) -> Run:
+        run = await self.reader.run(run_id)
+        if run is None or run.evicted:
+            raise RunNotFound(f"there is no run {run_id[:100]!r}, or it is no longer retained")
+        return run
+
+    async def submit(self, request: Request, *, large: bool = False) -> Run:
+        """Start a run, or refuse and start nothing. With `large`, it is checked off the event loop."""
+        roster = self._pump.roster
+        template = roster.spec.runs
+        if template is None:
+            raise NotConfigured("the organism has no `runs` section")
+        if request.tasks is None and not template.tasks:
+            raise NotConfigured("the `runs` section has no tasks, so a request must bring its own")
+        if len(tags := as_text(request.tags)) > LONGEST_TAGS:
+            raise _misfit("tags", f"come to {len(tags)} characters of JSON; the limit is {LONGEST_TAGS}")
+        arguments = roster, template, request
+        plan = await trio.to_thread.run_sync(make_plan, *arguments) if large else make_plan(*arguments)
+        labels = [(task.name, task.description[:MATCHED_PREFIX]) for task in plan.tasks]
+        outline = attrs.asdict(Outline(as_text(request.inputs), labels))
+
+        async with self._pump.journal.exclusive(LOCK):
+            open_runs = await self.reader.listed(UNFINISHED)
+            if sum(not run.finished for run in open_runs) >= template.max_concurrent:
+                raise ConcurrencyLimit(f"runs.max_concurrent ({template.max_concurrent}) has been reached")
+            # A run makes room for itself as it ends, unless it is cut short.
+            overdue = any(run.cut_short for run in open_runs)
+            evictions = await self.reader.evictions(template.max_retained) if overdue else []
+            run = Run(
+                thread_id=new_id(),
+                status="ACCEPTED",
+                workflow=plan.workflow,
+                task_count=len(plan.tasks),
+                tags_json=tags,
+                started_at=now(),
+            )
+            effects = Effects([*evictions, run.record(), part(OUTLINE, run.thread_id, outline)])
+            injection = Injection(COORDINATOR, plan, new_thread_id=run.thread_id)
+            with trio.CancelScope(shield=True):  # The lock must outlast the commit.
+                await self._pump.inject(injection, effects=effects, builtin=True, large=large)
+        return run
+
+    async def cancel(self, run_id: str) -> None:
+        """Let the tasks in flight finish, begin no others, and withdraw pending reviews."""
+        async with self._pump.journal.exclusive(LOCK):
+            run = await self._unfinished(run_id, RunCompleted)
+            if await self.reader.cancelling(run_id):
+                return
+            effects = Effects([part(CANCEL, run.thread_id, {})])
+            try:
+                with trio.CancelScope(shield=True):
+                    await self._pump.signal(run.thread_id, CANCEL, None, effects=effects)
+            except Conflict as ended:
+                raise RunCompleted(ended.message) from None
+
+    async def switch_model(self, run_id: str, alias: str) -> None:
+        """Have every task make its later calls to this alias, whichever it was given."""
+        async with self._pump.journal.exclusive(LOCK):
+            await self.find(run_id)
+            if alias not in (models := self._pump.roster.spec.models):
+                raise InvalidModel(f"there is no model {alias[:100]!r}{suggestion(alias, models)}")
+            run = await self._unfinished(run_id, RunCompleted)
+            await self._pump.write(Effects([part(MODEL, run.thread_id, {"model": alias})]))
+
+    async def direct(self, run_id: str, content: str, target: str | None) -> str:
+        """Add a directive to the later calls of one task, or of all, and return its id."""
+        if not content.strip():
+            raise _misfit("content", "must not be blank")
+        async with self._pump.journal.exclusive(LOCK):
+            run = await self._unfinished(run_id, RunNotRunning)
+            directive = Directive(content, None if target is None else await self._position(run_id, target))
+            if len(await self.reader.directives(run_id)) >= MOST_DIRECTIVES:
+                raise Conflict(f"a run takes at most {MOST_DIRECTIVES} directives")
+            record = part(DIRECTIVE, run.thread_id, attrs.asdict(directive), f"directive-{new_id()}")
+            await self._pump.write(Effects([record]))
+        return record.id
+
+    async def _position(self, run_id: str, target: str) -> int:
+        labels = (await self.reader.outline(run_id)).labels
+        try:
+            return find_task(target, [(role_of(name, i), start) for i, (name, start) in enumerate(labels)])
+        except LookupError as error:
+            raise _misfit("target", str(error)) from None
+
+    async def _unfinished(self, run_id: str, refusal: type[Conflict]) -> Run:
+        run = await self.find(run_id)
+        if run.finished:
+            raise refusal(f"the run has already ended: it is {run.status}")
+        return run
+
+
+def _misfit(path: str, problem: str) -> Malformed:
+    return Malformed(f"{path}: {problem}", [Problem(path, problem)])

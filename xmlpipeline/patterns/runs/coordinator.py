@@ -1,0 +1,133 @@
+"""The handler that takes a run from its first task to its end.
+
+A repeat of its step begins from the records: it skips each task that has ended, and asks again for each
+that has begun, which the journal turns into waiting for the same answer.
+"""
+
+import attrs
+import trio
+
+from xmlpipeline.config.runs import RunsSpec
+from xmlpipeline.journal import Effects, now
+from xmlpipeline.patterns.runs import events, reviews
+from xmlpipeline.patterns.runs.plan import WORKER, Assignment, Plan, Report, Task
+from xmlpipeline.patterns.runs.records import CANCEL, LOCK, REVIEW, Result, Run, RunReader, result_record, run_id_of
+from xmlpipeline.pump import AgentError, Context, Fatal, System
+
+
+async def coordinate(plan: Plan, ctx: Context) -> None:
+    reader = RunReader(System(ctx).journal)
+    run = await reader.run(run_id_of(ctx.thread_id))
+    assert run is not None
+    if not run.finished:
+        run = await _Coordinator(ctx, plan, run, await reader.results(run.id)).conduct()
+    if run.status == "FAILED":
+        raise Fatal(run.error)  # So that the thread ends as `error` too.
+
+
+class _Coordinator:
+    def __init__(self, ctx: Context, plan: Plan, run: Run, results: list[Result]) -> None:
+        self._ctx = ctx
+        self._system = System(ctx)
+        self._reader = RunReader(self._system.journal)
+        self._plan = plan
+        self._run = attrs.evolve(run, status="RUNNING")
+        self._results = {result.index: result for result in results}
+        self._settled = [trio.Event() for _ in plan.tasks]
+        self._gates = [trio.CancelScope() for _ in plan.tasks]
+        self._stopping = False
+        if any(result.exit_reason for result in results):
+            self._stop()
+
+    async def conduct(self) -> Run:
+        started = Effects([self._run.record()], events=[events.ensemble_started(self._run)])
+        await self._system.publish("started", started)
+        async with trio.open_nursery() as listening:
+            if any(task.review for task in self._plan.tasks):
+                listening.start_soon(self._stop_when_cancelled)
+            async with trio.open_nursery() as tasks:
+                for task in self._plan.tasks:
+                    tasks.start_soon(self._see_through, task)
+            listening.cancel_scope.cancel()
+        return await self._finish()
+
+    def _stop(self) -> None:
+        """Begin no more tasks, and wait for no review. Tasks in flight go on to their end."""
+        self._stopping = True
+        for gate in self._gates:
+            gate.cancel()
+
+    async def _stop_when_cancelled(self) -> None:
+        while not await self._reader.cancelling(self._run.id):
+            await self._ctx.wait_for(CANCEL)
+        self._stop()
+
+    async def _see_through(self, task: Task) -> None:
+        for index in task.needs:
+            await self._settled[index].wait()
+        result = self._results.get(task.index) or await self._begin(task)
+        if result is not None and result.status == "RUNNING":
+            result = await self._work(task, result)
+            await self._end(task, await self._review(task, result))
+        self._settled[task.index].set()
+
+    async def _begin(self, task: Task) -> Result | None:
+        if await self._reader.cancelling(self._run.id):
+            self._stop()
+        if self._stopping:
+            return None
+        result = Result(index=task.index, name=task.name, description=task.description)
+        record, told = result_record(self._run.thread_id, result), events.task_started(self._run, task)
+        await self._system.publish(f"task {task.index} began", Effects([record], events=[told]))
+        return result
+
+    async def _work(self, task: Task, result: Result) -> Result:
+        try:
+            assignment = Assignment(task, self._plan.max_tool_output)
+            report: Report = await self._ctx.ask(f"{WORKER}/{task.index}", assignment)
+        except AgentError as error:
+            report = Report(error=error.message)
+        result = attrs.evolve(result, **attrs.asdict(report))
+        if report.error is not None:
+            return attrs.evolve(result, status="FAILED", exit_reason="ERROR")
+        return attrs.evolve(result, status="COMPLETED")
+
+    async def _review(self, task: Task, result: Result) -> Result:
+        if task.review is None or result.status == "FAILED":
+            return result
+        with self._gates[task.index]:
+            return await reviews.hold(self._ctx, task, task.review, result)
+        return attrs.evolve(result, review="WITHDRAWN")
+
+    async def _end(self, task: Task, result: Result) -> None:
+        self._results[task.index] = result
+        if result.exit_reason:
+            self._stop()
+        completed = sum(each.status == "COMPLETED" for each in self._results.values())
+        run = self._run = attrs.evolve(self._run, completed_tasks=completed)
+        effects = Effects(
+            records=[result_record(run.thread_id, result), run.record()],
+            removed=[(REVIEW, reviews.review_id_of(run.thread_id, task))] if task.review else [],
+            events=[events.task_ended(run, task, result)],
+        )
+        await self._system.publish(f"task {task.index} ended", effects)
+
+    async def _finish(self) -> Run:
+        kept = (self._system.roster.spec.runs or RunsSpec()).max_retained
+        async with self._system.journal.exclusive(LOCK):
+            run = self._verdict(await self._reader.cancelling(self._run.id))
+            records = [*await self._reader.evictions(kept - 1), run.record()]
+            told = events.ensemble_completed(run, list(self._results.values()))
+            await self._system.publish("finished", Effects(records, events=[told]))
+        return run
+
+    def _verdict(self, cancelled: bool) -> Run:
+        run = attrs.evolve(self._run, ended_at=now())
+        results = [self._results[index] for index in sorted(self._results)]
+        if failed := [result for result in results if result.status == "FAILED"]:
+            error = f"task {self._plan.tasks[failed[0].index].role!r} failed: {failed[0].error}"
+            return attrs.evolve(run, status="FAILED", exit_reason=failed[0].exit_reason, error=error)
+        if cancelled:
+            return attrs.evolve(run, status="CANCELLED", exit_reason="USER_EXIT_EARLY")
+        reasons = [result.exit_reason for result in results if result.exit_reason]
+        return attrs.evolve(run, status="COMPLETED", exit_reason=reasons[0] if reasons else "COMPLETED")

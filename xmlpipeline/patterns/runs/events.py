@@ -1,0 +1,77 @@
+"""What watchers are told of a run. An event's kind is its type with `run.` before it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from xmlpipeline.journal import Event, now, to_iso
+from xmlpipeline.patterns.runs.plan import COORDINATOR, Task
+from xmlpipeline.patterns.runs.records import Result, Run, run_id_of
+
+PREFIX = "run."
+
+TYPES = (
+    "ensemble_started", "ensemble_completed", "task_started", "task_completed", "task_failed",
+    "tool_called", "token", "llm_iteration_started", "llm_iteration_completed",
+    "review_requested", "review_decided", "review_timed_out",
+)  # fmt: skip
+
+KINDS = frozenset(PREFIX + name for name in TYPES)
+
+
+def event(thread_id: str, name: str, **fields: Any) -> Event:
+    return Event(PREFIX + name, thread_id, (COORDINATOR,), {"runId": run_id_of(thread_id), **fields})
+
+
+def ensemble_started(run: Run) -> Event:
+    return event(
+        run.thread_id,
+        "ensemble_started",
+        ensembleId=run.id,
+        threadId=run.thread_id,
+        startedAt=to_iso(run.started_at),
+        totalTasks=run.task_count,
+        workflow=run.workflow,
+    )
+
+
+def ensemble_completed(run: Run, results: Sequence[Result]) -> Event:
+    return event(
+        run.thread_id,
+        "ensemble_completed",
+        ensembleId=run.id,
+        status=run.status,
+        completedAt=to_iso(run.ended_at or now()),
+        durationMs=run.duration_ms,
+        exitReason=run.exit_reason,
+        totalTokens=sum(result.token_count for result in results),
+        totalToolCalls=sum(result.tool_call_count for result in results),
+    )
+
+
+def task_started(run: Run, task: Task) -> Event:
+    return event(run.thread_id, "task_started", **_about(run, task), startedAt=to_iso(now()))
+
+
+def task_ended(run: Run, task: Task, result: Result) -> Event:
+    about, moment = _about(run, task), to_iso(now())
+    if result.status == "FAILED":
+        return event(run.thread_id, "task_failed", **about, failedAt=moment, reason=result.error)
+    return event(
+        run.thread_id,
+        "task_completed",
+        **about,
+        completedAt=moment,
+        durationMs=result.duration_ms,
+        tokenCount=result.token_count,
+        toolCallCount=result.tool_call_count,
+        output=result.output,
+    )
+
+
+def _about(run: Run, task: Task) -> dict[str, Any]:
+    return {
+        "taskIndex": task.index + 1,
+        "totalTasks": run.task_count,
+        "taskDescription": task.description,
+        "agentRole": task.role,
+    }

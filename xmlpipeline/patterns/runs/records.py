@@ -1,0 +1,182 @@
+"""What the journal holds of a run. Each record names the run's thread, and is removed with it."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self, cast
+
+import attrs
+
+from xmlpipeline.journal import Journal, Record
+from xmlpipeline.patterns.runs.plan import Report, Workflow
+
+RUN = "run"
+OUTLINE = "run.outline"
+RESULT = "run.result"
+REVIEW = "run.review"
+DIRECTIVE = "run.directive"
+MODEL = "run.model"
+CANCEL = "run.cancel"
+"""A record, which task boundaries read, and a signal, which ends the wait for a review."""
+
+LOCK = "runs"
+"""Held to admit, steer or end a run, so that limits hold and an accepted cancel takes effect."""
+
+_LISTED, _EVICTED = "listed", "evicted"
+_PREFIX = "run-"
+_PAGE = 1000
+
+Status = Literal["ACCEPTED", "RUNNING", "COMPLETED", "FAILED", "CANCELLED", "REJECTED"]
+ExitReason = Literal["COMPLETED", "USER_EXIT_EARLY", "TIMEOUT", "ERROR"]
+UNFINISHED = ("ACCEPTED", "RUNNING")
+
+
+def run_id_of(thread_id: str) -> str:
+    return _PREFIX + thread_id
+
+
+@attrs.frozen(kw_only=True)
+class Run:
+    """The little that a list shows. It is written again as each task ends."""
+
+    thread_id: str
+    status: Status
+    workflow: Workflow
+    task_count: int
+    tags_json: str
+    started_at: int
+    completed_tasks: int = 0
+    ended_at: int | None = None
+    exit_reason: ExitReason | None = None
+    error: str | None = None
+    cut_short: bool = False
+    """Its thread ended before its coordinator could say how the run did."""
+    evicted: bool = False
+
+    @classmethod
+    def of(cls, record: Record) -> Self:
+        run = cls(**record.data)
+        if run.finished or record.thread_status == "active":
+            return run
+        run = attrs.evolve(run, cut_short=True, ended_at=record.thread_last_activity)
+        if record.thread_status == "killed":
+            return attrs.evolve(run, status="CANCELLED", exit_reason="USER_EXIT_EARLY")
+        error = record.thread_error or "its thread ended before the run did"
+        return attrs.evolve(run, status="FAILED", exit_reason="ERROR", error=error)
+
+    def record(self) -> Record:
+        shelf = _EVICTED if self.evicted else _LISTED
+        return Record(RUN, self.id, attrs.asdict(self), shelf, self.status, self.thread_id)
+
+    @property
+    def id(self) -> str:
+        return run_id_of(self.thread_id)
+
+    @property
+    def finished(self) -> bool:
+        return self.status not in UNFINISHED
+
+    @property
+    def tags(self) -> dict[str, Any]:
+        return dict(json.loads(self.tags_json))
+
+    @property
+    def duration_ms(self) -> int | None:
+        return None if self.ended_at is None else max(0, self.ended_at - self.started_at) // 1000
+
+
+@attrs.frozen(kw_only=True)
+class Result(Report):
+    """A task that has begun."""
+
+    index: int
+    name: str | None
+    description: str
+    status: Literal["RUNNING", "COMPLETED", "FAILED"] = "RUNNING"
+    review: str | None = None
+    """What became of its review: a decision, TIMED_OUT or WITHDRAWN."""
+    exit_reason: ExitReason | None = None
+    """Set if the run is to go no further."""
+
+
+@attrs.frozen
+class Outline:
+    """What was submitted, as far as requests need it."""
+
+    inputs_json: str
+    labels: Sequence[tuple[str | None, str]]
+    """Each task's name, and the start of its description."""
+
+
+@attrs.frozen
+class Directive:
+    content: str
+    target: int | None
+    """The position of the task that it is for; None for all."""
+
+
+def part(kind: str, thread_id: str, data: Mapping[str, Any], record_id: str | None = None) -> Record:
+    """A record of one run: its only one of this kind, unless it is given an id."""
+    run_id = run_id_of(thread_id)
+    return Record(kind, record_id or run_id, data, run_id, thread_id=thread_id)
+
+
+def result_record(thread_id: str, result: Result) -> Record:
+    return part(RESULT, thread_id, attrs.asdict(result), _result_id(run_id_of(thread_id), result.index))
+
+
+def _result_id(run_id: str, index: int) -> str:
+    return f"{run_id}/{index}"
+
+
+@attrs.frozen
+class RunReader:
+    journal: Journal
+
+    async def run(self, run_id: str) -> Run | None:
+        """Evicted runs too, so that whoever was following one still learns how it ended."""
+        record = await self.journal.record(RUN, run_id)
+        return Run.of(record) if record else None
+
+    async def listed(self, recorded_as: Sequence[str] = ()) -> list[Run]:
+        """Newest first."""
+        return [Run.of(record) for record in reversed(await self.all(RUN, _LISTED, recorded_as))]
+
+    async def evictions(self, kept: int) -> list[Record]:
+        """What to write so that only the `kept` runs that finished last are listed."""
+        finished = [run for run in await self.listed() if run.finished]
+        finished.sort(key=lambda run: run.ended_at or 0, reverse=True)
+        return [attrs.evolve(run, evicted=True).record() for run in finished[kept:]]
+
+    async def outline(self, run_id: str) -> Outline:
+        record = await self.journal.record(OUTLINE, run_id)
+        return Outline(**record.data) if record else Outline("{}", ())
+
+    async def results(self, run_id: str) -> list[Result]:
+        """In the order of the tasks."""
+        results = [Result(**record.data) for record in await self.all(RESULT, run_id)]
+        return sorted(results, key=lambda result: result.index)
+
+    async def result(self, run_id: str, index: int) -> Result:
+        record = await self.journal.record(RESULT, _result_id(run_id, index))
+        assert record is not None
+        return Result(**record.data)
+
+    async def directives(self, run_id: str) -> list[Directive]:
+        return [Directive(**record.data) for record in await self.all(DIRECTIVE, run_id)]
+
+    async def switched_model(self, run_id: str) -> str | None:
+        record = await self.journal.record(MODEL, run_id)
+        return cast(str, record.data["model"]) if record else None
+
+    async def cancelling(self, run_id: str) -> bool:
+        return await self.journal.record(CANCEL, run_id) is not None
+
+    async def all(self, kind: str, parent: str | None, statuses: Sequence[str] = ()) -> list[Record]:
+        records: list[Record] = []
+        while True:
+            page = await self.journal.records(
+                kind, parent=parent, statuses=statuses, limit=_PAGE, offset=len(records)
+            )
+            records += page
+            if len(page) < _PAGE:
+                return records

@@ -1,0 +1,164 @@
+"""The handler that has a model do one task."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+from xmlpipeline.errors import NotFound, Refusal
+from xmlpipeline.journal import Effects, now, to_iso
+from xmlpipeline.models import (
+    Answer,
+    Completion,
+    Job,
+    ModelError,
+    Observer,
+    Steering,
+    Tool,
+    ToolCall,
+    ToolResult,
+    Turn,
+    run_loop,
+)
+from xmlpipeline.models.toolbox import tool_names
+from xmlpipeline.models.window import shorten
+from xmlpipeline.patterns.runs import events
+from xmlpipeline.patterns.runs.plan import Assignment, Report, Task, role_of
+from xmlpipeline.patterns.runs.records import Result, RunReader, run_id_of
+from xmlpipeline.payloads import parse_json
+from xmlpipeline.pump import BudgetExceeded, Context, System
+
+SYSTEM_PROMPT = "You are doing one task of a larger piece of work. Reply with the task's result and nothing else."
+
+SHOWN_MESSAGES = 20
+LONGEST_SHOWN = 2000
+"""Of a text that is repeated in many events."""
+
+
+async def work(assignment: Assignment, ctx: Context) -> Report:
+    """A model's failure is reported and not raised, so that it is final: no restart or retry tries again."""
+    system, task, run_id = System(ctx), assignment.task, run_id_of(ctx.thread_id)
+    reader = RunReader(system.journal)
+    monitor = _Monitor(ctx, task)
+    job = Job(
+        model=task.model,
+        system=SYSTEM_PROMPT,
+        task=_prompt(task, [await reader.result(run_id, index) for index in task.needs]),
+        tools=[Tool(name) for name in task.tools],
+        answer=Answer.of_schema(json.loads(task.output_schema)) if task.output_schema else Answer(),
+        key="task",
+        max_iterations=task.max_iterations,
+        max_tool_output=assignment.max_tool_output,
+        steer=monitor.steer,
+        observer=monitor,
+    )
+    output = error = None
+    try:
+        answer = (await run_loop(ctx, job)).answer
+        output = json.dumps(answer, ensure_ascii=False) if task.output_schema else answer
+    except (ModelError, NotFound, BudgetExceeded) as failure:
+        error = system.clean(str(failure))
+    return Report(
+        output=output,
+        error=error,
+        model=monitor.model,
+        duration_ms=max(0, now() - system.message.at) // 1000,
+        token_count=monitor.tokens,
+        tool_call_count=monitor.tool_calls,
+    )
+
+
+def _prompt(task: Task, context: Sequence[Result]) -> str:
+    parts = [task.description]
+    if task.expected_output.strip():
+        parts.append(f"## Expected output\n{task.expected_output}")
+    parts += [f"## Output of {role_of(each.name, each.index)}\n{each.output}" for each in context]
+    return "\n\n".join(parts)
+
+
+class _Monitor(Observer):
+    """Steers one task's loop, counts what it uses, and tells watchers how it goes."""
+
+    def __init__(self, ctx: Context, task: Task) -> None:
+        self.model: str | None = None
+        self.tokens = 0
+        self.tool_calls = 0
+        self._ctx = ctx
+        self._system = System(ctx)
+        self._task = task
+        self._run_id = run_id_of(ctx.thread_id)
+        self._tools = dict(zip(tool_names(task.tools), task.tools, strict=True))
+        self._about = {"agentRole": task.role, "taskIndex": task.index + 1}
+        self._description = shorten(task.description, LONGEST_SHOWN)
+        self._iteration = 0
+        self._turns: Sequence[Turn] = ()
+
+    async def steer(self) -> Steering:
+        reader = RunReader(self._system.journal)
+        model = await reader.switched_model(self._run_id)
+        directives = await reader.directives(self._run_id)
+        # Here, where only calls that are really made come by, and not again on replay.
+        self._show(
+            "llm_iteration_started",
+            iterationIndex=self._iteration,
+            messages=[self._message(turn) for turn in self._turns[-SHOWN_MESSAGES:]],
+            totalMessageCount=len(self._turns),
+        )
+        return Steering(model, [each.content for each in directives if each.target in (None, self._task.index)])
+
+    def token(self, text: str) -> None:
+        self._show("token", token=text, sentAt=to_iso(now()))
+
+    async def iteration_started(self, index: int, turns: Sequence[Turn]) -> None:
+        self._iteration, self._turns = index, turns
+
+    async def iteration_ended(self, index: int, completion: Completion) -> None:
+        self.model = completion.model
+        self.tokens += completion.usage.total
+        await self._publish(
+            f"iteration {index}",
+            "llm_iteration_completed",
+            taskDescription=self._description,
+            iterationIndex=index,
+            responseType="TOOL_CALLS" if completion.turn.calls else "FINAL_ANSWER",
+            responseText=completion.turn.text,
+            toolRequests=[self._request(call) for call in completion.turn.calls],
+            inputTokens=completion.usage.input_tokens,
+            outputTokens=completion.usage.output_tokens,
+            latencyMs=round(completion.seconds * 1000),
+        )
+
+    async def tool_ended(self, result: ToolResult) -> None:
+        self.tool_calls += not result.invalid
+        request = self._request(result.call)
+        await self._publish(
+            f"tool {self._iteration} {result.call.id}",
+            "tool_called",
+            toolName=request["name"],
+            durationMs=round(result.seconds * 1000),
+            outcome="FAILURE" if result.failed else "SUCCESS",
+            toolArguments=request["arguments"],
+            toolResult=result.text,
+        )
+
+    def _message(self, turn: Turn) -> dict[str, Any]:
+        calls = [self._request(call) for call in turn.calls]
+        return {"role": turn.role, "content": shorten(turn.text, LONGEST_SHOWN), "toolCalls": calls}
+
+    def _request(self, call: ToolCall) -> dict[str, str | None]:
+        """Arguments are shown only once their schema has said which of them are secret."""
+        arguments = None
+        if call.name in self._tools:
+            with suppress(Refusal):
+                tool = self._system.roster.find(self._tools[call.name])
+                arguments = tool.payload.from_json(parse_json(call.arguments)).view
+        return {"name": self._tools.get(call.name, call.name), "arguments": arguments}
+
+    def _show(self, name: str, **fields: Any) -> None:
+        fields |= {"runId": self._run_id, "taskDescription": self._description, **self._about}
+        with suppress(ValueError):  # Too large for limits.max_payload, which is no reason to fail the task.
+            self._ctx.emit(events.PREFIX + name, **fields)
+
+    async def _publish(self, key: str, name: str, **fields: Any) -> None:
+        told = events.event(self._ctx.thread_id, name, **self._about, **fields)
+        await self._system.publish(key, Effects(events=[told]))
