@@ -46,7 +46,9 @@ class TaskSpec:
     def check_in(self, organism: "OrganismSpec", section: Section) -> None:
         for agent in organism.agents:
             if agent.driven_by and agent.name in self.tools:
-                section.report(f"{agent.name!r} is driven by a model; a task's tools are handlers and MCP tools")
+                section.report(
+                    f"{agent.name!r} is driven by a model; a task's tools are handlers and MCP tools"
+                )
 
 
 @attrs.frozen(kw_only=True)

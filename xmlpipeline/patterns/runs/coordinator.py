@@ -11,7 +11,16 @@ from xmlpipeline.config.runs import RunsSpec
 from xmlpipeline.journal import Effects, now
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.plan import WORKER, Assignment, Plan, Report, Task
-from xmlpipeline.patterns.runs.records import CANCEL, LOCK, REVIEW, Result, Run, RunReader, result_record, run_id_of
+from xmlpipeline.patterns.runs.records import (
+    CANCEL,
+    LOCK,
+    REVIEW,
+    Result,
+    Run,
+    RunReader,
+    result_record,
+    run_id_of,
+)
 from xmlpipeline.pump import AgentError, Context, Fatal, System
 
 

@@ -24,7 +24,9 @@ class ToolFailed(Exception):
     """The tool was sent its message, and gave no answer."""
 
 
-async def invoke(pump: StreamPump, name: str, given: str | dict[str, Any] | None, *, large: bool = False) -> str:
+async def invoke(
+    pump: StreamPump, name: str, given: str | dict[str, Any] | None, *, large: bool = False
+) -> str:
     """The tool's answer as text. A call that runs out of time, or is cancelled, has its thread killed."""
     catalog = tool_catalog(pump.roster)
     if name not in catalog:

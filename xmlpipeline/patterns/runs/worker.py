@@ -28,7 +28,9 @@ from xmlpipeline.patterns.runs.records import Result, RunReader, run_id_of
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import BudgetExceeded, Context, System
 
-SYSTEM_PROMPT = "You are doing one task of a larger piece of work. Reply with the task's result and nothing else."
+SYSTEM_PROMPT = (
+    "You are doing one task of a larger piece of work. Reply with the task's result and nothing else."
+)
 
 SHOWN_MESSAGES = 20
 LONGEST_SHOWN = 2000
@@ -104,7 +106,9 @@ class _Monitor(Observer):
             messages=[self._message(turn) for turn in self._turns[-SHOWN_MESSAGES:]],
             totalMessageCount=len(self._turns),
         )
-        return Steering(model, [each.content for each in directives if each.target in (None, self._task.index)])
+        return Steering(
+            model, [each.content for each in directives if each.target in (None, self._task.index)]
+        )
 
     def token(self, text: str) -> None:
         self._show("token", token=text, sentAt=to_iso(now()))

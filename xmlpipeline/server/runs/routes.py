@@ -16,7 +16,13 @@ from xmlpipeline.server.failures import Failure
 from xmlpipeline.server.routing import Call
 from xmlpipeline.server.runs.base import api
 from xmlpipeline.server.runs.replies import PendingReview, RunAccepted, RunDetail, RunSummary, run_detail
-from xmlpipeline.server.runs.requests import DirectiveRequest, ModelSwitch, ReviewDecision, RunRequest, ToolInput
+from xmlpipeline.server.runs.requests import (
+    DirectiveRequest,
+    ModelSwitch,
+    ReviewDecision,
+    RunRequest,
+    ToolInput,
+)
 from xmlpipeline.server.shapes import Range
 
 

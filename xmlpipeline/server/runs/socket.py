@@ -6,7 +6,7 @@ from typing import Any, Literal
 import attrs
 import trio
 
-from xmlpipeline.errors import Refusal, suggestion
+from xmlpipeline.errors import suggestion
 from xmlpipeline.journal import Event, now
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.control import Runs
