@@ -2,7 +2,15 @@
 
 from collections.abc import Sequence
 
-from xmlpipeline.server import agentserver, console, orchestrations, runs, swarm, teams
+from xmlpipeline.server import agentserver, console, metrics, orchestrations, runs, swarm, teams
 from xmlpipeline.server.routing import Api
 
-APIS: Sequence[Api] = (agentserver.api, runs.api, swarm.api, orchestrations.api, teams.api, console.api)
+APIS: Sequence[Api] = (
+    agentserver.api,
+    runs.api,
+    swarm.api,
+    orchestrations.api,
+    teams.api,
+    metrics.api,
+    console.api,
+)
