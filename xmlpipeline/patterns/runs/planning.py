@@ -9,9 +9,9 @@ import attrs
 
 from xmlpipeline.config.runs import RunsSpec, TaskSpec
 from xmlpipeline.config.task_graph import link_tasks, task_problem
-from xmlpipeline.errors import Invalid, Malformed, Problem, TooLarge, suggestion
-from xmlpipeline.models import Answer
+from xmlpipeline.errors import Malformed, Problem, TooLarge, suggestion
 from xmlpipeline.patterns.runs.catalog import tool_catalog, tools_named
+from xmlpipeline.patterns.runs.output_schema import schema_fault
 from xmlpipeline.patterns.runs.plan import OnTimeout, Plan, ReviewGate, Task, Workflow
 from xmlpipeline.pump import Roster
 
@@ -155,11 +155,8 @@ class _Planner:
             report("model", fault)
         for fault in self._tool_faults(draft.tools):
             report("tools", fault)
-        if draft.output_schema is not None:
-            try:
-                Answer.of_schema(draft.output_schema)
-            except Invalid as invalid:
-                report("outputSchema", invalid.message[:500])
+        if draft.output_schema is not None and (fault := schema_fault(draft.output_schema)):
+            report("outputSchema", fault)
         review = draft.review
         return Task(
             index=index,

@@ -35,8 +35,9 @@ class Subscription:
         for name in types or ():
             if name not in known:
                 raise misfit("events", f"{name[:100]!r} is not a type of event{suggestion(name, known)}")
-        every = not types or EVERY_TYPE in types
-        return cls((EVERY_TYPE,) if every else tuple(dict.fromkeys(types or ())), run_id)
+        if not types or EVERY_TYPE in types:
+            return cls(run_id=run_id)
+        return cls(tuple(dict.fromkeys(types)), run_id)
 
     def wants(self, name: str, run_id: str) -> bool:
         return self.run_id in (None, run_id) and (EVERY_TYPE in self.types or name in self.types)
