@@ -10,7 +10,7 @@ from tests.patterns.runs.rig import HERE, config, hold_at, outputs, task
 from tests.support.server import ServerProcess
 
 
-async def test_a_run_outlives_sigkill_and_no_finished_task_runs_again(llm, store, tmp_path):
+async def test_a_run_outlives_sigkill_and_no_finished_task_runs_again(llm, sqlite_store, tmp_path):
     llm.reply("One")
     hold_at(llm, "go")
     llm.reply("Two").reply("Three")
@@ -18,7 +18,7 @@ async def test_a_run_outlives_sigkill_and_no_finished_task_runs_again(llm, store
     shutil.copy(HERE / "run_tools.py", tmp_path)
     await trio.Path(tmp_path / "organism.yaml").write_text(json.dumps(config(llm, {"tasks": tasks})))
 
-    with ServerProcess(tmp_path / "organism.yaml", store) as process:
+    with ServerProcess(tmp_path / "organism.yaml", sqlite_store) as process:
         run = process.http.post("/api/runs").json()
         path = f"/api/runs/{run['runId']}"
 

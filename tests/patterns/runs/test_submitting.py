@@ -81,6 +81,30 @@ async def test_overrides_reach_the_model_and_leave_the_template_alone(llm):
     assert "EU AI Act" not in llm.heard(2)
 
 
+async def test_a_requests_own_tasks_replace_the_template(llm):
+    llm.reply("Rivals").reply("Brief")
+    researcher = {
+        "name": "researcher",
+        "description": "Research the competitive landscape for {product}",
+        "expectedOutput": "A competitive analysis identifying 5 key competitors",
+        "tools": ["web_search"],
+        "model": "sonnet",
+        "maxIterations": 20,
+    }
+    writer = {
+        "name": "writer",
+        "description": "Write an executive brief based on the research",
+        "expectedOutput": "A 1-page executive summary suitable for C-suite",
+        "context": ["$researcher"],
+        "model": "sonnet",
+    }
+    async with running(llm) as api:
+        run = await api.complete(tasks=[researcher, writer], inputs={"product": "AgentEnsemble"})
+    assert (run["workflow"], outputs(run)) == ("PARALLEL", ["Rivals", "Brief"])
+    assert "landscape for AgentEnsemble" in llm.heard(0)
+    assert llm.heard(1).endswith(f"{writer['expectedOutput']}\n\n## Output of researcher\nRivals")
+
+
 async def test_the_middle_of_a_diamond_overlaps_and_the_last_task_sees_both(llm):
     hold_at(llm, "l", "left")
     hold_at(llm, "r", "right")
