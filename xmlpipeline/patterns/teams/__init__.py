@@ -1,7 +1,43 @@
-"""Teams."""
+"""Teams: programs, models and agents that talk their way through one task.
+
+`desk` is the way in. A team is a thread, in which `coordinator` gives out turns by the rules of `floor`.
+`member` takes a turn, with the text from `brief`; a command goes through `processes` to `warden`.
+`records` and `feed` are what the journal holds; `site`, `worktrees` and `git` deal with files.
+"""
+
+import math
 
 from xmlpipeline.config import AgentSpec, OrganismSpec
+from xmlpipeline.patterns.teams import coordinator, member, site
+from xmlpipeline.patterns.teams.floor import Reply
+from xmlpipeline.patterns.teams.records import Turn
+from xmlpipeline.payloads import class_type
 
 
 def agents(spec: OrganismSpec) -> list[AgentSpec]:
-    return []
+    # Each turn and each git command has a time limit of its own, so the steps need none.
+    return [
+        AgentSpec(
+            name=coordinator.COORDINATOR,
+            description="Gives a team's members their turns, and sums up their work",
+            payload=class_type(coordinator.Convene),
+            handler=coordinator.coordinate,
+            timeout=math.inf,
+        ),
+        AgentSpec(
+            name=member.MEMBER,
+            description="Takes one turn of a team's member",
+            payload=class_type(Turn),
+            reply=class_type(Reply),
+            handler=member.take_turn,
+            concurrency=spec.teams.concurrency,
+            timeout=math.inf,
+        ),
+        AgentSpec(
+            name=site.SURVEYOR,
+            description="Checks a team's working directory on the node that has it",
+            payload=class_type(site.Survey),
+            reply=class_type(site.Findings),
+            handler=site.surveyor,
+        ),
+    ]

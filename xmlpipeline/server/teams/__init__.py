@@ -1,6 +1,5 @@
-"""Teams."""
+"""The teams API, under /api/ensemble."""
 
-from xmlpipeline.server import agentserver
-from xmlpipeline.server.routing import Api
+from xmlpipeline.server.teams.routes import api
 
-api = Api("Teams", prefixes=("/api/ensemble",), error=agentserver.api.error)
+__all__ = ["api"]

@@ -1,0 +1,101 @@
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+import trio
+import yaml
+
+from tests.patterns.teams.crew import AGREE, SPAWN, Crew, alive, crew_of, settings
+from tests.support.server import ServerProcess, eventually
+from xmlpipeline.patterns.teams.processes import Command, holding, run
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets a process adopt orphans")
+
+
+def parent_of(pid):
+    return int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+
+
+@pytest.mark.parametrize("how", ["disband", "kill", "stop"])
+async def test_no_process_of_a_member_survives(tmp_path, how):
+    async with crew_of(tmp_path, {"a": f"{SPAWN}\nwait"}) as crew:
+        await crew.create("a")
+        pids = await crew.pids()
+        assert len(alive(pids)) == 4
+        if how == "disband":
+            await crew.disband()
+        elif how == "kill":
+            await crew.server.post(f"/threads/{crew.id}/kill")
+        else:
+            crew.server.organism.stop()
+            await crew.server.organism.stopped.wait()
+        assert alive(pids) == []
+        if how == "kill":
+            assert (await crew.until("failed", "failed"))["error"] == "its thread was killed"
+            await crew.send("anyone?", expect=409)
+            assert (await crew.disband())["status"] == "disbanded"
+
+
+async def test_what_a_turn_leaves_running_is_killed_and_does_not_hold_up_its_reply(tmp_path):
+    async with crew_of(tmp_path, {"a": f"{SPAWN}\n{AGREE}"}) as crew:
+        await crew.create("a")
+        await crew.until("completed")
+        assert alive(await crew.pids()) == []
+
+
+@pytest.mark.parametrize("generations", [1, 2])
+async def test_either_warden_clears_up_when_the_other_is_killed(tmp_path, generations):
+    async with crew_of(tmp_path, {"a": f"{SPAWN}\nwait"}) as crew:
+        await crew.create("a")
+        pids = await crew.pids()
+        warden = pids[-1]
+        for _ in range(generations):
+            warden = parent_of(warden)
+        assert os.getpid() in (parent_of(warden), parent_of(parent_of(warden)))
+        os.kill(warden, signal.SIGKILL)
+        await crew.until("failed")
+        assert alive(pids) == []
+
+
+async def test_after_sigkill_the_team_goes_on_and_no_old_turn_runs_beside_the_new(tmp_path):
+    worker = f"""
+    if [ $N = 1 ]; then {SPAWN} wait; fi
+    for pid in $(cat "$OUT/pids"); do [ -e /proc/$pid ] && echo "$pid survived"; done
+    {AGREE}"""
+    file = tmp_path / "organism.yaml"
+    file.write_text(yaml.safe_dump(settings(tmp_path, {"lead": AGREE, "worker": worker})))
+    with ServerProcess(file) as process:
+        async with process.client(headers={"Connection": "close"}) as http:
+            crew = Crew(http, tmp_path)
+            await crew.create("lead", "worker")
+            pids = await crew.pids()
+            process.kill()
+            await eventually(lambda: not alive(pids))
+            process.start()
+            await crew.until("completed")
+            assert [text for _, _, text in await crew.feed("chat")] == ["fine <<DONE>>"] * 2
+            assert sorted(path.name for path in crew.out.glob("*-*")) == [
+                "lead-1.1",
+                "worker-2.1",
+                "worker-2.2",
+            ]
+
+
+async def test_a_turn_waits_for_whatever_still_holds_the_lock_of_the_last(tmp_path):
+    lock, log = tmp_path / "lock", tmp_path / "log"
+    command = Command(
+        words=["/bin/sh", "-c", "echo new >> log"],
+        directory=tmp_path,
+        env={},
+        timeout=30,
+        max_output=9,
+        lock=lock,
+    )
+    async with holding(lock) as descriptor:
+        script = ["/bin/sh", "-c", "sleep 0.3; echo old >> log"]
+        old = await trio.lowlevel.open_process(script, cwd=tmp_path, pass_fds=[descriptor])
+    await run(command)
+    await old.wait()
+    assert log.read_text() == "old\nnew\n"

@@ -1,0 +1,76 @@
+"""All that is said in a team, as journalled events of its thread; and who hears what."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+import attrs
+
+from xmlpipeline.journal import Event, Journal, new_id
+from xmlpipeline.patterns.teams.records import FeedMode
+
+MESSAGE = "team.message"
+EVERYONE = "team"
+SYSTEM = "system"
+USER = "user"
+DONE = "<<DONE>>"
+
+Kind = Literal["chat", "notice", "error", "result"]
+
+
+@attrs.frozen(kw_only=True)
+class Said:
+    content: str
+    sender: str = SYSTEM
+    to: str = EVERYONE
+    kind: Kind = "notice"
+    posted: bool = False
+    """It came through the API, whatever sender it names."""
+    id: str = attrs.field(factory=new_id)
+    seq: int = 0
+    at: int = 0
+
+    def event(self, team_id: str) -> Event:
+        fields = {"id": self.id, "from": self.sender, "to": self.to, "content": self.content}
+        return Event(MESSAGE, team_id, (), {**fields, "type": self.kind, "posted": self.posted})
+
+    def is_by(self, member: str) -> bool:
+        return self.sender == member and not self.posted
+
+    def reaches(self, member: str, mode: FeedMode) -> bool:
+        if self.is_by(member) or self.to not in (member, EVERYONE) or self.kind not in ("chat", "error"):
+            return False
+        return mode != "silent" or self.posted or self.to == member
+
+
+async def read_feed(journal: Journal, team_id: str, *, after: int = 0, later_than: int = 0) -> list[Said]:
+    """Oldest first, and to the very end: messages that share a time are never parted."""
+    feed: list[Said] = []
+    while page := await journal.thread_events(team_id, MESSAGE, after=after, later_than=later_than):
+        feed += map(_said, page)
+        after = page[-1].seq
+    return feed
+
+
+def _said(event: Event) -> Said:
+    fields = event.fields
+    return Said(
+        id=fields["id"],
+        sender=fields["from"],
+        to=fields["to"],
+        content=fields["content"],
+        kind=fields["type"],
+        posted=fields["posted"],
+        seq=event.seq,
+        at=event.at,
+    )
+
+
+def addressee(reply: str, members: Iterable[str]) -> str:
+    """The member, or the user, whose `@name` a reply starts with; otherwise everyone."""
+    word = reply.split(maxsplit=1)[0].rstrip(":,.;!?")
+    return word[1:] if word in [f"@{name}" for name in (*members, USER)] else EVERYONE
+
+
+def storable(text: str) -> str:
+    """Text from a program or a file's name, with only what JSON and every database can hold."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\ufffd")

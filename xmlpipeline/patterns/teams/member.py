@@ -1,0 +1,106 @@
+"""One turn of one member."""
+
+from pathlib import Path
+
+import trio
+
+from xmlpipeline.config import OrganismSpec
+from xmlpipeline.config.teams import ProgramSpec
+from xmlpipeline.errors import Malformed, Refusal
+from xmlpipeline.journal import Effects
+from xmlpipeline.models import ask_text
+from xmlpipeline.patterns.teams import processes
+from xmlpipeline.patterns.teams.brief import brief
+from xmlpipeline.patterns.teams.feed import read_feed, storable
+from xmlpipeline.patterns.teams.floor import Reply
+from xmlpipeline.patterns.teams.processes import Command, CommandFailed
+from xmlpipeline.patterns.teams.records import Charter, Turn, read_team
+from xmlpipeline.patterns.teams.site import permitted
+from xmlpipeline.payloads import decode_text, sole_text_field
+from xmlpipeline.pump import AgentError, BudgetExceeded, Context, Roster, System
+
+MEMBER = "system.team.member"
+
+
+def declared(roster: Roster, name: str) -> ProgramSpec:
+    """The program of this name. Raises `Malformed` if there is none, or if it cannot take a turn."""
+    programs = roster.spec.teams.programs
+    if name not in programs:
+        known = ", ".join(programs) or "none"
+        raise Malformed(f"the program {name!r} is not declared; teams.programs has {known}")
+    program = programs[name]
+    if program.agent and sole_text_field(roster.find(program.agent).payload) is None:
+        raise Malformed(f"the agent {program.agent!r} cannot be a member: it needs a sole text field")
+    return program
+
+
+async def take_turn(turn: Turn, ctx: Context) -> Reply:
+    system = System(ctx)
+    spec = system.service(OrganismSpec)
+    # Any progress clears a step of having killed the server, which a long turn is otherwise suspected of.
+    await system.publish(f"attempt {ctx.attempt}", Effects())
+    charter = (await read_team(system.journal, turn.team_id)).charter
+    text = brief(charter, turn, await read_feed(system.journal, turn.team_id))
+    try:
+        reply = await _speak(ctx, charter, turn.member, text)
+    except BudgetExceeded:
+        return Reply(spent=True)
+    except (CommandFailed, AgentError, Refusal) as failure:
+        return Reply(spent=True) if system.tokens_left <= 0 else Reply(error=system.clean(str(failure)))
+    return Reply(spec.redact(storable(reply.replace("\r\n", "\n").strip())))
+
+
+async def _speak(ctx: Context, charter: Charter, name: str, text: str) -> str:
+    system = System(ctx)
+    spec = system.service(OrganismSpec)
+    [member] = [member for member in charter.members if member.name == name]
+    program = declared(system.roster, member.program)
+    timeout = program.timeout or spec.teams.turn_timeout
+    if program.command:
+        return await _run(spec, program, charter, name, text, timeout)
+    with trio.move_on_after(timeout) as timer:
+        if program.model:
+            reply: str = await ctx.model(program.model, text)
+        else:
+            field = sole_text_field(system.roster.find(program.agent or "").payload)
+            reply = await ask_text(ctx, f"{program.agent}/{name}", {field: text})
+    if timer.cancelled_caught:
+        raise CommandFailed(f"it ran for longer than {timeout:g}s")
+    if len(reply.encode(errors="replace")) > spec.teams.max_output:
+        raise CommandFailed(f"it wrote more than {spec.teams.max_output} bytes")
+    return reply
+
+
+async def _run(
+    spec: OrganismSpec, program: ProgramSpec, charter: Charter, name: str, text: str, timeout: float
+) -> str:
+    identity = {"XMLPIPELINE_TEAM": charter.id, "XMLPIPELINE_MEMBER": name}
+    env = {**processes.bare_environment(spec), **identity, **program.env}
+    command = Command(
+        words=[await processes.locate(program.command[0], env, spec.directory), *program.command[1:]],
+        directory=await _directory(spec, charter, name),
+        env=env,
+        stdin=text.encode(),
+        timeout=timeout,
+        max_output=spec.teams.max_output,
+        lock=charter.lock(name),
+    )
+    output = await processes.run(command)
+    try:
+        return decode_text(output)
+    except Refusal:
+        return output.decode(errors="replace")
+
+
+async def _directory(spec: OrganismSpec, charter: Charter, name: str) -> Path:
+    """Checked at each turn, since a link may have been put in the way or the roots reloaded."""
+    site = charter.site
+    directory = await permitted(spec, site.directory, "the working directory")
+    if not charter.worktrees or site.repository is None:
+        return directory
+    worktree = await trio.Path(charter.folder).resolve() / name
+    inside = await (worktree / Path(site.directory).relative_to(site.repository.top)).resolve()
+    if not inside.is_relative_to(worktree):
+        raise Malformed(f"the working directory leads out of the worktree {worktree}")
+    await inside.mkdir(parents=True, exist_ok=True)  # It may hold nothing that is committed.
+    return Path(inside)
