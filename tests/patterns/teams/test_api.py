@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 
+import attrs
 import pytest
 import trio
 
@@ -162,3 +163,19 @@ async def test_only_an_admin_launches_programs_and_they_get_no_credential(tmp_pa
         assert "XMLPIPELINE_MEMBER=a-1" in env
         assert not any(letter * 32 in env for letter in "boc")
         await crew.call("DELETE", headers=operator)
+
+
+async def test_members_on_different_hosts_are_refused(tmp_path, monkeypatch):
+    async with crew_of(tmp_path, {"a": AGREE}) as crew:
+        pump = crew.server.organism.pump
+        [here] = await pump.nodes()
+
+        async def nodes():
+            return [here, attrs.evolve(here, name="far", here=False)]
+
+        monkeypatch.setattr(pump, "nodes", nodes)
+        reply = await crew.http.post(
+            TEAMS, json=request(agents=[{"program": "a", "hostId": "far"}, {"program": "a"}])
+        )
+        assert reply.status_code == 400
+        assert "need one host" in reply.json()["error"]
