@@ -174,6 +174,8 @@ async def test_only_identifiers_are_variables_and_values_stay_as_they_are(llm):
     assert run["inputs"] == inputs
 
 
+DRAFT_4 = "http://json-schema.org/draft-04/schema#"
+
 BAD = [
     ([], "expected a JSON object"),
     ({"input": {}}, "did you mean 'inputs'"),
@@ -192,6 +194,8 @@ BAD = [
     ({"tasks": [task("a", "$b"), task("b", "$0")]}, "tasks[0].context: circular dependency: $a -> $b -> $a"),
     ({"tasks": [task("a", outputSchema={"items": {"$ref": "#/$defs/x"}})]}, "'#/$defs/x' is not in"),
     ({"tasks": [task("a", outputSchema={"$ref": "other.json"})]}, "'other.json' is not in"),
+    ({"tasks": [task("a", outputSchema={"$ref": "#/title", "title": "x"})]}, "is not a schema"),
+    ({"tasks": [task("a", outputSchema={"$schema": DRAFT_4, "$ref": 5})]}, "not a JSON Schema"),
     ({"tasks": [task("a", "$a")]}, "circular"),
     ({"tasks": [task("a", "$1")]}, "tasks[0].context: '$1' is out of bounds"),
     ({"tasks": [task("a", "$b")]}, "tasks[0].context: '$b' names no task"),

@@ -18,7 +18,7 @@ def schema_fault(schema: Mapping[str, Any]) -> str | None:
     except Invalid as invalid:
         return invalid.message[:500]
     except (ValueError, TypeError, AttributeError, OverflowError):
-        # The meta-schemas let through an $id that is no URI, and a pattern that Python cannot compile.
+        # Meta-schemas let through an $id or a $ref that is no URI, and a pattern that Python cannot compile.
         return "not a JSON Schema"
 
 
@@ -28,10 +28,12 @@ def _dangling_reference(schema: Mapping[str, Any]) -> str | None:
     while pending:
         resource, resolver = pending.pop()
         reference = resource.contents.get("$ref") if isinstance(resource.contents, dict) else None
-        if isinstance(reference, str):
+        if reference is not None:
             try:
-                resolver.lookup(reference)
+                target = resolver.lookup(reference).contents
             except Unresolvable:
                 return f"the $ref {reference[:100]!r} is not in the schema, and nothing is fetched"
+            if not isinstance(target, dict | bool):
+                return f"the $ref {reference[:100]!r} leads to something that is not a schema"
         pending += [(inner, resolver.in_subresource(inner)) for inner in resource.subresources()]
     return None
