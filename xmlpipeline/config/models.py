@@ -79,10 +79,15 @@ class ModelSpec:
                 section.report(f"this model needs a key, and {mistake.problem}", "provider")
         if section.given("max_output_tokens") and self.max_output_tokens >= self.context_window:
             section.report("this leaves no room for a prompt in the context_window", "max_output_tokens")
-        for key in self.options:
-            if key in _NOT_OPTIONS:
-                advice = "; set max_output_tokens" if key.startswith("max_") else ""
-                section.report(f"{key!r} is filled in for each request{advice}", "options", key)
+        check_options(self.options, section, "options")
+
+
+def check_options(options: Mapping[str, Any], section: Section, *path: str) -> None:
+    """Report each key of `options`, found at `path`, that would replace a part of the request itself."""
+    for key in options:
+        if key in _NOT_OPTIONS:
+            advice = "; set max_output_tokens" if key.startswith("max_") else ""
+            section.report(f"{key!r} is filled in for each request{advice}", *path, key)
 
 
 @attrs.frozen(kw_only=True)

@@ -1,7 +1,48 @@
-"""Swarm votes."""
+"""Swarm votes: several executors answer one question, and their votes are counted.
+
+A run's state is the fold of its journalled events (`state`). `control` adds to them for clients, and
+`coordinator` adds what `schedule` says should happen next. `tally` counts, and `executors` does the asking.
+"""
+
+from functools import partial
 
 from xmlpipeline.config import AgentSpec, OrganismSpec
+from xmlpipeline.patterns.outbound import Outbound
+from xmlpipeline.patterns.swarm import executors
+from xmlpipeline.patterns.swarm.ballots import Attempt
+from xmlpipeline.patterns.swarm.coordinator import COORDINATOR, Drive, coordinate
+from xmlpipeline.payloads import class_type
+
+_AT_ONCE = 1024
+_DAY = 86400.0
+"""Models and services have deadlines of their own, which the step's timeout must not cut short."""
 
 
 def agents(spec: OrganismSpec) -> list[AgentSpec]:
-    return []
+    voter = partial(
+        AgentSpec, payload=class_type(executors.Work), reply=class_type(Attempt), stateless=True, timeout=_DAY
+    )
+    outbound = Outbound()
+    services = [
+        voter(
+            name=executors.SERVICE_PREFIX + name,
+            description=f"Gets a swarm vote from the service {name}",
+            handler=partial(executors.ask_service, outbound, service),
+            concurrency=service.concurrency,
+        )
+        for name, service in spec.swarm.executors.items()
+    ]
+    model = voter(
+        name=executors.MODEL_VOTER,
+        description="Gets a swarm vote from a model",
+        handler=executors.ask_model,
+        concurrency=_AT_ONCE,
+    )
+    coordinator = AgentSpec(
+        name=COORDINATOR,
+        description="Runs the steps of a swarm vote, and counts the votes",
+        payload=class_type(Drive),
+        handler=coordinate,
+        concurrency=_AT_ONCE,
+    )
+    return [coordinator, model, *services]

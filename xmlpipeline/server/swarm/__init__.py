@@ -1,6 +1,5 @@
-"""Swarm votes."""
+"""Swarm votes over HTTP."""
 
-from xmlpipeline.server import agentserver
-from xmlpipeline.server.routing import Api
+from xmlpipeline.server.swarm.routes import api
 
-api = Api("Swarm votes", prefixes=("/api/run",), error=agentserver.api.error)
+__all__ = ["api"]

@@ -1,0 +1,113 @@
+import json
+
+import pytest
+
+from tests.patterns.swarm.voting import spec, steps, swarming
+from tests.support.server import ServerProcess, eventually
+from tests.support.services import service
+from xmlpipeline.config import ConfigError, config_from_mapping
+
+PARIS = {"candidate_output": {"answer": "Paris", "confidence": 0.8}, "evidence_inline": [{"content": "map"}]}
+
+
+@pytest.mark.parametrize(
+    ("inputs", "expected"),
+    [
+        ("str", '{"q": "é", "n": [1]}'),
+        ("dict[str, str]?", {"q": "é", "n": "[1]"}),
+        ({"n": "list[int]"}, {"n": [1]}),
+    ],
+)
+async def test_an_agent_gets_the_inputs_in_the_form_that_it_declares(inputs, expected):
+    plain = {"name": "plain", "payload": {"inputs": inputs}, "handler": lambda payload, ctx: {"text": "yes"}}
+    async with swarming(agents=[plain]) as swarm:
+        result = await swarm.run(spec("", executor="plain", shared_inputs={"q": "é", "n": [1]}))
+        messages = (await swarm.server.get(f"/threads/{result['thread_id']}"))["messages"]
+    assert messages[1]["payload"] == {"inputs": expected}
+    assert steps(result, "conclusion", "answer", "confidence") == [("yes", "yes", 0.5)]
+
+
+async def test_a_model_votes_with_its_profiles_options_and_hears_of_an_earlier_decision(llm):
+    llm.reply(json.dumps({"decision": "Paris", "answer": "It is Paris.", "confidence": 0.7}), times=2)
+    settings = {"models": {"smart": llm.alias()}, "swarm": {"profiles": {"calm": {"temperature": 0.1}}}}
+    async with swarming(**settings) as swarm:
+        asked = {"executor": "smart", "shared_inputs": {"q": "capital?"}}
+        result = await swarm.run(spec({"prompt": "Be brief.", "profile": "calm"}, **asked))
+        await swarm.run(spec("Again.", run_id="again", reuse=True, **asked))
+        typo = spec({"prompt": "", "profile": "clam"}, run_id="typo", **asked)
+        assert "did you mean 'calm'" in (await swarm.post("run/submit", typo, 400))["error"]
+    assert (result["final_decision"], result["final_answer"]) == ("Paris", "It is Paris.")
+    assert [body.get("temperature") for body in llm.bodies] == [0.1, None]
+    assert "Be brief." in llm.heard(0) and "capital?" in llm.heard(0)
+    assert "decided: Paris" in llm.heard(1)
+
+
+async def test_a_service_is_sent_the_step_and_only_passing_faults_are_retried():
+    answers = {
+        "good": PARIS,
+        "down": (503, {}),
+        "refuses": (401, {"bad key": "key-of-the-service"}),
+        "garbled": [b"<html>"],
+        "boasts": {"candidate_output": {"decision": "x", "confidence": 85}},
+    }
+    with service(lambda posted: answers[posted.json["inputs"]["prompt"]]) as remote:
+        declared = {"url": f"{remote.url}/v1/", "headers": {"Authorization": "Bearer key-of-the-service"}}
+        async with swarming(swarm={"executors": {"remote": declared}}) as swarm:
+            result = await swarm.run(spec(*answers, executor="remote", shared_inputs={"q": 1}))
+            [record] = await swarm.knowledge(task_id="r")
+    assert steps(result, "conclusion", "attempt") == [
+        ("Paris", 1),
+        (None, 2),
+        (None, 1),
+        (None, 2),
+        (None, 2),
+    ]
+    assert result["steps"][2]["error"] == 'HTTP 401: {"bad key": "***"}'
+    assert "from 0 to 1, not 85" in result["steps"][4]["error"]
+    assert (record["confidence"], record["evidence_count"]) == (0.8, 1)
+    [good] = [posted for posted in remote.posts if posted.json["inputs"]["agent_id"] == "a"]
+    assert (good.path, good.headers["authorization"]) == ("/v1/execute", "Bearer key-of-the-service")
+    assert good.json == {
+        "task_id": "r",
+        "execution_id": f"{result['thread_id']}:step-a-001:1",
+        "task_type": "generic.v1",
+        "inputs": {"q": 1, "prompt": "good", "agent_id": "a"},
+        "profile": "default",
+    }
+
+
+def test_mistakes_in_the_section_are_reported(tmp_path):
+    section = {"executors": {"a": {"url": "http://127.0.0.1"}}, "profiles": {"p": {"model": "x"}}}
+    agents = [{"name": "a", "payload": {"text": "str"}, "handler": lambda payload, ctx: None}]
+    with pytest.raises(ConfigError) as error:
+        config_from_mapping({"swarm": section, "agents": agents}, tmp_path)
+    assert [problem.problem[:14] for problem in error.value.details] == ["'a' is already", "'model' is fil"]
+
+
+async def test_after_sigkill_the_run_finishes_and_no_finished_step_runs_again(tmp_path):
+    def answer(posted):
+        if posted.json["inputs"]["prompt"] == "slow":
+            remote.released.wait()
+        return PARIS
+
+    def status():
+        return process.http.get("/api/run/watch/r").json()["watch"]["status"]
+
+    with service(answer) as remote:
+        section = {"concurrency": 1, "executors": {"remote": {"url": remote.url}}}
+        agents = [{"name": "unused", "payload": {"text": "str"}, "handler": "operator.is_"}]
+        (tmp_path / "organism.yaml").write_text(json.dumps({"swarm": section, "agents": agents}))
+        with ServerProcess(tmp_path / "organism.yaml") as process:
+            run = spec("quick", "slow", "quick", executor="remote")
+            process.http.post("/api/run/submit", json={"kickoff": True, "spec": run}).raise_for_status()
+            await eventually(lambda: len(remote.posts) == 2)
+            process.kill()
+            remote.released.set()
+            process.start()
+            await eventually(lambda: status() == "SUCCEEDED")
+            result = process.http.get("/api/run/result/r").json()["result"]
+            events = process.http.get("/api/run/events/r").json()["events"]
+    assert steps(result, "conclusion", "attempt") == [("Paris", 1)] * 3
+    assert [posted.json["inputs"]["agent_id"] for posted in remote.posts] == ["a", "b", "b", "c"]
+    assert remote.posts[1].json == remote.posts[2].json
+    assert [event["event_type"] for event in events].count("step_leased") == 3

@@ -1,0 +1,101 @@
+"""The one way in which patterns call other services."""
+
+import json
+import ssl
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import httpx
+import trio
+
+from xmlpipeline.version import __version__
+
+LARGEST_REPLY = 1024 * 1024
+
+
+class CallFailed(Exception):
+    """No usable reply came. The message does not quote the URL, which may hold a token."""
+
+    def __init__(self, reason: str, *, transient: bool, status: int | None = None) -> None:
+        super().__init__(reason)
+        self.transient = transient
+        """Whether the same request might succeed later."""
+        self.status = status
+
+
+@attrs.frozen
+class Reply:
+    status: int
+    body: bytes
+
+
+def encode(value: Any) -> bytes:
+    return json.dumps(value, separators=(",", ":")).encode()
+
+
+class Outbound:
+    """Posts JSON to exactly the URL that it is given: no proxy, redirect, cookie or `.netrc` has a say."""
+
+    def __init__(self) -> None:
+        self._tls: ssl.SSLContext | None = None
+
+    async def post(self, url: str, body: bytes, headers: Mapping[str, str], timeout: float) -> Reply:
+        """A 2xx reply, read whole within `timeout` seconds. Raises `CallFailed` for anything else."""
+        try:
+            client = await trio.to_thread.run_sync(self._client, url)
+            async with client:
+                with trio.fail_after(timeout):
+                    reply = await _exchange(client, url, body, headers)
+        except trio.TooSlowError:
+            raise CallFailed(f"no complete reply within {timeout:g}s", transient=True) from None
+        except (httpx.InvalidURL, httpx.LocalProtocolError, UnicodeError):
+            raise CallFailed("the URL or a header cannot be sent", transient=False) from None
+        except (httpx.HTTPError, OSError) as error:
+            raise CallFailed(f"the connection failed: {_cause(error)}", transient=True) from None
+        if not 200 <= reply.status < 300:
+            said = " ".join(reply.body[:300].decode(errors="replace").split())
+            said = "redirects are not followed" if 300 <= reply.status < 400 else said
+            reason = f"HTTP {reply.status}: {said}".removesuffix(": ")
+            raise CallFailed(reason, transient=reply.status >= 500, status=reply.status)
+        return reply
+
+    def _client(self, url: str) -> httpx.AsyncClient:
+        """Blocks: it reads the certificate store the first time, and httpx imports its transport here."""
+        if httpx.URL(url).scheme == "https":
+            tls = self._tls = self._tls or httpx.create_ssl_context()
+        else:
+            tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        headers = {
+            "user-agent": f"xmlpipeline/{__version__}",
+            "content-type": "application/json",
+            "accept-encoding": "identity",  # So that the limit on size is a limit on memory.
+        }
+        return httpx.AsyncClient(
+            verify=tls, headers=headers, trust_env=False, follow_redirects=False, timeout=None
+        )
+
+
+async def _exchange(client: httpx.AsyncClient, url: str, body: bytes, headers: Mapping[str, str]) -> Reply:
+    data = bytearray()
+    with trio.CancelScope() as reading:
+        async with client.stream("POST", url, content=body, headers=headers) as response:
+            async for chunk in response.aiter_raw():
+                data += chunk
+                if len(data) > LARGEST_REPLY:
+                    reading.cancel()  # Unlike `break`, this also closes httpx's nested generators.
+    if len(data) > LARGEST_REPLY:
+        raise CallFailed(f"the reply is over the limit of {LARGEST_REPLY} bytes", transient=False)
+    return Reply(response.status_code, bytes(data))
+
+
+def _cause(error: BaseException) -> str:
+    """The innermost words, since httpx wraps a failed handshake in errors that have none."""
+    words = type(error).__name__
+    link: BaseException | None = error
+    while link is not None:
+        words = str(link) or words
+        link = (
+            link.exceptions[0] if isinstance(link, BaseExceptionGroup) else link.__cause__ or link.__context__
+        )
+    return words

@@ -1,0 +1,61 @@
+"""What an executor says, in one form for agents, models and services."""
+
+import json
+from typing import Any
+
+import attrs
+
+from xmlpipeline.errors import Invalid
+
+DEFAULT_CONFIDENCE = 0.5
+
+
+@attrs.frozen
+class Ballot:
+    decision: str | None = None
+    """None is an abstention."""
+    answer: str | None = None
+    confidence: float = DEFAULT_CONFIDENCE
+    evidence: list[str] = attrs.field(factory=list)
+
+
+@attrs.frozen
+class Attempt:
+    """How one execution of a step ended: with a ballot, or else with an error."""
+
+    ballot: Ballot | None = None
+    error: str = ""
+    may_retry: bool = True
+
+
+def read_ballot(reply: Any) -> Ballot:
+    """The ballot in a reply's JSON. Raises `Invalid`."""
+    if reply is None:
+        return Ballot()
+    if not isinstance(reply, dict) or not reply.keys() & {"decision", "answer", "text", "confidence"}:
+        raise Invalid("the reply has no decision, answer or text")
+    decision = _said(reply.get("decision"))
+    answer = _said(reply.get("answer")) or _said(reply.get("text"))
+    evidence = reply.get("evidence") or []
+    pieces = [as_text(piece) for piece in (evidence if isinstance(evidence, list) else [evidence])]
+    return Ballot(decision or answer, answer or decision, _confidence(reply.get("confidence")), pieces)
+
+
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, sort_keys=True)
+
+
+def _said(value: Any) -> str | None:
+    text = "" if value is None else as_text(value)
+    return text if text.strip() else None
+
+
+def _confidence(value: Any) -> float:
+    if value is None:
+        return DEFAULT_CONFIDENCE
+    try:
+        if not isinstance(value, bool) and 0 <= float(value) <= 1:
+            return float(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise Invalid(f"confidence must be a number from 0 to 1, not {as_text(value)[:50]}")

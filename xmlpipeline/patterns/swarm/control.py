@@ -1,0 +1,77 @@
+"""What clients do to runs. Each returns the run once its change is on disk, or raises a `Refusal`."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+import trio
+
+from xmlpipeline.errors import Conflict
+from xmlpipeline.journal import Effects, new_id
+from xmlpipeline.patterns.swarm import executors, knowledge, schedule, store
+from xmlpipeline.patterns.swarm.coordinator import CHANGED, COORDINATOR, Drive
+from xmlpipeline.patterns.swarm.spec import RunSpec
+from xmlpipeline.patterns.swarm.state import Run, Submitted
+from xmlpipeline.pump import Injection, StreamPump
+
+
+async def submit(pump: StreamPump, spec: RunSpec, *, kickoff: bool) -> Run:
+    """A repeat of the same spec changes nothing, except that it may kick the run off."""
+    async with _changing(pump, spec.run_id):
+        run = await store.find(pump.journal, spec.run_id)
+        if run is None:
+            run = await _create(pump, spec, kickoff)
+        elif run.spec.digest != spec.digest:
+            raise Conflict(f"the run_id {spec.run_id!r} was already used for another spec")
+        elif kickoff and run.status == "CREATED":
+            await pump.signal(run.thread_id, CHANGED, None, effects=_effects_of(schedule.kick_off, run))
+    return run
+
+
+async def kick_off(pump: StreamPump, run_id: str) -> Run:
+    return await _steer(pump, run_id, schedule.kick_off)
+
+
+async def cancel(pump: StreamPump, run_id: str) -> Run:
+    return await _steer(pump, run_id, schedule.cancel)
+
+
+async def retry(pump: StreamPump, run_id: str) -> Run:
+    async with _changing(pump, run_id):
+        run = await store.load(pump.journal, run_id)
+        drive = Injection(COORDINATOR, Drive(run_id), run.thread_id)
+        await pump.inject(drive, builtin=True, effects=_effects_of(schedule.retry, run))
+    return run
+
+
+async def _create(pump: StreamPump, spec: RunSpec, kickoff: bool) -> Run:
+    prior = await knowledge.prior_for(pump.journal, spec) if spec.reuse else None
+    submitted = Submitted(spec, new_id(), prior)
+    run = Run(submitted)
+    await trio.to_thread.run_sync(executors.check, pump.roster, run)
+    run.note("run_created", **({"reused_task_id": prior.task_id} if prior else {}))
+    if kickoff:
+        schedule.kick_off(run)
+    drive = Injection(COORDINATOR, Drive(spec.run_id), new_thread_id=run.thread_id)
+    await pump.inject(drive, builtin=True, effects=Effects([store.run_record(submitted)], events=run.log))
+    return run
+
+
+async def _steer(pump: StreamPump, run_id: str, change: Callable[[Run], None]) -> Run:
+    async with _changing(pump, run_id):
+        run = await store.load(pump.journal, run_id)
+        await pump.signal(run.thread_id, CHANGED, None, effects=_effects_of(change, run))
+    return run
+
+
+def _effects_of(change: Callable[[Run], None], run: Run) -> Effects:
+    first = len(run.log)
+    change(run)
+    return Effects(events=run.log[first:])
+
+
+@asynccontextmanager
+async def _changing(pump: StreamPump, run_id: str) -> AsyncIterator[None]:
+    async with store.changing(pump.journal, run_id):
+        # A client that hangs up must not free the run before its change is committed.
+        with trio.CancelScope(shield=True):
+            yield

@@ -1,0 +1,122 @@
+"""The handler that takes a run to its end.
+
+It goes on from whatever the run's events say, and keeps nothing else. So a crash, a retry and a signal
+from anyone all come to the same thing: look at the events again.
+"""
+
+import math
+from contextlib import AsyncExitStack
+
+import attrs
+import trio
+
+from xmlpipeline.journal import Effects, Record, now
+from xmlpipeline.patterns.documents import all_events
+from xmlpipeline.patterns.swarm import executors, knowledge, schedule, store
+from xmlpipeline.patterns.swarm.ballots import Attempt, Ballot
+from xmlpipeline.patterns.swarm.state import ENDED, KINDS, Run, Step
+from xmlpipeline.pump import Context, System
+
+COORDINATOR = "system.swarm"
+CHANGED = "swarm.changed"
+"""The signal that says that a client has added events. Its value means nothing."""
+
+
+@attrs.frozen
+class Drive:
+    run_id: str
+
+
+async def coordinate(drive: Drive, ctx: Context) -> None:
+    journal = System(ctx).journal
+    run = await store.load(journal, drive.run_id)
+    await _Coordinator(ctx, run, await store.ballots(journal, run)).run()
+
+
+class _Coordinator:
+    def __init__(self, ctx: Context, run: Run, ballots: dict[str, Ballot]) -> None:
+        self._ctx = ctx
+        self._system = System(ctx)
+        self._run = run
+        self._ballots = ballots
+        self._seen = run.log[-1].seq
+        self._known = len(run.log)
+        """How many events there are up to the seq `_seen`. Those after them in the log are our own."""
+        self._tasks: dict[str, trio.CancelScope] = {}
+        self._arrived: list[tuple[Step, Attempt | None]] = []
+        """Executions that have ended and, with None, backoffs."""
+        self._stirred = trio.Event()
+
+    async def run(self) -> None:
+        run = self._run
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._listen)
+            while True:
+                self._stirred = trio.Event()
+                async with store.changing(self._system.journal, run.spec.run_id):
+                    await self._catch_up()
+                    await self._advance()
+                if run.status in ENDED and not run.having("LEASED"):
+                    break
+                await self._match_tasks(nursery)
+                await self._stirred.wait()
+            nursery.cancel_scope.cancel()
+
+    async def _listen(self) -> None:
+        while True:
+            await self._ctx.wait_for(CHANGED)
+            self._stirred.set()
+
+    async def _catch_up(self) -> None:
+        events = await all_events(self._system.journal, self._run.thread_id, KINDS, self._seen)
+        for event in events[len(self._run.log) - self._known :]:
+            self._run.apply(event)
+        if events:
+            self._seen, self._known = events[-1].seq, len(self._run.log)
+
+    async def _advance(self) -> None:
+        run, journal, roster = self._run, self._system.journal, self._system.roster
+        first = len(run.log)
+        records = self._take_arrivals()
+        verdict = schedule.conclude(run, self._ballots)
+        schedule.lease(run, roster.spec.swarm.concurrency, lambda name: executors.slots(roster, name))
+        async with AsyncExitStack() as held:
+            if verdict is not None:
+                await held.enter_async_context(knowledge.changing(journal, run.spec))
+                records += [store.verdict_record(run, verdict), *await knowledge.learn(journal, run, verdict)]
+            if events := run.log[first:]:
+                await self._system.publish(f"events from {first}", Effects(records, events=events))
+
+    def _take_arrivals(self) -> list[Record]:
+        arrived, self._arrived, records = self._arrived, [], []
+        for step, attempt in arrived:
+            self._tasks.pop(step.id, None)
+            if attempt is None:
+                schedule.end_backoff(self._run, step)
+            elif step.status == "LEASED":
+                schedule.take_attempt(self._run, step, attempt, math.ceil(now() / 1000))
+                if attempt.ballot is not None and self._run.status != "CANCELLED":
+                    self._ballots[step.id] = attempt.ballot
+                    records.append(store.ballot_record(self._run, step.id, attempt.ballot))
+        return records
+
+    async def _match_tasks(self, nursery: trio.Nursery) -> None:
+        """See that there is a task for each step that is leased or backing off, and for no other."""
+        wanted = {step.id: step for step in self._run.having("LEASED", "RETRY_WAIT")}
+        for step_id in self._tasks.keys() - wanted.keys():
+            self._tasks.pop(step_id).cancel()
+        for step in wanted.values():
+            if step.id not in self._tasks:
+                # One by one, so that they reach their executors in the order of priority.
+                await nursery.start(self._work, step)
+
+    async def _work(self, step: Step, task_status: trio.TaskStatus[None]) -> None:
+        with trio.CancelScope() as self._tasks[step.id]:
+            task_status.started()
+            attempt = None
+            if step.status == "LEASED":
+                attempt = await executors.execute(self._ctx, self._run, step)
+            else:
+                await trio.sleep(max(0, step.retry_at / 1000 - now() / 1e6))
+            self._arrived.append((step, attempt))
+            self._stirred.set()

@@ -1,0 +1,86 @@
+"""What finished runs decided. These records name no thread, so retention leaves them."""
+
+from contextlib import AbstractAsyncContextManager
+
+import attrs
+
+from xmlpipeline.journal import Journal, Record, now
+from xmlpipeline.patterns.documents import packed, unpacked
+from xmlpipeline.patterns.swarm.spec import RunSpec
+from xmlpipeline.patterns.swarm.state import Prior, Run
+from xmlpipeline.patterns.swarm.tally import Verdict, normalised
+
+_KIND = "swarm.knowledge"
+
+
+@attrs.frozen(kw_only=True)
+class Finding:
+    """What one run decided, and how often later runs were offered that and came to the same."""
+
+    task_id: str
+    task_type: str
+    finalized_at: int
+    decision_value: str | None
+    confidence: float | None
+    evidence_count: int
+    reuse_attempts: int = 0
+    reuse_successes: int = 0
+    reused_task_id: str | None = None
+    """The run whose decision this one was offered."""
+
+
+def changing(journal: Journal, spec: RunSpec) -> AbstractAsyncContextManager[None]:
+    """Held from `learn` to the commit of what it returns."""
+    return journal.exclusive(f"{_KIND}:{spec.question_digest}")
+
+
+async def of_task(journal: Journal, task_id: str) -> Finding | None:
+    record = await journal.record(_KIND, task_id)
+    return unpacked(record, Finding) if record else None
+
+
+async def of_type(journal: Journal, task_type: str, limit: int, offset: int) -> list[Finding]:
+    """Oldest first."""
+    records = await journal.records(_KIND, parent=task_type, limit=limit, offset=offset)
+    return [unpacked(record, Finding) for record in records]
+
+
+async def prior_for(journal: Journal, spec: RunSpec) -> Prior | None:
+    """The latest decision on the same task type and inputs."""
+    for record in await journal.records(_KIND, statuses=[spec.question_digest], newest_first=True, limit=1):
+        return Prior(record.id, unpacked(record, Finding).decision_value or "")
+    return None
+
+
+async def learn(journal: Journal, run: Run, verdict: Verdict) -> list[Record]:
+    """The records that a verdict changes. That of a retried run replaces its earlier one, counts and all."""
+    spec, prior = run.spec, run.prior
+    before = await of_task(journal, spec.run_id)
+    finding = Finding(
+        task_id=spec.run_id,
+        task_type=spec.task_type,
+        finalized_at=now() // 1000,
+        decision_value=verdict.decision,
+        confidence=verdict.confidence,
+        evidence_count=verdict.evidence_count,
+        reuse_attempts=before.reuse_attempts if before else 0,
+        reuse_successes=before.reuse_successes if before else 0,
+        reused_task_id=prior.task_id if prior else None,
+    )
+    changed = [finding]
+    if prior and prior.task_id != spec.run_id and (offered := await of_task(journal, prior.task_id)):
+        counted = before if before and before.reused_task_id == prior.task_id else None
+        attempts = offered.reuse_attempts + (counted is None)
+        successes = offered.reuse_successes + _confirms(finding, prior) - _confirms(counted, prior)
+        changed.append(attrs.evolve(offered, reuse_attempts=attempts, reuse_successes=successes))
+    return [_record(each, spec) for each in changed]
+
+
+def _confirms(finding: Finding | None, prior: Prior) -> bool:
+    return finding is not None and normalised(finding.decision_value or "") == normalised(prior.decision)
+
+
+def _record(finding: Finding, spec: RunSpec) -> Record:
+    # The status is indexed, which is what lets `prior_for` find a decision by its question.
+    question = "" if finding.decision_value is None else spec.question_digest
+    return Record(_KIND, finding.task_id, packed(finding), finding.task_type, question)

@@ -1,0 +1,73 @@
+"""Where a run is in the journal: a record of its spec, its events, its ballots and its verdict."""
+
+from contextlib import AbstractAsyncContextManager
+
+from xmlpipeline.errors import NotFound
+from xmlpipeline.journal import Journal, Record
+from xmlpipeline.patterns.documents import all_events, packed, unpacked
+from xmlpipeline.patterns.swarm.ballots import Ballot
+from xmlpipeline.patterns.swarm.state import KINDS, Run, Submitted
+from xmlpipeline.patterns.swarm.tally import Verdict
+
+_RUN, _BALLOT, _VERDICT = "swarm.run", "swarm.ballot", "swarm.verdict"
+
+
+def changing(journal: Journal, run_id: str) -> AbstractAsyncContextManager[None]:
+    """Held by whoever adds to a run's events, from reading them to the commit."""
+    return journal.exclusive(f"{_RUN}:{run_id!r}")
+
+
+async def find(journal: Journal, run_id: str) -> Run | None:
+    record = await journal.record(_RUN, run_id)
+    if record is None:
+        return None
+    run = Run(unpacked(record, Submitted))
+    for event in await all_events(journal, run.thread_id, KINDS):
+        run.apply(event)
+    ended_at = record.thread_last_activity or 0
+    # A later event means that the thread was reopened between the two reads.
+    if (
+        record.thread_status is not None
+        and record.thread_status != "active"
+        and run.updated_at <= ended_at // 1000
+    ):
+        run.interrupt(record.thread_status, record.thread_error, ended_at // 1000)
+    return run if run.log else None
+
+
+async def load(journal: Journal, run_id: str) -> Run:
+    if (run := await find(journal, run_id)) is None:
+        raise NotFound(f"there is no run {run_id[:200]!r}")
+    return run
+
+
+async def ballots(journal: Journal, run: Run) -> dict[str, Ballot]:
+    """By step id, for the steps that have succeeded."""
+    records = await journal.records(_BALLOT, parent=run.thread_id, limit=len(run.steps))
+    found = {record.id.partition("/")[2]: unpacked(record, Ballot) for record in records}
+    return {
+        step.id: found[step.id]
+        for step in run.steps.values()
+        if step.status == "SUCCEEDED" and step.id in found
+    }
+
+
+async def verdict(journal: Journal, run: Run) -> Verdict:
+    """An empty one, unless the run's last event is its count."""
+    counted = "resolution_paths" in run.log[-1].fields
+    record = await journal.record(_VERDICT, run.thread_id) if counted else None
+    return unpacked(record, Verdict) if record else Verdict()
+
+
+def run_record(submitted: Submitted) -> Record:
+    return Record(_RUN, submitted.spec.run_id, packed(submitted), thread_id=submitted.thread_id)
+
+
+def ballot_record(run: Run, step_id: str, ballot: Ballot) -> Record:
+    return Record(
+        _BALLOT, f"{run.thread_id}/{step_id}", packed(ballot), run.thread_id, thread_id=run.thread_id
+    )
+
+
+def verdict_record(run: Run, verdict: Verdict) -> Record:
+    return Record(_VERDICT, run.thread_id, packed(verdict), thread_id=run.thread_id)
