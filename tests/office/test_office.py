@@ -236,6 +236,7 @@ def test_sixty_agents_fit_with_every_name_clear_and_a_flood_stays_bounded(proces
         label(page, names[31]).click()
         expect(page.locator("#popup .peers button")).to_have_count(59)
         expect(page.locator("#activity li")).to_have_count(30)
+        page.wait_for_function("seen.most >= 40")
         seen = page.evaluate("seen")
         assert seen["most"] == 40
         assert seen["mostWithWords"] <= 5
