@@ -234,6 +234,35 @@ async def test_a_retry_repeats_what_failed_and_nothing_that_had_worked(store, at
     assert done == ["reserve", "label"]
 
 
+@pytest.mark.parametrize("attempts", [1, 2], ids=["by hand", "by the pump"])
+@pytest.mark.parametrize("fault", ["raises", "hangs"])
+async def test_a_retry_leaves_alone_a_failure_that_the_step_had_dealt_with(autojump_clock, attempts, fault):
+    charged = []
+
+    async def order(payload, ctx):
+        try:
+            await ctx.ask("card", payload, timeout=1)
+        except AgentError:
+            await ctx.ask("invoice", payload)
+        assert ctx.attempt == 2
+        return Note("paid")
+
+    async def charge(payload, ctx):
+        charged.append(ctx.name)
+        if ctx.name == "card":
+            assert fault == "hangs"
+            await trio.sleep_forever()
+
+    retry = {"attempts": attempts, "backoff": 0}
+    agents = agent("order", order, "*", retry=retry), agent("card", charge), agent("invoice", charge)
+    async with running("memory", *agents) as organism:
+        outcome = await organism.inject("order", {})
+        if attempts == 1:
+            assert await organism.pump.retry(outcome.thread_id) == [outcome.message_id]
+        assert (await ended(organism, outcome.thread_id)).status == "completed"
+    assert charged == ["card", "invoice"]
+
+
 async def pay_twice(payload, ctx):
     answers = await ctx.ask_all([("pay", Note("first")), ("pay", Note("second"))])
     return Note(

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager
+from contextvars import copy_context
 from functools import partial
 from typing import TypeVarTuple
 
@@ -11,12 +12,13 @@ from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Batch, Journal, JournalError, reads, writes
 from xmlpipeline.pump import recovery
 from xmlpipeline.pump.context import Context
+from xmlpipeline.pump.crew import Crew
 from xmlpipeline.pump.hub import Hub
 from xmlpipeline.pump.lanes import Lane
 from xmlpipeline.pump.ledger import Ledger
 from xmlpipeline.pump.roster import Roster
-from xmlpipeline.pump.step import Stage, Step
-from xmlpipeline.pump.work import Delivery, LiveThread
+from xmlpipeline.pump.step import Stage
+from xmlpipeline.pump.work import LiveThread
 
 Ts = TypeVarTuple("Ts")
 
@@ -38,6 +40,7 @@ class Engine:
         self._draining = False
         self._gates: dict[str, trio.Event] = {}
         self._life = trio.CancelScope()
+        self._variables = copy_context()
         self._steps: trio.Nursery
 
     async def run(self, died: bool, ready: Callable[[], None]) -> None:
@@ -75,7 +78,8 @@ class Engine:
     def lane(self, name: str) -> Lane:
         if (lane := self.lanes.get(name)) is None:
             spec = self.ledger.roster.agents.get(name)
-            lane = self.lanes[name] = Lane(name, spec.concurrency if spec else 1, self.hub, self._start)
+            crew = Crew(self._stage, partial(self._spawn, name))
+            lane = self.lanes[name] = Lane(name, spec.concurrency if spec else 1, self.hub, crew.take)
             lane.closed = self._draining
         return lane
 
@@ -155,8 +159,9 @@ class Engine:
         batch.jobs.append(partial(writes.set_owner, ids=ids, owner=owner))
         await batch.committed()
 
-    def _start(self, delivery: Delivery, lane: Lane) -> None:
-        self._steps.start_soon(self._guard, Step(self._stage, delivery, lane).run, name=lane.name)
+    def _spawn(self, name: str, work: Callable[[], Awaitable[None]]) -> None:
+        # The caller may be a handler that has just begun to wait, whose context variables are its own.
+        self._variables.run(lambda: self._steps.start_soon(self._guard, work, name=name))
 
     async def _guard(self, work: Callable[[*Ts], Awaitable[None]], *args: *Ts) -> None:
         try:

@@ -16,14 +16,14 @@ STALLED = 5.0
 """A watcher whose queue overflows is dropped if it has taken nothing for this many seconds."""
 CATCH_UP_PAGE = 1000
 
-OPT_IN = frozenset({"token", "reasoning"})
+OPT_IN = frozenset({"token", "reasoning", "run.token", "run.llm_iteration_started"})
 """Too many to send to anyone who has not asked for them by name."""
 
 KERNEL_EVENTS = frozenset(
     {
         "message", "thread_created", "thread_updated", "error", "step_retried", "signal_awaited",
         "approval_requested", "approval_decided", "agent_state", "agent_updated", "organism_reloaded",
-        "connected", "ack", "gap", "batch",
+        "connected", "disconnected", "ack", "gap", "batch",
     }
 )  # fmt: skip
 

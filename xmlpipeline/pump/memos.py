@@ -18,7 +18,7 @@ import trio
 from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.journal import Effects
 from xmlpipeline.pump.failures import AgentError, AskTimeout
-from xmlpipeline.pump.recovery import is_open
+from xmlpipeline.pump.recovery import DEALT_WITH, is_open
 from xmlpipeline.pump.roster import LONGEST_KEY, Parcel, is_async, is_instance
 from xmlpipeline.pump.step import Step, to_json
 
@@ -171,6 +171,8 @@ def _answer(step: Step, key: str, to: str, read: Read) -> Any:
     memo = _memo(step, key) or {}
     if "reply" in memo:
         return memo["reply"] and read(memo["reply"])
+    if not memo.get(DEALT_WITH):
+        step.failed_asks += (key,)
     kind = AskTimeout if memo["reason"] == "timeout" else AgentError
     return kind(memo.get("agent", to), memo["error"], memo["reason"])
 
@@ -215,6 +217,10 @@ def _memo(step: Step, key: str) -> dict[str, Any] | None:
 def _write(step: Step, key: str, memo: Mapping[str, Any] | str) -> None:
     if len(step.delivery.need_memos().values) >= MOST_MEMOS:
         raise RuntimeError(f"a step may ask, sleep, wait and call once at most {MOST_MEMOS} times in all")
+    # What the step does now builds on those failures, so a retry must find them as they are.
+    for failed in step.failed_asks:
+        step.ledger.remember(step.delivery, failed, (_memo(step, failed) or {}) | {DEALT_WITH: True})
+    step.failed_asks = ()
     step.ledger.remember(step.delivery, key, memo)
     step.acquit()
 

@@ -18,6 +18,9 @@ from xmlpipeline.pump.work import Delivery, LiveThread, Memos
 STRIKES = 2
 """A step's first start is not marked, so two strikes are three deaths of the process."""
 
+DEALT_WITH = "dealt_with"
+"""Set in the memo of a failed ask once its step has gone on to something else."""
+
 
 def restore(ledger: Ledger, stored: StoredThread) -> LiveThread:
     """Make a stored thread live, with its messages queued and its asks and waits open again."""
@@ -100,14 +103,24 @@ async def prepare_retry(ledger: Ledger, journal: Journal, delivery: Delivery) ->
     """Let the asks that failed a step be tried again. Those that were answered stay answered."""
     if delivery.memos is None:
         return
-    if any(json.loads(memo).get("reason") == "failed" for memo in delivery.memos.values.values()):
+    if any(_open_failure(memo) == "failed" for memo in delivery.memos.values.values()):
         await ledger.committer.batch.committed()
         [stored] = await journal.stored([delivery.thread.id], ["failed"])
         if not delivery.settled:
-            revive(
-                ledger, delivery.thread, stored, _descendants(delivery.message.id, stored.messages), delivery
-            )
+            revive(ledger, delivery.thread, stored, causes([delivery.message], stored), delivery)
     _forget_timeouts(ledger, delivery)
+
+
+def causes(failed: Sequence[Message], stored: StoredThread) -> list[Message]:
+    """The dead letters that these steps asked for and did not deal with, and theirs in turn."""
+    steps, found = {message.id for message in failed}, []
+    for letter in stored.messages:
+        if letter.ask_step in steps:
+            memo = stored.memos.get(letter.ask_step, {}).get(letter.ask_key or "", "{}")
+            if not json.loads(memo).get(DEALT_WITH):
+                steps.add(letter.id)
+                found.append(letter)
+    return found
 
 
 def revive(
@@ -159,15 +172,11 @@ def _reopen_waits(delivery: Delivery) -> None:
 
 def _forget_timeouts(ledger: Ledger, delivery: Delivery) -> None:
     for key, memo in list(delivery.memos.values.items()) if delivery.memos else ():
-        if key.startswith("ask:") and json.loads(memo).get("reason") == "timeout":
+        if key.startswith("ask:") and _open_failure(memo) == "timeout":
             ledger.remember(delivery, key, None)
 
 
-def _descendants(step_id: str, letters: Sequence[Message]) -> list[Message]:
-    """The dead letters that the step asked for, and that those asked for. `letters` are oldest first."""
-    steps, found = {step_id}, []
-    for letter in letters:
-        if letter.ask_step in steps:
-            steps.add(letter.id)
-            found.append(letter)
-    return found
+def _open_failure(memo: str) -> str | None:
+    """Why the ask failed, unless it did not or its step has dealt with that."""
+    fields = json.loads(memo)
+    return None if fields.get(DEALT_WITH) else fields.get("reason")

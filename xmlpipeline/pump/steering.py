@@ -46,7 +46,9 @@ async def retry(engine: Engine, thread_id: str) -> list[str]:
         if thread.outcome == "killed":
             raise Conflict(f"thread {thread_id} was killed, and cannot be retried")
         # Not those whose asker is still at work: it has been told, and may be about to retry them itself.
-        letters = [m for m in stored.messages if m.id not in thread.work and m.ask_step not in thread.work]
+        askers = {*thread.work, *(message.id for message in stored.messages)}
+        letters = [m for m in stored.messages if m.id not in thread.work and m.ask_step not in askers]
+        letters = sorted([*letters, *recovery.causes(letters, stored)], key=lambda message: message.seq)
         if not letters:
             raise Conflict(f"thread {thread_id} has no dead letters to retry")
         thread.outcome, thread.error = "completed", None

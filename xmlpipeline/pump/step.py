@@ -25,6 +25,11 @@ from xmlpipeline.pump.work import Delivery, find_cycle
 log = logging.getLogger("xmlpipeline")
 
 LONGEST_BACKOFF = 300.0
+TICK = 0.001
+"""For how many seconds steps follow each other in one task, and so how exact a step's timeout is."""
+
+Outputs = tuple[Parcel | None, bool, str | None]
+"""A step's last message, whether that is forwarded, and its new state."""
 
 
 @attrs.frozen
@@ -53,22 +58,24 @@ class Step:
     """A step keeps the spec that it began with. What it sends is checked against the receivers' newest."""
 
     __slots__ = (
-        "_left", "_marked", "_occurrences", "_quarantined", "_waits", "delivery", "effects", "ended", "lane",
-        "ledger", "roster", "scope", "sent", "spec", "stage", "state",
+        "_left", "_marked", "_occurrences", "_quarantined", "_waits", "delivery", "effects", "ended",
+        "failed_asks", "lane", "ledger", "roster", "scope", "sent", "spec", "stage", "state",
     )  # fmt: skip
 
     spec: AgentSpec
 
-    def __init__(self, stage: Stage, delivery: Delivery, lane: Lane) -> None:
+    def __init__(self, stage: Stage, delivery: Delivery, lane: Lane, scope: trio.CancelScope) -> None:
         self.stage = stage
         self.ledger = stage.ledger
         self.roster = stage.ledger.roster
         self.delivery = delivery
         self.lane = lane
-        self.scope = delivery.scope = trio.CancelScope()
+        self.scope = delivery.scope = scope
         self.sent: list[Parcel] = []
         self.state: dict[str, Any] | None = None
         self.effects: tuple[Effects, ...] = ()
+        self.failed_asks: tuple[str, ...] = ()
+        """The memos of the failures that the handler has been given since it last did something."""
         self.ended = False
         self._occurrences: dict[str, int] | None = None
         self._waits = 0
@@ -80,34 +87,40 @@ class Step:
         """Whether what it does still counts."""
         return not (self.ended or self.delivery.settled or self.stage.closing)
 
-    async def run(self) -> None:
+    async def run(self) -> Outputs | None:
+        """Call the handler, inside `scope`. The caller then calls `succeed`, or outside the scope `fail`."""
+        if not self.live:
+            return None
         delivery = self.delivery
+        self.spec, payload = recheck(self.roster, delivery)
+        delivery.payload = None
+        if delivery.suspect:
+            await self._stand_trial()
+        deadline = trio.current_time() + self.spec.timeout
+        if abs(self.scope.deadline - deadline) > TICK:
+            self.scope.deadline = deadline
+        handler, context = self.spec.handler, self.stage.make_context(self)
+        assert handler is not None
+        if delivery.agent in self.roster.on_loop:
+            return self._check(await handler(payload.value, context))
+        return self._check(await self.call(handler, payload.value, context))
+
+    def succeed(self, outputs: Outputs | None) -> None:
+        if outputs is not None and self.live:
+            self._commit(*outputs)
+        self._end()
+
+    async def fail(self, error: BaseException | None) -> None:
+        """`error` is None where the scope was cancelled."""
         try:
-            outputs = None
-            try:
-                with self.scope:
-                    if self.live:
-                        outputs = self._check(await self._handle())
-                if outputs is None and self.live:
-                    raise TimeoutError(f"the step ran for longer than its timeout of {self.spec.timeout:g}s")
-            except BaseException as error:  # Not even `sys.exit()` in a handler may take the pump down.
-                if self.live:
-                    await self._fail(error)
-            else:
-                if outputs is not None and self.live:
-                    self._commit(*outputs)
+            if self.live:
+                if error is None:
+                    error = TimeoutError(
+                        f"the step ran for longer than its timeout of {self.spec.timeout:g}s"
+                    )
+                await self._fail(error)
         finally:
-            self.ended = True
-            delivery.scope = None
-            self._end_trial()
-            self.lane.leave(delivery)
-            if delivery.settled:
-                self.ledger.release(delivery)
-            elif self.stage.closing:
-                self.ledger.advance(delivery, attempt=delivery.progress.attempt + 1)
-            else:
-                self.lane.expect(delivery)
-                self.lane.offer(delivery)
+            self._end()
 
     async def wait(self, until: Callable[[], Awaitable[object]]) -> None:
         """Await something with no slot held and the step's timeout stopped."""
@@ -163,21 +176,21 @@ class Step:
         self._marked = False
         self._end_trial()
 
-    async def _handle(self) -> object:
+    def _end(self) -> None:
         delivery = self.delivery
-        self.spec, payload = recheck(self.roster, delivery)
-        delivery.payload = None
-        if delivery.suspect:
-            await self._stand_trial()
-        self.scope.deadline = trio.current_time() + self.spec.timeout
-        handler, context = self.spec.handler, self.stage.make_context(self)
-        assert handler is not None
-        if delivery.agent in self.roster.on_loop:
-            return await handler(payload.value, context)
-        return await self.call(handler, payload.value, context)
+        self.ended = True
+        delivery.scope = None
+        self._end_trial()
+        self.lane.leave(delivery)
+        if delivery.settled:
+            self.ledger.release(delivery)
+        elif self.stage.closing:
+            self.ledger.advance(delivery, attempt=delivery.progress.attempt + 1)
+        else:
+            self.lane.expect(delivery)
+            self.lane.offer(delivery)
 
-    def _check(self, result: object) -> tuple[Parcel | None, bool, str | None]:
-        """The step's last message, whether that is forwarded, and its new state."""
+    def _check(self, result: object) -> Outputs:
         ask = self.ledger.owed_to(self.delivery)
         last = None
         if isinstance(result, Forward):
