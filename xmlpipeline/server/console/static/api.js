@@ -51,7 +51,7 @@ export class Api {
   }
 
   async #request(method, route, body, headers = {}) {
-    const credential = this.key ? { Authorization: `Bearer ${this.key}` } : {};
+    const credential = this.key ? { Authorization: `Bearer ${asHeader(this.key)}` } : {};
     const signal = AbortSignal.timeout(PATIENCE_MS);
     let response, text;
     try {
@@ -63,6 +63,11 @@ export class Api {
     if (!response.ok) throw refusal(response.status, text);
     return text;
   }
+}
+
+/** A header holds bytes, and the server reads a key's as UTF-8. */
+function asHeader(text) {
+  return String.fromCharCode(...new TextEncoder().encode(text));
 }
 
 function refusal(status, text) {

@@ -110,10 +110,12 @@ export class Store {
         this.#totals.refresh();
         return this.inbox.refresh();
       case "error":
+      case "signal_awaited":
         return;
       default:
-        if (/^(approval|review|signal)_/.test(event.event)) this.inbox.refresh();
-        else if (event.message_id) this.steps.record(event);
+        if (/^(approval|run\.review)_/.test(event.event)) this.inbox.refresh();
+        // A run's events repeat what its steps have said already.
+        else if (event.message_id && !event.event.startsWith("run.")) this.steps.record(event);
     }
   }
 

@@ -8,6 +8,7 @@ import { icon } from "./icons.js";
 const LOOKS = {
   idle: ["idle", "quiet"],
   processing: ["running", "busy"],
+  running: ["running", "busy"],
   active: ["running", "busy"],
   queued: ["waiting", "busy"],
   waiting: ["waiting", "warn"],

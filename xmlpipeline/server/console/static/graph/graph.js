@@ -64,7 +64,7 @@ export class Graph {
     const { room } = this.#viewport;
     const wanted = JSON.stringify([room, shown.map((agent) => [agent.name, agent.peers, agent.description, agent.is_agent])]);
     this.#shape = shape;
-    if (wanted !== this.#drawn) this.#build(shown, layOut(shown, room));
+    if (wanted !== this.#drawn) this.#build(shown, layOut(shown, room, shapes.nameWidth));
     this.#drawn = wanted;
     this.#showStates();
     this.#showSelection();
@@ -86,6 +86,7 @@ export class Graph {
     );
     this.#traffic.use(layout);
     this.#viewport.fit(layout);
+    this.#reveal(this.#selected);
   }
 
   #showStates() {

@@ -4,8 +4,7 @@ import { carriageReturn, sweep } from "./curves.js";
 import { reduceCrossings, straighten } from "./ordering.js";
 import { rank } from "./ranking.js";
 
-const COLUMN_GAP = 56;
-const BOX_GAP = 16;
+const COLUMN_GAP = 48;
 const LINE_GAP = 10;
 const ROW_GAP = 56;
 /** A long graph is folded into rows, but only where no more than so many edges have to follow. */
@@ -13,7 +12,8 @@ const MOST_FOLDED_EDGES = 3;
 const FOLD_MARGIN = 48;
 
 /**
- * `boxes` are `{id, width, height}`. Returns a function from the width that there is room for to a drawing:
+ * `boxes` are `{id, width, height, gap}`, and one that `stretches` gets the width of the widest such in its
+ * column. Returns a function from the width that there is room for to a drawing:
  * `{width, height, boxes, edges}`, whose boxes have `x` and `y`, and whose edges have `points`.
  */
 export function layer(boxes, links) {
@@ -21,7 +21,7 @@ export function layer(boxes, links) {
   const first = Math.min(...ranks.values());
   const unordered = Array.from({ length: Math.max(...ranks.values()) - first + 1 }, () => []);
   const addCell = (column, box) => {
-    const cell = { box, column, height: box?.height ?? 0, gap: box ? BOX_GAP : LINE_GAP, before: [], after: [] };
+    const cell = { box, column, height: box?.height ?? 0, gap: box?.gap ?? LINE_GAP, before: [], after: [] };
     unordered[column].push(cell);
     return cell;
   };
@@ -29,6 +29,7 @@ export function layer(boxes, links) {
   const chains = edges.map((edge) => ({ edge, cells: chain(cells.get(edge.left), cells.get(edge.right), addCell) }));
   const columns = reduceCrossings(unordered);
   straighten(columns);
+  columns.forEach(stretch);
   return (room) => draw(columns, chains, room);
 }
 
@@ -42,6 +43,12 @@ function chain(left, right, addCell) {
     cells.push(cell);
   }
   return cells;
+}
+
+function stretch(column) {
+  const cells = column.filter((cell) => cell.box?.stretches);
+  const width = widthOf(cells);
+  for (const cell of cells) cell.box = { ...cell.box, width };
 }
 
 function widthOf(column) {

@@ -3,47 +3,74 @@
 import { layer } from "./layers.js";
 import { ANYONE, CONSOLE, topology } from "./topology.js";
 
-const AGENT = { width: 164, height: 48 };
-const PILL = { width: 112, height: 36 };
-const GROUP = { padding: 12, caption: 22, gap: 10 };
+/** An agent has its state on a second line, or where that would leave names too small, only an icon for it. */
+const ROOMY = { height: 48, gap: 16, padding: 24, narrowest: 140, widest: 230 };
+const COMPACT = { height: 26, gap: 6, padding: 38, narrowest: 90, widest: 230 };
+const PILL = { width: 96, height: 34, gap: 16 };
+const GROUP = { padding: 12, caption: 22, gap: 10, narrowest: 230 };
 const PART_GAP = 40;
-/** Below this scale names get hard to read, and folding a graph is worth the longer edges. */
+/** Below this scale names get hard to read. */
 const READABLE_SCALE = 0.75;
+/** A folded or compact drawing is harder to follow, so it must come out this many times larger. */
+const WORTHWHILE_GAIN = 1.2;
 
 /**
- * Lays out `[{name, peers}]` for a window of `{width, height}`. Gives the drawing's `width` and `height`;
- * `nodes`, a map from name to `{x, y, width, height, box}`; the `frames` around groups; and `edges`, each
- * with the boxes `left` and `right`, its `links`, and the `points` from left to right.
+ * Lays out `[{name, peers}]` for a window of `{width, height}`, given the width of a name's text. Gives the
+ * drawing's `width` and `height`; `nodes`, a map from name to `{x, y, width, height, box, compact}`; the
+ * `frames` around groups; and `edges`, each with the boxes `left` and `right`, its `links`, and the `points`
+ * from left to right.
  */
-export function layOut(agents, window) {
+export function layOut(agents, window, textWidth) {
   const { boxes, links } = topology(agents);
-  const parts = connectedParts(boxes.map(sized), links).map((part) => layer(part.boxes, part.links));
-  const scaleOf = ({ width, height }) => Math.min(window.width / width, window.height / height);
-  let best = null;
-  for (let room = window.width / READABLE_SCALE, tries = 0; tries < 14; room *= 1.1, tries++) {
-    const packed = pack(parts.map((draw) => draw(room)), room);
-    if (!best || scaleOf(packed) > scaleOf(best)) best = packed;
-    if (scaleOf(best) >= READABLE_SCALE) break;
-  }
+  const inStyle = (style) => arrange(boxes.map((box) => sized(box, style, textWidth)), links, window);
+  const best = simplestReadable(inStyle(ROOMY), () => inStyle(COMPACT));
   const nodes = new Map(best.boxes.flatMap(membersOf));
   const frames = best.boxes.filter((box) => box.caption);
   return { width: best.width, height: best.height, nodes, frames, edges: best.edges };
 }
 
-function sized(box) {
-  if (!box.caption) return { ...box, ...(box.id === CONSOLE || box.id === ANYONE ? PILL : AGENT) };
-  const across = Math.ceil(Math.sqrt(box.members.length / 2.5));
-  const down = Math.ceil(box.members.length / across);
-  const span = (cells, size) => cells * (size + GROUP.gap) - GROUP.gap + 2 * GROUP.padding;
-  return { ...box, across, width: span(across, AGENT.width), height: span(down, AGENT.height) + GROUP.caption };
+function simplestReadable(simple, makeOther) {
+  if (simple.scale >= READABLE_SCALE) return simple;
+  const other = makeOther();
+  return other.scale > simple.scale * WORTHWHILE_GAIN ? other : simple;
 }
 
-function membersOf(box) {
-  if (!box.caption) return [[box.id, { x: box.x, y: box.y, width: box.width, height: box.height, box: box.id }]];
-  return box.members.map((name, index) => {
-    const x = box.x + GROUP.padding + (index % box.across) * (AGENT.width + GROUP.gap);
-    const y = box.y + GROUP.padding + GROUP.caption + Math.floor(index / box.across) * (AGENT.height + GROUP.gap);
-    return [name, { x, y, ...AGENT, box: box.id }];
+function arrange(boxes, links, window) {
+  const parts = connectedParts(boxes, links).map((part) => layer(part.boxes, part.links));
+  const largest = (folds) => {
+    let best = null;
+    for (let room = window.width / READABLE_SCALE, tries = 0; tries < 14; room *= 1.1, tries++) {
+      const packed = pack(parts.map((draw) => draw(folds ? room : Infinity)), room);
+      const scale = Math.min(window.width / packed.width, window.height / packed.height);
+      if (!best || scale > best.scale) best = { ...packed, scale };
+      if (best.scale >= READABLE_SCALE) break;
+    }
+    return best;
+  };
+  return simplestReadable(largest(false), () => largest(true));
+}
+
+function sized(box, style, textWidth) {
+  if (box.id === CONSOLE || box.id === ANYONE) return { ...box, ...PILL };
+  const wanted = Math.ceil(Math.max(...box.members.map(textWidth))) + style.padding;
+  const width = Math.min(Math.max(wanted, style.narrowest), style.widest);
+  const member = { width, height: style.height, compact: style === COMPACT };
+  if (!box.caption) return { ...box, ...member, gap: style.gap, stretches: true };
+  const across = Math.ceil(Math.sqrt((1.3 * box.members.length * member.height) / member.width));
+  const down = Math.ceil(box.members.length / across);
+  const span = (cells, size) => cells * (size + GROUP.gap) - GROUP.gap + 2 * GROUP.padding;
+  // The caption needs its width, however short the names are.
+  member.width += Math.max(GROUP.narrowest - span(across, member.width), 0) / across;
+  const outline = { width: span(across, member.width), height: span(down, member.height) + GROUP.caption };
+  return { ...box, ...outline, gap: ROOMY.gap, across, member };
+}
+
+function membersOf({ id, x, y, width, height, compact, caption, members, member, across }) {
+  if (!caption) return [[id, { x, y, width, height, compact, box: id }]];
+  return members.map((name, index) => {
+    const left = x + GROUP.padding + (index % across) * (member.width + GROUP.gap);
+    const top = y + GROUP.padding + GROUP.caption + Math.floor(index / across) * (member.height + GROUP.gap);
+    return [name, { x: left, y: top, ...member, box: id }];
   });
 }
 

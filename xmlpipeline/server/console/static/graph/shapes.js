@@ -1,7 +1,7 @@
 // What the graph's agents, frames and edges look like.
 
 import { svg } from "../dom.js";
-import { compact, count } from "../format.js";
+import { compact as abridged, count } from "../format.js";
 import { icon } from "../icons.js";
 import { links } from "../links.js";
 import { lookOf } from "../widgets.js";
@@ -11,11 +11,15 @@ import { CONSOLE } from "./topology.js";
 const NAME_FONT = `600 14px ${getComputedStyle(document.documentElement).getPropertyValue("--sans")}`;
 const ruler = document.createElement("canvas").getContext("2d");
 
+export function nameWidth(name) {
+  ruler.font = NAME_FONT;
+  return ruler.measureText(name).width;
+}
+
 /** Cuts from the middle, because the names of one organism tend to differ at their ends. */
 function shortened(name, width) {
-  ruler.font = NAME_FONT;
   let text = name;
-  for (let kept = name.length - 1; kept > 2 && ruler.measureText(text).width > width; kept--) {
+  for (let kept = name.length - 1; kept > 2 && nameWidth(text) > width; kept--) {
     text = `${name.slice(0, Math.ceil(kept / 2))}…${name.slice(-Math.floor(kept / 2))}`;
   }
   return text;
@@ -26,13 +30,14 @@ export function stateOf(agent) {
 }
 
 /** The parts of an agent's node that stay as they are. `agentStatus` fills its last child. */
-export function agentNode(agent, { x, y, width, height }) {
+export function agentNode(agent, { x, y, width, height, compact }) {
+  const [left, baseline, corner] = compact ? [27, 18, 9] : [12, 20, 12];
   return svg(
     "a",
     { class: "node", href: links.agent(agent.name), transform: `translate(${x} ${y})`, "data-agent": agent.name },
     svg("title", {}, [agent.name, agent.description].filter(Boolean).join("\n")),
-    svg("rect", { class: "box", width, height, rx: agent.is_agent ? 12 : 3 }),
-    svg("text", { class: "name", x: 12, y: 20 }, shortened(agent.name, width - 24)),
+    svg("rect", { class: "box", width, height, rx: agent.is_agent ? corner : 2 }),
+    svg("text", { class: "name", x: left, y: baseline }, shortened(agent.name, width - left - 10)),
     svg("g", {}),
   );
 }
@@ -41,16 +46,17 @@ export function agentLabel(agent) {
   return `${agent.name}, ${stateOf(agent)}${agent.queue_depth ? `, ${count(agent.queue_depth)} queued` : ""}`;
 }
 
-export function agentStatus(agent, { width }) {
+export function agentStatus(agent, { width, compact }) {
   const state = stateOf(agent);
-  const depth = compact(agent.queue_depth);
+  const depth = abridged(agent.queue_depth);
   const pill = 12 + 7 * depth.length;
+  const [right, top] = compact ? [width + 8, -7] : [width - 8, 26];
   return [
-    icon(lookOf(state).shape, { x: 11, y: 27, width: 13, height: 13 }),
-    svg("text", { class: "state", x: 29, y: 38 }, state),
+    icon(lookOf(state).shape, { ...(compact ? { x: 8, y: 6.5 } : { x: 11, y: 27 }), width: 13, height: 13 }),
+    !compact && svg("text", { class: "state", x: 29, y: 38 }, state),
     agent.queue_depth > 0 && [
-      svg("rect", { class: "queue", x: width - 8 - pill, y: 26, width: pill, height: 16, rx: 8 }),
-      svg("text", { class: "depth", x: width - 8 - pill / 2, y: 38 }, depth),
+      svg("rect", { class: "queue", x: right - pill, y: top, width: pill, height: 16, rx: 8 }),
+      svg("text", { class: "depth", x: right - pill / 2, y: top + 12 }, depth),
     ],
   ];
 }

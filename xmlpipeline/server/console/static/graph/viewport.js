@@ -1,7 +1,10 @@
 // Pan and zoom, by mouse, touch and keyboard.
 
-const MARGIN = 36;
-const [LEAST_SCALE, MOST_SCALE, MOST_FITTED_SCALE] = [0.05, 3, 1.2];
+const MARGIN = 20;
+/** Kept free for the legend and the zoom buttons. */
+const FOOT = 40;
+const LEAST_READABLE_SCALE = 0.5;
+const [LEAST_SCALE, MOST_SCALE, MOST_FITTED_SCALE] = [0.05, 3, 1.3];
 const KEY_STEP = 60;
 /** A pointer that moves less than this is clicking. */
 const DRAG_DISTANCE = 4;
@@ -35,7 +38,7 @@ export class Viewport {
   /** The space that a fitted drawing may fill. */
   get room() {
     const inner = (length) => Math.max(length - 2 * MARGIN, 100);
-    return { width: inner(this.#element.clientWidth), height: inner(this.#element.clientHeight - MARGIN) };
+    return { width: inner(this.#element.clientWidth), height: inner(this.#element.clientHeight - FOOT) };
   }
 
   fit(content = this.#content) {
@@ -55,12 +58,14 @@ export class Viewport {
     this.#pan((this.#x - x) * growth, (this.#y - y) * growth);
   }
 
-  /** Brings a rectangle of the drawing to the middle, unless it is in sight. */
+  /** Brings a rectangle of the drawing to the middle, unless it is in sight and large enough to read. */
   reveal({ x, y, width, height }) {
+    const tooSmall = this.#scale < LEAST_READABLE_SCALE;
+    if (tooSmall) this.zoom((1.5 * LEAST_READABLE_SCALE) / this.#scale);
     const { clientWidth, clientHeight } = this.#element;
     const [left, top] = [this.#x + x * this.#scale, this.#y + y * this.#scale];
     const [right, bottom] = [left + width * this.#scale, top + height * this.#scale];
-    if (left >= 0 && top >= 0 && right <= clientWidth && bottom <= clientHeight) return;
+    if (!tooSmall && left >= 0 && top >= 0 && right <= clientWidth && bottom <= clientHeight) return;
     this.#pan((clientWidth - left - right) / 2, (clientHeight - top - bottom) / 2);
   }
 

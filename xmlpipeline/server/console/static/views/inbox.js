@@ -53,16 +53,21 @@ function card(key, kind, title, notes, content) {
   );
 }
 
+function threadLink(id, place) {
+  return h("a", { href: links.thread(id, place) }, `thread ${shortId(id)}`);
+}
+
 function approvalCard(app, message) {
-  const thread = h("a", { href: links.thread(message.thread_id, { message: message.id }) }, `thread ${shortId(message.thread_id)}`);
-  const notes = [`From ${message.from} · `, when(message.timestamp), " · ", thread];
+  const thread = threadLink(message.thread_id, { message: message.id });
+  const notes = [`${message.payload_type} · `, when(message.timestamp), " · ", thread];
   const content = [jsonBlock(message.payload), approvalButtons(app, message)];
-  return card(message.id, "approval", `${message.payload_type} to ${message.to}`, notes, content);
+  return card(message.id, "approval", `${message.from} → ${message.to}`, notes, content);
 }
 
 function reviewCard(app, review) {
   const left = Number(new Date(review.createdAt)) + review.timeoutMs - Date.now();
-  const notes = [`Run ${review.runId} · `, when(review.createdAt), review.timeoutMs > 0 && ` · times out in ${duration(left)}`];
+  const deadline = review.timeoutMs > 0 && ` · times out in ${duration(left)}`;
+  const notes = [review.taskName && `${review.taskName} · `, when(review.createdAt), " · ", threadLink(review.threadId), deadline];
   const content = [textBlock(review.taskOutput ?? ""), reviewButtons(app, review)];
   return card(review.reviewId, "review", clip(review.taskDescription, 300), notes, content);
 }

@@ -20,8 +20,7 @@ export function loginPage({ api, store, connection }, root) {
   async function onsubmit(event) {
     event.preventDefault();
     const typed = key.value.trim();
-    // Nothing else can travel in a header.
-    if (!/^[\x20-\x7e]+$/.test(typed)) return patch(problem, notice("error", "A key has only ASCII characters."));
+    if (!/^\P{Cc}+$/u.test(typed)) return patch(problem, notice("error", "That cannot be a key."));
     submit.disabled = true;
     api.key = typed;
     if (!(await connection.open())) showRefusal();

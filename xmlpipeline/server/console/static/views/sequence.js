@@ -80,7 +80,7 @@ function row(message, lanes, thread, selected, step, choose) {
 /** What became of a message, by its receiver's lane. One that simply went through needs no remark. */
 function aside({ status, error }, step) {
   if (status === "done") return null;
-  const streamed = status === "queued" && (step?.token || step?.reasoning);
+  const streamed = status === "running" && (step?.token || step?.reasoning);
   if (streamed) {
     const text = streamed.length > STREAM_TAIL ? `…${streamed.slice(-STREAM_TAIL)}` : streamed;
     return h("div", { class: "remark stream" }, h("p", { class: !step.token && "hint" }, text));

@@ -27,6 +27,7 @@ class ThreadPage {
   #chosenId = null;
   #format = "JSON";
   #stale = false;
+  #scrollPending = true;
   #contents = new Resource(() => this.#read(), () => this.#paint(), 250);
   #envelope = new Resource(() => this.#readEnvelope(), () => this.#paint(), 0);
 
@@ -100,8 +101,9 @@ class ThreadPage {
     this.#root.classList.toggle("split", Boolean(value) && error?.status !== 404);
     if (error?.status === 404) return patch(this.#root, missing());
     if (!value) return patch(this.#root, placeholder(this.#contents));
-    const { thread, messages, offset } = value;
-    const message = this.#chosen();
+    const { thread, offset } = value;
+    const messages = withProgress(value.messages, this.#app.store);
+    const message = messages[value.messages.indexOf(this.#chosen())];
     if (message && this.#format === "XML" && this.#envelope.value?.id !== message.id && !this.#envelope.error) {
       this.#envelope.refresh();
     }
@@ -116,7 +118,19 @@ class ThreadPage {
       h("section", { class: "thread" }, heading(this.#app, value), h("div", { class: "diagram" }, diagram), pages),
       h("aside", { class: "panel", "aria-label": "Message" }, message && messagePanel(this.#app, details)),
     );
+    if (this.#chosenId && this.#scrollPending) this.#root.querySelector("li.selected")?.scrollIntoView({ block: "nearest" });
+    this.#scrollPending = false;
   }
+}
+
+/** The journal calls a message queued until its step ends. Where the step has plainly begun, say so. */
+function withProgress(messages, { agents, steps }) {
+  const causes = new Set(messages.map((message) => message.parent_id));
+  const hasBegun = ({ id, to }) => {
+    const { state, queue_depth } = agents.get(agentOf(to)) ?? {};
+    return causes.has(id) || steps.of(id) || (queue_depth === 0 && (state === "processing" || state === "waiting"));
+  };
+  return messages.map((message) => (message.status === "queued" && hasBegun(message) ? { ...message, status: "running" } : message));
 }
 
 function missing() {
