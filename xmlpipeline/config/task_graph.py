@@ -29,6 +29,10 @@ class Graph:
     problems: Sequence[Problem]
 
 
+def role_of(name: str | None, index: int) -> str:
+    return name or f"task-{index + 1}"
+
+
 def task_problem(index: int, task: Linked, field: str, problem: str) -> Problem:
     named = f" (task {task.name[:LONGEST_NAME]!r})" if task.name else ""
     return Problem(f"tasks[{index}].{field}", problem + named)
@@ -38,9 +42,10 @@ def link_tasks(tasks: Sequence[Linked], *, in_order: bool) -> Graph:
     """Resolve each `$name` and `$N`. With `in_order`, a task may need only those before it."""
     problems: list[Problem] = []
     positions: dict[str, int] = {}
+    unnamed = {role_of(None, index): index for index, task in enumerate(tasks) if task.name is None}
     for index, task in enumerate(tasks):
         if task.name is not None:
-            if fault := _name_fault(task.name, positions):
+            if fault := _name_fault(task.name, unnamed | positions):
                 problems.append(task_problem(index, task, "name", fault))
             positions.setdefault(task.name.casefold(), index)
 

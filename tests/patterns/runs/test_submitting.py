@@ -2,10 +2,12 @@
 
 import json
 
+import pytest
 from llmock.scenarios import Fail, Match
 
 from tests.patterns.runs.rig import INPUTS, RESEARCH, SUMMARY, hold_at, outputs, running, task
 from tests.support.server import serving
+from xmlpipeline.patterns.runs import output_check
 
 
 async def test_the_template_runs_in_order_with_its_inputs_and_is_listed(llm, store):
@@ -148,12 +150,29 @@ async def test_a_failed_task_fails_the_run_for_good_and_keeps_finished_outputs(l
 async def test_an_output_that_misses_its_schema_is_fed_back(llm):
     llm.reply('{"score": "high"}').reply('{"score": 9}')
     schema = {"type": "object", "properties": {"score": {"$ref": "#/$defs/n"}}, "required": ["score"]}
+    schema["properties"]["parts"] = {"items": {"$ref": "#"}}
     schema["$defs"] = {"n": {"type": "integer"}}
     async with running(llm) as api:
         run = await api.complete(tasks=[task("a", outputSchema=schema)])
     assert json.loads(outputs(run)[0]) == {"score": 9}
     assert '"score"' in llm.heard(0)
     assert "'high' is not of type 'integer'" in llm.heard(1)
+
+
+def doubling(depth):
+    """Checking a value that is no integer visits the innermost schema 2 ** depth times."""
+    levels = {f"n{n}": {"anyOf": [{"$ref": f"#/$defs/n{n + 1}"}] * 2} for n in range(depth)}
+    return {"$ref": "#/$defs/n0", "$defs": {**levels, f"n{depth}": {"type": "integer"}}}
+
+
+@pytest.mark.parametrize("schema", [{"pattern": "^(a+)+$"}, doubling(40)], ids=["pattern", "anyOf"])
+async def test_a_schema_that_would_take_for_ever_fails_its_task(llm, monkeypatch, schema):
+    monkeypatch.setattr(output_check, "PROCESSOR_SECONDS", 0.05)
+    llm.reply(json.dumps("a" * 60 + "!"))
+    async with running(llm) as api:
+        run = await api.complete(tasks=[task("a", outputSchema=schema)])
+    assert (run["status"], len(llm.bodies)) == ("FAILED", 1)
+    assert "could not be checked against outputSchema: it took over 0.05s" in run["error"]
 
 
 async def test_max_iterations_ends_a_task_that_only_calls_tools(llm):
@@ -196,6 +215,9 @@ BAD = [
     ({"tasks": [task("a", outputSchema={"$ref": "other.json"})]}, "'other.json' is not in"),
     ({"tasks": [task("a", outputSchema={"$ref": "#/title", "title": "x"})]}, "is not a schema"),
     ({"tasks": [task("a", outputSchema={"$schema": DRAFT_4, "$ref": 5})]}, "not a JSON Schema"),
+    ({"tasks": [task("a", outputSchema={"$ref": "#"})]}, "leads back to itself"),
+    ({"tasks": [task("a", outputSchema={"anyOf": [{"not": {"$ref": "#"}}]})]}, "leads back to itself"),
+    ({"tasks": [task("Task-2"), {"description": "x"}]}, "tasks[0].name: is already the name of tasks[1]"),
     ({"tasks": [task("a", "$a")]}, "circular"),
     ({"tasks": [task("a", "$1")]}, "tasks[0].context: '$1' is out of bounds"),
     ({"tasks": [task("a", "$b")]}, "tasks[0].context: '$b' names no task"),

@@ -4,8 +4,13 @@ A request goes `planning` > `control` > `coordinator`, which asks one `worker` f
 output at a `reviews` gate. They share what they know through `records`, and tell watchers through `events`.
 """
 
+from functools import partial
+
+import trio
+
 from xmlpipeline.config import AgentSpec, OrganismSpec
 from xmlpipeline.patterns.runs.coordinator import coordinate
+from xmlpipeline.patterns.runs.output_check import CHECKS_AT_ONCE
 from xmlpipeline.patterns.runs.plan import COORDINATOR, WORKER, Assignment, Plan, Report
 from xmlpipeline.patterns.runs.worker import work
 from xmlpipeline.payloads import class_type
@@ -31,7 +36,7 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             description="Has a model do one task of a run",
             payload=class_type(Assignment),
             reply=class_type(Report),
-            handler=work,
+            handler=partial(work, trio.CapacityLimiter(CHECKS_AT_ONCE)),
             timeout=TASK_TIMEOUT,
             concurrency=TASKS_AT_ONCE,
         ),

@@ -3,9 +3,10 @@
 import attrs
 import trio
 
+from xmlpipeline.config.task_graph import role_of
 from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Problem, Unavailable, suggestion
 from xmlpipeline.journal import Effects, new_id, now
-from xmlpipeline.patterns.runs.plan import COORDINATOR, role_of
+from xmlpipeline.patterns.runs.plan import COORDINATOR
 from xmlpipeline.patterns.runs.planning import MATCHED_PREFIX, Request, as_text, find_task, make_plan
 from xmlpipeline.patterns.runs.records import (
     CANCEL,
@@ -73,7 +74,8 @@ class Runs:
         if len(tags := as_text(request.tags)) > LONGEST_TAGS:
             raise _misfit("tags", f"come to {len(tags)} characters of JSON; the limit is {LONGEST_TAGS}")
         arguments = roster, template, request
-        plan = await trio.to_thread.run_sync(make_plan, *arguments) if large else make_plan(*arguments)
+        slow = large or any(task.output_schema for task in request.tasks or ())
+        plan = await trio.to_thread.run_sync(make_plan, *arguments) if slow else make_plan(*arguments)
         labels = [(task.name, task.description[:MATCHED_PREFIX]) for task in plan.tasks]
         outline = attrs.asdict(Outline(as_text(request.inputs), labels))
 

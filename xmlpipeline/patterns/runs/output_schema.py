@@ -1,6 +1,7 @@
 """Finds, before any model is paid for, the output schemas that no answer could be checked against."""
 
 from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from referencing import Registry, Resource
@@ -14,7 +15,7 @@ from xmlpipeline.models import Answer
 def schema_fault(schema: Mapping[str, Any]) -> str | None:
     try:
         Answer.of_schema(schema)
-        return _dangling_reference(schema)
+        return _reference_fault(schema)
     except Invalid as invalid:
         return invalid.message[:500]
     except (ValueError, TypeError, AttributeError, OverflowError):
@@ -22,18 +23,33 @@ def schema_fault(schema: Mapping[str, Any]) -> str | None:
         return "not a JSON Schema"
 
 
-def _dangling_reference(schema: Mapping[str, Any]) -> str | None:
+def _reference_fault(schema: Mapping[str, Any]) -> str | None:
     root: Resource[Any] = Resource.from_contents(schema, default_specification=DRAFT202012)
     pending = [(root, Registry().resolver_with_root(root))]
+    same_value: dict[int, list[int]] = {}
     while pending:
         resource, resolver = pending.pop()
-        reference = resource.contents.get("$ref") if isinstance(resource.contents, dict) else None
-        if reference is not None:
+        if not isinstance(contents := resource.contents, dict):
+            continue
+        applied = same_value[id(contents)] = [id(inner) for inner in _applied_in_place(contents)]
+        if (reference := contents.get("$ref")) is not None:
             try:
                 target = resolver.lookup(reference).contents
             except Unresolvable:
                 return f"the $ref {reference[:100]!r} is not in the schema, and nothing is fetched"
             if not isinstance(target, dict | bool):
                 return f"the $ref {reference[:100]!r} leads to something that is not a schema"
+            applied.append(id(target))
         pending += [(inner, resolver.in_subresource(inner)) for inner in resource.subresources()]
+    try:
+        TopologicalSorter(same_value).prepare()
+    except CycleError:
+        return "a $ref leads back to itself without going into a property or an item"
     return None
+
+
+def _applied_in_place(schema: Mapping[str, Any]) -> list[Any]:
+    """The subschemas that are about the same value as `schema` is."""
+    lists = [schema.get(key) for key in ("allOf", "anyOf", "oneOf")]
+    listed = [inner for each in lists if isinstance(each, list) for inner in each]
+    return [*listed, *(schema[key] for key in ("not", "if", "then", "else") if key in schema)]

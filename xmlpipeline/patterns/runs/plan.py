@@ -4,6 +4,8 @@ from typing import Literal
 
 import attrs
 
+from xmlpipeline.config.task_graph import role_of
+
 COORDINATOR = "system.run"
 WORKER = "system.run_task"
 
@@ -60,7 +62,3 @@ class Report:
     duration_ms: int = 0
     token_count: int = 0
     tool_call_count: int = 0
-
-
-def role_of(name: str | None, index: int) -> str:
-    return name or f"task-{index + 1}"

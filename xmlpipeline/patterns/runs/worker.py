@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+import trio
+
+from xmlpipeline.config.task_graph import role_of
 from xmlpipeline.errors import NotFound, Refusal
 from xmlpipeline.journal import Effects, now, to_iso
 from xmlpipeline.models import (
@@ -23,7 +26,8 @@ from xmlpipeline.models import (
 from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.models.window import shorten
 from xmlpipeline.patterns.runs import events
-from xmlpipeline.patterns.runs.plan import Assignment, Report, Task, role_of
+from xmlpipeline.patterns.runs.output_check import OutputCheck, Uncheckable
+from xmlpipeline.patterns.runs.plan import Assignment, Report, Task
 from xmlpipeline.patterns.runs.records import Result, RunReader, run_id_of
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import BudgetExceeded, Context, System
@@ -37,17 +41,18 @@ LONGEST_SHOWN = 2000
 """Of a text that is repeated in many events."""
 
 
-async def work(assignment: Assignment, ctx: Context) -> Report:
+async def work(checks: trio.CapacityLimiter, assignment: Assignment, ctx: Context) -> Report:
     """A model's failure is reported and not raised, so that it is final: no restart or retry tries again."""
     system, task, run_id = System(ctx), assignment.task, run_id_of(ctx.thread_id)
     reader = RunReader(system.journal)
-    monitor = _Monitor(ctx, task)
+    check = OutputCheck(ctx, task.output_schema, checks) if task.output_schema else None
+    monitor = _Monitor(ctx, task, check)
     job = Job(
         model=task.model,
         system=SYSTEM_PROMPT,
         task=_prompt(task, [await reader.result(run_id, index) for index in task.needs]),
         tools=[Tool(name) for name in task.tools],
-        answer=Answer.of_schema(json.loads(task.output_schema)) if task.output_schema else Answer(),
+        answer=check.answer if check else Answer(),
         key="task",
         max_iterations=task.max_iterations,
         max_tool_output=assignment.max_tool_output,
@@ -58,7 +63,7 @@ async def work(assignment: Assignment, ctx: Context) -> Report:
     try:
         answer = (await run_loop(ctx, job)).answer
         output = json.dumps(answer, ensure_ascii=False) if task.output_schema else answer
-    except (ModelError, NotFound, BudgetExceeded) as failure:
+    except (ModelError, NotFound, BudgetExceeded, Uncheckable) as failure:
         error = system.clean(str(failure))
     return Report(
         output=output,
@@ -81,13 +86,14 @@ def _prompt(task: Task, context: Sequence[Result]) -> str:
 class _Monitor(Observer):
     """Steers one task's loop, counts what it uses, and tells watchers how it goes."""
 
-    def __init__(self, ctx: Context, task: Task) -> None:
+    def __init__(self, ctx: Context, task: Task, check: OutputCheck | None) -> None:
         self.model: str | None = None
         self.tokens = 0
         self.tool_calls = 0
         self._ctx = ctx
         self._system = System(ctx)
         self._task = task
+        self._check = check
         self._run_id = run_id_of(ctx.thread_id)
         self._tools = dict(zip(tool_names(task.tools), task.tools, strict=True))
         self._about = {"agentRole": task.role, "taskIndex": task.index + 1}
@@ -131,6 +137,8 @@ class _Monitor(Observer):
             outputTokens=completion.usage.output_tokens,
             latencyMs=round(completion.seconds * 1000),
         )
+        if self._check and not completion.turn.calls:
+            await self._check.examine(index, completion.turn.text)
 
     async def tool_ended(self, result: ToolResult) -> None:
         self.tool_calls += not result.invalid
