@@ -78,6 +78,7 @@ async def test_a_bad_request_is_refused_with_its_cause_and_starts_nothing(tmp_pa
     async with crew_of(tmp_path, {"a": AGREE}) as crew:
         (tmp_path / "work" / "link").symlink_to(tmp_path / "out")
         (tmp_path / "work-2").mkdir()
+        (tmp_path / "work" / "a\nb").mkdir()
         for body, cause in [
             (request("a", "/bin/sh"), "not declared"),
             (request(agents=[{"program": "a", "hostId": "far"}]), "no host 'far'"),
@@ -89,6 +90,9 @@ async def test_a_bad_request_is_refused_with_its_cause_and_starts_nothing(tmp_pa
             (request("a", workingDirectory="missing"), "not a folder"),
             (request("a", workingDirectory="x" * 4000), "not a folder"),
             (request("a", workingDirectory="a\0b"), "workingDirectory"),
+            (request("a", workingDirectory="a\nb"), "line break"),
+            (request("a", name=" "), "name: must not be blank"),
+            (request("a", description="\n"), "description: must not be blank"),
             (request("a", useWorktrees=True), "git repository"),
             (request("a", feedMode="loud"), "feedMode"),
             (request("a", stagedConfig={"planTimeoutMs": 0}), "planTimeoutMs"),
@@ -136,6 +140,9 @@ async def test_polling_during_a_burst_gives_each_message_once(tmp_path, store):
                     if last_look:
                         break
         assert sorted(seen) == [f"{sender}.{number}" for sender in range(6) for number in range(8)]
+        await crew.send(" \n", expect=400)
+        await crew.send("hello", expect=400, **{"from": "a\u2028b"})
+        assert (await crew.send("hello", **{"from": "山田\u3000太郎"}))["message"]["from"] == "山田\u3000太郎"
         await crew.send("something else", id="0.0", expect=409)
         assert "a-1" in (await crew.send("hello", to="b-2", expect=400))["error"]
 

@@ -4,7 +4,7 @@ import attrs
 import pytest
 
 from xmlpipeline.patterns.teams.brief import RECALLED, brief
-from xmlpipeline.patterns.teams.feed import Said, addressee
+from xmlpipeline.patterns.teams.feed import Said
 from xmlpipeline.patterns.teams.floor import Floor, Reply
 from xmlpipeline.patterns.teams.records import Charter, Member, Seat, State, Turn
 from xmlpipeline.patterns.teams.site import Site
@@ -35,12 +35,29 @@ def test_a_pause_stops_the_clock_of_a_phase():
     assert [turn.phase for turn in floor.turns] == ["execute"]
 
 
+def first_reply(text, feed_mode):
+    """What the lead said, and the input of each other member's first turn."""
+    floor = floor_of(feed_mode=feed_mode)
+    floor.advance(0, 100)
+    floor.answer(floor.turns[0], Reply(text))
+    feed = [attrs.evolve(floor.said.pop(), seq=1)]
+    floor.hear(feed)
+    floor.advance(0, 100)
+    return feed[0], [brief(floor.charter, turn, feed) for turn in floor.turns]
+
+
 @pytest.mark.parametrize(
-    ("reply", "to"),
-    [("@a-10: hi", "a-10"), ("@a-1\nhi", "a-1"), ("@user", "user"), ("@a-3 hi", "team"), ("hi @a-1", "team")],
+    ("mode", "told"), [("live", "whole team"), ("summary", "first 200"), ("silent", "get none")]
 )
-def test_only_a_whole_name_at_the_start_addresses_a_reply(reply, to):
-    assert addressee(reply, NAMES) == to
+def test_every_member_that_a_reply_names_gets_it_whole_and_the_brief_says_who_hears(mode, told):
+    text = f"@a-2 and @A-10: {'and on ' * 50}Omega"
+    _, inputs = first_reply(text, mode)
+    assert [text in each and told in each for each in inputs] == [True, True]
+
+
+def test_a_reply_that_starts_with_its_writers_own_name_goes_to_the_team():
+    said, inputs = first_reply("@a-1 here: Omega", "live")
+    assert (said.to, ["Omega" in each for each in inputs]) == ("team", [True, True])
 
 
 def test_a_long_talk_loses_old_messages_and_never_new_ones():

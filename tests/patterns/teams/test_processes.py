@@ -33,9 +33,12 @@ async def test_no_process_of_a_member_survives(tmp_path, how):
             await crew.server.organism.stopped.wait()
         assert alive(pids) == []
         if how == "kill":
-            assert (await crew.until("failed", "failed"))["error"] == "its thread was killed"
+            killed = await crew.until("failed", "failed")
+            assert killed["error"] == "its thread was killed"
             await crew.send("anyone?", expect=409)
-            assert (await crew.disband())["status"] == "disbanded"
+            team = await crew.disband()
+            assert team["status"] == "disbanded"
+            assert (team["error"], team["completedAt"]) == (killed["error"], killed["completedAt"])
 
 
 async def test_what_a_turn_leaves_running_is_killed_and_does_not_hold_up_its_reply(tmp_path):

@@ -81,7 +81,7 @@ async def test_a_staged_team_goes_through_its_phases_by_timeout(tmp_path):
     async with crew_of(tmp_path, {"a": "sleep 300"}) as crew:
         times = {"planTimeoutMs": 150, "execTimeoutMs": 150, "verifyTimeoutMs": 150}
         await crew.create("a", staged=True, stagedConfig=times)
-        await crew.until("completed")
+        await crew.until("completed", "idle")
         assert [text for _, _, text in await crew.feed()] == [
             f"The {phase} phase {what}."
             for phase in ("plan", "execute", "verify")
@@ -95,17 +95,20 @@ async def test_members_that_fail_are_marked_and_the_rest_go_on(tmp_path):
         "slow": {"command": ["/bin/sleep", "300"], "timeout": "100ms"},
         "flood": "yes",
         "absent": {"command": ["./absent"]},
-        "bytes": r"printf 'a\377\000b <<DONE>>'",
+        "login": r"printf '\033[31mPlease log in\033[0m'; echo warning >&2; exit 1",
+        "bytes": r"printf 'a\377\000b \033[1m<<DONE>>\033[0m'",
     }
     async with crew_of(tmp_path, scripts, {"max_output": "10kB"}) as crew:
         await crew.create(*scripts)
-        await crew.until("completed", *["failed"] * 4, "done")
+        await crew.until("completed", *["failed"] * 5, "done")
         errors = {sender: text for sender, _, text in await crew.feed("error")}
         assert "status 3" in errors["crash-1"] and errors["crash-1"].endswith("5000\nno licence")
         assert len(errors["crash-1"]) < 2100
         assert "longer than 0.1s" in errors["slow-2"]
         assert "more than 10000 bytes" in errors["flood-3"]
         assert "No such file" in errors["absent-4"]
+        assert errors["login-5"] == "login-5 failed: it exited with status 1\nPlease log in\nwarning"
+        assert (await crew.feed("result"))[0][2].endswith("login-5 failed, and the rest are done.")
         assert (await crew.feed("chat"))[0][2] == "a\ufffd\ufffdb <<DONE>>"
 
         await crew.create("crash")

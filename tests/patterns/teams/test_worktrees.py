@@ -98,3 +98,31 @@ async def test_worktrees_are_refused_for_a_repository_that_reaches_beyond_the_ro
         reply = await crew.http.post(TEAMS, json=request("a", useWorktrees=True))
         assert reply.status_code == 400
         assert "outside teams.roots" in reply.json()["error"]
+
+
+async def test_worktrees_are_refused_where_they_could_keep_no_work(tmp_path):
+    work = repository(tmp_path / "work", **{".gitignore": "scratch/\n"})
+    (work / "scratch").mkdir()
+    git(work, "branch", "collab")
+    async with crew_of(tmp_path, {"a": AGREE}) as crew:
+        for directory, cause in [("scratch", "git ignores it"), (".", "rename the branch 'collab'")]:
+            reply = await crew.http.post(
+                TEAMS, json=request("a", useWorktrees=True, workingDirectory=directory)
+            )
+            assert reply.status_code == 400
+            assert cause in reply.json()["error"]
+        await crew.create("a", workingDirectory="scratch")
+        await crew.until("completed")
+        assert await crew.feed("notice") == []
+
+
+async def test_what_a_member_puts_in_the_folder_of_a_submodule_is_not_lost(tmp_path):
+    work = repository(tmp_path / "work" / "my\u00a0کتاب\u200cها", one="1\n")
+    git(work, "update-index", "--add", "--cacheinfo", f"160000,{'1' * 40},vendor/lib")
+    git(work, "commit", "-m", "Add a submodule")
+    async with crew_of(tmp_path, {"a": f"echo kept > vendor/lib/patch; {SIGN} sleep 300"}) as crew:
+        [agent] = (await crew.create("a", useWorktrees=True, workingDirectory=work.name))["agents"]
+        await crew.pids()
+        await crew.disband()
+        assert "vendor/lib is a submodule" in (await crew.feed("notice"))[0][2]
+    assert files_of(Path(agent["worktreePath"], "vendor/lib")).popitem()[1] == b"kept\n"

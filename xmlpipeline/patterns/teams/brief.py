@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
-from xmlpipeline.patterns.teams.feed import DONE, EVERYONE, Said
-from xmlpipeline.patterns.teams.records import Charter, Member, Phase, Turn
+from xmlpipeline.patterns.teams.feed import Said
+from xmlpipeline.patterns.teams.records import Charter, FeedMode, Member, Phase, Turn
+from xmlpipeline.patterns.teams.replies import DONE, says_done
 
 DIGEST = 200
 """Characters of a message in the `summary` feed mode."""
@@ -33,6 +34,12 @@ _PHASES: Mapping[Phase, str] = {
     "verify": "Check the others' work against the task, and report what is wrong with it.",
 }
 
+_AUDIENCE: Mapping[FeedMode, str] = {
+    "live": "Your reply goes to the whole team, unless you address just one.",
+    "summary": f"Members whom you do not address get at most the first {DIGEST} characters of your reply.",
+    "silent": "Members whom you do not address get none of your reply.",
+}
+
 
 def brief(charter: Charter, turn: Turn, feed: Sequence[Said]) -> str:
     earlier: list[str] = []
@@ -43,13 +50,13 @@ def brief(charter: Charter, turn: Turn, feed: Sequence[Said]) -> str:
         if said.is_by(turn.member):
             earlier.append(quoted(said))
         elif said.reaches(turn.member, charter.feed_mode):
-            in_short = charter.feed_mode == "summary" and said.to == EVERYONE and not said.posted
+            in_short = charter.feed_mode == "summary" and not said.is_for(turn.member)
             (new if said.seq > turn.heard else earlier).append(quoted(said, in_short))
     sections = {
         "Team": _introduction(charter, turn.member),
         "Task": charter.description,
         f"Phase: {turn.phase}": _PHASES[turn.phase] if turn.phase else "",
-        "How to reply": _rules(turn),
+        "How to reply": _rules(turn, charter.feed_mode),
         "Earlier messages": latest(earlier),
         "New messages": "\n\n".join(new) or "There are none. It is your turn.",
     }
@@ -75,7 +82,7 @@ def _digest(content: str) -> str:
     text = " ".join(content.split())
     if len(text) <= DIGEST:
         return text
-    return f"{text[:DIGEST]} [...] {DONE if text.endswith(DONE) else ''}".rstrip()
+    return f"{text[:DIGEST]} [...] {DONE if says_done(text) else ''}".rstrip()
 
 
 def _introduction(charter: Charter, name: str) -> str:
@@ -99,10 +106,11 @@ def _introduction(charter: Charter, name: str) -> str:
     )
 
 
-def _rules(turn: Turn) -> str:
+def _rules(turn: Turn, mode: FeedMode) -> str:
     goal = "this phase" if turn.phase else "the task"
     return (
-        "Your reply goes to the whole team, or to one member if it starts with @ and that member's name.\n"
+        f"{_AUDIENCE[mode]}\n"
+        "To address members, start with @ and the name of each. Start with @user to address the user.\n"
         "Reply with nothing if you have nothing to add.\n"
         "Put each decision on a line that starts DECISION: and each finding on one that starts DISCOVERY:.\n"
         f"End your reply with {DONE} when your part of {goal} is finished, and each later reply too\n"

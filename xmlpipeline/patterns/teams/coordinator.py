@@ -56,6 +56,8 @@ class _Coordinator:
         self._floor = Floor(team.charter, team.state)
         self._files = Files(self._spec, team.charter)
         self._saved = team.state.record(team.charter.id).data
+        if team.killed:  # This is the thread that disbands it, which must not forget when and why it ended.
+            team.state.ended_at, team.state.error = team.ended_at, team.error
         self._asks: dict[Turn, _Ask] = {}
         self._replies: list[tuple[Turn, Reply]] = []
         self._woken = trio.Event()

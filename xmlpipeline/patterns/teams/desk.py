@@ -11,7 +11,7 @@ from xmlpipeline.errors import Conflict, Malformed, Unavailable
 from xmlpipeline.journal import Effects, Event, Record, new_id, now
 from xmlpipeline.patterns.teams.brief import TEMPLATES
 from xmlpipeline.patterns.teams.coordinator import COORDINATOR, UPDATED, WAKE, Convene
-from xmlpipeline.patterns.teams.feed import EVERYONE, Said, read_feed
+from xmlpipeline.patterns.teams.feed import Said, read_feed
 from xmlpipeline.patterns.teams.member import declared
 from xmlpipeline.patterns.teams.records import (
     ENDED,
@@ -23,6 +23,7 @@ from xmlpipeline.patterns.teams.records import (
     Team,
     read_team,
 )
+from xmlpipeline.patterns.teams.replies import EVERYONE
 from xmlpipeline.patterns.teams.site import SURVEYOR, Findings, Site, Survey, survey
 from xmlpipeline.payloads import class_type, parse_json
 from xmlpipeline.pump import Injection, StreamPump

@@ -1,18 +1,15 @@
 """All that is said in a team, as journalled events of its thread; and who hears what."""
 
-from collections.abc import Iterable
 from typing import Literal
 
 import attrs
 
 from xmlpipeline.journal import Event, Journal, new_id
 from xmlpipeline.patterns.teams.records import FeedMode
+from xmlpipeline.patterns.teams.replies import EVERYONE, mentioned
 
 MESSAGE = "team.message"
-EVERYONE = "team"
 SYSTEM = "system"
-USER = "user"
-DONE = "<<DONE>>"
 
 Kind = Literal["chat", "notice", "error", "result"]
 
@@ -39,7 +36,11 @@ class Said:
     def reaches(self, member: str, mode: FeedMode) -> bool:
         if self.is_by(member) or self.to not in (member, EVERYONE) or self.kind not in ("chat", "error"):
             return False
-        return mode != "silent" or self.posted or self.to == member
+        return mode != "silent" or self.is_for(member)
+
+    def is_for(self, member: str) -> bool:
+        """It comes from outside or names the member, so no feed mode holds any of it back."""
+        return self.posted or self.to == member or member.lower() in mentioned(self.content)
 
 
 async def read_feed(journal: Journal, team_id: str, *, after: int = 0, later_than: int = 0) -> list[Said]:
@@ -63,12 +64,6 @@ def _said(event: Event) -> Said:
         seq=event.seq,
         at=event.at,
     )
-
-
-def addressee(reply: str, members: Iterable[str]) -> str:
-    """The member, or the user, whose `@name` a reply starts with; otherwise everyone."""
-    word = reply.split(maxsplit=1)[0].rstrip(":,.;!?")
-    return word[1:] if word in [f"@{name}" for name in (*members, USER)] else EVERYONE
 
 
 def storable(text: str) -> str:

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 import attrs
 
-from xmlpipeline.patterns.teams.feed import DONE, Said, addressee
+from xmlpipeline.patterns.teams.feed import Said
 from xmlpipeline.patterns.teams.records import PHASES, Charter, Phase, Seat, State, Turn
+from xmlpipeline.patterns.teams.replies import addressee, says_done
 
 MESSAGES_PER_TURN = 4
 """A turn and its reply; and as many again where the member is an agent."""
@@ -72,8 +73,8 @@ class Floor:
             failure = f"{turn.member} failed: {reply.error}"
             self.said.append(Said(content=failure, sender=turn.member, kind="error"))
         elif reply.text:
-            seat.done = reply.text.endswith(DONE)
-            to = addressee(reply.text, self.state.seats)
+            seat.done = says_done(reply.text)
+            to = addressee(reply.text, self.state.seats.keys() - {turn.member})
             self.said.append(Said(content=reply.text, sender=turn.member, to=to, kind="chat"))
         self.state.opened = True
 
@@ -97,7 +98,7 @@ class Floor:
         late = state.deadline is not None and now >= state.deadline
         if late or (self.agreed and not self.turns):
             if state.phase is None or state.phase == PHASES[-1]:
-                return f"The {state.phase} phase timed out." if late else "Every member is done."
+                return f"The {state.phase} phase timed out." if late else self._agreement()
             self.notice(f"The {state.phase} phase {'timed out' if late else 'is done'}.")
             self._open(PHASES[PHASES.index(state.phase) + 1], now)
         waiting = [] if self.agreed else self._waiting()
@@ -109,6 +110,10 @@ class Floor:
     def withdraw_turns(self) -> None:
         for seat in self.state.seats.values():
             seat.turn = None
+
+    def _agreement(self) -> str:
+        failed = [name for name, seat in self.state.seats.items() if seat.failed]
+        return f"{', '.join(failed)} failed, and the rest are done." if failed else "Every member is done."
 
     def _open(self, phase: Phase | None, now: int) -> None:
         state = self.state

@@ -61,6 +61,14 @@ class Git:
         except CommandFailed as failure:
             raise CommandFailed(f"git {words[0]}: {failure}") from None
 
+    async def succeeds(self, *words: str) -> bool:
+        """For a command that answers with its exit status."""
+        try:
+            await self.run(*words)
+        except CommandFailed:
+            return False
+        return True
+
     async def entries(self, *words: str) -> list[str]:
         """The output of a command that was given `-z`."""
         return (await self.run(*words)).split("\0")[:-1]

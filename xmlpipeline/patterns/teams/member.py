@@ -15,8 +15,9 @@ from xmlpipeline.patterns.teams.feed import read_feed, storable
 from xmlpipeline.patterns.teams.floor import Reply
 from xmlpipeline.patterns.teams.processes import Command, CommandFailed
 from xmlpipeline.patterns.teams.records import Charter, Turn, read_team
+from xmlpipeline.patterns.teams.replies import decoded, plain
 from xmlpipeline.patterns.teams.site import permitted
-from xmlpipeline.payloads import decode_text, sole_text_field
+from xmlpipeline.payloads import sole_text_field
 from xmlpipeline.pump import AgentError, BudgetExceeded, Context, Roster, System
 
 MEMBER = "system.team.member"
@@ -47,7 +48,7 @@ async def take_turn(turn: Turn, ctx: Context) -> Reply:
         return Reply(spent=True)
     except (CommandFailed, AgentError, Refusal) as failure:
         return Reply(spent=True) if system.tokens_left <= 0 else Reply(error=system.clean(str(failure)))
-    return Reply(spec.redact(storable(reply.replace("\r\n", "\n").strip())))
+    return Reply(spec.redact(storable(plain(reply))))
 
 
 async def _speak(ctx: Context, charter: Charter, name: str, text: str) -> str:
@@ -85,11 +86,7 @@ async def _run(
         max_output=spec.teams.max_output,
         lock=charter.lock(name),
     )
-    output = await processes.run(command)
-    try:
-        return decode_text(output)
-    except Refusal:
-        return output.decode(errors="replace")
+    return decoded(await processes.run(command))
 
 
 async def _directory(spec: OrganismSpec, charter: Charter, name: str) -> Path:

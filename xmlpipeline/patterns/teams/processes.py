@@ -1,6 +1,7 @@
 """Runs a command within limits, so that nothing it starts survives it, a cancellation or this process."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,13 +13,17 @@ import attrs
 import trio
 
 from xmlpipeline.config import OrganismSpec
+from xmlpipeline.patterns.teams.replies import decoded, plain
 
 ERROR_TAIL = 2000
-"""Bytes kept from the end of a command's standard error."""
+"""Bytes kept from the end of each of a failed command's streams."""
 
 LOCK_PATIENCE = 30.0
 UNWIND = 4.0
 """Seconds to wait for a warden. One that takes longer goes on by itself, and keeps its lock meanwhile."""
+
+_CUT_WORD = re.compile(r"\A\S{0,256}\s*")
+"""It may be the end of a secret, which could no longer be known and masked."""
 
 _WARDEN = str(Path(__file__).with_name("warden.py"))
 _INHERITED = (
@@ -30,9 +35,13 @@ _INHERITED = (
 class CommandFailed(Exception):
     """A command could not start, broke a limit or exited with an error."""
 
-    def __init__(self, reason: str, errors: bytes | bytearray = b"") -> None:
-        tail = errors.decode(errors="replace").strip()
-        super().__init__(f"{reason}\n{tail}" if tail else reason)
+    def __init__(self, reason: str, *streams: bytearray) -> None:
+        super().__init__("\n".join(filter(None, [reason, *map(_tail, streams)])))
+
+
+def _tail(stream: bytearray) -> str:
+    text = plain(decoded(bytes(stream[-ERROR_TAIL:])))
+    return _CUT_WORD.sub("", text) if len(stream) > ERROR_TAIL else text
 
 
 @attrs.frozen(kw_only=True)
@@ -112,9 +121,9 @@ async def _run(command: Command, lock: int | None) -> bytes:
     if len(output) > command.max_output:
         raise CommandFailed(f"it wrote more than {command.max_output} bytes", errors)
     if timer.cancelled_caught:
-        raise CommandFailed(f"it ran for longer than {command.timeout:g}s", errors)
+        raise CommandFailed(f"it ran for longer than {command.timeout:g}s", output, errors)
     if process.returncode != 0:
-        raise CommandFailed(f"it exited with status {process.returncode}", errors)
+        raise CommandFailed(f"it exited with status {process.returncode}", output, errors)
     return bytes(output)
 
 
@@ -152,4 +161,4 @@ async def _feed(stream: trio.abc.SendStream, data: bytes) -> None:
 async def _keep_tail(stream: trio.abc.ReceiveStream, tail: bytearray) -> None:
     async for chunk in stream:
         tail += chunk
-        del tail[:-ERROR_TAIL]
+        del tail[: -2 * ERROR_TAIL]

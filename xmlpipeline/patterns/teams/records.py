@@ -1,5 +1,6 @@
 """A team in the journal: its charter, which only requests write, and its state, which only its steps do."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -7,7 +8,7 @@ import attrs
 
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Journal, Record
-from xmlpipeline.patterns.teams.site import Site
+from xmlpipeline.patterns.teams.site import BRANCHES, Site
 from xmlpipeline.payloads import class_type, parse_json
 
 CHARTER = "team"
@@ -21,6 +22,8 @@ Wish = Literal["work", "pause", "disband"]
 
 PHASES: tuple[Phase, ...] = ("plan", "execute", "verify")
 ENDED: tuple[Status, ...] = ("completed", "disbanded", "failed")
+_LEFT_AS: Mapping[Status, MemberStatus] = {"completed": "idle", "disbanded": "done", "failed": "failed"}
+"""How a member stands that had not said it was done when the team ended."""
 
 
 @attrs.frozen
@@ -61,7 +64,7 @@ class Charter:
         return self.folder / member
 
     def branch(self, member: str) -> str:
-        return f"collab/{self.id}/{member}"
+        return f"{BRANCHES}/{self.id}/{member}"
 
     def lock(self, name: str) -> Path:
         return self.folder / f"{name}.lock"
@@ -152,7 +155,7 @@ class Team:
         if seat.failed:
             return "failed"
         if self.status in ENDED:
-            return "failed" if self.status == "failed" and not seat.done else "done"
+            return "done" if seat.done else _LEFT_AS[self.status]
         if not self.state.formed:
             return "spawning"
         if seat.turn is not None:

@@ -1,14 +1,14 @@
 """What a team's talk comes to."""
 
-import re
 from collections.abc import Sequence
 
 import attrs
 import trio
 
 from xmlpipeline.models import Answer, Job, ModelError, run_loop
+from xmlpipeline.patterns.teams import replies
 from xmlpipeline.patterns.teams.brief import latest, quoted
-from xmlpipeline.patterns.teams.feed import DONE, Said, storable
+from xmlpipeline.patterns.teams.feed import Said, storable
 from xmlpipeline.patterns.teams.records import Charter
 from xmlpipeline.payloads import class_type
 from xmlpipeline.pump import Context
@@ -18,8 +18,6 @@ LAST_WORDS = 1000
 
 MOST_POINTS = 200
 MODEL_PATIENCE = 60.0
-
-_POINT = re.compile(r"^(?:@\S+)?[ \t*-]*(DECISION|DISCOVERY)\**:\**(.*)", re.MULTILINE)
 
 
 @attrs.frozen
@@ -35,11 +33,11 @@ def from_own_words(feed: Sequence[Said]) -> Minutes:
     for said in feed:
         if said.kind != "chat" or said.posted:
             continue
-        if text := said.content.removesuffix(DONE).strip():
+        if text := replies.without_done(said.content):
             last_words[said.sender] = text if len(text) <= LAST_WORDS else f"{text[:LAST_WORDS]} [...]"
-        for kind, point in _POINT.findall(text):
-            if point.strip() and len(points[kind]) < MOST_POINTS:
-                points[kind][point.strip()[:LAST_WORDS]] = None
+        for kind, point in replies.points(text):
+            if len(points[kind]) < MOST_POINTS:
+                points[kind][point[:LAST_WORDS]] = None
     summary = "\n\n".join(f"{name}: {text}" for name, text in last_words.items())
     return Minutes(summary or "No member said anything.", [*points["DECISION"]], [*points["DISCOVERY"]])
 

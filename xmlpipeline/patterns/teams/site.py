@@ -1,6 +1,7 @@
 """Where a team may work."""
 
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,11 +10,15 @@ import trio
 
 from xmlpipeline.config import OrganismSpec
 from xmlpipeline.errors import Malformed
-from xmlpipeline.patterns.teams.git import open_git
+from xmlpipeline.patterns.teams.git import Git, open_git
 from xmlpipeline.patterns.teams.processes import CommandFailed
 from xmlpipeline.pump import Context, System
 
 SURVEYOR = "system.team.surveyor"
+BRANCHES = "collab"
+
+_UNFIT = re.compile(r"[\n\ud800-\udfff]")
+"""What git cannot report on one line, or the journal cannot hold: bytes of a name that are not UTF-8."""
 
 
 @attrs.frozen
@@ -58,16 +63,19 @@ async def survey(spec: OrganismSpec, asked: Survey) -> Site:
     directory = await permitted(spec, asked.directory or "", "workingDirectory")
     workspace = str(spec.teams.workspace or spec.directory / ".xmlpipeline" / "teams")
     try:
-        repository = await _repository(spec, directory)
+        # Git takes longer to say this than a look does, and says it less plainly.
+        if not await trio.to_thread.run_sync(_under_git, directory):
+            raise CommandFailed("neither it nor a folder above it has a .git")
+        git = await open_git(spec, directory)
+        repository = await _repository(git)
     except CommandFailed as failure:
         if asked.worktrees:
             raise Malformed(f"useWorktrees needs a git repository in {directory}: {failure}") from None
         return Site(str(directory), workspace, None)
     if asked.worktrees:
-        if repository.base is None:
-            raise Malformed(f"useWorktrees needs a commit to start from, and {repository.top} has none")
-        for path in (repository.top, repository.git_directory):
-            await permitted(spec, path, "the repository")
+        await _require_worktrees(spec, git, repository)
+    elif await _is_ignored(git, repository):
+        return Site(str(directory), workspace, None)
     return Site(str(directory), workspace, repository)
 
 
@@ -79,20 +87,44 @@ async def permitted(spec: OrganismSpec, path: str, what: str) -> Path:
         real = Path(os.path.realpath(os.path.join(roots[0], os.path.expanduser(path))))
         if not any(real.is_relative_to(root) for root in roots):
             raise Malformed(f"{what} {path!r} is outside teams.roots")
-        if not os.path.isdir(real) or not str(real).isprintable():
+        if not os.path.isdir(real):
             raise Malformed(f"{what} {path!r} is not a folder")
+        if _UNFIT.search(str(real)):
+            raise Malformed(f"{what} {path!r} has a line break, or bytes that are not UTF-8, in its path")
+        if not os.access(real, os.X_OK):
+            raise Malformed(f"{what} {path!r} may not be entered by the server's user")
         return real
 
     return await trio.to_thread.run_sync(check)
 
 
-async def _repository(spec: OrganismSpec, directory: Path) -> Repository:
-    git = await open_git(spec, directory)
+def _under_git(directory: Path) -> bool:
+    return any(os.path.lexists(folder / ".git") for folder in (directory, *directory.parents))
+
+
+async def _repository(git: Git) -> Repository:
     found = await git.run("rev-parse", "--path-format=absolute", "--show-toplevel", "--git-common-dir")
     top, _, git_directory = found.partition("\n")
-    if not directory.is_relative_to(top) or not git_directory.isprintable():
+    if not git.directory.is_relative_to(top) or _UNFIT.search(git_directory):
         raise CommandFailed("its work tree is somewhere else")
     base = None
     with suppress(CommandFailed):
         base = await git.run("rev-parse", "--verify", "HEAD^{commit}")
     return Repository(top, git_directory, base)
+
+
+async def _require_worktrees(spec: OrganismSpec, git: Git, repository: Repository) -> None:
+    if repository.base is None:
+        raise Malformed(f"useWorktrees needs a commit to start from, and {repository.top} has none")
+    for path in (repository.top, repository.git_directory):
+        await permitted(spec, path, "the repository")
+    if await _is_ignored(git, repository):
+        raise Malformed(f"useWorktrees could keep no work in {git.directory}, because git ignores it")
+    if await git.succeeds("show-ref", "--verify", f"refs/heads/{BRANCHES}"):
+        raise Malformed(f"useWorktrees makes branches under {BRANCHES}/, so rename the branch {BRANCHES!r}")
+
+
+async def _is_ignored(git: Git, repository: Repository) -> bool:
+    if git.directory == Path(repository.top):
+        return False
+    return await git.succeeds("check-ignore", "--quiet", str(git.directory))

@@ -141,6 +141,8 @@ class Files:
         if closing:
             if present and await trio.to_thread.run_sync(_holds_repository, path):
                 raise CommandFailed(f"{path} holds another repository, which a commit cannot keep")
+            if present and formed and (submodule := await _filled_submodule(git, tip)):
+                raise CommandFailed(f"{submodule} is a submodule, whose files a commit cannot keep")
             await self._remove(attrs.evolve(git, directory=Path(self._repository.top)), path)
 
     async def _remove(self, git: Git, path: Path) -> None:
@@ -165,6 +167,15 @@ async def _commit(git: Git, author: str, branch: str, tip: str, tree: str) -> No
     message = f"Keep the uncommitted work of {author}"
     commit = await git.run("commit-tree", "--no-gpg-sign", "-p", tip, "-m", message, tree)
     await git.run("update-ref", "--no-deref", branch, commit, tip)
+
+
+async def _filled_submodule(git: Git, commit: str) -> Path | None:
+    """A submodule is an empty folder in a worktree, and git takes no note of what is put in it."""
+    for entry in await git.entries("ls-tree", "-r", "-d", "-z", commit):
+        folder = trio.Path(git.directory, entry.partition("\t")[2])
+        if entry.startswith("160000 ") and await folder.is_dir() and list(await folder.iterdir()):
+            return Path(folder)
+    return None
 
 
 def _holds_repository(worktree: Path) -> bool:

@@ -1,5 +1,6 @@
 """The teams API's requests and replies."""
 
+import re
 import uuid
 from datetime import datetime
 from typing import Annotated
@@ -9,8 +10,9 @@ import attrs
 from xmlpipeline.errors import Malformed
 from xmlpipeline.journal import to_iso
 from xmlpipeline.patterns.teams.desk import LOCAL, Proposal, Recruit
-from xmlpipeline.patterns.teams.feed import EVERYONE, USER, Kind, Said
+from xmlpipeline.patterns.teams.feed import Kind, Said
 from xmlpipeline.patterns.teams.records import FeedMode, Member, MemberStatus, Phase, Status, Team
+from xmlpipeline.patterns.teams.replies import EVERYONE, USER
 from xmlpipeline.server.codec import OMIT_NONE
 from xmlpipeline.server.shapes import Length, Range
 
@@ -21,6 +23,14 @@ Name = Annotated[str, Length(1, 200)]
 OptionalName = Annotated[str | None, Length(0, 200)]
 Text = Annotated[str, Length(1, LONGEST_TEXT)]
 Milliseconds = Annotated[int, Range(1, 7 * 24 * 3600 * 1000)]
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
+
+def _require_words(**fields: str) -> None:
+    for field, text in fields.items():
+        if text.isspace():
+            raise Malformed(f"{field}: must not be blank")
 
 
 @attrs.frozen
@@ -50,6 +60,7 @@ class NewTeam:
     staged_config: StagedConfig | None = None
 
     def proposal(self, by: str) -> Proposal:
+        _require_words(name=self.name, description=self.description)
         milliseconds = attrs.astuple(self.staged_config or StagedConfig()) if self.staged else ()
         return Proposal(
             name=self.name,
@@ -72,8 +83,9 @@ class NewTeamMessage:
     id: Annotated[OptionalName, "A repeat with the same id is stored once."] = None
 
     def said(self) -> Said:
+        _require_words(content=self.content)
         for field, value in (("from", self.from_), ("id", self.id)):
-            if value and not value.isprintable():
+            if value and _CONTROL.search(value):
                 raise Malformed(f"{field} must be printable text on one line")
         sender, to = self.from_ or USER, self.to or EVERYONE
         said = Said(content=self.content, sender=sender, to=to, kind="chat", posted=True)
