@@ -1,8 +1,9 @@
 """Test your agents: an organism in memory, whose models say what you script. See docs/testing.md."""
 
+import inspect
 import json
 import os
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,11 +16,14 @@ from xmlpipeline.errors import Refusal, suggestion
 from xmlpipeline.journal import Event, Query
 from xmlpipeline.models.chat import Prompt
 from xmlpipeline.models.providers.base import CallDraft, Draft, Failure
+from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.organism import Organism, open_organism
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Filter
 
 __all__ = ["ScriptedModel", "Sent", "call", "messages", "open_test_organism"]
+
+_Approve = bool | Callable[[str], bool | Awaitable[bool]] | None
 
 
 @attrs.frozen
@@ -53,21 +57,26 @@ class ScriptedModel:
             raise self._mistake(f"has no reply left for {prompt.turns[-1].text[:200]!r}")
         reply = self._replies.pop(0)
         try:
-            reply = reply(prompt) if callable(reply) else reply
+            if callable(reply) and not isinstance(reply, type):
+                reply = await _result_of(reply, prompt)
         except Exception as error:
             raise self._mistake(f"has a reply that raised {error!r}") from error
         if isinstance(reply, Exception):
-            raise Failure(str(reply), transient=False)
-        calls: list[Any] = reply if isinstance(reply, list) else [reply]
+            raise Failure(str(reply) or type(reply).__name__, transient=False)
+        if isinstance(reply, type) and issubclass(reply, Exception):
+            raise Failure(reply.__name__, transient=False)
+        calls: list[Any] = list(reply) if isinstance(reply, list | tuple) else [reply]
         if calls and all(isinstance(each, _Call) for each in calls):
             draft.calls += [self._draft_of(each, prompt) for each in calls]
+        elif reply is None or any(isinstance(each, _Call) for each in calls):
+            raise self._mistake(f"has {reply!r} for a reply, which is neither an answer nor calls")
         else:
             draft.add_text(reply if isinstance(reply, str) else json.dumps(reply, default=str))
         draft.begun, draft.stop = True, "end"
 
     def _draft_of(self, scripted: _Call, prompt: Prompt) -> CallDraft:
         offered = [tool.name for tool in prompt.tools]
-        name = scripted.tool.replace(".", "_")
+        [name] = tool_names([scripted.tool])
         # Under `protocol: xml` the tools are in the system prompt.
         if name not in offered and f"\n\n{name}: " not in prompt.system:
             raise self._mistake(f"calls {name!r}, which it was not offered{suggestion(name, offered)}")
@@ -81,12 +90,17 @@ class ScriptedModel:
         return self._mistakes or [f"was never asked for {reply!r}" for reply in self._replies[:1]]
 
 
+async def _result_of(function: Callable[..., object], argument: object) -> object:
+    result = function(argument)
+    return await result if inspect.isawaitable(result) else result
+
+
 @asynccontextmanager
 async def open_test_organism(
     config: str | os.PathLike[str] | Mapping[str, Any],
     *,
     models: Mapping[str, ScriptedModel] | None = None,
-    approve: bool | Callable[[str], bool] | None = None,
+    approve: _Approve = None,
 ) -> AsyncIterator[Organism]:
     """Run an organism.yaml, or a dict like one, in memory. No model is contacted and no key is needed.
 
@@ -101,6 +115,9 @@ async def open_test_organism(
     scripts = dict(models or {})
     for name in scripts.keys() - spec.models.keys():
         raise ValueError(f"there is no model alias {name!r}{suggestion(name, spec.models)}")
+    for name, script in scripts.items():
+        if not isinstance(script, ScriptedModel):
+            raise TypeError(f"the model for {name!r} must be a ScriptedModel, not {type(script).__name__}")
     complaints: list[str] = []
 
     def script_for(alias: str) -> ScriptedModel:
@@ -135,7 +152,7 @@ def _complaints_of(scripts: Mapping[str, ScriptedModel]) -> list[str]:
 
 async def _decide_approvals(
     organism: Organism,
-    approve: bool | Callable[[str], bool] | None,
+    approve: _Approve,
     complaints: list[str],
     task_status: trio.TaskStatus[None],
 ) -> None:
@@ -147,7 +164,7 @@ async def _decide_approvals(
                 agent = event.fields["agent"]
                 if approve is None:
                     complaints.append(f"a message to {agent} needed approval; pass `approve`")
-                allowed = approve(agent) if callable(approve) else approve
+                allowed = await _result_of(approve, agent) if callable(approve) else approve
                 with suppress(Refusal):  # The message was withdrawn meanwhile.
                     await organism.pump.decide(event.fields["id"], "approve" if allowed else "deny")
 

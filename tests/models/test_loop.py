@@ -342,3 +342,24 @@ async def test_an_agent_whose_payload_is_an_xsd_is_a_tool_under_both_protocols(s
     ]:
         await serve(shop.config(alias, agents=[agent], peers="order"), ScriptedModel(reply, "Booked."))
     assert shop.calls == [order, order]
+
+
+@pytest.mark.parametrize(
+    ("written", "why"),
+    [
+        ('Perhaps {"why": "no"}.</think>\n{"why": "yes"}', "yes"),
+        ('Hm.\n</think>\n\n```json\n{"why": "yes"}\n```', "yes"),
+        ('{"why": "a </think> b"}', "a </think> b"),
+    ],
+)
+def test_json_is_read_after_a_thought_that_the_chat_template_opened(written, why):
+    assert Answer.of_schema({"type": "object"}).read(written)[0] == {"why": why}
+
+
+async def test_a_handler_cannot_offer_a_model_a_tool_that_is_not_its_peer(shop):
+    async def desk(payload, ctx):
+        return {"text": await ctx.model("smart", "Go", tools=["add", "pay"])}
+
+    agent = {"name": "desk", "payload": {"text": "str"}, "handler": desk, "peers": ["add"]}
+    async with open_test_organism(shop.config(agents=[agent])) as organism:
+        assert "pay: not a peer of desk" in (await organism.inject("desk", {"text": "Go"})).error

@@ -142,3 +142,18 @@ def test_arguments_that_xml_cannot_name_go_together_in_one_field():
     assert kind.arguments(payload.value) == {"$top": 1}
     with pytest.raises(Invalid):
         kind.from_json({"arguments": {"$top": "many"}})
+
+
+async def test_standard_error_is_logged_masked_and_bounded_and_explains_a_failed_start(caplog, capfd):
+    caplog.set_level("INFO", "xmlpipeline")
+    program = (
+        "import os; key = os.environ['API_KEY'].encode()\n"
+        "os.write(2, b'x' * 1990 + key + b'y' * 200_000 + b'\\n\\xff is no text\\nbad key ' + key)"
+    )
+    server = {"command": [sys.executable, "-c", program], "env": {"API_KEY": "hunter2-first\nhunter2-second"}}
+    with pytest.raises(Invalid, match=r"(?s)did not start: .*is no text\s+bad key \*\*\*") as caught:
+        async with open_test_organism(config(server)):
+            pass
+    assert "mcp kit: bad key ***" in caplog.text
+    assert len(caplog.text) < 10_000
+    assert "hunter" not in caplog.text + str(caught.value) + capfd.readouterr().err

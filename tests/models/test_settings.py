@@ -16,6 +16,12 @@ from xmlpipeline.config import ConfigError, config_from_mapping
         ({"models": {"smart": {**NOWHERE, "api_key_env": "ODD_KEY"}}}, "characters that no API key has"),
         ({"models": {"smart": {**NOWHERE, "options": {"max_tokens": 5}}}}, "set max_output_tokens"),
         ({"models": {"smart": {**NOWHERE, "max_output_tokens": 9, "context_window": 9}}}, "no room"),
+        ({"models": {"smart": {**NOWHERE, "base_url": "http://h/v1/chat/completions/"}}}, "client adds that"),
+        (
+            {"models": {"smart": {**NOWHERE, "provider": "anthropic", "base_url": "http://h/v1"}}},
+            "the /v1 at",
+        ),
+        ({"mcp": {"kit": {"command": "python tools.py"}}}, "no shell is used"),
         ({"mcp": {"kit": {"tools": ["a"]}}}, "either a 'command' or a 'url'"),
         ({"mcp": {"kit": {"command": ["x"], "headers": {"A": "b"}}}}, "'headers' means nothing"),
     ],

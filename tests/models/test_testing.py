@@ -10,6 +10,8 @@ from xmlpipeline.testing import ScriptedModel, call, open_test_organism
         (["One", "Two"], "was never asked for 'Two'"),
         ([call("pai", amount=1)], "calls 'pai', which it was not offered; did you mean 'pay'"),
         ([call("ad", a=1, b=2)], "calls 'ad', which it was not offered"),
+        ([lambda prompt: None], "has None for a reply"),
+        ([["Adding.", call("add", a=1, b=2)]], "neither an answer nor calls"),
         ([lambda prompt: 1 / 0], "raised ZeroDivisionError"),
         ([call("pay", amount=1), "Denied."], "a message to pay needed approval"),
     ],
@@ -48,3 +50,25 @@ async def test_a_script_for_an_unknown_alias_is_refused(shop):
     with pytest.raises(ValueError, match="did you mean 'smart'"):
         async with open_test_organism(shop.config(), models={"smrt": ScriptedModel()}):
             pass
+
+
+async def test_a_script_that_is_no_scripted_model_is_refused(shop):
+    with pytest.raises(TypeError, match="must be a ScriptedModel, not list"):
+        async with open_test_organism(shop.config(), models={"smart": ["Hi"]}):
+            pass
+
+
+async def test_async_functions_are_awaited_and_an_exception_may_be_its_class(shop):
+    async def pay(prompt):
+        return (call("pay", amount=1),)
+
+    async def refuse(agent):
+        return False
+
+    config = shop.config()
+    config["agents"][2]["approval"] = True
+    model = ScriptedModel(pay, TimeoutError)
+    async with open_test_organism(config, models={"smart": model}, approve=refuse) as organism:
+        outcome = await organism.inject("clerk", {"text": "Go"})
+    assert (shop.calls, outcome.error) == ([], "clerk: model 'smart': TimeoutError")
+    assert model.prompts[1].turns[-1].failed

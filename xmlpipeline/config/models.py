@@ -1,5 +1,6 @@
 """The `models:` and `mcp:` sections, and the keys of an agent that a model drives."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -15,6 +16,7 @@ from xmlpipeline.config.shapes import Number
 ModelProtocol = Literal["native", "xml"]
 
 _USUAL_KEYS = {"openai": "OPENAI_API_KEY", "anthropic": "ANTHROPIC_API_KEY"}
+_ADDED_TO_URL = {"openai": ("/chat/completions",), "anthropic": ("/v1", "/v1/messages")}
 _NOT_OPTIONS = ("messages", "tools", "system", "stream", "model", "max_tokens", "max_completion_tokens")
 
 
@@ -79,6 +81,9 @@ class ModelSpec:
                 section.report(f"this model needs a key, and {mistake.problem}", "provider")
         if section.given("max_output_tokens") and self.max_output_tokens >= self.context_window:
             section.report("this leaves no room for a prompt in the context_window", "max_output_tokens")
+        for ending in _ADDED_TO_URL[self.provider]:
+            if (self.base_url or "").rstrip("/").endswith(ending):
+                section.report(f"leave out the {ending} at its end; the client adds that", "base_url")
         check_options(self.options, section, "options")
 
 
@@ -108,6 +113,9 @@ class McpServerSpec:
         if bool(self.command) == bool(self.url):
             section.report("an MCP server needs either a 'command' or a 'url'")
             return
+        if len(self.command) == 1 and re.match(r"[\w.-]+ ", self.command[0]):
+            advice = "write the program and each argument as items of a list, such as [python, server.py]"
+            section.report(f"no shell is used, so {advice}", "command")
         kind, foreign = ("url", ("env", "cwd")) if self.url else ("command", ("headers",))
         for key in filter(section.given, foreign):
             section.report(f"{key!r} means nothing to a server that has a {kind!r}", key)

@@ -9,7 +9,7 @@ from xmlpipeline.models.job import Job, Tool
 from xmlpipeline.models.loop import run_loop
 from xmlpipeline.models.toolbox import view_text
 from xmlpipeline.payloads import TEXT_REPLY, class_type
-from xmlpipeline.pump import Context, System
+from xmlpipeline.pump import AgentError, Context, System
 
 
 async def model_agent(_payload: object, ctx: Context) -> Any:
@@ -42,11 +42,17 @@ async def ask_model(
 ) -> Any:
     if not isinstance(prompt, str) or not isinstance(system, str):
         raise TypeError("a model's prompt and system prompt are text")
+    addresses = [tools] if isinstance(tools, str) else list(tools)
+    caller = System(ctx)
+    for address in addresses:
+        if not caller.spec.may_address(caller.roster.find(address).name):
+            reason = f"not a peer of {caller.spec.name}; add it to that agent's `peers`"
+            raise AgentError(address, reason, "refused")
     job = Job(
         model=alias,
         system=system,
         task=prompt,
-        tools=[Tool(address) for address in ([tools] if isinstance(tools, str) else tools)],
+        tools=[Tool(address) for address in addresses],
         answer=Answer() if reply is None else Answer.of_type(class_type(reply)),
         persistent=True,
     )

@@ -85,11 +85,14 @@ class Answer:
         return self.check(value), repairs
 
     def _find(self, text: str, shape: Shape) -> tuple[Any, tuple[str, ...]]:
-        bare = xml_reader.unfenced(text)
+        # JSON and prose may quote the end of a thought, so only what is neither is taken for one.
+        as_it_is = self.text_field is not None or xml_reader.unfenced(text).lstrip().startswith(("{", "["))
+        said = text if as_it_is else xml_reader.after_thought(text)
+        bare = xml_reader.unfenced(said)
         try:
             value = parse_json(bare)
             if self.text_field is None or _is_only(value, self.text_field):
-                return value, (xml_reader.UNFENCED,) if bare != text else ()
+                return value, (xml_reader.UNFENCED,) if bare != said else ()
         except Malformed as error:
             if self.text_field is None and bare.lstrip().startswith(("{", "[")):
                 raise Invalid(f"the reply cannot be read: {error}") from None

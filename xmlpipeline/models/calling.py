@@ -133,10 +133,8 @@ class Call:
                 passage.tokens = usage.total
                 self._spent += usage
                 self.account.charge(alias.name, usage)
-        completion = draft.completion()
-        if self._speaks_xml(alias):
-            completion = protocols.with_xml_calls(completion, self.prompt)
-        completion = _with_usable_ids(completion, self.prompt)
+        read = protocols.with_xml_calls if self._speaks_xml(alias) else protocols.with_native_calls
+        completion = _with_usable_ids(read(draft.completion(), self.prompt), self.prompt)
         return attrs.evolve(
             completion, usage=self._spent, model=alias.name, seconds=trio.current_time() - began
         )

@@ -14,11 +14,10 @@ from xmlpipeline.config.specs import AgentSpec
 from xmlpipeline.errors import Invalid, suggestion
 from xmlpipeline.models.answers import SchemaCheck
 from xmlpipeline.models.mcp_server import McpFailure, McpServer
-from xmlpipeline.models.schemas import Slot
+from xmlpipeline.models.schemas import Slot, wrapped
 from xmlpipeline.models.xml_reader import NAME
 from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, inline_type
 
-_DEFINITIONS = ("$defs", "definitions")
 _SCALARS = {"string": "str", "integer": "int", "number": "float", "boolean": "bool"}
 
 
@@ -62,11 +61,7 @@ class ToolArguments(PayloadType):
         return self._checked(self._record.from_xml(document))
 
     def json_schema(self) -> dict[str, Any]:
-        if not self._wrapped:
-            return dict(self._schema)
-        definitions = {key: part for key, part in self._schema.items() if key in _DEFINITIONS}
-        properties = {"arguments": self._schema}
-        return {"type": "object", "properties": properties, "required": ["arguments"], **definitions}
+        return wrapped(self._schema) if self._wrapped else dict(self._schema)
 
     def example(self) -> Any:
         if self._wrapped:

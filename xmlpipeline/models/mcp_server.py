@@ -1,7 +1,6 @@
 """Keeps a connection to one MCP server, and makes a new one whenever it is lost."""
 
 import logging
-import sys
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
@@ -16,7 +15,9 @@ from mcp.shared.exceptions import ConnectionClosedError, MCPError, SessionNotFou
 from mcp.types import CallToolResult, Tool
 
 from xmlpipeline.config.models import McpServerSpec
+from xmlpipeline.config.secrets import Redactor
 from xmlpipeline.errors import Unavailable
+from xmlpipeline.models.mcp_log import ErrorLog
 
 logger = logging.getLogger(__name__)
 
@@ -32,12 +33,13 @@ class McpFailure(Unavailable):
 
 
 class McpServer:
-    def __init__(self, name: str, spec: McpServerSpec, directory: Path) -> None:
+    def __init__(self, name: str, spec: McpServerSpec, directory: Path, redact: Redactor) -> None:
         self.name = name
         self.spec = spec
         self.tools: list[Tool] = []
         """As listed at the first start."""
         self._directory = directory
+        self._redact = redact
         self._client: mcp.Client | None = None
         self._settled = trio.Event()
         """Set when the start that is under way has succeeded or failed."""
@@ -58,29 +60,31 @@ class McpServer:
         with self._life:
             while True:
                 began, this_start = trio.current_time(), self._settled
+                log = ErrorLog(self.name, self._redact)
                 try:
-                    async with self._session() as tools:
+                    async with self._session(log) as tools:
                         if not started:
                             self.tools, started = tools, True
                             task_status.started()
                         await self._lost.wait()
                     self._trouble = "the connection was closed"
                 except Exception as error:  # Whatever a server does, the organism goes on.
-                    self._trouble = _reason(error)
+                    self._trouble = self._redact(_reason(error))
                 if not this_start.is_set():
                     self._settle()
                 if not started:
-                    raise McpFailure(f"the MCP server {self.name!r} did not start: {self._trouble}")
-                logger.warning("the MCP server %r is being restarted", self.name)
+                    said = "".join(f"\n  {line}" for line in await log.last_lines())
+                    raise McpFailure(f"the MCP server {self.name!r} did not start: {self._trouble}{said}")
+                logger.warning("the MCP server %r is being restarted: %s", self.name, self._trouble)
                 pause = FIRST_PAUSE if trio.current_time() - began > LONGEST_PAUSE else pause
                 await trio.sleep(pause)
                 pause = min(pause * 2, LONGEST_PAUSE)
 
     @asynccontextmanager
-    async def _session(self) -> AsyncIterator[list[Tool]]:
+    async def _session(self, log: ErrorLog) -> AsyncIterator[list[Tool]]:
         self._lost = trio.Event()
         with trio.fail_after(self.spec.timeout) as starting:
-            async with mcp.Client(self._transport(self._lost), cache=None) as client:
+            async with mcp.Client(self._transport(self._lost, log), cache=None) as client:
                 tools = await _list_tools(client)
                 starting.deadline = float("inf")
                 self._client = client
@@ -95,7 +99,7 @@ class McpServer:
         self._settled = trio.Event()
 
     @asynccontextmanager
-    async def _transport(self, lost: trio.Event) -> AsyncIterator[Any]:
+    async def _transport(self, lost: trio.Event, log: ErrorLog) -> AsyncIterator[Any]:
         spec = self.spec
         async with AsyncExitStack() as stack:
             if spec.url:
@@ -111,7 +115,7 @@ class McpServer:
                 parameters = mcp.StdioServerParameters(
                     command=program, args=arguments, env=dict(spec.env), cwd=spec.cwd or self._directory
                 )
-                transport = mcp.stdio_client(parameters, errlog=sys.__stderr__ or sys.stderr)
+                transport = mcp.stdio_client(parameters, errlog=stack.enter_context(log.pipe()))
             incoming, outgoing = await stack.enter_async_context(transport)
             yield _Watched(incoming, lost), outgoing
 

@@ -1,16 +1,16 @@
 """The two ways to talk to a model. The loop sees neither, so a conversation can move between them."""
 
 import json
+import re
 from collections.abc import Sequence
 from difflib import get_close_matches
-from re import fullmatch
 from xml.sax.saxutils import quoteattr
 
 import attrs
 
 from xmlpipeline.models import xml_reader
 from xmlpipeline.models.chat import Completion, Prompt, ToolCall, Turn
-from xmlpipeline.models.schemas import Slot, object_schema
+from xmlpipeline.models.schemas import Slot, object_schema, refused_at_top, wrapped
 from xmlpipeline.models.xml_writer import element, form
 
 _JSON_ANSWER = "Give your final answer as JSON and nothing else. It must match this JSON Schema:\n"
@@ -20,6 +20,7 @@ To call a tool, write its XML element, filled in, outside any code fence. You ma
 the results come back to you in <result> elements. A reply that calls no tool is your final answer.
 
 The tools:"""
+_WRAPPER = re.compile(r'\{\s*"arguments"\s*:\s*(\{.*\})\s*\}', re.DOTALL)
 
 
 def native_prompt(prompt: Prompt) -> Prompt:
@@ -27,8 +28,40 @@ def native_prompt(prompt: Prompt) -> Prompt:
     system = [prompt.system]
     if prompt.answer and not prompt.prose:
         system.append(_JSON_ANSWER + json.dumps(prompt.answer.schema, ensure_ascii=False))
-    tools = tuple(attrs.evolve(tool, schema=object_schema(tool.schema)) for tool in prompt.tools)
-    return attrs.evolve(prompt, system=_paragraphs(system), tools=tools)
+    awkward = _awkward_tools(prompt)
+    tools = []
+    for tool in prompt.tools:
+        schema = object_schema(tool.schema)
+        tools.append(attrs.evolve(tool, schema=wrapped(schema) if tool.name in awkward else schema))
+    turns = tuple(
+        attrs.evolve(turn, calls=tuple(_sendable(call, awkward) for call in turn.calls))
+        for turn in prompt.turns
+    )
+    return attrs.evolve(prompt, system=_paragraphs(system), tools=tuple(tools), turns=turns)
+
+
+def _awkward_tools(prompt: Prompt) -> set[str]:
+    """Those that providers take only with all their arguments together in one field."""
+    return {tool.name for tool in prompt.tools if refused_at_top(object_schema(tool.schema))}
+
+
+def _sendable(call: ToolCall, awkward: set[str]) -> ToolCall:
+    """An earlier call. A name that the model made up must not get every later request refused."""
+    if call.name in awkward:
+        return attrs.evolve(call, arguments=f'{{"arguments": {call.arguments}}}')
+    return attrs.evolve(call, name=re.sub(r"[^A-Za-z0-9_-]", "_", call.name[:64]) or "_")
+
+
+def with_native_calls(completion: Completion, prompt: Prompt) -> Completion:
+    """The completion with the arguments of each call as its tool takes them."""
+    awkward = _awkward_tools(prompt)
+    calls = []
+    for call in completion.turn.calls:
+        # Cut from the text, which keeps every digit of a number.
+        inner = _WRAPPER.fullmatch(call.arguments) if call.name in awkward else None
+        alone = inner and list(call.as_object()) == ["arguments"]
+        calls.append(attrs.evolve(call, arguments=inner[1]) if inner and alone else call)
+    return attrs.evolve(completion, turn=attrs.evolve(completion.turn, calls=tuple(calls)))
 
 
 def xml_prompt(prompt: Prompt) -> Prompt:
@@ -89,7 +122,7 @@ def with_xml_calls(completion: Completion, prompt: Prompt) -> Completion:
 
 def _misspelt(text: str, prompt: Prompt) -> str:
     """A complaint if the whole text is one element whose name is nearly a tool's: that is no answer."""
-    whole = fullmatch(rf"(?s)<({xml_reader.NAME})>.*</\1>", text)
+    whole = re.fullmatch(rf"(?s)<({xml_reader.NAME})>.*</\1>", text)
     close = whole and get_close_matches(whole[1].lower(), [tool.name for tool in prompt.tools], 1, 0.75)
     return f"there is no tool <{whole[1]}>; did you mean <{close[0]}>?" if whole and close else ""
 

@@ -1,5 +1,6 @@
 """Looks into a JSON Schema just far enough to tell what kind of value belongs in each place."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -9,6 +10,8 @@ from xmlpipeline.models.chat import JsonSchema
 
 _KINDS = {bool: "boolean", int: "integer", float: "number", str: "string"}
 _MAX_HOPS = 16
+_DEFINITIONS = ("$defs", "definitions")
+_PLAIN_KEY = re.compile(r"[A-Za-z0-9_.-]{1,64}")
 
 
 @attrs.frozen
@@ -95,3 +98,30 @@ def object_schema(schema: JsonSchema) -> dict[str, Any]:
     top = Slot.of(schema).schema if "$ref" in schema else schema
     kept = {key: value for key, value in top.items() if key != "$schema"}
     return {"properties": {}, **kept, "type": "object"}
+
+
+def refused_at_top(schema: JsonSchema) -> bool:
+    """Whether a provider would refuse a whole request for this tool's schema. Deeper down, all is allowed."""
+    odd_key = not all(_PLAIN_KEY.fullmatch(key) for key in schema.get("properties", ()))
+    return odd_key or any(key in schema for key in ("anyOf", "oneOf", "allOf", "enum", "not"))
+
+
+def wrapped(schema: JsonSchema) -> dict[str, Any]:
+    """The schema of an object whose one field, `arguments`, fits `schema`."""
+    inner = _moved(schema)
+    definitions = {key: inner.pop(key) for key in _DEFINITIONS if key in inner}
+    return {"type": "object", "properties": {"arguments": inner}, "required": ["arguments"], **definitions}
+
+
+def _moved(node: Any) -> Any:
+    """A copy whose references still lead to the same places once it is wrapped."""
+    if isinstance(node, list):
+        return [_moved(item) for item in node]
+    if not isinstance(node, Mapping):
+        return node
+    copy = {key: _moved(value) for key, value in node.items()}
+    if isinstance(reference := copy.get("$ref"), str):
+        start, *steps = reference.split("/")
+        if start == "#" and not (steps and steps[0] in _DEFINITIONS):
+            copy["$ref"] = "/".join(["#/properties/arguments", *steps])
+    return copy

@@ -76,10 +76,10 @@ class ModelService:
         async with trio.open_nursery() as starting:
             for name, wanted in spec.mcp.items():
                 running = self._current.servers.get(name)
-                servers[name] = (
-                    running if running and running.serves(wanted) else McpServer(name, wanted, spec.directory)
-                )
-                if servers[name] is not running:
+                if running and running.serves(wanted):
+                    servers[name] = running
+                else:
+                    servers[name] = McpServer(name, wanted, spec.directory, spec.redact)
                     starting.start_soon(start, servers[name])
         if refusals:
             raise Invalid(spec.redact("; ".join(sorted(map(str, refusals)))))

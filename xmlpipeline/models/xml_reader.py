@@ -71,7 +71,7 @@ def _is_open(text: str) -> bool:
     return first is not None and not first["empty"] and f"</{first['name']}>" not in text
 
 
-def _after_thought(text: str) -> str:
+def after_thought(text: str) -> str:
     """Some chat templates open the thought themselves, so that only its end is in the output."""
     thought, ended, rest = text.partition("</think>")
     opened_first = thought.lstrip().startswith("<think>")
@@ -83,7 +83,7 @@ def _after_thought(text: str) -> str:
 
 def read(text: str, shapes: Mapping[str, Shape]) -> Reading:
     """Find the elements that `shapes` names. Those in code, comments or `<think>` are only being shown."""
-    said = _after_thought(text)
+    said = after_thought(text)
     reader = _Reader(unfenced(said))
     if reader.text != said:
         reader.repairs.append(UNFENCED)

@@ -38,6 +38,8 @@ class AnthropicProvider:
             max_retries=0,
             timeout=None,
         )
+        if spec.base_url:  # What the environment holds for the hosted service is not for other servers.
+            client._custom_headers = {}
         self._messages = client.messages.with_streaming_response
 
     async def attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:

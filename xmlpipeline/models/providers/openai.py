@@ -32,6 +32,9 @@ class OpenAIProvider:
             max_retries=0,
             timeout=None,
         )
+        if spec.base_url:  # What the environment holds for the hosted service is not for other servers.
+            client.organization = client.project = None
+            client._custom_headers = {}
         self._completions = client.chat.completions.with_streaming_response
         # OpenAI's reasoning models refuse the older name, and most other servers know only that one.
         own = client.base_url.host.endswith((".openai.com", ".azure.com"))

@@ -119,7 +119,8 @@ async def _read_body(
     response: httpx2.Response, clock: _Clock, draft: Draft, take: Callable[[Event], None]
 ) -> None:
     # Some servers ignore `stream`, and send the whole reply as one JSON document.
-    streamed = not response.headers.get("content-type", "").startswith("application/json")
+    kind = response.headers.get("content-type", "")
+    streamed = not kind.startswith("application/json")
     splitter, whole, size = EventSplitter(), bytearray(), 0
     async with _chunks_of(response) as chunks:
         async for chunk in chunks:
@@ -135,6 +136,9 @@ async def _read_body(
         _take_all([bytes(whole)], take)
     else:
         _take_all(splitter.feed(bytes(whole) + b"\n\n"), take)
+    if draft.stop is None and kind.startswith("text/html"):
+        draft.begun = False  # No model has seen the request.
+        raise Failure(f"the answer is a web page{_wrong_address(response)}")
 
 
 @asynccontextmanager
@@ -166,6 +170,10 @@ def _take_all(events: list[bytes], take: Callable[[Event], None]) -> None:
 def refused(response: httpx2.Response, body: object) -> Failure:
     """The failure that an HTTP error status stands for."""
     status, said = response.status_code, _message_in(body)
+    if response.has_redirect_location:
+        said = f"a redirect to {response.headers['location']}, which is not followed"
+    if response.has_redirect_location or status in (404, 405):
+        said += _wrong_address(response)
     out_of_credit = "insufficient_quota" in str(body)
     return Failure(
         f"HTTP {status}: {said}",
@@ -173,6 +181,10 @@ def refused(response: httpx2.Response, body: object) -> Failure:
         retry_after=retry_after(response.headers, time.time()),
         overflow=status in (400, 413) and bool(_OVERFLOW.search(str(body))),
     )
+
+
+def _wrong_address(response: httpx2.Response) -> str:
+    return f" (the request went to the path {response.request.url.path})"
 
 
 def unreachable(error: Exception) -> Failure:

@@ -1,0 +1,81 @@
+"""What providers refuse in a request, and what must not be in one."""
+
+import json
+import re
+
+import pytest
+from jsonschema import Draft202012Validator
+
+from tests.models.calls import complete
+from tests.models.shop import running
+from tests.models.wire import STREAM, delta, says, whole
+from xmlpipeline.models.chat import ModelError, Prompt, Shape, ToolCall, Turn
+
+PROVIDERS = ["openai", "anthropic"]
+TEXT = {"type": "string"}
+
+
+def calling(name, arguments):
+    return [STREAM, delta("tool_calls", tool_calls=[{"function": {"name": name, "arguments": arguments}}])]
+
+
+@pytest.mark.parametrize("name", ["multi_tool_use.parallel", "add<|channel|>", "", "a" * 300])
+async def test_a_name_that_the_model_made_up_goes_back_in_a_form_that_providers_take(wire, shop, name):
+    wire.responses = [calling(name, "{}"), says("Sorry.")]
+    async with running(shop.config(wire.alias())) as organism:
+        assert (await organism.inject("clerk", {"text": "Go"})).replies == [{"text": "Sorry."}]
+    *_, asked, told = wire.bodies[1]["messages"]
+    assert re.fullmatch(r"[a-zA-Z0-9_-]{1,64}", asked["tool_calls"][0]["function"]["name"])
+    assert f"there is no tool {name[:100]!r}" in told["content"]
+
+
+@pytest.mark.parametrize(
+    ("schema", "good", "bad"),
+    [
+        ({"properties": {"@id": {"type": "number"}}}, '{"@id": 0.12345678901234567890123}', {"@id": "x"}),
+        ({"properties": {"名": TEXT, "sub": {"$ref": "#"}}}, '{"sub": {"名": "a"}}', {"sub": {"名": 1}}),
+        ({"$defs": {"A": {"required": ["a"]}}, "oneOf": [{"$ref": "#/$defs/A"}]}, '{"a": 1}', {"b": 1}),
+    ],
+    ids=["an attribute", "another script", "a choice"],
+)
+async def test_a_schema_that_providers_refuse_at_the_top_goes_one_level_down(wire, schema, good, bad):
+    earlier = Turn("assistant", calls=(ToolCall("c", "book", '{"x": 1}'),)), Turn("tool", "No", call_id="c")
+    prompt = Prompt(turns=(Turn("user", "Go"), *earlier), tools=(Shape("book", schema),))
+    for written in (f'{{"arguments": {good}}}', good):
+        wire.responses = [calling("book", written)]
+        assert (await complete(wire.alias(), prompt)).turn.calls[0].arguments == good
+    offered = wire.bodies[0]["tools"][0]["function"]["parameters"]
+    assert list(offered["properties"]) == ["arguments"] and "oneOf" not in offered
+    assert Draft202012Validator(offered).is_valid({"arguments": json.loads(good)})
+    assert not Draft202012Validator(offered).is_valid({"arguments": bad})
+    assert (
+        wire.bodies[0]["messages"][1]["tool_calls"][0]["function"]["arguments"] == '{"arguments": {"x": 1}}'
+    )
+
+
+@pytest.mark.parametrize("provider", PROVIDERS)
+async def test_the_environments_headers_for_a_hosted_service_go_to_no_other(wire, monkeypatch, provider):
+    for name in ("OPENAI_ORG_ID", "OPENAI_PROJECT_ID"):
+        monkeypatch.setenv(name, "private")
+    for name in ("OPENAI_CUSTOM_HEADERS", "ANTHROPIC_CUSTOM_HEADERS"):
+        monkeypatch.setenv(name, "X-Gateway: private\nAuthorization: private")
+    wire.responses = [whole(400, {})]
+    with pytest.raises(ModelError, match="HTTP 400"):
+        await complete(wire.alias(provider))
+    assert "private" not in wire.heads[0]
+
+
+@pytest.mark.parametrize("provider", PROVIDERS)
+@pytest.mark.parametrize(
+    ("response", "reason"),
+    [
+        ([STREAM.replace(b"event-stream", b"html"), b"<html>Log in</html>"], "a web page"),
+        (whole(307, {}, "location: /elsewhere"), "a redirect to /elsewhere, which is not followed"),
+        (whole(404, {"error": "Not found"}), "HTTP 404: Not found"),
+    ],
+    ids=["page", "redirect", "404"],
+)
+async def test_a_wrong_base_url_is_told_by_what_answered_and_where(wire, provider, response, reason):
+    wire.responses = [response]
+    with pytest.raises(ModelError, match=f"{reason} .* path (/chat/completions|/v1/messages)"):
+        await complete(wire.alias(provider, retry={"attempts": 1}))
