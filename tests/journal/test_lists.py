@@ -24,10 +24,11 @@ async def random_history(journal, chance):
 
     def add_threads(batch):
         for _ in range(4):
-            thread = Thread(new_id(), chance.choice(THREAD_STATUSES), participants=chance.sample(AGENTS, 2))
+            thread = Thread(new_id(), chance.choice(THREAD_STATUSES), participants=["console"])
+            thread.participants += chance.sample(AGENTS, 2)
             batch.threads[thread] = Event("thread_created", thread.id, (), {})
             batch.events.append(batch.threads[thread])
-            batch.joined += [(agent, thread) for agent in thread.participants]
+            batch.joined += [(agent, thread) for agent in thread.participants[1:]]
             threads.append(thread)
             for _ in range(3):
                 sender, to = (chance.choice(AGENTS) + chance.choice(["", "/1"]) for _ in range(2))
@@ -53,7 +54,9 @@ def expected(rows, query):
 
 
 def queries(statuses, times):
-    every = itertools.product([None, *statuses], [None, "a", "nobody"], [None, *times], [(50, 0), (3, 2)])
+    every = itertools.product(
+        [None, *statuses], [None, "a", "console", "nobody"], [None, *times], [(50, 0), (3, 2)]
+    )
     return [Query(status=s, agent=a, since=t, limit=page[0], offset=page[1]) for s, a, t, page in every]
 
 
@@ -61,7 +64,8 @@ def found(page):
     return [item.id for item in page.items], page.total
 
 
-async def test_every_combination_of_filters_gives_what_a_plain_scan_does(store):
+async def test_every_combination_of_filters_gives_what_a_plain_scan_does(store, monkeypatch):
+    monkeypatch.setattr("xmlpipeline.journal.tallies.SPAN", 7)
     async with open_journal(store) as journal:
         threads, messages = await random_history(journal, random.Random(7))
         times = [1, messages[30].at, messages[30].at + 1, messages[-1].at + 1]

@@ -368,7 +368,7 @@ async def test_retention_removes_finished_threads_whole_and_leaves_active_ones(s
         await until(only_one_left)
         assert [thread.id for thread in (await organism.journal.threads(Query())).items] == [active]
         assert (await organism.journal.messages(Query(agent="a"))).total == 0
-        expected = {"messages": 1, "deliveries": 1, "events": 1, "participants": 2}
+        expected = {"messages": 1, "deliveries": 1, "events": 1, "participants": 1}
         for table in (*expected, "memos", "states", "records"):
             sql = f"SELECT COUNT(*) FROM {table}"
             assert await organism.journal.read(

@@ -21,6 +21,7 @@ class Batch:
         self.threads: dict[Thread, Event | None] = {}
         """Each changed thread; a new one with the event that announces it."""
         self.joined: list[tuple[str, Thread]] = []
+        """Agents that are new to a thread, other than the console."""
         self.progress: dict[Message, Progress] = {}
         self.memos: dict[tuple[str, str, str], str | None] = {}
         self.states: dict[tuple[str, str], str | None] = {}

@@ -1,9 +1,11 @@
 """What the journal needs of a database. Its SQL is the subset that SQLite and PostgreSQL share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import AbstractAsyncContextManager
+from functools import cache
 from itertools import chain
+from operator import length_hint
 from typing import Any, Protocol, TypeVar
 
 from xmlpipeline.errors import Unavailable
@@ -13,6 +15,8 @@ Row = Sequence[Any]
 Listener = Callable[[], Awaitable[list[str]]]
 
 ROWS_PER_STATEMENT = 512
+KEPT_BY_A_STATEMENT = 128 * 1024
+"""A compiled statement holds on to its latest parameters, so more characters than this are cleared away."""
 
 
 class JournalError(Unavailable):
@@ -94,16 +98,33 @@ def chunks(items: Sequence[T]) -> Iterator[Sequence[T]]:
 
 
 def insert(db: Connection, sql: str, rows: Sequence[Row]) -> None:
-    """Run `sql` with its `{rows}` filled in.
+    """Run `sql` with its `VALUES {rows}` filled in. A value that can be large belongs in the last column.
 
     Many rows go in a statement: `executemany` would take the GIL back from the event loop for each one.
+    SQLite takes longer to compile such a statement than to run it, so they come in a few sizes only.
     """
     if isinstance(db, Remote):
         db.insert(sql, rows)
         return
     for chunk in chunks(rows):
-        values = ",".join([marks(len(chunk[0]))] * len(chunk))
-        db.execute(sql.format(rows=values), list(chain.from_iterable(chunk)))
+        width, room = len(chunk[0]), _room_for(chunk)
+        statement, values = _taking(sql, width, room), list(chain.from_iterable(chunk))
+        size = sum(map(length_hint, values[width - 1 :: width]))
+        values += [0] * (width * (room - len(chunk)))
+        values.append(len(chunk))
+        db.execute(statement, values)
+        if size > KEPT_BY_A_STATEMENT:
+            db.execute(statement, [0] * len(values))
+
+
+def _room_for(items: Sized) -> int:
+    return 1 << (len(items) - 1).bit_length()
+
+
+@cache
+def _taking(sql: str, width: int, room: int) -> str:
+    """`sql` with room for so many rows, and a last parameter that says how many of them count."""
+    return sql.replace("VALUES {rows}", f"SELECT * FROM (VALUES {','.join([marks(width)] * room)}) LIMIT ?")
 
 
 def stream(db: Connection, sql: str, parameters: Sequence[Any]) -> Iterable[Row]:
@@ -119,4 +140,5 @@ def among(db: Connection, sql: str, keys: Sequence[Any]) -> Iterator[Row]:
 
 def change_among(db: Connection, sql: str, keys: Sequence[Any]) -> None:
     for chunk in chunks(keys):
-        db.execute(sql.format(keys=marks(len(chunk))), chunk)
+        room = _room_for(chunk)
+        db.execute(sql.format(keys=marks(room)), [*chunk, *[chunk[0]] * (room - len(chunk))])

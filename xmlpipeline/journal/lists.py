@@ -1,14 +1,15 @@
 """The SQL of the paged lists.
 
 A page costs what it returns and skips, not what is stored. Totals come from the tallies, less the few
-rows that are not `completed` or `done`; only those rows, and those after a `since`, are counted.
+rows that are not `completed` or `done`; only those rows, and the span in which a `since` falls, are counted.
 """
 
 from typing import Any
 
 import attrs
 
-from xmlpipeline.journal import reads
+from xmlpipeline.config.specs import CONSOLE
+from xmlpipeline.journal import reads, tallies
 from xmlpipeline.journal.driver import Connection, number, one, stream
 from xmlpipeline.journal.reads import NOT_DONE, THREAD_COLUMNS, WITH_PROGRESS, message_columns, to_message
 from xmlpipeline.journal.rows import Message, Page, Query, Thread
@@ -46,7 +47,7 @@ class _Where:
 
 def totals(db: Connection) -> Totals:
     active = _unfinished_threads(Query(status="active"), 0).count(db)
-    return Totals(reads.head(db), _tally(db, "messages", None), _tally(db, "threads", None), active)
+    return Totals(reads.head(db), tallies.total(db, "messages"), tallies.total(db, "threads"), active)
 
 
 def snapshot(db: Connection, limit: int) -> Snapshot:
@@ -56,6 +57,8 @@ def snapshot(db: Connection, limit: int) -> Snapshot:
 
 
 def threads(db: Connection, query: Query) -> Page[Thread]:
+    if query.agent == CONSOLE:
+        query = attrs.evolve(query, agent=None)
     first = _first_seq(db, "threads", "created_at", query.since)
     if query.status not in (None, "completed"):
         where, order = _unfinished_threads(query, first), "t.seq"
@@ -69,7 +72,9 @@ def threads(db: Connection, query: Query) -> Page[Thread]:
             counted = _Where(f"participants p WHERE {mine}", (query.agent, first))
             joined = f"participants p CROSS JOIN threads t WHERE t.seq = p.thread_seq AND {mine}"
             where, order = _Where(joined, counted.values), "p.thread_seq"
-        total = counted.count(db) if first else _tally(db, "threads", query.agent)
+        total = tallies.total(db, "threads", query.agent, first)
+        if first:
+            total += counted.also(f"{order} < ?", tallies.next_span(first)).count(db)
         if query.status:
             where = where.also("t.status = 'completed'")
             total -= _unfinished_threads(attrs.evolve(query, status=None), first).count(db)
@@ -84,16 +89,18 @@ def messages(db: Connection, query: Query, xml: bool) -> Page[Message]:
     not_done = _of_agent(_Where(NOT_DONE).also("d.seq >= ?", first), query.agent)
     if query.status not in (None, "done"):
         where = not_done.also("d.status = ?", query.status)
+        if query.status != "queued":
+            where = where.also("d.status <> 'queued'")  # The partial index's own condition.
         return Page(_message_page(db, where, "d.seq DESC", query, xml), where.count(db))
 
     sides = [_Where("m.seq >= ?", (first,))]
     if query.agent is not None:
         sent = sides[0].also("m.from_agent = ?", query.agent)
         sides = [sent, sides[0].also("m.to_agent = ? AND m.from_agent <> ?", query.agent, query.agent)]
-    if first:
-        total = sum(_Where(f"messages m WHERE {side.sql}", side.values).count(db) for side in sides)
-    else:
-        total = _tally(db, "messages", query.agent)
+    total = tallies.total(db, "messages", query.agent, first)
+    for side in sides if first else ():
+        counted = _Where(f"messages m WHERE {side.sql}", side.values)
+        total += counted.also("m.seq < ?", tallies.next_span(first)).count(db)
     if query.status:
         total -= not_done.count(db)
         sides = [side.also("d.status IS NULL") for side in sides]
@@ -137,12 +144,6 @@ def _unfinished_threads(query: Query, first: int) -> _Where:
         took_part = "EXISTS (SELECT 1 FROM participants p WHERE p.agent = ? AND p.thread_seq = t.seq)"
         where = where.also(took_part, query.agent)
     return where
-
-
-def _tally(db: Connection, name: str, agent: str | None) -> int:
-    if agent == "":
-        return 0
-    return number(db, "SELECT total FROM tallies WHERE list = ? AND agent = ?", [name, agent or ""])
 
 
 def _first_seq(db: Connection, table: str, column: str, since: int | None) -> int:

@@ -22,9 +22,9 @@ CREATE TABLE journal_format (version {int64} NOT NULL);
 CREATE TABLE head (seq {int64} NOT NULL, clock {int64} NOT NULL, horizon {int64} NOT NULL);
 INSERT INTO head VALUES (0, 0, 0);
 
--- The length of each list, whole (agent '') and by agent, so that a total costs the same at any size.
+-- The length of each list, whole (agent '') and by agent, within each span of seqs.
 CREATE TABLE tallies (
-    list {text}, agent {text}, total {int64} NOT NULL, PRIMARY KEY (list, agent)
+    list {text}, agent {text}, span {int64}, total {int64} NOT NULL, PRIMARY KEY (list, agent, span)
 ) {clustered};
 
 CREATE TABLE threads (
@@ -35,13 +35,15 @@ CREATE TABLE threads (
 );
 CREATE INDEX threads_by_status ON threads (status, seq) WHERE status <> 'completed';
 
+-- The console is in every thread, and is left out.
 CREATE TABLE participants (agent {text}, thread_seq {int64}, PRIMARY KEY (agent, thread_seq)) {clustered};
 
+-- The ask_ columns and shown_xml are '' for none, since NULL is several times slower to pass to SQLite.
 CREATE TABLE messages (
     seq {int64} PRIMARY KEY, at {int64} NOT NULL, id {text} NOT NULL, thread_id {text} NOT NULL,
     parent_id {text}, sender {text} NOT NULL, recipient {text} NOT NULL, from_agent {text} NOT NULL,
-    to_agent {text} NOT NULL, ask_step {text}, ask_key {text}, payload_type {text} NOT NULL,
-    view {text} NOT NULL, shown_xml {text}, xml {text} NOT NULL
+    to_agent {text} NOT NULL, ask_step {text} NOT NULL, ask_key {text} NOT NULL,
+    payload_type {text} NOT NULL, view {text} NOT NULL, shown_xml {text} NOT NULL, xml {text} NOT NULL
 );
 CREATE INDEX messages_by_thread ON messages (thread_id, seq);
 CREATE INDEX messages_by_sender ON messages (from_agent, seq);
@@ -52,7 +54,7 @@ CREATE TABLE deliveries (
     seq {int64} PRIMARY KEY, status {text} NOT NULL, attempt {int64} NOT NULL, failures {int64} NOT NULL,
     strikes {int64} NOT NULL, approved {int64} NOT NULL, error {text}
 );
-CREATE INDEX deliveries_by_status ON deliveries (status, seq);
+CREATE INDEX deliveries_by_status ON deliveries (status, seq) WHERE status <> 'queued';
 
 -- Journalled events other than messages. The two tables share one sequence.
 CREATE TABLE events (

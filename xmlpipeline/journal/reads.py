@@ -23,7 +23,8 @@ SELECT t.id, t.status, t.outcome, t.error, t.participants, t.message_count, t.me
 
 _MESSAGE_COLUMNS = """
 SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.view, {xml},
-    m.ask_step, m.ask_key, m.seq, m.at, d.status, d.attempt, d.failures, d.strikes, d.approved, d.error"""
+    NULLIF(m.ask_step, ''), NULLIF(m.ask_key, ''), m.seq, m.at,
+    d.status, d.attempt, d.failures, d.strikes, d.approved, d.error"""
 
 _EVENTS = "SELECT kind, thread_id, agents, fields, seq, at FROM events"
 
@@ -37,7 +38,7 @@ NOT_DONE = "deliveries d CROSS JOIN messages m WHERE m.seq = d.seq"
 
 
 def message_columns(xml: bool) -> str:
-    return _MESSAGE_COLUMNS.format(xml="m.xml, m.shown_xml" if xml else "'', NULL")
+    return _MESSAGE_COLUMNS.format(xml="m.xml, NULLIF(m.shown_xml, '')" if xml else "'', NULL")
 
 
 def to_thread(row: Row) -> Thread:

@@ -1,10 +1,10 @@
 """The SQL that removes finished threads, with all that belongs to them."""
 
-from collections import Counter
 from collections.abc import Sequence
 
+from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.journal.driver import Connection, among, change_among
-from xmlpipeline.journal.writes import Tallies, add_tallies, tally_messages
+from xmlpipeline.journal.tallies import Tallies
 
 _BY_THREAD = ("messages", "events", "memos", "states", "signals", "records", "usage")
 
@@ -25,15 +25,15 @@ def remove_threads(db: Connection, ids: Sequence[str], before: int) -> None:
     threads = [row for row in among(db, sql, ids) if row[3] < before]
     ids = [row[0] for row in threads]
 
-    tallies: Tallies = Counter({("threads", ""): -len(threads)})
-    for _, seq, participants, _ in threads:
-        for agent in participants.split("/"):
-            db.execute("DELETE FROM participants WHERE agent = ? AND thread_seq = ?", [agent, seq])
-            tallies["threads", agent] -= 1
-    sql = "SELECT from_agent, to_agent FROM messages WHERE thread_id IN {keys}"
-    routes = Counter(map(tuple, among(db, sql, ids)))
-    tally_messages(tallies, {route: -count for route, count in routes.items()})
-    add_tallies(db, tallies)
+    joined = [(agent, row[1]) for row in threads for agent in row[2].split("/") if agent != CONSOLE]
+    for entry in joined:
+        db.execute("DELETE FROM participants WHERE agent = ? AND thread_seq = ?", entry)
+    tallies = Tallies()
+    tallies.threads([("", row[1]) for row in threads] + joined)
+    tallies.messages(
+        among(db, "SELECT seq, from_agent, to_agent FROM messages WHERE thread_id IN {keys}", ids)
+    )
+    tallies.subtract(db)
 
     for table in ("messages", "events"):
         for (newest,) in list(among(db, f"SELECT MAX(seq) FROM {table} WHERE thread_id IN {{keys}}", ids)):

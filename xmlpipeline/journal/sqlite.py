@@ -86,8 +86,9 @@ class MemoryDriver(Driver):
 
 
 def _connect(path: Path | str, timeout: float = BUSY_TIMEOUT) -> sqlite3.Connection:
-    # A statement of many rows is large, and keeps its parameters alive while it is cached.
-    return sqlite3.connect(path, timeout, isolation_level=None, check_same_thread=False, cached_statements=32)
+    return sqlite3.connect(
+        path, timeout, isolation_level=None, check_same_thread=False, cached_statements=160
+    )
 
 
 def _lock(path: Path) -> sqlite3.Connection:

@@ -1,13 +1,13 @@
 """The SQL that writes a batch."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 from xmlpipeline.journal.batch import Batch, to_json
 from xmlpipeline.journal.driver import Connection, Row, change_among, chunks, insert, marks
 from xmlpipeline.journal.rows import Event, Message, Progress, Usage, agent_of, now
+from xmlpipeline.journal.tallies import Tallies
 
 _ADVANCE_HEAD = """
 UPDATE head SET seq = seq + ?, clock = CASE WHEN clock < ? THEN ? ELSE clock + 1 END + ?
@@ -44,15 +44,9 @@ ON CONFLICT (thread_id, agent, model) DO UPDATE SET calls = usage.calls + exclud
     output_tokens = usage.output_tokens + excluded.output_tokens,
     estimated_calls = usage.estimated_calls + excluded.estimated_calls"""
 
-_ADD_TALLIES = """
-INSERT INTO tallies (list, agent, total) VALUES {rows}
-ON CONFLICT (list, agent) DO UPDATE SET total = tallies.total + excluded.total"""
-
 _thread_columns = attrgetter(
     "id", "status", "outcome", "error", "message_count", "messages_spent", "tokens_spent", "owner"
 )
-
-Tallies = Counter[tuple[str, str]]
 
 
 class Write:
@@ -62,7 +56,7 @@ class Write:
         self._skew = skew
         self._batch = batch
         self._threads = [("/".join(t.participants), *_thread_columns(t)) for t in batch.threads]
-        self._tallies: Tallies = Counter()
+        self._tallies = Tallies()
 
     def __call__(self, db: Connection) -> None:
         batch, moment = self._batch, now() + self._skew
@@ -78,31 +72,32 @@ class Write:
         _write_values(db, "signals", "thread_id, name", batch.signals)
         self._write_records(db, at)
         _write_usage(db, batch.usage)
-        add_tallies(db, self._tallies)
+        self._tallies.add(db)
         for job in batch.jobs:
             job(db)
 
     def _write_threads(self, db: Connection, at: int) -> None:
-        rows = []
+        rows, new = [], []
         for (thread, created), columns in zip(self._batch.threads.items(), self._threads, strict=True):
             if created is not None:
                 thread.seq, thread.created_at = created.seq, at
-                self._tallies["threads", ""] += 1
+                new.append(("", thread.seq))
             rows.append((thread.seq, thread.created_at, at, *columns))
         insert(db, _SAVE_THREADS, rows)
         joined = [(agent, thread.seq) for agent, thread in self._batch.joined]
         insert(db, "INSERT INTO participants (agent, thread_seq) VALUES {rows}", joined)
-        self._tallies.update([("threads", agent) for agent, _ in joined])
+        self._tallies.threads(new + joined)
 
     def _write_messages(self, db: Connection) -> None:
         new = [event for event in self._batch.events if type(event) is Message]
         rows = [
             (m.seq, m.at, m.id, m.thread_id, m.parent_id, m.sender, m.recipient, agent_of(m.sender),
-             agent_of(m.recipient), m.ask_step, m.ask_key, m.payload_type, m.view, m.shown_xml, m.xml)
+             agent_of(m.recipient), m.ask_step or "", m.ask_key or "", m.payload_type, m.view,
+             m.shown_xml or "", m.xml)
             for m in new
         ]  # fmt: skip
         insert(db, _INSERT_MESSAGES, rows)
-        tally_messages(self._tallies, Counter([row[7:9] for row in rows]))
+        self._tallies.messages(map(itemgetter(0, 7, 8), rows))
 
         progress = {m: m.progress for m in new if m.progress.status != "done"} | self._batch.progress
         insert(db, _SAVE_DELIVERIES, [_delivery(m, p) for m, p in progress.items() if p.status != "done"])
@@ -127,17 +122,6 @@ class Write:
                 rows.append((*key, record.parent, record.status, record.thread_id, moment, moment, data))
         insert(db, _SAVE_RECORDS, rows)
         _remove(db, "records", "kind, id", removed)
-
-
-def tally_messages(tallies: Tallies, routes: Mapping[Any, int]) -> None:
-    """Count messages, given by (from, to), once for each agent that they concern."""
-    for route, count in routes.items():
-        for agent in {"", *route}:
-            tallies["messages", agent] += count
-
-
-def add_tallies(db: Connection, tallies: Tallies) -> None:
-    insert(db, _ADD_TALLIES, [(*key, total) for key, total in tallies.items()])
 
 
 def set_owner(db: Connection, ids: Sequence[str], owner: str | None) -> None:

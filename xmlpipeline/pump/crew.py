@@ -4,6 +4,7 @@ A task and a cancel scope cost more than all the rest of a short step. So a task
 as long as the last one left no trace on it, while another stands by to take the rest as soon as one waits.
 """
 
+import math
 from collections import deque
 from collections.abc import Awaitable, Callable
 
@@ -53,4 +54,6 @@ class Crew:
                 raise
             failure = error
         if running is not None:
+            if trio.current_effective_deadline() == -math.inf:  # The whole pump is being cancelled.
+                self._stage.closing = True
             await running.fail(failure)

@@ -57,7 +57,7 @@ class Ledger:
         batch = thread.unsaved = self.committer.batch
         batch.events.append(created)
         batch.threads[thread] = created
-        batch.joined += (CONSOLE, thread), (first, thread)
+        batch.joined.append((first, thread))
         return thread
 
     def renew(self, thread: LiveThread) -> None:
