@@ -131,6 +131,9 @@ async def test_mistakes_are_named_and_start_nothing():
     async with swarming(agents=[{**LOCAL, "name": "picky", "payload": {"question": "str"}}]) as swarm:
         for words, body in mistakes.items():
             assert words in (await swarm.post("run/submit", body, 400))["error"]
+        crowd = [{**ALPHA, "executor": "voter", "agent_id": str(n)} for n in range(200)]
+        heavy = spec(agents=crowd, shared_inputs="x" * 400_000)
+        assert "each of 200 agents" in (await swarm.post("run/submit", heavy, 413))["error"]
         assert (await swarm.server.get("/threads"))["total"] == 0
         for action in ("kickoff", "cancel", "retry"):
             await swarm.post(f"run/{action}/nope", status=404)

@@ -42,6 +42,25 @@ async def test_a_model_votes_with_its_profiles_options_and_hears_of_an_earlier_d
     assert "decided: Paris" in llm.heard(1)
 
 
+async def test_an_agent_that_takes_only_text_is_given_the_whole_question(llm):
+    llm.reply("Paris")
+    async with swarming(models={"smart": llm.alias()}, agents=[{"name": "sage", "model": "smart"}]) as swarm:
+        result = await swarm.run(spec("Be brief.", executor="sage", shared_inputs={"q": "capital?"}))
+    assert result["final_decision"] == "Paris"
+    assert llm.heard().endswith('Be brief.\n\nInputs: {"q": "capital?"}')
+
+
+async def test_whatever_characters_a_service_says_are_kept(store):
+    odd = "<a>&\x00\x1b\r\n\uffff'"
+    answers = {"a": {"candidate_output": {"decision": odd}}, "b": (400, [b"\x00\xff"])}
+    with service(lambda posted: answers[posted.json["inputs"]["agent_id"]]) as remote:
+        async with swarming(store, swarm={"executors": {"remote": {"url": remote.url}}}) as swarm:
+            for run_id in ("first", "second"):
+                result = await swarm.run(spec("", "", executor="remote", run_id=run_id, reuse=True))
+    assert result["final_decision"] == remote.posts[-1].json["inputs"]["prior_decision"] == odd
+    assert result["steps"][1]["error"].startswith("HTTP 400")
+
+
 async def test_a_service_is_sent_the_step_and_only_passing_faults_are_retried():
     answers = {
         "good": PARIS,
@@ -90,9 +109,6 @@ async def test_after_sigkill_the_run_finishes_and_no_finished_step_runs_again(tm
             remote.released.wait()
         return PARIS
 
-    def status():
-        return process.http.get("/api/run/watch/r").json()["watch"]["status"]
-
     with service(answer) as remote:
         section = {"concurrency": 1, "executors": {"remote": {"url": remote.url}}}
         agents = [{"name": "unused", "payload": {"text": "str"}, "handler": "operator.is_"}]
@@ -103,11 +119,9 @@ async def test_after_sigkill_the_run_finishes_and_no_finished_step_runs_again(tm
             await eventually(lambda: len(remote.posts) == 2)
             process.kill()
             remote.released.set()
-            process.start()
-            await eventually(lambda: status() == "SUCCEEDED")
-            result = process.http.get("/api/run/result/r").json()["result"]
-            events = process.http.get("/api/run/events/r").json()["events"]
-    assert steps(result, "conclusion", "attempt") == [("Paris", 1)] * 3
+        async with swarming(process.store, swarm=section) as swarm:
+            result, events = await swarm.result(), await swarm.get("events")
+    assert (result["status"], steps(result, "conclusion", "attempt")) == ("SUCCEEDED", [("Paris", 1)] * 3)
     assert [posted.json["inputs"]["agent_id"] for posted in remote.posts] == ["a", "b", "b", "c"]
     assert remote.posts[1].json == remote.posts[2].json
     assert [event["event_type"] for event in events].count("step_leased") == 3

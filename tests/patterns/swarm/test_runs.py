@@ -3,6 +3,7 @@ import trio
 
 from tests.patterns.swarm.voting import spec, steps, swarming
 from tests.support.server import eventually
+from xmlpipeline.pump.retention import remove_expired
 
 
 async def test_three_spellings_give_paris_by_quorum():
@@ -99,6 +100,15 @@ async def test_quorum_mode_ends_once_the_outcome_cannot_change():
         assert (result["final_decision"], await swarm.counts()) == ("Paris", {"succeeded": 3, "cancelled": 1})
 
 
+async def test_a_retry_after_an_early_null_also_asks_those_who_were_stopped():
+    async with swarming(swarm={"concurrency": 1}) as swarm:
+        policy = {"mode": "quorum", "quorum": 3}
+        run = spec("Paris", "fail,Paris", "Paris", aggregation=policy, retry={"max_attempts": 1})
+        assert steps(await swarm.run(run), "status") == [("SUCCEEDED",), ("FAILED",), ("CANCELLED",)]
+        await swarm.post("run/retry/r")
+        assert ((await swarm.result())["final_decision"], swarm.calls) == ("Paris", {"a": 1, "b": 2, "c": 1})
+
+
 async def test_reexplore_asks_again_once_and_a_failed_second_answer_leaves_the_first():
     async with swarming() as swarm:
         policy = {"tie_policy": {"chain": ["REEXPLORE"]}}
@@ -124,6 +134,9 @@ async def test_a_killed_thread_is_a_cancelled_run(store):
         watch = await swarm.get("watch")
         assert (watch["status"], await swarm.counts()) == ("CANCELLED", {"succeeded": 1, "cancelled": 1})
         assert watch["finished_at"] >= watch["started_at"]
+        *_, step, end = await swarm.get("events")
+        assert (step["event_type"], step["payload"]["agent_id"]) == ("step_cancelled", "b")
+        assert (end["event_type"], end["created_at"]) == ("run_cancelled", watch["finished_at"])
 
 
 @pytest.mark.parametrize("by_thread", [False, True])
@@ -164,3 +177,18 @@ async def test_an_earlier_decision_is_offered_and_its_reuse_counted(store):
         await swarm.run(spec("x", run_id="other", shared_inputs={"q": "river"}, reuse=True))
         await swarm.run(spec("x", run_id="unasked", shared_inputs=inputs))
         assert not any("prior_decision" in payload.inputs for payload in swarm.heard[-2:])
+
+
+async def test_an_id_that_retention_has_freed_inherits_no_knowledge():
+    async with swarming() as swarm:
+        await swarm.run(spec("Paris", run_id="daily", shared_inputs="capital"))
+        await swarm.post("run/submit", spec("Paris", run_id="late", shared_inputs="capital", reuse=True))
+        await swarm.run(spec("Paris", run_id="agrees", shared_inputs="capital", reuse=True))
+        await remove_expired(swarm.server.organism.pump._engine, -60)
+        await swarm.run(spec("Seine", run_id="daily", shared_inputs="river"))
+        await swarm.post("run/kickoff/late")
+        await swarm.result("late")
+        [daily] = await swarm.knowledge(task_id="daily")
+        await swarm.run(spec("Seine", run_id="next", shared_inputs="river", reuse=True))
+    assert (daily["decision_value"], daily["reuse_attempts"], daily["reuse_successes"]) == ("Seine", 0, 0)
+    assert swarm.heard[-1].inputs["prior_decision"] == "Seine"

@@ -54,6 +54,15 @@ def test_spellings_agree_and_a_voters_own_is_kept():
     assert outcome("Cafe\u0301", "café", "ｃａｆé", quorum=3)[1] == "quorum_match"
 
 
+def test_the_answer_is_the_strongest_that_says_more_than_the_decision():
+    cast = [
+        Vote("Paris", 1, answer="paris"),
+        Vote("Paris", 0.5, answer="It is."),
+        Vote("Paris", 0, answer="A"),
+    ]
+    assert count(cast, Aggregation(), "run").answer == "It is."
+
+
 def test_more_votes_beat_more_weight():
     assert outcome("a", "a", Vote("b", 1, 100)) == ("a", "plurality")
 

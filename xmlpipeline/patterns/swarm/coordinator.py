@@ -10,7 +10,7 @@ from contextlib import AsyncExitStack
 import attrs
 import trio
 
-from xmlpipeline.journal import Effects, Record, now
+from xmlpipeline.journal import Effects, Record
 from xmlpipeline.patterns.documents import all_events
 from xmlpipeline.patterns.swarm import executors, knowledge, schedule, store
 from xmlpipeline.patterns.swarm.ballots import Attempt, Ballot
@@ -94,7 +94,7 @@ class _Coordinator:
             if attempt is None:
                 schedule.end_backoff(self._run, step)
             elif step.status == "LEASED":
-                schedule.take_attempt(self._run, step, attempt, math.ceil(now() / 1000))
+                schedule.take_attempt(self._run, step, attempt, math.ceil(self._system.journal.now() / 1000))
                 if attempt.ballot is not None and self._run.status != "CANCELLED":
                     self._ballots[step.id] = attempt.ballot
                     records.append(store.ballot_record(self._run, step.id, attempt.ballot))
@@ -117,6 +117,6 @@ class _Coordinator:
             if step.status == "LEASED":
                 attempt = await executors.execute(self._ctx, self._run, step)
             else:
-                await trio.sleep(max(0, step.retry_at / 1000 - now() / 1e6))
+                await trio.sleep(max(0, step.retry_at / 1000 - self._system.journal.now() / 1e6))
             self._arrived.append((step, attempt))
             self._stirred.set()

@@ -8,7 +8,7 @@ import attrs
 
 from xmlpipeline.config import OrganismSpec
 from xmlpipeline.config.swarm import ServiceSpec
-from xmlpipeline.errors import Invalid, Malformed, Refusal, suggestion
+from xmlpipeline.errors import Invalid, Malformed, Refusal, TooLarge, suggestion
 from xmlpipeline.models import Answer, Job, ModelError, run_loop
 from xmlpipeline.patterns.outbound import CallFailed, Outbound, encode
 from xmlpipeline.patterns.swarm.ballots import DEFAULT_CONFIDENCE, Attempt, as_text, read_ballot
@@ -20,6 +20,8 @@ from xmlpipeline.pump.failures import describe
 MODEL_VOTER = "system.swarm.model"
 SERVICE_PREFIX = "system.swarm.service."
 PRIOR_KEY = "prior_decision"
+MOST_COPIED = 64 * 1024 * 1024
+"""Characters of `shared_inputs`, over all steps: each step's message has a copy."""
 
 _MODEL_BRIEF = (
     "You are one of several independent voters. Your decision is compared with the others' letter by letter, "
@@ -63,7 +65,10 @@ def slots(roster: Roster, name: str) -> int:
 
 
 def check(roster: Roster, run: Run) -> None:
-    """Raise `Malformed` unless every step could be sent to its executor."""
+    """Raise `Malformed` unless every step could be sent to its executor; or `TooLarge`."""
+    size, voters = len(json.dumps(run.spec.shared_inputs, ensure_ascii=False)), len(run.steps)
+    if size * voters > MOST_COPIED:
+        raise TooLarge(f"shared_inputs: {size} characters for each of {voters} agents exceed {MOST_COPIED}")
     for index, step in enumerate(run.steps.values()):
         try:
             roster.accept(*_message(roster, run, step))
@@ -96,7 +101,7 @@ async def ask_model(work: Work, ctx: Context) -> Attempt:
     job = Job(
         model=work.executor,
         system=_MODEL_BRIEF,
-        task=f"{work.prompt}\n\nInputs: {work.inputs}{_mention_of_prior(work)}",
+        task=_question(work),
         answer=Answer.of_type(class_type(ModelVote)),
         options=dict(system.service(OrganismSpec).swarm.profiles.get(work.profile, {})),
     )
@@ -160,6 +165,8 @@ def _agent_payload(kind: PayloadType, work: Work) -> dict[str, Any]:
     schema = kind.json_schema()
     fields = schema.get("properties", {})
     values: dict[str, Any] = {"prompt": work.prompt, "profile": work.profile, "agent_id": work.agent_id}
+    if "text" in fields and not fields.keys() & {"prompt", "inputs"}:
+        values["text"] = _question(work)
     inputs = _fitted(work, fields["inputs"], schema) if "inputs" in fields else {}
     if isinstance(inputs, dict) and PRIOR_KEY not in inputs:
         values["prompt"] += _mention_of_prior(work)
@@ -190,6 +197,10 @@ def _inputs_object(work: Work) -> dict[str, Any]:
     if not isinstance(inputs, dict):
         inputs = {} if inputs is None else {"shared_inputs": inputs}
     return {**inputs, PRIOR_KEY: work.prior_decision} if work.prior_decision else dict(inputs)
+
+
+def _question(work: Work) -> str:
+    return f"{work.prompt}\n\nInputs: {work.inputs}{_mention_of_prior(work)}"
 
 
 def _mention_of_prior(work: Work) -> str:

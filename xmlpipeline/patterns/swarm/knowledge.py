@@ -4,7 +4,7 @@ from contextlib import AbstractAsyncContextManager
 
 import attrs
 
-from xmlpipeline.journal import Journal, Record, now
+from xmlpipeline.journal import Journal, Record
 from xmlpipeline.patterns.documents import packed, unpacked
 from xmlpipeline.patterns.swarm.spec import RunSpec
 from xmlpipeline.patterns.swarm.state import Prior, Run
@@ -53,13 +53,16 @@ async def prior_for(journal: Journal, spec: RunSpec) -> Prior | None:
 
 
 async def learn(journal: Journal, run: Run, verdict: Verdict) -> list[Record]:
-    """The records that a verdict changes. That of a retried run replaces its earlier one, counts and all."""
+    """The records that a verdict changes. A retried run's replaces its earlier one, and keeps its counts.
+
+    Once retention has removed a run, its id may be used for another question, which inherits nothing.
+    """
     spec, prior = run.spec, run.prior
-    before = await of_task(journal, spec.run_id)
+    before = await of_task(journal, spec.run_id) if run.was_retried else None
     finding = Finding(
         task_id=spec.run_id,
         task_type=spec.task_type,
-        finalized_at=now() // 1000,
+        finalized_at=journal.now() // 1000,
         decision_value=verdict.decision,
         confidence=verdict.confidence,
         evidence_count=verdict.evidence_count,
@@ -68,12 +71,18 @@ async def learn(journal: Journal, run: Run, verdict: Verdict) -> list[Record]:
         reused_task_id=prior.task_id if prior else None,
     )
     changed = [finding]
-    if prior and prior.task_id != spec.run_id and (offered := await of_task(journal, prior.task_id)):
+    if prior and prior.task_id != spec.run_id and (offered := await _deciding(journal, prior.task_id, spec)):
         counted = before if before and before.reused_task_id == prior.task_id else None
         attempts = offered.reuse_attempts + (counted is None)
         successes = offered.reuse_successes + _confirms(finding, prior) - _confirms(counted, prior)
         changed.append(attrs.evolve(offered, reuse_attempts=attempts, reuse_successes=successes))
     return [_record(each, spec) for each in changed]
+
+
+async def _deciding(journal: Journal, task_id: str, spec: RunSpec) -> Finding | None:
+    """A run's finding, if that is still a decision on this question."""
+    record = await journal.record(_KIND, task_id)
+    return unpacked(record, Finding) if record and record.status == spec.question_digest else None
 
 
 def _confirms(finding: Finding | None, prior: Prior) -> bool:

@@ -32,7 +32,8 @@ def retry(run: Run) -> None:
     if run.status == "SUCCEEDED" and not run.having("FAILED"):
         raise Conflict(f"run {run.spec.run_id!r} has no failed steps to retry")
     run.note("run_retried")
-    _queue(run, run.having("FAILED"))
+    # Those that an early finish stopped too: it counted the failed steps as votes that would never come.
+    _queue(run, run.having("FAILED", "CANCELLED"))
 
 
 def take_attempt(run: Run, step: Step, attempt: Attempt, now: int) -> None:

@@ -83,6 +83,10 @@ class Run:
         self.finished_at: int | None = None
         self._open_round()
 
+    @property
+    def was_retried(self) -> bool:
+        return any(event.kind == PREFIX + "run_retried" for event in self.log)
+
     def having(self, *statuses: StepStatus) -> list[Step]:
         """The steps of the latest round that have one of these statuses, highest priority first."""
         steps = [step for step in self.steps.values() if step.round == self.round and step.status in statuses]
@@ -90,8 +94,7 @@ class Run:
 
     def note(self, name: str, step: Step | None = None, /, **fields: Any) -> None:
         """Let something happen. It is at the end of `log`, for the caller to commit."""
-        about = {"step_id": step.id, "agent_id": step.voter.agent_id} if step else {}
-        self.apply(Event(PREFIX + name, self.thread_id, (), {"run_id": self.spec.run_id, **about, **fields}))
+        self.apply(self._event(name, step, **fields))
 
     def apply(self, event: Event) -> None:
         name = event.kind.removeprefix(PREFIX)
@@ -108,17 +111,31 @@ class Run:
 
     def interrupt(self, thread_status: ThreadStatus, error: str | None, at: int) -> None:
         """Its thread has ended, so nothing that is unfinished will go on."""
-        ending: Literal["CANCELLED", "FAILED"] = "FAILED"
-        reason = error or "the thread ended before the run did"
+        unfinished = [step for step in self.steps.values() if step.status not in ENDED]
         if thread_status == "killed":
-            ending, reason = "CANCELLED", "the thread was killed"
+            self._note_kill(unfinished, at)
+            return
+        # With no events, because a retry of the thread goes on with the log from where it stopped.
+        reason = error or "the thread ended before the run did"
         if self.status not in ENDED:
-            self.status, self.error = ending, reason
+            self.status, self.error = "FAILED", reason
             self.updated_at = self.finished_at = at
-        for step in self.steps.values():
-            if step.status not in ENDED:
-                step.status = "CANCELLED" if self.status == "CANCELLED" else "FAILED"
-                step.error = reason
+        for step in unfinished:
+            step.status = "CANCELLED" if self.status == "CANCELLED" else "FAILED"
+            step.error = reason
+
+    def _note_kill(self, unfinished: list[Step], at: int) -> None:
+        """These events are never committed. A killed thread stays so, and every reader gets the same."""
+        reason = "the thread was killed"
+        for step in unfinished:
+            event = self._event("step_cancelled", step, reason=reason, error=reason)
+            self.apply(attrs.evolve(event, at=at * 1000))
+        if self.status not in ENDED:
+            self.apply(attrs.evolve(self._event("run_cancelled", None, error=reason), at=at * 1000))
+
+    def _event(self, name: str, step: Step | None, /, **fields: Any) -> Event:
+        about = {"step_id": step.id, "agent_id": step.voter.agent_id} if step else {}
+        return Event(PREFIX + name, self.thread_id, (), {"run_id": self.spec.run_id, **about, **fields})
 
     def _move(self, step: Step, status: StepStatus, fields: Mapping[str, Any]) -> None:
         step.status, step.error = status, fields.get("error")

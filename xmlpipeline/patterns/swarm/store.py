@@ -24,6 +24,8 @@ async def find(journal: Journal, run_id: str) -> Run | None:
     run = Run(unpacked(record, Submitted))
     for event in await all_events(journal, run.thread_id, KINDS):
         run.apply(event)
+    if not run.log:  # Retention has removed it between the two reads.
+        return None
     ended_at = record.thread_last_activity or 0
     # A later event means that the thread was reopened between the two reads.
     if (
@@ -32,7 +34,7 @@ async def find(journal: Journal, run_id: str) -> Run | None:
         and run.updated_at <= ended_at // 1000
     ):
         run.interrupt(record.thread_status, record.thread_error, ended_at // 1000)
-    return run if run.log else None
+    return run
 
 
 async def load(journal: Journal, run_id: str) -> Run:

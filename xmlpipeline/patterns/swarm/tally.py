@@ -101,14 +101,16 @@ def _won(camp: list[Vote], paths: list[str]) -> Verdict:
     spellings = Counter(vote.decision.strip() for vote in camp)
     # The commonest spelling; among equals, `Paris` before `PARIS` and `paris`.
     decision = min(spellings, key=lambda text: (-spellings[text], text.islower() or text.isupper(), text))
-    answers = sorted((-vote.strength, vote.answer) for vote in camp if vote.answer)
+    # An answer that only repeats the decision comes after all that say more.
+    key = normalised(decision)
+    answers = sorted((normalised(v.answer) == key, -v.strength, v.answer) for v in camp if v.answer)
     if not any(vote.weight for vote in camp):
         camp = [attrs.evolve(vote, weight=1.0) for vote in camp]
     confidence = sum(vote.strength for vote in camp) / sum(Fraction(str(vote.weight)) for vote in camp)
     return Verdict(
         paths=tuple(paths),
         decision=decision,
-        answer=answers[0][1] if answers else decision,
+        answer=answers[0][-1] if answers else decision,
         confidence=float(confidence),
         evidence_count=sum(vote.evidence_count for vote in camp),
     )
