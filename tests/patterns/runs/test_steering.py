@@ -3,6 +3,7 @@
 import trio
 
 from tests.patterns.runs.rig import hold_at, outputs, running, task
+from xmlpipeline.patterns.runs import records
 
 
 async def test_a_cancel_lets_the_task_in_flight_finish_and_begins_no_other(llm, store):
@@ -76,6 +77,35 @@ async def test_the_oldest_finished_runs_are_evicted_and_active_ones_never(llm, s
         listed = [run["runId"] for run in (await api.get("/runs"))["runs"]]
         assert listed == [done[2]["runId"], done[1]["runId"], active["runId"]]
         await api.detail(done[0], 404)
+
+
+async def test_an_evicted_run_leaves_no_record_once_its_followers_have_had_time(llm, store, monkeypatch):
+    async with running(llm, {"max_retained": 1}, store=store) as api:
+
+        async def kinds_left():
+            sql = "SELECT DISTINCT kind FROM records WHERE thread_id = ? AND kind LIKE ?"
+            journal = api.server.organism.journal
+            return await journal.read(lambda db: len(list(db.execute(sql, [old["threadId"], "run%"]))))
+
+        old = await api.submit(tasks=[task("a", review={})])
+        await api.review(old)
+        await api.steer(old, "model", {"model": "haiku"})
+        await api.steer(old, "inject", {"content": "Be brief"})
+        await api.server.post(f"/threads/{old['threadId']}/kill")
+        for _ in range(2):
+            await api.complete(tasks=[task("a")])
+        assert await kinds_left() == 6
+        monkeypatch.setattr(records, "EVICTION_GRACE", -60)
+        await api.complete(tasks=[task("a")])
+        assert await kinds_left() == 0
+
+
+async def test_the_thread_of_a_removed_run_cannot_start_it_again(llm, monkeypatch):
+    monkeypatch.setattr(records, "EVICTION_GRACE", -60)
+    async with running(llm, {"max_retained": 1}, limits={"max_tokens": 10}) as api:
+        old, *_ = [await api.complete() for _ in range(3)]
+        await api.server.post(f"/threads/{old['threadId']}/retry")
+        assert "no longer retained" in (await api.server.finished_thread(old["threadId"]))["error"]
 
 
 async def test_a_run_out_of_messages_fails_and_a_retry_takes_it_up(llm):

@@ -5,7 +5,7 @@ import trio
 
 from xmlpipeline.config.task_graph import role_of
 from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Problem, Unavailable, suggestion
-from xmlpipeline.journal import Effects, new_id, now
+from xmlpipeline.journal import Effects, new_id
 from xmlpipeline.patterns.runs.plan import COORDINATOR
 from xmlpipeline.patterns.runs.planning import MATCHED_PREFIX, Request, as_text, find_task, make_plan
 from xmlpipeline.patterns.runs.records import (
@@ -19,6 +19,7 @@ from xmlpipeline.patterns.runs.records import (
     Outline,
     Run,
     RunReader,
+    lock_of,
     part,
 )
 from xmlpipeline.pump import Injection, StreamPump
@@ -85,16 +86,17 @@ class Runs:
                 raise ConcurrencyLimit(f"runs.max_concurrent ({template.max_concurrent}) has been reached")
             # A run makes room for itself as it ends, unless it is cut short.
             overdue = any(run.cut_short for run in open_runs)
-            evictions = await self.reader.evictions(template.max_retained) if overdue else []
+            evictions = await self.reader.evictions(template.max_retained) if overdue else Effects()
             run = Run(
                 thread_id=new_id(),
                 status="ACCEPTED",
                 workflow=plan.workflow,
                 task_count=len(plan.tasks),
                 tags_json=tags,
-                started_at=now(),
+                started_at=self._pump.journal.now(),
             )
-            effects = Effects([*evictions, run.record(), part(OUTLINE, run.thread_id, outline)])
+            records = [*evictions.records, run.record(), part(OUTLINE, run.thread_id, outline)]
+            effects = Effects(records, evictions.removed)
             injection = Injection(COORDINATOR, plan, new_thread_id=run.thread_id)
             with trio.CancelScope(shield=True):  # The lock must outlast the commit.
                 await self._pump.inject(injection, effects=effects, builtin=True, large=large)
@@ -102,7 +104,7 @@ class Runs:
 
     async def cancel(self, run_id: str) -> None:
         """Let the tasks in flight finish, begin no others, and withdraw pending reviews."""
-        async with self._pump.journal.exclusive(LOCK):
+        async with self._pump.journal.exclusive(lock_of(run_id)):
             run = await self._unfinished(run_id, RunCompleted)
             if await self.reader.cancelling(run_id):
                 return
@@ -115,7 +117,7 @@ class Runs:
 
     async def switch_model(self, run_id: str, alias: str) -> None:
         """Have every task make its later calls to this alias, whichever it was given."""
-        async with self._pump.journal.exclusive(LOCK):
+        async with self._pump.journal.exclusive(lock_of(run_id)):
             await self.find(run_id)
             if alias not in (models := self._pump.roster.spec.models):
                 raise InvalidModel(f"there is no model {alias[:100]!r}{suggestion(alias, models)}")
@@ -126,7 +128,7 @@ class Runs:
         """Add a directive to the later calls of one task, or of all, and return its id."""
         if not content.strip():
             raise _misfit("content", "must not be blank")
-        async with self._pump.journal.exclusive(LOCK):
+        async with self._pump.journal.exclusive(lock_of(run_id)):
             run = await self._unfinished(run_id, RunNotRunning)
             directive = Directive(content, None if target is None else await self._position(run_id, target))
             if len(await self.reader.directives(run_id)) >= MOST_DIRECTIVES:

@@ -8,16 +8,18 @@ import attrs
 import trio
 
 from xmlpipeline.config.runs import RunsSpec
-from xmlpipeline.journal import Effects, now
+from xmlpipeline.journal import Effects
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.plan import WORKER, Assignment, Plan, Report, Task
 from xmlpipeline.patterns.runs.records import (
     CANCEL,
     LOCK,
+    NOT_RETAINED,
     REVIEW,
     Result,
     Run,
     RunReader,
+    lock_of,
     result_record,
     run_id_of,
 )
@@ -27,7 +29,8 @@ from xmlpipeline.pump import AgentError, Context, Fatal, System
 async def coordinate(plan: Plan, ctx: Context) -> None:
     reader = RunReader(System(ctx).journal)
     run = await reader.run(run_id_of(ctx.thread_id))
-    assert run is not None
+    if run is None:
+        raise Fatal(NOT_RETAINED)
     if not run.finished:
         run = await _Coordinator(ctx, plan, run, await reader.results(run.id)).conduct()
     if run.status == "FAILED":
@@ -123,15 +126,17 @@ class _Coordinator:
 
     async def _finish(self) -> Run:
         kept = (self._system.roster.spec.runs or RunsSpec()).max_retained
-        async with self._system.journal.exclusive(LOCK):
+        journal = self._system.journal
+        async with journal.exclusive(lock_of(self._run.id)), journal.exclusive(LOCK):
             run = self._verdict(await self._reader.cancelling(self._run.id))
-            records = [*await self._reader.evictions(kept - 1), run.record()]
+            evictions = await self._reader.evictions(kept - 1)
             told = events.ensemble_completed(run, list(self._results.values()))
-            await self._system.publish("finished", Effects(records, events=[told]))
+            effects = Effects([*evictions.records, run.record()], evictions.removed, [told])
+            await self._system.publish("finished", effects)
         return run
 
     def _verdict(self, cancelled: bool) -> Run:
-        run = attrs.evolve(self._run, ended_at=now())
+        run = attrs.evolve(self._run, ended_at=self._system.journal.now())
         results = [self._results[index] for index in sorted(self._results)]
         if failed := [result for result in results if result.status == "FAILED"]:
             error = f"task {self._plan.tasks[failed[0].index].role!r} failed: {failed[0].error}"

@@ -5,6 +5,7 @@ answer, and a thread would not do: it cannot be stopped, and `re` holds the inte
 """
 
 import json
+import signal
 import sys
 from pathlib import Path
 from typing import Any
@@ -70,4 +71,6 @@ class OutputCheck:
                     return json.loads(ended.stdout)
                 if ended.returncode > 0:
                     return ended.stderr.decode(errors="replace").strip().rpartition("\n")[2][:500]
+                if ended.returncode != -signal.SIGPROF:
+                    return f"the check was ended by signal {-ended.returncode}"
         return f"it took over {PROCESSOR_SECONDS:g}s; look for a pattern that backtracks, or nested anyOf"

@@ -6,8 +6,9 @@ from typing import Any, Literal, Self, cast
 
 import attrs
 
-from xmlpipeline.journal import Journal, Record
+from xmlpipeline.journal import Effects, Journal, Record
 from xmlpipeline.patterns.runs.plan import Report, Workflow
+from xmlpipeline.pump import Fatal
 
 RUN = "run"
 OUTLINE = "run.outline"
@@ -19,11 +20,17 @@ CANCEL = "run.cancel"
 """A record, which task boundaries read, and a signal, which ends the wait for a review."""
 
 LOCK = "runs"
-"""Held to admit, steer or end a run, so that limits hold and an accepted cancel takes effect."""
+"""Held to admit or evict runs, so that the limits hold. It is taken after `lock_of`, never before."""
+
+EVICTION_GRACE = 60.0
+"""Seconds for which an evicted run's records stay, so that whoever was following it learns how it ended."""
+
+NOT_RETAINED = "the run is no longer retained, so its thread cannot be retried"
 
 _LISTED, _EVICTED = "listed", "evicted"
 _PREFIX = "run-"
 _PAGE = 1000
+_REMOVED_AT_ONCE = 20
 
 Status = Literal["ACCEPTED", "RUNNING", "COMPLETED", "FAILED", "CANCELLED", "REJECTED"]
 ExitReason = Literal["COMPLETED", "USER_EXIT_EARLY", "TIMEOUT", "ERROR"]
@@ -32,6 +39,11 @@ UNFINISHED = ("ACCEPTED", "RUNNING")
 
 def run_id_of(thread_id: str) -> str:
     return _PREFIX + thread_id
+
+
+def lock_of(run_id: str) -> str:
+    """Held to steer or end a run, so that an accepted cancel takes effect."""
+    return f"{RUN}:{run_id!r}"
 
 
 @attrs.frozen(kw_only=True)
@@ -133,7 +145,7 @@ class RunReader:
     journal: Journal
 
     async def run(self, run_id: str) -> Run | None:
-        """Evicted runs too, so that whoever was following one still learns how it ended."""
+        """Evicted runs too, until their records are removed."""
         record = await self.journal.record(RUN, run_id)
         return Run.of(record) if record else None
 
@@ -141,11 +153,23 @@ class RunReader:
         """Newest first."""
         return [Run.of(record) for record in reversed(await self.all(RUN, _LISTED, recorded_as))]
 
-    async def evictions(self, kept: int) -> list[Record]:
-        """What to write so that only the `kept` runs that finished last are listed."""
+    async def evictions(self, kept: int) -> Effects:
+        """Leave only the `kept` runs that finished last listed, and remove those that were evicted before."""
         finished = [run for run in await self.listed() if run.finished]
         finished.sort(key=lambda run: run.ended_at or 0, reverse=True)
-        return [attrs.evolve(run, evicted=True).record() for run in finished[kept:]]
+        removed = []
+        for record in await self.journal.records(RUN, parent=_EVICTED, limit=_REMOVED_AT_ONCE):
+            if record.updated_at <= self.journal.now() - EVICTION_GRACE * 1e6:
+                removed += await self._keys(Run.of(record))
+        return Effects([attrs.evolve(run, evicted=True).record() for run in finished[kept:]], removed)
+
+    async def _keys(self, run: Run) -> list[tuple[str, str]]:
+        """The kind and id of every record that a run may have."""
+        keys = [(kind, run.id) for kind in (RUN, OUTLINE, MODEL, CANCEL)]
+        keys += [(RESULT, _result_id(run.id, index)) for index in range(run.task_count)]
+        for kind in (DIRECTIVE, REVIEW):
+            keys += [(kind, record.id) for record in await self.all(kind, run.id)]
+        return keys
 
     async def outline(self, run_id: str) -> Outline:
         record = await self.journal.record(OUTLINE, run_id)
@@ -158,7 +182,8 @@ class RunReader:
 
     async def result(self, run_id: str, index: int) -> Result:
         record = await self.journal.record(RESULT, _result_id(run_id, index))
-        assert record is not None
+        if record is None:
+            raise Fatal(NOT_RETAINED)
         return Result(**record.data)
 
     async def directives(self, run_id: str) -> list[Directive]:

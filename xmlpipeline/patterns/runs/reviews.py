@@ -5,7 +5,7 @@ from typing import Any, Literal
 import attrs
 
 from xmlpipeline.errors import Conflict, NotFound
-from xmlpipeline.journal import Effects, Journal, now
+from xmlpipeline.journal import Effects, Journal
 from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.plan import ReviewGate, Task
 from xmlpipeline.patterns.runs.records import REVIEW, Result, RunReader, part
@@ -64,6 +64,7 @@ async def decide(pump: StreamPump, review_id: str, decision: Decision, revised: 
 
 async def hold(ctx: Context, task: Task, gate: ReviewGate, result: Result) -> Result:
     """Wait for a decision on a task's output, and return the result as that leaves it."""
+    system = System(ctx)
     review = Review(
         id=review_id_of(ctx.thread_id, task),
         thread_id=ctx.thread_id,
@@ -72,11 +73,11 @@ async def hold(ctx: Context, task: Task, gate: ReviewGate, result: Result) -> Re
         task_output=result.output or "",
         timeout_ms=max(1, round(gate.timeout * 1000)) if gate.timeout else 0,
         on_timeout=gate.on_timeout,
-        created_at=await ctx.once(f"review {task.index} opened", _now),
+        created_at=await ctx.once(f"review {task.index} opened", _now, system.journal),
     )
-    system, opening = System(ctx), _opening(review)
+    opening = _opening(review)
     while True:
-        left = gate.timeout and max(0, gate.timeout - (now() - review.created_at) / 1e6)
+        left = gate.timeout and max(0, gate.timeout - (system.journal.now() - review.created_at) / 1e6)
         try:
             value = await system.wait_for(review.id, left, opening)
         except TimeoutError:
@@ -88,8 +89,8 @@ async def hold(ctx: Context, task: Task, gate: ReviewGate, result: Result) -> Re
         opening = Effects()
 
 
-async def _now() -> int:
-    return now()
+async def _now(journal: Journal) -> int:
+    return journal.now()
 
 
 def _opening(review: Review) -> Effects:

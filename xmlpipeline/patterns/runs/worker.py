@@ -69,7 +69,7 @@ async def work(checks: trio.CapacityLimiter, assignment: Assignment, ctx: Contex
         output=output,
         error=error,
         model=monitor.model,
-        duration_ms=max(0, now() - system.message.at) // 1000,
+        duration_ms=max(0, system.journal.now() - system.message.at) // 1000,
         token_count=monitor.tokens,
         tool_call_count=monitor.tool_calls,
     )
