@@ -1,5 +1,6 @@
 """The ways in which a request can be refused. Each says whose fault it is, and none changed anything."""
 
+import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import ClassVar
@@ -67,7 +68,12 @@ class Unavailable(Refusal):
     code = "UNAVAILABLE"
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """The tail of an error message that offers the nearest known word, or nothing."""
-    close = get_close_matches(word[:100], list(known), n=1)
-    return f"; did you mean {close[0]!r}?" if close else ""
+def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    """The tail of an error message that offers the nearest known word in any letter case, or nothing."""
+    by_folded = {_folded(each): each for each in known}
+    close = get_close_matches(_folded(word[:100]), by_folded, n=1, cutoff=cutoff)
+    return f"; did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def _folded(word: str) -> str:
+    return unicodedata.normalize("NFKC", word).casefold()

@@ -143,6 +143,7 @@ async def test_a_jwt_is_checked_for_signature_algorithm_issuer_audience_expiry_a
     cases = [
         (bearer(), 200),
         (bearer(role=["other", "admin"], iat=time.time() + 5), 200),
+        (bearer(sub=17), 200),
         (bearer(role="king"), 403),
         (bearer(role={"admin": 1}), 403),
         (bearer(key=SECRET[::-1]), 401),
@@ -156,6 +157,19 @@ async def test_a_jwt_is_checked_for_signature_algorithm_issuer_audience_expiry_a
     ]
     async with serving(organism(auth=JWT_AUTH)) as server:
         assert [await status_of(server, headers) for headers, _ in cases] == [status for _, status in cases]
+
+
+async def test_only_a_genuine_token_is_told_which_claim_is_wrong_and_it_is_no_failed_login():
+    faults = [("aud", "other"), ("aud", None), ("iss", "them"), ("nbf", time.time() + 3600)]
+    async with serving(organism(auth=JWT_AUTH)) as server:
+
+        async def reason(**claims):
+            return (await server.http.get("/api/v1/organism", headers=bearer(**claims))).json()["message"]
+
+        for number, (claim, value) in enumerate(faults * 3):
+            assert f"`{claim}`" in await reason(jti=str(number), **{claim: value})
+        assert await reason(key=SECRET[::-1], aud="other") == "the key or token is not valid"
+        assert await status_of(server, bearer()) == 200
 
 
 async def test_an_expiring_token_ends_its_socket_and_its_stream(monkeypatch):

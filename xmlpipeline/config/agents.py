@@ -15,6 +15,7 @@ from xmlpipeline.config.behaviour import (
     PayloadClass,
     annotated_class,
     inline,
+    inline_mistakes,
 )
 from xmlpipeline.config.kinds import (
     AGENT,
@@ -67,7 +68,9 @@ def _is_name_character(character: str) -> bool:
 
 class _Peer(AgentOrTool):
     def resolve(self, name: str, place: Place, reading: Reading) -> None:
-        if name not in ("*", CONSOLE):
+        if name in ("all", "any") and name not in reading.names[AGENT].keys() | reading.names[MCP_SERVER]:
+            reading.report(place, f'unknown agent {name!r}; everyone is written "*"')
+        elif name not in ("*", CONSOLE):
             super().resolve(name, place, reading)
 
 
@@ -204,8 +207,10 @@ def _inline(entry: AgentEntry, key: str, section: Section) -> PayloadType | None
         return None
     try:
         return inline(fields, root_name(entry.name) + suffix, f"{entry.name}/{key}")
-    except Mistake as mistake:
-        section.reading.report(mistake.place or fields.place, f"{key}: {mistake.problem}")
+    except Mistake as first:
+        others = () if section.reading.is_full else inline_mistakes(fields, root_name(entry.name) + suffix)
+        for mistake in (first, *others):
+            section.reading.report(mistake.place or fields.place, f"{key}: {mistake.problem}")
         raise Reported from None
 
 

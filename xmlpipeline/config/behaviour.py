@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from types import SimpleNamespace
 from typing import Any, get_type_hints
 
@@ -15,6 +16,8 @@ from xmlpipeline.config.shapes import Schema, Shape, Text
 from xmlpipeline.payloads import SchemaError, class_type, inline_type
 from xmlpipeline.payloads.base import PayloadType
 from xmlpipeline.payloads.classes import is_payload_class
+
+_MOST_FIELDS_RECHECKED = 100
 
 
 class _PythonObject(Shape):
@@ -46,6 +49,8 @@ class Handler(_PythonObject):
         except TypeError:
             takes = ", ".join(signature.parameters)
             raise Mistake(f"a handler is called with (payload, ctx), but this one takes ({takes})") from None
+        if next(iter(signature.parameters)) == "ctx":
+            raise Mistake("a handler is called with (payload, ctx), but this one takes ctx first")
         return handler
 
 
@@ -92,7 +97,14 @@ def annotated_class(handler: Callable[..., Any]) -> PayloadClass | None:
         hint = get_type_hints(only_first, namespace, {})["payload"]
     except Exception as error:
         raise Mistake(f"the annotation of {first.name!r} cannot be resolved: {error}") from None
-    return _compile(hint) if isinstance(hint, type) and is_payload_class(hint) else None
+    if not isinstance(hint, type) or hint.__module__ in ("builtins", "inspect", "typing"):
+        return None
+    if not is_payload_class(hint):
+        raise Mistake(
+            f"{hint.__name__}, the class of {first.name!r}, is not an attrs class or a dataclass; "
+            "make it one, or give 'payload' or 'schema'"
+        )
+    return _compile(hint)
 
 
 class InlineFields(Shape):
@@ -106,6 +118,15 @@ class InlineFields(Shape):
 
     def schema(self) -> Schema:
         return {"type": "object", "additionalProperties": {"type": ["string", "object", "array"]}}
+
+
+def inline_mistakes(fields: Table, root: str) -> Iterator[Mistake]:
+    """The first mistake of each field, where `inline` stops at the first of all."""
+    for name, entry in islice(fields.entries.items(), _MOST_FIELDS_RECHECKED):
+        try:
+            inline(Table(fields.place, {name: entry}), root, root)
+        except Mistake as mistake:
+            yield mistake
 
 
 def inline(fields: Table, root: str, ref: str) -> PayloadType:

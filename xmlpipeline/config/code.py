@@ -1,6 +1,7 @@
 """Finds the object that a dotted name stands for, and says why when there is none."""
 
 import pkgutil
+import re
 import sys
 import traceback
 from contextlib import ExitStack
@@ -8,7 +9,9 @@ from pathlib import Path
 from types import ModuleType
 
 from xmlpipeline.config.importing import LocalModules
-from xmlpipeline.config.mistakes import Mistake, Suggester
+from xmlpipeline.config.mistakes import Mistake, Suggester, quoted
+
+_AS_A_PATH = re.compile(r"(?:\./)?(\w[\w/\\.]{0,200}?)(?:\.|::?)(\w+)")
 
 
 class Code(ExitStack):
@@ -24,6 +27,10 @@ class Code(ExitStack):
     def find(self, dotted: str) -> object:
         """Accepts `package.module.name` and `package.module:name`. Raises `Mistake`."""
         parts = dotted.replace(":", ".", 1).split(".")
+        if path := _AS_A_PATH.fullmatch(dotted):
+            meant = re.sub(r"[/\\]", ".", path[1]).removesuffix(".py") + f".{path[2]}"
+            if path[2] != "py" and ("/" in dotted or "\\" in dotted or ".py:" in dotted):
+                raise Mistake(f"name the module, not its file; did you mean {quoted(meant)}?")
         if len(parts) < 2 or not all(part.isidentifier() for part in parts):
             raise Mistake("expected a module and a name in it, such as handlers.hello.greet")
         if not self._installed:

@@ -170,7 +170,9 @@ class AgentOrTool(Refers):
             return
         known = (known for group in (agents, servers) for known in group)
         advice = reading.suggest(name, known) or (reading.suggest(server, servers) if dot else "")
-        if "/" in name:
+        if re.search(r"[,\s]", name):
+            advice = "; write several as a list, with commas between them: [a, b]"
+        elif "/" in name:
             advice = "; name the agent alone, which covers all of its keyed actors"
         reading.report(place, f"unknown agent {quoted(name)}{advice}")
 

@@ -1,7 +1,6 @@
 """What is wrong with a configuration, and where."""
 
 import re
-import unicodedata
 from collections.abc import Iterable
 
 import attrs
@@ -57,8 +56,7 @@ class Suggester:
             return ""
         candidates = list(known)
         self._comparisons_left -= len(candidates)
-        folded = unicodedata.normalize("NFKC", word).casefold()
-        return suggestion(word, candidates) or suggestion(folded, candidates)
+        return suggestion(word, candidates)
 
 
 _WORD = re.compile(r"[^\s:=@]{1,80}")

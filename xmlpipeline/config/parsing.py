@@ -47,6 +47,7 @@ LOADER = getattr(yaml, "CBaseLoader", PurePythonLoader)
 
 _UNPRINTABLE = re.compile("[^\t\n\r\x20-\x7e\x85\xa0-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _NO_BREAK_SPACE = re.compile("^ *\xa0|[:-]\xa0")
+_TIGHT_DASH = re.compile(r" *-\w+:( |$)")
 _LINE_BREAK = re.compile("\r\n|[\r\n\x85\u2028\u2029]")
 
 
@@ -77,16 +78,22 @@ def _explain(error: yaml.MarkedYAMLError, text: str, source: str) -> Mistake:
         return Mistake("a tab is used here, and YAML indents with spaces only; replace it with spaces", place)
     if any(_NO_BREAK_SPACE.search(near) for near in lines[max(row - 1, 0) : row + 1]):
         return Mistake("this line or the one above has a no-break space where YAML needs a plain one", place)
+    if line.startswith("```"):
+        return Mistake("this is a Markdown fence, and no part of the YAML; remove it", place)
+    if any(_TIGHT_DASH.match(near) for near in lines[max(row - 1, 0) : row + 1]):
+        return Mistake("this line or the one above needs a space after its dash", place)
     if "nesting depth" in (error.problem or ""):
         return Mistake(TOO_DEEP, place)
     problem = f"not valid YAML: {error.problem}"
     if error.context and error.context_mark:
         problem += f" ({error.context} that starts on line {error.context_mark.line + 1})"
-    return Mistake(problem + _advice(error, line[column : column + 1]), place)
+    return Mistake(problem + _advice(error, line[:column], line[column : column + 1]), place)
 
 
-def _advice(error: yaml.MarkedYAMLError, character: str) -> str:
+def _advice(error: yaml.MarkedYAMLError, before: str, character: str) -> str:
     context = error.context or ""
+    if character in ("@", "`", "%"):
+        return f"; a value that starts with {character} needs quotes"
     if "alias" in context:
         return '; a value that starts with * needs quotes: "*"'
     if "flow" in context and character in ("{", "["):
@@ -95,6 +102,8 @@ def _advice(error: yaml.MarkedYAMLError, character: str) -> str:
         return "; check the indentation, and put quotes round text that holds ': '"
     if "escape" in (error.problem or "") or "hex" in (error.problem or ""):
         return "; put text with backslashes in single quotes"
+    if "block" in context and before.rstrip().endswith(("'", '"', "}", "]")):
+        return "; put quotes round the whole value, of a kind that it does not hold"
     if "block" in context:
         return "; check the indentation"
     return ""
@@ -182,6 +191,8 @@ class _Composer:
         for key, value in zip(children[::2], children[1::2], strict=True):
             if not isinstance(key, Scalar):
                 self._report(key.place, "a key must be text; put quotes round text that starts with { or [")
+            elif key.plain and key.text.startswith("\xa0"):
+                raise Mistake("this line is indented with no-break spaces; YAML needs plain ones", key.place)
             elif key.text in written:
                 first = written[key.text].key.place.line
                 self._report(key.place, f"the key {quoted(key.text)} is repeated; it is also on line {first}")

@@ -37,6 +37,9 @@ from xmlpipeline.config.shapes import (
     Text,
 )
 
+_OUR_WORDS: Mapping[str, str] = {"tools": "peers", "instructions": "prompt", "system": "prompt"}
+"""For keys that other runtimes have, and that no likeness of spelling would lead from."""
+
 
 class Role(enum.Enum):
     """Marks, in `Annotated`, a field that has no key of its own."""
@@ -153,7 +156,9 @@ class Record(Shape):
             advice = f"; put the secret in an environment variable, and name that with {meant[0]!r}"
         elif section.reading.is_full:
             advice = ""
-        elif meant := get_close_matches(key[:100].lower(), self.settings, n=1):
+        elif homes := self._sections_with(key):
+            advice = f"; it belongs under {' or '.join(map(repr, homes))}"
+        elif meant := get_close_matches(_OUR_WORDS.get(key, key[:100].lower()), self.settings, n=1):
             advice = f"; did you mean {meant[0]!r}?"
         else:
             advice = f"; the keys here are {', '.join(self.settings)}"
@@ -161,6 +166,11 @@ class Record(Shape):
             advice = "; a key is followed by a colon and a space, and text with a comma needs quotes"
         section.reading.report(entry.key.place, f"unknown key {quoted(key)}{advice}")
         section.failed.update(name for name in meant if not section.given(name))
+
+    def _sections_with(self, key: str) -> list[str]:
+        """Where a key that is not indented far enough belongs."""
+        shapes = {name: setting.shape for name, setting in self.settings.items()}
+        return [name for name, shape in shapes.items() if isinstance(shape, Record) and key in shape.settings]
 
     def _values(self, section: Section) -> dict[str, Any]:
         values: dict[str, Any] = {}

@@ -36,15 +36,32 @@ class Shape(ABC):
         """The value; or `Reported`, with each mistake on record under `label`."""
         try:
             if not isinstance(node, self.takes):
-                raise Mistake(f"expected {self.expected}, not {_kind_of(node)}")
+                raise Mistake(f"expected {self.expected}, not {_kind_of(node)}{self._advice(node)}")
             return self.convert(node, reading)
         except Mistake as mistake:
             problem = f"{label}: {mistake.problem}" if label else mistake.problem
-            reading.report(mistake.place or node.place, problem)
+            reading.report(mistake.place or node.place, problem + _typing_slip(node))
         raise Reported
+
+    def _advice(self, node: Node) -> str:
+        if isinstance(node, Table) and Items in self.takes:
+            return "; begin each item with a dash, as in `- name: ...`"
+        if isinstance(node, Scalar) and Table in self.takes and re.match(r"[\w-]+:[^\s/]", node.text):
+            return "; a key is followed by a colon and a space"
+        return ""
 
     def refusal(self) -> Mistake:
         return Mistake(f"expected {self.expected}")
+
+
+def _typing_slip(node: Node) -> str:
+    """Why a value that was refused may have looked right to its writer."""
+    text = node.text if isinstance(node, Scalar) else ""
+    if text.startswith(("\u2018", "\u201c", "\u201e")):
+        return "; its quotes are curly, and YAML knows only straight ones"
+    if re.fullmatch(r"\$[A-Z_][A-Z0-9_]*", text):
+        return "; a variable is written ${NAME}"
+    return ""
 
 
 def _kind_of(node: Node) -> str:

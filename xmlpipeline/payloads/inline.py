@@ -130,6 +130,8 @@ def _choice(arguments: str, path: Path) -> Shape:
 def _advice(text: str) -> str:
     if text.lower() in _OTHER_SPELLINGS:
         return f"; did you mean {_OTHER_SPELLINGS[text.lower()]!r}?"
+    if "=" in text:
+        return "; inline fields have no defaults, so make it optional with ?, or use a class"
     if text.endswith("None") and "|" in text:
         return f"; did you mean '{excerpt(text.rpartition('|')[0].strip())}?'?"
     if text.count("[") != text.count("]"):

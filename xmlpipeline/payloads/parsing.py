@@ -42,6 +42,16 @@ _XML_FAULTS = {
     "ERR_RESOURCE_LIMIT": f"it is nested more than {MAX_DEPTH} elements deep, or a name is too long",
     "NS_ERR_UNDEFINED_NAMESPACE": "a namespace prefix is not declared",
 }
+_JSON_SLIPS = (
+    ("'\\{", "the single quotes arrived too, as from Windows' cmd; send a file, with curl's -d @FILE"),
+    ("['\u2018\u2019\u201c\u201d\u201e]", 'text goes between straight double quotes (")'),
+    ("//|/\\*|#", "JSON has no comments"),
+    ("```", "remove the Markdown fence"),
+    ("\xa0", "there is a no-break space where JSON needs a plain one"),
+    ("(True|False|None)\\b", "JSON writes true, false and null"),
+    (r"\w+=", 'this is a form; send JSON, such as {"name": "value"}'),
+)
+"""What the text at a fault starts with, and what to say of it."""
 
 
 def new_parser() -> etree.XMLParser:
@@ -122,7 +132,7 @@ def parse_json(document: bytes | str, charset: str | None = None) -> Any:
     try:
         value = _DECODER.decode(text)
     except json.JSONDecodeError as error:
-        reason = error.msg.removesuffix(" at").removesuffix(" starting")
+        reason = _describe_json_fault(error)
         raise Malformed(f"malformed JSON at line {error.lineno}, column {error.colno}: {reason}") from None
     except RecursionError:
         raise Malformed(_JSON_TOO_DEEP) from None
@@ -131,6 +141,16 @@ def parse_json(document: bytes | str, charset: str | None = None) -> Any:
     if _ESCAPED_SURROGATE.search(text):
         _refuse_surrogates(json.dumps(value, ensure_ascii=False), "JSON")
     return value
+
+
+def _describe_json_fault(error: json.JSONDecodeError) -> str:
+    reason = error.msg.removesuffix(" at").removesuffix(" starting")
+    if "Expecting" not in reason:
+        return reason
+    rest = error.doc[error.pos : error.pos + 100]
+    if rest.startswith(("}", "]")) and error.doc[: error.pos].rstrip().endswith(","):
+        return "a comma cannot come before a closing bracket"
+    return next((advice for start, advice in _JSON_SLIPS if re.match(start, rest)), reason)
 
 
 def _refuse_deep_json(value: object) -> None:

@@ -129,7 +129,15 @@ class App(QuartTrio):
             raise Failure(405, "METHOD_NOT_ALLOWED", f"{path[:200]} takes {allowed}") from None
         except HTTPException:
             pass
-        raise NotFound(f"there is no route {path[:200]!r}; /openapi.json lists them")
+        raise NotFound(f"there is no route {path[:200]!r}{self._advice_on(path, method)}")
+
+    def _advice_on(self, path: str, method: str) -> str:
+        """The usual slips are to leave out an API's prefix, or to add it where there is none."""
+        for prefix in (prefix for api in self._apis for prefix in api.prefixes):
+            other = path.removeprefix(prefix) if path.startswith(f"{prefix}/") else prefix + path
+            if len(other) <= 200 and is_storable(other) and self._router.test(other, method):
+                return f"; did you mean {other!r}?"
+        return "; /openapi.json lists them"
 
     async def _admit(self, route: Route, credential: str | None, address: str) -> Grant:
         if route.role is None:
@@ -146,6 +154,8 @@ class App(QuartTrio):
         data, json = await self._body(request), None
         charset = request.mimetype_params.get("charset")
         if route.body is not None:
+            if request.mimetype == "multipart/form-data":
+                raise Malformed("send the document itself, not a form; with curl, use --data-binary @FILE")
             # The content decides, because `curl -d` labels everything as a form.
             start = data[:1024].lstrip(_LEADING_NOISE)[:1]
             if route.xml_body and (start == b"<" or (start != b"{" and request.mimetype.endswith("xml"))):
@@ -211,5 +221,10 @@ def _query(route: Route, request: Request | Websocket) -> dict[str, Any]:
 
 
 def _read_json(shape: Record, charset: str | None, data: bytes) -> tuple[Any, Any]:
-    json = parse_json(data, charset) if data and not data.isspace() else {}
-    return json, shape.read(json, "")
+    if data and not data.isspace():
+        json = parse_json(data, charset)
+        return json, shape.read(json, "")
+    try:
+        return {}, shape.read({}, "")
+    except Malformed as refusal:
+        raise Malformed(f"the body is empty; {refusal.message}", refusal.details) from None

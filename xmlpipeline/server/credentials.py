@@ -5,6 +5,7 @@ import hashlib
 import hmac
 import math
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -30,6 +31,15 @@ _PUBLIC_ALGORITHMS = (
     "ES512",
     "EdDSA",
 )
+
+_GENUINE_BUT: Mapping[type[Exception], str] = {
+    jwt.ExpiredSignatureError: "has expired",
+    jwt.ImmatureSignatureError: "is not valid yet, by its `nbf` and this server's clock",
+    jwt.InvalidAudienceError: "has an `aud` that does not match auth.jwt.audience",
+    jwt.InvalidIssuerError: "has an `iss` that does not match auth.jwt.issuer",
+    jwt.MissingRequiredClaimError: "has no `{claim}`, which auth.jwt asks for",
+}
+"""Claims are checked only once the signature holds, so these reasons tell a guesser nothing."""
 
 
 class Role(enum.StrEnum):
@@ -58,7 +68,8 @@ class Grant:
 
     def require(self, role: Role | None) -> None:
         if not self.has(role):
-            raise forbidden(f"this needs the role {role}, and the credential has {self.role or 'none'}")
+            held = self.role or "none; a token names viewer, operator or admin in its role claim"
+            raise forbidden(f"this needs the role {role}, and the credential has {held}")
 
     async def recheck_due(self) -> None:
         await trio.sleep(min(RECHECK_SECONDS, max(0.0, self.expires - time.time())))
@@ -94,12 +105,14 @@ class Verifier:
         try:
             claims = await self._claims(credential, self.auth.jwt)
             expires = float(int(claims["exp"])) if "exp" in claims else math.inf
-        except jwt.ExpiredSignatureError:
-            raise unauthorized("the token has expired") from None
+        except tuple(_GENUINE_BUT) as error:
+            reason = _GENUINE_BUT[type(error)]
+            raise unauthorized(f"the token {reason.format(claim=getattr(error, 'claim', ''))}") from None
         except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError):
             raise WrongCredential from None
         role = _highest_role(claims.get(self.auth.jwt.role_claim))
-        return Grant(role, credential, expires, self, claims.get("sub"))
+        subject = claims.get("sub")
+        return Grant(role, credential, expires, self, None if subject is None else str(subject))
 
     async def _claims(self, token: str, spec: JwtSpec) -> dict[str, Any]:
         """The kind of key decides which algorithms are allowed; the token has no say."""
@@ -121,7 +134,8 @@ class Verifier:
             issuer=spec.issuer,
             audience=spec.audience,
             # An issuer whose clock is a second ahead would otherwise lock out its newest tokens.
-            options={"verify_iat": False},
+            # Many issuers give a user's number as the subject.
+            options={"verify_iat": False, "verify_sub": False},
         )
 
 

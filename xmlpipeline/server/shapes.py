@@ -333,9 +333,12 @@ class Record(Shape):
             raise misfit(path, str(error.args[0])) from None
 
     def read_query(self, parameters: Iterable[tuple[str, str]]) -> Any:
-        """Parameters that are unknown or empty are ignored, as is usual. A list may be repeated."""
+        """A list may be repeated. Empty and unknown parameters are ignored, but not a misspelt filter."""
         given: dict[str, Any] = {}
         for key, text in parameters:
+            strange = key not in self.fields and not self._ignore_unknown
+            if strange and (advice := suggestion(key, self.fields, cutoff=0.75)):
+                raise misfit(key[:100], f"is not a known parameter{advice}")
             if not text or key not in self.fields:
                 continue
             value = self.fields[key].shape.from_text(text)

@@ -9,6 +9,7 @@ from decimal import Decimal
 from json.encoder import encode_basestring
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import xmlschema
 from lxml import etree
@@ -136,8 +137,9 @@ def _root_declaration(model: Any, sources: list[Source], root: str | None) -> An
     usable = [each for each in everywhere if not each.abstract]
     own = [each for each in usable if each.target_namespace == model.target_namespace]
     if root is not None:
+        local = normalize("NFC", root.rpartition(":")[2])
         for each in own + usable:
-            if root == each.name or (not root.startswith("{") and root.rpartition(":")[2] == each.local_name):
+            if root == each.name or (not root.startswith("{") and local == normalize("NFC", each.local_name)):
                 return each
         names = sorted(each.local_name for each in usable)
         advice = suggestion(root, names) or f"; it has: {excerpt(', '.join(names), 500) or 'none'}"
