@@ -30,6 +30,7 @@ export class Store {
   inbox;
   #totals;
   #roster;
+  #queues;
   #eventListeners = new Set();
   #painters = new Set();
   #paintTimer = null;
@@ -42,6 +43,7 @@ export class Store {
     this.inbox = new Resource(() => readInbox(api), changed);
     this.#totals = new Resource(async () => (this.organism = await api.get("v1/organism")), changed, 1000);
     this.#roster = new Resource(async () => this.#takeRoster(await api.get("v1/agents?builtin=true")), changed);
+    this.#queues = new Resource(async () => this.#takeQueues(await api.get("v1/agents?builtin=true")), changed, 1000);
     setInterval(() => this.#tick(), TICK_MS);
   }
 
@@ -82,6 +84,8 @@ export class Store {
   }
 
   receive(event) {
+    // A queue grows and shrinks with no event of its own.
+    if (event.seq || event.event === "agent_state") this.#queues.refresh();
     this.#apply(event);
     for (const listener of this.#eventListeners) listener(event);
     this.changed();
@@ -108,6 +112,7 @@ export class Store {
         return this.#roster.refreshNow();
       case "poll":
         this.#totals.refresh();
+        this.#queues.refresh();
         return this.inbox.refresh();
       case "error":
       case "signal_awaited":
@@ -135,6 +140,13 @@ export class Store {
       this.#updateAgent({ agent: name, state, paused, queue_depth });
     }
     this.shape += 1;
+  }
+
+  #takeQueues({ agents }) {
+    for (const { name, state, queue_depth } of agents) {
+      if (this.agents.has(name)) this.agents.get(name).queue_depth = queue_depth;
+      if (state === "processing" && queue_depth > 0) this.#queues.refresh();
+    }
   }
 
   #updateAgent(event) {

@@ -4,7 +4,7 @@ import { layer } from "./layers.js";
 import { ANYONE, CONSOLE, topology } from "./topology.js";
 
 /** An agent has its state on a second line, or where that would leave names too small, only an icon for it. */
-const ROOMY = { height: 48, gap: 16, padding: 24, narrowest: 140, widest: 230 };
+const ROOMY = { height: 48, gap: 16, padding: 24, narrowest: 128, widest: 230 };
 const COMPACT = { height: 26, gap: 6, padding: 38, narrowest: 90, widest: 230 };
 const PILL = { width: 96, height: 34, gap: 16 };
 const GROUP = { padding: 12, caption: 22, gap: 10, narrowest: 230 };

@@ -47,7 +47,7 @@ function laneHead(name) {
   return h(
     "a",
     { class: isBuiltin(name) ? "lane builtin" : "lane", href: links.agent(agent), title: name },
-    h("span", {}, agent),
+    agent.split(/(?<=[._])/).map((part) => [part, h("wbr", {})]),
     key && h("span", { class: "key" }, key),
   );
 }
