@@ -69,3 +69,12 @@ async def test_certificates_are_checked_and_loaded_once_off_the_loop(monkeypatch
         assert [(await outbound.post(server.url, b"{}", {}, 30)).status for _ in range(2)] == [200, 200]
     assert len(loads) == 1
     assert loads != [threading.get_ident()]
+
+
+async def test_credentials_in_the_url_are_sent_and_not_logged(caplog):
+    caplog.set_level("DEBUG")
+    with service() as server:
+        await post(server.url.replace("//", "//ann:pass@") + "/?token=hidden")
+    [posted] = server.posts
+    assert (posted.path, posted.headers["authorization"]) == ("/?token=hidden", "Basic YW5uOnBhc3M=")
+    assert "hidden" not in caplog.text

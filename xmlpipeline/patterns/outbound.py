@@ -3,6 +3,7 @@
 import json
 import ssl
 from collections.abc import Mapping
+from contextlib import aclosing
 from typing import Any
 
 import attrs
@@ -43,10 +44,9 @@ class Outbound:
     async def post(self, url: str, body: bytes, headers: Mapping[str, str], timeout: float) -> Reply:
         """A 2xx reply, read whole within `timeout` seconds. Raises `CallFailed` for anything else."""
         try:
-            client = await trio.to_thread.run_sync(self._client, url)
-            async with client:
+            async with await trio.to_thread.run_sync(self._transport, url) as transport:
                 with trio.fail_after(timeout):
-                    reply = await _exchange(client, url, body, headers)
+                    reply = await _exchange(transport, _request(url, body, headers))
         except trio.TooSlowError:
             raise CallFailed(f"no complete reply within {timeout:g}s", transient=True) from None
         except (httpx.InvalidURL, httpx.LocalProtocolError, UnicodeError):
@@ -60,26 +60,33 @@ class Outbound:
             raise CallFailed(reason, transient=reply.status >= 500, status=reply.status)
         return reply
 
-    def _client(self, url: str) -> httpx.AsyncClient:
-        """Blocks: it reads the certificate store the first time, and httpx imports its transport here."""
+    def _transport(self, url: str) -> httpx.AsyncHTTPTransport:
+        """Not a client, which would log the URL. Blocks: it reads the certificate store the first time."""
         if httpx.URL(url).scheme == "https":
             tls = self._tls = self._tls or httpx.create_ssl_context()
         else:
             tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        headers = {
-            "user-agent": f"xmlpipeline/{__version__}",
-            "content-type": "application/json",
-            "accept-encoding": "identity",  # So that the limit on size is a limit on memory.
-        }
-        return httpx.AsyncClient(
-            verify=tls, headers=headers, trust_env=False, follow_redirects=False, timeout=None
-        )
+        return httpx.AsyncHTTPTransport(verify=tls, trust_env=False)
 
 
-async def _exchange(client: httpx.AsyncClient, url: str, body: bytes, headers: Mapping[str, str]) -> Reply:
+def _request(url: str, body: bytes, headers: Mapping[str, str]) -> httpx.Request:
+    usual = {
+        "user-agent": f"xmlpipeline/{__version__}",
+        "content-type": "application/json",
+        "accept": "*/*",
+        "accept-encoding": "identity",  # So that the limit on size is a limit on memory.
+    }
+    given = {name.lower(): value for name, value in headers.items()}
+    request = httpx.Request("POST", url, content=body, headers=usual | given)
+    if request.url.userinfo:
+        return next(httpx.BasicAuth(request.url.username, request.url.password).auth_flow(request))
+    return request
+
+
+async def _exchange(transport: httpx.AsyncHTTPTransport, request: httpx.Request) -> Reply:
     data = bytearray()
     with trio.CancelScope() as reading:
-        async with client.stream("POST", url, content=body, headers=headers) as response:
+        async with aclosing(await transport.handle_async_request(request)) as response:
             async for chunk in response.aiter_raw():
                 data += chunk
                 if len(data) > LARGEST_REPLY:

@@ -1,7 +1,31 @@
-"""Orchestrations."""
+"""Orchestrations: a coordinator puts a message to several agents, and gives one answer.
+
+`catalog` keeps the `definitions`, and `starting` freezes them into the plan of a run. The `coordinator`
+follows one of the `strategies`, each `delegation` asks one agent, and `hooks` fire around both. All of them
+write to the run's `log`, from which, and from its `records`, a run is read back.
+"""
+
+from functools import partial
 
 from xmlpipeline.config import AgentSpec, OrganismSpec
+from xmlpipeline.patterns.orchestrations.coordinator import coordinate
+from xmlpipeline.patterns.orchestrations.records import COORDINATOR, UserMessage
+from xmlpipeline.patterns.outbound import Outbound
+from xmlpipeline.payloads import class_type
+
+_AT_ONCE = 1024
+_DAY = 86400.0
+"""Models and webhooks have deadlines of their own, which the step's timeout must not cut short."""
 
 
 def agents(spec: OrganismSpec) -> list[AgentSpec]:
-    return []
+    return [
+        AgentSpec(
+            name=COORDINATOR,
+            description="Puts a message to the entities of an orchestration, and gives one answer",
+            payload=class_type(UserMessage),
+            handler=partial(coordinate, Outbound()),
+            concurrency=_AT_ONCE,
+            timeout=_DAY,
+        )
+    ]

@@ -1,6 +1,5 @@
 """Orchestrations."""
 
-from xmlpipeline.server import agentserver
-from xmlpipeline.server.routing import Api
+from xmlpipeline.server.orchestrations.routes import api
 
-api = Api("Orchestrations", prefixes=("/api/orchestrations",), error=agentserver.api.error)
+__all__ = ["api"]

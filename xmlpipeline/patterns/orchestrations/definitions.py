@@ -1,0 +1,97 @@
+"""What clients define: orchestrations, their entities and their hooks."""
+
+from typing import Any, ClassVar, Literal, TypeVar
+
+import attrs
+
+from xmlpipeline.journal import new_id, now
+from xmlpipeline.patterns.documents import between
+
+T = TypeVar("T", bound=attrs.AttrsInstance)
+
+Strategy = Literal["supervisor", "sequential", "parallel"]
+HookEvent = Literal["before_run", "before_delegation", "after_delegation", "after_run", "on_error"]
+HookType = Literal["webhook", "agent"]
+
+LONGEST_WAIT = 30 * 86400
+
+
+@attrs.frozen(kw_only=True)
+class Orchestration:
+    kind: ClassVar[str] = "orchestration"
+
+    id: str = attrs.field(factory=new_id)
+    name: str
+    description: str | None
+    strategy: Strategy
+    orchestrator_config: dict[str, Any]
+    created_at: int = attrs.field(factory=now)
+    updated_at: int = attrs.field(default=attrs.Factory(lambda self: self.created_at, takes_self=True))
+
+
+@attrs.frozen(kw_only=True)
+class Entity:
+    kind: ClassVar[str] = "orchestration.entity"
+
+    id: str = attrs.field(factory=new_id)
+    orchestration_id: str
+    entity_type: str
+    entity_ref_id: str
+    agent: str | None
+    """The name that `entity_ref_id` stands for. None for every type but `agent`, which a run skips."""
+    role_description: str | None
+    config: dict[str, Any]
+    position: int
+    created_at: int = attrs.field(factory=now)
+
+
+@attrs.frozen(kw_only=True)
+class Hook:
+    kind: ClassVar[str] = "orchestration.hook"
+
+    id: str = attrs.field(factory=new_id)
+    orchestration_id: str
+    event: HookEvent
+    type: HookType
+    config: dict[str, Any] = attrs.field(repr=False)
+    """With its secrets."""
+    matcher: dict[str, Any] | None
+    enabled: bool
+    position: int
+    created_at: int = attrs.field(factory=now)
+
+    def fires_on(self, fields: dict[str, Any]) -> bool:
+        matches = (key in fields and _same(fields[key], value) for key, value in (self.matcher or {}).items())
+        return fields["event"] == self.event and all(matches)
+
+
+def _same(left: object, right: object) -> bool:
+    return left == right and isinstance(left, bool) == isinstance(right, bool)
+
+
+@attrs.frozen(kw_only=True)
+class CoordinatorConfig:
+    """The keys of `orchestrator_config` that have a meaning."""
+
+    model: str | None = None
+    instructions: str = ""
+    max_iterations: int = attrs.field(default=25, validator=between(1, 200))
+
+
+@attrs.frozen(kw_only=True)
+class EntityConfig:
+    """The keys of an entity's `config` that have a meaning."""
+
+    timeout: float | None = attrs.field(default=None, validator=between(0.001, LONGEST_WAIT))
+
+
+@attrs.frozen(kw_only=True)
+class AgentHookConfig:
+    name: str
+    timeout: float = attrs.field(default=300, validator=between(0.001, LONGEST_WAIT))
+    required: bool = False
+
+
+def settings(cls: type[T], config: dict[str, Any]) -> T:
+    """The meaningful part of a config, which was checked before it was stored."""
+    return cls(**{key: value for key, value in config.items() if key in attrs.fields_dict(cls)})

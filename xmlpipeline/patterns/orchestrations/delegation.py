@@ -1,0 +1,78 @@
+"""One task given to one entity, with the hooks and events around it."""
+
+from contextlib import suppress
+from typing import Any, Literal
+
+import attrs
+
+from xmlpipeline.config import AgentSpec
+from xmlpipeline.errors import Malformed, Refusal
+from xmlpipeline.models import view_text
+from xmlpipeline.patterns.orchestrations import usage
+from xmlpipeline.patterns.orchestrations.definitions import Entity, EntityConfig, settings
+from xmlpipeline.patterns.orchestrations.hooks import Hooks
+from xmlpipeline.patterns.orchestrations.log import Log
+from xmlpipeline.payloads import parse_json, sole_text_field
+from xmlpipeline.pump import AgentError, Context, System
+
+
+@attrs.frozen
+class Answer:
+    status: Literal["completed", "failed", "denied"]
+    content: str | None = None
+    error: str | None = None
+
+
+class Delegator:
+    def __init__(self, ctx: Context, log: Log, hooks: Hooks) -> None:
+        self._ctx = ctx
+        self._system = System(ctx)
+        self._log = log
+        self._hooks = hooks
+
+    async def delegate(self, number: int, entity: Entity, task: str, payload: object = None) -> Answer:
+        """`number` is the same in each repeat of the step. With no `payload`, one is made of `task`."""
+        about = {"delegation": number, "entity_id": entity.id, "agent": entity.agent}
+        about["task"] = self._log.fit(task)
+        # From the log and not from the ask's memo, which is out of reach once its agent has changed or gone.
+        if told := self._log.earlier("delegation_completed", delegation=number):
+            answer = Answer(told["status"], told["content"], told["error"])
+        else:
+            address = f"{entity.agent}/{number}"
+            if denial := await self._hooks.fire("before_delegation", **about):
+                answer = Answer("denied", error=denial)
+            else:
+                await self._log.tell("delegation_started", number, **about)
+                answer = await self._ask(address, entity, task, payload)
+            used = attrs.asdict(await usage.of_actor(self._system.journal, self._ctx.thread_id, address))
+            await self._log.tell("delegation_completed", number, **about, **attrs.asdict(answer), usage=used)
+        await self._hooks.fire("after_delegation", **about, **attrs.asdict(answer))
+        return answer
+
+    async def _ask(self, address: str, entity: Entity, task: str, payload: object) -> Answer:
+        try:
+            if payload is None:
+                payload = _filled(self._system.roster.find(address), task)
+            view = await self._system.ask_view(
+                address, payload, settings(EntityConfig, entity.config).timeout
+            )
+        except (Refusal, AgentError) as error:
+            denied = isinstance(error, AgentError) and error.reason == "denied"
+            return Answer("denied" if denied else "failed", error=self._system.clean(error.message))
+        return Answer("completed", self._log.fit(view_text(view)))
+
+
+def _filled(agent: AgentSpec, task: str) -> dict[str, Any]:
+    """Text fills the only required field. An agent that needs more takes a JSON object as its payload."""
+    if field := sole_text_field(agent.payload):
+        return {field: task}
+    value: Any = task
+    with suppress(Malformed):
+        value = parse_json(task)
+    if isinstance(value, dict):
+        return value
+    schema = agent.payload.json_schema()
+    fields = schema.get("required") or list(schema.get("properties", ()))
+    if len(fields) > 1:
+        raise Malformed(f"its task must be a JSON object, because it takes {', '.join(fields)}")
+    return dict.fromkeys(fields, value)

@@ -1,0 +1,138 @@
+"""Fires a run's hooks, one after another, and says whether they let it go on."""
+
+import json
+import uuid
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, Literal
+
+import attrs
+
+from xmlpipeline.config import AgentSpec
+from xmlpipeline.errors import Refusal
+from xmlpipeline.models import view_text
+from xmlpipeline.patterns.orchestrations import webhooks
+from xmlpipeline.patterns.orchestrations.definitions import AgentHookConfig, Hook, HookEvent, settings
+from xmlpipeline.patterns.orchestrations.log import Log
+from xmlpipeline.patterns.orchestrations.records import Run
+from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig
+from xmlpipeline.patterns.outbound import CallFailed, Outbound
+from xmlpipeline.payloads import parse_json, sole_text_field
+from xmlpipeline.pump import AgentError, Context, Fatal, System
+
+LONGEST_REASON = 1000
+LONGEST_BACKOFF = 300.0
+
+
+@attrs.frozen
+class _Result:
+    status: Literal["ok", "denied", "failed"]
+    reason: str | None = None
+    transient: bool = False
+    attempts: int = 1
+
+
+class Hooks:
+    def __init__(self, ctx: Context, log: Log, outbound: Outbound, run: Run, hooks: Sequence[Hook]) -> None:
+        self._ctx = ctx
+        self._system = System(ctx)
+        self._log = log
+        self._outbound = outbound
+        self._run = run
+        self._hooks = hooks
+
+    async def fire(self, event: HookEvent, **more: Any) -> str | None:
+        """Why a hook denies it, or None. Raises `Fatal` if a required hook fails before the run has."""
+        run = self._run
+        fields = {"event": event, "orchestration_id": run.orchestration_id, "run_id": run.id}
+        fields |= {"session_id": run.session_id, "message": self._log.fit(run.message), **more}
+        for hook in self._hooks:
+            if not hook.fires_on(fields):
+                continue
+            status, reason = await self._deliver(hook, fields)
+            if status == "denied":
+                return f"denied by hook {hook.id}" + (f": {reason}" if reason else "")
+            if status == "failed" and hook.config.get("required") and event != "on_error":
+                raise Fatal(f"the required {event} hook {hook.id} failed: {reason}")
+        return None
+
+    async def _deliver(self, hook: Hook, fields: dict[str, Any]) -> tuple[str, str | None]:
+        delivery_id = str(uuid.uuid5(uuid.UUID(self._run.id), f"{hook.id} {fields.get('delegation')}"))
+        if told := self._log.earlier("hook_result", delivery_id=delivery_id):
+            return told["status"], told["reason"]
+        ids = {"hook_id": hook.id, "delivery_id": delivery_id}
+        if hook.type == "webhook":
+            result = await self._persist(settings(WebhookConfig, hook.config), fields | ids)
+        else:
+            result = await self._ask(settings(AgentHookConfig, hook.config), fields | ids)
+        await self._log.tell(
+            "hook_result",
+            delivery_id,
+            **ids,
+            hook_event=hook.event,
+            type=hook.type,
+            status=result.status,
+            reason=result.reason,
+            attempts=result.attempts,
+        )
+        return result.status, result.reason
+
+    async def _persist(self, config: WebhookConfig, fields: dict[str, Any]) -> _Result:
+        async def attempt() -> dict[str, Any]:
+            return attrs.asdict(await self._post(config, fields))
+
+        attempts = 1
+        while True:
+            result = _Result(**await self._ctx.once(f"webhook {fields['delivery_id']}", attempt))
+            if not result.transient or attempts > config.retries:
+                return attrs.evolve(result, attempts=attempts)
+            await self._ctx.sleep(min(config.backoff * 2 ** (attempts - 1), LONGEST_BACKOFF))
+            attempts += 1
+
+    async def _post(self, config: WebhookConfig, fields: dict[str, Any]) -> _Result:
+        try:
+            # The list as it is now: a reload may have changed it, even since the last attempt.
+            webhooks.check_destination(config.url, self._system.roster.spec.orchestrations)
+            result = _decision(fields["event"], await webhooks.post(self._outbound, config, fields))
+        except Refusal as refusal:
+            result = _Result("failed", refusal.message)
+        except CallFailed as failure:
+            result = _Result("failed", str(failure), failure.transient)
+        return self._tidied(attrs.evolve(result, reason=result.reason and config.redact(result.reason)))
+
+    async def _ask(self, config: AgentHookConfig, fields: dict[str, Any]) -> _Result:
+        try:
+            payload = _payload(self._system.roster.find(config.name, builtin=False), fields)
+            address = f"{config.name}/{fields['delivery_id']}"
+            view = await self._system.ask_view(address, payload, config.timeout)
+        except (Refusal, AgentError) as error:
+            return self._tidied(_Result("failed", error.message))
+        # An agent that declares no `reply` can only write its answer as text.
+        plain = _decision(fields["event"], view or "")
+        return self._tidied(
+            plain if plain.status == "denied" else _decision(fields["event"], view_text(view))
+        )
+
+    def _tidied(self, result: _Result) -> _Result:
+        return attrs.evolve(
+            result, reason=result.reason and self._system.clean(result.reason)[:LONGEST_REASON]
+        )
+
+
+def _decision(event: str, answer: str | bytes) -> _Result:
+    """Only a `before_*` hook has a say, and all but a denial is consent."""
+    with suppress(Refusal):
+        said = parse_json(answer) if event.startswith("before_") else None
+        if isinstance(said, dict) and str(said.get("action")).strip().lower() == "deny":
+            reason = said.get("reason")
+            return _Result("denied", reason if isinstance(reason, str) else None)
+    return _Result("ok")
+
+
+def _payload(agent: AgentSpec, fields: dict[str, Any]) -> dict[str, Any]:
+    """Those fields that the agent's payload has. A sole text field of another name gets all, as JSON."""
+    wanted = agent.payload.json_schema().get("properties", {})
+    payload = {key: value for key, value in fields.items() if key in wanted and value is not None}
+    if (field := sole_text_field(agent.payload)) and field not in fields:
+        payload[field] = json.dumps(fields, ensure_ascii=False)
+    return payload

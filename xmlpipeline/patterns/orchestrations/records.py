@@ -1,0 +1,115 @@
+"""Runs, plans and sessions in the journal. Each record belongs to a run's thread, and is removed with it."""
+
+from typing import Literal
+
+import attrs
+
+from xmlpipeline.errors import NotFound
+from xmlpipeline.journal import Journal, Record
+from xmlpipeline.patterns.documents import packed, unpacked
+from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
+
+COORDINATOR = "system.orchestrator"
+
+RUN, PLAN, SESSION = "orchestration.run", "orchestration.plan", "orchestration.session"
+
+LISTED_SESSIONS = 100
+
+RunStatus = Literal["running", "completed", "failed"]
+
+
+@attrs.frozen
+class UserMessage:
+    """What a run is to answer."""
+
+    message: str
+
+
+@attrs.frozen
+class Plan:
+    """The definitions as a run found them. A record and not a payload, because hooks hold secrets."""
+
+    orchestration: Orchestration
+    entities: tuple[Entity, ...]
+    hooks: tuple[Hook, ...]
+
+    def record(self, run_id: str) -> Record:
+        return Record(PLAN, run_id, packed(self), thread_id=run_id)
+
+
+@attrs.frozen(kw_only=True)
+class Run:
+    id: str
+    """Also its thread's."""
+    orchestration_id: str
+    session_id: str
+    message: str
+    model: str | None
+    reasoning_requested: bool
+    started_at: int
+    status: RunStatus = "running"
+    content: str | None = None
+    error: str | None = None
+    completed_at: int | None = None
+
+    @property
+    def session_key(self) -> str:
+        return _session_key(self.orchestration_id, self.session_id)
+
+    def record(self) -> Record:
+        return Record(RUN, self.id, packed(self), self.session_key, thread_id=self.id)
+
+
+@attrs.frozen(kw_only=True)
+class Session:
+    session_id: str
+    run_count: int
+    first_message: str
+    created_at: int
+    last_activity_at: int
+
+    def record(self, latest: Run) -> Record:
+        """Under the id of its latest run, so that the order of the records is the order of their use."""
+        return Record(SESSION, latest.id, packed(self), latest.orchestration_id, thread_id=latest.id)
+
+
+async def read_run(journal: Journal, run_id: str) -> Run:
+    if (record := await journal.record(RUN, run_id)) is None:
+        raise NotFound(f"No orchestration run exists with the given ID: {run_id[:100]!r}")
+    return _run(record)
+
+
+async def read_plan(journal: Journal, run_id: str) -> Plan:
+    """Of a run that has not finished."""
+    record = await journal.record(PLAN, run_id)
+    assert record is not None
+    return unpacked(record, Plan)
+
+
+async def recent_sessions(journal: Journal, orchestration_id: str) -> list[Session]:
+    found = await journal.records(SESSION, parent=orchestration_id, newest_first=True, limit=LISTED_SESSIONS)
+    return [attrs.evolve(unpacked(r, Session), last_activity_at=r.thread_last_activity or 0) for r in found]
+
+
+async def session_runs(
+    journal: Journal, orchestration_id: str, session_id: str, limit: int, offset: int = 0
+) -> list[Run]:
+    """Newest first."""
+    key = _session_key(orchestration_id, session_id)
+    found = await journal.records(RUN, parent=key, newest_first=True, limit=limit, offset=offset)
+    return [_run(record) for record in found]
+
+
+def _session_key(orchestration_id: str, session_id: str) -> str:
+    return f"{orchestration_id}/{session_id}"
+
+
+def _run(record: Record) -> Run:
+    """A run whose thread ended before it could say so has failed."""
+    run = unpacked(record, Run)
+    if run.status != "running" or record.thread_status == "active":
+        return run
+    error = "the thread was killed" if record.thread_status == "killed" else record.thread_error
+    return attrs.evolve(
+        run, status="failed", error=error or "the thread ended", completed_at=record.thread_last_activity
+    )
