@@ -4,7 +4,7 @@ models:
   local:
     provider: openai
     base_url: ${MODEL_URL:-http://localhost:11434/v1}
-    model: ${MODEL_NAME:-llama3.2}
+    model: ${MODEL:-llama3.2}
 
 agents:
   - name: billing
