@@ -5,7 +5,7 @@ import subprocess
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from tests.support.server import eventually, serving
+from tests.support.server import PATIENCE, eventually, serving
 
 TEAMS = "/api/ensemble/teams"
 AGREE = "echo 'fine <<DONE>>'"
@@ -88,6 +88,8 @@ class Crew:
             standing = tuple(agent["status"] for agent in team["agents"])
             return team["status"] == status and members in ((), standing) and team
 
+        if self.server is not None and status in ("completed", "failed"):  # Cheaper than asking all along.
+            await self.server.organism.pump.finished(self.id, PATIENCE)
         return await eventually(reached)
 
     async def input(self, member, turn):

@@ -186,3 +186,12 @@ async def test_members_on_different_hosts_are_refused(tmp_path, monkeypatch):
         )
         assert reply.status_code == 400
         assert "need one host" in reply.json()["error"]
+
+
+@pytest.mark.skipif(os.getuid() == 0, reason="root may enter any folder")
+async def test_a_folder_that_the_server_may_not_enter_is_refused(tmp_path):
+    async with crew_of(tmp_path, {"a": AGREE}) as crew:
+        (tmp_path / "work" / "private").mkdir(mode=0o600)
+        reply = await crew.http.post(TEAMS, json=request("a", workingDirectory="private"))
+        assert reply.status_code == 400
+        assert "may not be entered" in reply.json()["error"]

@@ -8,7 +8,7 @@ import trio
 import yaml
 
 from tests.patterns.teams.crew import AGREE, SPAWN, Crew, alive, crew_of, settings
-from tests.support.server import ServerProcess, eventually
+from tests.support.server import ServerProcess, eventually, serving
 from xmlpipeline.patterns.teams.processes import Command, holding, run
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets a process adopt orphans")
@@ -67,23 +67,21 @@ async def test_after_sigkill_the_team_goes_on_and_no_old_turn_runs_beside_the_ne
     if [ $N = 1 ]; then {SPAWN} wait; fi
     for pid in $(cat "$OUT/pids"); do [ -e /proc/$pid ] && echo "$pid survived"; done
     {AGREE}"""
+    config = settings(tmp_path, {"lead": AGREE, "worker": worker})
     file = tmp_path / "organism.yaml"
-    file.write_text(yaml.safe_dump(settings(tmp_path, {"lead": AGREE, "worker": worker})))
+    file.write_text(yaml.safe_dump(config))
     with ServerProcess(file) as process:
         async with process.client(headers={"Connection": "close"}) as http:
             crew = Crew(http, tmp_path)
             await crew.create("lead", "worker")
             pids = await crew.pids()
-            process.kill()
-            await eventually(lambda: not alive(pids))
-            process.start()
-            await crew.until("completed")
-            assert [text for _, _, text in await crew.feed("chat")] == ["fine <<DONE>>"] * 2
-            assert sorted(path.name for path in crew.out.glob("*-*")) == [
-                "lead-1.1",
-                "worker-2.1",
-                "worker-2.2",
-            ]
+        process.kill()
+    await eventually(lambda: not alive(pids))
+    async with serving({**config, "store": process.store}, tmp_path) as server:
+        crew.http, crew.server = server.http, server
+        await crew.until("completed")
+        assert [text for _, _, text in await crew.feed("chat")] == ["fine <<DONE>>"] * 2
+    assert sorted(path.name for path in crew.out.glob("*-*")) == ["lead-1.1", "worker-2.1", "worker-2.2"]
 
 
 async def test_a_turn_waits_for_whatever_still_holds_the_lock_of_the_last(tmp_path):

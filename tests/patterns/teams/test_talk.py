@@ -1,10 +1,13 @@
 import json
+from itertools import groupby
 
 import pytest
 
 from tests.patterns.teams.crew import AGREE, TEAMS, crew_of, request
 from tests.support.llm import llm, llm_server  # noqa: F401
 from tests.support.server import eventually
+from xmlpipeline.patterns.teams.coordinator import COORDINATOR
+from xmlpipeline.pump import System
 
 GATE = 'while [ ! -e "$OUT/go" ]; do sleep 0.01; done'
 
@@ -66,6 +69,43 @@ async def test_mail_that_comes_during_a_turn_or_a_pause_is_delivered_together(tm
         earlier, new = (await crew.input("a-1", 2)).split("# New messages")
         assert "> turn 1" in earlier
         assert new.split("From user to team:") == ["\n\n", "\n> first\n\n", "\n> second\n"]
+
+
+async def test_a_completed_team_is_active_as_soon_as_a_message_to_it_is_accepted(tmp_path):
+    async with crew_of(tmp_path, {"a": "echo turn $N '<<DONE>>'"}) as crew:
+        await crew.create("a")
+        await crew.until("completed")
+        pump = crew.server.organism.pump
+        await pump.pause(COORDINATOR)
+        await crew.send("One more thing")
+        for team in (await crew.team(), *(await crew.http.get(TEAMS)).json()["teams"]):
+            assert (team["status"], team.keys() & {"result", "completedAt"}) == ("active", set())
+        assert (await crew.call("POST", "/pause"))["team"]["status"] == "paused"
+        await pump.resume(COORDINATOR)
+        await crew.until("paused")
+        await crew.call("POST", "/resume")
+        assert (await crew.until("completed"))["result"]["summary"] == "a-1: turn 2"
+
+
+async def test_a_team_never_looks_idle_between_turns(tmp_path, monkeypatch):
+    async with crew_of(tmp_path, {"a": "[ $N = 1 ] && echo Hello; true"}) as crew:
+        seen, publish = [], System.publish
+
+        async def publish_and_look(system, key, effects):
+            await publish(system, key, effects)
+            if key.startswith("revision"):
+                [team] = (await crew.http.get(TEAMS)).json()["teams"]
+                seen.append([agent["status"] for agent in team["agents"]])
+
+        monkeypatch.setattr(System, "publish", publish_and_look)
+        await crew.create("a", "a")
+        await eventually(lambda: ["idle", "idle"] in seen)
+        assert [each for each, _ in groupby(seen)] == [
+            ["active", "idle"],
+            ["idle", "active"],
+            ["active", "idle"],
+            ["idle", "idle"],
+        ]
 
 
 async def test_a_staged_team_goes_through_its_phases_by_agreement(tmp_path):

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from xmlpipeline.patterns.teams.feed import Said
-from xmlpipeline.patterns.teams.records import Charter, FeedMode, Member, Phase, Turn
+from xmlpipeline.patterns.teams.feed import FeedMode, Said
+from xmlpipeline.patterns.teams.records import Charter, Member, Phase, Turn
 from xmlpipeline.patterns.teams.replies import DONE, says_done
 
 DIGEST = 200

@@ -11,12 +11,11 @@ from xmlpipeline.errors import Conflict, Malformed, Unavailable
 from xmlpipeline.journal import Effects, Event, Record, new_id, now
 from xmlpipeline.patterns.teams.brief import TEMPLATES
 from xmlpipeline.patterns.teams.coordinator import COORDINATOR, UPDATED, WAKE, Convene
-from xmlpipeline.patterns.teams.feed import Said, read_feed
+from xmlpipeline.patterns.teams.feed import FeedMode, Said, read_feed
 from xmlpipeline.patterns.teams.member import declared
 from xmlpipeline.patterns.teams.records import (
     ENDED,
     Charter,
-    FeedMode,
     Member,
     Seat,
     State,
@@ -158,7 +157,7 @@ async def _deliver(pump: StreamPump, team: Team, said: Said, effects: Effects) -
         raise Conflict(f"{said.to} has failed, and takes no more turns")
     if team.state.messages >= MOST_MESSAGES:
         raise Conflict(f"the team's feed is full: it has {MOST_MESSAGES} messages")
-    if team.status != "completed":
+    if not team.adjourned:
         try:
             await pump.signal(charter.id, WAKE, None, effects=effects)
             effects = Effects()
@@ -166,7 +165,7 @@ async def _deliver(pump: StreamPump, team: Team, said: Said, effects: Effects) -
             _require_going(await read_team(pump.journal, charter.id), ("disbanded", "failed"))
         # The coordinator reads the feed once more after it has said that the team is completed. So either
         # it sees this message, or this sees that.
-        if not effects.events and (await read_team(pump.journal, charter.id)).status != "completed":
+        if not effects.events and not (await read_team(pump.journal, charter.id)).adjourned:
             return
     await _convene(pump, charter, effects)
 

@@ -5,12 +5,12 @@ from typing import Literal
 import attrs
 
 from xmlpipeline.journal import Event, Journal, new_id
-from xmlpipeline.patterns.teams.records import FeedMode
 from xmlpipeline.patterns.teams.replies import EVERYONE, mentioned
 
 MESSAGE = "team.message"
 SYSTEM = "system"
 
+FeedMode = Literal["silent", "summary", "live"]
 Kind = Literal["chat", "notice", "error", "result"]
 
 

@@ -8,13 +8,13 @@ import attrs
 
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Journal, Record
+from xmlpipeline.patterns.teams.feed import FeedMode, read_feed
 from xmlpipeline.patterns.teams.site import BRANCHES, Site
 from xmlpipeline.payloads import class_type, parse_json
 
 CHARTER = "team"
 STATE = "team.state"
 
-FeedMode = Literal["silent", "summary", "live"]
 Phase = Literal["plan", "execute", "verify"]
 Status = Literal["forming", "active", "paused", "completed", "disbanded", "failed"]
 MemberStatus = Literal["spawning", "active", "idle", "done", "failed"]
@@ -141,7 +141,7 @@ _STATE_TYPE = class_type(State)
 
 @attrs.frozen
 class Team:
-    """A team as it truly stands, also where its thread ended before the coordinator could say so."""
+    """A team as it truly stands, also where the coordinator could not say so, or has not yet."""
 
     charter: Charter
     state: State
@@ -149,6 +149,16 @@ class Team:
     ended_at: int | None
     error: str | None
     killed: bool
+    up_next: frozenset[str] = frozenset()
+
+    @property
+    def result(self) -> Result | None:
+        return self.state.result if self.status in ENDED else None
+
+    @property
+    def adjourned(self) -> bool:
+        """Its coordinator has completed it, and may no longer hear a signal."""
+        return "completed" in (self.status, self.state.status)
 
     def status_of(self, member: str) -> MemberStatus:
         seat = self.state.seats[member]
@@ -158,7 +168,7 @@ class Team:
             return "done" if seat.done else _LEFT_AS[self.status]
         if not self.state.formed:
             return "spawning"
-        if seat.turn is not None:
+        if seat.turn is not None or (member in self.up_next and self.status == "active"):
             return "active"
         return "done" if seat.done else "idle"
 
@@ -167,7 +177,7 @@ async def read_team(journal: Journal, team_id: str) -> Team:
     charter, state = await journal.record(CHARTER, team_id), await journal.record(STATE, team_id)
     if charter is None or state is None:
         raise NotFound(f"there is no team {team_id[:100]!r}")
-    return _team(charter, state)
+    return await _team(journal, charter, state)
 
 
 async def read_teams(journal: Journal, limit: int, offset: int) -> list[Team]:
@@ -178,11 +188,11 @@ async def read_teams(journal: Journal, limit: int, offset: int) -> list[Team]:
     for charter in charters:
         # A team that was made or removed between the two queries shifts the second.
         if state := states.get(charter.id) or await journal.record(STATE, charter.id):
-            teams.append(_team(charter, state))
+            teams.append(await _team(journal, charter, state))
     return teams
 
 
-def _team(charter_record: Record, record: Record) -> Team:
+async def _team(journal: Journal, charter_record: Record, record: Record) -> Team:
     charter: Charter = _CHARTER_TYPE.from_json(charter_record.data).value
     state: State = _STATE_TYPE.from_json(record.data).value
     status, ended_at, error = state.status, state.ended_at, state.error
@@ -191,6 +201,26 @@ def _team(charter_record: Record, record: Record) -> Team:
         ended_at = record.thread_last_activity
         error = "its thread was killed" if killed else record.thread_error
         status = "completed" if (error or "").startswith("the thread reached limits.") else "failed"
-    elif status not in ENDED and charter.wish == "pause":
-        status = "paused"
-    return Team(charter, state, status, ended_at, error, killed)
+    if status not in ENDED and charter.wish == "pause":
+        return Team(charter, state, "paused", ended_at, error, killed)
+    up_next: frozenset[str] = frozenset()
+    if status in ("active", "completed") and record.thread_status == "active":
+        up_next = await _up_next(journal, charter, state)
+    if up_next:
+        status, ended_at = "paused" if charter.wish == "pause" else "active", None
+    return Team(charter, state, status, ended_at, error, killed, up_next)
+
+
+async def _up_next(journal: Journal, charter: Charter, state: State) -> frozenset[str]:
+    """Who is about to speak, between turns. A team must not look finished or idle for that moment."""
+    seats = {name: seat for name, seat in state.seats.items() if not seat.failed}
+    if any(seat.turn for seat in seats.values()):
+        return frozenset()
+    unread = await read_feed(journal, charter.id, after=state.cursor)
+    if state.status == "completed" or all(seat.done and not seat.called for seat in seats.values()):
+        due, unread = [], [said for said in unread if said.posted]
+    elif not state.opened and charter.lead in seats:
+        return frozenset([charter.lead])
+    else:
+        due = [name for name, seat in seats.items() if seat.due]
+    return frozenset(due).union(n for n in seats for said in unread if said.reaches(n, charter.feed_mode))

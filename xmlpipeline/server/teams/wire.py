@@ -10,8 +10,8 @@ import attrs
 from xmlpipeline.errors import Malformed
 from xmlpipeline.journal import to_iso
 from xmlpipeline.patterns.teams.desk import LOCAL, Proposal, Recruit
-from xmlpipeline.patterns.teams.feed import Kind, Said
-from xmlpipeline.patterns.teams.records import FeedMode, Member, MemberStatus, Phase, Status, Team
+from xmlpipeline.patterns.teams.feed import FeedMode, Kind, Said
+from xmlpipeline.patterns.teams.records import Member, MemberStatus, Phase, Status, Team
 from xmlpipeline.patterns.teams.replies import EVERYONE, USER
 from xmlpipeline.server.codec import OMIT_NONE
 from xmlpipeline.server.shapes import Length, Range
@@ -156,7 +156,7 @@ class EnsembleTeam:
 
     @classmethod
     def of(cls, team: Team) -> "EnsembleTeam":
-        charter, result = team.charter, team.state.result
+        charter, result = team.charter, team.result
         return cls(
             id=charter.id,
             thread_id=charter.id,
