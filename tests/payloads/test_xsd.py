@@ -281,3 +281,12 @@ def test_a_large_document_with_a_fault_in_every_element_gets_a_short_refusal(ord
     with pytest.raises(Invalid, match=r"sku: .*pattern") as caught:
         order.from_json(VALUE | {"s:line": [VALUE["s:line"][0] | {"sku": "x"}] * 1700})
     assert len(caught.value.details) == 100
+
+
+def test_the_example_s_references_have_their_ids(tmp_path):
+    body = """<xs:element name="r"><xs:complexType><xs:sequence>
+      <xs:element name="ref" type="xs:IDREF"/><xs:element name="id" type="xs:ID"/>
+    </xs:sequence><xs:attribute name="refs" type="xs:IDREFS" use="required"/></xs:complexType></xs:element>"""
+    kind = load(tmp_path, {"a.xsd": schema(body)})
+    value = kind.from_json(kind.example()).value
+    assert value["@refs"] == [value["ref"]] == [value["id"]]

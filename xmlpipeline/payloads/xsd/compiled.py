@@ -6,6 +6,7 @@ import tempfile
 import threading
 from collections.abc import Mapping
 from decimal import Decimal
+from itertools import islice
 from json.encoder import encode_basestring
 from pathlib import Path
 from typing import Any
@@ -18,12 +19,13 @@ from xmlpipeline.errors import Invalid, Malformed, Problem, suggestion
 from xmlpipeline.payloads.base import Payload, PayloadType
 from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.payloads.parsing import MAX_DEPTH, own_tree
-from xmlpipeline.payloads.problems import Mismatch, SchemaError, TooDeep, expected, invalid
+from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, SchemaError, TooDeep, expected, invalid
 from xmlpipeline.payloads.scalars import Float
 from xmlpipeline.payloads.secret import members_of
 from xmlpipeline.payloads.shape import XS, XSI
 from xmlpipeline.payloads.violations import flood_of_violations, passes, violations
 from xmlpipeline.payloads.xsd.describing import ExampleWriter, JsonSchemaWriter
+from xmlpipeline.payloads.xsd.direct import ElementReader, Unusual
 from xmlpipeline.payloads.xsd.encoding import Encoder
 from xmlpipeline.payloads.xsd.names import Names, split_name
 from xmlpipeline.payloads.xsd.sources import Source, merged_text, read_sources, stage
@@ -41,7 +43,9 @@ class XsdType(PayloadType):
         self._names = Names(sources)
         self._root = _root_declaration(self._model, sources, root)
         self._converter = _converter(self._names)
-        self._has_qnames = any(source.schema.xpath("//@*[contains(., 'QName')]") for source in sources)
+        self._reader: ElementReader | None = None
+        self._has_qnames = _mentions(sources, "QName")
+        self._has_references = _mentions(sources, "IDREF")
         self.name = self._root.local_name
         self.ref = ref
         self.xsd = merged_text(sources[0])
@@ -80,24 +84,37 @@ class XsdType(PayloadType):
         with self._lock:
             if not passes(self._validator, root):
                 raise invalid(self.name, violations(self._validator, root, key=self._names.key))
-        value = self._decode(root)
+        try:
+            data = self._read_directly(root)
+        except Unusual:
+            data = self._decode(root)
+        value = data if isinstance(data, dict) else {} if data is None else {"$": data}
         return Payload(self.name, xml, _view(value), value)
 
-    def _decode(self, root: etree._Element) -> dict[str, Any]:
+    def _read_directly(self, root: etree._Element) -> Any:
+        if self._has_qnames:
+            raise Unusual
+        self._reader = self._reader or ElementReader(self._root, self._names)
+        return self._reader.read(root, set())
+
+    def _decode(self, root: etree._Element) -> Any:
         try:
             data, errors = self._model.decode(
                 root, validation="lax", converter=self._converter, keep_empty=True, process_skipped=True
             )
+            if self._has_references and not errors:  # Neither libxml2 nor `decode` looks for an IDREF's ID.
+                errors = list(islice(self._model.iter_errors(root), MAX_PROBLEMS))
         except (xmlschema.XMLSchemaException, ValueError, ArithmeticError, RecursionError) as error:
             raise invalid(self.name, [Problem("", f"has no JSON view: {excerpt(str(error), 200)}")]) from None
-        if errors:  # xmlschema checks a little that libxml2 does not, such as that an IDREF has its ID.
+        if (
+            errors
+        ):  # xmlschema checks a little that libxml2 does not, such as that no two elements share an ID.
             raise invalid(
                 self.name, [Problem("", excerpt(error.reason or error.message, 300)) for error in errors]
             )
         # Prefixes matter only to values that are themselves names.
         keep_prefixes = self._has_qnames or bool(root.xpath("//@xsi:type", namespaces={"xsi": XSI}))
-        value = _tidy(data, keep_prefixes)
-        return value if isinstance(value, dict) else {} if value is None else {"$": value}
+        return _tidy(data, keep_prefixes)
 
     def json_schema(self) -> dict[str, Any]:
         return JsonSchemaWriter(self._names).document(self._root)
@@ -129,6 +146,10 @@ def _compile(sources: list[Source]) -> tuple[etree.XMLSchema, Any]:
     raise SchemaError(
         f"{sources[0].path.name} is not a valid XSD 1.0 schema: {reason.replace(f'{{{XS}}}', 'xs:')}"
     )
+
+
+def _mentions(sources: list[Source], type_name: str) -> bool:
+    return any(source.schema.xpath("//@*[contains(., $name)]", name=type_name) for source in sources)
 
 
 def _root_declaration(model: Any, sources: list[Source], root: str | None) -> Any:
@@ -200,6 +221,8 @@ def _tidy(data: Any, keep_prefixes: bool) -> Any:
 
 
 def _view(value: Any) -> str:
+    if type(value) is str:
+        return encode_basestring(value)
     if isinstance(value, dict):
         return (
             "{" + ",".join([f"{encode_basestring(key)}:{_view(each)}" for key, each in value.items()]) + "}"

@@ -2,9 +2,10 @@
 
 import base64
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date, time
 from decimal import Decimal
+from functools import cache
 from typing import Any
 from uuid import UUID
 
@@ -39,6 +40,12 @@ class Encoder:
         self._maps = schema.maps
         self._names = names
         self.problems: list[Problem] = []
+        # A long document asks the same few questions of its schema again and again.
+        self._attributes_of = cache(attribute_declarations)
+        self._children_of = cache(child_declarations)
+        self._text_of = cache(text_type)
+        self._order_of = cache(_order)
+        self._child_named = cache(lambda kind, key: names.resolve(key, self._children_of(kind), {}))
 
     def document(self, declaration: Any, value: object) -> etree._Element:
         prefixes = {prefix: each for prefix, each in self._names.namespaces.items() if prefix != "xml"}
@@ -65,6 +72,8 @@ class Encoder:
     ) -> None:
         if depth > MAX_DEPTH:
             raise TooDeep
+        if type(value) in (str, int, Decimal, bool) and declared is not None:
+            return self._text(etree.SubElement(parent, name), declared.type, {"$": value}, path)
         members = value if isinstance(value, Mapping) else members_of(value)
         if members is None:
             nil = value is None and declared is not None and declared.nillable
@@ -101,7 +110,7 @@ class Encoder:
     def _attributes(
         self, element: etree._Element, xsd_type: Any, members: Mapping[str, Any], path: str, scope: Scope
     ) -> None:
-        declared = attribute_declarations(xsd_type)
+        declared = self._attributes_of(xsd_type)
         for key, value in members.items():
             if not key.startswith("@") or key.partition(":")[0] == "@xmlns" or value is None:
                 continue
@@ -131,25 +140,26 @@ class Encoder:
         keys = [key for key in members if key != "$" and not key.startswith(("@", "#"))]
         if not keys:
             return
-        declared = child_declarations(xsd_type)
+        declared = self._children_of(xsd_type)
         content: list[tuple[Any, Any]] = []
         for key in keys:
             value, here = members[key], join_path(path, excerpt(key))
-            own = _own_scope(value)
-            name = self._names.resolve(key, declared, scope | own if own else scope)
+            bound = scope if type(value) is str else scope | _own_scope(value)
+            name = self._names.resolve(key, declared, bound) if bound else self._child_named(xsd_type, key)
             if name == "*" or (name not in declared and "*" not in declared):
                 self._complain(here, f"is not allowed here{suggestion(key, self._keys(xsd_type))}")
                 continue
-            declaration = declared.get(name, self._maps.elements.get(name))
+            declaration = declared[name] if name in declared else self._maps.elements.get(name)
             if _is_repetition(value, declaration):
                 content += [(name, (declaration, item, f"{here}[{at}]")) for at, item in enumerate(value)]
             elif not (value is None and _null_means_absent(declaration)):
                 content.append((name, (declaration, value, here)))
-        for name, (declaration, value, here) in _in_order(content, xsd_type.model_group, declared):
+        for position in self._order_of(xsd_type, tuple([name for name, _ in content])):
+            name, (declaration, value, here) = content[position]
             self._element(element, name, declaration, value, here, scope, depth + 1)
 
     def _text(self, element: etree._Element, xsd_type: Any, members: Mapping[str, Any], path: str) -> None:
-        simple = text_type(xsd_type)
+        simple = self._text_of(xsd_type)
         pieces = [value for key, value in members.items() if key.startswith("#") or key == "$"]
         children = list(element) if pieces else []
         for position, piece in enumerate(each for each in pieces if each is not None):
@@ -171,9 +181,12 @@ class Encoder:
         return children + [f"@{self._names.key(name)}" for name in attribute_declarations(xsd_type)]
 
 
-def _in_order(content: list[tuple[Any, Any]], group: Any, declared: Mapping[str, Any]) -> Any:
-    """The children in the order of the content model. Those that only a wildcard admits keep their own."""
-    return iter_unordered_content(content, group) if declared.keys() - {"*"} else content
+def _order(xsd_type: Any, names: tuple[str, ...]) -> Sequence[int]:
+    """The children's positions, in the content model's order. Those under a lone wildcard keep their own."""
+    if len(set(names)) < 2 or not child_declarations(xsd_type).keys() - {"*"}:
+        return range(len(names))
+    numbered: Any = [(name, position) for position, name in enumerate(names)]
+    return [position for _, position in iter_unordered_content(numbered, xsd_type.model_group)]
 
 
 def _own_scope(value: Any) -> Scope:
@@ -204,7 +217,7 @@ def _null_means_absent(declaration: Any) -> bool:
 
 
 def _lexical(value: Any, simple_type: Any) -> str:
-    value = option_of(value)
+    value = value if type(value) is str else option_of(value)
     if isinstance(value, str):
         if NOT_XML.search(value):
             raise Mismatch("holds a character that XML cannot")
