@@ -14,9 +14,7 @@ async def test_runs_outlive_sigkill_and_no_finished_task_runs_again(llm, sqlite_
     for _ in range(2):
         llm.reply_as("sonnet", "One")
         hold_at(llm, "go", "sonnet")
-    llm.reply_as("haiku", "Two").reply_as("haiku", "Three").reply_as("haiku", "Two").reply_as(
-        "haiku", "Three"
-    )
+        llm.reply_as("haiku", "Two").reply_as("haiku", "Three")
     template = {"tasks": [task("a"), task("b", tools=["gate"], review={"timeout": "1h"}), task("c")]}
     shutil.copy(HERE / "run_tools.py", tmp_path)
     await trio.Path(tmp_path / "organism.yaml").write_text(json.dumps(config(llm, template)))

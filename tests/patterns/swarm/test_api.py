@@ -133,6 +133,7 @@ async def test_mistakes_are_named_and_start_nothing():
             assert words in (await swarm.post("run/submit", body, 400))["error"]
         crowd = [{**ALPHA, "executor": "voter", "agent_id": str(n)} for n in range(200)]
         heavy = spec(agents=crowd, shared_inputs="x" * 400_000)
+        assert "max_payload" in (await swarm.post("run/submit", spec("<" * 1_100_000), 413))["error"]
         assert "each of 200 agents" in (await swarm.post("run/submit", heavy, 413))["error"]
         assert (await swarm.server.get("/threads"))["total"] == 0
         for action in ("kickoff", "cancel", "retry"):

@@ -81,6 +81,19 @@ async def test_cancel_lets_running_steps_finish_and_discards_their_results(store
             await swarm.post(f"run/{action}/r", status=409)
 
 
+async def test_cancel_withdraws_an_approval_that_a_step_waits_for():
+    async with swarming(voter={"approval": True}) as swarm:
+
+        async def approvals():
+            return (await swarm.server.get("/approvals"))["approvals"]
+
+        await swarm.start(spec("Paris"))
+        await eventually(approvals)
+        await swarm.post("run/cancel/r")
+        assert steps(await swarm.result(), "status") == [("CANCELLED",)]
+        assert (await approvals(), swarm.heard) == ([], [])
+
+
 async def test_a_cancel_that_races_the_count_either_wins_or_is_refused(store):
     async with swarming(store) as swarm:
         for n in range(12):
@@ -139,9 +152,9 @@ async def test_a_killed_thread_is_a_cancelled_run(store):
         assert (end["event_type"], end["created_at"]) == ("run_cancelled", watch["finished_at"])
 
 
-@pytest.mark.parametrize("by_thread", [False, True])
-async def test_a_run_that_spends_its_budget_fails_and_can_go_on(by_thread):
-    async with swarming(limits={"max_messages": 5}, swarm={"concurrency": 1}) as swarm:
+@pytest.mark.parametrize(("by_thread", "budget"), [(False, 5), (True, 5), (False, 6)])
+async def test_a_run_that_spends_its_budget_loses_no_vote_and_can_go_on(by_thread, budget):
+    async with swarming(limits={"max_messages": budget}) as swarm:
         result = await swarm.run(spec("Paris", "Paris", "Lyon"))
         assert (result["status"], await swarm.counts()) == ("FAILED", {"succeeded": 2, "failed": 1})
         assert "max_messages" in result["error"]

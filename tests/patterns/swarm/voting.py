@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from tests.support.server import eventually, serving
+from tests.support.server import PATIENCE, eventually, serving
 
 BALLOT = {"decision": "str?", "answer": "str?", "confidence": "float?", "evidence": "list[str]?"}
 
@@ -65,7 +65,8 @@ class Swarm:
         await eventually(reached)
 
     async def result(self, run_id="r"):
-        await self.server.finished_thread((await self.get("watch", run_id))["thread_id"])
+        thread_id = (await self.get("watch", run_id))["thread_id"]
+        assert (await self.server.organism.pump.finished(thread_id, PATIENCE)).status != "active"
         return await self.get("result", run_id)
 
     async def run(self, spec):

@@ -15,11 +15,13 @@ from xmlpipeline.patterns.documents import all_events
 from xmlpipeline.patterns.swarm import executors, knowledge, schedule, store
 from xmlpipeline.patterns.swarm.ballots import Attempt, Ballot
 from xmlpipeline.patterns.swarm.state import ENDED, KINDS, Run, Step
-from xmlpipeline.pump import Context, System
+from xmlpipeline.pump import Context, Fatal, System
 
 COORDINATOR = "system.swarm"
 CHANGED = "swarm.changed"
 """The signal that says that a client has added events. Its value means nothing."""
+
+_MESSAGES_PER_ATTEMPT = 2
 
 
 @attrs.frozen
@@ -58,9 +60,13 @@ class _Coordinator:
                     await self._advance()
                 if run.status in ENDED and not run.having("LEASED"):
                     break
+                if run.having("QUEUED") and not run.having("LEASED"):
+                    break  # Only the budget keeps every step from starting.
                 await self._match_tasks(nursery)
                 await self._stirred.wait()
             nursery.cancel_scope.cancel()
+        if run.status not in ENDED:
+            raise Fatal(f"the thread reached limits.max_messages ({self._system.roster.limits.max_messages})")
 
     async def _listen(self) -> None:
         while True:
@@ -78,8 +84,12 @@ class _Coordinator:
         run, journal, roster = self._run, self._system.journal, self._system.roster
         first = len(run.log)
         records = self._take_arrivals()
+        if run.status == "CANCELLED":
+            schedule.withdraw(run, await executors.unapproved(journal, run))
         verdict = schedule.conclude(run, self._ballots)
-        schedule.lease(run, roster.spec.swarm.concurrency, lambda name: executors.slots(roster, name))
+        # Overspending ends the thread at once, which would throw away every vote that is on its way.
+        slots = min(roster.spec.swarm.concurrency, self._system.messages_left // _MESSAGES_PER_ATTEMPT)
+        schedule.lease(run, slots, lambda name: executors.slots(roster, name))
         async with AsyncExitStack() as held:
             if verdict is not None:
                 await held.enter_async_context(knowledge.changing(journal, run.spec))

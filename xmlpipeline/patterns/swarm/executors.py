@@ -9,6 +9,7 @@ import attrs
 from xmlpipeline.config import OrganismSpec
 from xmlpipeline.config.swarm import ServiceSpec
 from xmlpipeline.errors import Invalid, Malformed, Refusal, TooLarge, suggestion
+from xmlpipeline.journal import Journal, Query
 from xmlpipeline.models import Answer, Job, ModelError, run_loop
 from xmlpipeline.patterns.outbound import CallFailed, Outbound, encode
 from xmlpipeline.patterns.swarm.ballots import DEFAULT_CONFIDENCE, Attempt, as_text, read_ballot
@@ -65,7 +66,7 @@ def slots(roster: Roster, name: str) -> int:
 
 
 def check(roster: Roster, run: Run) -> None:
-    """Raise `Malformed` unless every step could be sent to its executor; or `TooLarge`."""
+    """Raise `Malformed` or `TooLarge` unless every step could be sent to its executor."""
     size, voters = len(json.dumps(run.spec.shared_inputs, ensure_ascii=False)), len(run.steps)
     if size * voters > MOST_COPIED:
         raise TooLarge(f"shared_inputs: {size} characters for each of {voters} agents exceed {MOST_COPIED}")
@@ -73,7 +74,8 @@ def check(roster: Roster, run: Run) -> None:
         try:
             roster.accept(*_message(roster, run, step))
         except Refusal as refusal:
-            raise Malformed(f"agents[{index}] ({step.voter.executor}): {describe(refusal)}") from None
+            kind = TooLarge if isinstance(refusal, TooLarge) else Malformed
+            raise kind(f"agents[{index}] ({step.voter.executor}): {describe(refusal)}") from None
 
 
 async def execute(ctx: Context, run: Run, step: Step) -> Attempt:
@@ -83,7 +85,7 @@ async def execute(ctx: Context, run: Run, step: Step) -> Attempt:
         name, payload = _message(system.roster, run, step)
     except Refusal as refusal:
         return Attempt(error=system.clean(describe(refusal)), may_retry=False)
-    address = f"{name}/{step.id}.{step.executions}"
+    address = _address(name, step)
     try:
         if isinstance(payload, Work):
             attempt: Attempt = await ctx.ask(address, payload)
@@ -94,6 +96,13 @@ async def execute(ctx: Context, run: Run, step: Step) -> Attempt:
         return Attempt(error=system.clean(error.message), may_retry=error.reason not in ("refused", "denied"))
     except Refusal as refusal:
         return Attempt(error=system.clean(describe(refusal)))
+
+
+async def unapproved(journal: Journal, run: Run) -> list[Step]:
+    """The leased steps that have not begun, because their agent waits for a person's approval."""
+    held = await journal.thread_messages(run.thread_id, Query(status="held", limit=1000))
+    addresses = {message.recipient for message in held.items}
+    return [step for step in run.having("LEASED") if _address(step.voter.executor, step) in addresses]
 
 
 async def ask_model(work: Work, ctx: Context) -> Attempt:
@@ -132,6 +141,10 @@ async def ask_service(outbound: Outbound, service: ServiceSpec, work: Work, ctx:
         return Attempt(error=system.clean(str(failure)), may_retry=failure.transient)
     except Refusal as refusal:
         return Attempt(error=system.clean(describe(refusal)))
+
+
+def _address(agent: str, step: Step) -> str:
+    return f"{agent}/{step.id}.{step.executions}"
 
 
 def _message(roster: Roster, run: Run, step: Step) -> tuple[str, object]:

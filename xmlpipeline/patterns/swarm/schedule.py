@@ -21,9 +21,13 @@ def kick_off(run: Run) -> None:
 def cancel(run: Run) -> None:
     if run.status in ENDED:
         raise Conflict(f"run {run.spec.run_id!r} has already ended: it is {run.status}")
-    for step in run.having("CREATED", "QUEUED", "RETRY_WAIT"):
-        run.note("step_cancelled", step, reason="the run was cancelled")
+    withdraw(run, run.having("CREATED", "QUEUED", "RETRY_WAIT"))
     run.note("run_cancelled")
+
+
+def withdraw(run: Run, steps: list[Step]) -> None:
+    for step in steps:
+        run.note("step_cancelled", step, reason="the run was cancelled")
 
 
 def retry(run: Run) -> None:
