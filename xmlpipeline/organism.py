@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -12,12 +13,14 @@ import trio
 
 from xmlpipeline.config import AgentSpec, OrganismSpec, apply_env, load_config, resolve_store
 from xmlpipeline.config.specs import CONSOLE
-from xmlpipeline.errors import Conflict
+from xmlpipeline.errors import Conflict, Invalid
 from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_journal
 from xmlpipeline.models import Models, ModelService, StandIn, open_models
 from xmlpipeline.patterns import builtin_agents
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Injection, Roster, StreamPump
+
+_NODE_NAME = re.compile(r"\w[\w.-]{0,63}")
 
 
 @attrs.frozen
@@ -59,6 +62,7 @@ class Organism:
         self._first_spec = self.spec
         self._started = trio.current_time()
         self._reloading = trio.Lock()
+        pump.services.update(check=self._check, reload=self._follow_reload)
 
     @property
     def spec(self) -> OrganismSpec:
@@ -83,28 +87,52 @@ class Organism:
         return Outcome(thread.id, receipt.message_id, thread.status, thread.error, views)
 
     async def reload(self) -> Changes:
-        """Take up the file, its schemas and its handlers as they are now: all of them, or none."""
-        async with self._reloading:
-            old = self.pump.roster
-            if old.spec.path is None:
-                raise Conflict("this organism was not loaded from a file, so there is nothing to reload")
-            try:
-                spec = await trio.to_thread.run_sync(_load, old.spec.path)
-                async with self._models.prepare(spec) as models:
-                    new = _roster(spec, models)
-                    changes = _compare(self._first_spec, old, new)
-                    event = Event("organism_reloaded", None, (), attrs.asdict(changes))
-                    with trio.CancelScope(shield=True):  # Once the agents are swapped, their servers must be.
-                        await self.pump.swap(new, Effects(events=[event]))
-            finally:
-                apply_env(self.spec)
-            return changes
+        """Take up the file, its schemas and its handlers as they are now: all of them, or none.
+
+        Every node reads its own files, and none changes unless all of them load.
+        """
+        for node, refusal in (await self.pump.on_other_nodes("check")).items():
+            await self._check()  # Mistakes that are here too are reported as they would be on one node.
+            raise Invalid(f"on the node {node!r}, {refusal.message}", refusal.details)
+        changes = await self._reload(announce=True)
+        for node, refusal in (await self.pump.on_other_nodes("reload")).items():
+            raise Conflict(
+                f"this node has reloaded, but {node!r} has not: {refusal.message}", refusal.details
+            )
+        return changes
 
     def stop(self, grace: float | None = None) -> None:
         """Begin to stop: running steps get the grace period, and the rest stay queued in the journal."""
         if not self.stopping.is_set():
             self.stopping.set()
             self._tasks.start_soon(self._stop, self.spec.grace if grace is None else grace)
+
+    async def _check(self) -> None:
+        async with self._loading():
+            pass
+
+    async def _follow_reload(self) -> None:
+        await self._reload(announce=False)
+
+    async def _reload(self, announce: bool) -> Changes:
+        async with self._loading() as spec, self._models.prepare(spec) as models:
+            new = _roster(spec, models)
+            changes = _compare(self._first_spec, self.pump.roster, new)
+            events = [Event("organism_reloaded", None, (), attrs.asdict(changes))] if announce else []
+            with trio.CancelScope(shield=True):  # Once the agents are swapped, their servers must be.
+                await self.pump.swap(new, Effects(events=events))
+        return changes
+
+    @asynccontextmanager
+    async def _loading(self) -> AsyncIterator[OrganismSpec]:
+        """The file as it is now. Afterwards the environment is that of whichever version is running."""
+        async with self._reloading:
+            if self.spec.path is None:
+                raise Conflict("this organism was not loaded from a file, so there is nothing to reload")
+            try:
+                yield await trio.to_thread.run_sync(_load, self.spec.path)
+            finally:
+                apply_env(self.spec)
 
     async def _stop(self, grace: float) -> None:
         await self.pump.stop(grace)
@@ -123,13 +151,19 @@ async def open_organism(
     config: str | os.PathLike[str] | OrganismSpec,
     *,
     store: str | None = None,
+    node: str | None = None,
     stand_in: StandIn | None = None,
 ) -> AsyncIterator[Organism]:
     """Run an organism for the length of the block, beginning with whatever its journal has unfinished.
 
     `store` overrides the file's. Leaving the block stops it with its grace period; an exception, at once.
+    `node` names it among the nodes of a PostgreSQL store; by default it is named after its machine.
     `stand_in` is how `xmlpipeline.testing` replaces the models.
     """
+    if node is not None and not _NODE_NAME.fullmatch(node):
+        raise Invalid(
+            f"a node's name is 1 to 64 letters, digits, dots, dashes and underscores, not {node[:80]!r}"
+        )
     spec = config if isinstance(config, OrganismSpec) else await trio.to_thread.run_sync(_load, Path(config))
     store = spec.store if store is None else resolve_store(store, Path.cwd())
     try:
@@ -139,7 +173,7 @@ async def open_organism(
             trio.open_nursery() as tasks,
         ):
             async with service.prepare(spec) as models:
-                pump = StreamPump(journal, _roster(spec, models))
+                pump = StreamPump(journal, _roster(spec, models), node=node)
             await tasks.start(pump.run)
             organism = Organism(pump, service, tasks)
             yield organism
@@ -173,6 +207,7 @@ def _compare(first: OrganismSpec, old: Roster, new: Roster) -> Changes:
     before, after = ({a.name: outline(a) for a in r.agents.values() if not a.builtin} for r in (old, new))
     fixed = {
         "store": (first.store, new.spec.store),
+        "cluster.lease": (first.cluster.lease, new.spec.cluster.lease),
         "server.host": (first.server.host, new.spec.server.host),
         "server.port": (first.server.port, new.spec.server.port),
         "server.tls": (first.server.tls, new.spec.server.tls),

@@ -13,10 +13,12 @@ from xmlpipeline.server import Address
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
-def announce(spec: OrganismSpec, agents: list[AgentSpec], address: Address) -> None:
+def announce(spec: OrganismSpec, agents: list[AgentSpec], address: Address, node: str | None) -> None:
     url = Address(_WILDCARDS.get(address.host, address.host), address.port, address.tls).url
     everywhere = " (and on every other address of this machine)" if address.host in _WILDCARDS else ""
     say(f"{spec.name} is running at {url}{everywhere}")
+    if node is not None:
+        say(f"Node: {node}")
     say(f"Console: {url}/")
     say()
     table(["AGENT", "PAYLOAD", "DESCRIPTION"], ([a.name, a.payload.name, a.description] for a in agents))

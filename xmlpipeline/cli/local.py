@@ -29,12 +29,15 @@ _file = click.argument("file", type=click.Path(path_type=Path), default=FILE_NAM
     "--port", type=click.IntRange(0, 65535), help="0 is any free port.  [default: the file's, or 8765]"
 )
 @click.option("--store", help="A SQLite file, a postgresql:// URL, or memory.  [default: the file's]")
+@click.option("--node", metavar="NAME", help="Its name among the nodes of a store.  [default: the machine's]")
 @click.option("--watch", is_flag=True, help="Reload when the file, a handler or a schema is saved.")
-def run(file: Path, host: str | None, port: int | None, store: str | None, watch: bool) -> None:
+def run(
+    file: Path, host: str | None, port: int | None, store: str | None, node: str | None, watch: bool
+) -> None:
     """Run an organism and serve its API."""
     from xmlpipeline.cli.serving import Options, Process
 
-    Process(_load(file), Options(host, port, store, watch)).run()
+    Process(_load(file), Options(host, port, store, node, watch)).run()
 
 
 @click.command()

@@ -30,6 +30,7 @@ class Options:
     host: str | None
     port: int | None
     store: str | None
+    node: str | None
     watch: bool
 
 
@@ -85,7 +86,7 @@ class Process:
         with self._starting:
             await check_address(self._spec, options.host, options.port)
             async with (
-                open_organism(self._spec, store=options.store) as organism,
+                open_organism(self._spec, store=options.store, node=options.node) as organism,
                 trio.open_nursery() as tasks,
             ):
                 self._organism = organism
@@ -94,7 +95,8 @@ class Process:
                     await tasks.start(reload_on_save, organism)
                 agents = [agent for agent in organism.pump.roster.agents.values() if not agent.builtin]
                 with suppress(BrokenPipeError):  # Whoever started us may have wanted only the address.
-                    announce(organism.spec, agents, address)
+                    node = organism.pump.node if organism.journal.shared else None
+                    announce(organism.spec, agents, address, node)
                 await organism.stopping.wait()
                 self._watchdog.allow(organism.spec.grace + MARGIN)
                 log.info("Stopping. Running steps have %g s; Ctrl-C ends it at once", organism.spec.grace)

@@ -91,6 +91,19 @@ class About:
     """How long running steps get to finish when the organism stops."""
 
 
+class _Lease(Seconds):
+    def parse(self, text: str, reading: Reading) -> float:
+        if not 1 <= (seconds := super().parse(text, reading)) <= 3600:
+            raise Mistake("must be from 1s to 1h")
+        return seconds
+
+
+@attrs.frozen(kw_only=True)
+class ClusterSpec:
+    lease: Annotated[float, _Lease()] = 10.0
+    """How long a node on a PostgreSQL store may be silent before the others take over its threads."""
+
+
 @attrs.frozen(kw_only=True)
 class OrganismSpec:
     """Everything that one organism.yaml declares."""
@@ -100,6 +113,7 @@ class OrganismSpec:
     auth: AuthSpec | None = None
     store: Annotated[str, _Store()] = attrs.field(default="", repr=False)
     """memory, a postgresql:// URL, or the path of a SQLite file: by default .xmlpipeline/NAME.db."""
+    cluster: ClusterSpec = ClusterSpec()
     limits: Limits = attrs.field(factory=Limits)
     retention: Annotated[float | None, _RetentionShape(_Retention)] = None
     models: Mapping[ModelName, ModelSpec] = attrs.field(factory=dict)

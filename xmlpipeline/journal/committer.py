@@ -18,6 +18,8 @@ class Committer:
         self._writing: Batch | None = None
         self._idle = trio.lowlevel.ParkingLot()
         self._error: JournalError | None = None
+        self.seal: Callable[[Batch], None] | None = None
+        """Has the last word on each batch, which is still the open one."""
         self.failed_size = 0
         """Roughly how many bytes the batch that failed needed."""
 
@@ -54,6 +56,8 @@ class Committer:
 
     async def _commit(self, on_commit: Callable[[Batch], None]) -> None:
         batch = self._writing = self.batch
+        if self.seal is not None:
+            self.seal(batch)
         self._open = None
         await self._driver.write(Write(batch, self._driver.skew))
         self._writing = None

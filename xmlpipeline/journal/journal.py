@@ -1,7 +1,7 @@
 """The journal as the rest of the runtime sees it: queries, and a committer for changes."""
 
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 from weakref import WeakValueDictionary
@@ -24,6 +24,8 @@ class Journal:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._locks: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()
+        self.lock_across_nodes: Callable[[str], AbstractAsyncContextManager[object]] = nullcontext
+        """The second half of `exclusive`, which a node sets as it joins."""
 
     @property
     def shared(self) -> SharedDriver | None:
@@ -40,7 +42,7 @@ class Journal:
     @asynccontextmanager
     async def exclusive(self, name: str) -> AsyncIterator[None]:
         """Keep out everyone else who gives the same name, so as to read, decide and commit undisturbed."""
-        async with self._locks.setdefault(name, trio.Lock()):
+        async with self._locks.setdefault(name, trio.Lock()), self.lock_across_nodes(name):
             yield
 
     async def probe(self, size: int) -> None:

@@ -89,25 +89,31 @@ CREATE TABLE usage (
     PRIMARY KEY (thread_id, agent, model)
 ) {clustered};
 
--- The rest stays empty in SQLite. A node has a new id each time it joins, which is what `owner` holds.
+-- The rest stays empty in SQLite. A node has a new id each time it joins.
 CREATE TABLE nodes (
-    id {text} PRIMARY KEY, name {text} NOT NULL UNIQUE, tag {text} NOT NULL, started_at {int64} NOT NULL,
-    seen_at {int64} NOT NULL, expires_at {int64} NOT NULL, digest {text} NOT NULL, agents {text} NOT NULL
+    id {text} PRIMARY KEY, name {text} NOT NULL UNIQUE, tag {text} NOT NULL, organism {text} NOT NULL,
+    digest {text} NOT NULL, started_at {int64} NOT NULL, seen_at {int64} NOT NULL, expires_at {int64} NOT NULL
 );
 
--- Each active thread that has no owner, and why.
-CREATE TABLE offers (
-    thread_id {text} PRIMARY KEY, queue {text} NOT NULL, seq {int64} NOT NULL, cause {text} NOT NULL
+-- Each thread that is active or in a node's memory. Its owner is a node's id.
+CREATE TABLE leases (
+    thread_id {text} PRIMARY KEY, seq {int64} NOT NULL, pinned_to {text}, owner {text}, state {text} NOT NULL
 );
-CREATE INDEX offers_by_queue ON offers (queue, seq);
+CREATE INDEX leases_on_offer ON leases (seq) WHERE state <> 'held';
 
--- What one node wants done to a thread of another.
+-- Injected messages on their way to the node that holds their thread.
+CREATE TABLE arrivals (
+    id {text} PRIMARY KEY, thread_id {text} NOT NULL, position {int64} NOT NULL, body {text} NOT NULL
+);
+CREATE INDEX arrivals_by_thread ON arrivals (thread_id);
+
+-- What one node wants done by another.
 CREATE TABLE requests (
     id {text} PRIMARY KEY, sender {text} NOT NULL, recipient {text} NOT NULL, taken {int64} NOT NULL,
     body {text} NOT NULL, answer {text}
 );
 
-CREATE TABLE locks (name {text} PRIMARY KEY, holder {text} NOT NULL)
+CREATE TABLE locks (name {text}, holder {text}, ticket {int64} NOT NULL, PRIMARY KEY (name, holder))
 """
 
 STEPS = (_FIRST,)

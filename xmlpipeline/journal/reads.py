@@ -127,6 +127,14 @@ def events_after(db: Connection, seq: int, limit: int) -> list[Message | Event] 
     return within_page(islice(both, limit))
 
 
+def ended_between(db: Connection, after: int, last: int) -> list[str]:
+    """The threads that came to an end in this stretch of the events."""
+    sql = "SELECT thread_id, fields FROM events WHERE seq > ? AND seq <= ? AND kind = 'thread_updated'"
+    return [
+        id_ for id_, fields in db.execute(sql, [after, last]) if orjson.loads(fields)["status"] != "active"
+    ]
+
+
 def thread_events(
     db: Connection, thread_id: str, kinds: Sequence[str], after: int, later_than: int, limit: int
 ) -> list[Event]:

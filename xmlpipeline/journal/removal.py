@@ -20,8 +20,11 @@ def expired(db: Connection, before: int, after_seq: int, limit: int) -> list[tup
 
 
 def remove_threads(db: Connection, ids: Sequence[str], before: int) -> None:
-    """Remove those of `ids` that are still finished, and still older than `before`."""
-    sql = "SELECT id, seq, participants, last_activity FROM threads WHERE status <> 'active' AND id IN {keys}"
+    """Remove those of `ids` that are still finished and older than `before`, and that no node is at."""
+    sql = """SELECT id, seq, participants, last_activity FROM threads
+        WHERE status <> 'active' AND id IN {keys}
+        AND NOT EXISTS (SELECT 1 FROM leases WHERE thread_id = threads.id)
+        AND NOT EXISTS (SELECT 1 FROM arrivals WHERE thread_id = threads.id)"""
     threads = [row for row in among(db, sql, ids) if row[3] < before]
     ids = [row[0] for row in threads]
 

@@ -125,7 +125,7 @@ class Thread:
     """Since the latest inject, like `tokens_spent`."""
     tokens_spent: int = 0
     owner: str | None = None
-    """The node that works on it, or last did. An active thread that was handed over cleanly has none."""
+    """None for an active thread that was left cleanly. On a shared journal, its lease says that instead."""
     seq: int = 0
     created_at: int = 0
     last_activity: int = 0

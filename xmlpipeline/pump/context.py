@@ -135,7 +135,7 @@ class Context:
 
     def _show(self, kind: str, text: bytes) -> None:
         step, delivery = self._step, self._step.delivery
-        if not step.live or not step.stage.hub.watchers:
+        if not step.live or not step.stage.hub.audience:
             return
         fields = orjson.loads(text)
         if delivery.thread.secrets:

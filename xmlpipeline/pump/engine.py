@@ -1,22 +1,23 @@
 """One life of the pump's memory: from reading the journal until it stops, or a commit fails."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
 from contextvars import copy_context
 from functools import partial
 from typing import TypeVarTuple
 
+import attrs
 import trio
 
 from xmlpipeline.errors import NotFound
-from xmlpipeline.journal import Batch, Journal, JournalError, reads, writes
+from xmlpipeline.journal import Batch, Journal, JournalError, Node, Thread, now, reads, writes
 from xmlpipeline.pump import recovery
 from xmlpipeline.pump.context import Context
 from xmlpipeline.pump.crew import Crew
 from xmlpipeline.pump.hub import Hub
-from xmlpipeline.pump.lanes import Lane
+from xmlpipeline.pump.lanes import AgentStatus, Lane
 from xmlpipeline.pump.ledger import Ledger
-from xmlpipeline.pump.roster import Roster
+from xmlpipeline.pump.roster import Parcel, Roster
 from xmlpipeline.pump.step import Stage
 from xmlpipeline.pump.work import LiveThread
 
@@ -28,20 +29,37 @@ PAUSE = "pause"
 MOST_PAUSES = 1_000_000
 
 
+@attrs.define
+class Identity:
+    """Who this process is, through all its engines."""
+
+    name: str
+    chosen: bool
+    """Whether the name was given. If not, a node on a shared journal finds one as it joins."""
+    started_at: int = attrs.field(factory=now)
+
+
 class Engine:
-    def __init__(self, journal: Journal, hub: Hub, roster: Roster, node: str) -> None:
+    """For a journal that this process has to itself. `cluster.SharedEngine` is for one that it shares."""
+
+    ledger_class = Ledger
+
+    def __init__(self, journal: Journal, hub: Hub, roster: Roster, identity: Identity) -> None:
+        self.identity = identity
         self.journal = journal
         self.hub = hub
         self.committer = journal.committer()
-        self.ledger = Ledger(self.committer, roster, node, self.lane)
+        self.ledger = self.ledger_class(self.committer, roster, identity.name, self.lane)
         self.lanes: dict[str, Lane] = {}
         self.failure: JournalError | None = None
+        self.paused_since: dict[str, int] = {}
+        self.draining = False
         self._stage = Stage(self.ledger, hub, journal, Context)
-        self._draining = False
         self._gates: dict[str, trio.Event] = {}
         self._life = trio.CancelScope()
         self._variables = copy_context()
         self._steps: trio.Nursery
+        self._chores: trio.Nursery
 
     async def run(self, died: bool, ready: Callable[[], None]) -> None:
         """Work until `drain` has been through, or until the journal fails, which sets `failure`.
@@ -51,14 +69,16 @@ class Engine:
         with self._life:
             async with trio.open_nursery() as writer:
                 writer.start_soon(self._guard, self.committer.run, self._committed)
-                async with trio.open_nursery() as self._steps:
-                    await self._guard(self._recover, died)
-                    await trio.lowlevel.checkpoint()
-                    ready()
-                    try:
-                        await trio.sleep_forever()
-                    finally:
-                        self._close()
+                async with trio.open_nursery() as self._chores:
+                    async with trio.open_nursery() as self._steps:
+                        await self._guard(self._recover, died)
+                        await trio.lowlevel.checkpoint()
+                        ready()
+                        try:
+                            await trio.sleep_forever()
+                        finally:
+                            self._close()
+                    self._chores.cancel_scope.cancel()
                 await self._guard(self._hand_over)
                 writer.cancel_scope.cancel()
 
@@ -75,12 +95,17 @@ class Engine:
         self._close()
         self._steps.cancel_scope.cancel()
 
+    def fail(self, error: JournalError) -> None:
+        self.failure = self.failure or error
+        self._close()
+        self._life.cancel()
+
     def lane(self, name: str) -> Lane:
         if (lane := self.lanes.get(name)) is None:
             spec = self.ledger.roster.agents.get(name)
             crew = Crew(self._stage, partial(self._spawn, name))
             lane = self.lanes[name] = Lane(name, spec.concurrency if spec else 1, self.hub, crew.take)
-            lane.closed = self._draining
+            lane.closed = self.draining
         return lane
 
     def swap(self, roster: Roster) -> None:
@@ -90,6 +115,37 @@ class Engine:
             recovery.hold_unapproved(self.ledger, newly)
         for name, spec in roster.agents.items():
             self.lane(name).resize(spec.concurrency)
+
+    def status(self, name: str) -> AgentStatus:
+        return self.lane(name).status
+
+    def depth(self, name: str) -> int:
+        return self.lane(name).depth
+
+    async def nodes(self) -> list[Node]:
+        me, threads = self.identity, (await self.journal.totals()).active_threads
+        return [Node(me.name, me.started_at, now(), self.ledger.roster.spec.digest, threads, here=True)]
+
+    async def read_pauses(self) -> None:
+        records = await self.journal.records(PAUSE, limit=MOST_PAUSES)
+        self.paused_since = {record.id: record.created_at for record in records}
+        for lane in [*map(self.lane, self.paused_since), *self.lanes.values()]:
+            if lane.paused != (lane.name in self.paused_since):
+                lane.paused = not lane.paused
+                lane.announce()
+                lane.advance()
+
+    def reaching(self, ids: Sequence[str]) -> AbstractAsyncContextManager[Mapping[str, Thread]]:
+        """`holding`, for an inject. A thread that does not come as a `LiveThread` takes `forward`."""
+        return self.holding(ids)
+
+    def forward(self, thread_id: str, parcel: Parcel) -> str:
+        """Put a message for another node's thread into the open batch, and return its id."""
+        raise AssertionError("there are no other nodes")
+
+    async def delivered(self, messages: Sequence[tuple[str, str]]) -> Mapping[str, int]:
+        """Wait for messages, given by thread and id, that may have been forwarded. Returns seqs by id."""
+        return {}
 
     @asynccontextmanager
     async def holding(self, ids: Sequence[str]) -> AsyncIterator[dict[str, LiveThread]]:
@@ -118,9 +174,14 @@ class Engine:
                 del self._gates[thread_id]
             gate.set()
 
+    async def unbarred(self, ids: Sequence[str]) -> None:
+        """Return at a moment when none of the threads is barred."""
+        while gate := next((self._gates[id_] for id_ in ids if id_ in self._gates), None):
+            await gate.wait()
+
     async def _load(self, thread_id: str) -> LiveThread:
-        while thread_id in self._gates:
-            await self._gates[thread_id].wait()
+        if thread_id in self._gates:
+            await self.unbarred([thread_id])
         if (thread := self.ledger.threads.get(thread_id)) is not None:
             return thread
         with self.barring([thread_id]):
@@ -132,23 +193,23 @@ class Engine:
     async def _recover(self, died: bool) -> None:
         ledger = self.ledger
         self.hub.skip_to(await self.journal.read(reads.head))
-        for name, at in (await self.journal.read(reads.last_activity, list(ledger.roster.agents))).items():
-            self.lane(name).last_activity = at
-        paused = {
-            record.id: record.created_at for record in await self.journal.records(PAUSE, limit=MOST_PAUSES)
-        }
-        for name in paused:
-            self.lane(name).paused = True
+        await self._restore_lanes()
         unfinished = await self.journal.unfinished()
         for stored in unfinished:
             thread = recovery.restore(ledger, stored)
             if thread.owner is not None:
-                recovery.count_interruption(ledger, thread, paused, died)
+                recovery.count_interruption(ledger, thread, self.paused_since, died)
             thread.owner = ledger.node
             ledger.conclude(thread)
         if unfinished:
             await self._set_owner([stored.thread.id for stored in unfinished], ledger.node)
         await recovery.sweep(ledger)
+
+    async def _restore_lanes(self) -> None:
+        agents = list(self.ledger.roster.agents)
+        for name, at in (await self.journal.read(reads.last_activity, agents)).items():
+            self.lane(name).last_activity = at
+        await self.read_pauses()
 
     async def _hand_over(self) -> None:
         """Say that no step is running, so that the next start need not guess which were."""
@@ -167,12 +228,13 @@ class Engine:
         try:
             await work(*args)
         except JournalError as error:
-            self.failure = self.failure or error
-            self._close()
-            self._life.cancel()
+            self.fail(error)
+
+    def _publish(self, batch: Batch) -> None:
+        self.hub.publish(batch.events)
 
     def _committed(self, batch: Batch) -> None:
-        self.hub.publish(batch.events)
+        self._publish(batch)
         for action in batch.after:
             action()
         for thread in batch.threads:
@@ -180,7 +242,7 @@ class Engine:
             self.ledger.evict(thread)
 
     def _close_lanes(self) -> None:
-        self._draining = True
+        self.draining = True
         for lane in self.lanes.values():
             lane.closed = True
 

@@ -1,6 +1,6 @@
 """Events on their way to watchers. The pump hands them over and never waits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import attrs
@@ -147,20 +147,30 @@ class Hub:
         self.seq = 0
         """The newest journalled event that has been handed to watchers."""
         self.watchers: list[Watcher] = []
+        self.audience = 0
+        """How many may want live events: the watchers, and the other nodes as one."""
+        self.publish_live: Callable[[Event], None] = self.show
         self._endings: dict[str, list[trio.Event]] = {}
 
     @contextmanager
     def watch(self, since: int | None, filter: Filter) -> Iterator[Watcher]:
         watcher = Watcher(self, self.seq if since is None else since, filter)
         self.watchers.append(watcher)
+        self.audience += 1
         try:
             yield watcher
         finally:
             self.watchers.remove(watcher)
+            self.audience -= 1
+
+    def relay_to(self, relay: Callable[[Event], None] | None) -> None:
+        """Hand live events to `relay`, which then calls `show`; or with None, show them at once."""
+        self.publish_live = relay or self.show
+        self.audience = len(self.watchers) + (relay is not None)
 
     @contextmanager
     def ending(self, thread_id: str) -> Iterator[trio.Event]:
-        """An event that is set when the thread's next end is on disk."""
+        """An event that is set when the thread's next end is on disk, or by `wake`."""
         ended = trio.Event()
         waiting = self._endings.setdefault(thread_id, [])
         waiting.append(ended)
@@ -171,10 +181,14 @@ class Hub:
             if not waiting:
                 del self._endings[thread_id]
 
-    def close(self) -> None:
-        """No thread will end any more, so let go of those who wait for one."""
-        for waiting in self._endings.values():
-            for ended in waiting:
+    @property
+    def awaited(self) -> bool:
+        return bool(self._endings)
+
+    def wake(self, thread_ids: Iterable[str] | None = None) -> None:
+        """Let go of those who wait for these threads to end, or for any."""
+        for thread_id in self._endings if thread_ids is None else thread_ids:
+            for ended in self._endings.get(thread_id, ()):
                 ended.set()
 
     def skip_to(self, seq: int) -> None:
@@ -204,6 +218,6 @@ class Hub:
                     for ended in self._endings.get(event.thread_id or "", ()):
                         ended.set()
 
-    def publish_live(self, event: Event) -> None:
+    def show(self, event: Event) -> None:
         for watcher in self.watchers:
             watcher.offer_live(event)

@@ -1,7 +1,8 @@
 """Messages from outside: checked, given a thread, and acknowledged once they are on disk."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from hashlib import blake2b
 
 import attrs
@@ -9,9 +10,10 @@ import trio
 
 from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.errors import Conflict, Full, Invalid, Malformed, NotFound, Problem, Refusal
-from xmlpipeline.journal import Effects, Message, Record, agent_of, new_id
+from xmlpipeline.journal import Effects, Message, Record, Thread, agent_of, new_id, writes
 from xmlpipeline.pump.engine import Engine
 from xmlpipeline.pump.roster import LONGEST_KEY, Parcel, Roster
+from xmlpipeline.pump.work import LiveThread
 
 LARGEST_BATCH = 1000
 
@@ -36,7 +38,17 @@ class Receipt:
     thread_id: str
     message_id: str
     seq: int = attrs.field(default=0, eq=False)
-    """The message's seq; or, in the answer to a repeated request, one just before it."""
+    """The message's seq; or, unless `exact`, one shortly before it."""
+    exact: bool = attrs.field(default=True, eq=False)
+
+
+@attrs.frozen
+class _Forwarded:
+    """A message for a thread that another node holds, which will give it its seq."""
+
+    thread_id: str
+    id: str
+    seq: int = 0
 
 
 def check_all(roster: Roster, injections: Sequence[Injection], builtin: bool) -> list[Parcel]:
@@ -70,7 +82,22 @@ async def inject(
 ) -> list[Receipt]:
     """Commit all the messages or none. A repeat with the same `key` gets the same ids and changes nothing."""
     if key is None:
-        return await _commit(engine, injections, parcels, effects, None)
+        receipts = await _commit(engine, injections, parcels, effects, None)
+    else:
+        receipts = await _commit_once(engine, injections, parcels, effects, key)
+    if unsure := [(r.thread_id, r.message_id) for r in receipts if not r.exact]:
+        seqs = await engine.delivered(unsure)
+        return [attrs.evolve(r, seq=seqs.get(r.message_id, r.seq)) for r in receipts]
+    return receipts
+
+
+async def _commit_once(
+    engine: Engine,
+    injections: Sequence[Injection],
+    parcels: Sequence[Parcel],
+    effects: Effects | None,
+    key: str,
+) -> list[Receipt]:
     if not (0 < len(key) <= LONGEST_KEY and key.isprintable()):
         raise Malformed(f"an idempotency key must be 1 to {LONGEST_KEY} printable characters")
     asked = [(i.to, i.thread_id, p.payload.xml) for i, p in zip(injections, parcels, strict=True)]
@@ -84,7 +111,7 @@ async def inject(
     assert earlier is not None
     if earlier.data["digest"] != digest:
         raise Conflict("this idempotency key was already used for a different request")
-    return [Receipt(thread, message, earlier.data["after"]) for thread, message in earlier.data["ids"]]
+    return [Receipt(thread, message, earlier.data["after"], False) for thread, message in earlier.data["ids"]]
 
 
 async def _commit(
@@ -94,35 +121,46 @@ async def _commit(
     effects: Effects | None,
     idempotency: tuple[str, str] | None,
 ) -> list[Receipt]:
-    ledger = engine.ledger
-    for injection in injections:
-        if injection.node not in (None, ledger.node):
-            raise NotFound(f"no node named {injection.node!r} is running")
-    async with engine.holding([i.thread_id for i in injections if i.thread_id is not None]) as threads:
-        for thread in threads.values():
-            if thread.outcome == "killed":
-                raise Conflict(f"thread {thread.id} was killed, and cannot be reopened")
-        limit = ledger.roster.limits.mailbox
-        for agent, count in Counter([agent_of(parcel.to) for parcel in parcels]).items():
-            if engine.lane(agent).depth + count > limit:
-                raise Full(f"the mailbox of {agent} is full: limits.mailbox is {limit}")
-
-        batch = engine.committer.batch
+    for name in {i.node for i in injections if i.node not in (None, engine.ledger.node)}:
+        if name not in [node.name for node in await engine.nodes()]:
+            raise NotFound(f"no node named {name!r} is running")
+    async with engine.reaching([i.thread_id for i in injections if i.thread_id is not None]) as threads:
+        _require_room(engine, threads.values(), parcels)
+        batch, after = engine.committer.batch, engine.hub.seq
         if effects is not None:
             batch.apply(attrs.evolve(effects, events=()))
-        messages: list[Message] = []
-        for injection, parcel in zip(injections, parcels, strict=True):
-            if injection.thread_id is None:
-                thread = ledger.open_thread(injection.new_thread_id or new_id(), agent_of(parcel.to))
-            else:
-                thread = threads[injection.thread_id]
-                ledger.renew(thread)
-            messages.append(ledger.post(thread, CONSOLE, parcel, None))
+        added = [_add(engine, i, parcel, threads) for i, parcel in zip(injections, parcels, strict=True)]
         if effects is not None:
             batch.apply(Effects(events=effects.events))
         if idempotency is not None:
             key, digest = idempotency
-            data = {"digest": digest, "after": engine.hub.seq, "ids": [(m.thread_id, m.id) for m in messages]}
-            batch.apply(Effects([Record(_IDEMPOTENCY, key, data, thread_id=messages[0].thread_id)]))
+            data = {"digest": digest, "after": after, "ids": [(m.thread_id, m.id) for m in added]}
+            batch.apply(Effects([Record(_IDEMPOTENCY, key, data, thread_id=added[0].thread_id)]))
     await batch.committed()
-    return [Receipt(message.thread_id, message.id, message.seq) for message in messages]
+    return [Receipt(m.thread_id, m.id, m.seq or after, m.seq > 0) for m in added]
+
+
+def _require_room(engine: Engine, threads: Iterable[Thread], parcels: Sequence[Parcel]) -> None:
+    for thread in threads:
+        if thread.outcome == "killed":
+            raise Conflict(f"thread {thread.id} was killed, and cannot be reopened")
+    limit = engine.ledger.roster.limits.mailbox
+    for agent, count in Counter([agent_of(parcel.to) for parcel in parcels]).items():
+        if engine.depth(agent) + count > limit:
+            raise Full(f"the mailbox of {agent} is full: limits.mailbox is {limit}")
+
+
+def _add(
+    engine: Engine, injection: Injection, parcel: Parcel, threads: Mapping[str, Thread]
+) -> Message | _Forwarded:
+    ledger = engine.ledger
+    if injection.thread_id is None:
+        thread = ledger.open_thread(injection.new_thread_id or new_id(), agent_of(parcel.to))
+        if injection.node is not None:
+            thread.pinned_to = injection.node
+            ledger.touch(thread).jobs.append(partial(writes.pin, thread_id=thread.id, node=injection.node))
+    elif isinstance(found := threads[injection.thread_id], LiveThread):
+        ledger.renew(thread := found)
+    else:
+        return _Forwarded(found.id, engine.forward(found.id, parcel))
+    return ledger.post(thread, CONSOLE, parcel, None)

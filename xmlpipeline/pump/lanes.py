@@ -125,7 +125,7 @@ class Lane:
 
     def announce(self, thread_id: str | None = None) -> None:
         """Tell watchers, if the state has changed. `thread_id` is the thread that changed it."""
-        if not self._hub.watchers:
+        if not self._hub.audience:
             self._announced = ()
             return
         status = self.status

@@ -127,12 +127,13 @@ class Ledger:
         parent_id: str | None,
         ask: tuple[Delivery, str] | None = None,
         approved: bool = False,
+        message_id: str | None = None,
     ) -> Message:
         """Add a message, and queue it unless it is for the console. `ask` is who is owed its answer."""
         if parcel.to == CONSOLE:
             return self.note(thread, sender, parcel, parent_id, DONE)
         progress = Progress("queued", approved=True) if approved else QUEUED
-        message = self.note(thread, sender, parcel, parent_id, progress)
+        message = self.note(thread, sender, parcel, parent_id, progress, message_id)
         delivery = Delivery(message, thread, agent_of(parcel.to), progress, parcel.payload, parcel.type)
         if ask is not None:
             delivery.asker, message.ask_key = ask
@@ -142,12 +143,18 @@ class Ledger:
         return message
 
     def note(
-        self, thread: LiveThread, sender: str, parcel: Parcel, parent_id: str | None, progress: Progress
+        self,
+        thread: LiveThread,
+        sender: str,
+        parcel: Parcel,
+        parent_id: str | None,
+        progress: Progress,
+        message_id: str | None = None,
     ) -> Message:
         """Add a message to the history, and no more."""
         payload = parcel.payload
         message = Message(
-            new_id(), thread.id, parent_id, sender, parcel.to,
+            message_id or new_id(), thread.id, parent_id, sender, parcel.to,
             payload.type_name, payload.view, payload.xml, payload.shown_xml, progress,
         )  # fmt: skip
         batch = self.touch(thread)

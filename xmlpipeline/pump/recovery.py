@@ -83,11 +83,15 @@ async def sweep(ledger: Ledger) -> None:
     for count, delivery in enumerate(deliveries, 1):
         if count % 200 == 0:
             await trio.lowlevel.checkpoint()
-        if delivery.queued and not delivery.settled:
-            try:
-                recheck(ledger.roster, delivery)
-            except Fatal as error:
-                ledger.fail(delivery, str(error))
+        vet(ledger, delivery)
+
+
+def vet(ledger: Ledger, delivery: Delivery) -> None:
+    if delivery.queued and not delivery.settled:
+        try:
+            recheck(ledger.roster, delivery)
+        except Fatal as error:
+            ledger.fail(delivery, str(error))
 
 
 def hold_unapproved(ledger: Ledger, agents: Collection[str]) -> None:

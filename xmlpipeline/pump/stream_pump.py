@@ -2,23 +2,26 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import partial
 
 import trio
 
-from xmlpipeline.errors import Malformed, NotFound, TooLarge, Unavailable
-from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread, now
-from xmlpipeline.pump import inject, recovery, retention, steering
-from xmlpipeline.pump.engine import Engine
+from xmlpipeline.errors import Malformed, NotFound, Refusal, TooLarge, Unavailable
+from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread
+from xmlpipeline.pump import inject, recovery, retention
+from xmlpipeline.pump.cluster import SharedEngine, SharedSteering
+from xmlpipeline.pump.engine import Engine, Identity
 from xmlpipeline.pump.hub import EVERYTHING, Filter, Hub, Watcher
 from xmlpipeline.pump.inject import LARGEST_BATCH, Injection, Receipt
 from xmlpipeline.pump.lanes import AgentStatus
 from xmlpipeline.pump.roster import Roster
+from xmlpipeline.pump.steering import Decision, Steering
 
 log = logging.getLogger("xmlpipeline")
 
+ONLY_NODE = "local"
 PROBE_EVERY = 0.5
 SMALLEST_PROBE = 256 * 1024
 LONGEST_RETENTION_INTERVAL = 60.0
@@ -30,13 +33,14 @@ class StreamPump:
     A method that changes something returns when the change is on disk, or raises a `Refusal`.
     """
 
-    def __init__(self, journal: Journal, roster: Roster, *, node: str = "local") -> None:
+    def __init__(self, journal: Journal, roster: Roster, *, node: str | None = None) -> None:
         self.journal = journal
         self.roster = roster
-        self.node = node
-        self._started_at = now()
+        self.services: dict[str, Callable[[], Awaitable[None]]] = {}
+        """What other nodes can have this one do, with `on_other_nodes`."""
+        self._identity = Identity(node or ("" if journal.shared else ONLY_NODE), chosen=node is not None)
         self._hub = Hub(journal)
-        self._engine = Engine(journal, self._hub, roster, node)
+        self._engine, self._steering = self._new_engine()
         self._trouble: str | None = "the organism has not started"
         self._stopping = False
         self._waiting_for_journal = trio.CancelScope()
@@ -44,10 +48,20 @@ class StreamPump:
         self._swapped = trio.lowlevel.ParkingLot()
 
     @property
+    def node(self) -> str:
+        """This node's name."""
+        return self._identity.name
+
+    @property
+    def seq(self) -> int:
+        """The newest journalled event that this node's watchers have been given."""
+        return self._hub.seq
+
+    @property
     def trouble(self) -> str | None:
         """Why changes are being refused; None while all is well."""
         failure = self._engine.failure
-        return self._trouble or (failure.message if failure else None)
+        return self._trouble or (self.roster.redact(failure.message) if failure else None)
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Take up the journal's unfinished work, report as started, and work until `stop`."""
@@ -75,7 +89,7 @@ class StreamPump:
         finally:
             self._stopping = True
             self._stopped.set()
-            self._hub.close()
+            self._hub.wake()
         if not started and self._engine.failure is not None:
             raise self._engine.failure
 
@@ -132,41 +146,43 @@ class StreamPump:
 
     async def finished(self, thread_id: str, timeout: float = math.inf) -> Thread:
         """The thread when it has ended; or as it is when the time is up or the pump stops."""
-        with self._hub.ending(thread_id) as ended, trio.move_on_after(timeout):
-            live = self._engine.ledger.threads.get(thread_id)
-            if (live is None or live.status != "active") and (
-                thread := await self._thread(thread_id)
-            ).status != "active":
-                return thread
-            if not self._stopped.is_set():
-                await ended.wait()
+        with trio.move_on_after(timeout):
+            while not self._stopped.is_set():
+                with self._hub.ending(thread_id) as ended:
+                    live = self._engine.ledger.threads.get(thread_id)
+                    if (live is None or live.status != "active") and (
+                        thread := await self._thread(thread_id)
+                    ).status != "active":
+                        return thread
+                    await ended.wait()
         return await self._thread(thread_id)
 
     async def kill(self, thread_id: str, effects: Effects | None = None) -> None:
         """Cancel its running steps and drop its mail. Returns when it is `killed`."""
-        await steering.kill(self._working(), thread_id, effects)
+        await self._steer().kill(thread_id, effects)
 
     async def retry(self, thread_id: str) -> list[str]:
         """Queue the thread's dead letters again, with fresh budgets, and return their ids."""
-        return await steering.retry(self._accepting(), thread_id)
+        self._accepting()
+        return await self._steer().retry(thread_id)
 
     async def pause(self, name: str) -> None:
-        await steering.set_paused(self._working(), name, True)
+        await self._steer().set_paused(name, True)
 
     async def resume(self, name: str) -> None:
-        await steering.set_paused(self._working(), name, False)
+        await self._steer().set_paused(name, False)
 
     async def decide(
         self,
         message_id: str,
-        decision: steering.Decision,
+        decision: Decision,
         *,
         payload: object = None,
         reason: str | None = None,
         by: str | None = None,
     ) -> str:
         """Decide on a held message, and return its id; for `edit`, the id of the one that replaces it."""
-        return await steering.decide(self._working(), message_id, decision, payload, reason, by)
+        return await self._steer().decide(message_id, decision, payload, reason, by)
 
     async def signal(
         self,
@@ -181,7 +197,7 @@ class StreamPump:
 
         If there is none it is kept for the next, or with `awaited` refused as a `Conflict`.
         """
-        return await steering.signal(self._working(), thread_id, name, value, awaited, effects)
+        return await self._steer().signal(thread_id, name, value, awaited, effects)
 
     async def write(self, effects: Effects) -> None:
         """Commit records and events that belong to no step."""
@@ -192,11 +208,14 @@ class StreamPump:
 
     async def nodes(self) -> list[Node]:
         """The nodes that are running, by name. This one is called `node`."""
-        threads = (await self.journal.totals()).active_threads
-        return [Node(self.node, self._started_at, now(), self.roster.spec.digest, threads, here=True)]
+        return await self._engine.nodes()
+
+    async def on_other_nodes(self, service: str) -> dict[str, Refusal]:
+        """Have every other node run one of its `services`. Returns their refusals, by name."""
+        return await self._steer().on_other_nodes(service)
 
     def status(self, name: str) -> AgentStatus:
-        return self._engine.lane(self.roster.find(name).name).status
+        return self._engine.status(self.roster.find(name).name)
 
     def watch(self, since: int | None = None, filter: Filter = EVERYTHING) -> AbstractContextManager[Watcher]:
         """Watch the events after the given seq, or from now on."""
@@ -206,6 +225,16 @@ class StreamPump:
         if (thread := await self.journal.thread(thread_id)) is None:
             raise NotFound(f"there is no thread {thread_id[:100]!r}")
         return thread
+
+    def _new_engine(self) -> tuple[Engine, Steering]:
+        parts = self.journal, self._hub, self.roster, self._identity
+        if self.journal.shared is None:
+            return (engine := Engine(*parts)), Steering(engine)
+        return (shared := SharedEngine(*parts)), SharedSteering(shared, self.services)
+
+    def _steer(self) -> Steering:
+        self._working()
+        return self._steering
 
     def _working(self) -> Engine:
         if self._stopped.is_set():
@@ -231,7 +260,7 @@ class StreamPump:
                     await self.journal.probe(size)
                     break
             log.warning("the journal can be written again")
-            self._engine = Engine(self.journal, self._hub, self.roster, self.node)
+            self._engine, self._steering = self._new_engine()
         return not self._stopping
 
     async def _retain(self) -> None:

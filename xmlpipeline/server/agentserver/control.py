@@ -119,6 +119,6 @@ async def reload_organism(call: Call) -> Changes:
 
 @api.route("POST", f"{V1}/organism/stop", role=Role.ADMIN)
 async def stop_organism(call: Call) -> Stopping:
-    """Begin to stop. Running steps get the grace period, and the rest stay queued."""
+    """Begin to stop this node. Running steps get the grace period, and the rest stay queued."""
     call.organism.stop()
     return Stopping()

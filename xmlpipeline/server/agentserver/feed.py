@@ -160,6 +160,6 @@ class Feed:
 
     async def _finish(self) -> None:
         await self._organism.stopped.wait()
-        last = (await self._organism.journal.totals()).seq
+        last = self._organism.pump.seq
         while self._busy or (self._watcher is not None and self._watcher.seq < last):  # noqa: ASYNC110
             await trio.sleep(0.01)

@@ -1,11 +1,14 @@
 """What the organism is made of."""
 
+import re
+from statistics import mode
 from typing import Annotated, Literal
 
 import attrs
 import trio
 
 from xmlpipeline.errors import Unavailable
+from xmlpipeline.journal import to_iso
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.agentserver.records import Agent, OrganismInfo, show_agent, show_agents, show_organism
 from xmlpipeline.server.credentials import Role
@@ -15,6 +18,9 @@ from xmlpipeline.server.routing import OPEN, Call, Document
 from xmlpipeline.version import __version__
 
 XML = "application/xml"
+
+# How PostgreSQL writes hosts, addresses, users and databases, which are not for those who have no key.
+_PLACES = re.compile(r"""(["']).*?\1( \([^)]*\))?(, port \d+)?""")
 
 
 @attrs.frozen
@@ -34,6 +40,22 @@ class Agents:
 
 
 @attrs.frozen
+class Node:
+    name: str
+    here: Annotated[bool, "Whether it is the node that answered"]
+    started_at: str
+    seen_at: Annotated[str, "When it last renewed its lease"]
+    active_threads: int
+    config_digest: Annotated[str, "Of its file, schemas and handlers"]
+    config_differs: Annotated[bool, "From that of most nodes; in a tie, from that of the oldest"]
+
+
+@attrs.frozen
+class Nodes:
+    nodes: list[Node]
+
+
+@attrs.frozen
 class SchemaQuery:
     format: Literal["xsd", "json", "example"] = "xsd"
 
@@ -44,8 +66,8 @@ async def health(call: Call) -> Health:
     """Whether the organism takes messages; 503 if it does not."""
     if call.organism.stopping.is_set():
         raise Unavailable("the organism is stopping")
-    if call.organism.pump.trouble:
-        raise Unavailable("the journal cannot be written")
+    if trouble := call.organism.pump.trouble:
+        raise Unavailable(f"the journal cannot be written: {_PLACES.sub('...', trouble)}")
     return Health("healthy", __version__)
 
 
@@ -66,6 +88,28 @@ async def get_organism(call: Call) -> OrganismInfo:
 async def get_config(call: Call) -> Document:
     """The configuration file, with variables unexpanded and secrets masked."""
     return Document(call.organism.spec.shown, JSON)
+
+
+@api.route("GET", f"{V1}/nodes", role=Role.VIEWER)
+async def list_nodes(call: Call) -> Nodes:
+    """The processes that serve the organism."""
+    nodes = await call.organism.pump.nodes()
+    oldest_first = sorted(nodes, key=lambda node: node.started_at)
+    usual = mode([node.digest for node in oldest_first] or [""])
+    return Nodes(
+        [
+            Node(
+                n.name,
+                n.here,
+                to_iso(n.started_at),
+                to_iso(n.seen_at),
+                n.threads,
+                n.digest,
+                n.digest != usual,
+            )
+            for n in nodes
+        ]
+    )
 
 
 @api.route("GET", f"{V1}/agents", role=Role.VIEWER)

@@ -1,0 +1,66 @@
+"""Which node has which thread.
+
+A thread that is in a node's memory is `held` by that node. Any other active thread is on offer, to one node
+or to all, in a state that says how it was left: `clean`, `cut` off by the journal, or by a node that `died`.
+"""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import attrs
+
+from xmlpipeline.journal.driver import Connection, among, chunks, insert, marks
+from xmlpipeline.journal.rows import Thread, ThreadStatus
+
+State = Literal["held", "clean", "cut", "died"]
+
+_HOLD = """INSERT INTO leases (thread_id, seq, pinned_to, owner, state) VALUES {rows}
+ON CONFLICT (thread_id) DO UPDATE SET owner = excluded.owner, state = excluded.state"""
+
+
+@attrs.frozen
+class Claim:
+    holder: str
+    """The node that has the thread now."""
+    state: State
+    """As it was before the claim."""
+    outcome: ThreadStatus
+
+
+def begin(db: Connection, me: str, threads: Sequence[Thread]) -> None:
+    insert(db, _HOLD, [(t.id, t.seq, t.pinned_to, me, "held") for t in threads])
+
+
+def claim(db: Connection, me: str, ids: Sequence[str]) -> dict[str, Claim]:
+    """Take those of the threads that no other node holds. One that does not exist is left out."""
+    sql = """SELECT t.id, t.seq, t.pinned_to, t.outcome, l.owner, COALESCE(l.state, 'clean')
+        FROM threads t LEFT JOIN leases l ON l.thread_id = t.id WHERE t.id IN {keys}"""
+    claims, taken = {}, []
+    for thread_id, seq, pinned_to, outcome, owner, state in list(among(db, sql, list(set(ids)))):
+        claims[thread_id] = Claim(owner if state == "held" else me, state, outcome)
+        if state != "held":
+            taken.append((thread_id, seq, pinned_to, me, "held"))
+    insert(db, _HOLD, taken)
+    return claims
+
+
+def release(db: Connection, me: str, ids: Sequence[str]) -> None:
+    """Let go of threads that have ended."""
+    for chunk in chunks(ids):
+        db.execute(f"DELETE FROM leases WHERE owner = ? AND thread_id IN {marks(len(chunk))}", [me, *chunk])
+
+
+def give(db: Connection, me: str, gifts: Sequence[tuple[str, str | None]]) -> None:
+    """Offer each thread to the node with the given id; to all if there is none such."""
+    for node in {node for _, node in gifts}:
+        for chunk in chunks([thread_id for thread_id, to in gifts if to == node]):
+            sql = f"""UPDATE leases SET state = 'clean', owner = (SELECT id FROM nodes WHERE id = ?)
+                WHERE owner = ? AND thread_id IN {marks(len(chunk))}"""
+            db.execute(sql, [node, me, *chunk])
+
+
+def offered(db: Connection, me: str, name: str, limit: int) -> list[str]:
+    """A query: the oldest threads that this node may take."""
+    sql = """SELECT thread_id FROM leases WHERE state <> 'held'
+        AND (owner = ? OR owner IS NULL) AND (pinned_to = ? OR pinned_to IS NULL) ORDER BY seq LIMIT ?"""
+    return [thread_id for (thread_id,) in db.execute(sql, [me, name, limit])]

@@ -1,0 +1,106 @@
+"""Having another node do something, such as kill a thread that it holds, and getting its answer."""
+
+import json
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import Any
+
+import attrs
+import trio
+
+from xmlpipeline import errors
+from xmlpipeline.errors import Problem, Refusal, Unavailable
+from xmlpipeline.journal import Effects, Event, JournalError, Record, new_id
+from xmlpipeline.journal.cluster import mail
+from xmlpipeline.pump.cluster.seat import ANSWERS, LOCKS, REQUESTS, Seat, addressed
+
+Service = Callable[..., Awaitable[Any]]
+
+PATIENCE = 60.0
+"""Seconds to wait for an answer, beyond the lease of a node that may be dead."""
+
+_REFUSALS = {kind.code: kind for kind in Refusal.__subclasses__() if kind.__module__ == errors.__name__}
+
+
+class Elsewhere(Exception):
+    """Nothing was done, because another node holds the thread."""
+
+    def __init__(self, holder: str) -> None:
+        self.holder = holder
+
+
+class NotTaken(Exception):
+    """Nothing was done: the node has gone, or no longer holds the thread."""
+
+
+async def request(seat: Seat, node_id: str, service: str, arguments: Sequence[object]) -> Any:
+    """The result of the node's service. Raises its `Refusal`, or `NotTaken`."""
+    request_id, body = new_id(), json.dumps([service, arguments], default=_encode)
+    bell = seat.bell(ANSWERS)
+    batch = seat.tell(mail.send, [(request_id, node_id, body)], addressed(REQUESTS, node_id))
+    try:
+        with trio.CancelScope(shield=True):  # It is withdrawn in a later commit.
+            await batch.committed()
+        with trio.move_on_after(seat.lease + PATIENCE):
+            while True:
+                await seat.wait(bell)
+                bell = seat.bell(ANSWERS)
+                taken, answer, member = await seat.journal.read(mail.progress, request_id)
+                if answer is not None:
+                    return _outcome(json.loads(answer))
+                if not member and not taken:
+                    raise NotTaken
+                if not member:
+                    break
+        raise Unavailable("the node that was to do this did not answer; it may or may not have been done")
+    finally:
+        seat.tell(mail.withdraw, [request_id])
+
+
+async def serve(seat: Seat, services: Mapping[str, Service], spawn: Callable[..., None]) -> None:
+    """Carry out the requests that come for this node, side by side, for ever."""
+
+    async def carry_out(request_id: str, sender: str, body: str) -> None:
+        name, arguments = json.loads(body)
+        answer: dict[str, Any]
+        try:
+            if name not in services:
+                raise Unavailable(f"another node cannot {name} yet, or runs another version")
+            answer = {"result": await services[name](*arguments)}
+        except Elsewhere:
+            answer = {}
+        except JournalError:
+            raise
+        except Refusal as refusal:
+            details = [attrs.astuple(problem) for problem in refusal.details]
+            answer = {"code": refusal.code, "message": refusal.message, "details": details}
+        seat.tell(mail.answer, [(request_id, json.dumps(answer))], addressed(ANSWERS, sender), LOCKS)
+
+    while True:
+        bell = seat.bell(REQUESTS)
+        for row in await seat.ask(mail.take, []):
+            spawn(carry_out, *row)
+        await bell.wait()
+
+
+def _outcome(answer: Mapping[str, Any]) -> Any:
+    if "result" in answer:
+        return answer["result"]
+    if not answer:
+        raise NotTaken
+    kind = _REFUSALS.get(answer["code"], Unavailable)
+    raise kind(answer["message"], [Problem(*problem) for problem in answer["details"]])
+
+
+def _encode(value: object) -> object:
+    if not isinstance(value, Effects):
+        raise TypeError(f"{type(value).__name__} cannot be sent to another node")
+    return attrs.asdict(value.copied())
+
+
+def effects_from(fields: Mapping[str, Any] | None) -> Effects | None:
+    """The `Effects` that were among a request's arguments."""
+    if fields is None:
+        return None
+    records = [Record(**record) for record in fields["records"]]
+    removed = [(kind, record_id) for kind, record_id in fields["removed"]]
+    return Effects(records, removed, [Event(**event) for event in fields["events"]])
