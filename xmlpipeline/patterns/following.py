@@ -1,5 +1,6 @@
 """Follows one thread: the events that it has journalled so far, then the rest as they come."""
 
+import math
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import AbstractContextManager
 
@@ -18,13 +19,17 @@ async def follow(pump: StreamPump, thread_id: str, kinds: Collection[str], take:
     with watch_thread(pump, thread_id, kinds) as watcher:
         # Read first: if it has ended by now, then all its events are among those read next.
         thread = await pump.journal.thread(thread_id)
+        active = thread is not None and thread.status == "active"
+        # Later ones are left to the watcher, which has them in order with the live ones.
+        last = watcher.seq if active else math.inf
         seen = 0
-        while page := await pump.journal.thread_events(thread_id, *kinds, after=seen):
+        while seen < last and (page := await pump.journal.thread_events(thread_id, *kinds, after=seen)):
             for stored in page:
-                await take(stored)
+                if stored.seq <= last:
+                    await take(stored)
             seen = page[-1].seq
-        if thread is not None and thread.status == "active":
-            await follow_watcher(watcher, take, seen)
+        if active:
+            await follow_watcher(watcher, take)
 
 
 def watch_thread(pump: StreamPump, thread_id: str, kinds: Collection[str]) -> AbstractContextManager[Watcher]:
@@ -33,13 +38,12 @@ def watch_thread(pump: StreamPump, thread_id: str, kinds: Collection[str]) -> Ab
     return pump.watch(filter=wanted)
 
 
-async def follow_watcher(watcher: Watcher, take: Take, seen: int = 0) -> None:
-    """Give `take` what comes to a `watch_thread` after the seq `seen`, until the thread has ended."""
+async def follow_watcher(watcher: Watcher, take: Take) -> None:
+    """Give `take` what comes to a `watch_thread`, until the thread has ended."""
     while True:
         for event in await watcher.receive():
             assert isinstance(event, Event)
-            if event.kind == "thread_updated":
-                if event.fields["status"] != "active":
-                    return
-            elif not 0 < event.seq <= seen:
+            if event.kind != "thread_updated":
                 await take(event)
+            elif event.fields["status"] != "active":
+                return

@@ -28,6 +28,7 @@ def config(llm=None, hosts=("127.0.0.1",), **sections):
         llm.tool_mode("off")
         sections.setdefault("models", {name: llm.alias(model=name) for name in ("boss", "clerk")})
         agents.append({"name": "poet", "payload": {"topic": "str"}, "model": "clerk", "prompt": "Rhyme."})
+        agents.append(agent("patron", peers=["poet"]))
     return {"agents": agents, "orchestrations": {"webhook_hosts": list(hosts)}, **sections}
 
 

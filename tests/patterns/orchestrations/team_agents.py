@@ -49,3 +49,7 @@ async def login(payload: Login, ctx):
 
 async def guard(payload, ctx):
     return {"action": "deny" if payload.agent == "shout" else "allow", "reason": f"no {payload.agent}"}
+
+
+async def patron(payload, ctx):
+    return {"text": (await ctx.ask("poet", {"topic": payload.text})).text}

@@ -54,8 +54,8 @@ async def test_the_threads_budgets_hold_and_a_retry_takes_the_run_further(llm):
         assert frames[-1]["status"] == "failed" and "limits.max_tokens" in frames[-1]["error"]
 
 
-async def test_a_finished_delegation_stands_when_its_agent_has_gone_after_a_restart(sqlite_store, tmp_path):
-    settings = config(store=sqlite_store, organism={"grace": 0})
+async def test_a_finished_delegation_stands_when_its_agent_has_gone_after_a_restart(store, tmp_path):
+    settings = config(store=store, organism={"grace": 0})
     async with serving(written(tmp_path, settings)) as server:
         team = await Client(server).team("sequential", "billing", "gate")
         async with Client(server).stream(team) as reader:
@@ -66,6 +66,30 @@ async def test_a_finished_delegation_stands_when_its_agent_has_gone_after_a_rest
         await client.steer(reader.seen, "signals/go")
         assert (await client.ended(reader.seen))["content"] == "billed: Hello, let through"
         assert "'billing'" in await client.refused(f"{team}/run/stream", {"message": "Hello"})
+
+
+async def test_a_restart_during_on_error_repeats_that_delivery_and_asks_nobody_again(sqlite_store):
+    def answer(posted):
+        if len(receiver.posts) == 2:
+            receiver.released.wait()
+        return (400, {}) if posted.path == "/required" else {}
+
+    settings = {"store": sqlite_store, "organism": {"grace": 0}}
+    with service(answer) as receiver:
+        async with running(**settings) as client:
+            team = await client.team("parallel", "gate", "shout")
+            await client.hook(team, "after_delegation", {"url": f"{receiver.url}/required", "required": True})
+            await client.hook(team, "on_error", {"url": f"{receiver.url}/error", "timeout": 300})
+            async with client.stream(team) as reader:
+                await reader.until(event="error")
+            await eventually(lambda: len(receiver.posts) == 2)
+        async with running(**settings) as client:
+            run = await client.ended(reader.seen)
+            thread = await client.server.finished_thread(run["thread_id"])
+    _, first, again = receiver.posts
+    assert (again.path, again.json["delivery_id"]) == ("/error", first.json["delivery_id"])
+    assert of(run["events"], "error", "error") == [run["error"]]
+    assert [message["to"] for message in thread["messages"]].count("gate/1") == 1
 
 
 async def test_a_run_outlives_sigkill_and_no_finished_delegation_or_hook_runs_again(

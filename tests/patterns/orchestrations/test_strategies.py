@@ -4,7 +4,8 @@ import json
 
 from llmock.scenarios import Match, Reply, ToolCall
 
-from tests.patterns.orchestrations.rig import of, running
+from tests.patterns.orchestrations.rig import agent, of, running
+from tests.support.server import eventually
 
 
 def streamed_answer(frames):
@@ -140,3 +141,27 @@ async def test_an_entitys_timeout_fails_its_delegation():
         team = await client.team("sequential")
         await client.entity(team, "gate", config={"timeout": 0.01})
         assert (await client.run(team))[-1]["error"] == "gate: no answer within 0.01s"
+
+
+async def test_a_person_can_deny_a_delegation_that_needs_approval():
+    async with running(agents=[agent("shout", approval=True)]) as client:
+        team = await client.team("sequential", "shout")
+        async with client.stream(team) as reader:
+
+            async def pending():
+                return (await client.server.get("/approvals"))["approvals"]
+
+            [held] = await eventually(pending)
+            await client.server.post(f"/approvals/{held['id']}", {"decision": "deny"})
+            frames = await reader.rest()
+    assert (of(frames, "delegation_completed", "status"), frames[-1]["status"]) == (["denied"], "failed")
+
+
+async def test_a_delegations_usage_includes_the_models_that_its_agent_asks(llm):
+    llm.reply("A verse", times=2)
+    async with running(llm) as client:
+        run = await client.result(
+            await client.run(await client.team("sequential", "patron", "shout", "poet"))
+        )
+    through, none, direct = (child["usage"]["total_tokens"] for child in run["child_runs"])
+    assert (none, through + direct) == (0, run["usage"]["total_tokens"]) and through and direct
