@@ -1,12 +1,16 @@
 """The changes that share one commit."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 import orjson
 import trio
 
 from xmlpipeline.journal.driver import Connection, JournalError
 from xmlpipeline.journal.rows import Effects, Event, Message, Progress, Record, Thread, Usage
+
+T = TypeVar("T")
 
 
 class Batch:
@@ -32,6 +36,7 @@ class Batch:
         """Further work for the same transaction."""
         self.after: list[Callable[[], object]] = []
         """What to do, in order, as soon as the batch is on disk."""
+        self._subjects: dict[Callable[[Any], object], list[Any]] = {}
         self._error: JournalError | None = None
         self._ended = trio.Event()
 
@@ -41,6 +46,13 @@ class Batch:
         self.records.update(dict.fromkeys(effects.removed))
         self.records.update(((r.kind, r.id), (r, to_json(r.data))) for r in effects.records)
         self.events += effects.events
+
+    def then(self, action: Callable[[T], object], subject: T) -> None:
+        """Call `action(subject)` after the commit. Unlike a partial, this leaves the collector no work."""
+        if (subjects := self._subjects.get(action)) is None:
+            subjects = self._subjects[action] = []
+            self.after.append(partial(_call_on_each, action, subjects))
+        subjects.append(subject)
 
     @property
     def ended(self) -> bool:
@@ -62,6 +74,11 @@ class Batch:
         await self._ended.wait()
         if self._error is not None:
             raise JournalError(self._error.message)
+
+
+def _call_on_each(action: Callable[[T], object], subjects: list[T]) -> None:
+    for subject in subjects:
+        action(subject)
 
 
 def to_json(value: object) -> str:

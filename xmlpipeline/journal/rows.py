@@ -18,12 +18,14 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 # Apart from the `random` module's own generator, which a handler may seed.
 _random_bits = random.Random().getrandbits
+_RANDOM = 0x0FFF_3FFF_FFFF_FFFF_FFFF
+_VERSION_7 = 0x7000_8000_0000_0000_0000
 
 
 def new_id() -> str:
     """A version 7 UUID. Ids made close in time sort together, so an index on them grows at its end."""
-    h = f"{time.time_ns() // 1_000_000:012x}{_random_bits(72):018x}"
-    return f"{h[:8]}-{h[8:12]}-7{h[12:15]}-a{h[15:18]}-{h[18:]}"
+    b = (time.time_ns() // 1_000_000 << 80 | _random_bits(80) & _RANDOM | _VERSION_7).to_bytes(16)
+    return f"{b[:4].hex()}-{b[4:10].hex('-', 2)}-{b[10:].hex()}"
 
 
 def now() -> int:

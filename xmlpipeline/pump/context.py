@@ -1,8 +1,9 @@
 """What a handler is given."""
 
 import json
-from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import attrs
 import orjson
@@ -14,12 +15,28 @@ from xmlpipeline.pump.failures import AgentError
 from xmlpipeline.pump.hub import KERNEL_EVENTS
 from xmlpipeline.pump.step import Step
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 
 @attrs.frozen
 class ModelAccess:
     """The service behind `Context.model`. Models are built on the pump, so it cannot import them."""
 
     ask: Callable[["Context", str, str, str, type | None, Sequence[str]], Awaitable[Any]]
+
+
+def _needs_await(
+    method: Callable[Concatenate["Context", P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate["Context", P], Coroutine[Any, Any, T]]:
+    """A forgotten `await` fails the step, where Python would only warn and let the thread complete."""
+
+    @wraps(method)
+    def noted(ctx: "Context", /, *args: P.args, **kwargs: P.kwargs) -> Coroutine[Any, Any, T]:
+        ctx._step.coroutines.append(coroutine := method(ctx, *args, **kwargs))
+        return coroutine
+
+    return noted
 
 
 class Context:
@@ -74,6 +91,7 @@ class Context:
             raise AgentError(to, f"one step sent more than limits.max_messages ({limit})", "refused")
         step.sent.append(step.ledger.roster.route(step.spec, to, payload))
 
+    @_needs_await
     async def ask(self, to: str, payload: object, timeout: float | None = None) -> Any:
         """Send now and return the answer; None if the handler there returned None.
 
@@ -84,18 +102,26 @@ class Context:
             raise answer
         return answer
 
+    @_needs_await
     async def ask_all(self, asks: Iterable[tuple[str, object]], timeout: float | None = None) -> list[Any]:
         """Ask side by side. Returns, in the order asked, each one's answer or its `AgentError`."""
-        return await memos.ask_all(self._step, list(asks), timeout)
+        pairs = list(asks)
+        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+            raise TypeError("ctx.ask_all takes pairs: [(to, payload), ...]")
+        return await memos.ask_all(self._step, pairs, timeout)
 
+    @_needs_await
     async def once(self, key: str, fn: Callable[..., Any], *args: Any) -> Any:
         """Call `fn(*args)` and journal its result, which a repeat of the step gets without the call.
 
         The result is JSON values or a payload instance. An exception is not journalled, and a crash
         between the call and its commit repeats the call. A plain function runs in a worker thread.
         """
+        if not callable(fn):
+            raise TypeError("ctx.once takes a function and its arguments, not the result of calling it")
         return await memos.once(self._step, key, fn, args)
 
+    @_needs_await
     async def model(
         self,
         alias: str,
@@ -112,10 +138,12 @@ class Context:
         """
         return await self._step.roster.service(ModelAccess).ask(self, alias, prompt, system, reply, tools)
 
+    @_needs_await
     async def sleep(self, seconds: float) -> None:
         """Wait with no slot held. After a restart, only what is left of the time is waited."""
         await memos.sleep(self._step, seconds)
 
+    @_needs_await
     async def wait_for(self, name: str, timeout: float | None = None) -> Any:
         """Return the next value signalled to this thread under `name`, or raise `TimeoutError`."""
         return await memos.wait_for(self._step, name, timeout)

@@ -6,6 +6,17 @@ from xmlpipeline.errors import Refusal
 
 LONGEST_ERROR = 8000
 
+_NOT_ASYNCIO = "handlers run on trio; use trio or httpx, or call asyncio.run from a plain `def` handler"
+_NOT_AWAITED = "ctx.send and ctx.emit take no `await`"
+_HINTS = {
+    "no running event loop": _NOT_ASYNCIO,
+    "no current event loop": _NOT_ASYNCIO,
+    "trio.run received unrecognized yield message": _NOT_ASYNCIO,
+    "NoneType can't be used in 'await'": _NOT_AWAITED,
+    "'NoneType' object can't be awaited": _NOT_AWAITED,
+}
+"""For errors of Python's own that do not say what the handler did wrong."""
+
 Reason = Literal["failed", "refused", "denied", "timeout"]
 
 
@@ -50,6 +61,8 @@ def describe(error: BaseException) -> str:
         text = ""
     if isinstance(error, Fatal):
         return text
+    if type(error) in (RuntimeError, TypeError):
+        text += "".join(f" ({hint})" for words, hint in _HINTS.items() if words in text)
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
 
 

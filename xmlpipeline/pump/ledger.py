@@ -8,7 +8,6 @@ whole ledger is thrown away and made again from the journal, as after a crash.
 import json
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import attrs
@@ -181,7 +180,7 @@ class Ledger:
         elif spec is not None and spec.approval and not delivery.progress.approved:
             self._hold(delivery)
         else:
-            self.committer.batch.after.append(partial(self._dispatch, delivery))
+            self.committer.batch.then(self._dispatch, delivery)
 
     def readmit(self, delivery: Delivery) -> None:
         """Take a message whose step has not begun out of the queues, and let it in under today's rules."""
@@ -378,7 +377,7 @@ class Ledger:
         if mailbox is None:
             return
         if mailbox[0] is delivery:
-            self.committer.batch.after.append(partial(self._pass_turn, mailbox))
+            self.committer.batch.then(self._pass_turn, mailbox)
         else:
             mailbox.remove(delivery)
 

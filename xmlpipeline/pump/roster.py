@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import json
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -63,9 +64,7 @@ class Roster:
 
     def accept(self, address: str, value: object, *, builtin: bool = True) -> Parcel:
         """Check an instance, a dict or an XML element against the schema of the agent that it is for."""
-        kind = self.find(address, builtin=builtin).payload
-        payload = kind.from_xml(value) if isinstance(value, etree._Element) else kind.check(value)
-        return self._parcel(address, payload, kind)
+        return self._checked(address, value, self.find(address, builtin=builtin).payload)
 
     def route(self, sender: AgentSpec, address: str, value: object) -> Parcel:
         """Check a message from a handler. Raises `AgentError`."""
@@ -74,10 +73,10 @@ class Roster:
         try:
             if address == CONSOLE:
                 return self._own_type(CONSOLE, value, sender.reply or TEXT_REPLY)
-            name = self.find(address).name
-            if not sender.may_address(name):
+            receiver = self.find(address)
+            if not sender.may_address(receiver.name):
                 raise NotFound(f"not a peer of {sender.name}; add it to that agent's `peers`")
-            return self.accept(address, value)
+            return self._checked(address, value, receiver.payload)
         except Refusal as refusal:
             raise AgentError(address, describe(refusal), "refused") from None
 
@@ -85,14 +84,14 @@ class Roster:
         """Check what a handler returned against its declared reply, or else against its own class."""
         try:
             if sender.reply is not None:
-                return self._parcel(address, sender.reply.check(value), sender.reply)
+                return self._checked(address, value, sender.reply)
             return self._own_type(address, value, TEXT_REPLY)
         except Invalid as invalid:
-            hint = (
-                ""
-                if sender.reply or is_instance(value)
-                else " (with no `reply` declared, a dict is {text: str})"
-            )
+            hint = ""
+            if sender.reply is None and not is_instance(value):
+                with suppress(Invalid):
+                    return self._checked(address, value, sender.payload)
+                hint = " (with no `reply` declared, return {'text': ...}, an instance, or its own payload)"
             raise Invalid(f"the handler's answer is invalid{hint}: {describe(invalid)}") from None
 
     def pack(self, value: object) -> dict[str, Any]:
@@ -109,7 +108,7 @@ class Roster:
 
     def _own_type(self, address: str, value: object, for_dicts: PayloadType) -> Parcel:
         if isinstance(value, dict):
-            return self._parcel(address, for_dicts.check(value), for_dicts)
+            return self._checked(address, value, for_dicts)
         if not is_instance(value):
             wanted = "an instance of an attrs class or a dataclass, or a dict"
             raise Invalid(f"a payload is {wanted}, not {type(value).__name__}")
@@ -117,9 +116,10 @@ class Roster:
             kind = self._types.of_class(type(value))
         except SchemaError as error:
             raise Invalid(str(error)) from None
-        return self._parcel(address, kind.check(value), kind)
+        return self._checked(address, value, kind)
 
-    def _parcel(self, address: str, payload: Payload, kind: PayloadType) -> Parcel:
+    def _checked(self, address: str, value: object, kind: PayloadType) -> Parcel:
+        payload = kind.from_xml(value) if isinstance(value, etree._Element) else kind.check(value)
         limit = self.limits.max_payload
         if len(payload.xml) * 4 > limit and (size := len(payload.xml.encode())) > limit:
             raise TooLarge(f"the payload is {size} bytes as XML, and limits.max_payload is {limit}")

@@ -24,6 +24,8 @@ from xmlpipeline.pump.work import Delivery, find_cycle
 
 log = logging.getLogger("xmlpipeline")
 
+_CONTAINERS = (dict, list, tuple)
+
 LONGEST_BACKOFF = 300.0
 TICK = 0.001
 """For how many seconds steps follow each other in one task, and so how exact a step's timeout is."""
@@ -58,8 +60,8 @@ class Step:
     """A step keeps the spec that it began with. What it sends is checked against the receivers' newest."""
 
     __slots__ = (
-        "_left", "_marked", "_occurrences", "_quarantined", "_waits", "delivery", "effects", "ended",
-        "failed_asks", "lane", "ledger", "roster", "scope", "sent", "spec", "stage", "state",
+        "_left", "_marked", "_occurrences", "_quarantined", "_waits", "coroutines", "delivery", "effects",
+        "ended", "failed_asks", "lane", "ledger", "roster", "scope", "sent", "spec", "stage", "state",
     )  # fmt: skip
 
     spec: AgentSpec
@@ -72,6 +74,7 @@ class Step:
         self.lane = lane
         self.scope = delivery.scope = scope
         self.sent: list[Parcel] = []
+        self.coroutines: list[Any] = []
         self.state: dict[str, Any] | None = None
         self.effects: tuple[Effects, ...] = ()
         self.failed_asks: tuple[str, ...] = ()
@@ -191,6 +194,8 @@ class Step:
             self.lane.offer(delivery)
 
     def _check(self, result: object) -> Outputs:
+        if self.coroutines and (name := self._close_unawaited()):
+            raise Fatal(f"ctx.{name} was called without `await`, so it did nothing; it needs an `async def`")
         ask = self.ledger.owed_to(self.delivery)
         last = None
         if isinstance(result, Forward):
@@ -200,6 +205,13 @@ class Step:
         elif result is not None:
             last = self.roster.answer(self.spec, ask[0].message.recipient if ask else CONSOLE, result)
         return last, isinstance(result, Forward), self._changed_state()
+
+    def _close_unawaited(self) -> str | None:
+        """The name of the first coroutine that the handler got from its Context and never began."""
+        unawaited = [c for c in self.coroutines if inspect.getcoroutinestate(c) == inspect.CORO_CREATED]
+        for coroutine in unawaited:
+            coroutine.close()
+        return str(unawaited[0].__name__) if unawaited else None
 
     def _commit(self, last: Parcel | None, forward: bool, state: str | None) -> None:
         ledger = self.ledger
@@ -221,6 +233,7 @@ class Step:
         text = to_json(self.state, "ctx.state", self.roster.limits.max_payload)
         if text == self.delivery.thread.states.get(self.delivery.message.recipient, "{}"):
             return None
+        _require_text_keys(self.state)
         if self.spec.stateless:
             raise Fatal(f"{self.spec.name} is stateless, so its handler cannot keep anything in ctx.state")
         return text
@@ -278,6 +291,19 @@ class Step:
         elif self._quarantined:
             self._quarantined = False
             self.stage.quarantine.release()
+
+
+def _require_text_keys(state: object) -> None:
+    """JSON would make `1` into "1", and the next step would not find what this one kept."""
+    containers = [state]
+    while containers:
+        values = containers.pop()
+        if isinstance(values, dict):
+            if odd := [key for key in values if not isinstance(key, str)]:
+                raise Invalid(f"the keys in ctx.state must be text, not {type(odd[0]).__name__}")
+            values = list(values.values())
+        if isinstance(values, list | tuple):
+            containers += [value for value in values if isinstance(value, _CONTAINERS)]
 
 
 def to_json(value: object, what: str, limit: int) -> str:
