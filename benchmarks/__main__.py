@@ -12,6 +12,7 @@ from pathlib import Path
 import attrs
 
 from benchmarks import api
+from benchmarks.nodes import work
 from benchmarks.server import ROOT
 
 Figures = dict[str, float]
@@ -128,8 +129,15 @@ def size(bench: Bench) -> Iterator[Line]:
         yield ratio(what, m["large"]["seconds"], m["small"]["seconds"], "ms", most=12)
 
 
+def nodes(bench: Bench) -> Iterator[Line]:
+    m = bench.medians(one=lambda _: work(1, 3000), three=lambda _: work(3, 9000))
+    yield ratio(
+        "Handlers that wait: three nodes : one", m["three"]["rate"], m["one"]["rate"], "/s", least=2.5
+    )
+
+
 GROUPS: Mapping[str, Callable[[Bench], Iterator[Line]]] = {
-    group.__name__: group for group in (relay, inject, watchers, waiting, million, size)
+    group.__name__: group for group in (relay, inject, watchers, waiting, million, size, nodes)
 }
 
 

@@ -1,25 +1,37 @@
 """Kills a server at random moments under steady injects, then checks its whole history.
 
 python -m benchmarks.crash --kills 100 --injects 20000
+
+With `--nodes 3` the servers are nodes on a PostgreSQL of the harness's own. They are killed, frozen past
+their lease and stopped, PostgreSQL is restarted, and a watcher that goes from node to node sees each event.
 """
 
 import argparse
 import itertools
+import json
 import random
+import signal
 import sys
 import tempfile
+import time
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import attrs
 import httpx
 import trio
+from trio_websocket import ConnectionClosed, HandshakeError, open_websocket_url
 
+from benchmarks.nodes import running_nodes
 from benchmarks.server import Server
+from tests.support.postgres import Postgres, running_postgres
 
 CLIENTS = 16
+LEASE = 2.0
+"""As in organisms/crash.yaml."""
 LONGEST_CONVERSATION = 6
 PATIENCE = 120.0
 """Seconds that an inject may go unacknowledged, and that the last threads may take to end."""
@@ -164,6 +176,107 @@ async def kill_one_server(store: str, kills: int, injects: int, seed: int) -> Re
         return await endure([server.url], kill, kills, injects, seed)
 
 
+@attrs.define
+class Watcher:
+    """Follows the events on one node after another, resuming each time where it was cut off."""
+
+    urls: Sequence[str]
+    seq: int = 0
+    faults: list[str] = attrs.field(factory=list)
+
+    async def follow(self) -> None:
+        for url in itertools.cycle(self.urls):
+            address = f"{url.replace('http', 'ws', 1)}/ws?since={self.seq}"
+            with trio.move_on_after(LEASE):
+                try:
+                    async with open_websocket_url(address, disconnect_timeout=0.1) as socket:
+                        while True:
+                            self._check(json.loads(await socket.get_message()))
+                except* (HandshakeError, ConnectionClosed):
+                    pass
+            await trio.sleep(0.05)
+
+    async def catch_up(self) -> None:
+        async with open_websocket_url(f"{self.urls[0].replace('http', 'ws', 1)}/ws") as socket:
+            newest = json.loads(await socket.get_message())["seq"]
+        with trio.move_on_after(PATIENCE):
+            while self.seq < newest:  # noqa: ASYNC110
+                await trio.sleep(0.05)
+        if self.seq != newest:
+            self.faults.append(f"the watcher got to event {self.seq} of {newest}")
+
+    def _check(self, event: dict[str, Any]) -> None:
+        if event["event"] != "connected" and "seq" in event:
+            if event["seq"] != self.seq + 1:
+                self.faults.append(f"the watcher got event {event['seq']} after {self.seq}")
+            self.seq = event["seq"]
+
+
+@attrs.define
+class Mishaps:
+    """Each kind in turn, to a node drawn at random."""
+
+    postgres: Postgres
+    servers: Sequence[Server]
+    chance: random.Random
+    _turns: "itertools.count[int]" = attrs.field(factory=itertools.count)
+
+    def next(self) -> None:
+        kinds = self.kill, self.freeze, self.restart_postgres, self.kill_for_long, self.stop
+        time.sleep(self.chance.uniform(0.3, 1.5))
+        kinds[next(self._turns) % len(kinds)](self.chance.choice(self.servers))
+
+    def kill(self, server: Server) -> None:
+        server.kill()
+        server.start()
+
+    def kill_for_long(self, server: Server) -> None:
+        server.kill()
+        self._outlast_lease()
+        server.start()
+
+    def freeze(self, server: Server) -> None:
+        server.process.send_signal(signal.SIGSTOP)
+        self._outlast_lease()
+        server.process.send_signal(signal.SIGCONT)
+
+    def stop(self, server: Server) -> None:
+        server.process.terminate()
+        server.process.wait(PATIENCE)
+        server.start()
+
+    def restart_postgres(self, _: Server) -> None:
+        self.postgres.stop()
+        time.sleep(self.chance.uniform(0, LEASE))
+        self.postgres.start()
+
+    def _outlast_lease(self) -> None:
+        time.sleep(self.chance.uniform(1.2, 1.6) * LEASE)
+
+
+async def disrupt_nodes(postgres: Postgres, nodes: int, times: int, injects: int, seed: int) -> Report:
+    with running_nodes("crash", postgres.new_store(), nodes) as servers:
+        urls = [server.url for server in servers]
+        mishaps, watcher = Mishaps(postgres, servers, random.Random(seed)), Watcher(urls)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(watcher.follow)
+            report = await endure(urls, partial(trio.to_thread.run_sync, mishaps.next), times, injects, seed)
+            await watcher.catch_up()
+            nursery.cancel_scope.cancel()
+        faults = report.faults + watcher.faults + [fault for url in urls for fault in await _unwell(url)]
+        faults += [f"a node logged:\n{server.log}" for server in servers if "Traceback" in server.log]
+    return attrs.evolve(report, faults=faults)
+
+
+async def _unwell(url: str) -> list[str]:
+    async with httpx.AsyncClient(trust_env=False, verify=False, timeout=PATIENCE) as http:
+        with trio.move_on_after(PATIENCE):
+            while not (await http.get(f"{url}/health")).is_success:  # noqa: ASYNC110 (another process)
+                await trio.sleep(0.1)
+            return []
+    return [f"the node at {url} has not recovered"]
+
+
 def show(report: Report) -> int:
     """Print it, and return the exit code."""
     print(
@@ -181,7 +294,12 @@ def main() -> int:
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--injects", type=int, default=20_000)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--nodes", type=int, help="so many nodes on PostgreSQL, not one server on SQLite")
     options = parser.parse_args()
+    if options.nodes:
+        with running_postgres(fsync=True) as postgres:
+            sizes = options.nodes, options.kills, options.injects, options.seed
+            return show(trio.run(disrupt_nodes, postgres, *sizes))
     with tempfile.TemporaryDirectory() as folder:
         store = str(Path(folder, "crash.db"))
         return show(trio.run(kill_one_server, store, options.kills, options.injects, options.seed))

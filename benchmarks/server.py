@@ -40,6 +40,11 @@ class Server:
     def url(self) -> str:
         return f"http://127.0.0.1:{self.port}"
 
+    @property
+    def log(self) -> str:
+        """What it has printed, over all its starts."""
+        return os.pread(self._log.fileno(), 2**24, 0).decode(errors="replace")
+
     def spawn(self) -> None:
         """Start it, without waiting until it listens."""
         self._earlier = os.fstat(self._log.fileno()).st_size

@@ -1,4 +1,5 @@
 organism: {name: crash}
+cluster: {lease: 2s}
 agents:
   - {name: front, handler: crash_handlers.front, peers: [worker]}
   - {name: worker, handler: crash_handlers.worker, peers: [counter, audit]}

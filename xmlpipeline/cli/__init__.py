@@ -6,13 +6,15 @@ import sys
 import click
 
 from xmlpipeline.cli import local, remote
+from xmlpipeline.cli.copying import copy_journal
 from xmlpipeline.version import __version__
 
 __all__ = ["main"]
 
 
 @click.group(
-    commands=[*local.COMMANDS, *remote.COMMANDS], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[*local.COMMANDS, copy_journal, *remote.COMMANDS],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="xmlpipeline")
 def main() -> None:

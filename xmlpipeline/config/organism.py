@@ -27,12 +27,17 @@ from xmlpipeline.config.teams import TeamsSpec
 from xmlpipeline.errors import Invalid
 
 MEMORY = "memory"
+_NOT_FILES = (MEMORY, "postgres", "postgresql", "sqlite", "sqlite3", "none")
 
 
 def resolve_store(text: str, directory: Path) -> str:
     """`memory`, a `postgresql://` URL, or the absolute path of a SQLite file. Raises `Invalid`."""
     if text in (MEMORY, ":memory:"):
         return MEMORY
+    if text.lower() in _NOT_FILES:
+        raise Invalid(
+            f"{text!r} would be a file's name; write memory, postgresql://user@host/database, or a path"
+        )
     scheme, is_url, rest = text.partition("://")
     if is_url and scheme in ("postgresql", "postgres"):
         return f"postgresql://{rest}"

@@ -176,8 +176,8 @@ class Engine:
 
     async def unbarred(self, ids: Sequence[str]) -> None:
         """Return at a moment when none of the threads is barred."""
-        while gate := next((self._gates[id_] for id_ in ids if id_ in self._gates), None):
-            await gate.wait()
+        while barred := [thread_id for thread_id in ids if thread_id in self._gates]:
+            await self._gates[barred[0]].wait()
 
     async def _load(self, thread_id: str) -> LiveThread:
         if thread_id in self._gates:
