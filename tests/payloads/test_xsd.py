@@ -290,3 +290,17 @@ def test_the_example_s_references_have_their_ids(tmp_path):
     kind = load(tmp_path, {"a.xsd": schema(body)})
     value = kind.from_json(kind.example()).value
     assert value["@refs"] == [value["ref"]] == [value["id"]]
+
+
+def test_fixed_elements_and_nil_lists_can_be_sent_on_as_they_arrived(tmp_path):
+    body = """<xs:element name="r"><xs:complexType><xs:sequence>
+      <xs:element name="on" type="xs:boolean" fixed="1"/><xs:element name="v" type="xs:int" fixed="01"/>
+      <xs:element name="tags" type="xs:NMTOKENS" nillable="true" maxOccurs="2"/>
+    </xs:sequence><xs:attribute name="of" type="xs:NMTOKENS" fixed="a b"/></xs:complexType></xs:element>"""
+    kind = load(tmp_path, {"a.xsd": schema(body)})
+    value = {"@of": ["a", "b"], "on": True, "v": 1, "tags": [None, None]}
+    assert kind.check(value).value == value
+    assert kind.from_json(kind.example()).value["@of"] == ["a", "b"]
+    for wrong in (2, "x"):
+        with pytest.raises(Invalid, match="v: "):
+            kind.check(value | {"v": wrong})

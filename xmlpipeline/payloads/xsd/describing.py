@@ -229,9 +229,11 @@ class ExampleWriter:
 
     def _value(self, declaration: Any, simple_type: Any) -> Any:
         given = declaration.fixed if declaration.fixed is not None else declaration.default
-        if given is not None and item_type(simple_type) is None:
-            return _as_json(given, simple_type)
-        return self._simple(simple_type)
+        if given is None:
+            return self._simple(simple_type)
+        if (items := item_type(simple_type)) is not None:
+            return [_as_json(word, items) for word in given.split()]
+        return _as_json(given, simple_type)
 
     def _simple(self, simple_type: Any) -> Any:
         facets = _facets(simple_type)

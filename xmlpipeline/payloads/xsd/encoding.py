@@ -72,7 +72,7 @@ class Encoder:
     ) -> None:
         if depth > MAX_DEPTH:
             raise TooDeep
-        if type(value) in (str, int, Decimal, bool) and declared is not None:
+        if type(value) in (str, int, Decimal, bool) and declared is not None and declared.fixed is None:
             return self._text(etree.SubElement(parent, name), declared.type, {"$": value}, path)
         members = value if isinstance(value, Mapping) else members_of(value)
         if members is None:
@@ -94,7 +94,8 @@ class Encoder:
         xsd_type = self._named_type(element, members, scope) or xsd_type
         self._attributes(element, xsd_type, members, path, scope)
         self._children(element, xsd_type, members, path, scope, depth)
-        return self._text(element, xsd_type, members, path)
+        self._text(element, xsd_type, members, path)
+        return _spell_as_fixed(element, declared, self._text_of(xsd_type))
 
     def _named_type(self, element: etree._Element, members: Mapping[str, Any], scope: Scope) -> Any:
         """The type that `@xsi:type` names. The attribute is set here, since its value needs a prefix."""
@@ -189,6 +190,15 @@ def _order(xsd_type: Any, names: tuple[str, ...]) -> Sequence[int]:
     return [position for _, position in iter_unordered_content(numbered, xsd_type.model_group)]
 
 
+def _spell_as_fixed(element: etree._Element, declared: Any, simple_type: Any) -> None:
+    """libxml2 compares a fixed element by its spelling, so it would refuse `true` for `1`."""
+    fixed = None if declared is None or simple_type is None else declared.fixed
+    if fixed is not None and element.text:
+        (ours, faults), (theirs, _) = (simple_type.decode(text, "lax") for text in (element.text, fixed))
+        if not faults and ours == theirs:
+            element.text = fixed
+
+
 def _own_scope(value: Any) -> Scope:
     """The prefixes that an element binds itself, which hold for its own name too."""
     first = value[0] if isinstance(value, list | tuple) and value else value
@@ -202,7 +212,7 @@ def _is_repetition(value: Any, declaration: Any) -> bool:
         return False
     if declaration is None or item_type(text_type(declaration.type)) is None:
         return True
-    return any(isinstance(item, list | tuple | Mapping) for item in value)
+    return any(item is None or isinstance(item, list | tuple | Mapping) for item in value)
 
 
 def _null_means_absent(declaration: Any) -> bool:
