@@ -66,9 +66,9 @@ export class Labels {
   #button(name) {
     const button = element("button", "", "label");
     button.dataset.name = name;
-    // A numbered name is cut in the middle, since it is the end that tells `worker-17` from `worker-18`.
-    const [, stem, number] = name.match(/^(.*?)(\d{0,4})$/);
-    button.append(element("span", stem), element("span", number, "number"), element("b"));
+    // A name is cut in the middle, since it is the end that tells `billing-writer` from `billing-auditor`.
+    const [, stem = "", ending] = name.match(/^(?:(.{4,}?)(?=[-_.][^-_.]{1,9}$|\d{1,4}$))?(.*)$/);
+    button.append(element("span", stem, "stem"), element("span", ending), element("b"));
     button.addEventListener("click", () => this.#onSelect(name));
     return button;
   }
