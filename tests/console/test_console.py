@@ -248,6 +248,7 @@ def test_a_reload_redraws_the_graph_which_pans_and_zooms(page, shop):
     def drawing():
         return page.locator(".canvas svg > g").first.bounding_box()
 
+    page.add_init_script(NO_POLLING)
     page.goto("/")
     expect(page.locator(".node")).to_have_count(7)
     shop.write("  - {name: extra, handlr: shop_agents.shout}")
@@ -259,6 +260,7 @@ def test_a_reload_redraws_the_graph_which_pans_and_zooms(page, shop):
     shop.write("".join(clerk.format(number, number // 3) for number in range(53)))
     press(page, "Reload the organism")
     expect(page.locator(".node")).to_have_count(60)
+    expect(page.locator(".figures strong").first).to_have_text("60")
     expect(node(page, "clerk-52")).to_be_in_viewport(ratio=1)
 
     fitted = drawing()

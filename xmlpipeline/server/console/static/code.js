@@ -31,10 +31,10 @@ function block(text, tokens, original = text) {
   return h(
     "div",
     { class: "code" },
+    text.length > LONGEST_SHOWN && h("p", {}, `Cut short from ${count(text.length)} characters.`),
     h("pre", { tabindex: 0 }, content),
     // Browsers give the clipboard only to pages on loopback or HTTPS.
     Boolean(navigator.clipboard) && iconButton("Copy", "copy", { onclick: copy }),
-    text.length > LONGEST_SHOWN && h("p", {}, `Cut short: the whole has ${count(text.length)} characters.`),
   );
 }
 

@@ -58,6 +58,8 @@ export class PayloadEditor {
       else this.#places.get(place).fail(text);
     }
     this.element.querySelector("[aria-invalid]")?.focus();
+    // By the next frame, the summary has taken its room from the fields.
+    requestAnimationFrame(() => this.element.querySelector(".problem:not(:empty)")?.scrollIntoView({ block: "nearest" }));
     if (unplaced.length === details.length) return message;
     return [`${plural(details.length - unplaced.length, "problem")} to mend in the fields.`, ...unplaced].join("\n");
   }

@@ -1,5 +1,6 @@
 // Places a whole organism: lays out each connected part, and packs the parts to suit the window.
 
+import { grid } from "./grid.js";
 import { layer } from "./layers.js";
 import { ANYONE, CONSOLE, topology } from "./topology.js";
 
@@ -13,6 +14,8 @@ const PART_GAP = 40;
 const READABLE_SCALE = 0.75;
 /** A folded or compact drawing is harder to follow, so it must come out this many times larger. */
 const WORTHWHILE_GAIN = 1.2;
+/** On a grid, edges run behind boxes, so it is the last resort. */
+const WORTHWHILE_GRID_GAIN = 2;
 
 /**
  * Lays out `[{name, peers}]` for a window of `{width, height}`, given the width of a name's text. Gives the
@@ -22,27 +25,31 @@ const WORTHWHILE_GAIN = 1.2;
  */
 export function layOut(agents, window, textWidth) {
   const { boxes, links } = topology(agents);
-  const inStyle = (style) => arrange(boxes.map((box) => sized(box, style, textWidth)), links, window);
-  const best = simplestReadable(inStyle(ROOMY), () => inStyle(COMPACT));
+  const [roomy, compact] = [ROOMY, COMPACT].map((style) => boxes.map((box) => sized(box, style, textWidth)));
+  const columns = simplestReadable(arrange(roomy, links, window), () => arrange(compact, links, window));
+  const best = simplestReadable(columns, () => scaled(grid(compact, links, window), window), WORTHWHILE_GRID_GAIN);
   const nodes = new Map(best.boxes.flatMap(membersOf));
   const frames = best.boxes.filter((box) => box.caption);
   return { width: best.width, height: best.height, nodes, frames, edges: best.edges };
 }
 
-function simplestReadable(simple, makeOther) {
+function simplestReadable(simple, makeOther, gain = WORTHWHILE_GAIN) {
   if (simple.scale >= READABLE_SCALE) return simple;
   const other = makeOther();
-  return other.scale > simple.scale * WORTHWHILE_GAIN ? other : simple;
+  return other.scale > simple.scale * gain ? other : simple;
+}
+
+function scaled(drawing, window) {
+  return { ...drawing, scale: Math.min(window.width / drawing.width, window.height / drawing.height) };
 }
 
 function arrange(boxes, links, window) {
   const parts = connectedParts(boxes, links).map((part) => layer(part.boxes, part.links));
   const largest = (folds) => {
     let best = null;
-    for (let room = window.width / READABLE_SCALE, tries = 0; tries < 14; room *= 1.1, tries++) {
-      const packed = pack(parts.map((draw) => draw(folds ? room : Infinity)), room);
-      const scale = Math.min(window.width / packed.width, window.height / packed.height);
-      if (!best || scale > best.scale) best = { ...packed, scale };
+    for (let room = window.width / (folds ? READABLE_SCALE : 1.1), tries = 0; tries < 18; room *= 1.1, tries++) {
+      const packed = scaled(pack(parts.map((draw) => draw(folds ? room : Infinity)), room), window);
+      if (!best || packed.scale > best.scale) best = packed;
       if (best.scale >= READABLE_SCALE) break;
     }
     return best;

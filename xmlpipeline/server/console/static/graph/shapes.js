@@ -85,10 +85,10 @@ export function frameShape({ x, y, width, height, caption }) {
   );
 }
 
-export function edgeShape({ left, right, links: both, points }) {
+export function edgeShape({ left, right, links: both, points, faint }) {
   const arrowAt = (end) => both.some((link) => link.to === end) && "url(#arrow)";
   return svg("path", {
-    class: both.every((link) => link.implied) ? "edge implied" : "edge",
+    class: ["edge", both.every((link) => link.implied) && "implied", faint && "faint"].filter(Boolean).join(" "),
     d: pathData(points),
     "marker-start": arrowAt(left),
     "marker-end": arrowAt(right),

@@ -7,7 +7,7 @@ export const ANYONE = "*";
 /** So many agents with the same callers and the same peers share a frame, and its edges. */
 const SMALLEST_GROUP = 6;
 /** The console reaches every agent. It is linked to the likely entries only where those are few. */
-const MOST_ENTRIES = 4;
+const MOST_ENTRIES = 8;
 
 /**
  * From `[{name, peers}]`, makes `{boxes: [{id, members, caption}], links: [{from, to, implied}]}`.

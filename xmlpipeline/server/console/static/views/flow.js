@@ -4,7 +4,7 @@ import { needs, setPaused } from "../actions.js";
 import { path } from "../api.js";
 import { jsonBlock, xmlBlock } from "../code.js";
 import { h, patch } from "../dom.js";
-import { compact, count, duration, tokens } from "../format.js";
+import { ago, compact, count, tokens } from "../format.js";
 import { openInject } from "../forms/inject.js";
 import { Graph } from "../graph/graph.js";
 import { stateOf } from "../graph/shapes.js";
@@ -51,11 +51,11 @@ function overview(app, list) {
   const figure = (value, label) => h("div", {}, h("strong", {}, value), h("span", {}, label));
   const noAgents = () => emptyState("flow", "No agents", "Declare some under agents: in the organism's file, and reload.");
   return [
-    h("header", {}, h("h1", {}, "Overview"), h("span", { class: "hint" }, `up ${duration(organism.uptime_seconds * 1000 || 1000)}`)),
+    h("header", {}, h("h1", {}, "Overview"), h("span", { class: "hint" }, `started ${ago(Date.now() - organism.uptime_seconds * 1000)}`)),
     h(
       "div",
       { class: "figures" },
-      figure(count(organism.agent_count), "agents"),
+      figure(count(declared.length), "agents"),
       figure(count(organism.active_threads), "active threads"),
       figure(compact(organism.total_messages), "messages"),
       figure(count(messagesPerSecond), "per second"),

@@ -1,0 +1,62 @@
+// Lays out a graph that is too tangled for columns: boxes on a grid, near those they are linked to.
+
+const GAP = { x: 44, y: 36 };
+const MOST_PASSES = 8;
+
+/** Takes what `layer` takes, and gives a drawing like its own, shaped like the `window`. */
+export function grid(boxes, links, window) {
+  const cell = {
+    width: Math.max(...boxes.map((box) => box.width)) + GAP.x,
+    height: Math.max(...boxes.map((box) => box.height)) + GAP.y,
+  };
+  const wanted = Math.sqrt((boxes.length * cell.height * window.width) / (cell.width * window.height));
+  const across = Math.min(Math.max(Math.round(wanted), 1), boxes.length);
+  const centre = (index) => ({
+    x: ((index % across) + 0.5) * cell.width,
+    y: (Math.floor(index / across) + 0.5) * cell.height,
+  });
+  const centres = new Map(boxes.map((box, index) => [box.id, centre(index)]));
+  gather(centres, links);
+  const placed = new Map(boxes.map((box) => [box.id, around(centres.get(box.id), box)]));
+  const edges = [...Map.groupBy(links, ({ from, to }) => [from, to].sort().join(" ")).values()].map((both) => {
+    const { from: left, to: right } = both[0];
+    const points = [rim(placed.get(left), centres.get(right)), rim(placed.get(right), centres.get(left))];
+    return { left, right, links: both, points, faint: true };
+  });
+  const height = Math.ceil(boxes.length / across) * cell.height;
+  return { width: across * cell.width, height, boxes: [...placed.values()], edges };
+}
+
+/** Swaps two boxes wherever that shortens their edges. The first, the console, keeps its corner. */
+function gather(centres, links) {
+  const ids = [...centres.keys()].slice(1);
+  const linksOf = new Map(ids.map((id) => [id, links.filter(({ from, to }) => from === id || to === id)]));
+  const length = ({ from, to }) => Math.hypot(centres.get(from).x - centres.get(to).x, centres.get(from).y - centres.get(to).y);
+  const cost = (id) => linksOf.get(id).reduce((sum, link) => sum + length(link), 0);
+  const swap = (a, b) => {
+    const place = centres.get(a);
+    centres.set(a, centres.get(b)).set(b, place);
+  };
+  // A pass costs boxes times links, so a large graph gets few of them, or none.
+  const passes = Math.min(Math.floor(300_000 / (ids.length * links.length)), MOST_PASSES);
+  for (let pass = 0; pass < passes; pass++) {
+    for (const [index, a] of ids.entries()) {
+      for (const b of ids.slice(0, index)) {
+        const before = cost(a) + cost(b);
+        swap(a, b);
+        if (cost(a) + cost(b) >= before) swap(a, b);
+      }
+    }
+  }
+}
+
+function around({ x, y }, box) {
+  return { ...box, x: x - box.width / 2, y: y - box.height / 2 };
+}
+
+/** Where the line from a box's centre to `target` leaves the box. */
+function rim({ x, y, width, height }, target) {
+  const [dx, dy] = [target.x - x - width / 2, target.y - y - height / 2];
+  const share = Math.min(width / 2 / Math.abs(dx), height / 2 / Math.abs(dy));
+  return { x: x + width / 2 + share * dx, y: y + height / 2 + share * dy };
+}
