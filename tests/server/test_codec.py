@@ -118,3 +118,15 @@ def test_the_schema_accepts_exactly_what_the_reader_does(value):
     else:
         validator(codec, reading=True).validate(value)
         validator(codec, reading=False).validate(codec.write(task))
+
+
+@pytest.mark.parametrize("key", ["useWorktree", "use_worktrees", "UseWorktrees"])
+def test_another_spelling_of_an_absent_field_is_refused_even_where_unknown_keys_are_ignored(key):
+    @attrs.frozen
+    class Team:
+        use_worktrees: bool = False
+
+    codec = Codec(camel_case=True, ignore_unknown=True)
+    with pytest.raises(Malformed, match="did you mean 'useWorktrees'"):
+        codec.read(Team, {key: True})
+    assert codec.read(Team, {key: False, "useWorktrees": True, "colour": 1}) == Team(True)

@@ -316,7 +316,7 @@ class Record(Shape):
         if not isinstance(value, dict):
             raise misfit(path, "must be an object" if path else "expected a JSON object")
         arguments = {}
-        problems = [] if self._ignore_unknown else self._unknown(value, path)
+        problems = self._unknown(value, path)
         for key, field in self.fields.items():
             if key in value:
                 try:
@@ -351,9 +351,14 @@ class Record(Shape):
         return self.read(given, "")
 
     def _unknown(self, value: dict[str, Any], path: str) -> list[Problem]:
-        keys = [key for key in value if key not in self.fields][:MAX_PROBLEMS]
+        """Even where unknown keys are ignored, another spelling of a field that is absent is not."""
+        keys = [key for key in value if key not in self.fields]
+        if keys and self._ignore_unknown:
+            absent = {_stem(key) for key in self.fields if key not in value}
+            keys = [key for key in keys if _stem(key) in absent]
         return [
-            Problem(_within(path, key), f"is not a known field{suggestion(key, self.fields)}") for key in keys
+            Problem(_within(path, key), f"is not a known field{suggestion(key, self.fields)}")
+            for key in keys[:MAX_PROBLEMS]
         ]
 
     def write(self, value: Any) -> Any:
@@ -386,6 +391,10 @@ class Record(Shape):
         if reading and not self._ignore_unknown:
             schema["additionalProperties"] = False
         return schema
+
+
+def _stem(key: str) -> str:
+    return key.lower().replace("_", "").replace("-", "").removesuffix("s")
 
 
 def _within(path: str, key: str) -> str:
