@@ -6,6 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -36,6 +37,23 @@ def env(server):
 @pytest.fixture
 def cli(env):
     return partial(xmlpipeline, env=env)
+
+
+@contextmanager
+def started(env, *arguments):
+    with subprocess.Popen(
+        [sys.executable, "-m", "xmlpipeline", *arguments],
+        cwd=ROOT,
+        env={**os.environ, **env},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        encoding="utf-8",
+        preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def test_the_command_that_run_suggests_works(server, cli):
@@ -75,6 +93,9 @@ def test_a_repeated_key_and_a_named_thread_add_no_thread(cli):
         ("inject echo --data {", 1, "malformed JSON"),
         ("inject echo text=a --data {}", 2, "in one way"),
         ("inject echo text=\udcff", 1, "cannot be sent"),
+        ("inject echo text=a --wait nan", 2, "not a number"),
+        ("threads some-id --status active", 2, "give no ID"),
+        ("threads --agent nobody", 0, "There are no such threads"),
         ("inject fail text=boom", 5, "boom"),
         ("kill ../organism", 1, "is not a name or an id"),
         ("threads nothing", 1, "no thread"),
@@ -121,6 +142,32 @@ def test_approve_deny_and_retry(cli):
     assert failed["message_id"] in cli("retry", failed["thread_id"]).stdout
 
 
+def test_inject_says_that_it_waits_for_an_approval_and_ctrl_c_leaves_the_thread_be(cli, env):
+    with started(env, "inject", "guarded", "text=a") as inject:
+        thread = inject.stderr.readline().split()[1]
+        said, _, approval = inject.stderr.readline().strip().rpartition(" ")
+        assert said == "A message to guarded waits for approval:"
+        inject.send_signal(signal.SIGINT)
+        assert (inject.wait(30), inject.stderr.read()) == (130, "")
+    assert cli("threads", thread).stdout.startswith(f"Thread {thread}: active")
+    assert cli("approve", approval).exit_code == 0
+
+
+def test_inject_reaches_a_keyed_actor_and_the_url_may_be_the_apis_own(server, cli):
+    result = cli("inject", "echo/3", "text=007", "--url", f"{server.url}/api/v1/")
+    assert result.stdout == "text: 007\n", result.stderr
+
+
+def test_a_remote_command_loads_no_runtime_and_every_public_name_is_there():
+    code = (
+        "import sys, xmlpipeline.cli\n"
+        "assert not {'xmlpipeline.config', 'xmlpipeline.pump'} & set(sys.modules)\n"
+        "from xmlpipeline import *\n"
+        "assert 'Context' in dir(xmlpipeline) and not hasattr(xmlpipeline, 'Contxt')"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True)
+
+
 def test_reload_says_what_changed(cli):
     assert cli("reload").stdout == "Reloaded: nothing has changed\n"
 
@@ -138,27 +185,17 @@ def test_escapes_and_markup_show_as_text_everywhere(server, cli):
 
 @pytest.mark.parametrize(("ending", "code"), [("interrupt", 130), ("closed pipe", 141)])
 def test_watch_prints_events_as_they_come_and_ends_quietly(cli, env, ending, code):
-    with subprocess.Popen(
-        [sys.executable, "-m", "xmlpipeline", "watch", "--agent", "echo"],
-        cwd=ROOT,
-        env={**os.environ, **env},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        encoding="utf-8",
-        preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
-    ) as watch:
-        try:
-            assert "connected" in watch.stdout.readline()
-            cli("inject", "echo", f"text={NASTY}")
-            assert SHOWN in next(line for line in watch.stdout if "echo -> console" in line)
-            if ending == "interrupt":
-                watch.send_signal(signal.SIGINT)
-            else:
-                watch.stdout.close()
-                cli("inject", "echo", "text=more")
-            assert (watch.wait(30), watch.stderr.read()) == (code, "")
-        finally:
-            watch.kill()
+    with started(env, "watch", "--agent", "echo", "--agent", "ehco") as watch:
+        assert watch.stderr.readline() == "There is no agent 'ehco' at present; did you mean 'echo'?\n"
+        assert "connected" in watch.stdout.readline()
+        cli("inject", "echo", f"text={NASTY}")
+        assert SHOWN in next(line for line in watch.stdout if "echo -> console" in line)
+        if ending == "interrupt":
+            watch.send_signal(signal.SIGINT)
+        else:
+            watch.stdout.close()
+            cli("inject", "echo", "text=more")
+        assert (watch.wait(30), watch.stderr.read()) == (code, "")
 
 
 def test_the_manuals_commands_work():

@@ -57,12 +57,16 @@ def test_a_second_signal_ends_it_at_once(tmp_path):
 
 def test_neither_a_blocked_loop_nor_a_left_thread_keeps_the_process_alive(tmp_path):
     file = write_organism(tmp_path, "organism: {grace: 0s}")
-    with ServerProcess(file, "memory") as blocked:
+    (hasty := tmp_path / "hasty").mkdir()
+    write_organism(hasty, "organism: {grace: 0s}")
+    with open(hasty / "parts.py", "a") as parts:
+        parts.write("from xmlpipeline.cli import serving; serving.MARGIN = 0.5")
+    with ServerProcess(hasty / "organism.yaml", "memory") as blocked:
         with socket.create_connection(("127.0.0.1", blocked.port)) as connection:
             body = b'{"to": "block", "payload": {"text": "a"}}'
             head = f"POST /api/v1/inject HTTP/1.1\r\nhost: localhost\r\ncontent-length: {len(body)}\r\n\r\n"
             connection.sendall(head.encode() + body)  # The answer may never come.
-            wait_until((tmp_path / "started").exists)
+            wait_until((hasty / "started").exists)
         blocked.process.terminate()
         with ServerProcess(file, "memory") as littered:
             assert inject(littered, "litter", "a", wait=True)["status"] == "completed"

@@ -102,6 +102,8 @@ async def test_a_refusal_has_its_code_status_and_details():
         assert (caught.value.code, caught.value.status, caught.value.details[0].path) == ("INVALID", 422, "n")
         with pytest.raises(ClientError, match="not a JSON number"):
             await client.inject("echo", {"n": math.nan})
+        with pytest.raises(ClientError, match="wait is a number of seconds"):
+            await client.inject("echo", {"n": 1}, wait=math.nan)
         with pytest.raises(ClientError, match="no thread"):  # It leaves the block as itself, not in a group.
             async with client.events():
                 await client.kill("nothing?#")

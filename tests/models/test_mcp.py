@@ -1,4 +1,4 @@
-"""Against real server processes. Each takes a second to start, so a test checks several things on one."""
+"""Against real server processes. The library's takes a second to start, so few tests use it."""
 
 import json
 import os
@@ -17,6 +17,7 @@ from xmlpipeline.models.mcp_agents import ToolArguments
 from xmlpipeline.testing import ScriptedModel, call, open_test_organism
 
 COMMAND = [sys.executable, str(Path(__file__).with_name("mcp_tools.py"))]
+BARE = [sys.executable, "-S", str(Path(__file__).with_name("mcp_bare.py"))]
 
 
 def config(server, peers="kit"):
@@ -71,7 +72,7 @@ async def test_each_tool_is_an_agent_with_a_schema_that_a_model_can_call(monkeyp
 
 
 async def test_a_server_that_dies_is_restarted_and_its_caller_gets_an_error(caplog):
-    async with open_test_organism(config({"command": COMMAND})) as organism:
+    async with open_test_organism(config({"command": BARE})) as organism:
         first = await text_from(organism, "pid")
         assert await text_from(organism, "die") == "kit.die: the MCP server 'kit' went away during the call"
         second = await text_from(organism, "pid")
@@ -87,19 +88,19 @@ async def test_a_server_that_dies_is_restarted_and_its_caller_gets_an_error(capl
 
 async def test_a_reload_keeps_an_unchanged_server_and_lets_a_call_end_on_a_changed_one(tmp_path):
     file = tmp_path / "organism.yaml"
-    file.write_text(json.dumps(config({"command": COMMAND})))
+    file.write_text(json.dumps(config({"command": BARE})))
     async with open_organism(file, stand_in=lambda alias: ScriptedModel()) as organism:
         first = await text_from(organism, "pid")
 
-        file.write_text(json.dumps(config({"command": COMMAND}, peers="kit.ad")))
+        file.write_text(json.dumps(config({"command": BARE}, peers="kit.ad")))
         with pytest.raises(Invalid, match=r"no such tool; did you mean 'kit\.add'"):
             await organism.reload()
-        file.write_text(json.dumps(config({"command": COMMAND, "tools": ["pid"]})))
+        file.write_text(json.dumps(config({"command": BARE, "tools": ["pid"]})))
         assert "kit.add" in (await organism.reload()).removed
         assert await text_from(organism, "pid") == first
 
         slow = await organism.inject("kit.pid", {"after": str(tmp_path / "go")}, wait=0)
-        file.write_text(json.dumps(config({"command": COMMAND, "env": {"NEW": "1"}})))
+        file.write_text(json.dumps(config({"command": BARE, "env": {"NEW": "1"}})))
         await organism.reload()
         assert await text_from(organism, "pid") != first
         (tmp_path / "go").touch()

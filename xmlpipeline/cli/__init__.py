@@ -5,16 +5,34 @@ import sys
 
 import click
 
-from xmlpipeline.cli import local, remote
-from xmlpipeline.cli.copying import copy_journal
+from xmlpipeline.cli import remote
 from xmlpipeline.version import __version__
 
 __all__ = ["main"]
 
 
+class _Commands(click.Group):
+    """Loads the local commands, and the runtime with them, only when a remote one will not do."""
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.commands:
+            self._add_local()
+        return super().get_command(ctx, cmd_name)
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        self._add_local()
+        return super().list_commands(ctx)
+
+    def _add_local(self) -> None:
+        from xmlpipeline.cli import local
+        from xmlpipeline.cli.copying import copy_journal
+
+        for command in (*local.COMMANDS, copy_journal):
+            self.add_command(command)
+
+
 @click.group(
-    commands=[*local.COMMANDS, copy_journal, *remote.COMMANDS],
-    context_settings={"help_option_names": ["-h", "--help"]},
+    cls=_Commands, commands=remote.COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
 )
 @click.version_option(__version__, prog_name="xmlpipeline")
 def main() -> None:

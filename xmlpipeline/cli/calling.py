@@ -51,16 +51,17 @@ def remote_command(body: Callable[..., Awaitable[None]]) -> click.Command:
             raise click.UsageError(inert(str(error))) from None
 
         async def call() -> None:
-            async with client:
-                await body(Remote(client, as_json), **arguments)
+            try:
+                async with client:
+                    await body(Remote(client, as_json), **arguments)
+            except BaseExceptionGroup as group:
+                raise _first(group) from None
 
         try:
             trio.run(call)
         except ClientError as error:
             _fail(error, as_json)
-        except (KeyboardInterrupt, BaseExceptionGroup) as error:
-            if isinstance(error, BaseExceptionGroup) and error.subgroup(KeyboardInterrupt) is None:
-                raise
+        except KeyboardInterrupt:
             raise click.exceptions.Exit(Exit.INTERRUPTED) from None
         except BrokenPipeError:
             # Python flushes once more as it exits, and would complain.
@@ -75,6 +76,12 @@ def remote_command(body: Callable[..., Awaitable[None]]) -> click.Command:
         click.Option(["--json", "as_json"], is_flag=True, help="Print JSON, for scripts."),
     ]
     return command
+
+
+def _first(group: BaseExceptionGroup[BaseException]) -> BaseException:
+    """What ended a command's tasks: Ctrl-C if it is among them."""
+    first = (group.subgroup(KeyboardInterrupt) or group).exceptions[0]
+    return _first(first) if isinstance(first, BaseExceptionGroup) else first
 
 
 def _setting(name: str, metavar: str, help: str, **more: Any) -> click.Option:

@@ -1,21 +1,27 @@
 """`xmlpipeline inject`."""
 
+import math
 import os
 import uuid
+from contextlib import suppress
 from functools import partial
 from typing import BinaryIO
 
 import click
+import trio
 
 from xmlpipeline.cli.calling import Remote, remote_command
 from xmlpipeline.cli.fields import build_payload, exact_json
 from xmlpipeline.cli.terminal import Exit, note, say
 from xmlpipeline.cli.wording import payload_lines
-from xmlpipeline.client import ClientError, Injected
+from xmlpipeline.client import Client, ClientError, Injected
 from xmlpipeline.errors import Malformed
 from xmlpipeline.payloads import decode_text
 
 MAX_FILE = 256 * 1024 * 1024
+
+QUIET_START = 0.5
+"""Seconds in which most threads end, with no need of a socket to watch them."""
 
 _XML_STARTS = (b"<", b"\xef\xbb\xbf<", b"\xff\xfe<", b"\xfe\xff<")
 
@@ -60,10 +66,12 @@ async def inject(
     """
     if bool(fields) + (data is not None) + (file is not None) > 1:
         raise click.UsageError("give the payload in one way: as NAME=VALUE, with --data, or with --file")
+    if math.isnan(wait):
+        raise click.BadParameter("it is not a number", param_hint="--wait")
     document = file if data is None else os.fsencode(data)
     try:
         if document is None:
-            payload = build_payload(fields, await remote.client.schema(agent))
+            payload = build_payload(fields, await remote.client.schema(agent.partition("/")[0]))
         else:
             payload = _from_document(document)
     except Malformed as error:
@@ -74,9 +82,26 @@ async def inject(
     if not wait > 0:
         remote.report(accepted.raw, accepted.thread_id)
         return
-    if not remote.as_json:
-        note(f"Thread {accepted.thread_id}")  # Before the wait, so that it can be watched or killed.
-    _show(remote, await send(wait=wait))
+    async with trio.open_nursery() as tasks:
+        if not remote.as_json:
+            note(f"Thread {accepted.thread_id}")  # Before the wait, so that it can be watched or killed.
+            tasks.start_soon(_tell_of_approvals, remote.client, accepted.thread_id)
+        outcome = await send(wait=wait)
+        tasks.cancel_scope.cancel()
+    _show(remote, outcome)
+
+
+async def _tell_of_approvals(client: Client, thread_id: str) -> None:
+    """Say why a thread stands still, since its person may be the one who has to decide."""
+    await trio.sleep(QUIET_START)
+    told: set[str] = set()
+    with suppress(ClientError):  # If the trouble lasts, the wait itself reports it.
+        async with client.events(threads=[thread_id], kinds=["approval_requested"]) as events:
+            async for _ in events:
+                for message in (await client.thread(thread_id)).messages:
+                    if message.status == "held" and message.id not in told:
+                        told.add(message.id)
+                        note(f"A message to {message.to} waits for approval: {message.id}")
 
 
 def _from_document(document: bytes) -> object:

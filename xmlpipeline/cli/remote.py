@@ -11,6 +11,7 @@ from xmlpipeline.cli.terminal import note, table
 from xmlpipeline.cli.wording import describe_reload, event_line, local_time, message_lines
 from xmlpipeline.client import Page, Thread
 from xmlpipeline.client.wire import dumps
+from xmlpipeline.errors import suggestion
 
 _limit = click.option("--limit", type=click.IntRange(1, 1000), default=50, show_default=True, help="Rows.")
 _offset = click.option("--offset", type=click.IntRange(0), default=0, help="Rows to skip.")
@@ -42,6 +43,8 @@ async def agents(remote: Remote, builtin: bool) -> None:
 async def threads(remote: Remote, thread_id: str | None, **filters: Any) -> None:
     """List threads, or show one with its messages."""
     if thread_id is not None:
+        if filters["status"] or filters["agent"]:
+            raise click.UsageError("--status and --agent choose among threads, so give no ID with them")
         thread = await remote.client.thread(thread_id)
         remote.report(thread.raw, *_thread_lines(thread))
         return
@@ -50,7 +53,8 @@ async def threads(remote: Remote, thread_id: str | None, **filters: Any) -> None
         [t.id, t.status, t.message_count, local_time(t.last_activity), ", ".join(t.participants)]
         for t in page
     )
-    _list(remote, page, "threads", ["THREAD", "STATUS", "MESSAGES", "LAST ACTIVITY", "PARTICIPANTS"], rows)
+    plural = "such threads" if filters["status"] or filters["agent"] else "threads"
+    _list(remote, page, plural, ["THREAD", "STATUS", "MESSAGES", "LAST ACTIVITY", "PARTICIPANTS"], rows)
 
 
 def _thread_lines(thread: Thread) -> list[str]:
@@ -88,6 +92,11 @@ def _list(
 async def watch(remote: Remote, **filters: Any) -> None:
     """Print events as they happen, across restarts."""
     states_wanted = remote.as_json or "agent_state" in filters["kinds"]
+    if filters["agents"] and not remote.as_json:
+        known = ["console", *(agent.name for agent in await remote.client.agents(builtin=True))]
+        for name in filters["agents"]:
+            if name.partition("/")[0] not in known:  # No error: a reload may add it, or have removed it.
+                note(f"There is no agent {name!r} at present{suggestion(name, known)}")
     async with remote.client.events(**filters) as events:
         async for event in events:
             if event.kind != "agent_state" or states_wanted:

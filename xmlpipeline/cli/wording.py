@@ -1,10 +1,13 @@
 """Records and events as lines for people."""
 
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from xmlpipeline import client, organism
+from xmlpipeline import client
 from xmlpipeline.client.wire import dumps
+
+if TYPE_CHECKING:
+    from xmlpipeline import organism
 
 LONGEST_PREVIEW = 200
 
@@ -48,7 +51,7 @@ def message_lines(message: client.Message) -> list[str]:
     return [heading + status + error, *indented(payload_lines(message.payload))]
 
 
-def describe_reload(changes: organism.Changes | client.Changes) -> str:
+def describe_reload(changes: "organism.Changes | client.Changes") -> str:
     groups = {
         "added": changes.added,
         "removed": changes.removed,

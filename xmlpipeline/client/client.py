@@ -67,6 +67,8 @@ class Client(trio.abc.AsyncResource):
         `payload` is made of JSON values, or is `bytes` of XML. With `wait`, which may be `math.inf`, the
         thread gets that many seconds to end, and the result has its status and replies.
         """
+        if not wait >= 0:
+            raise ClientError("MALFORMED", f"wait is a number of seconds from 0, not {wait}")
         query: dict[str, Any] = {}
         if isinstance(payload, bytes):
             body, query = payload, {"to": to, "thread_id": thread_id}

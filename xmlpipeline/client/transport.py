@@ -27,7 +27,8 @@ class Endpoint:
     def of(cls, url: str, key: str | None, ca: str | os.PathLike[str] | None) -> "Endpoint":
         """Raises `ValueError`."""
         try:
-            base = httpx.URL((url if "://" in url else f"http://{url}").rstrip("/") + "/")
+            whole = url if "://" in url else f"http://{url}"
+            base = httpx.URL(whole.rstrip("/").removesuffix("/api/v1") + "/")
         except httpx.InvalidURL as error:
             raise ValueError(f"the URL is not valid: {error}") from None
         extras = base.userinfo or base.query or base.fragment
