@@ -7,7 +7,7 @@ async () => {
   const faults = [];
   for (let round = 0; round <= 60; round += 3) {
     const names = Array.from({ length: round }, (_, index) => `${"n".repeat(1 + below(30))}${index}`);
-    const peers = () => (below(20) ? Array.from({ length: below(1 + (round % 4)) }, () => names[below(round)]) : ["*"]);
+    const peers = () => (below(20) ? Array.from({ length: below(2 ** (round % 5) + 1) }, () => names[below(round)]) : ["*"]);
     const agents = names.map((name) => ({ name, peers: peers() }));
     const room = { width: 300 + below(1200), height: 600 };
     const { nodes, edges, width, height } = layOut(agents, room, (name) => 8 * name.length);

@@ -29,19 +29,20 @@ export function grid(boxes, links, window) {
 
 /** Swaps two boxes wherever that shortens their edges. The first, the console, keeps its corner. */
 function gather(centres, links) {
-  const ids = [...centres.keys()].slice(1);
-  const linksOf = new Map(ids.map((id) => [id, links.filter(({ from, to }) => from === id || to === id)]));
-  const length = ({ from, to }) => Math.hypot(centres.get(from).x - centres.get(to).x, centres.get(from).y - centres.get(to).y);
-  const cost = (id) => linksOf.get(id).reduce((sum, link) => sum + length(link), 0);
-  const swap = (a, b) => {
-    const place = centres.get(a);
-    centres.set(a, centres.get(b)).set(b, place);
-  };
+  const all = new Map([...centres].map(([id, place]) => [id, { place, near: [] }]));
+  for (const { from, to } of links) {
+    all.get(from).near.push(centres.get(to));
+    all.get(to).near.push(centres.get(from));
+  }
+  const movable = [...all.values()].slice(1);
+  const length = (a, b) => Math.sqrt((a.x - b.x) ** 2 + (a.y - b.y) ** 2);
+  const cost = ({ place, near }) => near.reduce((sum, other) => sum + length(place, other), 0);
+  const swap = ({ place: a }, { place: b }) => ([a.x, a.y, b.x, b.y] = [b.x, b.y, a.x, a.y]);
   // A pass costs boxes times links, so a large graph gets few of them, or none.
-  const passes = Math.min(Math.floor(300_000 / (ids.length * links.length)), MOST_PASSES);
+  const passes = Math.min(Math.floor(100_000 / (movable.length * links.length)), MOST_PASSES);
   for (let pass = 0; pass < passes; pass++) {
-    for (const [index, a] of ids.entries()) {
-      for (const b of ids.slice(0, index)) {
+    for (const [index, a] of movable.entries()) {
+      for (const b of movable.slice(0, index)) {
         const before = cost(a) + cost(b);
         swap(a, b);
         if (cost(a) + cost(b) >= before) swap(a, b);

@@ -10,14 +10,19 @@ const ROW_GAP = 56;
 /** A long graph is folded into rows, but only where no more than so many edges have to follow. */
 const MOST_FOLDED_EDGES = 3;
 const FOLD_MARGIN = 48;
+/** Ordering takes time for each column that an edge passes, and more than so many could not be followed anyway. */
+const MOST_PASSAGES = 200;
 
 /**
  * `boxes` are `{id, width, height, gap}`, and one that `stretches` gets the width of the widest such in its
  * column. Returns a function from the width that there is room for to a drawing:
- * `{width, height, boxes, edges}`, whose boxes have `x` and `y`, and whose edges have `points`.
+ * `{width, height, boxes, edges}`, whose boxes have `x` and `y`, and whose edges have `points`. Returns
+ * null if the graph is too tangled.
  */
 export function layer(boxes, links) {
   const { ranks, edges } = rank(boxes.map((box) => box.id), links);
+  const passages = edges.reduce((sum, { left, right }) => sum + ranks.get(right) - ranks.get(left) - 1, 0);
+  if (passages > MOST_PASSAGES) return null;
   const first = Math.min(...ranks.values());
   const unordered = Array.from({ length: Math.max(...ranks.values()) - first + 1 }, () => []);
   const addCell = (column, box) => {

@@ -45,6 +45,7 @@ function scaled(drawing, window) {
 
 function arrange(boxes, links, window) {
   const parts = connectedParts(boxes, links).map((part) => layer(part.boxes, part.links));
+  if (parts.includes(null)) return { scale: 0 };
   const largest = (folds) => {
     let best = null;
     for (let room = window.width / (folds ? READABLE_SCALE : 1.1), tries = 0; tries < 18; room *= 1.1, tries++) {
