@@ -26,6 +26,9 @@ LISTS = [
     "/messages?since={halfway}", "/messages?agent=second&since={halfway}", "/dead-letters", "/approvals",
 ]  # fmt: skip
 
+# One process plays all the watchers, and to parse every event for each would take more than its core.
+JOURNALLED = re.compile(r'{"event":"[a-z_]+","thread_id":"[^"]+","timestamp":"([^"]+)","seq":([0-9]+)')
+
 
 class Connection:
     """Just enough HTTP to post and be answered, since a full client would cost more than the server."""
@@ -110,12 +113,10 @@ async def _watch(socket: WebSocketConnection, last: int, delays: Counter[int]) -
     while seen < last:
         frame = await socket.get_message()
         arrived = time.time()
-        events = [event for event in orjson.loads(frame)["events"] if "seq" in event]
-        if events:
-            assert [event["seq"] for event in events] == list(range(seen + 1, seen + 1 + len(events)))
+        if events := JOURNALLED.findall(frame):
+            assert [int(seq) for _, seq in events] == list(range(seen + 1, seen + 1 + len(events)))
             seen += len(events)
-            sent = datetime.fromisoformat(events[0].get("message", events[0])["timestamp"]).timestamp()
-            delays[round(1000 * (arrived - sent))] += len(events)
+            delays[round(1000 * (arrived - datetime.fromisoformat(events[0][0]).timestamp()))] += len(events)
 
 
 async def _watchers(server: Server, count: int, seconds: int) -> Figures:
@@ -123,13 +124,14 @@ async def _watchers(server: Server, count: int, seconds: int) -> Figures:
 
     async def watcher(task_status: trio.TaskStatus[None]) -> None:
         async with open_websocket(
-            "127.0.0.1", server.port, "/ws", use_ssl=False, max_message_size=2**26
+            "127.0.0.1", server.port, "/ws", use_ssl=False, max_message_size=2**26, receive_buffer_size=2**18
         ) as socket:
             await socket.get_message()
             await socket.send_message('{"cmd": "subscribe", "batch": true}')
             await socket.get_message()
             task_status.started()
-            await _watch(socket, 5 * 10 * rounds, delays)  # A conversation is five journalled events.
+            with trio.fail_after(seconds + 120):
+                await _watch(socket, 5 * 10 * rounds, delays)  # A conversation is five journalled events.
 
     async def post() -> None:
         async with await trio.open_tcp_stream("127.0.0.1", server.port) as stream:

@@ -51,6 +51,11 @@ class Filter:
             return False
         return self.wants(event.kind)
 
+    def select(self, events: Sequence[Message | Event]) -> list[Message | Event]:
+        if self == EVERYTHING:
+            return [event for event in events if event.kind not in OPT_IN]
+        return list(filter(self.passes, events))
+
     def wants(self, kind: str) -> bool:
         if self.events is not None and kind in self.events:
             return True
@@ -90,9 +95,7 @@ class Watcher:
                 continue
             self._taken_at = trio.current_time()
             events = await self._read_journal() if self._behind else self._take_queue()
-            if self.filter is not EVERYTHING:
-                events = list(filter(self.filter.passes, events))
-            if events:
+            if events := self.filter.select(events):
                 return events
 
     def offer(self, events: Sequence[Message | Event], size: int) -> None:

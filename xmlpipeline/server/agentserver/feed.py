@@ -97,20 +97,19 @@ class Feed:
     ) -> None:
         self.connected = trio.Event()
         """Set once the first snapshot has been sent."""
+        self.pause = 0.0
+        """Seconds for which events gather after a burst that was not full."""
         self._organism = organism
-        self._filter = selection.filter
+        self.filter = selection.filter
         self._announce = announce
         self._deliver = deliver
         self._watcher: Watcher | None = None
         self._busy = True
 
     def select(self, selection: Selection) -> None:
-        self._filter = selection.filter
+        self.filter = selection.filter
         if self._watcher is not None:
-            self._watcher.filter = self._filter
-
-    def wants(self, event: Happening) -> bool:
-        return self._filter.passes(event)
+            self._watcher.filter = self.filter
 
     async def run(self, since: int | None) -> None:
         """Returns when the organism has stopped and its last event is out. Raises `TooSlow`."""
@@ -119,7 +118,7 @@ class Feed:
     async def _follow(self, since: int | None) -> None:
         while True:
             # Watching begins before the snapshot is read, so that nothing falls between the two.
-            with self._organism.pump.watch(since, self._filter) as watcher:
+            with self._organism.pump.watch(since, self.filter) as watcher:
                 self._watcher = watcher
                 await self._greet(watcher, resuming=since is not None)
                 try:
@@ -157,6 +156,8 @@ class Feed:
                 burst.append(event)
                 size += event.size
             await self._deliver(burst)
+            if self.pause and len(burst) == len(events):
+                await trio.sleep(self.pause)
 
     async def _finish(self) -> None:
         await self._organism.stopped.wait()

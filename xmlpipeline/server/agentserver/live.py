@@ -21,6 +21,8 @@ from xmlpipeline.server.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, Socke
 from xmlpipeline.server.sse import EventStream, EventWriter
 
 MAX_WAITING_INJECTS = 256
+BATCH_PAUSE = 0.05
+"""A frame for each commit would cost both ends far more than the events in it."""
 
 _LAST_EVENT_ID = "Last-Event-ID"
 
@@ -110,11 +112,11 @@ class _Session:
 
     async def _deliver(self, burst: Sequence[Happening]) -> None:
         # Filtered again, so that nothing unwanted follows the ack of a subscribe.
-        wanted = (event for event in burst if self._feed.wants(event))
         if not self._batch:
-            for event in wanted:
-                await self._socket.send(render(event))
-        elif frames := [render(event) for event in wanted]:
+            for event in burst:
+                if self._feed.filter.passes(event):
+                    await self._socket.send(render(event))
+        elif frames := [event.frame or render(event) for event in self._feed.filter.select(burst)]:
             await self._socket.send({"event": "batch", "events": frames})
 
     async def _answer(self, frame: Any) -> None:
@@ -137,6 +139,7 @@ class _Session:
     async def _subscribe(self, label: Any, command: Subscribe) -> None:
         self._feed.select(command)
         self._batch = command.batch
+        self._feed.pause = BATCH_PAUSE if command.batch else 0
         await self._ack(label, command)
 
     async def _inject(self, label: Any, command: InjectCommand) -> None:
