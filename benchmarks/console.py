@@ -133,8 +133,7 @@ def use(page: Page, seconds: float) -> Readings:
             readings.contents.append(whole)
         page.wait_for_timeout(WATCH_MS)
         readings.lags += page.evaluate("probe.lags.splice(0)")
-        devtools.send("HeapProfiler.collectGarbage")
-        readings.heaps.append(devtools.send("Runtime.getHeapUsage")["usedSize"])
+        readings.heaps.append(page.evaluate("gc(), performance.memory.usedJSHeapSize"))
         readings.nodes.append(devtools.send("Memory.getDOMCounters")["nodes"])
     elapsed = time.monotonic() - started
     metrics = {each["name"]: each["value"] for each in devtools.send("Performance.getMetrics")["metrics"]}
@@ -152,7 +151,7 @@ def lines(readings: Readings, rate: int) -> Iterator[Line]:
 
     def growth(what: str, values: list[int], unit: float) -> Line:
         # The first quarter is left out, because the browser is still compiling. The least of each is taken,
-        # because a live page makes garbage between a collection and its reading. A leak raises that too.
+        # because a live page always has some garbage and some replies in hand. A leak raises that too.
         quarter = len(values) // 4
         early, late = min(values[quarter : 2 * quarter]), min(values[-quarter:])
         figures = f"{late / unit:,.0f} : {early / unit:,.0f}"
@@ -178,7 +177,7 @@ def main() -> None:
     with (
         tempfile.TemporaryDirectory() as folder,
         Server("xmlpipeline", "run", str(write_organism(Path(folder)))) as server,
-        open_browser() as browser,
+        open_browser("--js-flags=--expose-gc", "--enable-precise-memory-info") as browser,
         open_page(browser) as page,
         ThreadPoolExecutor(1) as pool,
     ):

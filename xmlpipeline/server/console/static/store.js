@@ -5,7 +5,7 @@ import { Resource } from "./resource.js";
 import { Steps } from "./steps.js";
 
 const ROLES = ["viewer", "operator", "admin"];
-const PAINT_MS = 150;
+const PAINT_MS = 200;
 const TICK_MS = 1000;
 const TICKS_BETWEEN_POLLS = 10;
 const INBOX_PAGE = 50;

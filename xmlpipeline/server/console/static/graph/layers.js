@@ -35,7 +35,13 @@ export function layer(boxes, links) {
   const columns = reduceCrossings(unordered);
   straighten(columns);
   columns.forEach(stretch);
-  return (room) => draw(columns, chains, room);
+  const drawings = new Map();
+  return (room) => {
+    const rows = fold(columns, room);
+    const folds = String(rows.map((row) => row.length));
+    if (!drawings.has(folds)) drawings.set(folds, draw(rows, chains));
+    return drawings.get(folds);
+  };
 }
 
 /** An edge has a cell of its own in each column that it passes, which keeps it clear of the boxes there. */
@@ -75,8 +81,7 @@ function fold(columns, room) {
   return rows;
 }
 
-function draw(columns, chains, room) {
-  const rows = fold(columns, room);
+function draw(rows, chains) {
   const margin = rows.length > 1 ? FOLD_MARGIN : 0;
   const spots = new Map();
   let [width, top] = [0, 0];

@@ -55,7 +55,7 @@ function arrange(boxes, links, window) {
     }
     return best;
   };
-  return simplestReadable(largest(false), () => largest(true));
+  return joined(simplestReadable(largest(false), () => largest(true)));
 }
 
 function sized(box, style, textWidth) {
@@ -104,11 +104,19 @@ function pack(drawings, room) {
     const spots = [...xs].filter((x) => x === 0 || x + drawing.width <= room).map((x) => drop(drawing, x, placed));
     placed.push(spots.sort((a, b) => a.y - b.y || a.x - b.x)[0]);
   }
-  const moved = (point, by) => ({ ...point, x: point.x + by.x, y: point.y + by.y });
-  const movedEdge = (edge, by) => ({ ...edge, points: edge.points.map((point) => moved(point, by)) });
   return {
     width: Math.max(...placed.map((part) => part.x + part.width)),
     height: Math.max(...placed.map((part) => part.y + part.height)),
+    placed,
+  };
+}
+
+/** Makes one drawing of those that were packed. */
+function joined({ placed, ...size }) {
+  const moved = (point, by) => ({ ...point, x: point.x + by.x, y: point.y + by.y });
+  const movedEdge = (edge, by) => ({ ...edge, points: edge.points.map((point) => moved(point, by)) });
+  return {
+    ...size,
     boxes: placed.flatMap((part) => part.boxes.map((box) => moved(box, part))),
     edges: placed.flatMap((part) => part.edges.map((edge) => movedEdge(edge, part))),
   };

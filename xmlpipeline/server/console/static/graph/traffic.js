@@ -9,13 +9,16 @@ const MAX_TRAILS = 6;
 const FLIGHT_MS = 900;
 /** The least time between two dots on one way. */
 const SPACING_MS = 450;
+/** Dots far apart make the browser paint the whole layer, so a crowd of them moves less often. */
+const CROWD = 15;
+const CROWDED_FRAME_MS = 33;
 
 export class Traffic {
   element = svg("g", {});
   #nodes = new Map();
   #ways = new Map();
   #dots = [];
-  #frame = null;
+  #moving = false;
   #calm = matchMedia("(prefers-reduced-motion: reduce)");
 
   use({ nodes, edges }) {
@@ -43,9 +46,15 @@ export class Traffic {
       pointAt = measure(points);
       trail = this.element.appendChild(svg("path", { class: "trail", d: pathData(points) }));
     }
-    const circle = this.element.appendChild(svg("circle", { class: "dot", r: 4.5 }));
+    const { x: cx, y: cy } = pointAt(0);
+    const circle = this.element.appendChild(svg("circle", { class: "dot", r: 4.5, cx, cy }));
     this.#dots.push({ way, started, pointAt, circle, trail });
-    this.#frame ??= requestAnimationFrame(() => this.#move());
+    if (!this.#moving) this.#moveSoon();
+  }
+
+  #moveSoon() {
+    this.#moving = true;
+    requestAnimationFrame(() => this.#move());
   }
 
   #move() {
@@ -60,6 +69,8 @@ export class Traffic {
       circle.cx.baseVal.value = x;
       circle.cy.baseVal.value = y;
     }
-    this.#frame = this.#dots.length ? requestAnimationFrame(() => this.#move()) : null;
+    this.#moving = this.#dots.length > 0;
+    if (this.#dots.length > CROWD) setTimeout(() => this.#moveSoon(), CROWDED_FRAME_MS);
+    else if (this.#moving) this.#moveSoon();
   }
 }
