@@ -94,8 +94,9 @@ def renew(db: Connection, me: str, lease: float) -> list[Member]:
 
 def disconnect_expired(db: Connection) -> None:
     """Not a job. A node that froze in the middle of a commit would otherwise hold up all others."""
-    db.execute("""SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = current_user
-        AND application_name IN (SELECT tag FROM nodes WHERE expires_at < micros())
+    # A connection that was made after the lease ended belongs to its attempt to join again.
+    db.execute("""SELECT pg_terminate_backend(pid) FROM pg_stat_activity JOIN nodes ON tag = application_name
+        WHERE expires_at < micros() AND backend_start < to_timestamp(expires_at / 1e6) AND usename = current_user
         AND application_name <> current_setting('application_name')""")
 
 

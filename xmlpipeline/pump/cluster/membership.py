@@ -68,18 +68,20 @@ async def _free_name(
 
 async def stay(seat: Seat, driver: SharedDriver, seen: Callable[[list[Member]], None]) -> None:
     """Renew the lease for ever. Raises `JournalError` when it is lost, or may soon be."""
+    expired: set[str] = set()
     while True:
-        bell = seat.bell(MEMBERS)
+        known, bell = expired, seat.bell(MEMBERS)
         with trio.move_on_after(seat.lease - 2 * seat.beat) as patience:
             members = await driver.aside(lambda db: nodes.renew(db, seat.id, seat.lease))
-            if expired := [member.name for member in members if member.expired]:
+            if expired := {member.name for member in members if member.expired}:
                 await driver.aside(nodes.disconnect_expired)
         if patience.cancelled_caught:
             raise JournalError("the journal failed: PostgreSQL did not answer in time to renew the lease")
         if seat.id not in [member.id for member in members]:
             raise JournalError(nodes.LOST)
+        for name in sorted(expired - known):
+            log.warning("the lease of %s has ended, and its threads go to other nodes", name)
         if expired:
-            log.warning("the lease of %s has ended, and its threads go to other nodes", ", ".join(expired))
             seat.tell(nodes.expel_expired, [], *CHANGED)
         seen(members)
         await seat.wait(bell)

@@ -1,0 +1,35 @@
+"""Processes and PostgreSQL go down."""
+
+import trio
+
+from benchmarks import crash
+from tests.cluster.rig import nodes, refusal, said, shows, start
+from tests.support.server import eventually
+
+
+async def test_nothing_is_lost_doubled_or_stuck_after_a_kill_a_freeze_and_a_restart_of_postgres(postgres):
+    report = await crash.disrupt_nodes(postgres, nodes=3, times=3, injects=50, seed=3)
+    assert report.faults == []
+    assert report.messages == 9 * report.acknowledged
+
+
+async def test_while_postgres_is_down_nodes_say_why_and_afterwards_they_go_on(postgres, store, world):
+    async with nodes(store, "ab", world.config) as (a, b):
+        thread_id = await start(a, "waiter")
+        await shows(b, "waiter", state="waiting")
+
+        async def health(status):
+            replies = [await server.http.get("/health") for server in (a, b)]
+            return all(reply.status_code == status for reply in replies) and replies
+
+        await trio.to_thread.run_sync(postgres.stop)
+        try:
+            for reply in await eventually(lambda: health(503)):
+                assert "PostgreSQL: " in reply.json()["message"]
+                assert ".s.PGSQL" not in reply.text
+            assert (await refusal(b, "/inject", {"to": "where", "payload": {}}))[0] == 503
+        finally:
+            await trio.to_thread.run_sync(postgres.start)
+        await eventually(lambda: health(200))
+        await b.post(f"/threads/{thread_id}/signals/go", {"value": "went"})
+        assert await said(b, thread_id) in (["went on a"], ["went on b"])
