@@ -46,7 +46,7 @@ class World:
         async def talker(payload, ctx):
             for word in payload.text.split():
                 ctx.emit("token", text=word)
-                await trio.sleep(0)
+                await trio.lowlevel.checkpoint()
             return Note("said")
 
         async def front(payload, ctx):

@@ -3,7 +3,8 @@
 import trio
 
 from benchmarks import crash
-from tests.cluster.rig import nodes, refusal, said, shows, start
+from tests.cluster.rig import nodes, refusal, said, shows, start, start_on
+from tests.support.postgres import run_sql
 from tests.support.server import eventually
 
 
@@ -33,3 +34,14 @@ async def test_while_postgres_is_down_nodes_say_why_and_afterwards_they_go_on(po
         await eventually(lambda: health(200))
         await b.post(f"/threads/{thread_id}/signals/go", {"value": "went"})
         assert await said(b, thread_id) in (["went on a"], ["went on b"])
+
+
+async def test_a_stray_notification_harms_nobody_and_a_newer_format_stops_the_old_nodes(store, world):
+    async with nodes(store, "ab", world.config) as (a, b):
+        channel = a.organism.journal.shared.channel
+        stray = f"NOTIFY {channel}; NOTIFY {channel}, '0 []'; NOTIFY {channel}, '0 {{'"
+        await trio.to_thread.run_sync(run_sql, store, stray)
+        assert await said(a, await start_on(a, "b", "where")) == [" 1 on b"]
+        await trio.to_thread.run_sync(run_sql, store, "UPDATE journal_format SET version = version + 1")
+        status, message = await refusal(b, "/inject", {"to": "where", "payload": {}})
+        assert (status, "upgrade this node" in message) == (503, True)

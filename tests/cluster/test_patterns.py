@@ -41,8 +41,9 @@ async def test_a_vote_is_submitted_at_one_node_and_steered_at_another(store):
         await here.post("run/submit", {"spec": spec("Paris", "wait Paris")})
         await there.post("run/submit", {"spec": spec("Rome")}, 409)
         await there.post("run/kickoff/r")
-        await there.until_counts(done=1, leased=1)
+        await there.until_counts(succeeded=1, leased=1)
         await there.post("run/cancel/r")
+        here.gates["Paris"].set()
         assert (await there.result())["status"] == (await here.result())["status"] == "CANCELLED"
 
 

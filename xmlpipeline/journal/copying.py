@@ -13,6 +13,7 @@ from xmlpipeline.journal.journal import open_journal
 
 BYTES_AT_A_TIME = 4 * 1024 * 1024
 
+_TABLES = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'"
 _WITHOUT_HISTORY = ("journal_format", "head", "nodes")
 
 # The source has no process, so one that still owns a thread there has died.
@@ -48,7 +49,7 @@ def _copy(source: Connection, target: Connection) -> Copied:
     used = number(target, "SELECT seq FROM head FOR UPDATE")
     if number(target, "SELECT COUNT(*) FROM nodes WHERE expires_at > micros()"):
         raise Conflict("a node is running on the PostgreSQL journal; nothing was copied")
-    tables = [name for (name,) in source.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
+    tables = [name for (name,) in source.execute(_TABLES)]
     filled = [t for t in tables if t not in _WITHOUT_HISTORY and number(target, f"SELECT 1 FROM {t} LIMIT 1")]
     if filled or used:
         raise Conflict(

@@ -69,6 +69,8 @@ class StreamPump:
 
         def ready() -> None:
             nonlocal started
+            if started:
+                log.warning("the journal can be written again")
             self._trouble = None
             if self._stopping:
                 tasks.start_soon(self._engine.drain, 0)
@@ -250,8 +252,9 @@ class StreamPump:
 
     async def _wait_for_journal(self, failure: JournalError) -> bool:
         """Wait until what failed would fit, so that no handler runs again in vain. False if stopped first."""
-        self._trouble = self.roster.redact(failure.message)
-        log.error("%s. Nothing is accepted or run until it can be written again", self._trouble)
+        if self._trouble != (trouble := self.roster.redact(failure.message)):
+            log.error("%s. Nothing is accepted or run until the journal can be written again", trouble)
+        self._trouble = trouble
         size = max(SMALLEST_PROBE, 2 * self._engine.committer.failed_size)
         with trio.CancelScope() as self._waiting_for_journal:
             while True:
@@ -259,7 +262,6 @@ class StreamPump:
                 with suppress(JournalError):
                     await self.journal.probe(size)
                     break
-            log.warning("the journal can be written again")
             self._engine, self._steering = self._new_engine()
         return not self._stopping
 

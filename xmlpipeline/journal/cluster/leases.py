@@ -9,6 +9,7 @@ from typing import Literal
 
 import attrs
 
+from xmlpipeline.journal.cluster.nodes import LATE
 from xmlpipeline.journal.driver import Connection, among, chunks, insert, marks
 from xmlpipeline.journal.rows import Thread, ThreadStatus
 
@@ -59,8 +60,9 @@ def give(db: Connection, me: str, gifts: Sequence[tuple[str, str | None]]) -> No
             db.execute(sql, [node, me, *chunk])
 
 
-def offered(db: Connection, me: str, name: str, limit: int) -> list[str]:
-    """A query: the oldest threads that this node may take."""
-    sql = """SELECT thread_id FROM leases WHERE state <> 'held'
-        AND (owner = ? OR owner IS NULL) AND (pinned_to = ? OR pinned_to IS NULL) ORDER BY seq LIMIT ?"""
+def offered(db: Connection, me: str, name: str, limit: int, only_mine: bool) -> list[str]:
+    """A query: the oldest threads that are offered to this node, to all, or to one that may be dead."""
+    others = "" if only_mine else f"OR owner IS NULL OR owner IN (SELECT id FROM nodes WHERE {LATE})"
+    sql = f"""SELECT thread_id FROM leases WHERE state <> 'held'
+        AND (owner = ? {others}) AND (pinned_to = ? OR pinned_to IS NULL) ORDER BY seq LIMIT ?"""
     return [thread_id for (thread_id,) in db.execute(sql, [me, name, limit])]

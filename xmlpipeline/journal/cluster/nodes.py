@@ -17,6 +17,8 @@ IF NOT EXISTS (SELECT FROM nodes WHERE id = ?) THEN RAISE '{LOST}'; END IF;
 IF (SELECT version FROM journal_format) > {FORMAT} THEN RAISE '{OUTDATED}'; END IF;
 END $$"""
 
+LATE = "micros() - seen_at > 0.3 * (expires_at - seen_at)"
+
 # A node that was last seen before PostgreSQL came up went silent for that reason, and no handler's.
 _DIED = "seen_at > extract(epoch FROM pg_postmaster_start_time()) * 1000000"
 
@@ -29,8 +31,8 @@ class Member:
     """The name under which PostgreSQL lists its process's connections."""
     organism: str
     seen_at: int
-    silent: float
-    """For how many seconds it has not renewed its lease."""
+    late: bool
+    """It has missed a few renewals, so it may be dead though its lease lasts."""
     expired: bool
 
 
@@ -50,8 +52,7 @@ def fence(db: Connection, me: str) -> None:
 
 
 def members(db: Connection) -> list[Member]:
-    sql = """SELECT id, name, tag, organism, seen_at, (micros() - seen_at) / 1e6::float, expires_at < micros()
-        FROM nodes"""
+    sql = f"SELECT id, name, tag, organism, seen_at, {LATE}, expires_at < micros() FROM nodes"
     return [Member(*row) for row in db.execute(sql)]
 
 
@@ -82,7 +83,10 @@ def join(db: Connection, me: str, applicant: Applicant, replacing: Sequence[str]
     sql = """INSERT INTO nodes (id, name, tag, organism, started_at, digest, seen_at, expires_at)
         VALUES (?, ?, ?, ?, ?, ?, micros(), micros() + ?) ON CONFLICT DO NOTHING RETURNING id"""
     values = [me, a.name, a.tag, a.organism, a.started_at, a.digest, int(a.lease * 1e6)]
-    return seq if list(db.execute(sql, values)) else None
+    if not list(db.execute(sql, values)):
+        return None
+    fence(db, me)
+    return seq
 
 
 def renew(db: Connection, me: str, lease: float) -> list[Member]:
@@ -96,8 +100,8 @@ def disconnect_expired(db: Connection) -> None:
     """Not a job. A node that froze in the middle of a commit would otherwise hold up all others."""
     # A connection that was made after the lease ended belongs to its attempt to join again.
     db.execute("""SELECT pg_terminate_backend(pid) FROM pg_stat_activity JOIN nodes ON tag = application_name
-        WHERE expires_at < micros() AND backend_start < to_timestamp(expires_at / 1e6) AND usename = current_user
-        AND application_name <> current_setting('application_name')""")
+        WHERE expires_at < micros() AND backend_start < to_timestamp(expires_at / 1e6)
+        AND usename = current_user AND application_name <> current_setting('application_name')""")
 
 
 def expel_expired(db: Connection, me: str, _: Sequence[None]) -> None:

@@ -92,15 +92,19 @@ class Custody:
             for thread in found.here.values():
                 thread.holders -= 1
                 self._ledger.evict(thread)
-            if self._guests:
-                self._seat.announce()
+                if self._ledger.is_guest(thread) and thread.work:
+                    self._guests.add(thread)
+                    self._seat.announce()
 
     async def adopt_all(self) -> None:
         """Take up the threads that are on offer to this node."""
         seat, told_of = self._seat, {peer.id: peer.last_gift for peer in self._peers}
         more = True
-        while more and not self._engine.draining:
-            ids = await seat.journal.read(leases.offered, seat.id, self._ledger.node, PAGE)
+        while more:
+            # One that is stopping takes only what it was given, and that to pass it on.
+            ids = await seat.journal.read(
+                leases.offered, seat.id, self._ledger.node, PAGE, self._engine.draining
+            )
             async with self.holding(ids):
                 more = len(ids) == PAGE
             if ids:
@@ -119,14 +123,15 @@ class Custody:
         self._guests.update(filter(ledger.is_guest, new))
         self._send_guests_home(number)
         if self._engine.draining:
-            for thread in list(ledger.threads.values()) if self._due() else ():
-                if thread.pinned_to is None and placement.movable(thread):
-                    self._give(thread, None, number)
+            for thread in self._left_behind() if self._due() else ():
+                self._give(thread, None, number)
         elif peers := self._peers.with_room(ledger.roster.spec.digest):
             self._spread(new, peers, number)
 
     def could_share(self) -> bool:
         """Whether another node has room for some of the backlog."""
+        if self._engine.draining:
+            return bool(self._left_behind())
         peers = self._peers.with_room(self._ledger.roster.spec.digest)
         lanes = self._engine.lanes.values()
         if not any(placement.for_backlog(lane, peers) for lane in lanes):
@@ -154,7 +159,6 @@ class Custody:
         if claim.state in ("cut", "died"):
             recovery.count_interruption(ledger, thread, self._engine.paused_since, claim.state == "died")
         if ledger.is_guest(thread):
-            self._guests.add(thread)
             for delivery in thread.work.values():
                 delivery.suspect = False
         else:
@@ -162,6 +166,11 @@ class Custody:
                 recovery.vet(ledger, delivery)
         ledger.conclude(thread)
         return thread
+
+    def _left_behind(self) -> list[LiveThread]:
+        """The threads that a stopping node will not begin, and that another could."""
+        threads = self._ledger.threads.values() if self._peers.by_id else ()
+        return [thread for thread in threads if thread.pinned_to is None and placement.movable(thread)]
 
     def _send_guests_home(self, number: int) -> None:
         for thread in [guest for guest in self._guests if not guest.holders]:

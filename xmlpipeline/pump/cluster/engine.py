@@ -117,6 +117,7 @@ class SharedEngine(Engine):
         start(self._news.follow, self._stir)
         await seat.announce(*membership.CHANGED).committed()
         await self._restore_lanes()
+        self._news.show_states(self.ledger.roster.agents)
         await self._custody.adopt_all()
         start(self._adopt)
         start(self._gossip)
@@ -169,7 +170,7 @@ class SharedEngine(Engine):
             self._reporter.begin_again()
 
     def _members_seen(self, members: list[Member]) -> None:
-        for gone in self.peers.update(members, self.seat.beat):
+        for gone in self.peers.update(members):
             for agent in gone.agents:
                 self._news.show_state(agent)
         self._stir()
@@ -179,7 +180,7 @@ class SharedEngine(Engine):
         self._custody.seal(batch, self._commits)
         topics = self.seat.seal(batch)
         report = self._reporter.take() if self.peers.by_id else None
-        notice = Notice(self.seat.id, self._commits, topics, self._news.take_outbox(), report)
+        notice = Notice(self.seat.id, self._commits, list(topics), self._news.take_outbox(), report)
         news.send(batch, self._driver.channel, notice)
 
     def _publish(self, batch: Batch) -> None:

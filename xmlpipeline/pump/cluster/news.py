@@ -7,7 +7,7 @@ what has changed about its agents. Journalled events are not in it: whoever want
 
 import json
 from collections import deque
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -29,12 +29,14 @@ BACKLOG_BYTES = 64 * 1024 * 1024
 OWN_BACKLOG = 10_000
 """With this many of its own events waiting for earlier ones, a node shows live events out of turn."""
 
+_SENT = ("sender", "number", "topics", "live", "report")
+
 
 @attrs.define
 class Notice:
     sender: str
     number: int
-    topics: Collection[str]
+    topics: Sequence[str]
     live: Sequence[Sequence[Any]]
     report: Mapping[str, Any] | None
     seq: int = 0
@@ -42,11 +44,11 @@ class Notice:
 
 
 def send(batch: Batch, channel: str, notice: Notice) -> None:
-    fields = [notice.sender, notice.number, list(notice.topics), notice.live, notice.report]
+    fields = {name: getattr(notice, name) for name in _SENT}
     text = json.dumps(fields, separators=(",", ":"))
 
     def notify(db: Connection) -> None:
-        whole = f"{text[:-1]},{batch.events[-1].seq if batch.events else 0}]"
+        whole = f'{text[:-1]},"seq":{batch.events[-1].seq if batch.events else 0}}}'
         starts = range(0, len(whole), PIECE)
         # Numbered down to 0, also because PostgreSQL folds equal notifications into one.
         for left, start in zip(reversed(range(len(starts))), starts, strict=True):
@@ -96,15 +98,18 @@ class News:
 
     def show_state(self, agent: str, thread_id: str | None = None) -> None:
         """Tell watchers, if the agent's state in the whole organism has changed."""
-        if not self._hub.watchers:
-            self._shown.clear()
-            return
         status = self._peers.status(self._lane(agent))
-        if self._shown.get(agent) != (shown := (status.state, status.paused)):
+        if self._shown.get(agent, ("idle", False)) != (shown := (status.state, status.paused)):
             self._shown[agent] = shown
             fields = {"agent": agent, **attrs.asdict(status)}
             del fields["last_activity"]
             self._hub.show(Event("agent_state", thread_id, (agent,), fields, at=now()))
+
+    def show_states(self, agents: Iterable[str]) -> None:
+        """For watchers that have been here since before the node lost touch."""
+        for agent in agents:
+            self._shown[agent] = None
+            self.show_state(agent)
 
     async def listen(self, listener: Listener, heard: Callable[[Notice], None]) -> None:
         """Act on each notice as it comes, and queue other nodes' for `follow`."""
@@ -192,7 +197,12 @@ class News:
     def _assemble(self, notifications: Sequence[str]) -> Iterator[Notice]:
         for notification in notifications:
             left, _, piece = notification.partition(" ")
-            self._pieces.append(piece)
+            if left.isdecimal():
+                self._pieces.append(piece)
             if left == "0":
                 text, self._pieces = "".join(self._pieces), []
-                yield Notice(*json.loads(text), size=len(text))  # type: ignore[misc]
+                try:
+                    fields = json.loads(text)
+                    yield Notice(**{name: fields[name] for name in (*_SENT, "seq")}, size=len(text))
+                except (ValueError, TypeError, KeyError):
+                    pass  # Some other program has used the channel.

@@ -80,12 +80,12 @@ class Peers:
             self._unconfirmed.add(node_id)
         return self.by_id[node_id]
 
-    def update(self, members: Sequence[Member], beat: float) -> list[Peer]:
+    def update(self, members: Sequence[Member]) -> list[Peer]:
         """Take up the list of members, and return the peers that are gone."""
         for member in members:
             if member.id != self._me:
                 peer = self.by_id.setdefault(member.id, Peer(member.id))
-                peer.name, peer.punctual = member.name, member.silent < 3 * beat
+                peer.name, peer.punctual = member.name, not member.late
         # The list may be older than the first word from a node that has just joined.
         kept, self._unconfirmed = self._unconfirmed | {member.id for member in members}, set()
         return [self.by_id.pop(node_id) for node_id in self.by_id.keys() - kept]

@@ -1,6 +1,7 @@
 """Having another node do something, such as kill a thread that it holds, and getting its answer."""
 
 import json
+import logging
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from xmlpipeline.errors import Problem, Refusal, Unavailable
 from xmlpipeline.journal import Effects, Event, JournalError, Record, new_id
 from xmlpipeline.journal.cluster import mail
 from xmlpipeline.pump.cluster.seat import ANSWERS, LOCKS, REQUESTS, Seat, addressed
+
+log = logging.getLogger("xmlpipeline")
 
 Service = Callable[..., Awaitable[Any]]
 
@@ -73,6 +76,9 @@ async def serve(seat: Seat, services: Mapping[str, Service], spawn: Callable[...
         except Refusal as refusal:
             details = [attrs.astuple(problem) for problem in refusal.details]
             answer = {"code": refusal.code, "message": refusal.message, "details": details}
+        except Exception:  # At the node that was asked first this would fail one request, and no more.
+            log.exception("Failed to %s for another node", name)
+            answer = {"code": Unavailable.code, "message": f"another node failed to {name}", "details": []}
         seat.tell(mail.answer, [(request_id, json.dumps(answer))], addressed(ANSWERS, sender), LOCKS)
 
     while True:
