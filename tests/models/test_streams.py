@@ -13,6 +13,7 @@ from tests.models.wire import HANG, STREAM, delta, event, says, whole
 from xmlpipeline.models.chat import ModelError, Prompt, Shape, ToolCall, Turn, Usage
 from xmlpipeline.models.providers.base import Draft, Failure
 from xmlpipeline.models.providers.stream import MAX_EVENT, EventSplitter
+from xmlpipeline.models.stored import rebuilt
 
 ADD = Shape("add", {"type": "object", "properties": {"a": {"type": "integer"}}})
 
@@ -152,7 +153,7 @@ async def test_anthropic_gets_its_signed_thinking_back_and_all_results_in_one_me
     first = await complete(wire.alias("anthropic"))
     assert (first.reasoning, first.usage) == ("Hm", Usage(43, 9))
 
-    turn = Turn.from_json(json.loads(json.dumps(first.turn.to_json())))
+    turn = rebuilt(Turn, json.loads(json.dumps(first.turn.to_json())))
     results = [Turn("tool", "no", call_id=call.id, failed=True) for call in turn.calls]
     await complete(wire.alias("anthropic"), Prompt(turns=(Turn("user", "Go"), turn, *results), tools=(ADD,)))
     _, assistant, user = wire.bodies[1]["messages"]

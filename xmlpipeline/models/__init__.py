@@ -8,7 +8,7 @@ from xmlpipeline.models.aliases import StandIn
 from xmlpipeline.models.answers import Answer
 from xmlpipeline.models.chat import Completion, ModelError, ToolCall, Turn, Usage
 from xmlpipeline.models.conversation import Conversation
-from xmlpipeline.models.job import GaveUp, Job, Observer, Outcome, Steering, Tool, ToolError, ToolResult
+from xmlpipeline.models.job import Job, Observer, Outcome, Steering, Tool, ToolError, ToolResult
 from xmlpipeline.models.loop import run_loop
 from xmlpipeline.models.service import Models, ModelService, open_models
 from xmlpipeline.models.toolbox import ask_text, view_text
@@ -17,7 +17,6 @@ __all__ = [
     "Answer",
     "Completion",
     "Conversation",
-    "GaveUp",
     "Job",
     "ModelError",
     "ModelService",

@@ -1,12 +1,12 @@
 """A conversation with a model, in no provider's words."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import attrs
 
 from xmlpipeline.errors import Refusal
-from xmlpipeline.payloads import parse_json
+from xmlpipeline.payloads import PayloadType, parse_json
 
 JsonSchema = Mapping[str, Any]
 
@@ -54,6 +54,13 @@ class ToolCall:
             parsed = None
         return parsed if isinstance(parsed, dict) else {"unreadable_arguments": self.arguments}
 
+    def view(self, kind: PayloadType) -> str | None:
+        """The arguments with secret fields masked. None if they do not fit: any of them may be secret."""
+        try:
+            return kind.from_json(parse_json(self.arguments)).view
+        except Refusal:
+            return None
+
 
 @attrs.frozen
 class Turn:
@@ -71,11 +78,6 @@ class Turn:
 
     def to_json(self) -> dict[str, Any]:
         return {name: value for name, value in attrs.asdict(self, value_serializer=_listed).items() if value}
-
-    @classmethod
-    def from_json(cls, data: Mapping[str, Any]) -> Self:
-        calls = tuple(ToolCall(**call) for call in data.get("calls", ()))
-        return cls(**{**data, "calls": calls, "thinking": tuple(data.get("thinking", ()))})
 
 
 def _listed(_instance: object, _field: object, value: object) -> object:
@@ -128,12 +130,3 @@ class Completion:
 
     def to_json(self) -> dict[str, Any]:
         return {**attrs.asdict(self), "turn": self.turn.to_json(), "repairs": list(self.repairs)}
-
-    @classmethod
-    def from_json(cls, data: Mapping[str, Any]) -> Self:
-        parts = {
-            "turn": Turn.from_json(data["turn"]),
-            "usage": Usage(**data["usage"]),
-            "repairs": tuple(data["repairs"]),
-        }
-        return cls(**{**data, **parts})

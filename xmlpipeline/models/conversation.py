@@ -6,6 +6,7 @@ from xmlpipeline.journal import Effects, Record
 from xmlpipeline.models.aliases import chain
 from xmlpipeline.models.chat import Turn
 from xmlpipeline.models.loop import aliases_of
+from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.models.window import turn_tokens
 from xmlpipeline.pump import Context, System
 
@@ -34,7 +35,7 @@ class Conversation:
                 KIND, parent=self._name, newest_first=True, limit=PAGE, offset=len(steps)
             )
             for record in page:
-                steps.append([Turn.from_json(turn) for turn in record.data["turns"]])
+                steps.append([rebuilt(Turn, turn) for turn in record.data["turns"]])
                 room -= sum(map(turn_tokens, steps[-1]))
             if len(page) < PAGE:
                 break

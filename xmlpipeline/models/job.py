@@ -7,7 +7,7 @@ import attrs
 
 from xmlpipeline.config.models import ModelProtocol
 from xmlpipeline.models.answers import Answer
-from xmlpipeline.models.chat import Completion, ModelError, ToolCall, Turn, Usage
+from xmlpipeline.models.chat import Completion, ToolCall, Turn
 from xmlpipeline.payloads.base import Payload, PayloadType
 
 
@@ -105,22 +105,8 @@ class Job:
 class Outcome:
     answer: Any
     """Text, a `Payload` or a JSON value, as the job's `Answer` has it."""
-    text: str
-    """The final reply as the model wrote it."""
     model: str
     """The alias that gave it."""
-    usage: Usage
     tool_calls: int
     turns: tuple[Turn, ...]
     """From the task to the final reply, to be added to the next job's `history`."""
-
-
-class GaveUp(ModelError):
-    """The model did reply, but came to no valid answer."""
-
-    def __init__(self, reason: str, text: str, usage: Usage, tool_calls: int) -> None:
-        super().__init__(reason)
-        self.text = text
-        """Its last reply, whole."""
-        self.usage = usage
-        self.tool_calls = tool_calls

@@ -16,8 +16,9 @@ from xmlpipeline.journal import Effects, Event
 from xmlpipeline.models.account import StepAccount
 from xmlpipeline.models.aliases import Aliases, chain
 from xmlpipeline.models.calling import Call
-from xmlpipeline.models.chat import Completion, Prompt, Turn, Usage
-from xmlpipeline.models.job import GaveUp, Job, Outcome, Steering, ToolResult
+from xmlpipeline.models.chat import Completion, ModelError, Prompt, Turn
+from xmlpipeline.models.job import Job, Outcome, Steering, ToolResult
+from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.models.toolbox import Toolbox
 from xmlpipeline.models.window import shorten
 from xmlpipeline.pump import Context, System
@@ -34,8 +35,8 @@ _CUT_OFF = "the reply was cut off at the limit on output, so none of it was used
 async def run_loop(ctx: Context, job: Job) -> Outcome:
     """Have a model do a job within the current step.
 
-    Raises `ModelError` if no model can be reached, its subclass `GaveUp` if no valid answer comes, and
-    `BudgetExceeded` if the thread's tokens cannot cover the next call.
+    Raises `ModelError` if no model can be reached or no valid answer comes, and `BudgetExceeded` if the
+    thread's tokens cannot cover the next call.
     """
     return await _Loop(ctx, job).run()
 
@@ -49,7 +50,6 @@ class _Loop:
         what = job.key or json.dumps([job.model, job.system, job.task])
         self._key = self._system.key(f"model {hashlib.sha256(what.encode()).hexdigest()[:24]}")
         self._turns = [Turn("user", job.task)]
-        self._usage = Usage()
         self._tool_calls = 0
         self._index = -1
         self._last_index = job.max_iterations - 1
@@ -62,8 +62,7 @@ class _Loop:
             self._index += 1
             await job.observer.iteration_started(self._index, (*job.history, *self._turns))
             stored = await self._ctx.once(f"{self._key} call {self._index}", self._call)
-            completion = Completion.from_json(stored)
-            self._usage += completion.usage
+            completion = rebuilt(Completion, stored)
             await job.observer.iteration_ended(self._index, completion)
             if completion.stop == "refusal":
                 await self._reject(completion, "the model declined to answer", final=True)
@@ -93,23 +92,15 @@ class _Loop:
         return completion.to_json()
 
     async def _take_answer(self, completion: Completion) -> Outcome | None:
-        text = completion.turn.text
         try:
-            answer, repairs = self._job.answer.read(text)
+            answer, repairs = self._job.answer.read(completion.turn.text)
         except Invalid as invalid:
             await self._reject(completion, shorten(describe(invalid), LONGEST_QUOTE))
             return None
         await self._record(attrs.evolve(completion, repairs=repairs), [])
         # Signed reasoning is wanted back only while its task is in hand.
         turns = tuple(attrs.evolve(turn, thinking=()) for turn in (*self._turns, completion.turn))
-        return Outcome(
-            answer=answer,
-            text=text,
-            model=completion.model,
-            usage=self._usage,
-            tool_calls=self._tool_calls,
-            turns=turns,
-        )
+        return Outcome(answer=answer, model=completion.model, tool_calls=self._tool_calls, turns=turns)
 
     async def _reject(self, completion: Completion, problem: str, final: bool = False) -> None:
         await self._record(completion, [problem])
@@ -167,9 +158,8 @@ class _Loop:
                 self._invalid_in_a_row = 0
                 self._failures.clear()
                 return
-        raw = _raw(completion)
-        message = f"model {completion.model!r}: {reason}. Its last reply: {shorten(raw, LONGEST_QUOTE)}"
-        raise GaveUp(self._system.clean(message), raw, self._usage, self._tool_calls)
+        last = shorten(_raw(completion), LONGEST_QUOTE)
+        raise ModelError(self._system.clean(f"model {completion.model!r}: {reason}. Its last reply: {last}"))
 
     async def _record(self, completion: Completion, problems: Sequence[str]) -> None:
         clean, agent = self._system.clean, self._system.spec.name

@@ -9,7 +9,7 @@ from contextlib import suppress
 import attrs
 
 from xmlpipeline.config.specs import CONSOLE
-from xmlpipeline.journal import Effects, now
+from xmlpipeline.journal import Effects
 from xmlpipeline.models import Conversation, ModelError, Turn
 from xmlpipeline.patterns.orchestrations import usage
 from xmlpipeline.patterns.orchestrations.delegation import Delegator
@@ -93,4 +93,6 @@ class _Coordinator:
 
     def _ending(self, run: Run) -> Effects:
         told = self._log.event("orchestration_completed", status=run.status)
-        return Effects([attrs.evolve(run, completed_at=now()).record()], [(PLAN, run.id)], [told])
+        return Effects(
+            [attrs.evolve(run, completed_at=self._system.journal.now()).record()], [(PLAN, run.id)], [told]
+        )

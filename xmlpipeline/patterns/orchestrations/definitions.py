@@ -1,13 +1,11 @@
 """What clients define: orchestrations, their entities and their hooks."""
 
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import Any, ClassVar, Literal
 
 import attrs
 
 from xmlpipeline.journal import new_id, now
-from xmlpipeline.patterns.documents import between
-
-T = TypeVar("T", bound=attrs.AttrsInstance)
+from xmlpipeline.patterns.checks import between
 
 Strategy = Literal["supervisor", "sequential", "parallel"]
 HookEvent = Literal["before_run", "before_delegation", "after_delegation", "after_run", "on_error"]
@@ -90,8 +88,3 @@ class AgentHookConfig:
     name: str
     timeout: float = attrs.field(default=300, validator=between(0.001, LONGEST_WAIT))
     required: bool = False
-
-
-def settings(cls: type[T], config: dict[str, Any]) -> T:
-    """The meaningful part of a config, which was checked before it was stored."""
-    return cls(**{key: value for key, value in config.items() if key in attrs.fields_dict(cls)})

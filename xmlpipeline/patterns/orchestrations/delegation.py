@@ -5,14 +5,15 @@ from typing import Any, Literal
 
 import attrs
 
-from xmlpipeline.config import AgentSpec
 from xmlpipeline.errors import Malformed, Refusal
 from xmlpipeline.models import view_text
+from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.patterns.orchestrations import usage
-from xmlpipeline.patterns.orchestrations.definitions import Entity, EntityConfig, settings
+from xmlpipeline.patterns.orchestrations.definitions import Entity, EntityConfig
 from xmlpipeline.patterns.orchestrations.hooks import Hooks
 from xmlpipeline.patterns.orchestrations.log import Log
-from xmlpipeline.payloads import parse_json, sole_text_field
+from xmlpipeline.patterns.text import filled, needed_fields
+from xmlpipeline.payloads import PayloadType, parse_json, sole_text_field
 from xmlpipeline.pump import AgentError, Context, System
 
 
@@ -52,27 +53,21 @@ class Delegator:
     async def _ask(self, address: str, entity: Entity, task: str, payload: object) -> Answer:
         try:
             if payload is None:
-                payload = _filled(self._system.roster.find(address), task)
-            view = await self._system.ask_view(
-                address, payload, settings(EntityConfig, entity.config).timeout
-            )
+                payload = _payload(self._system.roster.find(address).payload, task)
+            view = await self._system.ask_view(address, payload, rebuilt(EntityConfig, entity.config).timeout)
         except (Refusal, AgentError) as error:
             denied = isinstance(error, AgentError) and error.reason == "denied"
             return Answer("denied" if denied else "failed", error=self._system.clean(error.message))
         return Answer("completed", self._log.fit(view_text(view)))
 
 
-def _filled(agent: AgentSpec, task: str) -> dict[str, Any]:
+def _payload(kind: PayloadType, task: str) -> dict[str, Any]:
     """Text fills the only required field. An agent that needs more takes a JSON object as its payload."""
-    if field := sole_text_field(agent.payload):
-        return {field: task}
-    value: Any = task
-    with suppress(Malformed):
-        value = parse_json(task)
-    if isinstance(value, dict):
-        return value
-    schema = agent.payload.json_schema()
-    fields = schema.get("required") or list(schema.get("properties", ()))
+    if not sole_text_field(kind):
+        with suppress(Malformed):
+            if isinstance(whole := parse_json(task), dict):
+                return whole
+    fields = needed_fields(kind)
     if len(fields) > 1:
         raise Malformed(f"its task must be a JSON object, because it takes {', '.join(fields)}")
-    return dict.fromkeys(fields, value)
+    return filled(kind, fields[0], task) if fields else {}

@@ -11,8 +11,9 @@ import attrs
 from xmlpipeline.config import AgentSpec
 from xmlpipeline.errors import Refusal
 from xmlpipeline.models import view_text
+from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.patterns.orchestrations import webhooks
-from xmlpipeline.patterns.orchestrations.definitions import AgentHookConfig, Hook, HookEvent, settings
+from xmlpipeline.patterns.orchestrations.definitions import AgentHookConfig, Hook, HookEvent
 from xmlpipeline.patterns.orchestrations.log import Log
 from xmlpipeline.patterns.orchestrations.records import Run
 from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig
@@ -62,9 +63,9 @@ class Hooks:
             return told["status"], told["reason"]
         ids = {"hook_id": hook.id, "delivery_id": delivery_id}
         if hook.type == "webhook":
-            result = await self._persist(settings(WebhookConfig, hook.config), fields | ids)
+            result = await self._persist(rebuilt(WebhookConfig, hook.config), fields | ids)
         else:
-            result = await self._ask(settings(AgentHookConfig, hook.config), fields | ids)
+            result = await self._ask(rebuilt(AgentHookConfig, hook.config), fields | ids)
         await self._log.tell(
             "hook_result",
             delivery_id,
@@ -83,7 +84,7 @@ class Hooks:
 
         attempts = 1
         while True:
-            result = _Result(**await self._ctx.once(f"webhook {fields['delivery_id']}", attempt))
+            result = rebuilt(_Result, await self._ctx.once(f"webhook {fields['delivery_id']}", attempt))
             if not result.transient or attempts > config.retries:
                 return attrs.evolve(result, attempts=attempts)
             await self._ctx.sleep(min(config.backoff * 2 ** (attempts - 1), LONGEST_BACKOFF))

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from xmlpipeline.journal import Effects, Event, Journal
-from xmlpipeline.patterns.documents import all_events
 from xmlpipeline.patterns.orchestrations.records import COORDINATOR
+from xmlpipeline.patterns.reading import all_events
 from xmlpipeline.pump import Context, System
 
 PREFIX = "orchestration."

@@ -8,6 +8,7 @@ from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Journal, Record
 from xmlpipeline.patterns.documents import packed, unpacked
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
+from xmlpipeline.patterns.reading import ending_of
 
 COORDINATOR = "system.orchestrator"
 
@@ -107,9 +108,6 @@ def _session_key(orchestration_id: str, session_id: str) -> str:
 def _run(record: Record) -> Run:
     """A run whose thread ended before it could say so has failed."""
     run = unpacked(record, Run)
-    if run.status != "running" or record.thread_status == "active":
-        return run
-    error = "the thread was killed" if record.thread_status == "killed" else record.thread_error
-    return attrs.evolve(
-        run, status="failed", error=error or "the thread ended", completed_at=record.thread_last_activity
-    )
+    if run.status == "running" and (ending := ending_of(record)):
+        return attrs.evolve(run, status="failed", error=ending.reason, completed_at=ending.at)
+    return run

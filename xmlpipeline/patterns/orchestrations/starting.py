@@ -1,11 +1,12 @@
 """Starts a run: its plan, its record, its place in its session and its message, in one commit."""
 
 import attrs
-import trio
 
 from xmlpipeline.config import OrganismSpec
-from xmlpipeline.errors import Malformed, suggestion
-from xmlpipeline.journal import Effects, Journal, new_id, now
+from xmlpipeline.errors import Malformed
+from xmlpipeline.journal import Effects, Journal, new_id
+from xmlpipeline.patterns.changing import undisturbed
+from xmlpipeline.patterns.checks import model_fault
 from xmlpipeline.patterns.documents import unpacked
 from xmlpipeline.patterns.orchestrations.catalog import Catalog
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
@@ -39,21 +40,19 @@ async def start(
         message=message,
         model=model,
         reasoning_requested=model is not None and _asks_for_reasoning(pump.roster.spec, model),
-        started_at=now(),
+        started_at=pump.journal.now(),
     )
-    async with pump.journal.exclusive(f"{SESSION}:{run.session_key}"):
+    async with undisturbed(pump.journal, f"{SESSION}:{run.session_key}"):
         session, replaced = await _session(pump.journal, run)
         effects = Effects([run.record(), plan.record(run.id), session.record(run)], replaced)
         injection = Injection(COORDINATOR, UserMessage(message), new_thread_id=run.id)
-        with trio.CancelScope(shield=True):  # The lock must outlast the commit.
-            await pump.inject(injection, effects=effects, builtin=True, large=large)
+        await pump.inject(injection, effects=effects, builtin=True, large=large)
     return run
 
 
 def check_model(spec: OrganismSpec, alias: str | None) -> None:
-    if alias is not None and alias not in spec.models:
-        advice = suggestion(alias, spec.models)
-        raise Malformed(f"orchestrator_config.model: there is no model {alias[:100]!r}{advice}")
+    if alias is not None and (fault := model_fault(spec, alias)):
+        raise Malformed(f"orchestrator_config.model: {fault}")
 
 
 async def _plan(pump: StreamPump, id: str) -> Plan:

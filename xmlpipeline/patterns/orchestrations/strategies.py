@@ -8,7 +8,6 @@ import attrs
 import orjson
 import trio
 
-from xmlpipeline.errors import Refusal
 from xmlpipeline.models import (
     Completion,
     Conversation,
@@ -22,13 +21,14 @@ from xmlpipeline.models import (
     Turn,
     run_loop,
 )
+from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.models.window import shorten
-from xmlpipeline.patterns.orchestrations.definitions import CoordinatorConfig, Entity, Strategy, settings
+from xmlpipeline.patterns.orchestrations.definitions import CoordinatorConfig, Entity, Strategy
 from xmlpipeline.patterns.orchestrations.delegation import Answer, Delegator
 from xmlpipeline.patterns.orchestrations.log import Log
 from xmlpipeline.patterns.orchestrations.records import Plan, Run
-from xmlpipeline.payloads import Payload, PayloadType, class_type, parse_json, sole_text_field
+from xmlpipeline.payloads import Payload, PayloadType, class_type, sole_text_field
 from xmlpipeline.pump import Context, Fatal, System
 
 SUPERVISING = (
@@ -125,7 +125,7 @@ STRATEGIES: Mapping[Strategy, Callable[[Stage], Awaitable[Conclusion]]] = {
 async def _consult(
     stage: Stage, system: str, task: str, observer: Observer, tools: Sequence[Tool] = ()
 ) -> Outcome:
-    config, model = settings(CoordinatorConfig, stage.plan.orchestration.orchestrator_config), stage.run.model
+    config, model = rebuilt(CoordinatorConfig, stage.plan.orchestration.orchestrator_config), stage.run.model
     assert model is not None
     job = Job(
         model=model,
@@ -216,8 +216,8 @@ class _Team(_Thinking):
         return {"call_id": call.id, "tool_name": self._log.fit(call.name[:100])}
 
     def _arguments(self, call: ToolCall) -> object:
-        """Shown only once their schema has said which of them are secret."""
-        if (tool := self.tools.get(call.name)) and tool.payload:
-            with suppress(Refusal, orjson.JSONDecodeError):
-                return orjson.loads(tool.payload.from_json(parse_json(call.arguments)).view)
+        tool = self.tools.get(call.name)
+        if tool and tool.payload and (view := call.view(tool.payload)):
+            with suppress(orjson.JSONDecodeError):
+                return orjson.loads(view)
         return None

@@ -3,8 +3,8 @@
 import attrs
 
 from xmlpipeline.journal import Journal, Query
-from xmlpipeline.patterns.documents import all_events
 from xmlpipeline.patterns.orchestrations.records import COORDINATOR
+from xmlpipeline.patterns.reading import all_events
 
 
 @attrs.frozen

@@ -11,7 +11,7 @@ from xmlpipeline.config.orchestrations import Host, OrchestrationsSpec
 from xmlpipeline.config.secrets import MASK, Redactor, secrets_in
 from xmlpipeline.errors import Malformed
 from xmlpipeline.journal import now, to_iso
-from xmlpipeline.patterns.documents import between, sized
+from xmlpipeline.patterns.checks import between, sized
 from xmlpipeline.patterns.outbound import CallFailed, Outbound, encode
 
 _URL = re.compile(r"(https?)://([^/?#]*)([/?#].*)?", re.ASCII | re.IGNORECASE)

@@ -1,11 +1,10 @@
 """The tools that a run may use: agents with a handler of their own, and those of MCP servers."""
 
-from contextlib import suppress
 from typing import Any
 
 from xmlpipeline.config import AgentSpec
 from xmlpipeline.errors import Malformed, Problem
-from xmlpipeline.payloads import parse_json, sole_text_field
+from xmlpipeline.patterns.text import filled, needed_fields
 from xmlpipeline.pump import Roster
 
 
@@ -25,14 +24,8 @@ def tool_payload(tool: AgentSpec, given: str | dict[str, Any] | None) -> dict[st
     """An object is the payload itself, and text fills the only required field."""
     if not isinstance(given, str):
         return given or {}
-    if field := sole_text_field(tool.payload):
-        return {field: given}
-    schema = tool.payload.json_schema()
-    fields = schema.get("required") or list(schema.get("properties", ()))
+    fields = needed_fields(tool.payload)
     if len(fields) != 1:
         problem = Problem("input", f"must be an object, because {tool.name} takes {fields or 'no fields'}")
         raise Malformed(str(problem), [problem])
-    if schema["properties"][fields[0]].get("type") in ("integer", "number", "boolean", "array", "object"):
-        with suppress(Malformed):
-            return {fields[0]: parse_json(given)}
-    return {fields[0]: given}
+    return filled(tool.payload, fields[0], given)

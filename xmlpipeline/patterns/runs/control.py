@@ -1,13 +1,14 @@
 """What can be done to runs from outside. Each change is on disk when its method returns."""
 
-import attrs
 import trio
 
 from xmlpipeline.config.task_graph import role_of
-from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Problem, Unavailable, suggestion
+from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Problem, Unavailable
 from xmlpipeline.journal import Effects, new_id
+from xmlpipeline.patterns.changing import undisturbed
+from xmlpipeline.patterns.checks import model_fault
 from xmlpipeline.patterns.runs.plan import COORDINATOR
-from xmlpipeline.patterns.runs.planning import MATCHED_PREFIX, Request, as_text, find_task, make_plan
+from xmlpipeline.patterns.runs.planning import MATCHED_PREFIX, Request, find_task, make_plan
 from xmlpipeline.patterns.runs.records import (
     CANCEL,
     DIRECTIVE,
@@ -19,9 +20,11 @@ from xmlpipeline.patterns.runs.records import (
     Outline,
     Run,
     RunReader,
+    Switch,
     lock_of,
     part,
 )
+from xmlpipeline.patterns.text import as_text
 from xmlpipeline.pump import Injection, StreamPump
 
 MOST_DIRECTIVES = 100
@@ -72,15 +75,15 @@ class Runs:
             raise NotConfigured("the organism has no `runs` section")
         if request.tasks is None and not template.tasks:
             raise NotConfigured("the `runs` section has no tasks, so a request must bring its own")
-        if len(tags := as_text(request.tags)) > LONGEST_TAGS:
-            raise _misfit("tags", f"come to {len(tags)} characters of JSON; the limit is {LONGEST_TAGS}")
+        if (size := len(as_text(request.tags))) > LONGEST_TAGS:
+            raise _misfit("tags", f"come to {size} characters of JSON; the limit is {LONGEST_TAGS}")
         arguments = roster, template, request
         slow = large or any(task.output_schema for task in request.tasks or ())
         plan = await trio.to_thread.run_sync(make_plan, *arguments) if slow else make_plan(*arguments)
         labels = [(task.name, task.description[:MATCHED_PREFIX]) for task in plan.tasks]
-        outline = attrs.asdict(Outline(as_text(request.inputs), labels))
+        outline = Outline(dict(request.inputs), labels)
 
-        async with self._pump.journal.exclusive(LOCK):
+        async with undisturbed(self._pump.journal, LOCK):
             open_runs = await self.reader.listed(UNFINISHED)
             if sum(not run.finished for run in open_runs) >= template.max_concurrent:
                 raise ConcurrencyLimit(f"runs.max_concurrent ({template.max_concurrent}) has been reached")
@@ -92,48 +95,46 @@ class Runs:
                 status="ACCEPTED",
                 workflow=plan.workflow,
                 task_count=len(plan.tasks),
-                tags_json=tags,
+                tags=dict(request.tags),
                 started_at=self._pump.journal.now(),
             )
             records = [*evictions.records, run.record(), part(OUTLINE, run.thread_id, outline)]
             effects = Effects(records, evictions.removed)
             injection = Injection(COORDINATOR, plan, new_thread_id=run.thread_id)
-            with trio.CancelScope(shield=True):  # The lock must outlast the commit.
-                await self._pump.inject(injection, effects=effects, builtin=True, large=large)
+            await self._pump.inject(injection, effects=effects, builtin=True, large=large)
         return run
 
     async def cancel(self, run_id: str) -> None:
         """Let the tasks in flight finish, begin no others, and withdraw pending reviews."""
-        async with self._pump.journal.exclusive(lock_of(run_id)):
+        async with undisturbed(self._pump.journal, lock_of(run_id)):
             run = await self._unfinished(run_id, RunCompleted)
             if await self.reader.cancelling(run_id):
                 return
-            effects = Effects([part(CANCEL, run.thread_id, {})])
+            effects = Effects([part(CANCEL, run.thread_id, None)])
             try:
-                with trio.CancelScope(shield=True):
-                    await self._pump.signal(run.thread_id, CANCEL, None, effects=effects)
+                await self._pump.signal(run.thread_id, CANCEL, None, effects=effects)
             except Conflict as ended:
                 raise RunCompleted(ended.message) from None
 
     async def switch_model(self, run_id: str, alias: str) -> None:
         """Have every task make its later calls to this alias, whichever it was given."""
-        async with self._pump.journal.exclusive(lock_of(run_id)):
+        async with undisturbed(self._pump.journal, lock_of(run_id)):
             await self.find(run_id)
-            if alias not in (models := self._pump.roster.spec.models):
-                raise InvalidModel(f"there is no model {alias[:100]!r}{suggestion(alias, models)}")
+            if fault := model_fault(self._pump.roster.spec, alias):
+                raise InvalidModel(fault)
             run = await self._unfinished(run_id, RunCompleted)
-            await self._pump.write(Effects([part(MODEL, run.thread_id, {"model": alias})]))
+            await self._pump.write(Effects([part(MODEL, run.thread_id, Switch(alias))]))
 
     async def direct(self, run_id: str, content: str, target: str | None) -> str:
         """Add a directive to the later calls of one task, or of all, and return its id."""
         if not content.strip():
             raise _misfit("content", "must not be blank")
-        async with self._pump.journal.exclusive(lock_of(run_id)):
+        async with undisturbed(self._pump.journal, lock_of(run_id)):
             run = await self._unfinished(run_id, RunNotRunning)
             directive = Directive(content, None if target is None else await self._position(run_id, target))
             if len(await self.reader.directives(run_id)) >= MOST_DIRECTIVES:
                 raise Conflict(f"a run takes at most {MOST_DIRECTIVES} directives")
-            record = part(DIRECTIVE, run.thread_id, attrs.asdict(directive), f"directive-{new_id()}")
+            record = part(DIRECTIVE, run.thread_id, directive, f"directive-{new_id()}")
             await self._pump.write(Effects([record]))
         return record.id
 

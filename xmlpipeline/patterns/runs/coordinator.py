@@ -89,7 +89,8 @@ class _Coordinator:
         if self._stopping:
             return None
         result = Result(index=task.index, name=task.name, description=task.description)
-        record, told = result_record(self._run.thread_id, result), events.task_started(self._run, task)
+        record = result_record(self._run.thread_id, result)
+        told = events.task_started(self._run, task, self._system.journal.now())
         await self._system.publish(f"task {task.index} began", Effects([record], events=[told]))
         return result
 
@@ -120,7 +121,7 @@ class _Coordinator:
         effects = Effects(
             records=[result_record(run.thread_id, result), run.record()],
             removed=[(REVIEW, reviews.review_id_of(run.thread_id, task))] if task.review else [],
-            events=[events.task_ended(run, task, result)],
+            events=[events.task_ended(run, task, result, self._system.journal.now())],
         )
         await self._system.publish(f"task {task.index} ended", effects)
 

@@ -48,12 +48,12 @@ def ensemble_completed(run: Run, results: Sequence[Result]) -> Event:
     )
 
 
-def task_started(run: Run, task: Task) -> Event:
-    return event(run.thread_id, "task_started", **_about(run, task), startedAt=to_iso(now()))
+def task_started(run: Run, task: Task, at: int) -> Event:
+    return event(run.thread_id, "task_started", **_about(run, task), startedAt=to_iso(at))
 
 
-def task_ended(run: Run, task: Task, result: Result) -> Event:
-    about, moment = _about(run, task), to_iso(now())
+def task_ended(run: Run, task: Task, result: Result, at: int) -> Event:
+    about, moment = _about(run, task), to_iso(at)
     if result.status == "FAILED":
         return event(run.thread_id, "task_failed", **about, failedAt=moment, reason=result.error)
     return event(

@@ -7,7 +7,7 @@ import attrs
 from xmlpipeline.config.task_graph import role_of
 
 COORDINATOR = "system.run"
-WORKER = "system.run_task"
+WORKER = "system.run.task"
 
 Workflow = Literal["SEQUENTIAL", "PARALLEL"]
 OnTimeout = Literal["CONTINUE", "EXIT_EARLY", "FAIL"]

@@ -1,6 +1,5 @@
 """From the template and a request to a plan, or to a list of everything that is wrong. No I/O."""
 
-import json
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
@@ -10,9 +9,11 @@ import attrs
 from xmlpipeline.config.runs import RunsSpec, TaskSpec
 from xmlpipeline.config.task_graph import link_tasks, task_problem
 from xmlpipeline.errors import Malformed, Problem, TooLarge, suggestion
+from xmlpipeline.patterns.checks import model_fault
 from xmlpipeline.patterns.runs.catalog import tool_catalog, tools_named
 from xmlpipeline.patterns.runs.output_schema import schema_fault
 from xmlpipeline.patterns.runs.plan import OnTimeout, Plan, ReviewGate, Task, Workflow
+from xmlpipeline.patterns.text import as_text
 from xmlpipeline.pump import Roster
 
 MATCHED_PREFIX = 50
@@ -76,11 +77,6 @@ def find_task(key: str, tasks: Sequence[tuple[str | None, str]]) -> int:
     return found[0]
 
 
-def as_text(value: object) -> str:
-    """An input or a tag as it is written into a prompt or a filter."""
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-
-
 class _Planner:
     def __init__(self, roster: Roster, template: RunsSpec, request: Request) -> None:
         self._roster = roster
@@ -125,7 +121,7 @@ class _Planner:
     def _override(self, draft: Draft, override: Override, path: str) -> Draft:
         changes = {name: value for name, value in attrs.asdict(override).items() if value is not None}
         del changes["add_tools"], changes["remove_tools"]
-        if override.model is not None and (fault := self._model_fault(override.model)):
+        if override.model is not None and (fault := model_fault(self._roster.spec, override.model)):
             self._report(Problem(f"{path}.model", fault))
             del changes["model"]
         if override.description is not None and not override.description.strip():
@@ -151,7 +147,7 @@ class _Planner:
             report("description", "must not be blank")
         if draft.additional_context:
             description += "\n\n" + filled("additionalContext", draft.additional_context)
-        if draft.model is not None and (fault := self._model_fault(draft.model)):
+        if draft.model is not None and (fault := model_fault(self._roster.spec, draft.model)):
             report("model", fault)
         for fault in self._tool_faults(draft.tools):
             report("tools", fault)
@@ -184,10 +180,6 @@ class _Planner:
             limit = self._roster.limits.max_payload
             raise TooLarge(f"with the inputs filled in, the tasks exceed limits.max_payload ({limit})")
         return value
-
-    def _model_fault(self, alias: str) -> str | None:
-        models = self._roster.spec.models
-        return None if alias in models else f"there is no model {alias[:100]!r}{suggestion(alias, models)}"
 
     def _tools(self, names: Sequence[str]) -> list[str]:
         return list(dict.fromkeys(tool for name in names for tool in tools_named(self._roster, name)))

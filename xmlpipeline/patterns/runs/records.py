@@ -1,12 +1,13 @@
 """What the journal holds of a run. Each record names the run's thread, and is removed with it."""
 
-import json
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self, cast
+from collections.abc import Sequence
+from typing import Any, Literal, Self
 
 import attrs
 
 from xmlpipeline.journal import Effects, Journal, Record
+from xmlpipeline.patterns.documents import packed, unpacked
+from xmlpipeline.patterns.reading import all_records, ending_of
 from xmlpipeline.patterns.runs.plan import Report, Workflow
 from xmlpipeline.pump import Fatal
 
@@ -29,7 +30,6 @@ NOT_RETAINED = "the run is no longer retained, so its thread cannot be retried"
 
 _LISTED, _EVICTED = "listed", "evicted"
 _PREFIX = "run-"
-_PAGE = 1000
 _REMOVED_AT_ONCE = 20
 
 Status = Literal["ACCEPTED", "RUNNING", "COMPLETED", "FAILED", "CANCELLED", "REJECTED"]
@@ -54,7 +54,7 @@ class Run:
     status: Status
     workflow: Workflow
     task_count: int
-    tags_json: str
+    tags: dict[str, Any]
     started_at: int
     completed_tasks: int = 0
     ended_at: int | None = None
@@ -66,18 +66,17 @@ class Run:
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        run = cls(**record.data)
-        if run.finished or record.thread_status == "active":
+        run, ending = unpacked(record, cls), ending_of(record)
+        if run.finished or ending is None:
             return run
-        run = attrs.evolve(run, cut_short=True, ended_at=record.thread_last_activity)
-        if record.thread_status == "killed":
+        run = attrs.evolve(run, cut_short=True, ended_at=ending.at)
+        if ending.killed:
             return attrs.evolve(run, status="CANCELLED", exit_reason="USER_EXIT_EARLY")
-        error = record.thread_error or "its thread ended before the run did"
-        return attrs.evolve(run, status="FAILED", exit_reason="ERROR", error=error)
+        return attrs.evolve(run, status="FAILED", exit_reason="ERROR", error=ending.reason)
 
     def record(self) -> Record:
         shelf = _EVICTED if self.evicted else _LISTED
-        return Record(RUN, self.id, attrs.asdict(self), shelf, self.status, self.thread_id)
+        return Record(RUN, self.id, packed(self), shelf, self.status, self.thread_id)
 
     @property
     def id(self) -> str:
@@ -86,10 +85,6 @@ class Run:
     @property
     def finished(self) -> bool:
         return self.status not in UNFINISHED
-
-    @property
-    def tags(self) -> dict[str, Any]:
-        return dict(json.loads(self.tags_json))
 
     @property
     def duration_ms(self) -> int | None:
@@ -114,7 +109,7 @@ class Result(Report):
 class Outline:
     """What was submitted, as far as requests need it."""
 
-    inputs_json: str
+    inputs: dict[str, Any]
     labels: Sequence[tuple[str | None, str]]
     """Each task's name, and the start of its description."""
 
@@ -126,14 +121,22 @@ class Directive:
     """The position of the task that it is for; None for all."""
 
 
-def part(kind: str, thread_id: str, data: Mapping[str, Any], record_id: str | None = None) -> Record:
+@attrs.frozen
+class Switch:
+    model: str
+    """The alias for every later call, whichever its task was given."""
+
+
+def part(
+    kind: str, thread_id: str, value: attrs.AttrsInstance | None, record_id: str | None = None
+) -> Record:
     """A record of one run: its only one of this kind, unless it is given an id."""
     run_id = run_id_of(thread_id)
-    return Record(kind, record_id or run_id, data, run_id, thread_id=thread_id)
+    return Record(kind, record_id or run_id, packed(value) if value else {}, run_id, thread_id=thread_id)
 
 
 def result_record(thread_id: str, result: Result) -> Record:
-    return part(RESULT, thread_id, attrs.asdict(result), _result_id(run_id_of(thread_id), result.index))
+    return part(RESULT, thread_id, result, _result_id(run_id_of(thread_id), result.index))
 
 
 def _result_id(run_id: str, index: int) -> str:
@@ -151,7 +154,9 @@ class RunReader:
 
     async def listed(self, recorded_as: Sequence[str] = ()) -> list[Run]:
         """Newest first."""
-        return [Run.of(record) for record in reversed(await self.all(RUN, _LISTED, recorded_as))]
+        return [
+            Run.of(record) for record in reversed(await all_records(self.journal, RUN, _LISTED, recorded_as))
+        ]
 
     async def evictions(self, kept: int) -> Effects:
         """Leave only the `kept` runs that finished last listed, and remove those that were evicted before."""
@@ -168,40 +173,30 @@ class RunReader:
         keys = [(kind, run.id) for kind in (RUN, OUTLINE, MODEL, CANCEL)]
         keys += [(RESULT, _result_id(run.id, index)) for index in range(run.task_count)]
         for kind in (DIRECTIVE, REVIEW):
-            keys += [(kind, record.id) for record in await self.all(kind, run.id)]
+            keys += [(kind, record.id) for record in await all_records(self.journal, kind, run.id)]
         return keys
 
     async def outline(self, run_id: str) -> Outline:
         record = await self.journal.record(OUTLINE, run_id)
-        return Outline(**record.data) if record else Outline("{}", ())
+        return unpacked(record, Outline) if record else Outline({}, ())
 
     async def results(self, run_id: str) -> list[Result]:
         """In the order of the tasks."""
-        results = [Result(**record.data) for record in await self.all(RESULT, run_id)]
+        results = [unpacked(record, Result) for record in await all_records(self.journal, RESULT, run_id)]
         return sorted(results, key=lambda result: result.index)
 
     async def result(self, run_id: str, index: int) -> Result:
         record = await self.journal.record(RESULT, _result_id(run_id, index))
         if record is None:
             raise Fatal(NOT_RETAINED)
-        return Result(**record.data)
+        return unpacked(record, Result)
 
     async def directives(self, run_id: str) -> list[Directive]:
-        return [Directive(**record.data) for record in await self.all(DIRECTIVE, run_id)]
+        return [unpacked(record, Directive) for record in await all_records(self.journal, DIRECTIVE, run_id)]
 
     async def switched_model(self, run_id: str) -> str | None:
         record = await self.journal.record(MODEL, run_id)
-        return cast(str, record.data["model"]) if record else None
+        return unpacked(record, Switch).model if record else None
 
     async def cancelling(self, run_id: str) -> bool:
         return await self.journal.record(CANCEL, run_id) is not None
-
-    async def all(self, kind: str, parent: str | None, statuses: Sequence[str] = ()) -> list[Record]:
-        records: list[Record] = []
-        while True:
-            page = await self.journal.records(
-                kind, parent=parent, statuses=statuses, limit=_PAGE, offset=len(records)
-            )
-            records += page
-            if len(page) < _PAGE:
-                return records

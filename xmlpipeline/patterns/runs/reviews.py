@@ -6,9 +6,11 @@ import attrs
 
 from xmlpipeline.errors import Conflict, NotFound
 from xmlpipeline.journal import Effects, Journal
+from xmlpipeline.patterns.documents import unpacked
+from xmlpipeline.patterns.reading import all_records
 from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.plan import ReviewGate, Task
-from xmlpipeline.patterns.runs.records import REVIEW, Result, RunReader, part
+from xmlpipeline.patterns.runs.records import REVIEW, Result, part
 from xmlpipeline.pump import Context, StreamPump, System
 
 Decision = Literal["CONTINUE", "EDIT", "EXIT_EARLY"]
@@ -44,8 +46,8 @@ async def pending_reviews(journal: Journal, run_id: str | None) -> list[Review]:
     """Oldest first."""
     if run_id is not None and not run_id.isprintable():
         return []
-    records = await RunReader(journal).all(REVIEW, run_id)
-    return [Review(**record.data) for record in records if record.thread_status == "active"]
+    records = await all_records(journal, REVIEW, run_id)
+    return [unpacked(record, Review) for record in records if record.thread_status == "active"]
 
 
 async def decide(pump: StreamPump, review_id: str, decision: Decision, revised: str | None) -> None:
@@ -104,7 +106,7 @@ def _opening(review: Review) -> Effects:
         timeoutMs=review.timeout_ms,
         onTimeout=review.on_timeout,
     )
-    return Effects([part(REVIEW, review.thread_id, attrs.asdict(review), review.id)], events=[told])
+    return Effects([part(REVIEW, review.thread_id, review, review.id)], events=[told])
 
 
 def _decided(result: Result, value: Any) -> Result | None:

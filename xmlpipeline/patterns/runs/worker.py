@@ -8,8 +8,8 @@ from typing import Any
 import trio
 
 from xmlpipeline.config.task_graph import role_of
-from xmlpipeline.errors import NotFound, Refusal
-from xmlpipeline.journal import Effects, now, to_iso
+from xmlpipeline.errors import NotFound
+from xmlpipeline.journal import Effects, to_iso
 from xmlpipeline.models import (
     Answer,
     Completion,
@@ -29,7 +29,6 @@ from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.output_check import OutputCheck, Uncheckable
 from xmlpipeline.patterns.runs.plan import Assignment, Report, Task
 from xmlpipeline.patterns.runs.records import Result, RunReader, run_id_of
-from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import BudgetExceeded, Context, System
 
 SYSTEM_PROMPT = (
@@ -117,7 +116,7 @@ class _Monitor(Observer):
         )
 
     def token(self, text: str) -> None:
-        self._show("token", token=text, sentAt=to_iso(now()))
+        self._show("token", token=text, sentAt=to_iso(self._system.journal.now()))
 
     async def iteration_started(self, index: int, turns: Sequence[Turn]) -> None:
         self._iteration, self._turns = index, turns
@@ -158,13 +157,9 @@ class _Monitor(Observer):
         return {"role": turn.role, "content": shorten(turn.text, LONGEST_SHOWN), "toolCalls": calls}
 
     def _request(self, call: ToolCall) -> dict[str, str | None]:
-        """Arguments are shown only once their schema has said which of them are secret."""
-        arguments = None
-        if call.name in self._tools:
-            with suppress(Refusal):
-                tool = self._system.roster.find(self._tools[call.name])
-                arguments = tool.payload.from_json(parse_json(call.arguments)).view
-        return {"name": self._tools.get(call.name, call.name), "arguments": arguments}
+        name = self._tools.get(call.name)
+        tool = self._system.roster.agents.get(name) if name else None
+        return {"name": name or call.name, "arguments": call.view(tool.payload) if tool else None}
 
     def _show(self, name: str, **fields: Any) -> None:
         fields |= {"runId": self._run_id, "taskDescription": self._description, **self._about}

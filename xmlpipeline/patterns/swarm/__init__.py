@@ -1,16 +1,18 @@
 """Swarm votes: several executors answer one question, and their votes are counted.
 
 A run's state is the fold of its journalled events (`state`). `control` adds to them for clients, and
-`coordinator` adds what `schedule` says should happen next. `tally` counts, and `executors` does the asking.
+`coordinator` adds what `schedule` says should happen next. `tally` counts. `executors` sends each step's
+`work` to an agent, or to one of the built-in `voters`.
 """
 
 from functools import partial
 
 from xmlpipeline.config import AgentSpec, OrganismSpec
 from xmlpipeline.patterns.outbound import Outbound
-from xmlpipeline.patterns.swarm import executors
+from xmlpipeline.patterns.swarm import executors, voters
 from xmlpipeline.patterns.swarm.ballots import Attempt
 from xmlpipeline.patterns.swarm.coordinator import COORDINATOR, Drive, coordinate
+from xmlpipeline.patterns.swarm.work import Work
 from xmlpipeline.payloads import class_type
 
 _AT_ONCE = 1024
@@ -20,14 +22,14 @@ _DAY = 86400.0
 
 def agents(spec: OrganismSpec) -> list[AgentSpec]:
     voter = partial(
-        AgentSpec, payload=class_type(executors.Work), reply=class_type(Attempt), stateless=True, timeout=_DAY
+        AgentSpec, payload=class_type(Work), reply=class_type(Attempt), stateless=True, timeout=_DAY
     )
     outbound = Outbound()
     services = [
         voter(
             name=executors.SERVICE_PREFIX + name,
             description=f"Gets a swarm vote from the service {name}",
-            handler=partial(executors.ask_service, outbound, service),
+            handler=partial(voters.ask_service, outbound, service),
             concurrency=service.concurrency,
         )
         for name, service in spec.swarm.executors.items()
@@ -35,7 +37,7 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
     model = voter(
         name=executors.MODEL_VOTER,
         description="Gets a swarm vote from a model",
-        handler=executors.ask_model,
+        handler=voters.ask_model,
         concurrency=_AT_ONCE,
     )
     coordinator = AgentSpec(

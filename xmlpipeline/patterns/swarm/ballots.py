@@ -1,11 +1,11 @@
 """What an executor says, in one form for agents, models and services."""
 
-import json
 from typing import Any
 
 import attrs
 
 from xmlpipeline.errors import Invalid
+from xmlpipeline.patterns.text import as_text
 
 DEFAULT_CONFIDENCE = 0.5
 
@@ -37,16 +37,13 @@ def read_ballot(reply: Any) -> Ballot:
     decision = _said(reply.get("decision"))
     answer = _said(reply.get("answer")) or _said(reply.get("text"))
     evidence = reply.get("evidence") or []
-    pieces = [as_text(piece) for piece in (evidence if isinstance(evidence, list) else [evidence])]
+    listed = evidence if isinstance(evidence, list) else [evidence]
+    pieces = [as_text(piece, sort_keys=True) for piece in listed]
     return Ballot(decision or answer, answer or decision, _confidence(reply.get("confidence")), pieces)
 
 
-def as_text(value: Any) -> str:
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, sort_keys=True)
-
-
 def _said(value: Any) -> str | None:
-    text = "" if value is None else as_text(value)
+    text = "" if value is None else as_text(value, sort_keys=True)
     return text if text.strip() else None
 
 

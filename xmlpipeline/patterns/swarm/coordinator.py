@@ -11,7 +11,8 @@ import attrs
 import trio
 
 from xmlpipeline.journal import Effects, Record
-from xmlpipeline.patterns.documents import all_events
+from xmlpipeline.patterns.changing import Bell
+from xmlpipeline.patterns.reading import all_events
 from xmlpipeline.patterns.swarm import executors, knowledge, schedule, store
 from xmlpipeline.patterns.swarm.ballots import Attempt, Ballot
 from xmlpipeline.patterns.swarm.state import ENDED, KINDS, Run, Step
@@ -47,15 +48,15 @@ class _Coordinator:
         self._tasks: dict[str, trio.CancelScope] = {}
         self._arrived: list[tuple[Step, Attempt | None]] = []
         """Executions that have ended and, with None, backoffs."""
-        self._stirred = trio.Event()
+        self._bell = Bell()
 
     async def run(self) -> None:
         run = self._run
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._listen)
+            nursery.start_soon(self._bell.ring_on, self._ctx, CHANGED)
             while True:
-                self._stirred = trio.Event()
-                async with store.changing(self._system.journal, run.spec.run_id):
+                self._bell.clear()
+                async with self._system.journal.exclusive(store.lock_of(run.spec.run_id)):
                     await self._catch_up()
                     await self._advance()
                 if run.status in ENDED and not run.having("LEASED"):
@@ -63,15 +64,10 @@ class _Coordinator:
                 if run.having("QUEUED") and not run.having("LEASED"):
                     break  # Only the budget keeps every step from starting.
                 await self._match_tasks(nursery)
-                await self._stirred.wait()
+                await self._bell.wait()
             nursery.cancel_scope.cancel()
         if run.status not in ENDED:
             raise Fatal(f"the thread reached limits.max_messages ({self._system.roster.limits.max_messages})")
-
-    async def _listen(self) -> None:
-        while True:
-            await self._ctx.wait_for(CHANGED)
-            self._stirred.set()
 
     async def _catch_up(self) -> None:
         events = await all_events(self._system.journal, self._run.thread_id, KINDS, self._seen)
@@ -129,4 +125,4 @@ class _Coordinator:
             else:
                 await trio.sleep(max(0, step.retry_at / 1000 - self._system.journal.now() / 1e6))
             self._arrived.append((step, attempt))
-            self._stirred.set()
+            self._bell.ring()

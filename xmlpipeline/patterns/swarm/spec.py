@@ -8,7 +8,7 @@ from typing import Any, Literal
 import attrs
 
 from xmlpipeline.errors import suggestion
-from xmlpipeline.patterns.documents import between, identifier, sized
+from xmlpipeline.patterns.checks import between, identifier, sized
 
 MOST_AGENTS = 200
 TIE_RULES = ("confidence_weighted", "stochastic", "reexplore")

@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 import attrs
 
-from xmlpipeline.journal import Event, ThreadStatus
+from xmlpipeline.journal import Event
+from xmlpipeline.patterns.reading import Ending
 from xmlpipeline.patterns.swarm.spec import RunSpec, Voter
 
 PREFIX = "swarm."
@@ -109,29 +110,28 @@ class Run:
             self.earlier_paths = tuple(event.fields["resolution_paths"])
             self._open_round()
 
-    def interrupt(self, thread_status: ThreadStatus, error: str | None, at: int) -> None:
+    def interrupt(self, ending: Ending) -> None:
         """Its thread has ended, so nothing that is unfinished will go on."""
         unfinished = [step for step in self.steps.values() if step.status not in ENDED]
-        if thread_status == "killed":
-            self._note_kill(unfinished, at)
+        if ending.killed:
+            self._note_kill(unfinished, ending)
             return
         # With no events, because a retry of the thread goes on with the log from where it stopped.
-        reason = error or "the thread ended before the run did"
         if self.status not in ENDED:
-            self.status, self.error = "FAILED", reason
-            self.updated_at = self.finished_at = at
+            self.status, self.error = "FAILED", ending.reason
+            self.updated_at = self.finished_at = ending.at // 1000
         for step in unfinished:
             step.status = "CANCELLED" if self.status == "CANCELLED" else "FAILED"
-            step.error = reason
+            step.error = ending.reason
 
-    def _note_kill(self, unfinished: list[Step], at: int) -> None:
+    def _note_kill(self, unfinished: list[Step], ending: Ending) -> None:
         """These events are never committed. A killed thread stays so, and every reader gets the same."""
-        reason = "the thread was killed"
+        reason = ending.reason
         for step in unfinished:
             event = self._event("step_cancelled", step, reason=reason, error=reason)
-            self.apply(attrs.evolve(event, at=at * 1000))
+            self.apply(attrs.evolve(event, at=ending.at))
         if self.status not in ENDED:
-            self.apply(attrs.evolve(self._event("run_cancelled", None, error=reason), at=at * 1000))
+            self.apply(attrs.evolve(self._event("run_cancelled", None, error=reason), at=ending.at))
 
     def _event(self, name: str, step: Step | None, /, **fields: Any) -> Event:
         about = {"step_id": step.id, "agent_id": step.voter.agent_id} if step else {}

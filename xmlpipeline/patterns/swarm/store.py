@@ -1,10 +1,9 @@
 """Where a run is in the journal: a record of its spec, its events, its ballots and its verdict."""
 
-from contextlib import AbstractAsyncContextManager
-
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Journal, Record
-from xmlpipeline.patterns.documents import all_events, packed, unpacked
+from xmlpipeline.patterns.documents import packed, unpacked
+from xmlpipeline.patterns.reading import all_events, ending_of
 from xmlpipeline.patterns.swarm.ballots import Ballot
 from xmlpipeline.patterns.swarm.state import KINDS, Run, Submitted
 from xmlpipeline.patterns.swarm.tally import Verdict
@@ -12,9 +11,9 @@ from xmlpipeline.patterns.swarm.tally import Verdict
 _RUN, _BALLOT, _VERDICT = "swarm.run", "swarm.ballot", "swarm.verdict"
 
 
-def changing(journal: Journal, run_id: str) -> AbstractAsyncContextManager[None]:
+def lock_of(run_id: str) -> str:
     """Held by whoever adds to a run's events, from reading them to the commit."""
-    return journal.exclusive(f"{_RUN}:{run_id!r}")
+    return f"{_RUN}:{run_id!r}"
 
 
 async def find(journal: Journal, run_id: str) -> Run | None:
@@ -26,14 +25,9 @@ async def find(journal: Journal, run_id: str) -> Run | None:
         run.apply(event)
     if not run.log:  # Retention has removed it between the two reads.
         return None
-    ended_at = record.thread_last_activity or 0
     # A later event means that the thread was reopened between the two reads.
-    if (
-        record.thread_status is not None
-        and record.thread_status != "active"
-        and run.updated_at <= ended_at // 1000
-    ):
-        run.interrupt(record.thread_status, record.thread_error, ended_at // 1000)
+    if (ending := ending_of(record)) and run.updated_at <= ending.at // 1000:
+        run.interrupt(ending)
     return run
 
 

@@ -3,7 +3,8 @@
 `desk` is the way in. A team is a thread, in which `coordinator` gives out turns by the rules of `floor`.
 `member` takes a turn, with the text from `brief`; a command goes through `processes` to `warden`, and
 `replies` reads what comes back.
-`records` and `feed` are what the journal holds; `site`, `worktrees` and `git` deal with files.
+`records` and `feed` are what the journal holds, and `standing` is what that comes to.
+`site`, `worktrees` and `git` deal with files.
 """
 
 import math

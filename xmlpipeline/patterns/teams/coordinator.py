@@ -6,19 +6,22 @@ A signal only wakes it: what is new is read from the journal, so no signal needs
 """
 
 import math
+from copy import deepcopy
 
 import attrs
 import trio
 
 from xmlpipeline.config import OrganismSpec
-from xmlpipeline.journal import Effects, Event, now
+from xmlpipeline.journal import Effects, Event
 from xmlpipeline.models import ModelError
+from xmlpipeline.patterns.changing import Bell
 from xmlpipeline.patterns.teams import results
 from xmlpipeline.patterns.teams.feed import Said, read_feed
 from xmlpipeline.patterns.teams.floor import Floor, Reply
 from xmlpipeline.patterns.teams.member import MEMBER
 from xmlpipeline.patterns.teams.processes import CommandFailed
-from xmlpipeline.patterns.teams.records import ENDED, Result, Status, Team, Turn, read_team
+from xmlpipeline.patterns.teams.records import ENDED, Result, Status, Turn
+from xmlpipeline.patterns.teams.standing import Team, read_team
 from xmlpipeline.patterns.teams.worktrees import Files
 from xmlpipeline.pump import AgentError, BudgetExceeded, Context, System
 
@@ -50,23 +53,24 @@ class _Coordinator:
         self._ctx = ctx
         self._system = System(ctx)
         self._spec = self._system.service(OrganismSpec)
+        self._now = self._system.journal.now
         self._tasks = tasks
         self._charter = team.charter
         self._state = team.state
         self._floor = Floor(team.charter, team.state)
         self._files = Files(self._spec, team.charter)
-        self._saved = team.state.record(team.charter.id).data
+        self._saved = deepcopy(team.state)
         if team.killed:  # This is the thread that disbands it, which must not forget when and why it ended.
             team.state.ended_at, team.state.error = team.ended_at, team.error
         self._asks: dict[Turn, _Ask] = {}
         self._replies: list[tuple[Turn, Reply]] = []
-        self._woken = trio.Event()
+        self._bell = Bell()
 
     async def run(self) -> None:
         floor, state, journal = self._floor, self._state, self._system.journal
-        self._tasks.start_soon(self._listen)
+        self._tasks.start_soon(self._bell.ring_on, self._ctx, WAKE)
         while state.status != "disbanded":
-            self._woken = trio.Event()
+            self._bell.clear()
             await self._take_replies()
             wish = (await read_team(journal, self._charter.id)).charter.wish
             floor.hear(await read_feed(journal, self._charter.id, after=state.cursor))
@@ -77,18 +81,13 @@ class _Coordinator:
             elif state.status == "forming":
                 await self._form()
             else:
-                floor.set_paused(wish == "pause", now())
-                if reason := floor.advance(now(), self._system.messages_left):
-                    await self._end("completed" if floor.seats else "failed", reason)
+                floor.set_paused(wish == "pause", self._now())
+                if reason := floor.advance(self._now(), self._system.messages_left):
+                    await self._end("completed" if state.remaining else "failed", reason)
                 else:
                     await self._save()
                     await self._wait()
         await self._files.clear()
-
-    async def _listen(self) -> None:
-        while True:
-            await self._ctx.wait_for(WAKE)
-            self._woken.set()
 
     async def _wait(self) -> None:
         for turn in self._floor.turns:
@@ -96,8 +95,8 @@ class _Coordinator:
                 self._asks[turn] = _Ask()
                 self._tasks.start_soon(self._ask, turn, self._asks[turn])
         deadline = self._state.deadline if self._state.paused_at is None else None
-        with trio.move_on_after(math.inf if deadline is None else max(0, deadline - now()) / 1e6):
-            await self._woken.wait()
+        with trio.move_on_after(math.inf if deadline is None else max(0, deadline - self._now()) / 1e6):
+            await self._bell.wait()
 
     async def _ask(self, turn: Turn, ask: _Ask) -> None:
         with ask.scope:
@@ -106,7 +105,7 @@ class _Coordinator:
             except AgentError as error:
                 reply = Reply(error=error.message)
             self._replies.append((turn, reply))
-            self._woken.set()
+            self._bell.ring()
         ask.ended.set()
 
     async def _take_replies(self) -> None:
@@ -124,15 +123,16 @@ class _Coordinator:
             ask = self._asks.pop(turn)
             ask.scope.cancel()
             await ask.ended.wait()
-        if not floor.said and state.record(team_id).data == self._saved:
+        if not floor.said and state == self._saved:
             return
         state.revision += 1
-        record = state.record(team_id)
         events = [said.event(team_id) for said in floor.said]
-        if (state.status, state.phase) != (self._saved["status"], self._saved.get("phase")):
+        if (state.status, state.phase) != (self._saved.status, self._saved.phase):
             events.append(Event(UPDATED, team_id, (), {"status": state.status, "phase": state.phase}))
-        floor.said, self._saved = [], record.data
-        await self._system.publish(f"revision {state.revision}", Effects([record], events=events))
+        floor.said, self._saved = [], deepcopy(state)
+        await self._system.publish(
+            f"revision {state.revision}", Effects([state.record(team_id)], events=events)
+        )
 
     async def _form(self) -> None:
         try:
@@ -143,7 +143,7 @@ class _Coordinator:
                 await self._end("failed", f"The team could not be formed: {problem}")
                 return
             self._floor.notice(f"The changed files will not be listed: {problem}")
-        self._floor.begin(now())
+        self._floor.begin(self._now())
         await self._save()
 
     async def _end(self, status: Status, reason: str) -> None:
@@ -155,7 +155,7 @@ class _Coordinator:
         changes = await self._files.changes(state, closing=status == "disbanded")
         for problem in changes.problems:
             floor.notice(self._system.clean(problem))
-        state.ended_at = state.ended_at or now()
+        state.ended_at = state.ended_at or self._now()
         if state.result is None:
             minutes = await self._minutes()
             duration = (state.ended_at - self._charter.created_at) // 1000

@@ -4,26 +4,19 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import attrs
-import trio
 
 from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.errors import Conflict, Malformed, Unavailable
-from xmlpipeline.journal import Effects, Event, Record, new_id, now
+from xmlpipeline.journal import Effects, Event, Record, new_id
+from xmlpipeline.patterns.changing import undisturbed
 from xmlpipeline.patterns.teams.brief import TEMPLATES
 from xmlpipeline.patterns.teams.coordinator import COORDINATOR, UPDATED, WAKE, Convene
 from xmlpipeline.patterns.teams.feed import FeedMode, Said, read_feed
 from xmlpipeline.patterns.teams.member import declared
-from xmlpipeline.patterns.teams.records import (
-    ENDED,
-    Charter,
-    Member,
-    Seat,
-    State,
-    Team,
-    read_team,
-)
+from xmlpipeline.patterns.teams.records import ENDED, Charter, Member, Seat, State
 from xmlpipeline.patterns.teams.replies import EVERYONE
 from xmlpipeline.patterns.teams.site import SURVEYOR, Findings, Site, Survey, survey
+from xmlpipeline.patterns.teams.standing import Team, read_team
 from xmlpipeline.payloads import class_type, parse_json
 from xmlpipeline.pump import Injection, StreamPump
 
@@ -74,7 +67,7 @@ async def create(pump: StreamPump, proposal: Proposal) -> Team:
         phase_times=proposal.phase_times,
         node=node,
         created_by=proposal.by,
-        created_at=now(),
+        created_at=pump.journal.now(),
     )
     state = State(seats={member.name: Seat() for member in members})
     await _convene(pump, charter, Effects([charter.record(), state.record(charter.id)]), charter.id)
@@ -86,11 +79,10 @@ async def post(pump: StreamPump, team_id: str, said: Said) -> Said:
     journal = pump.journal
     team = await read_team(journal, team_id)
     key = f"{team_id}/{said.id}"
-    async with journal.exclusive(f"{_POST}:{key}"):
+    async with undisturbed(journal, f"{_POST}:{key}"):
         if (mark := await journal.record(_POST, key)) is None:
             effects = Effects([Record(_POST, key, {}, thread_id=team_id)], events=[said.event(team_id)])
-            with trio.CancelScope(shield=True):
-                await _deliver(pump, team, said, effects)
+            await _deliver(pump, team, said, effects)
             mark = await journal.record(_POST, key)
     assert mark is not None
     since = await read_feed(journal, team_id, later_than=mark.created_at - 1)
@@ -103,15 +95,14 @@ async def post(pump: StreamPump, team_id: str, said: Said) -> Said:
 async def set_paused(pump: StreamPump, team_id: str, paused: bool) -> Team:
     """While a team is paused, running turns finish and no new one begins."""
     await read_team(pump.journal, team_id)
-    async with pump.journal.exclusive(f"team:{team_id}"):
+    async with undisturbed(pump.journal, f"team:{team_id}"):
         team = await read_team(pump.journal, team_id)
         _require_going(team, ENDED)
         charter = attrs.evolve(team.charter, wish="pause" if paused else "work")
         if charter != team.charter:
             fields = {"status": "paused" if paused else team.state.status, "phase": team.state.phase}
             effects = Effects([charter.record()], events=[Event(UPDATED, team_id, (), fields)])
-            with trio.CancelScope(shield=True):
-                await pump.signal(team_id, WAKE, None, effects=effects)
+            await pump.signal(team_id, WAKE, None, effects=effects)
     return await read_team(pump.journal, team_id)
 
 
@@ -120,9 +111,8 @@ async def disband(pump: StreamPump, team_id: str) -> Team:
     team = await read_team(pump.journal, team_id)
     if team.status == "disbanded":
         return team
-    async with pump.journal.exclusive(f"team:{team_id}"):
-        with trio.CancelScope(shield=True):
-            thread_id = await _ask_to_disband(pump, await read_team(pump.journal, team_id))
+    async with undisturbed(pump.journal, f"team:{team_id}"):
+        thread_id = await _ask_to_disband(pump, await read_team(pump.journal, team_id))
     thread = await pump.finished(thread_id, DISBAND_PATIENCE)
     team = await read_team(pump.journal, team_id)
     if team.status != "disbanded":

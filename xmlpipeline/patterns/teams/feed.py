@@ -5,6 +5,7 @@ from typing import Literal
 import attrs
 
 from xmlpipeline.journal import Event, Journal, new_id
+from xmlpipeline.patterns.reading import all_events
 from xmlpipeline.patterns.teams.replies import EVERYONE, mentioned
 
 MESSAGE = "team.message"
@@ -45,11 +46,7 @@ class Said:
 
 async def read_feed(journal: Journal, team_id: str, *, after: int = 0, later_than: int = 0) -> list[Said]:
     """Oldest first, and to the very end: messages that share a time are never parted."""
-    feed: list[Said] = []
-    while page := await journal.thread_events(team_id, MESSAGE, after=after, later_than=later_than):
-        feed += map(_said, page)
-        after = page[-1].seq
-    return feed
+    return [_said(event) for event in await all_events(journal, team_id, [MESSAGE], after, later_than)]
 
 
 def _said(event: Event) -> Said:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import attrs
 
 from xmlpipeline.patterns.teams.feed import Said
-from xmlpipeline.patterns.teams.records import PHASES, Charter, Phase, Seat, State, Turn
+from xmlpipeline.patterns.teams.records import PHASES, Charter, Phase, State, Turn
 from xmlpipeline.patterns.teams.replies import addressee, says_done
 
 MESSAGES_PER_TURN = 4
@@ -29,17 +29,8 @@ class Floor:
     said: list[Said] = attrs.field(factory=list)
 
     @property
-    def seats(self) -> dict[str, Seat]:
-        """Of the members that have not failed."""
-        return {name: seat for name, seat in self.state.seats.items() if not seat.failed}
-
-    @property
     def turns(self) -> list[Turn]:
         return [seat.turn for seat in self.state.seats.values() if seat.turn is not None]
-
-    @property
-    def agreed(self) -> bool:
-        return all(seat.done and not seat.called for seat in self.seats.values())
 
     def notice(self, text: str) -> None:
         self.said.append(Said(content=text))
@@ -53,7 +44,7 @@ class Floor:
         state = self.state
         for said in feed:
             state.cursor, state.messages = said.seq, state.messages + 1
-            for name, seat in self.seats.items():
+            for name, seat in state.remaining.items():
                 if said.reaches(name, self.charter.feed_mode):
                     seat.due = True
                     seat.called |= said.posted
@@ -91,17 +82,17 @@ class Floor:
     def advance(self, now: int, messages_left: int) -> str | None:
         """Give out the turns that are due; or say why the team is at its end."""
         state = self.state
-        if not self.seats:
+        if not state.remaining:
             return "Every member has failed."
         if state.paused_at is not None:
             return None
         late = state.deadline is not None and now >= state.deadline
-        if late or (self.agreed and not self.turns):
+        if late or (state.agreed and not self.turns):
             if state.phase is None or state.phase == PHASES[-1]:
                 return f"The {state.phase} phase timed out." if late else self._agreement()
             self.notice(f"The {state.phase} phase {'timed out' if late else 'is done'}.")
             self._open(PHASES[PHASES.index(state.phase) + 1], now)
-        waiting = [] if self.agreed else self._waiting()
+        waiting = [] if state.agreed else self._waiting()
         for name in waiting:
             if not state.spent and messages_left >= MESSAGES_PER_TURN * (len(self.turns) + 1):
                 self._give_turn(name)
@@ -126,7 +117,7 @@ class Floor:
             self.notice(f"The {phase} phase begins.")
 
     def _waiting(self) -> list[str]:
-        seats = self.seats
+        seats = self.state.remaining
         if not self.state.opened and self.charter.lead in seats:
             seats = {self.charter.lead: seats[self.charter.lead]}
         return [name for name, seat in seats.items() if seat.due and seat.turn is None]

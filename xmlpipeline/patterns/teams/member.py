@@ -14,9 +14,10 @@ from xmlpipeline.patterns.teams.brief import brief
 from xmlpipeline.patterns.teams.feed import read_feed, storable
 from xmlpipeline.patterns.teams.floor import Reply
 from xmlpipeline.patterns.teams.processes import Command, CommandFailed
-from xmlpipeline.patterns.teams.records import Charter, Turn, read_team
+from xmlpipeline.patterns.teams.records import Charter, Turn
 from xmlpipeline.patterns.teams.replies import decoded, plain
 from xmlpipeline.patterns.teams.site import permitted
+from xmlpipeline.patterns.teams.standing import read_team
 from xmlpipeline.payloads import sole_text_field
 from xmlpipeline.pump import AgentError, BudgetExceeded, Context, Roster, System
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import attrs
 
 from xmlpipeline.errors import suggestion
-from xmlpipeline.patterns.documents import identifier
+from xmlpipeline.patterns.checks import identifier
 from xmlpipeline.patterns.orchestrations.definitions import (
     AgentHookConfig,
     CoordinatorConfig,

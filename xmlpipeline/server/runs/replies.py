@@ -1,6 +1,5 @@
 """Runs as clients see them."""
 
-import json
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
@@ -132,7 +131,7 @@ def run_detail(run: Run, outline: Outline, results: Sequence[Result]) -> RunDeta
     summary = RunSummary.of(attrs.evolve(run, completed_tasks=len(outputs)))
     return RunDetail(
         **attrs.asdict(summary, recurse=False),
-        inputs=json.loads(outline.inputs_json),
+        inputs=outline.inputs,
         tasks=outputs,
         metrics=_metrics(results),
         exit_reason=run.exit_reason,

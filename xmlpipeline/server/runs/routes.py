@@ -8,8 +8,8 @@ import trio
 from xmlpipeline.patterns.runs import invoking, reviews
 from xmlpipeline.patterns.runs.catalog import tool_catalog
 from xmlpipeline.patterns.runs.control import Runs
-from xmlpipeline.patterns.runs.planning import as_text
 from xmlpipeline.patterns.runs.records import Run, Status
+from xmlpipeline.patterns.text import as_text
 from xmlpipeline.server.codec import OMIT_NONE
 from xmlpipeline.server.credentials import Role
 from xmlpipeline.server.failures import Failure

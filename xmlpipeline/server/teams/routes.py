@@ -4,8 +4,8 @@ from xmlpipeline.config import RateLimit
 from xmlpipeline.journal import to_micros
 from xmlpipeline.patterns.teams import desk
 from xmlpipeline.patterns.teams.feed import read_feed
-from xmlpipeline.patterns.teams.records import read_team, read_teams
 from xmlpipeline.patterns.teams.replies import USER
+from xmlpipeline.patterns.teams.standing import read_team, read_teams
 from xmlpipeline.server.codec import Codec
 from xmlpipeline.server.credentials import Role
 from xmlpipeline.server.failures import Failure

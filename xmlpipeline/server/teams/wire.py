@@ -11,8 +11,9 @@ from xmlpipeline.errors import Malformed
 from xmlpipeline.journal import to_iso
 from xmlpipeline.patterns.teams.desk import LOCAL, Proposal, Recruit
 from xmlpipeline.patterns.teams.feed import FeedMode, Kind, Said
-from xmlpipeline.patterns.teams.records import Member, MemberStatus, Phase, Status, Team
+from xmlpipeline.patterns.teams.records import Member, MemberStatus, Phase, Status
 from xmlpipeline.patterns.teams.replies import EVERYONE, USER
+from xmlpipeline.patterns.teams.standing import Team
 from xmlpipeline.server.codec import OMIT_NONE
 from xmlpipeline.server.shapes import Length, Range
 
