@@ -50,7 +50,7 @@ class ScriptedModel:
         self._replies = list(replies)
         self._mistakes: list[str] = []
 
-    async def attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
+    async def _play(self, prompt: Prompt, draft: Draft) -> None:
         self.prompts.append(prompt)
         await trio.lowlevel.checkpoint()
         if not self._replies:
@@ -90,6 +90,16 @@ class ScriptedModel:
         return self._mistakes or [f"was never asked for {reply!r}" for reply in self._replies[:1]]
 
 
+@attrs.frozen
+class _Provider:
+    """Keeps the providers' protocol, which may change, out of `ScriptedModel`'s public methods."""
+
+    script: ScriptedModel
+
+    async def attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
+        await self.script._play(prompt, draft)
+
+
 async def _result_of(function: Callable[..., object], argument: object) -> object:
     result = function(argument)
     return await result if inspect.isawaitable(result) else result
@@ -120,8 +130,8 @@ async def open_test_organism(
             raise TypeError(f"the model for {name!r} must be a ScriptedModel, not {type(script).__name__}")
     complaints: list[str] = []
 
-    def script_for(alias: str) -> ScriptedModel:
-        return scripts.setdefault(alias, ScriptedModel())
+    def script_for(alias: str) -> _Provider:
+        return _Provider(scripts.setdefault(alias, ScriptedModel()))
 
     failure: Exception | None = None
     async with (
@@ -171,7 +181,7 @@ async def _decide_approvals(
 
 class Sent(NamedTuple):
     sender: str
-    recipient: str
+    to: str
     payload: Any
     """The JSON view."""
 

@@ -13,6 +13,7 @@ from tests.support.cli import write_organism
 from tests.support.server import PATIENCE, ServerProcess, eventually, serving
 from xmlpipeline import open_organism
 from xmlpipeline.client import Client, ClientError, Usage, events
+from xmlpipeline.client.records import read
 
 ROOT = Path(__file__).parents[2]
 
@@ -89,10 +90,10 @@ async def test_results_are_typed_and_numbers_exact(number):
 
 def test_new_fields_are_kept_and_missing_ones_are_an_error():
     fields = dict.fromkeys(["input_tokens", "output_tokens", "total_tokens", "calls", "estimated_calls"], 0)
-    assert Usage.read({**fields, "cost": 3}).raw["cost"] == 3
+    assert read(Usage, {**fields, "cost": 3}).raw["cost"] == 3
     for broken in ({"calls": 1}, None, []):
         with pytest.raises(ClientError, match="not a valid Usage"):
-            Usage.read(broken)
+            read(Usage, broken)
 
 
 async def test_a_refusal_has_its_code_status_and_details():

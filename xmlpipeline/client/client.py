@@ -20,6 +20,7 @@ from xmlpipeline.client.records import (
     Status,
     Thread,
     member,
+    read,
     read_page,
 )
 from xmlpipeline.client.transport import Endpoint, Transport
@@ -89,7 +90,7 @@ class Client(trio.abc.AsyncResource):
                 headers={"Idempotency-Key": key},
                 wait=left,
             )
-            injected = Injected.read(answer)
+            injected = read(Injected, answer)
             if injected.status != "active" or trio.current_time() + 0.05 >= deadline:
                 return injected
             await trio.sleep(0.05)  # A server that is stopping ends its waits early.
@@ -117,11 +118,11 @@ class Client(trio.abc.AsyncResource):
             yield events
 
     async def status(self) -> Status:
-        return Status.read(await self._transport.get("organism"))
+        return read(Status, await self._transport.get("organism"))
 
     async def agents(self, *, builtin: bool = False) -> list[Agent]:
         answer = await self._transport.get("agents", builtin=builtin)
-        return [Agent.read(each) for each in member(answer, "agents")]
+        return [read(Agent, each) for each in member(answer, "agents")]
 
     async def schema(self, agent: str) -> Mapping[str, Any]:
         """The JSON Schema of what the agent takes."""
@@ -146,7 +147,7 @@ class Client(trio.abc.AsyncResource):
             if not member(page, "messages"):
                 break
             messages += page["messages"]
-        return Thread.read(answer)
+        return read(Thread, answer)
 
     async def approvals(self, *, limit: int = 50, offset: int = 0) -> Page[Message]:
         """The messages that wait for a decision."""
@@ -184,7 +185,7 @@ class Client(trio.abc.AsyncResource):
         await self._transport.request("POST", f"agents/{_part(agent)}/resume", repeatable=True)
 
     async def reload(self) -> Changes:
-        return Changes.read(await self._post("organism/reload"))
+        return read(Changes, await self._post("organism/reload"))
 
     async def stop(self) -> None:
         """Returns as the grace period begins."""

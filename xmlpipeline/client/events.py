@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 import trio
 from trio_websocket import ConnectionClosed, ConnectionRejected, WebSocketConnection, wrap_client_stream
 
-from xmlpipeline.client.records import Event, member
+from xmlpipeline.client.records import Event, member, read
 from xmlpipeline.client.transport import CONNECT_TIMEOUT, Endpoint
 from xmlpipeline.client.wire import PASSING, UNREACHABLE, ClientError, dumps, loads, pauses, refusal
 
@@ -70,7 +70,7 @@ class Follower:
                 if self._connected:
                     self._connected = False
                     backoff = pauses()
-                    await self._sender.send(Event.read({"event": "disconnected", "message": error.message}))
+                    await self._sender.send(read(Event, {"event": "disconnected", "message": error.message}))
                 await trio.sleep(next(backoff))
 
     async def _connect_until_lost(self) -> ClientError:
@@ -132,7 +132,7 @@ class Follower:
         if kind in ("ack", "error") and "cmd" in frame:
             return
         for raw in member(frame, "events") if kind == "batch" else [frame]:
-            event = Event.read(raw)
+            event = read(Event, raw)
             if event.seq is not None:
                 self._since = event.seq
             self._connected = True

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, TypeVar
 
 import attrs
 
@@ -14,14 +14,17 @@ class Record:
     raw: Mapping[str, Any] = attrs.field(repr=False, eq=False)
     """The JSON object as it came."""
 
-    @classmethod
-    def read(cls, raw: Any) -> Self:
-        try:
-            keys = {field.name: field.metadata.get("key", field.name) for field in attrs.fields(cls)}
-            known = {name: raw[key] for name, key in keys.items() if key in raw}
-            return cls(**{**known, "raw": raw})
-        except (TypeError, ValueError) as error:
-            raise ClientError(BAD_REPLY, f"the answer is not a valid {cls.__name__}: {error}") from None
+
+R = TypeVar("R", bound=Record)
+
+
+def read(record: type[R], raw: Any) -> R:
+    try:
+        keys = {field.name: field.metadata.get("key", field.name) for field in attrs.fields(record)}
+        known = {name: raw[key] for name, key in keys.items() if key in raw}
+        return record(**{**known, "raw": raw})
+    except (TypeError, ValueError) as error:
+        raise ClientError(BAD_REPLY, f"the answer is not a valid {record.__name__}: {error}") from None
 
 
 def _time(text: str) -> datetime:
@@ -38,7 +41,7 @@ class Usage(Record):
 
 
 def _usage(raw: Any) -> Usage:
-    return Usage.read(raw)
+    return read(Usage, raw)
 
 
 @attrs.frozen(kw_only=True)
@@ -85,7 +88,7 @@ class Message(Record):
 
 
 def _messages(raw: Sequence[Any]) -> Sequence[Message]:
-    return [Message.read(each) for each in raw]
+    return [read(Message, each) for each in raw]
 
 
 @attrs.frozen(kw_only=True)
@@ -135,13 +138,10 @@ class Event(Record):
 
     @property
     def message(self) -> Message | None:
-        return Message.read(self.raw["message"]) if self.kind == "message" else None
+        return read(Message, self.raw["message"]) if self.kind == "message" else None
 
 
-R = TypeVar("R", bound=Record)
-
-
-@attrs.frozen
+@attrs.frozen(kw_only=True)
 class Page(Generic[R]):
     """Part of a list, newest first. `total` counts the whole."""
 
@@ -163,4 +163,4 @@ def member(raw: Any, key: str) -> Any:
 
 
 def read_page(raw: Any, key: str, record: type[R]) -> Page[R]:
-    return Page([record.read(each) for each in member(raw, key)], member(raw, "total"), raw)
+    return Page(items=[read(record, each) for each in member(raw, key)], total=member(raw, "total"), raw=raw)

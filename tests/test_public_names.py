@@ -1,0 +1,47 @@
+"""What is listed here has to work in every later version. Add to it with care, and never take away."""
+
+import inspect
+
+import xmlpipeline
+from xmlpipeline import client, config, testing
+
+NAMES = {
+    xmlpipeline: """AgentError AskTimeout ConfigError Context Forward ModelError Organism Outcome Refusal
+        Secret StreamPump __version__ open_organism""",
+    client: "Agent Changes Client ClientError Event Injected Message Page Status Thread Usage",
+    testing: "ScriptedModel Sent call messages open_test_organism",
+}
+
+MEMBERS = {
+    client.Agent: """current_thread description id is_agent last_activity name paused payload_type peers
+        queue_depth raw state usage""",
+    client.Changes: "added changed needs_restart raw removed sources_changed",
+    client.Client: """aclose agents approvals decide events inject kill pause reload resume retry schema
+        signal status stop thread threads""",
+    client.Event: "kind message raw seq thread_id",
+    client.Injected: "error message_id raw replies status thread_id",
+    client.Message: "error id parent_id payload payload_type raw sender seq status thread_id timestamp to",
+    client.Page: "items raw total",
+    client.Status: "active_threads agent_count name raw status total_messages uptime_seconds",
+    client.Thread: """created_at error id last_activity message_count messages participants raw status usage
+        waiting_for""",
+    client.Usage: "calls estimated_calls input_tokens output_tokens raw total_tokens",
+}
+
+
+def public(thing):
+    return [name for name in dir(thing) if not name.startswith("_")]
+
+
+def test_the_public_names_are_these_and_each_can_be_imported():
+    for module, names in NAMES.items():
+        assert sorted(module.__all__) == names.split()
+        assert all(hasattr(module, name) for name in module.__all__)
+    for name in ("apply_env", "config_from_mapping", "config_json_schema", "load_config"):
+        assert inspect.isfunction(getattr(config, name))
+
+
+def test_the_classes_of_the_client_and_of_testing_have_these_members():
+    assert {cls: public(cls) for cls in MEMBERS} == {cls: names.split() for cls, names in MEMBERS.items()}
+    assert public(testing.ScriptedModel()) == ["prompts"]
+    assert testing.Sent._fields == ("sender", "to", "payload")
