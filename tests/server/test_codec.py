@@ -28,7 +28,7 @@ class Task:
     tags: dict[str, int] = attrs.Factory(dict)
     children: tuple["Task", ...] = ()
     due: datetime | None = attrs.field(default=None, metadata=OMIT_NONE)
-    extra: Any = attrs.field(default=None, metadata={"json": "X"})
+    extra: Any = None
 
 
 def problems(value, codec=None):
@@ -43,7 +43,7 @@ def test_a_value_is_read_and_written_back_in_camel_case():
     assert task == Task("a", "me", mood=Mood.CALM, children=(Task("b"),))
     written = codec.write(task)
     assert written["children"][0]["taskName"] == "b"
-    assert (written["mood"], written["X"], "due" in written) == ("calm", None, False)
+    assert (written["mood"], written["extra"], "due" in written) == ("calm", None, False)
     assert codec.read(Task, written) == task
 
 
@@ -102,7 +102,7 @@ def validator(codec, reading):
 
 SCALARS = st.sampled_from([None, True, 0, 9, 10, -1, 2.0, 0.5, 10**30, "", "a", "calm", "too long", [], {}])
 KEYS = st.sampled_from(
-    ["from", "retries", "wait", "mode", "mood", "tags", "children", "X", "task_name", "no"]
+    ["from", "retries", "wait", "mode", "mood", "tags", "children", "extra", "task_name", "no"]
 )
 OBJECTS = st.dictionaries(KEYS, SCALARS, max_size=2).map(lambda fields: {"task_name": "a", **fields})
 

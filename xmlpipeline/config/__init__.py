@@ -8,23 +8,18 @@ from xmlpipeline.config.editors import config_json_schema
 from xmlpipeline.config.loader import apply_env, config_from_mapping, load_config
 from xmlpipeline.config.mistakes import ConfigError
 from xmlpipeline.config.organism import OrganismSpec, resolve_store
-from xmlpipeline.config.secrets import Redactor, Secret
-from xmlpipeline.config.serving import ApiKey, AuthSpec, JwtSpec, RateLimit, ServerSpec, Tls
+from xmlpipeline.config.secrets import Redactor
+from xmlpipeline.config.serving import RateLimit, Tls
 from xmlpipeline.config.specs import AgentSpec, Limits, Retry
 
 __all__ = [
     "AgentSpec",
-    "ApiKey",
-    "AuthSpec",
     "ConfigError",
-    "JwtSpec",
     "Limits",
     "OrganismSpec",
     "RateLimit",
     "Redactor",
     "Retry",
-    "Secret",
-    "ServerSpec",
     "Tls",
     "apply_env",
     "config_from_mapping",

@@ -2,8 +2,8 @@
 
 Understood: `str int float bool Any datetime`, `Literal`, enums, unions, lists and tuples of one type,
 mappings with text keys, attrs classes, and `Annotated` with a `Range`, a `Length` or a description.
-A trailing underscore is dropped from a field's name (`from_`). Its metadata may hold `json`, its exact
-name on the wire, and `omit_none`, to leave it out of replies while it is None.
+A trailing underscore is dropped from a field's name (`from_`). With `OMIT_NONE` as its metadata, it is
+left out of replies while it is None.
 """
 
 import enum
@@ -75,7 +75,7 @@ class Codec:
         hints = get_type_hints(cls, include_extras=True)
         for field in attrs.fields(cls):
             notes = getattr(hints[field.name], "__metadata__", ())
-            record.fields[field.metadata.get("json") or self._spell(field.name)] = shapes.Field(
+            record.fields[self._spell(field.name)] = shapes.Field(
                 attribute=field.name,
                 argument=field.alias,
                 shape=self.shape(hints[field.name]),

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from typing import Any
+
+import attrs
 
 from xmlpipeline import errors
 from xmlpipeline.errors import Problem, Refusal
@@ -23,7 +24,7 @@ STATUSES: Mapping[type[Refusal], int] = {
 class Failure(Exception):
     """An error reply, before an API gives it its own shape.
 
-    A route raises one where a `Refusal` does not say enough. `extra` is for that API's error function.
+    A route raises one where a `Refusal` does not say enough.
     """
 
     def __init__(
@@ -34,7 +35,6 @@ class Failure(Exception):
         details: Iterable[Problem] = (),
         *,
         retry_after: float | None = None,
-        extra: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(message)
         self.status = status
@@ -42,7 +42,16 @@ class Failure(Exception):
         self.message = message
         self.details = tuple(details)
         self.retry_after = retry_after
-        self.extra = extra or {}
+
+
+@attrs.frozen
+class PlainError:
+    error: str
+
+
+def plain_error(failure: Failure) -> PlainError:
+    """For an API whose errors have a message and no code."""
+    return PlainError(failure.message)
 
 
 def unauthorized(message: str) -> Failure:

@@ -61,22 +61,19 @@ def is_storable(text: str) -> bool:
 
 
 class Definitions:
-    """The named schemas of one document."""
+    """The named schemas of one document. Generated clients keep the names, so none depends on order."""
 
     def __init__(self) -> None:
         self.schemas: dict[str, JsonSchema] = {}
-        self._names: dict[tuple[Record, bool], str] = {}
+        self._seen: set[tuple[Record, bool]] = set()
 
     def reference(self, record: "Record", reading: bool) -> JsonSchema:
-        if (record, reading) not in self._names:
-            name, number = record.name, 1
-            while name in self.schemas:
-                number += 1
-                name = f"{record.name}{number}"
-            self._names[record, reading] = name
-            self.schemas[name] = {}
-            self.schemas[name] = record.definition(self, reading)
-        return {"$ref": f"#/components/schemas/{self._names[record, reading]}"}
+        if (record, reading) not in self._seen:
+            self._seen.add((record, reading))
+            definition = record.definition(self, reading)
+            if self.schemas.setdefault(record.name, definition) != definition:
+                raise TypeError(f"two different schemas are called {record.name}; rename one")
+        return {"$ref": f"#/components/schemas/{record.name}"}
 
 
 class Shape(ABC):

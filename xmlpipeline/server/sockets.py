@@ -1,12 +1,12 @@
 """WebSockets: logging in, reading frames, and closing with a code that says why."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from typing import Any
 
 import trio
 from quart import Websocket
 
-from xmlpipeline.errors import Refusal
+from xmlpipeline.errors import Refusal, suggestion
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.server.access import Gate
@@ -15,6 +15,7 @@ from xmlpipeline.server.failures import Failure, sole_cause, unauthorized
 from xmlpipeline.server.output import Output
 from xmlpipeline.server.racing import first_of
 from xmlpipeline.server.routing import INLINE_BYTES, Route, parsed
+from xmlpipeline.server.shapes import misfit
 
 NORMAL = 1000
 GOING_AWAY = 1001
@@ -158,10 +159,8 @@ class Socket:
         self._grant = grant
         if "cmd" not in frame:
             await self.send({"type": "auth_ack", "role": grant.role})
-        elif "id" in frame:
-            await self.send({"event": "ack", "cmd": "auth", "id": frame["id"], "role": grant.role})
         else:
-            await self.send({"event": "ack", "cmd": "auth", "role": grant.role})
+            await self.send({"event": "ack", "cmd": "auth", **echo(frame, "id"), "role": grant.role})
 
     async def _confirm(self) -> None:
         grant = self.grant
@@ -177,6 +176,21 @@ class Socket:
         while True:
             await self.grant.recheck_due()
             await self._confirm()
+
+
+def request_name(frame: Any, key: str, known: Collection[str]) -> str:
+    """What a frame asks for under `key`. Raises `Malformed` unless it is among `known`."""
+    name = frame.get(key) if isinstance(frame, dict) else None
+    if not isinstance(name, str):
+        raise misfit(key, f'is required: a frame is an object such as {{"{key}": "subscribe"}}')
+    if name not in known:
+        raise misfit(key, f"{name[:100]!r} is not a command{suggestion(name, [*known, 'auth'])}")
+    return name
+
+
+def echo(frame: Any, *keys: str) -> dict[str, Any]:
+    """The parts of a frame that its answer repeats."""
+    return {key: frame[key] for key in keys if key in frame} if isinstance(frame, dict) else {}
 
 
 def _is_login(frame: Any) -> bool:

@@ -18,18 +18,16 @@ from xmlpipeline.server.agentserver.records import (
     total_usage,
 )
 from xmlpipeline.server.credentials import Role
+from xmlpipeline.server.paging import LARGEST_PAGE, Limit, Offset
 from xmlpipeline.server.routing import Call
-from xmlpipeline.server.shapes import Range
-
-LARGEST_PAGE = 1000
 
 WithXml = Annotated[bool, "Give each message's envelope too"]
 
 
 @attrs.frozen
 class ListQuery:
-    limit: Annotated[int, Range(1, LARGEST_PAGE)] = 50
-    offset: Annotated[int, Range(0)] = 0
+    limit: Limit = 50
+    offset: Offset = 0
     agent: Annotated[str | None, "Only those in which this agent takes part"] = None
     since: Annotated[datetime | None, "Only those made at or after this time"] = None
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import attrs
 import trio
 
-from xmlpipeline.errors import Full, suggestion
+from xmlpipeline.errors import Full
 from xmlpipeline.journal import now, to_iso
 from xmlpipeline.pump import Receipt, TooSlow
 from xmlpipeline.server.agentserver.base import V1, api
@@ -16,8 +16,8 @@ from xmlpipeline.server.agentserver.inject import InjectRequest, outcome
 from xmlpipeline.server.credentials import Role
 from xmlpipeline.server.failures import Failure
 from xmlpipeline.server.routing import Call
-from xmlpipeline.server.shapes import Range, misfit
-from xmlpipeline.server.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, Socket
+from xmlpipeline.server.shapes import Range
+from xmlpipeline.server.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, Socket, echo, request_name
 from xmlpipeline.server.sse import EventStream, EventWriter
 
 MAX_WAITING_INJECTS = 256
@@ -121,14 +121,7 @@ class _Session:
 
     async def _answer(self, frame: Any) -> None:
         await self._feed.connected.wait()
-        name = frame.get("cmd") if isinstance(frame, dict) else None
-        if not isinstance(name, str):
-            raise misfit("cmd", 'is required: a command is an object such as {"cmd": "subscribe"}')
-        if name not in self._commands:
-            raise misfit(
-                "cmd", f"{name[:100]!r} is not a command{suggestion(name, [*self._commands, 'auth'])}"
-            )
-        role, shape, perform = self._commands[name]
+        role, shape, perform = self._commands[request_name(frame, "cmd", self._commands)]
         self._socket.require(role)
         fields = {key: value for key, value in frame.items() if key not in ("cmd", "id")}
         await perform(_label(frame), api.codec.read(shape, fields))
@@ -173,10 +166,7 @@ class _Session:
 
 
 def _label(frame: Any) -> dict[str, Any]:
-    """The parts of a command that its answer repeats."""
-    if not isinstance(frame, dict):
-        return {"cmd": None}
-    return {"cmd": frame.get("cmd"), **({"id": frame["id"]} if "id" in frame else {})}
+    return {"cmd": None, **echo(frame, "cmd", "id")}
 
 
 def _refusal(frame: Any, failure: Failure) -> dict[str, Any]:

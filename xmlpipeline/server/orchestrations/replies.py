@@ -18,11 +18,6 @@ from xmlpipeline.patterns.orchestrations.records import Session
 
 
 @attrs.frozen
-class OrchestrationError:
-    error: str
-
-
-@attrs.frozen
 class Deleted:
     deleted: bool = True
 

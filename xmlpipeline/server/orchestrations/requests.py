@@ -24,7 +24,8 @@ from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig, check_de
 from xmlpipeline.pump import Roster
 from xmlpipeline.server.agentserver.records import agent_id
 from xmlpipeline.server.codec import Codec
-from xmlpipeline.server.shapes import Length, Range, misfit
+from xmlpipeline.server.paging import Limit, Offset
+from xmlpipeline.server.shapes import Length, misfit
 
 LENIENT = Codec(ignore_unknown=True)
 _STRICT = Codec()
@@ -118,8 +119,8 @@ class OrchestrationMessage:
 
 @attrs.frozen
 class SessionQuery:
-    limit: Annotated[int, Range(1, 1000), "How many runs, counting back from the latest"] = 100
-    offset: Annotated[int, Range(0), "How many of the latest runs to pass over"] = 0
+    limit: Annotated[Limit, "How many runs, counting back from the latest"] = 100
+    offset: Annotated[Offset, "How many of the latest runs to pass over"] = 0
 
 
 def only_sent(values: Mapping[str, Any], sent: Mapping[str, Any]) -> dict[str, Any]:

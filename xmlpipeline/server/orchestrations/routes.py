@@ -4,19 +4,14 @@ from xmlpipeline.patterns.orchestrations.catalog import Catalog
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook
 from xmlpipeline.patterns.orchestrations.records import recent_sessions
 from xmlpipeline.server.credentials import Role
-from xmlpipeline.server.failures import Failure
+from xmlpipeline.server.failures import plain_error
 from xmlpipeline.server.orchestrations import history, replies, requests
 from xmlpipeline.server.orchestrations.replies import Deleted, EntityView, HookView, OrchestrationDetail
 from xmlpipeline.server.orchestrations.stream import stream_new_run
 from xmlpipeline.server.routing import Api, Call
 from xmlpipeline.server.sse import EventStream
 
-
-def _error(failure: Failure) -> replies.OrchestrationError:
-    return replies.OrchestrationError(failure.message)
-
-
-api = Api("Orchestrations", prefixes=("/api/orchestrations",), error=_error, codec=requests.LENIENT)
+api = Api("Orchestrations", prefixes=("/api/orchestrations",), error=plain_error, codec=requests.LENIENT)
 
 
 @api.route("POST", "/api/orchestrations", role=Role.OPERATOR, status=201)

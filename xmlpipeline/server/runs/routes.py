@@ -13,6 +13,7 @@ from xmlpipeline.patterns.text import as_text
 from xmlpipeline.server.codec import OMIT_NONE
 from xmlpipeline.server.credentials import Role
 from xmlpipeline.server.failures import Failure
+from xmlpipeline.server.paging import LARGEST_PAGE, Limit, Offset
 from xmlpipeline.server.routing import Call
 from xmlpipeline.server.runs.base import api
 from xmlpipeline.server.runs.replies import PendingReview, RunAccepted, RunDetail, RunSummary, run_detail
@@ -23,15 +24,14 @@ from xmlpipeline.server.runs.requests import (
     RunRequest,
     ToolInput,
 )
-from xmlpipeline.server.shapes import Range
 
 
 @attrs.frozen
 class RunQuery:
     status: Status | None = None
     tag: Annotated[str | None, "`key:value`, or a key alone"] = None
-    limit: Annotated[int, Range(1, 1000)] = 1000
-    offset: Annotated[int, Range(0)] = 0
+    limit: Limit = LARGEST_PAGE
+    offset: Offset = 0
 
     def passes(self, run: Run) -> bool:
         if self.status not in (None, run.status):

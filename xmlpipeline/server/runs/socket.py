@@ -6,7 +6,6 @@ from typing import Any, Literal
 import attrs
 import trio
 
-from xmlpipeline.errors import suggestion
 from xmlpipeline.journal import Event, now
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.control import Runs
@@ -19,7 +18,7 @@ from xmlpipeline.server.runs.frames import RUN_ENDED, RUN_RESULT, Subscription, 
 from xmlpipeline.server.runs.replies import RunAccepted, run_result
 from xmlpipeline.server.runs.requests import ReviewDecision, RunRequest
 from xmlpipeline.server.shapes import misfit
-from xmlpipeline.server.sockets import TRY_AGAIN_LATER, Close, Socket
+from xmlpipeline.server.sockets import TRY_AGAIN_LATER, Close, Socket, echo, request_name
 
 HEARTBEAT = 15.0
 
@@ -113,16 +112,11 @@ class _Session:
             await self._socket.send(run_result(run, await self._runs.reader.results(run_id)))
 
     async def _answer(self, frame: Any) -> None:
-        name = frame.get("type") if isinstance(frame, dict) else None
-        if not isinstance(name, str):
-            raise misfit("type", 'is required: a frame is an object such as {"type": "ping"}')
-        if name not in self._requests:
-            raise misfit("type", f"{name[:100]!r} is not a type of request{suggestion(name, self._requests)}")
-        role, perform = self._requests[name]
+        role, perform = self._requests[request_name(frame, "type", self._requests)]
         self._socket.require(role)
         fields = {key: value for key, value in frame.items() if key not in ("type", "requestId")}
         async with self._turn:
-            await self._socket.send({**await perform(fields), **_echo(frame, "requestId")})
+            await self._socket.send({**await perform(fields), **echo(frame, "requestId")})
 
     async def _submit(self, fields: Frame) -> Frame:
         request = api.codec.read(RunRequest, fields).request()
@@ -145,7 +139,7 @@ class _Session:
         verdict = api.codec.read(Verdict, fields)
         pump = self._socket.organism.pump
         await reviews.decide(pump, verdict.review_id, verdict.meaning, verdict.revised_output)
-        return {"type": "review_ack", **_echo(fields, "reviewId", "decision"), "status": "APPLIED"}
+        return {"type": "review_ack", **echo(fields, "reviewId", "decision"), "status": "APPLIED"}
 
     async def _subscribe(self, fields: Frame) -> Frame:
         asked = api.codec.read(Subscribe, fields)
@@ -156,10 +150,6 @@ class _Session:
         return {"type": "pong"}
 
 
-def _echo(frame: Frame, *keys: str) -> Frame:
-    return {key: frame[key] for key in keys if key in frame}
-
-
 def _refusal(frame: Any, failure: Failure) -> Frame:
     """A request that has an ack is refused in it, because that is what its client waits for."""
     frame = frame if isinstance(frame, dict) else {}
@@ -167,6 +157,6 @@ def _refusal(frame: Any, failure: Failure) -> Frame:
         "type": _ACKS.get(str(frame.get("type")), "error"),
         "runId": None,
         "status": "REJECTED",
-        **_echo(frame, "requestId", "runId", "action", "model", "reviewId"),
+        **echo(frame, "requestId", "runId", "action", "model", "reviewId"),
         **api.codec.write(run_error(failure)),
     }

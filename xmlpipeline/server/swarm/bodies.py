@@ -9,9 +9,8 @@ from xmlpipeline.patterns.swarm.ballots import Ballot
 from xmlpipeline.patterns.swarm.knowledge import Finding
 from xmlpipeline.patterns.swarm.spec import RunOptions, RunSpec, Voter
 from xmlpipeline.patterns.swarm.state import Run, RunStatus, Step, StepStatus
+from xmlpipeline.server.paging import Offset
 from xmlpipeline.server.shapes import Length, Range
-
-LARGEST_PAGE = 1000
 
 
 @attrs.frozen(kw_only=True)
@@ -34,7 +33,7 @@ class EventsQuery:
 class KnowledgeQuery:
     task_type: Annotated[str | None, Length(1, 200)] = None
     task_id: Annotated[str | None, Length(1, 200)] = None
-    offset: Annotated[int, Range(0), "An earlier reply's `next_offset`"] = 0
+    offset: Annotated[Offset, "An earlier reply's `next_offset`"] = 0
 
     def __attrs_post_init__(self) -> None:
         if (self.task_type is None) == (self.task_id is None):
@@ -53,7 +52,7 @@ class Ok:
 
 
 @attrs.frozen
-class RunAccepted(Ok):
+class VoteAccepted(Ok):
     run_id: str
     thread_id: str
 

@@ -6,9 +6,10 @@ from xmlpipeline.patterns.swarm.spec import RunSpec
 from xmlpipeline.patterns.swarm.state import PREFIX
 from xmlpipeline.server.credentials import Role
 from xmlpipeline.server.failures import Failure
+from xmlpipeline.server.paging import LARGEST_PAGE
 from xmlpipeline.server.routing import Api, Call
 from xmlpipeline.server.swarm import bodies
-from xmlpipeline.server.swarm.bodies import LARGEST_PAGE, RunAccepted
+from xmlpipeline.server.swarm.bodies import VoteAccepted
 
 
 def _error(failure: Failure) -> bodies.SwarmError:
@@ -19,31 +20,31 @@ api = Api("Swarm votes", prefixes=("/api/run", "/api/knowledge"), error=_error)
 
 
 @api.route("POST", "/api/run/submit", role=Role.OPERATOR)
-async def submit_vote(call: Call, body: bodies.Submission) -> RunAccepted:
+async def submit_vote(call: Call, body: bodies.Submission) -> VoteAccepted:
     """Register a run, and with `kickoff` start it."""
     bare = {key: value for key, value in call.json.items() if key not in ("kickoff", "spec")}
     if body.spec is not None and bare:
         raise Malformed(f"{min(bare)}: belongs inside `spec`")
     spec = body.spec or api.codec.read(RunSpec, bare)
-    return RunAccepted.of(await control.submit(call.organism.pump, spec, kickoff=body.kickoff))
+    return VoteAccepted.of(await control.submit(call.organism.pump, spec, kickoff=body.kickoff))
 
 
 @api.route("POST", "/api/run/kickoff/{run_id}", role=Role.OPERATOR)
-async def kick_off_vote(call: Call, run_id: str) -> RunAccepted:
+async def kick_off_vote(call: Call, run_id: str) -> VoteAccepted:
     """Queue the steps of a run that is CREATED."""
-    return RunAccepted.of(await control.kick_off(call.organism.pump, run_id))
+    return VoteAccepted.of(await control.kick_off(call.organism.pump, run_id))
 
 
 @api.route("POST", "/api/run/cancel/{run_id}", role=Role.OPERATOR)
-async def cancel_vote(call: Call, run_id: str) -> RunAccepted:
+async def cancel_vote(call: Call, run_id: str) -> VoteAccepted:
     """End a run. Steps that are under way may finish, and their results are discarded."""
-    return RunAccepted.of(await control.cancel(call.organism.pump, run_id))
+    return VoteAccepted.of(await control.cancel(call.organism.pump, run_id))
 
 
 @api.route("POST", "/api/run/retry/{run_id}", role=Role.OPERATOR)
-async def retry_vote(call: Call, run_id: str) -> RunAccepted:
+async def retry_vote(call: Call, run_id: str) -> VoteAccepted:
     """Run the failed steps of a finished run again, and count afresh."""
-    return RunAccepted.of(await control.retry(call.organism.pump, run_id))
+    return VoteAccepted.of(await control.retry(call.organism.pump, run_id))
 
 
 @api.route("GET", "/api/run/watch/{run_id}", role=Role.VIEWER)

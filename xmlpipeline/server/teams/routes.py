@@ -8,7 +8,7 @@ from xmlpipeline.patterns.teams.replies import USER
 from xmlpipeline.patterns.teams.standing import read_team, read_teams
 from xmlpipeline.server.codec import Codec
 from xmlpipeline.server.credentials import Role
-from xmlpipeline.server.failures import Failure
+from xmlpipeline.server.failures import plain_error
 from xmlpipeline.server.routing import Api, Call
 from xmlpipeline.server.teams import wire
 from xmlpipeline.server.teams.wire import EnsembleMessage, EnsembleTeam, OneTeam
@@ -17,14 +17,10 @@ TEAMS = "/api/ensemble/teams"
 TEAM = TEAMS + "/{id}"
 
 
-def _error(failure: Failure) -> wire.TeamError:
-    return wire.TeamError(failure.message)
-
-
 api = Api(
     "Teams",
     prefixes=("/api/ensemble",),
-    error=_error,
+    error=plain_error,
     codec=Codec(camel_case=True, ignore_unknown=True),
     rate_limit=RateLimit(requests=100, per=60.0),
 )

@@ -15,6 +15,7 @@ from xmlpipeline.patterns.teams.records import Member, MemberStatus, Phase, Stat
 from xmlpipeline.patterns.teams.replies import EVERYONE, USER
 from xmlpipeline.patterns.teams.standing import Team
 from xmlpipeline.server.codec import OMIT_NONE
+from xmlpipeline.server.paging import LARGEST_PAGE, Limit, Offset
 from xmlpipeline.server.shapes import Length, Range
 
 MOST_MEMBERS = 16
@@ -100,8 +101,8 @@ class FeedQuery:
 
 @attrs.frozen
 class TeamsQuery:
-    limit: Annotated[int, Range(1, 1000)] = 1000
-    offset: Annotated[int, Range(0, 2**31)] = 0
+    limit: Limit = LARGEST_PAGE
+    offset: Offset = 0
 
 
 @attrs.frozen(kw_only=True)
@@ -214,8 +215,3 @@ class OneTeamMessage:
 @attrs.frozen
 class TeamFeed:
     messages: list[EnsembleMessage]
-
-
-@attrs.frozen
-class TeamError:
-    error: str
