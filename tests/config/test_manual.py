@@ -1,5 +1,6 @@
 """The examples of docs/configuration.md, against the loader and against the editors' schema."""
 
+import json
 import re
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from jsonschema import Draft202012Validator
 from xmlpipeline.config import config_json_schema
 from xmlpipeline.config.parsing import LOADER
 
-MANUAL = (Path(__file__).parents[2] / "docs/configuration.md").read_text(encoding="utf-8")
+ROOT = Path(__file__).parents[2]
+MANUAL = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
 *EXAMPLES, MISTAKEN = re.findall(r"```yaml\n(.*?)```", MANUAL, re.DOTALL)
 
 
@@ -33,6 +35,19 @@ def test_each_example_loads_and_satisfies_the_schema(folder, editor, example):
     written = as_an_editor_reads(example)
     assert set(folder.load(example).shown) == {key for key in written if not key.startswith("x-")}
     editor.validate(written)
+
+
+def test_the_manual_names_every_section(editor):
+    table = MANUAL.partition("| Section |")[2].partition("\n\n")[0]
+    assert set(re.findall(r"`(\w+)`", table)) == editor.schema["properties"].keys()
+
+
+def test_every_example_organism_satisfies_the_published_schema():
+    published = Draft202012Validator(json.loads((ROOT / "schemas/organism.schema.json").read_bytes()))
+    files = [ROOT / "organism.yaml", *ROOT.glob("examples/*/organism.yaml")]
+    assert len(files) > 1
+    for file in files:
+        published.validate(as_an_editor_reads(file.read_text(encoding="utf-8")))
 
 
 def test_the_report_in_the_manual_is_the_real_one(folder):

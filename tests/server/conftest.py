@@ -3,6 +3,9 @@ import logging
 import pytest
 
 from tests.server.organisms import KEYS
+from tests.support.llm import llm, llm_server
+
+__all__ = ["llm", "llm_server"]
 
 
 @pytest.fixture(autouse=True)

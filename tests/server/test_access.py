@@ -73,13 +73,28 @@ def test_only_reading_is_ever_open_and_no_api_route_but_health():
     for route in ROUTES:
         if route.role is None:
             assert route.method == "GET"
-            assert route.path == "/api/v1/health" or not route.path.startswith(("/api", "/metrics"))
+            assert route.path in ("/", "/console/{path*}", "/health", "/api/v1/health")
 
 
-def test_a_viewer_can_change_nothing_and_only_an_admin_reloads_or_stops():
-    roles = {route.name: route.role for route in APIS[0].routes if route.method == "POST"}
-    assert Role.VIEWER not in roles.values()
-    assert roles["POST /api/v1/organism/reload"] == roles["POST /api/v1/organism/stop"] == Role.ADMIN
+def test_in_every_api_a_viewer_only_reads_and_only_an_admin_reloads_stops_or_launches_programs():
+    reading = {route.name for route in ROUTES if route.method in ("GET", "SOCKET")}
+    below_operator = {route.name for route in ROUTES if route.role in (None, Role.VIEWER)}
+    assert below_operator == reading | {"POST /api/knowledge/export"}
+    assert {route.name for route in ROUTES if route.role == Role.ADMIN} == {
+        "POST /api/v1/organism/reload",
+        "POST /api/v1/organism/stop",
+        "POST /api/ensemble/teams",
+    }
+    assert {route.path for route in ROUTES if route.method == "SOCKET"} == {"/ws", "/ws/runs"}
+
+
+async def test_a_viewer_on_the_socket_of_task_runs_can_watch_but_not_steer():
+    async with serving(organism(auth=AUTH)) as server, server.socket("/ws/runs", key_of("viewer")) as socket:
+        for request in ("run_request", "run_control", "review_decision"):
+            await socket.send({"type": request, "requestId": request})
+            assert (await socket.until(requestId=request))["error"] == "FORBIDDEN"
+        await socket.send({"type": "subscribe", "requestId": "last"})
+        assert (await socket.until(requestId="last"))["type"] == "subscribe_ack"
 
 
 async def test_a_key_works_in_either_header_and_health_needs_none():
