@@ -121,6 +121,32 @@ async def test_exclusive_admits_one_at_a_time_and_outlives_no_waiter_or_holder(s
             await enter(journals[0])
 
 
+async def test_a_gone_node_s_lock_lasts_until_what_it_asked_for_under_it_is_done(store, world):
+    async with nodes(store, "ab", world.config) as (a, b), trio.open_nursery() as nursery:
+        order = []
+
+        async def slow():
+            order.append("begun")
+            await world.gates["slow"].wait()
+            order.append("done")
+
+        async def ask():
+            async with a.organism.journal.exclusive("x"):
+                await a.organism.pump.on_other_nodes("slow")
+
+        b.organism.pump.services["slow"] = slow
+        nursery.start_soon(ask)
+        await eventually(lambda: order)
+        a.organism.stop()
+        await a.organism.stopped.wait()
+        with trio.move_on_after(0.2):
+            async with b.organism.journal.exclusive("x"):
+                order.append("too soon")
+        world.gates["slow"].set()
+        async with b.organism.journal.exclusive("x"):
+            assert order == ["begun", "done"]
+
+
 async def test_a_reload_changes_every_node_or_none(store, tmp_path):
     def write(name, word, more=""):
         (tmp_path / name).mkdir(exist_ok=True)

@@ -114,6 +114,22 @@ async def test_a_dead_node_s_steps_timers_and_waits_go_on_elsewhere_with_what_wa
     assert world.starts == [("a", "x", 1), ("b", "x", 2)]
 
 
+async def test_threads_given_to_a_node_that_has_gone_silent_do_not_wait_for_its_lease(store, world):
+    async with node(store, "a", world.config("a", cluster={"lease": "5s"})) as a:
+        with suppress(Death):
+            async with node(store, "b", world.config("b", cluster={"lease": "5s"})) as b:
+                await acquainted(a, b)
+                raise Death
+        longer = "UPDATE nodes SET expires_at = micros() + 3600e6 WHERE name = 'b'"
+        await trio.to_thread.run_sync(run_sql, store, longer)
+        await a.post("/inject/batch", batch("gate", ["x"] * 6))
+        assert (await a.get("/nodes"))["nodes"][1]["active_threads"] == 3
+        world.gates["x"].set()
+        await trio.to_thread.run_sync(run_sql, store, "UPDATE nodes SET seen_at = 0 WHERE name = 'b'")
+        await eventually(lambda: len(world.starts) == 6)
+        assert len((await a.get("/nodes"))["nodes"]) == 2
+
+
 async def test_a_node_that_has_lost_its_lease_commits_nothing_and_joins_again(store, world):
     # With so long a lease it will not renew it during the test, and only the fence can stop it.
     async with node(store, "a", world.config("a", cluster={"lease": "1h"})) as a:

@@ -259,9 +259,11 @@ class StreamPump:
         with trio.CancelScope() as self._waiting_for_journal:
             while True:
                 await trio.sleep(PROBE_EVERY)
-                with suppress(JournalError):
+                try:
                     await self.journal.probe(size)
                     break
+                except JournalError as error:
+                    self._trouble = self.roster.redact(error.message)
             self._engine, self._steering = self._new_engine()
         return not self._stopping
 

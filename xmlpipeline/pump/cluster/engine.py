@@ -56,7 +56,8 @@ class SharedEngine(Engine):
         finally:
             self.seat.end(self.failure or JournalError("the organism has stopped"))
             self.hub.relay_to(None)
-        await self._locks.given_up()
+        if self.failure is not None:
+            await self._locks.given_up()
 
     def fail(self, error: JournalError) -> None:
         super().fail(error)

@@ -67,7 +67,8 @@ async def health(call: Call) -> Health:
     if call.organism.stopping.is_set():
         raise Unavailable("the organism is stopping")
     if trouble := call.organism.pump.trouble:
-        raise Unavailable(f"the journal cannot be written: {_PLACES.sub('...', trouble)}")
+        reason = _PLACES.sub("...", trouble.removeprefix("the journal failed: "))
+        raise Unavailable(f"the journal cannot be written: {reason}")
     return Health("healthy", __version__)
 
 
