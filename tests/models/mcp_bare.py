@@ -12,7 +12,9 @@ def result_of(method, params):
         return {"protocolVersion": "2025-06-18", "capabilities": {"tools": {}}, "serverInfo": about}
     if method == "tools/list":
         schema = {"type": "object", "properties": {"after": {"type": "string"}}}
-        return {"tools": [{"name": name, "inputSchema": schema} for name in ("add", "pid", "die")]}
+        tools = [{"name": name, "inputSchema": schema} for name in ("add", "pid", "die")]
+        backtracking = {"type": "object", "properties": {"word": {"type": "string", "pattern": "^(a+)+$"}}}
+        return {"tools": [*tools, {"name": "spell", "inputSchema": backtracking}]}
     if method != "tools/call":
         return None
     if params["name"] == "die":

@@ -32,6 +32,8 @@ async def test_a_tool_calling_conversation_completes(llm, shop, provider):
 async def test_the_verdict_has_no_failure(llm, shop, provider, fault):
     FAULTS[fault](llm)
     alias = llm.alias(provider, timeout={"idle": "300ms" if fault == "stalled" else "60s"})
+    if fault == "corrupt":  # llmock counts no retry that comes before it has noticed the client hang up.
+        alias["retry"] = {**alias["retry"], "backoff": "1s"}
     async with running(shop.config(alias, peers=["add"])) as organism:
         outcome = await organism.inject("clerk", {"text": "Add two numbers"})
     assert outcome.status == "completed"

@@ -13,6 +13,7 @@ import trio
 from tests.models.shop import NOWHERE, until
 from xmlpipeline import open_organism
 from xmlpipeline.errors import Invalid
+from xmlpipeline.models import schema_check
 from xmlpipeline.models.mcp_agents import ToolArguments
 from xmlpipeline.testing import ScriptedModel, call, open_test_organism
 
@@ -143,6 +144,14 @@ def test_arguments_that_xml_cannot_name_go_together_in_one_field():
     assert kind.arguments(payload.value) == {"$top": 1}
     with pytest.raises(Invalid):
         kind.from_json({"arguments": {"$top": "many"}})
+
+
+async def test_a_schema_that_may_be_slow_is_checked_within_a_time_limit_before_the_call(monkeypatch):
+    async with open_test_organism(config({"command": BARE})) as organism:
+        assert (await text_from(organism, "spell", word="aaa")).isdigit()
+        assert "word: 'b' does not match" in await text_from(organism, "spell", word="b")
+        monkeypatch.setattr(schema_check, "PROCESSOR_SECONDS", 0.05)
+        assert "it took over 0.05s" in await text_from(organism, "spell", word="a" * 60 + "!")
 
 
 async def test_standard_error_is_logged_masked_and_bounded_and_explains_a_failed_start(caplog, capfd):

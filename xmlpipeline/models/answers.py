@@ -2,46 +2,15 @@
 
 import json
 from collections.abc import Callable
-from itertools import islice
 from typing import Any, Self
 
 import attrs
-from jsonschema import Draft202012Validator, SchemaError
-from jsonschema.validators import validator_for
-from referencing import Registry
-from referencing.exceptions import Unresolvable
 
-from xmlpipeline.errors import Invalid, Malformed, Problem
+from xmlpipeline.errors import Invalid, Malformed
 from xmlpipeline.models import xml_reader
 from xmlpipeline.models.chat import JsonSchema, Shape
+from xmlpipeline.models.schema_check import SchemaCheck
 from xmlpipeline.payloads import PayloadType, parse_json, sole_text_field
-
-MAX_PROBLEMS = 10
-
-
-class SchemaCheck:
-    """Checks JSON values against a schema from outside. A `$ref` is never fetched."""
-
-    def __init__(self, schema: JsonSchema) -> None:
-        try:
-            dialect = validator_for(schema, default=Draft202012Validator)
-            dialect.check_schema(dict(schema))
-        except SchemaError as error:
-            problem = Problem(error.json_path.removeprefix("$").removeprefix("."), error.message)
-            raise Invalid(f"not a JSON Schema: {problem}", [problem]) from None
-        except (RecursionError, TypeError, AttributeError):
-            raise Invalid("not a JSON Schema") from None
-        self._validator = dialect(schema, registry=Registry())
-
-    def __call__(self, value: Any) -> Any:
-        try:
-            errors = list(islice(self._validator.iter_errors(value), MAX_PROBLEMS))
-        except (Unresolvable, RecursionError) as error:
-            raise Invalid(f"the schema has a $ref that cannot be followed: {error}") from None
-        if errors:
-            problems = [Problem(e.json_path.removeprefix("$").removeprefix("."), e.message) for e in errors]
-            raise Invalid("the value does not match its schema", problems)
-        return value
 
 
 @attrs.frozen

@@ -12,8 +12,9 @@ from xmlpipeline.config.agents import root_name
 from xmlpipeline.config.models import McpServerSpec
 from xmlpipeline.config.specs import AgentSpec
 from xmlpipeline.errors import Invalid, suggestion
-from xmlpipeline.models.answers import SchemaCheck
 from xmlpipeline.models.mcp_server import McpFailure, McpServer
+from xmlpipeline.models.schema_check import BoundedChecker, SchemaCheck, require_none
+from xmlpipeline.models.schema_cost import is_quick
 from xmlpipeline.models.schemas import Slot, wrapped
 from xmlpipeline.models.xml_reader import NAME
 from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, inline_type
@@ -25,12 +26,14 @@ class ToolArguments(PayloadType):
     """A tool's JSON Schema as a payload type.
 
     The XSD has an element for each argument, typed where the argument is a scalar or a list of them, and
-    holding JSON otherwise. What an XSD cannot say is checked against the tool's own schema afterwards.
+    holding JSON otherwise. What an XSD cannot say is checked against the tool's own schema afterwards:
+    at once if that is sure to be quick, and otherwise by `cleared`, just before the call.
     """
 
     def __init__(self, name: str, schema: Mapping[str, Any], ref: str) -> None:
         self._schema = dict(schema)
         self._check = SchemaCheck(schema)
+        self._quick = is_quick(schema)
         self._slot = slot = Slot.of(schema)
         is_open = schema.get("additionalProperties") and not slot.names
         self._wrapped = bool(is_open) or not all(re.fullmatch(NAME, field) for field in slot.names)
@@ -47,8 +50,19 @@ class ToolArguments(PayloadType):
             name: given for name, given in value.items() if given is not None or name in self._slot.required
         }
 
+    async def cleared(self, value: Mapping[str, Any], checker: BoundedChecker) -> dict[str, Any]:
+        """The `arguments`, once they have passed the whole schema. Raises `Invalid` or `McpFailure`."""
+        arguments = self.arguments(value)
+        if not self._quick:
+            found = await checker.problems(self._schema, arguments)
+            if isinstance(found, str):
+                raise McpFailure(f"the arguments could not be checked against the tool's schema: {found}")
+            require_none(found)
+        return arguments
+
     def _checked(self, payload: Payload) -> Payload:
-        self._check(self.arguments(payload.value))
+        if self._quick:
+            self._check(self.arguments(payload.value))
         return payload
 
     def check(self, value: object) -> Payload:
@@ -103,13 +117,14 @@ def tool_agents(server: McpServer, spec: McpServerSpec) -> list[AgentSpec]:
             raise Invalid(f"the MCP server {server.name!r} has no tool {name!r}{suggestion(name, listed)}")
     chosen = [tool for name, tool in listed.items() if "*" in spec.tools or name in spec.tools]
     everything = spec.approval is True or "*" in guarded
-    agents = [_agent(server, tool, everything or tool.name in guarded) for tool in chosen]
+    checker = BoundedChecker()
+    agents = [_agent(server, tool, checker, everything or tool.name in guarded) for tool in chosen]
     if len({agent.name for agent in agents}) < len(agents):
         raise Invalid(f"two tools of the MCP server {server.name!r} get the same name; choose with 'tools'")
     return agents
 
 
-def _agent(server: McpServer, tool: Tool, approval: bool) -> AgentSpec:
+def _agent(server: McpServer, tool: Tool, checker: BoundedChecker, approval: bool) -> AgentSpec:
     plain = re.sub(r"[^\w.-]", "_", tool.name)
     name = f"{server.name}.{plain}"
     try:
@@ -120,7 +135,7 @@ def _agent(server: McpServer, tool: Tool, approval: bool) -> AgentSpec:
         ) from None
 
     async def call_tool(payload: Mapping[str, Any], _ctx: object) -> dict[str, str]:
-        result = await server.call(tool.name, arguments.arguments(payload))
+        result = await server.call(tool.name, await arguments.cleared(payload, checker))
         if result.is_error:
             raise McpFailure(_text_of(result) or "the tool failed and gave no reason")
         return {"text": _text_of(result)}

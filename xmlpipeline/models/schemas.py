@@ -29,7 +29,7 @@ class Slot:
         nullable = False
         for _ in range(_MAX_HOPS):
             if isinstance(node.get("$ref"), str):
-                node = {**_follow(node.pop("$ref"), root), **node}
+                node = {**follow(node.pop("$ref"), root), **node}
                 continue
             key = next((key for key in ("anyOf", "oneOf", "allOf") if key in node), None)
             if key is None or "properties" in node:
@@ -85,7 +85,8 @@ def _types(schema: JsonSchema) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
 
 
-def _follow(reference: str, root: JsonSchema) -> JsonSchema:
+def follow(reference: str, root: JsonSchema) -> JsonSchema:
+    """The schema that a `$ref` names within `root`; an empty one if there is none."""
     target: object = root if reference.startswith("#") else None
     for step in reference.split("/")[1:]:
         name = step.replace("~1", "/").replace("~0", "~")

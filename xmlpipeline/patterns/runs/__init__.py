@@ -6,11 +6,9 @@ output at a `reviews` gate. They share what they know through `records`, and tel
 
 from functools import partial
 
-import trio
-
 from xmlpipeline.config import AgentSpec, OrganismSpec
+from xmlpipeline.models.schema_check import BoundedChecker
 from xmlpipeline.patterns.runs.coordinator import coordinate
-from xmlpipeline.patterns.runs.output_check import CHECKS_AT_ONCE
 from xmlpipeline.patterns.runs.plan import COORDINATOR, WORKER, Assignment, Plan, Report
 from xmlpipeline.patterns.runs.worker import work
 from xmlpipeline.payloads import class_type
@@ -36,7 +34,7 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             description="Has a model do one task of a run",
             payload=class_type(Assignment),
             reply=class_type(Report),
-            handler=partial(work, trio.CapacityLimiter(CHECKS_AT_ONCE)),
+            handler=partial(work, BoundedChecker()),
             timeout=TASK_TIMEOUT,
             concurrency=TASKS_AT_ONCE,
         ),

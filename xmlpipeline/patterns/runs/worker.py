@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-import trio
-
 from xmlpipeline.config.task_graph import role_of
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Effects, to_iso
@@ -23,6 +21,7 @@ from xmlpipeline.models import (
     Turn,
     run_loop,
 )
+from xmlpipeline.models.schema_check import BoundedChecker
 from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.models.window import shorten
 from xmlpipeline.patterns.runs import events
@@ -40,11 +39,11 @@ LONGEST_SHOWN = 2000
 """Of a text that is repeated in many events."""
 
 
-async def work(checks: trio.CapacityLimiter, assignment: Assignment, ctx: Context) -> Report:
+async def work(checker: BoundedChecker, assignment: Assignment, ctx: Context) -> Report:
     """A model's failure is reported and not raised, so that it is final: no restart or retry tries again."""
     system, task, run_id = System(ctx), assignment.task, run_id_of(ctx.thread_id)
     reader = RunReader(system.journal)
-    check = OutputCheck(ctx, task.output_schema, checks) if task.output_schema else None
+    check = OutputCheck(ctx, task.output_schema, checker) if task.output_schema else None
     monitor = _Monitor(ctx, task, check)
     job = Job(
         model=task.model,

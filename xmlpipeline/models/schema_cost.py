@@ -1,0 +1,43 @@
+"""Tells the JSON Schemas that any value can be checked against quickly from those that may take hours."""
+
+import re
+from collections.abc import Mapping
+
+from xmlpipeline.models.chat import JsonSchema
+from xmlpipeline.models.schemas import follow
+
+MOST_PARTS = 5000
+"""Of a schema with every `$ref` written out. One that refers to itself has no end of them."""
+
+_UNBOUNDED = ("$dynamicRef", "$recursiveRef", "unevaluatedProperties", "unevaluatedItems")
+_ONE_CHARACTER = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]", re.DOTALL)
+_FIXED = r"(?:[^(){|*+?]|\{\d{1,2}\})*"
+_LINEAR = re.compile(rf"\^{_FIXED}(?:(?:[*+?]|\{{\d*,\d*\}}){_FIXED})?")
+"""Anchored, with no group or choice, and with at most one repeat whose length varies."""
+
+
+def is_quick(schema: JsonSchema) -> bool:
+    """False wherever there is doubt."""
+    pending: list[object] = [schema]
+    for _ in range(MOST_PARTS):
+        if not pending:
+            return True
+        part = pending.pop()
+        if isinstance(part, list):
+            pending += part
+        elif isinstance(part, Mapping):
+            moves_references = part is not schema and isinstance(part.get("$id"), str)
+            if moves_references or any(key in part for key in _UNBOUNDED) or not _has_linear_patterns(part):
+                return False
+            if isinstance(reference := part.get("$ref"), str):
+                if not reference.startswith("#/") or not (target := follow(reference, schema)):
+                    return False
+                pending.append(target)
+            pending += [inner for inner in part.values() if isinstance(inner, list | Mapping)]
+    return False
+
+
+def _has_linear_patterns(part: JsonSchema) -> bool:
+    for_keys = part.get("patternProperties")
+    patterns = [part.get("pattern"), *(for_keys if isinstance(for_keys, Mapping) else ())]
+    return all(_LINEAR.fullmatch(_ONE_CHARACTER.sub("x", p)) for p in patterns if isinstance(p, str))
