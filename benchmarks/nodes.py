@@ -10,7 +10,8 @@ from benchmarks import api
 from benchmarks.server import Server
 from tests.support.postgres import running_postgres
 
-BATCH = 100
+BATCH = 500
+"""Large enough that the nodes never wait for the client."""
 
 
 @contextmanager
