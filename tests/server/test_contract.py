@@ -59,6 +59,7 @@ def plan():
     """Each operation with its cases, made beforehand because hypothesis takes over `random` as it draws."""
     document = schemathesis.openapi.from_dict(describe(APIS))
     document.validate()
+    document.config.generation.update(with_security_parameters=False)
     operations = [result.ok() for result in document.get_all_operations()]
     # Lists are read once there is something in them, and nothing can follow a stop.
     operations.sort(key=lambda op: (op.path.endswith("/stop"), op.method == "get", "{" not in op.path))
@@ -105,7 +106,7 @@ class Caller:
             case.path_parameters = real_parameters(case.path, self._seeds)
         request = case.as_transport_kwargs(base_url=str(self._http.base_url))
         with self._session.request(**request, stream=True, timeout=PATIENCE, allow_redirects=False) as reply:
-            if case.method == "GET" and reply.headers["content-type"] == "text/event-stream":
+            if case.method == "GET" and reply.headers.get("content-type") == "text/event-stream":
                 reply._content = next(reply.iter_content(None))  # It may never end.
             case.validate_response(reply, checks=CHECKS)
         self.statuses[reply.status_code] += 1

@@ -1,5 +1,6 @@
 """The events of /ws and /events, and the socket's commands."""
 
+import orjson
 import pytest
 import trio
 from trio_websocket import ConnectionRejected
@@ -7,6 +8,7 @@ from trio_websocket import ConnectionRejected
 from tests.server.organisms import organism
 from tests.support.server import serving
 from xmlpipeline.pump import hub
+from xmlpipeline.server.sse import EventWriter
 
 DAN = {"to": "greeter", "payload": {"name": "Dan"}}
 
@@ -154,6 +156,14 @@ async def test_the_event_stream_resumes_from_the_last_event_id_across_a_restart(
         ("message", 3),
         ("thread_updated", 4),
     ]
+
+
+def test_an_event_is_one_line_even_to_a_reader_that_splits_at_unicode_line_breaks():
+    text = "a\x85b\u2028c\u2029\\\u2028é"
+    frame = EventWriter(None, orjson.dumps).frame({"text": text}, event=text)
+    name, data, _ = frame.decode().splitlines()
+    assert name.startswith("event: a")
+    assert orjson.loads(data.removeprefix("data: ")) == {"text": text}
 
 
 async def test_a_watcher_too_slow_for_its_queue_is_closed_with_a_reason(monkeypatch):

@@ -3,6 +3,7 @@
 import socket as sockets
 import ssl
 from contextlib import suppress
+from typing import get_type_hints
 
 import httpx
 import pytest
@@ -14,7 +15,9 @@ from tests.server.organisms import Text, agent, organism
 from tests.support.server import PATIENCE, eventually, serving
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.server import CannotServe, serve
+from xmlpipeline.server.apis import APIS
 from xmlpipeline.server.connection import Bounds
+from xmlpipeline.server.shapes import Definitions
 
 HANDSHAKE = (
     b"GET /ws HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
@@ -121,6 +124,9 @@ async def test_connections_over_the_limit_are_told_so_until_one_is_free():
         async with server.socket():
             reply = await server.http.get("/health")
             assert (reply.status_code, reply.json()["error"]) == (503, "UNAVAILABLE")
+            for api in APIS:
+                shape = api.codec.record(get_type_hints(api.error)["return"])
+                assert set(shape.definition(Definitions(), reading=False)["required"]) <= reply.json().keys()
 
         async def healthy():
             return (await server.http.get("/health")).is_success

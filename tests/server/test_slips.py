@@ -19,6 +19,7 @@ BODIES = {
 }
 PATHS = {
     "/agents": (404, "did you mean '/api/v1/agents'?"),
+    "/api/v1/nope/nope": (404, "/openapi.json lists them"),
     "/api/v1/metrics": (404, "did you mean '/metrics'?"),
     "/api/v1/threads?stauts=active": (400, "did you mean 'status'?"),
     "/api/v1/messages?Agent=echo": (400, "did you mean 'agent'?"),

@@ -136,7 +136,9 @@ class App(QuartTrio):
         for prefix in (prefix for api in self._apis for prefix in api.prefixes):
             other = path.removeprefix(prefix) if path.startswith(f"{prefix}/") else prefix + path
             if len(other) <= 200 and is_storable(other) and self._router.test(other, method):
-                return f"; did you mean {other!r}?"
+                name, _ = self._router.match(other, method)
+                if not name.endswith("*}"):  # Such a route matches any path.
+                    return f"; did you mean {other!r}?"
         return "; /openapi.json lists them"
 
     async def _admit(self, route: Route, credential: str | None, address: str) -> Grant:

@@ -214,7 +214,9 @@ class _Server:
 
     async def _turn_away(self, stream: Stream) -> None:
         limit = self._organism.spec.server.max_connections
-        body = f'{{"error":"UNAVAILABLE","message":"all {limit} connections are in use","details":[]}}'
+        # The path is not read, so this has the fields that the errors of every API need.
+        said = f"all {limit} connections are in use"
+        body = f'{{"error":"UNAVAILABLE","message":"{said}","details":[],"ok":false}}'
         head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1"
         reply = f"{head}\r\nconnection: close\r\ncontent-length: {len(body)}\r\n\r\n{body}"
         try:

@@ -6,6 +6,9 @@ from typing import Any
 import attrs
 import trio
 
+_LINE_BREAKS = {chr(code).encode(): b"\\u%04x" % code for code in (0x85, 0x2028, 0x2029)}
+"""JSON allows these unescaped, but readers built on `str.splitlines`, such as httpx's, split at them."""
+
 
 class EventWriter:
     """Sends frames on one stream. Sending waits while the client is slow to read."""
@@ -22,7 +25,11 @@ class EventWriter:
         if event is not None:
             # Handlers choose the names of their events, and a line break in one would forge a frame.
             lines.append(b"event: %s\n" % self._encode(event)[1:-1])
-        return b"".join([*lines, b"data: ", self._encode(data), b"\n\n"])
+        frame = b"".join([*lines, b"data: ", self._encode(data), b"\n\n"])
+        if not frame.isascii():
+            for raw, escaped in _LINE_BREAKS.items():
+                frame = frame.replace(raw, escaped)
+        return frame
 
     async def send(self, data: Any, *, event: str | None = None, id: int | None = None) -> None:
         await self._write(self.frame(data, event=event, id=id))
