@@ -17,8 +17,10 @@ from schemathesis.specs.openapi import checks
 
 from tests.server.seeds import BODIES, Seeds, everything, real_parameters
 from tests.support.server import PATIENCE, serving
+from xmlpipeline.errors import Malformed
 from xmlpipeline.server.apis import APIS
 from xmlpipeline.server.openapi import describe
+from xmlpipeline.server.teams.wire import NewTeamMessage
 
 CASES = int(os.environ.get("CONTRACT_CASES", 3))
 """For each route, of those that fit the document and again of those that break it."""
@@ -127,3 +129,9 @@ async def test_every_route_succeeds_and_no_reply_is_a_fault_or_breaks_the_docume
             await trio.to_thread.run_sync(caller.follow, plan)
     print(f"{caller.statuses.total()} cases on {len(plan)} routes: {dict(caller.statuses)}")
     assert {200, 201, 202, 400, 404} <= caller.statuses.keys()
+
+
+@pytest.mark.parametrize("id", ["a\xa0b", "\U0007073a", "\u200d", "\ue000", "a\n"])
+def test_a_team_message_whose_id_the_journal_could_not_find_again_is_refused(id):
+    with pytest.raises(Malformed, match="id must be printable"):
+        NewTeamMessage("Hello", id=id).said()

@@ -1,5 +1,6 @@
 """Listening, stopping, and clients that misbehave."""
 
+import json
 import socket as sockets
 import ssl
 from contextlib import suppress
@@ -132,6 +133,14 @@ async def test_connections_over_the_limit_are_told_so_until_one_is_free():
             return (await server.http.get("/health")).is_success
 
         await eventually(healthy)
+
+
+async def test_a_url_over_the_limit_gets_an_error_that_names_it():
+    async with serving(organism()) as server:
+        async with await connect(server, b"GET /health?" + b"x" * 20_000) as stream:
+            head, _, body = (await read_until(stream, b"}")).partition(b"\r\n\r\n")
+        assert head.startswith(b"HTTP/1.1 431") and b"application/json" in head
+        assert json.loads(body)["message"] == "the URL and headers are over the limit of 16384 bytes"
 
 
 async def test_a_body_over_the_limit_gets_its_413_with_or_without_a_length():

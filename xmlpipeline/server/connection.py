@@ -22,7 +22,7 @@ from hypercorn.trio.worker_context import WorkerContext
 from hypercorn.typing import ASGIFramework, ConnectionState, H11SendableEvent
 from hypercorn.utils import parse_socket_addr
 
-from xmlpipeline.server.failures import log, sole_cause
+from xmlpipeline.server.failures import log, sole_cause, unrouted_error
 
 CHUNK = 64 * 1024
 
@@ -59,6 +59,21 @@ class _Http1(H11Protocol):
             self._head = data
         else:
             await self.send(RawData(data))
+
+    async def _send_error_response(self, status_code: int) -> None:
+        if status_code != 431 or self.connection.our_state is not h11.IDLE:
+            await super()._send_error_response(status_code)
+            return
+        limit = self.config.h11_max_incomplete_size
+        body = unrouted_error("TOO_LARGE", f"the URL and headers are over the limit of {limit} bytes")
+        headers = {
+            "content-type": "application/json",
+            "content-length": str(len(body)),
+            "connection": "close",
+        }
+        await self._send_h11_event(h11.Response(status_code=status_code, headers=list(headers.items())))
+        await self._send_h11_event(h11.Data(data=body))
+        await self._send_h11_event(h11.EndOfMessage())
 
     async def _check_protocol(self, event: h11.Request) -> None:
         """Stay on HTTP/1.1 whatever the client offers: the deadlines here assume one request at a time."""

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Mapping
 
 import attrs
+import orjson
 
 from xmlpipeline import errors
 from xmlpipeline.errors import Problem, Refusal
@@ -52,6 +53,11 @@ class PlainError:
 def plain_error(failure: Failure) -> PlainError:
     """For an API whose errors have a message and no code."""
     return PlainError(failure.message)
+
+
+def unrouted_error(code: str, message: str) -> bytes:
+    """The body of a refusal made before the path is known. It has the fields that every API's errors need."""
+    return orjson.dumps({"error": code, "message": message, "details": [], "ok": False})
 
 
 def unauthorized(message: str) -> Failure:

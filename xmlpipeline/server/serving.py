@@ -18,7 +18,7 @@ from xmlpipeline.server.access import Gate
 from xmlpipeline.server.apis import APIS
 from xmlpipeline.server.app import App, max_body
 from xmlpipeline.server.connection import CHUNK, Bounds, Connection, Stream
-from xmlpipeline.server.failures import log
+from xmlpipeline.server.failures import log, unrouted_error
 from xmlpipeline.server.origins import is_loopback
 from xmlpipeline.server.routing import Api
 
@@ -214,9 +214,7 @@ class _Server:
 
     async def _turn_away(self, stream: Stream) -> None:
         limit = self._organism.spec.server.max_connections
-        # The path is not read, so this has the fields that the errors of every API need.
-        said = f"all {limit} connections are in use"
-        body = f'{{"error":"UNAVAILABLE","message":"{said}","details":[],"ok":false}}'
+        body = unrouted_error("UNAVAILABLE", f"all {limit} connections are in use").decode()
         head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1"
         reply = f"{head}\r\nconnection: close\r\ncontent-length: {len(body)}\r\n\r\n{body}"
         try:

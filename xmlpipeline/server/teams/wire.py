@@ -86,9 +86,10 @@ class NewTeamMessage:
 
     def said(self) -> Said:
         _require_words(content=self.content)
-        for field, value in (("from", self.from_), ("id", self.id)):
-            if value and _CONTROL.search(value):
-                raise Malformed(f"{field} must be printable text on one line")
+        if _CONTROL.search(self.from_ or ""):
+            raise Malformed("from must be printable text on one line")
+        if not (self.id or "").isprintable():  # The journal looks up no other key.
+            raise Malformed("id must be printable text on one line")
         sender, to = self.from_ or USER, self.to or EVERYONE
         said = Said(content=self.content, sender=sender, to=to, kind="chat", posted=True)
         return attrs.evolve(said, id=self.id or said.id)
