@@ -107,6 +107,32 @@ def test_errors_stand_beside_their_fields_and_what_was_typed_arrives_exactly(pag
     expect(payload(page)).to_contain_text("HELLO, AT&T!")
 
 
+def test_a_form_recovers_from_a_lost_schema_and_knows_which_fields_may_be_empty(page, shop):
+    fields = {"note": "str", "marks": "dict[str, int]", "price": "decimal", "due": "date", "ref": "uuid"}
+    shop.reload(f"  - {json.dumps({'name': 'till', 'handler': 'shop_agents.describe', 'payload': fields})}")
+    page.route("**/schema?*", lambda route: route.abort(), times=1)
+    page.goto("/#/agents/till")
+    press(page, "Send to it")
+    press(page, "Try again")
+    expect(field(page, "note")).to_be_focused()
+    press(page, "Send")
+    typed = {"price": "9.90", "due": "2030-01-31", "ref": "0190a000-0000-7000-8000-0000c0ffee00"}
+    for name in typed:
+        expect(field(page, name)).to_have_accessible_description(re.compile("is required"))
+    for name, text in typed.items():
+        field(page, name).fill(text)
+    press(page, "Send")
+    thread = thread_on_show(page)
+    sent = shop.call("GET", f"/api/v1/threads/{thread}")["messages"][0]
+    assert sent["payload"] == {"note": "", "marks": {}, **typed}
+    expect(page.locator(".preview").first).to_have_text("9.90 · 2030-01-31 · ref: c0ffee00")
+
+    page.keyboard.press("2")
+    page.get_by_label("Open a thread by its id").fill(thread[-8:])
+    page.keyboard.press("Enter")
+    assert thread_on_show(page) == thread
+
+
 def test_a_paused_agent_shows_its_queue_and_then_its_messages_move(page, shop):
     page.add_init_script(NO_POLLING)
     page.goto("/#/agents/shouter")
@@ -165,6 +191,9 @@ def test_reviews_arrive_in_the_inbox_are_edited_and_leave_when_decided_elsewhere
     expect(page.locator("article h2")).to_have_text(AS_TEXT)
     expect(page.locator("article pre")).to_have_text(f"Rough {AS_TEXT}")
 
+    page.goto("/?afresh")
+    expect(node(page, "system.run")).to_be_visible()
+    page.keyboard.press("3")
     press(page, "Edit…")
     page.get_by_role("dialog").get_by_role("textbox").fill("A better draft")
     press(page, "Continue with this")

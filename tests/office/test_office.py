@@ -135,6 +135,7 @@ def test_lights_follow_states_and_a_click_dims_all_but_peers(process, reload, vi
         legend = ["0 idle", "1 processing", "1 waiting", "1 error", "1 paused"]
         expect(page.locator("#legend li")).to_have_text(legend)
         expect(label(page, "hal").locator("b")).to_have_text("1")
+        expect(label(page, "hal")).to_have_accessible_name("hal: paused, 1 queued")
         page.wait_for_function("lightAt('eve').green > 1.15 * lightAt('eve').red")
         page.wait_for_function("lightAt('gus').red > 1.5 * lightAt('gus').green")
 

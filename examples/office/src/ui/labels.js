@@ -33,6 +33,8 @@ export class Labels {
       const queued = agent?.queue_depth ?? 0;
       button.dataset.look = look;
       button.title = agent ? `${visible(name)}: ${look}, ${queued} queued` : "The world outside";
+      // Its text is in pieces, which a screen reader would take for separate words.
+      button.ariaLabel = agent ? button.title : name;
       button.ariaPressed = String(name === staff.selected);
       button.classList.toggle("dimmed", !lit.has(name));
       button.style.setProperty("--light", agent ? LOOKS[look]?.colour : "white");

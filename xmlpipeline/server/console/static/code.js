@@ -1,7 +1,7 @@
 // Payloads as coloured JSON and XML, and as one line.
 
 import { h } from "./dom.js";
-import { clip, count } from "./format.js";
+import { clip, count, shortId } from "./format.js";
 import { isRecord } from "./json.js";
 import { iconButton } from "./widgets.js";
 
@@ -9,7 +9,9 @@ import { iconButton } from "./widgets.js";
 const LONGEST_COLOURED = 20_000;
 const LONGEST_SHOWN = 200_000;
 const LONGEST_PREVIEW = 120;
+const MOST_PREVIEWED = 32;
 
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
 const JSON_TOKENS = /(?<name>"(?:[^"\\]|\\.)*"(?=:))|(?<string>"(?:[^"\\]|\\.)*")|(?<literal>[\w.+-]+)/g;
 const XML_TOKENS = /(?<name><[^>]*>)/g;
 
@@ -71,15 +73,20 @@ function kindOf(piece) {
   return /^<[?!]|\/>$/.test(piece) ? "whole" : "open";
 }
 
-/** The first few values of a payload. */
+/** The first few values of a payload. Words come first; a number or an id says little, and nothing without its name. */
 export function preview(payload) {
-  const values = [];
-  const pending = [payload];
-  while (pending.length && values.length < 4) {
-    const value = pending.shift();
-    if (isRecord(value) || Array.isArray(value)) pending.push(...Object.values(value).slice(0, 8));
-    else if (typeof value === "string") values.push(clip(value, LONGEST_PREVIEW));
-    else if (value !== null) values.push(JSON.stringify(value));
+  const [words, figures] = [[], []];
+  const pending = [["", payload]];
+  for (const [name, value] of pending) {
+    if (Array.isArray(value) || isRecord(value)) {
+      const members = Object.entries(Array.isArray(value) ? value.slice(0, 8) : value).slice(0, 8);
+      if (pending.length < MOST_PREVIEWED) pending.push(...members.map(([key, each]) => [isRecord(value) ? key : name, each]));
+    } else if (typeof value === "string" && !UUID.test(value)) {
+      words.push(clip(value, LONGEST_PREVIEW));
+    } else if (value !== null) {
+      const text = typeof value === "string" ? shortId(value) : JSON.stringify(value);
+      figures.push(name ? `${name}: ${text}` : text);
+    }
   }
-  return clip(values.filter(Boolean).join(" · "), LONGEST_PREVIEW);
+  return clip([...words, ...figures].filter(Boolean).slice(0, 4).join(" · "), LONGEST_PREVIEW);
 }

@@ -20,7 +20,7 @@ export class Store {
   organism = null;
   /** By name. Built-in agents are among them. */
   agents = new Map();
-  /** The built-in agents that have had a message while the page was open. */
+  /** The built-in agents that have had work while the page was open. */
   busyBuiltins = new Set();
   /** Rises whenever the agents or their peers may have changed. */
   shape = 0;
@@ -138,6 +138,9 @@ export class Store {
     // The socket may have overtaken this reply.
     for (const [name, { state, paused, queue_depth }] of known) {
       this.#updateAgent({ agent: name, state, paused, queue_depth });
+    }
+    for (const { name, state, queue_depth } of agents) {
+      if (isBuiltin(name) && (state === "processing" || state === "waiting" || queue_depth > 0)) this.busyBuiltins.add(name);
     }
     this.shape += 1;
   }

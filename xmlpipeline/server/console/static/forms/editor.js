@@ -32,11 +32,7 @@ export class PayloadEditor {
     this.#route = path`v1/agents/${agent}/schema`;
     this.#modes = modes;
     this.element = h("div", { class: "editor" }, this.#toolbar, this.#trouble, this.#area);
-    this.ready = this.#attempt(async () => {
-      this.#schema = await api.get(this.#route, { format: "json" });
-      this.#sources.XML.placeholder = `<${this.#schema.title}>…</${this.#schema.title}>`;
-      this.#show("Form", value);
-    });
+    this.ready = this.#load(value);
   }
 
   /** The payload: text in XML mode, and otherwise a JSON value. Throws if what was typed is not JSON. */
@@ -66,6 +62,17 @@ export class PayloadEditor {
 
   focus() {
     focusFirst(this.#area);
+  }
+
+  async #load(value) {
+    await this.#attempt(async () => {
+      this.#schema = await this.#api.get(this.#route, { format: "json" });
+      const { title } = this.#schema;
+      this.#sources.XML.placeholder = `<${title}>…</${title}>\n\nWhat is typed here is sent in place of the form.`;
+      this.#show("Form", value);
+    });
+    const again = () => this.#load(value).then(() => this.focus());
+    if (!this.#schema) patch(this.#area, button("Try again", { shape: "reload", onclick: again }));
   }
 
   /** The path of the innermost field that holds this one. */

@@ -6,7 +6,7 @@
 import { h } from "../dom.js";
 import { exactNumber, isRecord, parseExact } from "../json.js";
 import { button, iconButton, select } from "../widgets.js";
-import { prompt, simplify, summary } from "./schema.js";
+import { emptyValue, prompt, simplify, summary } from "./schema.js";
 
 /** How the API shows a secret. */
 export const MASK = "***";
@@ -79,7 +79,7 @@ function scalarField(spec) {
     if (text !== "") return valueOf(schema, text, path);
     if (!required) return undefined;
     if (schema.nullable) return null;
-    return schema.kind === "text" ? "" : undefined;
+    return emptyValue(schema);
   });
 }
 

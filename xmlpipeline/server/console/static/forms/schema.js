@@ -59,9 +59,17 @@ function typeName(schema) {
   return TEXT_FORMATS[schema.format]?.[0] ?? schema.format ?? schema.contentEncoding ?? "text";
 }
 
+/** What a required field means when it is left empty: undefined where its type has no empty value. */
+export function emptyValue(schema) {
+  const types = [schema.type].flat();
+  if (schema.kind === "json") return types.includes("object") ? {} : undefined;
+  return schema.kind === "text" && !types.includes("number") && !(schema.format in TEXT_FORMATS) ? "" : undefined;
+}
+
 /** What an empty control shows: the default that leaving it empty gives, or else a sample of its format. */
 export function prompt(schema) {
   const fallback = schema.default ?? null;
+  if (fallback === null && typeName(schema) === "JSON object") return '{"key": …}';
   if (fallback === null) return TEXT_FORMATS[schema.format]?.[1] ?? "";
   return `Default: ${typeof fallback === "string" ? fallback : JSON.stringify(fallback)}`;
 }

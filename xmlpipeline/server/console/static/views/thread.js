@@ -135,7 +135,7 @@ function withProgress(messages, { agents, steps }) {
 
 function missing() {
   const all = h("a", { class: "button", href: links.threads() }, "Show all threads");
-  return emptyState("threads", "No such thread", "The id must be whole. Retention may also have removed the thread.", all);
+  return emptyState("threads", "No such thread", "Try its whole id. Retention may also have removed the thread.", all);
 }
 
 function heading(app, contents) {
@@ -147,7 +147,7 @@ function heading(app, contents) {
     h(
       "div",
       { class: "headline" },
-      h("h1", { title: thread.id }, "Thread ", h("code", {}, shortId(thread.id))),
+      h("h1", {}, "Thread ", h("code", {}, shortId(thread.id))),
       h("span", { role: "status", "aria-label": "Thread status" }, badge(thread.status)),
       threadActions(app, contents),
     ),
@@ -156,6 +156,7 @@ function heading(app, contents) {
       [active ? "Running for" : "Took", between(thread.created_at, active ? Date.now() : thread.last_activity)],
       ["Messages", count(thread.message_count)],
       ["Tokens", thread.usage.calls > 0 && tokens(thread.usage)],
+      ["Id", h("code", {}, thread.id)],
     ]),
     thread.error && notice("error", thread.error),
     thread.waiting_for.map((name) => awaited(app, thread, name)),
@@ -165,7 +166,7 @@ function heading(app, contents) {
 function threadActions(app, { thread: { id, status, participants }, hasFailed }) {
   const { api, store } = app;
   const action = (label, props) => button(label, { "data-key": label, ...props, ...needs(store, "operator") });
-  const to = participants.find((name) => name !== "console");
+  const to = participants.find((name) => name !== "console" && !isBuiltin(name));
   return h(
     "div",
     { class: "actions" },

@@ -2,13 +2,14 @@
 
 import { needs } from "../actions.js";
 import { h, patch } from "../dom.js";
-import { plural } from "../format.js";
+import { plural, shortId } from "../format.js";
 import { openInject } from "../forms/inject.js";
 import { links, offsetOf } from "../links.js";
 import { button, emptyState, pager, placeholder, select, switcher } from "../widgets.js";
 import { fullHeading, fullRow, ThreadList } from "./thread-list.js";
 
 const PAGE = 50;
+const MOST_SEARCHED = 1000;
 const STATUSES = ["all", "active", "completed", "error", "killed"];
 const PERIODS = [
   ["", "Any time"],
@@ -30,7 +31,7 @@ export function threadsPage(app, root, signal) {
     patch(
       root,
       h("header", {}, h("h1", {}, "Threads"), page && h("span", { class: "hint" }, plural(page.total, "thread"))),
-      filterBar(app.store, filters),
+      filterBar(app, filters),
       h("section", { class: "card" }, page ? table(app, page, filters) : placeholder(list)),
       page &&
         pager({ offset, shown: page.threads.length, total: page.total, size: PAGE }, ["Newer", "Older"], (target) =>
@@ -49,13 +50,20 @@ export function threadsPage(app, root, signal) {
   };
 }
 
-function filterBar(store, filters) {
+/** Pages show only the end of an id, so that is what people type. The API knows only whole ones. */
+async function wholeId(api, typed) {
+  if (typed !== shortId(typed)) return typed;
+  const { threads } = await api.get("v1/threads", { limit: MOST_SEARCHED }).catch(() => ({ threads: [] }));
+  return threads.find(({ id }) => shortId(id) === typed)?.id ?? typed;
+}
+
+function filterBar({ api, store }, filters) {
   const change = (changes) => location.assign(links.threads({ ...filters, ...changes }));
   const names = new Set([...store.agents.keys(), filters.agent].filter(Boolean));
   const agents = [["", "Any agent"], ...[...names].map((name) => [name, name])];
-  const open = (event) => {
+  const open = async (event) => {
     const id = event.target.value.trim();
-    if (event.key === "Enter" && id) location.assign(links.thread(id));
+    if (event.key === "Enter" && id) location.assign(links.thread(await wholeId(api, id)));
   };
   return h(
     "div",
