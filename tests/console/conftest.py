@@ -1,6 +1,7 @@
-"""One browser and one server for a module. Each test has a page of its own."""
+"""One browser, one server and one page for a module: loading the console costs more than most tests do."""
 
 import shutil
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from tests.support.browser import open_browser, open_page
 from tests.support.server import ServerProcess
 
 SHOP = Path(__file__).with_name("shop")
+VIEWPORT = {"width": 1024, "height": 640}
 
 
 class Shop(ServerProcess):
@@ -56,13 +58,40 @@ def shop(running_shop):
         running_shop.reload("")
 
 
-@pytest.fixture
-def page(browser, shop):
-    """Fails its test if it asks anything of another server."""
+@contextmanager
+def open_console(browser, shop):
+    """Fails if the page asks anything of another server."""
     asked = []
-    with open_page(browser, base_url=shop.url) as page:
+    with open_page(browser, base_url=shop.url, viewport=VIEWPORT) as page:
         page.on("request", lambda request: asked.append(request.url))
         page.on("websocket", lambda socket: asked.append(socket.url.replace("ws", "http", 1)))
         yield page
     assert asked
     assert [url for url in asked if not url.startswith(f"{shop.url}/")] == []
+
+
+@pytest.fixture(scope="module")
+def shared_page(browser, running_shop):
+    with open_console(browser, running_shop) as page:
+        # The console also polls, which would hide that it had missed an event.
+        page.add_init_script("window.setInterval = () => 0")
+        yield page
+
+
+@pytest.fixture
+def page(shared_page, shop):
+    """Starts live and with nothing on show. It is loaded again only if it has lost the server."""
+    shared_page.set_viewport_size(VIEWPORT)
+    shared_page.goto("/#/nowhere")
+    shared_page.evaluate("document.querySelectorAll('dialog, #toasts > *').forEach((each) => each.remove())")
+    if shared_page.get_by_label("Connection").inner_text() not in ("Live", "Connecting"):
+        shared_page.reload()
+    shared_page.get_by_text("There is no such page").wait_for()
+    return shared_page
+
+
+@pytest.fixture
+def own_page(browser, shop):
+    """Not yet loaded, and it polls."""
+    with open_console(browser, shop) as page:
+        yield page

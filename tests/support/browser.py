@@ -29,6 +29,34 @@ _NO_CALLS_HOME = (
     "--disable-sync",
     "--disable-quic",
     "--no-first-run",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
+)
+# Chromium heeds only the last list, so this one replaces Playwright's and repeats what matters of it.
+_FEATURES_OFF = (
+    "AimEnabled",
+    "AvoidCorsURLLoaderRestartOnRedirect",
+    "AvoidUnnecessaryBeforeUnloadCheckSync",
+    "DestroyProfileOnBrowserClose",
+    "HttpsFirstBalancedModeAutoEnable",
+    "HttpsUpgrades",
+    "LensOverlay",
+    "MediaRouter",
+    "NetworkTimeServiceQuerying",
+    "OptimizationHints",
+    "PaintHolding",
+    "PreconnectToSearch",
+    "SkipListAccountsWithoutGaiaCookies",
+    # Each of these starts a process for every window, though nobody sees its address bar.
+    "PreloadTopChromeWebUI",
+    "SpareRendererForSitePerProcess",
+    "WebUIOmniboxAimPopup",
+    "WebUIOmniboxPopup",
+)
+_FRUGAL = (
+    f"--disable-features={','.join(_FEATURES_OFF)}",
+    # An emulated GPU draws a page more dearly than the CPU does. WebGL still works.
+    "--disable-gpu-compositing",
+    "--disable-gpu-rasterization",
 )
 
 
@@ -46,7 +74,8 @@ def open_browser(*flags):
         pytest.skip("no browser: install Chromium, or set CHROMIUM to its path")
     expect.set_options(timeout=PATIENCE_MS)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=executable, args=[*_NO_CALLS_HOME, *flags])
+        args = [*_NO_CALLS_HOME, *_FRUGAL, *flags]
+        browser = playwright.chromium.launch(executable_path=executable, args=args)
         try:
             yield browser
         finally:
