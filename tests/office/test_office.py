@@ -105,6 +105,11 @@ def visit(browser, origin, process):
     return visit
 
 
+def until(page, condition, arg=None):
+    """By default Playwright would ask on every frame, and so keep the page drawing."""
+    page.wait_for_function(condition, arg=arg, polling=100)
+
+
 def label(page, name):
     return page.locator(f'.label[data-name="{name}"]')
 
@@ -136,15 +141,15 @@ def test_lights_follow_states_and_a_click_dims_all_but_peers(process, reload, vi
         expect(page.locator("#legend li")).to_have_text(legend)
         expect(label(page, "hal").locator("b")).to_have_text("1")
         expect(label(page, "hal")).to_have_accessible_name("hal: paused, 1 queued")
-        page.wait_for_function("lightAt('eve').green > 1.15 * lightAt('eve').red")
-        page.wait_for_function("lightAt('gus').red > 1.5 * lightAt('gus').green")
+        until(page, "lightAt('eve').green > 1.15 * lightAt('eve').red")
+        until(page, "lightAt('gus').red > 1.5 * lightAt('gus').green")
 
         before = page.evaluate("({fay: lightAt('fay'), gus: lightAt('gus')})")
         x, y = middle(page, "eve")
         page.mouse.click(x, y - 40)
         expect(page.locator("#popup pre")).to_contain_text('"timeout": "7m"')
         expect(page.locator(".label:not(.dimmed)")).to_have_text(["eve", "fay"])
-        page.wait_for_function("red => lightAt('gus').red < red / 2", arg=before["gus"]["red"])
+        until(page, "red => lightAt('gus').red < red / 2", arg=before["gus"]["red"])
         assert page.evaluate("lightAt('fay')") == pytest.approx(before["fay"], rel=0.05)
 
         page.keyboard.press("Escape")
@@ -173,13 +178,13 @@ def test_the_box_injects_a_bubble_travels_and_markup_stays_text(process, reload,
         # A loaded machine may draw no frame in a bubble's life, so there are as many as it takes.
         (start, _), (end, _) = middle(page, "console"), middle(page, "ada")
         for _ in range(10):
-            page.wait_for_function("!document.querySelector('.bubble')")
+            until(page, "!document.querySelector('.bubble')")
             seen = page.evaluate("seen")
             if seen["path"] and abs(seen["path"][0] - start) < 40 and abs(seen["path"][-1] - end) < 40:
                 break
-            page.evaluate("seen.path = []")
+            page.evaluate("seen.path = []; seen.most = 0")
             tell(process, "ada", f"fail {MARKUP}")
-            page.wait_for_function("seen.path.length")
+            until(page, "seen.most")
         else:
             pytest.fail(f"no bubble went from {start} to {end}: {seen}")
         assert AS_TEXT in seen["text"]
@@ -237,7 +242,7 @@ def test_sixty_agents_fit_with_every_name_clear_and_a_flood_stays_bounded(proces
         label(page, names[31]).click()
         expect(page.locator("#popup .peers button")).to_have_count(59)
         expect(page.locator("#activity li")).to_have_count(30)
-        page.wait_for_function("seen.most >= 40")
+        until(page, "seen.most >= 40")
         seen = page.evaluate("seen")
         assert seen["most"] == 40
         assert seen["mostWithWords"] <= 5
