@@ -50,7 +50,7 @@ class ScriptedModel:
         self._replies = list(replies)
         self._mistakes: list[str] = []
 
-    async def _play(self, prompt: Prompt, draft: Draft) -> None:
+    async def _attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
         self.prompts.append(prompt)
         await trio.lowlevel.checkpoint()
         if not self._replies:
@@ -97,7 +97,7 @@ class _Provider:
     script: ScriptedModel
 
     async def attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
-        await self.script._play(prompt, draft)
+        await self.script._attempt(prompt, max_output, draft)
 
 
 async def _result_of(function: Callable[..., object], argument: object) -> object:

@@ -18,7 +18,7 @@ from xmlpipeline.errors import Conflict
 from xmlpipeline.journal import Query
 from xmlpipeline.models.window import prompt_tokens
 from xmlpipeline.pump import Filter, Injection
-from xmlpipeline.testing import ScriptedModel, call
+from xmlpipeline.testing import ScriptedModel, _Provider, call
 
 
 def pays(amount, finish="tool_calls"):
@@ -147,7 +147,7 @@ async def test_a_key_that_a_401_echoes_is_in_no_reply_event_log_or_row(
 
 def scripted(config, store, model):
     return open_organism(
-        config_from_mapping(config, store.parent), store=str(store), stand_in=lambda _: model
+        config_from_mapping(config, store.parent), store=str(store), stand_in=lambda _: _Provider(model)
     )
 
 

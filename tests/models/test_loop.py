@@ -200,7 +200,7 @@ async def test_a_model_is_shown_no_secret_field_and_no_more_output_than_the_limi
 
 async def test_ten_agents_at_once_cannot_overspend_a_nearly_spent_budget(shop, autojump_clock):
     class Wordy(ScriptedModel):
-        async def attempt(self, prompt, max_output, draft):
+        async def _attempt(self, prompt, max_output, draft):
             await trio.sleep(1)
             draft.add_text("Done.")
             draft.begun, draft.stop = True, "end"
