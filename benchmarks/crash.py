@@ -23,11 +23,11 @@ from typing import Any
 import attrs
 import httpx
 import trio
-from trio_websocket import ConnectionClosed, HandshakeError, open_websocket_url
+from trio_websocket import ConnectionClosed, HandshakeError, wrap_client_stream
 
 from benchmarks.nodes import running_nodes
 from benchmarks.server import Server
-from tests.support.postgres import Postgres, running_postgres
+from tests.support.postgres import Postgres, run_sql, running_postgres
 
 CLIENTS = 16
 LEASE = 2.0
@@ -186,24 +186,29 @@ class Watcher:
 
     async def follow(self) -> None:
         for url in itertools.cycle(self.urls):
-            address = f"{url.replace('http', 'ws', 1)}/ws?since={self.seq}"
             with trio.move_on_after(LEASE):
                 try:
-                    async with open_websocket_url(address, disconnect_timeout=0.1) as socket:
-                        while True:
-                            self._check(json.loads(await socket.get_message()))
-                except* (HandshakeError, ConnectionClosed):
+                    await self._watch(httpx.URL(url))
+                except* (OSError, HandshakeError, ConnectionClosed):
                     pass
             await trio.sleep(0.05)
 
-    async def catch_up(self) -> None:
-        async with open_websocket_url(f"{self.urls[0].replace('http', 'ws', 1)}/ws") as socket:
-            newest = json.loads(await socket.get_message())["seq"]
+    async def catch_up(self, newest: int) -> None:
         with trio.move_on_after(PATIENCE):
             while self.seq < newest:  # noqa: ASYNC110
                 await trio.sleep(0.05)
         if self.seq != newest:
             self.faults.append(f"the watcher got to event {self.seq} of {newest}")
+
+    async def _watch(self, url: httpx.URL) -> None:
+        # The socket is ours to close, since a frozen node never answers a closing handshake.
+        with trio.socket.socket() as tcp:
+            await tcp.connect((url.host, url.port))
+            async with trio.open_nursery() as nursery:
+                host, path = f"{url.host}:{url.port}", f"/ws?since={self.seq}"
+                socket = await wrap_client_stream(nursery, trio.SocketStream(tcp), host, path)
+                while True:
+                    self._check(json.loads(await socket.get_message()))
 
     def _check(self, event: dict[str, Any]) -> None:
         if event["event"] != "connected" and "seq" in event:
@@ -255,13 +260,14 @@ class Mishaps:
 
 
 async def disrupt_nodes(postgres: Postgres, nodes: int, times: int, injects: int, seed: int) -> Report:
-    with running_nodes("crash", postgres.new_store(), nodes) as servers:
+    with running_nodes("crash", store := postgres.new_store(), nodes) as servers:
         urls = [server.url for server in servers]
         mishaps, watcher = Mishaps(postgres, servers, random.Random(seed)), Watcher(urls)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(watcher.follow)
             report = await endure(urls, partial(trio.to_thread.run_sync, mishaps.next), times, injects, seed)
-            await watcher.catch_up()
+            [(newest,)] = await trio.to_thread.run_sync(run_sql, store, "SELECT seq FROM head")
+            await watcher.catch_up(newest)
             nursery.cancel_scope.cancel()
         faults = report.faults + watcher.faults + [fault for url in urls for fault in await _unwell(url)]
         faults += [f"a node logged:\n{server.log}" for server in servers if "Traceback" in server.log]
