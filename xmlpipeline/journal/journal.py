@@ -1,5 +1,6 @@
 """The journal as the rest of the runtime sees it: queries, and a committer for changes."""
 
+import re
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from pathlib import Path
@@ -129,11 +130,12 @@ class Journal:
 
 
 _PENDING = ("queued", "held")
+_UNSTORABLE = re.compile(r"[\0\ud800-\udfff]")
 
 
 def _storable(key: str) -> bool:
     """False for text that is the key of nothing, and that a database may refuse even to look for."""
-    return key.isprintable()
+    return _UNSTORABLE.search(key) is None
 
 
 @asynccontextmanager
