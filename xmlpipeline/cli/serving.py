@@ -1,5 +1,6 @@
 """The process that `xmlpipeline run` is: an organism, its server, its log and its end."""
 
+import gc
 import logging
 import sys
 from collections.abc import Callable
@@ -64,6 +65,7 @@ class Process:
         handler.setFormatter(_LogFormat(self._redact))
         logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
         log.setLevel(logging.INFO)
+        gc.freeze()  # What has been imported stays, so no collection need look at it again.
         stopped = False
         try:
             trio.run(self._serve)

@@ -34,6 +34,11 @@ class Committer:
         return self._open
 
     @property
+    def sound(self) -> bool:
+        """Whether every batch that has ended is on disk."""
+        return self._error is None
+
+    @property
     def busy(self) -> bool:
         return self._open is not None or self._writing is not None
 

@@ -14,7 +14,7 @@ T = TypeVar("T")
 Row = Sequence[Any]
 Listener = Callable[[], Awaitable[list[str]]]
 
-ROWS_PER_STATEMENT = 512
+ROWS_PER_STATEMENT = 1024
 KEPT_BY_A_STATEMENT = 128 * 1024
 """A compiled statement holds on to its latest parameters, so more characters than this are cleared away."""
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from xmlpipeline.journal.batch import Batch, to_json
 from xmlpipeline.journal.driver import Connection, Row, change_among, chunks, insert, marks
-from xmlpipeline.journal.rows import Event, Message, Progress, Usage, agent_of, now
+from xmlpipeline.journal.rows import DONE, QUEUED, Event, Message, Progress, Usage, agent_of, now
 from xmlpipeline.journal.tallies import Tallies
 
 _ADVANCE_HEAD = """
@@ -16,6 +16,10 @@ RETURNING seq, clock"""
 _INSERT_MESSAGES = """
 INSERT INTO messages (seq, at, id, thread_id, parent_id, sender, recipient, from_agent, to_agent,
     ask_step, ask_key, payload_type, view, shown_xml, xml) VALUES {rows}"""
+
+_QUEUE = """
+INSERT INTO deliveries (seq, status, attempt, failures, strikes, approved)
+SELECT column1, 'queued', 1, 0, 0, 0 FROM (VALUES {rows}) AS queued"""
 
 _SAVE_DELIVERIES = """
 INSERT INTO deliveries (seq, status, attempt, failures, strikes, approved, error) VALUES {rows}
@@ -82,6 +86,7 @@ class Write:
             if created is not None:
                 thread.seq, thread.created_at = created.seq, at
                 new.append(("", thread.seq))
+            thread.last_activity = at
             rows.append((thread.seq, thread.created_at, at, *columns))
         insert(db, _SAVE_THREADS, rows)
         joined = [(agent, thread.seq) for agent, thread in self._batch.joined]
@@ -99,7 +104,9 @@ class Write:
         insert(db, _INSERT_MESSAGES, rows)
         self._tallies.messages(map(itemgetter(0, 7, 8), rows))
 
-        progress = {m: m.progress for m in new if m.progress.status != "done"} | self._batch.progress
+        insert(db, _QUEUE, [(m.seq,) for m in new if m.progress is QUEUED])
+        progress = {m: m.progress for m in new if m.progress is not QUEUED and m.progress is not DONE}
+        progress |= self._batch.progress
         insert(db, _SAVE_DELIVERIES, [_delivery(m, p) for m, p in progress.items() if p.status != "done"])
         done = [m.seq for m, p in progress.items() if p.status == "done"]
         change_among(db, "DELETE FROM deliveries WHERE seq IN {keys}", done)

@@ -1,6 +1,6 @@
 """Who runs next. Each agent has a lane, so that a slow or paused one holds up no other."""
 
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Literal
 
@@ -42,7 +42,7 @@ class Lane:
         self.waiting: dict[Delivery, None] = {}
         # A cancelled `def` handler keeps its thread until it returns, hence the room to spare.
         self.workers = trio.CapacityLimiter(2 * concurrency)
-        self._ready: OrderedDict[LiveThread, deque[Delivery]] = OrderedDict()
+        self._ready: OrderedDict[LiveThread, list[Delivery]] = OrderedDict()
         self._resuming = trio.lowlevel.ParkingLot()
         self._promised = 0
         self._announced: tuple[object, ...] = ()
@@ -73,7 +73,7 @@ class Lane:
             self._begin(delivery)
             return
         delivery.ready = True
-        self._ready.setdefault(delivery.thread, deque()).append(delivery)
+        self._ready.setdefault(delivery.thread, []).append(delivery)
 
     def forget(self, delivery: Delivery) -> None:
         """Its step will never begin."""
@@ -117,7 +117,7 @@ class Lane:
             self._resuming.unpark()
         while self._ready and not self.paused and not self.closed and self._has_room():
             thread, queue = self._ready.popitem(last=False)
-            delivery = queue.popleft()
+            delivery = queue.pop(0)
             if queue:
                 self._ready[thread] = queue
             delivery.ready = False

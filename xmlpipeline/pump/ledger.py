@@ -6,7 +6,6 @@ whole ledger is thrown away and made again from the journal, as after a crash.
 """
 
 import json
-from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -364,9 +363,7 @@ class Ledger:
             return
         spec = self.roster.agents.get(delivery.agent)
         if spec is None or not spec.stateless:
-            mailbox = delivery.mailbox = delivery.thread.mailboxes.setdefault(
-                delivery.message.recipient, deque()
-            )
+            mailbox = delivery.mailbox = delivery.thread.mailboxes.setdefault(delivery.message.recipient, [])
             mailbox.append(delivery)
             if len(mailbox) > 1:
                 return
@@ -381,8 +378,8 @@ class Ledger:
         else:
             mailbox.remove(delivery)
 
-    def _pass_turn(self, mailbox: deque[Delivery]) -> None:
-        gone = mailbox.popleft()
+    def _pass_turn(self, mailbox: list[Delivery]) -> None:
+        gone = mailbox.pop(0)
         if mailbox:
             self.lane(gone.agent).offer(mailbox[0])
         else:

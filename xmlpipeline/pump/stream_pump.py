@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import partial
 
+import attrs
 import trio
 
 from xmlpipeline.errors import Malformed, NotFound, Refusal, TooLarge, Unavailable
@@ -151,12 +152,14 @@ class StreamPump:
         with trio.move_on_after(timeout):
             while not self._stopped.is_set():
                 with self._hub.ending(thread_id) as ended:
-                    live = self._engine.ledger.threads.get(thread_id)
+                    committer, live = self._engine.committer, self._engine.ledger.threads.get(thread_id)
                     if (live is None or live.status != "active") and (
                         thread := await self._thread(thread_id)
                     ).status != "active":
                         return thread
                     await ended.wait()
+                if live is not None and live.status != "active" and live.unsaved is None and committer.sound:
+                    return attrs.evolve(live)  # It has not changed since its end was committed.
         return await self._thread(thread_id)
 
     async def kill(self, thread_id: str, effects: Effects | None = None) -> None:

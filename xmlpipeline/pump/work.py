@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from typing import Any
 
 import attrs
@@ -18,8 +17,11 @@ class LiveThread(Thread):
 
     work: dict[str, Delivery] = attrs.field(factory=dict)
     """Its unfinished messages, by id."""
-    mailboxes: dict[str, deque[Delivery]] = attrs.field(factory=dict)
-    """By actor. The first in each has the turn, and keeps it until its step is on disk."""
+    mailboxes: dict[str, list[Delivery]] = attrs.field(factory=dict)
+    """By actor. The first in each has the turn, and keeps it until its step is on disk.
+
+    Most hold one message, for which a deque takes ten times the memory of a list.
+    """
     states: dict[str, str] = attrs.field(factory=dict)
     signals: dict[str, list[Any]] = attrs.field(factory=dict)
     """Values that came before anyone waited for them."""
@@ -47,7 +49,7 @@ class Delivery:
     asker: Delivery | None = None
     """The step that waits for the answer, under the memo `message.ask_key`."""
     memos: Memos | None = None
-    mailbox: deque[Delivery] | None = None
+    mailbox: list[Delivery] | None = None
     scope: trio.CancelScope | None = None
     """Set while a task has it in hand."""
     queued: bool = False
