@@ -8,7 +8,8 @@ import re
 
 _FORBIDDEN = r"\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff"
 _NEEDS_CARE = re.compile(rf"[&<>\r_{_FORBIDDEN}]")
-_TO_ESCAPE = re.compile(rf"[{_FORBIDDEN}]|_(?=x[0-9A-Fa-f]{{4}}[_{_FORBIDDEN}])")
+# It begins with one class of characters, which `re` searches for several times faster than for a choice.
+_TO_ESCAPE = re.compile(rf"[_{_FORBIDDEN}](?:(?<!_)|(?=x[0-9A-Fa-f]{{4}}[_{_FORBIDDEN}]))")
 _ESCAPED = re.compile(r"_x([0-9A-Fa-f]{4})_")
 
 SURROGATE = re.compile(r"[\ud800-\udfff]")
