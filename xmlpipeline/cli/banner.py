@@ -1,10 +1,9 @@
 """What `run` prints once it is listening."""
 
 import json
-import shlex
 from typing import Any
 
-from xmlpipeline.cli.terminal import inert, say, table
+from xmlpipeline.cli.terminal import inert, say, suggested, table
 from xmlpipeline.client.client import DEFAULT_URL
 from xmlpipeline.config import AgentSpec, OrganismSpec
 from xmlpipeline.errors import Refusal
@@ -37,7 +36,7 @@ def _command_to_try(agents: list[AgentSpec], url: str) -> str | None:
         except Refusal:
             continue
         where = [] if url == DEFAULT_URL else ["--url", url]
-        return shlex.join(["xmlpipeline", "inject", agent.name, *_arguments(example), *where])
+        return suggested("inject", agent.name, *_arguments(example), *where)
     return None
 
 

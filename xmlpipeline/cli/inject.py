@@ -12,7 +12,7 @@ import trio
 
 from xmlpipeline.cli.calling import Remote, remote_command
 from xmlpipeline.cli.fields import build_payload, exact_json
-from xmlpipeline.cli.terminal import Exit, note, say
+from xmlpipeline.cli.terminal import Exit, note, say, suggested
 from xmlpipeline.cli.wording import payload_lines
 from xmlpipeline.client import Client, ClientError, Injected
 from xmlpipeline.errors import Malformed
@@ -118,7 +118,7 @@ def _show(remote: Remote, outcome: Injected) -> None:
             for line in [""] * bool(number) + payload_lines(reply.payload):
                 say(line)
         if outcome.status == "active":
-            note(f"The thread is still active. Follow it with: xmlpipeline threads {outcome.thread_id}")
+            note(f"The thread is still active. Follow it with: {suggested('threads', outcome.thread_id)}")
         elif outcome.status != "completed":
             note(
                 f"The thread failed: {outcome.error}"

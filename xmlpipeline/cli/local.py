@@ -2,14 +2,13 @@
 
 import json
 import os
-import shlex
 from collections.abc import Mapping
 from pathlib import Path
 from urllib.parse import quote
 
 import click
 
-from xmlpipeline.cli.terminal import Failure, say
+from xmlpipeline.cli.terminal import Failure, say, suggested
 from xmlpipeline.config import ConfigError, OrganismSpec, apply_env, config_json_schema, load_config
 from xmlpipeline.payloads import ENVELOPE_XSD
 
@@ -64,7 +63,7 @@ def init(directory: Path) -> None:
         files[".gitignore"] = "__pycache__/\n.xmlpipeline/\n.env\n"
     _write(directory, files)
     say(f"Wrote hello-world to {directory}. Start it with:")
-    say(f"  xmlpipeline run {shlex.quote(str(directory / FILE_NAME))}")
+    say(f"  {suggested('run', str(directory / FILE_NAME))}")
 
 
 @click.command()

@@ -2,7 +2,9 @@
 
 import enum
 import json
+import os
 import re
+import shlex
 import shutil
 import sys
 from collections.abc import Iterable, Sequence
@@ -75,3 +77,11 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         if wrapping is not None:
             last = ("\n" + " " * sum(widths)).join(part.plain for part in Text(last).wrap(wrapping, room))
         click.secho((start + last).rstrip(), bold=True if number == 0 else None)
+
+
+def suggested(*arguments: str) -> str:
+    """A command of ours to paste into a shell. A program that is not on `PATH` is named by its path."""
+    program = "xmlpipeline"
+    if os.path.basename(sys.argv[0]) == program and shutil.which(program) is None:
+        program = os.path.abspath(sys.argv[0])
+    return shlex.join([program, *arguments])
