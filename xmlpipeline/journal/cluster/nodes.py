@@ -22,6 +22,9 @@ LATE = "micros() - seen_at > 0.3 * (expires_at - seen_at)"
 # A node that was last seen before PostgreSQL came up went silent for that reason, and no handler's.
 _DIED = "seen_at > extract(epoch FROM pg_postmaster_start_time()) * 1000000"
 
+# A backup that is restored to another database of the server has the tags of the original's nodes.
+_SESSIONS = "pg_stat_activity JOIN nodes ON tag = application_name AND datname = current_database()"
+
 
 @attrs.frozen
 class Member:
@@ -58,8 +61,7 @@ def members(db: Connection) -> list[Member]:
 
 def connected(db: Connection) -> set[str]:
     """The tags of the members whose process has a connection. One that has none is not working."""
-    sql = "SELECT tag FROM nodes WHERE tag IN (SELECT application_name FROM pg_stat_activity)"
-    return {tag for (tag,) in db.execute(sql)}
+    return {tag for (tag,) in db.execute(f"SELECT tag FROM {_SESSIONS}")}
 
 
 def listed(db: Connection, me: str) -> list[Node]:
@@ -99,7 +101,7 @@ def renew(db: Connection, me: str, lease: float) -> list[Member]:
 def disconnect_expired(db: Connection) -> None:
     """Not a job. A node that froze in the middle of a commit would otherwise hold up all others."""
     # A connection that was made after the lease ended belongs to its attempt to join again.
-    db.execute("""SELECT pg_terminate_backend(pid) FROM pg_stat_activity JOIN nodes ON tag = application_name
+    db.execute(f"""SELECT pg_terminate_backend(pid) FROM {_SESSIONS}
         WHERE expires_at < micros() AND backend_start < to_timestamp(expires_at / 1e6)
         AND usename = current_user AND application_name <> current_setting('application_name')""")
 
