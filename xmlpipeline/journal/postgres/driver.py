@@ -108,11 +108,8 @@ class PostgresDriver(SharedDriver):
     def _connect(self, then: str = "") -> Session:
         try:
             given = conninfo_to_dict(self._url)
-        except (psycopg.Error, UnicodeError):
-            raise psycopg.ProgrammingError(
-                "the store is not a URL that PostgreSQL can read; "
-                "write / @ : ? and % in a password as %2F %40 %3A %3F and %25"
-            ) from None
+        except (psycopg.Error, UnicodeError) as error:
+            raise psycopg.ProgrammingError(_why_unreadable(self._url, error)) from None
         options: dict[str, Any] = (
             _DEFAULTS | given | {"application_name": self.tag, "client_encoding": "UTF8"}
         )
@@ -216,6 +213,16 @@ def _prepare(db: Connection) -> str:
         )
     migrate(db, DIALECT, number(db, "SELECT version FROM journal_format") if tables else 0)
     return "xmlpipeline_" + str(number(db, "SELECT oid FROM pg_namespace WHERE nspname = ?", [schema]))
+
+
+def _why_unreadable(url: str, error: Exception) -> str:
+    """It quotes nothing, since any part of such a URL may be a piece of the password."""
+    if "URI query parameter" in str(error) and "@" not in url.partition("?")[2]:
+        return "the store's URL has an option that PostgreSQL does not know; check each NAME=VALUE after ?"
+    return (
+        "the store is not a URL that PostgreSQL can read; "
+        "write / @ : ? and % in a password as %2F %40 %3A %3F and %25"
+    )
 
 
 def _without_password(text: str, url: str) -> str:
