@@ -75,6 +75,17 @@ def test_neither_a_blocked_loop_nor_a_left_thread_keeps_the_process_alive(tmp_pa
         assert "did not stop" in blocked.output
 
 
+def test_a_signal_to_a_forked_worker_ends_the_worker_and_not_the_server(tmp_path):
+    file = write_organism(tmp_path)
+    with open(file, "a") as agents:
+        agents.write("  - {name: fork, description: Forks, payload: {text: str}, handler: parts.fork}")
+    with ServerProcess(file, "memory") as server:
+        for _ in range(2):
+            [reply] = inject(server, "fork", "a", wait=True)["replies"]
+            assert reply["payload"] == {"text": str(-signal.SIGTERM)}
+        assert "Stopping" not in server.output
+
+
 def test_a_refused_start_is_one_message_and_the_log_masks_secrets(tmp_path):
     file = write_organism(tmp_path)
     (tmp_path / ".env").write_text("DB_PASSWORD=hunter2-hunter2")

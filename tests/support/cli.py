@@ -5,7 +5,7 @@ from click.testing import CliRunner
 from xmlpipeline.cli import main
 
 HANDLERS = '''
-import os, threading, time
+import multiprocessing, os, signal, threading, time
 from decimal import Decimal
 from pathlib import Path
 
@@ -50,12 +50,30 @@ async def slow(payload, ctx):
 
 
 async def block(payload, ctx):
+    # Like a call into C that no signal interrupts: Python's own signal handlers do not get to run.
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
     (HERE / "started").touch()
     time.sleep(600)
 
 
 async def litter(payload, ctx):
     threading.Thread(target=time.sleep, args=[600], daemon=False).start()
+
+
+def work(ready):
+    ready.set()
+    time.sleep(600)
+
+
+def fork(payload, ctx):
+    forking = multiprocessing.get_context("fork")
+    worker = forking.Process(target=work, args=[ready := forking.Event()])
+    worker.start()
+    ready.wait()
+    worker.terminate()
+    worker.join(10)
+    worker.kill()
+    return {"text": str(worker.exitcode)}
 '''
 
 AGENTS = """

@@ -4,15 +4,21 @@ import logging
 import os
 import queue
 import signal
+import socket
+import sys
 import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 
+import trio
+
 log = logging.getLogger("xmlpipeline")
 
 MARGIN = 5.0
 """Seconds past the grace period, for the last commit and for connections to close."""
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Watchdog:
@@ -27,7 +33,7 @@ class Watchdog:
         threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
 
     def allow(self, seconds: float) -> None:
-        """The earliest deadline counts. Safe to call from a signal handler."""
+        """The earliest deadline counts. Safe to call from any thread."""
         self._deadlines.put(time.monotonic() + seconds)
 
     def _watch(self) -> None:
@@ -46,13 +52,41 @@ class Watchdog:
 
 
 def on_stop_signal(stop: Callable[[], None]) -> None:
-    """Call `stop` at the first SIGINT or SIGTERM. The second ends the process as that signal does."""
-    signals = (signal.SIGINT, signal.SIGTERM)
+    """Call `stop`, in a thread, at the first SIGINT or SIGTERM. The second ends the process.
 
-    def first(number: int, frame: object) -> None:
-        for each in signals:
-            signal.signal(each, signal.SIG_DFL)
-        stop()
+    Python runs a signal's handler in the main thread, which a blocked loop may never let it do. But it also
+    writes the signal's number to the wake-up socket, at once. Call this inside `trio.run`, to replace trio's.
+    """
+    loop = trio.lowlevel.current_trio_token()
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
 
-    for each in signals:
-        signal.signal(each, first)
+    def listen() -> None:
+        stopping = False
+        while True:
+            [number] = receiver.recv(1)
+            with suppress(trio.RunFinishedError):
+                loop.run_sync_soon(lambda: None)  # As trio's socket would have, whichever signal it is.
+            if number in _STOP_SIGNALS:
+                if stopping:
+                    os._exit(128 + number)
+                stopping = True
+                stop()
+
+    signal.set_wakeup_fd(sender.detach())
+    for each in _STOP_SIGNALS:
+        signal.signal(each, _restore_defaults)
+    if sys.platform != "win32":
+        os.register_at_fork(after_in_child=_leave_the_parent_alone)
+    threading.Thread(target=listen, name="signals", daemon=True).start()
+
+
+def _restore_defaults(*_: object) -> None:
+    for each in _STOP_SIGNALS:
+        signal.signal(each, signal.SIG_DFL)
+
+
+def _leave_the_parent_alone() -> None:
+    """A forked worker shares the socket, so a signal meant for it would stop the server."""
+    _restore_defaults()
+    signal.set_wakeup_fd(-1)
