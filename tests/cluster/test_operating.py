@@ -22,6 +22,13 @@ def test_the_name_of_a_kind_of_database_is_not_taken_for_a_file(word, tmp_path):
         config_from_mapping({"store": word}, tmp_path)
 
 
+@pytest.mark.parametrize("start", ["postgresql:/", "postgres:", "postgresql//", "PostgreSQL://", "sqlite:"])
+def test_a_mistyped_url_is_not_taken_for_a_file(start, tmp_path):
+    with pytest.raises(ConfigError, match="expected memory, a postgresql:// URL") as caught:
+        config_from_mapping({"store": f"{start}me:hunter2@db/shop"}, tmp_path)
+    assert "hunter2" not in str(caught.value)
+
+
 @pytest.mark.parametrize(
     ("url", "advice"),
     [

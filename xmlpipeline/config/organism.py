@@ -28,6 +28,9 @@ from xmlpipeline.errors import Invalid
 
 MEMORY = "memory"
 _NOT_FILES = (MEMORY, "postgres", "postgresql", "sqlite", "sqlite3", "none")
+_MEANT_FOR_A_DATABASE = re.compile(
+    r"^\s*(postgres(ql)?|sqlite3?)(:|//)|\b(host|dbname|password)=", re.IGNORECASE
+)
 
 
 def resolve_store(text: str, directory: Path) -> str:
@@ -41,7 +44,7 @@ def resolve_store(text: str, directory: Path) -> str:
     scheme, is_url, rest = text.partition("://")
     if is_url and scheme in ("postgresql", "postgres"):
         return f"postgresql://{rest}"
-    if is_url or not text or not text.isprintable() or re.search(r"\b(host|dbname|password)=", text):
+    if is_url or not text or not text.isprintable() or _MEANT_FOR_A_DATABASE.search(text):
         raise Invalid("expected memory, a postgresql:// URL, or the path of a SQLite file")
     path = os.path.normpath(directory.absolute() / os.path.expanduser(text))
     if os.path.isdir(path):
