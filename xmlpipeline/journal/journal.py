@@ -157,5 +157,7 @@ def _driver_for(store: str) -> Driver:
     try:
         from xmlpipeline.journal.postgres import PostgresDriver
     except ImportError:
-        raise JournalError("a PostgreSQL store needs psycopg: pip install 'xmlpipeline[postgres]'") from None
+        raise JournalError(
+            "a PostgreSQL store needs an extra: pip install '.[postgres]' in a clone"
+        ) from None
     return PostgresDriver(store)

@@ -61,7 +61,7 @@ class ModelService:
         try:
             await trio.to_thread.run_sync(import_module, "xmlpipeline.models.mcp_agents")
         except ModuleNotFoundError as error:
-            raise Invalid(f"MCP servers need an extra: pip install 'xmlpipeline[mcp]' ({error})") from None
+            raise Invalid(f"MCP servers need an extra: pip install '.[mcp]' in a clone ({error})") from None
         from xmlpipeline.models.mcp_agents import tool_agents
         from xmlpipeline.models.mcp_server import McpServer
 
