@@ -28,7 +28,7 @@ class Line:
 
     def __str__(self) -> str:
         met = self.value >= self.least if self.least is not None else self.value <= (self.most or 0)
-        target = f">= {self.least:.3g}" if self.least is not None else f"<= {self.most:.3g}"
+        target = f">= {self.least:g}" if self.least is not None else f"<= {round(self.most or 0, 2):g}"
         return f"{self.what:<58}{self.figures:>30}{self.value:>9.2f}  {target:<9}{'met' if met else 'MISSED'}"
 
 
