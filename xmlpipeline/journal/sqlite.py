@@ -87,7 +87,7 @@ class MemoryDriver(Driver):
 
 def _connect(path: Path | str, timeout: float = BUSY_TIMEOUT) -> sqlite3.Connection:
     return sqlite3.connect(
-        path, timeout, isolation_level=None, check_same_thread=False, cached_statements=160
+        path, timeout=timeout, isolation_level=None, check_same_thread=False, cached_statements=160
     )
 
 
