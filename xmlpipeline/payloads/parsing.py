@@ -24,6 +24,7 @@ _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml\s[^>]{0,200}?encoding\s*=\s*["'](
 _DOCTYPE = re.compile(r"(?:[\s\ufeff]+|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL | re.IGNORECASE)
 _TOO_DEEP_XPATH = "boolean(" + "/*" * (MAX_DEPTH + 1) + ")"
 _XML_TOO_DEEP = f"the XML is nested more than {MAX_DEPTH} elements deep"
+_TRAILING_COMMA = "a comma cannot come before a closing bracket"
 _JSON_TOO_DEEP = f"the JSON is nested more than {MAX_JSON_DEPTH} levels deep"
 _ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 
@@ -145,11 +146,13 @@ def parse_json(document: bytes | str, charset: str | None = None) -> Any:
 
 def _describe_json_fault(error: json.JSONDecodeError) -> str:
     reason = error.msg.removesuffix(" at").removesuffix(" starting")
+    if "trailing comma" in reason:  # Python 3.13 names this slip, and points at the comma.
+        return _TRAILING_COMMA
     if "Expecting" not in reason:
         return reason
     rest = error.doc[error.pos : error.pos + 100]
     if rest.startswith(("}", "]")) and error.doc[: error.pos].rstrip().endswith(","):
-        return "a comma cannot come before a closing bracket"
+        return _TRAILING_COMMA
     return next((advice for start, advice in _JSON_SLIPS if re.match(start, rest)), reason)
 
 
