@@ -18,7 +18,7 @@ from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_jour
 from xmlpipeline.models import Models, ModelService, StandIn, open_models
 from xmlpipeline.patterns import builtin_agents
 from xmlpipeline.payloads import parse_json
-from xmlpipeline.pump import Injection, Roster, StreamPump
+from xmlpipeline.pump import Injection, Registry, StreamPump
 
 _NODE_NAME = re.compile(r"\w[\w.-]{0,63}")
 
@@ -66,7 +66,7 @@ class Organism:
 
     @property
     def spec(self) -> OrganismSpec:
-        return self.pump.roster.spec
+        return self.pump.registry.spec
 
     @property
     def journal(self) -> Journal:
@@ -116,8 +116,8 @@ class Organism:
 
     async def _reload(self, announce: bool) -> Changes:
         async with self._loading() as spec, self._models.prepare(spec) as models:
-            new = _roster(spec, models)
-            changes = _compare(self._first_spec, self.pump.roster, new)
+            new = _registry(spec, models)
+            changes = _compare(self._first_spec, self.pump.registry, new)
             events = [Event("organism_reloaded", None, (), attrs.asdict(changes))] if announce else []
             with trio.CancelScope(shield=True):  # Once the agents are swapped, their servers must be.
                 await self.pump.swap(new, Effects(events=events))
@@ -139,11 +139,11 @@ class Organism:
         self.stopped.set()
 
 
-def _roster(spec: OrganismSpec, models: Models) -> Roster:
+def _registry(spec: OrganismSpec, models: Models) -> Registry:
     """Every agent of one version of the config, and the services that built-in handlers find by class."""
     agents = [*models.agents, *builtin_agents(spec)]
     services = [*models.services]
-    return Roster(spec, agents, services)
+    return Registry(spec, agents, services)
 
 
 @asynccontextmanager
@@ -173,7 +173,7 @@ async def open_organism(
             trio.open_nursery() as tasks,
         ):
             async with service.prepare(spec) as models:
-                pump = StreamPump(journal, _roster(spec, models), node=node)
+                pump = StreamPump(journal, _registry(spec, models), node=node)
             await tasks.start(pump.run)
             organism = Organism(pump, service, tasks)
             yield organism
@@ -200,7 +200,7 @@ def _load(path: Path) -> OrganismSpec:
     return load_config(path)
 
 
-def _compare(first: OrganismSpec, old: Roster, new: Roster) -> Changes:
+def _compare(first: OrganismSpec, old: Registry, new: Registry) -> Changes:
     def outline(agent: AgentSpec) -> object:
         return agent.shown, agent.payload.xsd, agent.reply and agent.reply.xsd
 

@@ -58,7 +58,7 @@ async def test_each_tool_is_an_agent_with_a_schema_that_a_model_can_call(monkeyp
 
     async with open_test_organism(config(server), models={"smart": model}, approve=approve) as organism:
         assert (await organism.inject("clerk", {"text": "Go"})).status == "completed"
-        assert '<xs:element name="a" type="xs:integer"' in organism.pump.roster.find("kit.add").payload.xsd
+        assert '<xs:element name="a" type="xs:integer"' in organism.pump.registry.find("kit.add").payload.xsd
         for wrong in ({"a": "one"}, {"a": -1}, {}, {"a": 1, "c": 2}):
             with pytest.raises(Invalid):
                 await organism.inject("kit.add", wrong)

@@ -2,7 +2,8 @@ import pytest
 import trio
 
 from tests.support.kernel import Note, agent, echo, running
-from xmlpipeline.pump import Filter, Gap, Injection, TooSlow, hub
+from xmlpipeline.pump import Filter, Gap, Injection, TooSlow
+from xmlpipeline.pump import events as pump_events
 
 
 async def take(watcher, ends):
@@ -49,9 +50,9 @@ async def test_a_filter_narrows_by_agent_and_kind_and_tokens_come_only_by_name(s
 async def test_resuming_while_events_flow_gives_each_later_one_once_even_past_a_full_queue(
     store, monkeypatch
 ):
-    monkeypatch.setattr(hub, "QUEUE_EVENTS", 40)
-    monkeypatch.setattr(hub, "CATCH_UP_PAGE", 7)
-    monkeypatch.setattr(hub, "STALLED", 1000)
+    monkeypatch.setattr(pump_events, "QUEUE_EVENTS", 40)
+    monkeypatch.setattr(pump_events, "CATCH_UP_PAGE", 7)
+    monkeypatch.setattr(pump_events, "STALLED", 1000)
 
     async def flow():
         for size in (1, 30, 1, 1, 30, 7):
@@ -68,7 +69,7 @@ async def test_resuming_while_events_flow_gives_each_later_one_once_even_past_a_
 
 
 async def test_a_watcher_that_stopped_reading_is_dropped_and_can_resume(autojump_clock, monkeypatch):
-    monkeypatch.setattr(hub, "QUEUE_EVENTS", 20)
+    monkeypatch.setattr(pump_events, "QUEUE_EVENTS", 20)
     async with running("memory", agent("a", echo)) as organism:
         with organism.pump.watch() as watcher:
             for _ in range(10):
@@ -81,7 +82,7 @@ async def test_a_watcher_that_stopped_reading_is_dropped_and_can_resume(autojump
 
 
 async def test_a_lagging_watcher_gets_the_latest_state_rather_than_each(store, monkeypatch):
-    monkeypatch.setattr(hub, "LAGGING", 1)
+    monkeypatch.setattr(pump_events, "LAGGING", 1)
     async with running(store, agent("a", echo)) as organism:
         with organism.pump.watch() as watcher:
             for _ in range(5):

@@ -10,7 +10,7 @@ from tests.server.organisms import agent, echo, organism
 from tests.support.server import eventually, serving
 from xmlpipeline.journal import Effects
 from xmlpipeline.payloads import Secret, parse_xml, read_envelope
-from xmlpipeline.pump import Roster
+from xmlpipeline.pump import Registry
 from xmlpipeline.testing import ScriptedModel, open_test_organism
 from xmlpipeline.version import __version__
 
@@ -293,7 +293,7 @@ async def test_built_in_agents_are_listed_only_on_request_and_take_no_injects():
     async with serving(organism()) as server:
         spec = server.organism.spec
         built_in = attrs.evolve(spec.agents[0], name="system.greeter")
-        await server.organism.pump.swap(Roster(spec, [*spec.agents, built_in]), Effects())
+        await server.organism.pump.swap(Registry(spec, [*spec.agents, built_in]), Effects())
         plain, full = await server.get("/agents"), await server.get("/agents", builtin="true")
         assert full["agents"] == [*plain["agents"], await server.get("/agents/system.greeter")]
         assert (

@@ -95,7 +95,7 @@ class Process:
                 address = await tasks.start(partial(serve, organism, host=options.host, port=options.port))
                 if options.watch:
                     await tasks.start(reload_on_save, organism)
-                agents = [agent for agent in organism.pump.roster.agents.values() if not agent.builtin]
+                agents = [agent for agent in organism.pump.registry.agents.values() if not agent.builtin]
                 with suppress(BrokenPipeError):  # Whoever started us may have wanted only the address.
                     node = organism.pump.node if organism.journal.shared else None
                     announce(organism.spec, agents, address, node)

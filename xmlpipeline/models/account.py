@@ -51,7 +51,7 @@ class StepAccount:
 
     def cancelled(self, alias: str, usage: Usage, text: str) -> None:
         if text:
-            text = self._system.roster.redact(text)
+            text = self._system.registry.redact(text)
             with suppress(AgentError):  # Too large to keep, which must not get in the way of a kill.
                 partial = PartialReply(text, alias, usage.input_tokens, usage.output_tokens)
                 self._system.keep(partial, "the step was stopped before the model had finished")

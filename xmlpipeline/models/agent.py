@@ -45,7 +45,7 @@ async def ask_model(
     addresses = [tools] if isinstance(tools, str) else list(tools)
     caller = System(ctx)
     for address in addresses:
-        if not caller.spec.may_address(caller.roster.find(address).name):
+        if not caller.spec.may_address(caller.registry.find(address).name):
             reason = f"not a peer of {caller.spec.name}; add it to that agent's `peers`"
             raise AgentError(address, reason, "refused")
     job = Job(

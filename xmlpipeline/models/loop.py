@@ -86,7 +86,7 @@ class _Loop:
             prose=job.answer.prose,
             options=job.options,
         )
-        redact = self._system.roster.redact
+        redact = self._system.registry.redact
         call = Call(prompt, StepAccount(self._ctx, job.observer, self._index), redact, job.protocol)
         completion = await call.make(chain(steering.model or job.model, aliases_of(self._ctx)))
         return completion.to_json()
@@ -183,7 +183,7 @@ class _Loop:
 def aliases_of(ctx: Context) -> Aliases:
     """The aliases that the step began with, and any that a reload has added since."""
     system = System(ctx)
-    return Aliases(system.roster.service(Aliases) | system.service(Aliases))
+    return Aliases(system.registry.service(Aliases) | system.service(Aliases))
 
 
 def _raw(completion: Completion) -> str:

@@ -75,7 +75,7 @@ class Toolbox:
     def _offer(self, name: str, tool: Tool) -> Offer:
         kind, description = tool.payload, tool.description
         if kind is None or description is None:
-            agent = self._system.roster.find(tool.address)
+            agent = self._system.registry.find(tool.address)
             kind, description = kind or agent.payload, description or agent.description
         schema = kind.json_schema()
         return Offer(tool, kind, Shape(name, schema, description or schema.get("description", ""), kind.name))
@@ -120,5 +120,5 @@ class Toolbox:
                 text = await tool.call(checked.arguments)
         except (AgentError, ToolError) as error:
             text, failed = self._system.clean(str(error)), True
-        text = shorten(self._system.roster.redact(text), self._job.max_tool_output)
+        text = shorten(self._system.registry.redact(text), self._job.max_tool_output)
         return ToolResult(checked.call, text or "(no output)", failed, seconds=trio.current_time() - began)

@@ -4,29 +4,32 @@ A message goes `stream_pump` > `inject` > `ledger` > commit > `lanes` > `step` >
 `context` leads back to `ledger`. `hub` shows each commit to watchers.
 """
 
+from xmlpipeline.pump.commands import Decision
 from xmlpipeline.pump.context import Context
+from xmlpipeline.pump.events import Filter, Gap, TooSlow, Watcher
 from xmlpipeline.pump.failures import AgentError, AskTimeout, BudgetExceeded, Fatal
-from xmlpipeline.pump.hub import Filter, Gap, TooSlow, Watcher
 from xmlpipeline.pump.inject import Injection, Receipt
-from xmlpipeline.pump.lanes import AgentStatus
-from xmlpipeline.pump.roster import Roster
+from xmlpipeline.pump.registry import Registry
+from xmlpipeline.pump.scheduler import AgentState, AgentStatus
 from xmlpipeline.pump.step import Forward
 from xmlpipeline.pump.stream_pump import StreamPump
 from xmlpipeline.pump.system import System
 
 __all__ = [
     "AgentError",
+    "AgentState",
     "AgentStatus",
     "AskTimeout",
     "BudgetExceeded",
     "Context",
+    "Decision",
     "Fatal",
     "Filter",
     "Forward",
     "Gap",
     "Injection",
     "Receipt",
-    "Roster",
+    "Registry",
     "StreamPump",
     "System",
     "TooSlow",

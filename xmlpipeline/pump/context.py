@@ -10,9 +10,9 @@ import orjson
 import trio
 
 from xmlpipeline.journal import Event, now
-from xmlpipeline.pump import memos
+from xmlpipeline.pump import replay
+from xmlpipeline.pump.events import KERNEL_EVENTS
 from xmlpipeline.pump.failures import AgentError
-from xmlpipeline.pump.hub import KERNEL_EVENTS
 from xmlpipeline.pump.step import Step
 
 P = ParamSpec("P")
@@ -87,9 +87,9 @@ class Context:
         step = self._step
         if step.ended:
             raise RuntimeError("this step has ended, so its Context can no longer be used")
-        if len(step.sent) >= (limit := step.roster.limits.max_messages):
+        if len(step.sent) >= (limit := step.registry.limits.max_messages):
             raise AgentError(to, f"one step sent more than limits.max_messages ({limit})", "refused")
-        step.sent.append(step.ledger.roster.route(step.spec, to, payload))
+        step.sent.append(step.ledger.registry.route(step.spec, to, payload))
 
     @_needs_await
     async def ask(self, to: str, payload: object, timeout: float | None = None) -> Any:
@@ -97,7 +97,7 @@ class Context:
 
         Raises `AgentError`, or `AskTimeout`. An ask that times out or is cancelled is withdrawn.
         """
-        [answer] = await memos.ask_all(self._step, [(to, payload)], timeout)
+        [answer] = await replay.ask_all(self._step, [(to, payload)], timeout)
         if isinstance(answer, AgentError):
             raise answer
         return answer
@@ -108,7 +108,7 @@ class Context:
         pairs = list(asks)
         if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
             raise TypeError("ctx.ask_all takes pairs: [(to, payload), ...]")
-        return await memos.ask_all(self._step, pairs, timeout)
+        return await replay.ask_all(self._step, pairs, timeout)
 
     @_needs_await
     async def once(self, key: str, fn: Callable[..., Any], *args: Any) -> Any:
@@ -119,7 +119,7 @@ class Context:
         """
         if not callable(fn):
             raise TypeError("ctx.once takes a function and its arguments, not the result of calling it")
-        return await memos.once(self._step, key, fn, args)
+        return await replay.once(self._step, key, fn, args)
 
     @_needs_await
     async def model(
@@ -136,25 +136,25 @@ class Context:
         The tokens count against the thread's budget, and a repeat of the step gets the same answer
         without a new call. Raises `ModelError`.
         """
-        return await self._step.roster.service(ModelAccess).ask(self, alias, prompt, system, reply, tools)
+        return await self._step.registry.service(ModelAccess).ask(self, alias, prompt, system, reply, tools)
 
     @_needs_await
     async def sleep(self, seconds: float) -> None:
         """Wait with no slot held. After a restart, only what is left of the time is waited."""
-        await memos.sleep(self._step, seconds)
+        await replay.sleep(self._step, seconds)
 
     @_needs_await
     async def wait_for(self, name: str, timeout: float | None = None) -> Any:
         """Return the next value signalled to this thread under `name`, or raise `TimeoutError`."""
-        return await memos.wait_for(self._step, name, timeout)
+        return await replay.wait_for(self._step, name, timeout)
 
     def emit(self, kind: str, /, **fields: Any) -> None:
         """Show watchers an event now. It is not journalled, and a repeat of the step shows it again."""
         step = self._step
-        if memos.check_name(kind) in KERNEL_EVENTS:
+        if replay.check_name(kind) in KERNEL_EVENTS:
             raise ValueError(f"{kind!r} events come from the pump alone; choose another kind")
         text = orjson.dumps(fields)
-        if len(text) > (limit := step.roster.limits.max_payload):
+        if len(text) > (limit := step.registry.limits.max_payload):
             raise ValueError(f"the event is {len(text)} bytes as JSON, and limits.max_payload is {limit}")
         if trio.lowlevel.in_trio_run():
             self._show(kind, text)
@@ -167,7 +167,7 @@ class Context:
             return
         fields = orjson.loads(text)
         if delivery.thread.secrets:
-            fields = _masked(fields, step.roster.redact.including(delivery.thread.secrets))
+            fields = _masked(fields, step.registry.redact.including(delivery.thread.secrets))
         for forged in ("event", "seq", "thread_id", "timestamp"):
             fields.pop(forged, None)
         fields |= {"agent": delivery.agent, "message_id": delivery.message.id}

@@ -13,13 +13,13 @@ from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Batch, Journal, JournalError, Node, Thread, now, reads, writes
 from xmlpipeline.pump import recovery
 from xmlpipeline.pump.context import Context
-from xmlpipeline.pump.crew import Crew
-from xmlpipeline.pump.hub import Hub
-from xmlpipeline.pump.lanes import AgentStatus, Lane
-from xmlpipeline.pump.ledger import Ledger
-from xmlpipeline.pump.roster import Parcel, Roster
+from xmlpipeline.pump.events import Hub
+from xmlpipeline.pump.registry import Parcel, Registry
+from xmlpipeline.pump.scheduler import AgentStatus, Lane
+from xmlpipeline.pump.state import LiveThread
 from xmlpipeline.pump.step import Stage
-from xmlpipeline.pump.work import LiveThread
+from xmlpipeline.pump.transitions import Ledger
+from xmlpipeline.pump.workers import Crew
 
 Ts = TypeVarTuple("Ts")
 
@@ -44,12 +44,12 @@ class Engine:
 
     ledger_class = Ledger
 
-    def __init__(self, journal: Journal, hub: Hub, roster: Roster, identity: Identity) -> None:
+    def __init__(self, journal: Journal, hub: Hub, registry: Registry, identity: Identity) -> None:
         self.identity = identity
         self.journal = journal
         self.hub = hub
         self.committer = journal.committer()
-        self.ledger = self.ledger_class(self.committer, roster, identity.name, self.lane)
+        self.ledger = self.ledger_class(self.committer, registry, identity.name, self.lane)
         self.lanes: dict[str, Lane] = {}
         self.failure: JournalError | None = None
         self.paused_since: dict[str, int] = {}
@@ -102,18 +102,18 @@ class Engine:
 
     def lane(self, name: str) -> Lane:
         if (lane := self.lanes.get(name)) is None:
-            spec = self.ledger.roster.agents.get(name)
+            spec = self.ledger.registry.agents.get(name)
             crew = Crew(self._stage, partial(self._spawn, name))
             lane = self.lanes[name] = Lane(name, spec.concurrency if spec else 1, self.hub, crew.take)
             lane.closed = self.draining
         return lane
 
-    def swap(self, roster: Roster) -> None:
-        old, self.ledger.roster = self.ledger.roster, roster
-        guarded = {name for name, spec in roster.agents.items() if spec.approval}
+    def swap(self, registry: Registry) -> None:
+        old, self.ledger.registry = self.ledger.registry, registry
+        guarded = {name for name, spec in registry.agents.items() if spec.approval}
         if newly := guarded - {name for name, spec in old.agents.items() if spec.approval}:
             recovery.hold_unapproved(self.ledger, newly)
-        for name, spec in roster.agents.items():
+        for name, spec in registry.agents.items():
             self.lane(name).resize(spec.concurrency)
 
     def status(self, name: str) -> AgentStatus:
@@ -124,7 +124,7 @@ class Engine:
 
     async def nodes(self) -> list[Node]:
         me, threads = self.identity, (await self.journal.totals()).active_threads
-        return [Node(me.name, me.started_at, now(), self.ledger.roster.spec.digest, threads, here=True)]
+        return [Node(me.name, me.started_at, now(), self.ledger.registry.spec.digest, threads, here=True)]
 
     async def read_pauses(self) -> None:
         records = await self.journal.records(PAUSE, limit=MOST_PAUSES)
@@ -206,7 +206,7 @@ class Engine:
         await recovery.sweep(ledger)
 
     async def _restore_lanes(self) -> None:
-        agents = list(self.ledger.roster.agents)
+        agents = list(self.ledger.registry.agents)
         for name, at in (await self.journal.read(reads.last_activity, agents)).items():
             self.lane(name).last_activity = at
         await self.read_pauses()

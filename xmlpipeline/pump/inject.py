@@ -12,8 +12,8 @@ from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.errors import Conflict, Full, Invalid, Malformed, NotFound, Problem, Refusal
 from xmlpipeline.journal import Effects, Message, Record, Thread, agent_of, new_id, writes
 from xmlpipeline.pump.engine import Engine
-from xmlpipeline.pump.roster import LONGEST_KEY, Parcel, Roster
-from xmlpipeline.pump.work import LiveThread
+from xmlpipeline.pump.registry import LONGEST_KEY, Parcel, Registry
+from xmlpipeline.pump.state import LiveThread
 
 LARGEST_BATCH = 1000
 
@@ -51,13 +51,13 @@ class _Forwarded:
     seq: int = 0
 
 
-def check_all(roster: Roster, injections: Sequence[Injection], builtin: bool) -> list[Parcel]:
+def check_all(registry: Registry, injections: Sequence[Injection], builtin: bool) -> list[Parcel]:
     """Check a batch. The first kind of refusal is raised, with every message that it applies to."""
     parcels: list[Parcel] = []
     refusals: list[tuple[int, Refusal]] = []
     for index, injection in enumerate(injections):
         try:
-            parcels.append(roster.accept(injection.to, injection.payload, builtin=builtin))
+            parcels.append(registry.accept(injection.to, injection.payload, builtin=builtin))
         except Refusal as refusal:
             refusals.append((index, refusal))
     if not refusals:
@@ -144,7 +144,7 @@ def _require_room(engine: Engine, threads: Iterable[Thread], parcels: Sequence[P
     for thread in threads:
         if thread.outcome == "killed":
             raise Conflict(f"thread {thread.id} was killed, and cannot be reopened")
-    limit = engine.ledger.roster.limits.mailbox
+    limit = engine.ledger.registry.limits.mailbox
     for agent, count in Counter([agent_of(parcel.to) for parcel in parcels]).items():
         if engine.depth(agent) + count > limit:
             raise Full(f"the mailbox of {agent} is full: limits.mailbox is {limit}")

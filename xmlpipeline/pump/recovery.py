@@ -11,9 +11,9 @@ from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import Journal, Message, StoredThread, Thread, agent_of
 from xmlpipeline.payloads import Payload
 from xmlpipeline.pump.failures import Fatal, describe
-from xmlpipeline.pump.ledger import Ledger
-from xmlpipeline.pump.roster import Roster
-from xmlpipeline.pump.work import Delivery, LiveThread, Memos
+from xmlpipeline.pump.registry import Registry
+from xmlpipeline.pump.state import Delivery, LiveThread, Memos
+from xmlpipeline.pump.transitions import Ledger
 
 STRIKES = 2
 """A step's first start is not marked, so two strikes are three deaths of the process."""
@@ -50,7 +50,7 @@ def count_interruption(ledger: Ledger, thread: LiveThread, paused: Mapping[str, 
         message, progress = delivery.message, delivery.progress
         if progress.status != "queued" or message.recipient in actors:
             continue
-        spec = ledger.roster.agents.get(delivery.agent)
+        spec = ledger.registry.agents.get(delivery.agent)
         if spec is None or not spec.stateless:
             actors.add(message.recipient)
         if message.at > paused.get(delivery.agent, message.at) and not progress.strikes:
@@ -62,9 +62,9 @@ def count_interruption(ledger: Ledger, thread: LiveThread, paused: Mapping[str, 
             delivery.suspect = died
 
 
-def recheck(roster: Roster, delivery: Delivery) -> tuple[AgentSpec, Payload]:
-    """The message's agent and payload under this roster. Raises `Fatal` if it no longer has one or fits."""
-    spec = roster.agents.get(delivery.agent)
+def recheck(registry: Registry, delivery: Delivery) -> tuple[AgentSpec, Payload]:
+    """The message's agent and payload under this registry. Raises `Fatal` if it no longer has one or fits."""
+    spec = registry.agents.get(delivery.agent)
     if spec is None:
         raise Fatal(f"the agent {delivery.agent} is no longer in the organism")
     if delivery.payload is None or delivery.checked_by is not spec.payload:
@@ -78,7 +78,7 @@ def recheck(roster: Roster, delivery: Delivery) -> tuple[AgentSpec, Payload]:
 
 
 async def sweep(ledger: Ledger) -> None:
-    """Put queued mail under the current roster: what no longer fits becomes dead letters."""
+    """Put queued mail under the current registry: what no longer fits becomes dead letters."""
     deliveries = [delivery for thread in ledger.threads.values() for delivery in thread.work.values()]
     for count, delivery in enumerate(deliveries, 1):
         if count % 200 == 0:
@@ -89,7 +89,7 @@ async def sweep(ledger: Ledger) -> None:
 def vet(ledger: Ledger, delivery: Delivery) -> None:
     if delivery.queued and not delivery.settled:
         try:
-            recheck(ledger.roster, delivery)
+            recheck(ledger.registry, delivery)
         except Fatal as error:
             ledger.fail(delivery, str(error))
 

@@ -14,13 +14,13 @@ import trio
 from xmlpipeline.config.specs import CONSOLE, AgentSpec
 from xmlpipeline.errors import Invalid, Refusal, TooLarge
 from xmlpipeline.journal import Effects, Journal, agent_of
+from xmlpipeline.pump.events import Hub
 from xmlpipeline.pump.failures import AgentError, Fatal, describe, is_fatal
-from xmlpipeline.pump.hub import Hub
-from xmlpipeline.pump.lanes import Lane
-from xmlpipeline.pump.ledger import Ledger
 from xmlpipeline.pump.recovery import prepare_retry, recheck
-from xmlpipeline.pump.roster import Parcel
-from xmlpipeline.pump.work import Delivery, find_cycle
+from xmlpipeline.pump.registry import Parcel
+from xmlpipeline.pump.scheduler import Lane
+from xmlpipeline.pump.state import Delivery, find_cycle
+from xmlpipeline.pump.transitions import Ledger
 
 log = logging.getLogger("xmlpipeline")
 
@@ -61,7 +61,7 @@ class Step:
 
     __slots__ = (
         "_left", "_marked", "_occurrences", "_quarantined", "_waits", "coroutines", "delivery", "effects",
-        "ended", "failed_asks", "lane", "ledger", "roster", "scope", "sent", "spec", "stage", "state",
+        "ended", "failed_asks", "lane", "ledger", "registry", "scope", "sent", "spec", "stage", "state",
     )  # fmt: skip
 
     spec: AgentSpec
@@ -69,7 +69,7 @@ class Step:
     def __init__(self, stage: Stage, delivery: Delivery, lane: Lane, scope: trio.CancelScope) -> None:
         self.stage = stage
         self.ledger = stage.ledger
-        self.roster = stage.ledger.roster
+        self.registry = stage.ledger.registry
         self.delivery = delivery
         self.lane = lane
         self.scope = delivery.scope = scope
@@ -95,7 +95,7 @@ class Step:
         if not self.live:
             return None
         delivery = self.delivery
-        self.spec, payload = recheck(self.roster, delivery)
+        self.spec, payload = recheck(self.registry, delivery)
         delivery.payload = None
         if delivery.suspect:
             await self._stand_trial()
@@ -104,7 +104,7 @@ class Step:
             self.scope.deadline = deadline
         handler, context = self.spec.handler, self.stage.make_context(self)
         assert handler is not None
-        if delivery.agent in self.roster.on_loop:
+        if delivery.agent in self.registry.on_loop:
             return self._check(await handler(payload.value, context))
         return self._check(await self.call(handler, payload.value, context))
 
@@ -168,7 +168,7 @@ class Step:
             self._occurrences[name] -= 1
 
     def refuse_cycle(self, asker: Delivery, address: str) -> None:
-        spec = self.ledger.roster.agents.get(agent_of(address))
+        spec = self.ledger.registry.agents.get(agent_of(address))
         if (spec is None or not spec.stateless) and (cycle := find_cycle(asker, address)):
             raise AgentError(address, f"ask cycle: {' -> '.join(cycle)} would wait for ever", "refused")
 
@@ -199,11 +199,11 @@ class Step:
         ask = self.ledger.owed_to(self.delivery)
         last = None
         if isinstance(result, Forward):
-            last = self.ledger.roster.route(self.spec, result.to, result.payload)
+            last = self.ledger.registry.route(self.spec, result.to, result.payload)
             if ask is not None:
                 self._refuse_forward(ask[0], last.to)
         elif result is not None:
-            last = self.roster.answer(self.spec, ask[0].message.recipient if ask else CONSOLE, result)
+            last = self.registry.answer(self.spec, ask[0].message.recipient if ask else CONSOLE, result)
         return last, isinstance(result, Forward), self._changed_state()
 
     def _close_unawaited(self) -> str | None:
@@ -230,7 +230,7 @@ class Step:
     def _changed_state(self) -> str | None:
         if self.state is None:
             return None
-        text = to_json(self.state, "ctx.state", self.roster.limits.max_payload)
+        text = to_json(self.state, "ctx.state", self.registry.limits.max_payload)
         if text == self.delivery.thread.states.get(self.delivery.message.recipient, "{}"):
             return None
         _require_text_keys(self.state)

@@ -13,12 +13,12 @@ from xmlpipeline.errors import Malformed, NotFound, Refusal, TooLarge, Unavailab
 from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread
 from xmlpipeline.pump import inject, recovery, retention
 from xmlpipeline.pump.cluster import SharedEngine, SharedSteering
+from xmlpipeline.pump.commands import Decision, Steering
 from xmlpipeline.pump.engine import Engine, Identity
-from xmlpipeline.pump.hub import EVERYTHING, Filter, Hub, Watcher
+from xmlpipeline.pump.events import EVERYTHING, Filter, Hub, Watcher
 from xmlpipeline.pump.inject import LARGEST_BATCH, Injection, Receipt
-from xmlpipeline.pump.lanes import AgentStatus
-from xmlpipeline.pump.roster import Roster
-from xmlpipeline.pump.steering import Decision, Steering
+from xmlpipeline.pump.registry import Registry
+from xmlpipeline.pump.scheduler import AgentStatus
 
 log = logging.getLogger("xmlpipeline")
 
@@ -29,14 +29,14 @@ LONGEST_RETENTION_INTERVAL = 60.0
 
 
 class StreamPump:
-    """Routes messages between the agents of a roster.
+    """Routes messages between the agents of a registry.
 
     A method that changes something returns when the change is on disk, or raises a `Refusal`.
     """
 
-    def __init__(self, journal: Journal, roster: Roster, *, node: str | None = None) -> None:
+    def __init__(self, journal: Journal, registry: Registry, *, node: str | None = None) -> None:
         self.journal = journal
-        self.roster = roster
+        self.registry = registry
         self.services: dict[str, Callable[[], Awaitable[None]]] = {}
         """What other nodes can have this one do, with `on_other_nodes`."""
         self._identity = Identity(node or ("" if journal.shared else ONLY_NODE), chosen=node is not None)
@@ -62,7 +62,7 @@ class StreamPump:
     def trouble(self) -> str | None:
         """Why changes are being refused; None while all is well."""
         failure = self._engine.failure
-        return self._trouble or (self.roster.redact(failure.message) if failure else None)
+        return self._trouble or (self.registry.redact(failure.message) if failure else None)
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Take up the journal's unfinished work, report as started, and work until `stop`."""
@@ -105,12 +105,12 @@ class StreamPump:
                 await self._engine.drain(grace)
         await self._stopped.wait()
 
-    async def swap(self, roster: Roster, effects: Effects) -> None:
+    async def swap(self, registry: Registry, effects: Effects) -> None:
         """Change all agents at once. Running steps end on the old ones; mail that no longer fits fails."""
         engine = self._working()
-        self.roster = roster
+        self.registry = registry
         engine.committer.batch.apply(effects)
-        engine.swap(roster)
+        engine.swap(registry)
         self._swapped.unpark()
         await recovery.sweep(engine.ledger)
         with suppress(JournalError):  # The swap itself has happened, and a recovery sweeps again.
@@ -130,7 +130,7 @@ class StreamPump:
         `key` makes a repeat harmless. Only with `builtin` may it be for a built-in agent. With `large`,
         it is checked off the event loop.
         """
-        check = partial(self.roster.accept, injection.to, injection.payload, builtin=builtin)
+        check = partial(self.registry.accept, injection.to, injection.payload, builtin=builtin)
         parcel = await trio.to_thread.run_sync(check) if large else check()
         [receipt] = await inject.inject(self._accepting(), [injection], [parcel], key, effects)
         return receipt
@@ -143,7 +143,7 @@ class StreamPump:
             raise Malformed("a batch needs at least one message")
         if len(injections) > LARGEST_BATCH:
             raise TooLarge(f"a batch holds at most {LARGEST_BATCH} messages, not {len(injections)}")
-        check = partial(inject.check_all, self.roster, injections, builtin=False)
+        check = partial(inject.check_all, self.registry, injections, builtin=False)
         parcels = await trio.to_thread.run_sync(check) if large else check()
         return await inject.inject(self._accepting(), injections, parcels, key, None)
 
@@ -220,7 +220,7 @@ class StreamPump:
         return await self._steer().on_other_nodes(service)
 
     def status(self, name: str) -> AgentStatus:
-        return self._engine.status(self.roster.find(name).name)
+        return self._engine.status(self.registry.find(name).name)
 
     def watch(self, since: int | None = None, filter: Filter = EVERYTHING) -> AbstractContextManager[Watcher]:
         """Watch the events after the given seq, or from now on."""
@@ -232,7 +232,7 @@ class StreamPump:
         return thread
 
     def _new_engine(self) -> tuple[Engine, Steering]:
-        parts = self.journal, self._hub, self.roster, self._identity
+        parts = self.journal, self._hub, self.registry, self._identity
         if self.journal.shared is None:
             return (engine := Engine(*parts)), Steering(engine)
         return (shared := SharedEngine(*parts)), SharedSteering(shared, self.services)
@@ -255,7 +255,7 @@ class StreamPump:
 
     async def _wait_for_journal(self, failure: JournalError) -> bool:
         """Wait until what failed would fit, so that no handler runs again in vain. False if stopped first."""
-        if self._trouble != (trouble := self.roster.redact(failure.message)):
+        if self._trouble != (trouble := self.registry.redact(failure.message)):
             log.error("%s. Nothing is accepted or run until the journal can be written again", trouble)
         self._trouble = trouble
         size = max(SMALLEST_PROBE, 2 * self._engine.committer.failed_size)
@@ -266,15 +266,15 @@ class StreamPump:
                     await self.journal.probe(size)
                     break
                 except JournalError as error:
-                    self._trouble = self.roster.redact(error.message)
+                    self._trouble = self.registry.redact(error.message)
             self._engine, self._steering = self._new_engine()
         return not self._stopping
 
     async def _retain(self) -> None:
         while True:
-            while (age := self.roster.spec.retention) is None:
+            while (age := self.registry.spec.retention) is None:
                 await self._swapped.park()
             await trio.sleep(min(max(age / 2, 0.1), LONGEST_RETENTION_INTERVAL))
-            if (age := self.roster.spec.retention) is not None:
+            if (age := self.registry.spec.retention) is not None:
                 with suppress(Unavailable):
                     await retention.remove_expired(self._accepting(), age)

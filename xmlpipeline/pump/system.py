@@ -9,10 +9,10 @@ import trio
 
 from xmlpipeline.config.specs import CONSOLE, AgentSpec
 from xmlpipeline.journal import Effects, Journal, Message, Progress, Usage
-from xmlpipeline.pump import memos
+from xmlpipeline.pump import replay
 from xmlpipeline.pump.context import Context
 from xmlpipeline.pump.failures import AgentError, BudgetExceeded
-from xmlpipeline.pump.roster import Roster
+from xmlpipeline.pump.registry import Registry
 
 T = TypeVar("T")
 
@@ -26,9 +26,9 @@ class System:
         return self._step.spec
 
     @property
-    def roster(self) -> Roster:
+    def registry(self) -> Registry:
         """The agents as they are now, which a reload may have changed since the step began."""
-        return self._step.ledger.roster
+        return self._step.ledger.registry
 
     @property
     def message(self) -> Message:
@@ -36,7 +36,7 @@ class System:
 
     def service(self, kind: type[T]) -> T:
         """What the organism provides under this class, in the version that the step began with."""
-        return self._step.roster.service(kind)
+        return self._step.registry.service(kind)
 
     @property
     def journal(self) -> Journal:
@@ -45,15 +45,15 @@ class System:
 
     @property
     def messages_left(self) -> int:
-        return self.roster.limits.max_messages - self._step.delivery.thread.messages_spent
+        return self.registry.limits.max_messages - self._step.delivery.thread.messages_spent
 
     @property
     def tokens_left(self) -> int:
-        return self.roster.limits.max_tokens - self._step.delivery.thread.tokens_spent
+        return self.registry.limits.max_tokens - self._step.delivery.thread.tokens_spent
 
     def peers(self) -> list[AgentSpec]:
         """The agents that this one may address, other than itself and the built-in ones."""
-        agents = self.roster.agents.values()
+        agents = self.registry.agents.values()
         return [
             a for a in agents if self.spec.may_address(a.name) and not a.builtin and a.name != self.spec.name
         ]
@@ -68,14 +68,14 @@ class System:
 
     async def ask_view(self, to: str, payload: object, timeout: float | None = None) -> str | None:
         """`ctx.ask`, for the answer as the API shows it: JSON text with secret fields masked."""
-        [answer] = await memos.ask_all(self._step, [(to, payload)], timeout, itemgetter("view"))
+        [answer] = await replay.ask_all(self._step, [(to, payload)], timeout, itemgetter("view"))
         if isinstance(answer, AgentError):
             raise answer
         return None if answer is None else str(answer)
 
     async def publish(self, key: str, effects: Effects) -> None:
         """Commit records and journalled events now, exactly once however often the step runs."""
-        await memos.publish(self._step, key, effects)
+        await replay.publish(self._step, key, effects)
 
     def on_commit(self, effects: Effects) -> None:
         """Commit records and journalled events with the step, and not if it fails."""
@@ -83,11 +83,11 @@ class System:
 
     async def wait_for(self, name: str, timeout: float | None, effects: Effects) -> Any:
         """`ctx.wait_for`, with records and events that are committed once, as the wait opens."""
-        return await memos.wait_for(self._step, name, timeout, effects)
+        return await replay.wait_for(self._step, name, timeout, effects)
 
     async def take_signals(self, name: str) -> list[Any]:
         """The values signalled under `name` so far, without waiting. A repeat of the step gets the same."""
-        return await memos.take_signals(self._step, name)
+        return await replay.take_signals(self._step, name)
 
     @asynccontextmanager
     async def reserve(self, least: int, wanted: int) -> AsyncIterator[int]:
@@ -99,7 +99,7 @@ class System:
         thread = self._step.delivery.thread
         while True:
             if least > (left := self.tokens_left):
-                limit = f"limits.max_tokens ({self.roster.limits.max_tokens})"
+                limit = f"limits.max_tokens ({self.registry.limits.max_tokens})"
                 error = f"the thread reached {limit}: {least} needed, {max(left, 0)} left"
                 if self._step.live:
                     self._step.ledger.blame(thread, error)
@@ -132,7 +132,7 @@ class System:
         """Put a payload into the history as `dropped`, even while the step is being cancelled."""
         step, message = self._step, self._step.delivery.message
         if self._holds_thread:
-            parcel = step.roster.route(step.spec, CONSOLE, payload)
+            parcel = step.registry.route(step.spec, CONSOLE, payload)
             progress = Progress("dropped", error=self.clean(why))
             step.ledger.note(step.delivery.thread, message.recipient, parcel, message.id, progress)
 

@@ -11,7 +11,7 @@ from prometheus_client.registry import Collector
 from xmlpipeline.config.secrets import Redactor
 from xmlpipeline.journal import MessageStatus, Query, ThreadStatus, Usage
 from xmlpipeline.organism import Organism
-from xmlpipeline.pump.lanes import AgentState, AgentStatus
+from xmlpipeline.pump import AgentState, AgentStatus
 from xmlpipeline.server import agentserver
 from xmlpipeline.server.credentials import Role
 from xmlpipeline.server.routing import Api, Call, Document
@@ -110,7 +110,7 @@ async def _read(organism: Organism) -> _Reading:
         dead_letters=await count_messages("failed"),
         approvals=await count_messages("held"),
         threads={status: await count_threads(status) for status in get_args(ThreadStatus)},
-        agents={name: pump.status(name) for name in pump.roster.agents},
+        agents={name: pump.status(name) for name in pump.registry.agents},
         usage=await journal.usage(),
         redact=organism.spec.redact,
     )

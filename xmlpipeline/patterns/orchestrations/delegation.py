@@ -53,7 +53,7 @@ class Delegator:
     async def _ask(self, address: str, entity: Entity, task: str, payload: object) -> Answer:
         try:
             if payload is None:
-                payload = _payload(self._system.roster.find(address).payload, task)
+                payload = _payload(self._system.registry.find(address).payload, task)
             view = await self._system.ask_view(address, payload, rebuilt(EntityConfig, entity.config).timeout)
         except (Refusal, AgentError) as error:
             denied = isinstance(error, AgentError) and error.reason == "denied"

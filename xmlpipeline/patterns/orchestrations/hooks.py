@@ -93,7 +93,7 @@ class Hooks:
     async def _post(self, config: WebhookConfig, fields: dict[str, Any]) -> _Result:
         try:
             # The list as it is now: a reload may have changed it, even since the last attempt.
-            webhooks.check_destination(config.url, self._system.roster.spec.orchestrations)
+            webhooks.check_destination(config.url, self._system.registry.spec.orchestrations)
             result = _decision(fields["event"], await webhooks.post(self._outbound, config, fields))
         except Refusal as refusal:
             result = _Result("failed", refusal.message)
@@ -103,7 +103,7 @@ class Hooks:
 
     async def _ask(self, config: AgentHookConfig, fields: dict[str, Any]) -> _Result:
         try:
-            payload = _payload(self._system.roster.find(config.name, builtin=False), fields)
+            payload = _payload(self._system.registry.find(config.name, builtin=False), fields)
             address = f"{config.name}/{fields['delivery_id']}"
             view = await self._system.ask_view(address, payload, config.timeout)
         except (Refusal, AgentError) as error:

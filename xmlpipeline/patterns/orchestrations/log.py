@@ -47,4 +47,4 @@ class Log:
 
     def fit(self, text: str) -> str:
         """An agent's or a model's text, with no configured secret and nothing that UTF-8 cannot hold."""
-        return self._system.roster.redact(text).encode(errors="replace").decode()
+        return self._system.registry.redact(text).encode(errors="replace").decode()

@@ -32,14 +32,14 @@ async def start(
 ) -> Run:
     """`run_id` is from `new_id`, so that the caller can watch the thread from before its first event."""
     plan = await _plan(pump, id)
-    model = _model(pump.roster.spec, plan.orchestration)
+    model = _model(pump.registry.spec, plan.orchestration)
     run = Run(
         id=run_id,
         orchestration_id=id,
         session_id=session_id or new_id(),
         message=message,
         model=model,
-        reasoning_requested=model is not None and _asks_for_reasoning(pump.roster.spec, model),
+        reasoning_requested=model is not None and _asks_for_reasoning(pump.registry.spec, model),
         started_at=pump.journal.now(),
     )
     async with undisturbed(pump.journal, f"{SESSION}:{run.session_key}"):
@@ -63,7 +63,7 @@ async def _plan(pump: StreamPump, id: str) -> Plan:
     if not entities:
         raise Malformed("The orchestration has no entity agents — add at least one before running")
     for entity in entities:
-        if entity.agent not in pump.roster.agents:
+        if entity.agent not in pump.registry.agents:
             raise Malformed(f"the agent {entity.agent!r} of entity {entity.id} is no longer in the organism")
     return Plan(orchestration, entities, hooks)
 

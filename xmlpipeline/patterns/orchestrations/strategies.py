@@ -170,7 +170,7 @@ class _Team(_Thinking):
     def __init__(self, stage: Stage) -> None:
         super().__init__(stage.log)
         self._delegator = stage.delegator
-        self._roster = System(stage.ctx).roster
+        self._registry = System(stage.ctx).registry
         self._calls = 0
         entities = stage.plan.entities
         names = tool_names([f"delegate_to_{entity.agent}" for entity in entities])
@@ -178,7 +178,7 @@ class _Team(_Thinking):
 
     def _tool(self, name: str, entity: Entity) -> Tool:
         """An agent that needs more than a text is offered with its own fields."""
-        agent = self._roster.agents.get(entity.agent or "")
+        agent = self._registry.agents.get(entity.agent or "")
         own: PayloadType | None = agent.payload if agent and not sole_text_field(agent.payload) else None
         return Tool(
             entity.agent or "",

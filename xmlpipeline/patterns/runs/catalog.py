@@ -5,17 +5,17 @@ from typing import Any
 from xmlpipeline.config import AgentSpec
 from xmlpipeline.errors import Malformed, Problem
 from xmlpipeline.patterns.text import filled, needed_fields
-from xmlpipeline.pump import Roster
+from xmlpipeline.pump import Registry
 
 
-def tool_catalog(roster: Roster) -> dict[str, AgentSpec]:
-    return {name: a for name, a in roster.agents.items() if not a.builtin and a.driven_by is None}
+def tool_catalog(registry: Registry) -> dict[str, AgentSpec]:
+    return {name: a for name, a in registry.agents.items() if not a.builtin and a.driven_by is None}
 
 
-def tools_named(roster: Roster, name: str) -> list[str]:
+def tools_named(registry: Registry, name: str) -> list[str]:
     """The tool of this name, or all those of the MCP server of this name; empty if there are none."""
-    catalog, server = tool_catalog(roster), name.removesuffix(".*")
-    if server in roster.spec.mcp:
+    catalog, server = tool_catalog(registry), name.removesuffix(".*")
+    if server in registry.spec.mcp:
         return [tool for tool in catalog if tool.startswith(f"{server}.")]
     return [name] if name in catalog else []
 

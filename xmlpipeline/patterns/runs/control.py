@@ -69,15 +69,15 @@ class Runs:
 
     async def submit(self, request: Request, *, large: bool = False) -> Run:
         """Start a run, or refuse and start nothing. With `large`, it is checked off the event loop."""
-        roster = self._pump.roster
-        template = roster.spec.runs
+        registry = self._pump.registry
+        template = registry.spec.runs
         if template is None:
             raise NotConfigured("the organism has no `runs` section")
         if request.tasks is None and not template.tasks:
             raise NotConfigured("the `runs` section has no tasks, so a request must bring its own")
         if (size := len(as_text(request.tags))) > LONGEST_TAGS:
             raise _misfit("tags", f"come to {size} characters of JSON; the limit is {LONGEST_TAGS}")
-        arguments = roster, template, request
+        arguments = registry, template, request
         slow = large or any(task.output_schema for task in request.tasks or ())
         plan = await trio.to_thread.run_sync(make_plan, *arguments) if slow else make_plan(*arguments)
         labels = [(task.name, task.description[:MATCHED_PREFIX]) for task in plan.tasks]
@@ -120,7 +120,7 @@ class Runs:
         """Have every task make its later calls to this alias, whichever it was given."""
         async with undisturbed(self._pump.journal, lock_of(run_id)):
             await self.find(run_id)
-            if fault := model_fault(self._pump.roster.spec, alias):
+            if fault := model_fault(self._pump.registry.spec, alias):
                 raise InvalidModel(fault)
             run = await self._unfinished(run_id, RunCompleted)
             await self._pump.write(Effects([part(MODEL, run.thread_id, Switch(alias))]))

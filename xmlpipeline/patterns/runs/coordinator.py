@@ -126,7 +126,7 @@ class _Coordinator:
         await self._system.publish(f"task {task.index} ended", effects)
 
     async def _finish(self) -> Run:
-        kept = (self._system.roster.spec.runs or RunsSpec()).max_retained
+        kept = (self._system.registry.spec.runs or RunsSpec()).max_retained
         journal = self._system.journal
         async with journal.exclusive(lock_of(self._run.id)), journal.exclusive(LOCK):
             run = self._verdict(await self._reader.cancelling(self._run.id))

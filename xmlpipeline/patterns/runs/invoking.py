@@ -28,7 +28,7 @@ async def invoke(
     pump: StreamPump, name: str, given: str | dict[str, Any] | None, *, large: bool = False
 ) -> str:
     """The tool's answer as text. A call that runs out of time, or is cancelled, has its thread killed."""
-    catalog = tool_catalog(pump.roster)
+    catalog = tool_catalog(pump.registry)
     if name not in catalog:
         raise ToolNotFound(f"there is no tool {name[:100]!r}{suggestion(name, catalog)}")
     thread_id = new_id()

@@ -14,7 +14,7 @@ from xmlpipeline.patterns.runs.catalog import tool_catalog, tools_named
 from xmlpipeline.patterns.runs.output_schema import schema_fault
 from xmlpipeline.patterns.runs.plan import OnTimeout, Plan, ReviewGate, Task, Workflow
 from xmlpipeline.patterns.text import as_text
-from xmlpipeline.pump import Roster
+from xmlpipeline.pump import Registry
 
 MATCHED_PREFIX = 50
 MOST_PROBLEMS = 20
@@ -55,9 +55,9 @@ class Request:
     max_tool_output: int | None = None
 
 
-def make_plan(roster: Roster, template: RunsSpec, request: Request) -> Plan:
+def make_plan(registry: Registry, template: RunsSpec, request: Request) -> Plan:
     """Raises `Malformed`, naming each task and field at fault, or `TooLarge`."""
-    return _Planner(roster, template, request).plan()
+    return _Planner(registry, template, request).plan()
 
 
 def find_task(key: str, tasks: Sequence[tuple[str | None, str]]) -> int:
@@ -78,12 +78,12 @@ def find_task(key: str, tasks: Sequence[tuple[str | None, str]]) -> int:
 
 
 class _Planner:
-    def __init__(self, roster: Roster, template: RunsSpec, request: Request) -> None:
-        self._roster = roster
+    def __init__(self, registry: Registry, template: RunsSpec, request: Request) -> None:
+        self._registry = registry
         self._template = template
         self._request = request
         self._inputs = {name: as_text(value) for name, value in request.inputs.items()}
-        self._room = roster.limits.max_payload
+        self._room = registry.limits.max_payload
         self._problems: dict[Problem, None] = {}
 
     def plan(self) -> Plan:
@@ -121,7 +121,7 @@ class _Planner:
     def _override(self, draft: Draft, override: Override, path: str) -> Draft:
         changes = {name: value for name, value in attrs.asdict(override).items() if value is not None}
         del changes["add_tools"], changes["remove_tools"]
-        if override.model is not None and (fault := model_fault(self._roster.spec, override.model)):
+        if override.model is not None and (fault := model_fault(self._registry.spec, override.model)):
             self._report(Problem(f"{path}.model", fault))
             del changes["model"]
         if override.description is not None and not override.description.strip():
@@ -147,7 +147,7 @@ class _Planner:
             report("description", "must not be blank")
         if draft.additional_context:
             description += "\n\n" + filled("additionalContext", draft.additional_context)
-        if draft.model is not None and (fault := model_fault(self._roster.spec, draft.model)):
+        if draft.model is not None and (fault := model_fault(self._registry.spec, draft.model)):
             report("model", fault)
         for fault in self._tool_faults(draft.tools):
             report("tools", fault)
@@ -159,7 +159,7 @@ class _Planner:
             name=draft.name,
             description=description,
             expected_output=filled("expectedOutput", draft.expected_output),
-            model=draft.model or self._template.model or next(iter(self._roster.spec.models)),
+            model=draft.model or self._template.model or next(iter(self._registry.spec.models)),
             tools=self._tools(draft.tools),
             max_iterations=draft.max_iterations,
             needs=list(needs),
@@ -177,16 +177,16 @@ class _Planner:
         # Counted as it goes, because a short request can use a long input a great many times.
         self._room -= len(value)
         if self._room < 0:
-            limit = self._roster.limits.max_payload
+            limit = self._registry.limits.max_payload
             raise TooLarge(f"with the inputs filled in, the tasks exceed limits.max_payload ({limit})")
         return value
 
     def _tools(self, names: Sequence[str]) -> list[str]:
-        return list(dict.fromkeys(tool for name in names for tool in tools_named(self._roster, name)))
+        return list(dict.fromkeys(tool for name in names for tool in tools_named(self._registry, name)))
 
     def _tool_faults(self, names: Sequence[str]) -> list[str]:
-        unknown = [name for name in names if not tools_named(self._roster, name)][:MOST_PROBLEMS]
-        return [f"there is no tool {n[:100]!r}{suggestion(n, tool_catalog(self._roster))}" for n in unknown]
+        unknown = [name for name in names if not tools_named(self._registry, name)][:MOST_PROBLEMS]
+        return [f"there is no tool {n[:100]!r}{suggestion(n, tool_catalog(self._registry))}" for n in unknown]
 
     def _report(self, *problems: Problem) -> None:
         self._problems.update(dict.fromkeys(problems))

@@ -157,7 +157,7 @@ class _Monitor(Observer):
 
     def _request(self, call: ToolCall) -> dict[str, str | None]:
         name = self._tools.get(call.name)
-        tool = self._system.roster.agents.get(name) if name else None
+        tool = self._system.registry.agents.get(name) if name else None
         return {"name": name or call.name, "arguments": call.view(tool.payload) if tool else None}
 
     def _show(self, name: str, **fields: Any) -> None:

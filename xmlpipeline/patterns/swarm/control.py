@@ -47,7 +47,7 @@ async def _create(pump: StreamPump, spec: RunSpec, kickoff: bool) -> Run:
     prior = await knowledge.prior_for(pump.journal, spec) if spec.reuse else None
     submitted = Submitted(spec, new_id(), prior)
     run = Run(submitted)
-    await trio.to_thread.run_sync(executors.check, pump.roster, run)
+    await trio.to_thread.run_sync(executors.check, pump.registry, run)
     run.note("run_created", **({"reused_task_id": prior.task_id} if prior else {}))
     if kickoff:
         schedule.kick_off(run)

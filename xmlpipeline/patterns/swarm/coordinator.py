@@ -67,7 +67,9 @@ class _Coordinator:
                 await self._bell.wait()
             nursery.cancel_scope.cancel()
         if run.status not in ENDED:
-            raise Fatal(f"the thread reached limits.max_messages ({self._system.roster.limits.max_messages})")
+            raise Fatal(
+                f"the thread reached limits.max_messages ({self._system.registry.limits.max_messages})"
+            )
 
     async def _catch_up(self) -> None:
         events = await all_events(self._system.journal, self._run.thread_id, KINDS, self._seen)
@@ -77,15 +79,15 @@ class _Coordinator:
             self._seen, self._known = events[-1].seq, len(self._run.log)
 
     async def _advance(self) -> None:
-        run, journal, roster = self._run, self._system.journal, self._system.roster
+        run, journal, registry = self._run, self._system.journal, self._system.registry
         first = len(run.log)
         records = self._take_arrivals()
         if run.status == "CANCELLED":
             schedule.withdraw(run, await executors.unapproved(journal, run))
         verdict = schedule.conclude(run, self._ballots)
         # Overspending ends the thread at once, which would throw away every vote that is on its way.
-        slots = min(roster.spec.swarm.concurrency, self._system.messages_left // _MESSAGES_PER_ATTEMPT)
-        schedule.lease(run, slots, lambda name: executors.slots(roster, name))
+        slots = min(registry.spec.swarm.concurrency, self._system.messages_left // _MESSAGES_PER_ATTEMPT)
+        schedule.lease(run, slots, lambda name: executors.slots(registry, name))
         async with AsyncExitStack() as held:
             if verdict is not None:
                 await held.enter_async_context(knowledge.changing(journal, run.spec))

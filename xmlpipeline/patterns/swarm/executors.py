@@ -8,7 +8,7 @@ from xmlpipeline.patterns.swarm.ballots import Attempt, read_ballot
 from xmlpipeline.patterns.swarm.state import Run, Step
 from xmlpipeline.patterns.swarm.work import Work, agent_payload
 from xmlpipeline.payloads import parse_json
-from xmlpipeline.pump import AgentError, Context, Roster, System
+from xmlpipeline.pump import AgentError, Context, Registry, System
 from xmlpipeline.pump.failures import describe
 
 MODEL_VOTER = "system.swarm.model"
@@ -17,21 +17,21 @@ MOST_COPIED = 64 * 1024 * 1024
 """Characters of `shared_inputs`, over all steps: each step's message has a copy."""
 
 
-def slots(roster: Roster, name: str) -> int:
+def slots(registry: Registry, name: str) -> int:
     """How many steps an executor takes at once. One that has gone gets one, in which they fail."""
-    spec = roster.spec
-    executor = spec.swarm.executors.get(name) or roster.agents.get(name) or spec.models.get(name)
+    spec = registry.spec
+    executor = spec.swarm.executors.get(name) or registry.agents.get(name) or spec.models.get(name)
     return executor.concurrency if executor else 1
 
 
-def check(roster: Roster, run: Run) -> None:
+def check(registry: Registry, run: Run) -> None:
     """Raise `Malformed` or `TooLarge` unless every step could be sent to its executor."""
     size, voters = len(json.dumps(run.spec.shared_inputs, ensure_ascii=False)), len(run.steps)
     if size * voters > MOST_COPIED:
         raise TooLarge(f"shared_inputs: {size} characters for each of {voters} agents exceed {MOST_COPIED}")
     for index, step in enumerate(run.steps.values()):
         try:
-            roster.accept(*_message(roster, run, step))
+            registry.accept(*_message(registry, run, step))
         except Refusal as refusal:
             kind = TooLarge if isinstance(refusal, TooLarge) else Malformed
             raise kind(f"agents[{index}] ({step.voter.executor}): {describe(refusal)}") from None
@@ -41,7 +41,7 @@ async def execute(ctx: Context, run: Run, step: Step) -> Attempt:
     """Each execution has an address of its own, so that after a crash it finds its own answer again."""
     system = System(ctx)
     try:
-        name, payload = _message(system.roster, run, step)
+        name, payload = _message(system.registry, run, step)
     except Refusal as refusal:
         return Attempt(error=system.clean(describe(refusal)), may_retry=False)
     address = _address(name, step)
@@ -68,8 +68,8 @@ def _address(agent: str, step: Step) -> str:
     return f"{agent}/{step.id}.{step.executions}"
 
 
-def _message(roster: Roster, run: Run, step: Step) -> tuple[str, object]:
-    spec, voter, name = roster.spec, step.voter, step.voter.executor
+def _message(registry: Registry, run: Run, step: Step) -> tuple[str, object]:
+    spec, voter, name = registry.spec, step.voter, step.voter.executor
     work = Work(
         executor=name,
         task_id=run.spec.run_id,
@@ -81,7 +81,7 @@ def _message(roster: Roster, run: Run, step: Step) -> tuple[str, object]:
         inputs=json.dumps(run.spec.shared_inputs, ensure_ascii=False),
         prior_decision=run.prior.decision if run.prior else None,
     )
-    agents = {agent.name: agent for agent in roster.agents.values() if not agent.builtin}
+    agents = {agent.name: agent for agent in registry.agents.values() if not agent.builtin}
     if name in spec.swarm.executors:
         return SERVICE_PREFIX + name, work
     if name in agents:

@@ -51,7 +51,7 @@ class Proposal:
 async def create(pump: StreamPump, proposal: Proposal) -> Team:
     """Raises `Malformed`, with nothing started, unless every program, host and folder is allowed."""
     for recruit in proposal.recruits:
-        declared(pump.roster, recruit.program)
+        declared(pump.registry, recruit.program)
     members = _members(proposal)
     leads = [m for m, recruit in zip(members, proposal.recruits, strict=True) if recruit.role == "lead"]
     node = await _node(pump, proposal.recruits)
@@ -207,7 +207,7 @@ async def _node(pump: StreamPump, recruits: Sequence[Recruit]) -> str:
 
 async def _site(pump: StreamPump, node: str, asked: Survey) -> Site:
     if node == pump.node:
-        return await survey(pump.roster.spec, asked)
+        return await survey(pump.registry.spec, asked)
     receipt = await pump.inject(Injection(SURVEYOR, asked, node=node), builtin=True)
     await pump.finished(receipt.thread_id, SURVEY_PATIENCE)
     replies = await pump.journal.replies(receipt.thread_id, receipt.seq, CONSOLE)

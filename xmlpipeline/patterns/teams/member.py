@@ -19,19 +19,19 @@ from xmlpipeline.patterns.teams.replies import decoded, plain
 from xmlpipeline.patterns.teams.site import permitted
 from xmlpipeline.patterns.teams.standing import read_team
 from xmlpipeline.payloads import sole_text_field
-from xmlpipeline.pump import AgentError, BudgetExceeded, Context, Roster, System
+from xmlpipeline.pump import AgentError, BudgetExceeded, Context, Registry, System
 
 MEMBER = "system.team.member"
 
 
-def declared(roster: Roster, name: str) -> ProgramSpec:
+def declared(registry: Registry, name: str) -> ProgramSpec:
     """The program of this name. Raises `Malformed` if there is none, or if it cannot take a turn."""
-    programs = roster.spec.teams.programs
+    programs = registry.spec.teams.programs
     if name not in programs:
         known = ", ".join(programs) or "none"
         raise Malformed(f"the program {name!r} is not declared; teams.programs has {known}")
     program = programs[name]
-    if program.agent and sole_text_field(roster.find(program.agent).payload) is None:
+    if program.agent and sole_text_field(registry.find(program.agent).payload) is None:
         raise Malformed(f"the agent {program.agent!r} cannot be a member: it needs a sole text field")
     return program
 
@@ -56,7 +56,7 @@ async def _speak(ctx: Context, charter: Charter, name: str, text: str) -> str:
     system = System(ctx)
     spec = system.service(OrganismSpec)
     [member] = [member for member in charter.members if member.name == name]
-    program = declared(system.roster, member.program)
+    program = declared(system.registry, member.program)
     timeout = program.timeout or spec.teams.turn_timeout
     if program.command:
         return await _run(spec, program, charter, name, text, timeout)
@@ -64,7 +64,7 @@ async def _speak(ctx: Context, charter: Charter, name: str, text: str) -> str:
         if program.model:
             reply: str = await ctx.model(program.model, text)
         else:
-            field = sole_text_field(system.roster.find(program.agent or "").payload)
+            field = sole_text_field(system.registry.find(program.agent or "").payload)
             reply = await ask_text(ctx, f"{program.agent}/{name}", {field: text})
     if timer.cancelled_caught:
         raise CommandFailed(f"it ran for longer than {timeout:g}s")

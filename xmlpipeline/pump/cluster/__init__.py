@@ -6,7 +6,7 @@ concerns a thread of another node goes there through `arrivals` or `requests`. `
 each commit, and `locks` keeps them out of each other's way.
 """
 
+from xmlpipeline.pump.cluster.commands import SharedSteering
 from xmlpipeline.pump.cluster.engine import SharedEngine
-from xmlpipeline.pump.cluster.steering import SharedSteering
 
 __all__ = ["SharedEngine", "SharedSteering"]

@@ -15,9 +15,9 @@ from xmlpipeline.journal.cluster import mail
 from xmlpipeline.payloads import TEXT_REPLY, Payload
 from xmlpipeline.pump.cluster.custody import Custody
 from xmlpipeline.pump.cluster.seat import ARRIVALS, ARRIVED, Seat
-from xmlpipeline.pump.ledger import Ledger
-from xmlpipeline.pump.roster import Parcel
-from xmlpipeline.pump.work import LiveThread
+from xmlpipeline.pump.registry import Parcel
+from xmlpipeline.pump.state import LiveThread
+from xmlpipeline.pump.transitions import Ledger
 
 THREADS_AT_A_TIME = 200
 PATIENCE = 10.0

@@ -14,10 +14,10 @@ from xmlpipeline.pump.cluster import placement
 from xmlpipeline.pump.cluster.peers import Peer, Peers
 from xmlpipeline.pump.cluster.seat import ARRIVALS, OFFERS, Seat, addressed
 from xmlpipeline.pump.engine import Engine
-from xmlpipeline.pump.lanes import Lane
-from xmlpipeline.pump.ledger import Ledger
-from xmlpipeline.pump.roster import Roster
-from xmlpipeline.pump.work import Delivery, LiveThread
+from xmlpipeline.pump.registry import Registry
+from xmlpipeline.pump.scheduler import Lane
+from xmlpipeline.pump.state import Delivery, LiveThread
+from xmlpipeline.pump.transitions import Ledger
 
 PAGE = 200
 SHARE_EVERY = 0.05
@@ -25,8 +25,10 @@ SHARE_EVERY = 0.05
 
 
 class SharedLedger(Ledger):
-    def __init__(self, committer: Committer, roster: Roster, node: str, lane: Callable[[str], Lane]) -> None:
-        super().__init__(committer, roster, node, lane)
+    def __init__(
+        self, committer: Committer, registry: Registry, node: str, lane: Callable[[str], Lane]
+    ) -> None:
+        super().__init__(committer, registry, node, lane)
         self.ended: list[str] = []
         """The threads that have left memory, and whose leases the next commit gives up."""
 
@@ -125,14 +127,14 @@ class Custody:
         if self._engine.draining:
             for thread in self._left_behind() if self._due() else ():
                 self._give(thread, None, number)
-        elif peers := self._peers.with_room(ledger.roster.spec.digest):
+        elif peers := self._peers.with_room(ledger.registry.spec.digest):
             self._spread(new, peers, number)
 
     def could_share(self) -> bool:
         """Whether another node has room for some of the backlog."""
         if self._engine.draining:
             return bool(self._left_behind())
-        peers = self._peers.with_room(self._ledger.roster.spec.digest)
+        peers = self._peers.with_room(self._ledger.registry.spec.digest)
         lanes = self._engine.lanes.values()
         if not any(placement.for_backlog(lane, peers) for lane in lanes):
             return False

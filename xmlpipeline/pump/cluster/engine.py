@@ -19,10 +19,10 @@ from xmlpipeline.pump.cluster.reports import Reporter
 from xmlpipeline.pump.cluster.requests import Elsewhere
 from xmlpipeline.pump.cluster.seat import MEMBERS, OFFERS, Seat
 from xmlpipeline.pump.engine import Engine, Identity, Ts
-from xmlpipeline.pump.hub import Hub
-from xmlpipeline.pump.lanes import AgentStatus
-from xmlpipeline.pump.roster import Parcel, Roster
-from xmlpipeline.pump.work import LiveThread
+from xmlpipeline.pump.events import Hub
+from xmlpipeline.pump.registry import Parcel, Registry
+from xmlpipeline.pump.scheduler import AgentStatus
+from xmlpipeline.pump.state import LiveThread
 
 GOSSIP_DELAY = 0.02
 """How long news waits for a commit to ride on, before it gets one of its own."""
@@ -32,11 +32,11 @@ class SharedEngine(Engine):
     ledger: SharedLedger
     ledger_class = SharedLedger
 
-    def __init__(self, journal: Journal, hub: Hub, roster: Roster, identity: Identity) -> None:
-        super().__init__(journal, hub, roster, identity)
+    def __init__(self, journal: Journal, hub: Hub, registry: Registry, identity: Identity) -> None:
+        super().__init__(journal, hub, registry, identity)
         assert journal.shared is not None
         self._driver = journal.shared
-        self.seat = Seat(journal, self.committer, roster.spec.cluster.lease)
+        self.seat = Seat(journal, self.committer, registry.spec.cluster.lease)
         self.peers = Peers(self.seat.id)
         self.services: Mapping[str, requests.Service] = {}
         """What other nodes may ask of this one."""
@@ -67,9 +67,9 @@ class SharedEngine(Engine):
         self._stir()
         await super().drain(grace)
 
-    def swap(self, roster: Roster) -> None:
-        super().swap(roster)
-        self.seat.tell(nodes.set_digest, [roster.spec.digest])
+    def swap(self, registry: Registry) -> None:
+        super().swap(registry)
+        self.seat.tell(nodes.set_digest, [registry.spec.digest])
 
     def status(self, name: str) -> AgentStatus:
         return self.peers.status(self.lane(name))
@@ -107,7 +107,7 @@ class SharedEngine(Engine):
         listening, joined = trio.Event(), trio.Event()
         start(self._listen, listening, joined)
         await listening.wait()
-        self.hub.skip_to(await membership.join(seat, self._driver, self.identity, self.ledger.roster.spec))
+        self.hub.skip_to(await membership.join(seat, self._driver, self.identity, self.ledger.registry.spec))
         self.hub.wake()
         self.ledger.node = self.identity.name
         self.journal.lock_across_nodes = self._locks.hold
@@ -118,7 +118,7 @@ class SharedEngine(Engine):
         start(self._news.follow, self._stir)
         await seat.announce(*membership.CHANGED).committed()
         await self._restore_lanes()
-        self._news.show_states(self.ledger.roster.agents)
+        self._news.show_states(self.ledger.registry.agents)
         await self._custody.adopt_all()
         start(self._adopt)
         start(self._gossip)

@@ -17,8 +17,8 @@ from xmlpipeline.journal import Batch, Event, Message, now, reads
 from xmlpipeline.journal.driver import Connection, Listener
 from xmlpipeline.pump.cluster.peers import NO_FIGURES, Peer, Peers
 from xmlpipeline.pump.cluster.seat import OFFERS, Seat, addressed
-from xmlpipeline.pump.hub import CATCH_UP_PAGE, Hub
-from xmlpipeline.pump.lanes import Lane
+from xmlpipeline.pump.events import CATCH_UP_PAGE, Hub
+from xmlpipeline.pump.scheduler import Lane
 
 PIECE = 7900
 """PostgreSQL takes a notification of less than 8,000 bytes."""

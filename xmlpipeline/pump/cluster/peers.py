@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import attrs
 
 from xmlpipeline.journal.cluster.nodes import Member
-from xmlpipeline.pump.lanes import AgentState, AgentStatus, Lane
+from xmlpipeline.pump.scheduler import AgentState, AgentStatus, Lane
 
 _PRECEDENCE = ("processing", "waiting")
 

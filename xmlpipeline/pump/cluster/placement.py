@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from xmlpipeline.pump.cluster.peers import Peer
-from xmlpipeline.pump.lanes import Lane
-from xmlpipeline.pump.ledger import Ledger
-from xmlpipeline.pump.work import LiveThread
+from xmlpipeline.pump.scheduler import Lane
+from xmlpipeline.pump.state import LiveThread
+from xmlpipeline.pump.transitions import Ledger
 
 SLACK = 4
 """How many threads more than another a node may have, before new ones go there though it has free slots."""

@@ -39,7 +39,7 @@ class Reporter:
         ledger = self._engine.ledger
         return {
             "name": ledger.node,
-            "digest": None if self._engine.draining else ledger.roster.spec.digest,
+            "digest": None if self._engine.draining else ledger.registry.spec.digest,
             "threads": len(ledger.threads),
             "adopted": self._custody.adopted,
         }

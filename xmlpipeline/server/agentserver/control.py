@@ -6,7 +6,7 @@ import attrs
 import trio
 
 from xmlpipeline.organism import Changes
-from xmlpipeline.pump.steering import Decision
+from xmlpipeline.pump import Decision
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.credentials import Role
 from xmlpipeline.server.routing import Call

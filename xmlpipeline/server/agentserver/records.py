@@ -12,7 +12,7 @@ from xmlpipeline.config import AgentSpec
 from xmlpipeline.journal import MessageStatus, ThreadStatus, reads, to_iso
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import write_envelope
-from xmlpipeline.pump.lanes import AgentState
+from xmlpipeline.pump import AgentState
 from xmlpipeline.server.codec import OMIT_NONE
 
 Timestamp = Annotated[str, "ISO 8601, in UTC"]
@@ -106,7 +106,7 @@ def total_usage(rows: Iterable[journal.Usage]) -> Usage:
 
 
 def listed_agents(organism: Organism, *, builtin: bool = False) -> list[AgentSpec]:
-    return [spec for spec in organism.pump.roster.agents.values() if builtin or not spec.builtin]
+    return [spec for spec in organism.pump.registry.agents.values() if builtin or not spec.builtin]
 
 
 def show_organism(organism: Organism, totals: journal.Totals) -> OrganismInfo:

@@ -123,19 +123,19 @@ async def list_agents(call: Call, query: AgentsQuery) -> Agents:
 async def get_agent(call: Call, name: str) -> Agent:
     """One agent, with its current state."""
     usage = await call.organism.journal.usage()
-    return show_agent(call.organism, call.organism.pump.roster.find(name), usage)
+    return show_agent(call.organism, call.organism.pump.registry.find(name), usage)
 
 
 @api.route("GET", V1 + "/agents/{name}/config", role=Role.VIEWER, media_types=[JSON])
 async def get_agent_config(call: Call, name: str) -> Document:
     """The agent's section of the configuration file, with secrets masked."""
-    return Document(call.organism.pump.roster.find(name).shown, JSON)
+    return Document(call.organism.pump.registry.find(name).shown, JSON)
 
 
 @api.route("GET", V1 + "/agents/{name}/schema", role=Role.VIEWER, media_types=[XML, JSON])
 async def get_agent_schema(call: Call, name: str, query: SchemaQuery) -> Document:
     """What the agent accepts: its XSD, a JSON Schema, or an example payload."""
-    payload = call.organism.pump.roster.find(name).payload
+    payload = call.organism.pump.registry.find(name).payload
     if query.format == "xsd":
         return Document(payload.xsd, XML)
     make = payload.json_schema if query.format == "json" else payload.example

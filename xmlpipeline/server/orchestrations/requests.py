@@ -21,7 +21,7 @@ from xmlpipeline.patterns.orchestrations.definitions import (
 )
 from xmlpipeline.patterns.orchestrations.starting import check_model
 from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig, check_destination
-from xmlpipeline.pump import Roster
+from xmlpipeline.pump import Registry
 from xmlpipeline.server.agentserver.records import agent_id
 from xmlpipeline.server.codec import Codec
 from xmlpipeline.server.paging import Limit, Offset
@@ -48,9 +48,11 @@ class OrchestrationChanges:
     strategy: Strategy = "supervisor"
     orchestrator_config: Annotated[Object, "`model`, `instructions` and `max_iterations`"] = None
 
-    def checked(self, roster: Roster) -> dict[str, Any]:
+    def checked(self, registry: Registry) -> dict[str, Any]:
         config = _bounded(self.orchestrator_config, "orchestrator_config")
-        check_model(roster.spec, LENIENT.record(CoordinatorConfig).read(config, "orchestrator_config").model)
+        check_model(
+            registry.spec, LENIENT.record(CoordinatorConfig).read(config, "orchestrator_config").model
+        )
         return attrs.asdict(self) | {"orchestrator_config": config}
 
 
@@ -58,8 +60,8 @@ class OrchestrationChanges:
 class NewOrchestration(OrchestrationChanges):
     name: Name
 
-    def defined(self, roster: Roster) -> Orchestration:
-        return Orchestration(**self.checked(roster))
+    def defined(self, registry: Registry) -> Orchestration:
+        return Orchestration(**self.checked(registry))
 
 
 @attrs.frozen(kw_only=True)
@@ -81,8 +83,8 @@ class NewEntity(EntityChanges):
     entity_type: Annotated[str, Length(1, 50), "Any but `agent` is stored, and skipped by runs"]
     entity_ref_id: Annotated[Name, "An agent's name or id"]
 
-    def defined(self, roster: Roster, orchestration_id: str) -> Entity:
-        agent = _agent(roster, self.entity_ref_id, "entity_ref_id") if self.entity_type == "agent" else None
+    def defined(self, registry: Registry, orchestration_id: str) -> Entity:
+        agent = _agent(registry, self.entity_ref_id, "entity_ref_id") if self.entity_type == "agent" else None
         return Entity(orchestration_id=orchestration_id, agent=agent, **self.checked())
 
 
@@ -97,15 +99,15 @@ class NewHook:
     enabled: bool = True
     position: int = 0
 
-    def defined(self, roster: Roster, orchestration_id: str) -> Hook:
+    def defined(self, registry: Registry, orchestration_id: str) -> Hook:
         config = _bounded(self.config, "config")
         _bounded(self.matcher, "matcher")
         if self.type == "webhook":
             webhook = _STRICT.record(WebhookConfig).read(config, "config")
-            check_destination(webhook.url, roster.spec.orchestrations)
+            check_destination(webhook.url, registry.spec.orchestrations)
         else:
             name = _STRICT.record(AgentHookConfig).read(config, "config").name
-            config = config | {"name": _agent(roster, name, "config.name")}
+            config = config | {"name": _agent(registry, name, "config.name")}
         return Hook(orchestration_id=orchestration_id, **attrs.asdict(attrs.evolve(self, config=config)))
 
 
@@ -133,8 +135,8 @@ def _bounded(value: Object, path: str) -> dict[str, Any]:
     return value or {}
 
 
-def _agent(roster: Roster, reference: str, path: str) -> str:
-    names = [agent.name for agent in roster.agents.values() if not agent.builtin]
+def _agent(registry: Registry, reference: str, path: str) -> str:
+    names = [agent.name for agent in registry.agents.values() if not agent.builtin]
     if reference in names:
         return reference
     for name in names:

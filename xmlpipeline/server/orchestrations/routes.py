@@ -18,7 +18,7 @@ api = Api("Orchestrations", prefixes=("/api/orchestrations",), error=plain_error
 async def create_orchestration(call: Call, body: requests.NewOrchestration) -> OrchestrationDetail:
     """Create an orchestration, which has no entities yet."""
     pump = call.organism.pump
-    return OrchestrationDetail.having(await Catalog(pump).create(body.defined(pump.roster)), [])
+    return OrchestrationDetail.having(await Catalog(pump).create(body.defined(pump.registry)), [])
 
 
 @api.route("GET", "/api/orchestrations", role=Role.VIEWER)
@@ -41,7 +41,7 @@ async def update_orchestration(
 ) -> OrchestrationDetail:
     """Change an orchestration for its later runs."""
     catalog = Catalog(call.organism.pump)
-    changes = requests.only_sent(body.checked(call.organism.pump.roster), call.json)
+    changes = requests.only_sent(body.checked(call.organism.pump.registry), call.json)
     return OrchestrationDetail.having(await catalog.update(id, changes), await catalog.parts(Entity, id))
 
 
@@ -56,7 +56,7 @@ async def delete_orchestration(call: Call, id: str) -> Deleted:
 async def add_entity(call: Call, id: str, body: requests.NewEntity) -> EntityView:
     """Add an agent as an entity."""
     catalog = await _catalog_with(call, id)
-    return EntityView.of(await catalog.add(body.defined(call.organism.pump.roster, id)))
+    return EntityView.of(await catalog.add(body.defined(call.organism.pump.registry, id)))
 
 
 @api.route("GET", "/api/orchestrations/{id}/entities", role=Role.VIEWER)
@@ -83,7 +83,7 @@ async def remove_entity(call: Call, id: str, eid: str) -> Deleted:
 async def add_hook(call: Call, id: str, body: requests.NewHook) -> HookView:
     """Add a hook. A webhook's host must be among `orchestrations.webhook_hosts`."""
     catalog = await _catalog_with(call, id)
-    return HookView.of(await catalog.add(body.defined(call.organism.pump.roster, id)))
+    return HookView.of(await catalog.add(body.defined(call.organism.pump.registry, id)))
 
 
 @api.route("GET", "/api/orchestrations/{id}/hooks", role=Role.VIEWER)

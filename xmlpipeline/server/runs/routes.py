@@ -159,11 +159,11 @@ async def add_run_directive(call: Call, id: str, body: DirectiveRequest) -> Dire
 @api.route("GET", "/api/capabilities", role=Role.VIEWER)
 async def get_capabilities(call: Call) -> Capabilities:
     """The tools and models that a run may use, and the template's tasks."""
-    roster = call.organism.pump.roster
-    template = roster.spec.runs.tasks if roster.spec.runs else ()
+    registry = call.organism.pump.registry
+    template = registry.spec.runs.tasks if registry.spec.runs else ()
     return Capabilities(
-        [ToolCapability(tool.name, tool.description) for tool in tool_catalog(roster).values()],
-        [ModelCapability(alias, model.provider) for alias, model in roster.spec.models.items()],
+        [ToolCapability(tool.name, tool.description) for tool in tool_catalog(registry).values()],
+        [ModelCapability(alias, model.provider) for alias, model in registry.spec.models.items()],
         [TemplateTask(task.name, task.description) for task in template],
     )
 

@@ -27,18 +27,20 @@ from xmlpipeline.journal import (
     new_id,
 )
 from xmlpipeline.pump.failures import Reason, storable
-from xmlpipeline.pump.lanes import Lane
-from xmlpipeline.pump.roster import Parcel, Roster, stored_form
-from xmlpipeline.pump.work import Delivery, LiveThread
+from xmlpipeline.pump.registry import Parcel, Registry, stored_form
+from xmlpipeline.pump.scheduler import Lane
+from xmlpipeline.pump.state import Delivery, LiveThread
 
 APPROVAL = "approval"
 """The kind of record that says what became of a request for approval."""
 
 
 class Ledger:
-    def __init__(self, committer: Committer, roster: Roster, node: str, lane: Callable[[str], Lane]) -> None:
+    def __init__(
+        self, committer: Committer, registry: Registry, node: str, lane: Callable[[str], Lane]
+    ) -> None:
         self.committer = committer
-        self.roster = roster
+        self.registry = registry
         self.node = node
         self.lane = lane
         self.threads: dict[str, LiveThread] = {}
@@ -82,7 +84,7 @@ class Ledger:
 
     def afford(self, delivery: Delivery, messages: int) -> bool:
         """Whether a step may add so many messages. If not, all of the thread's work becomes dead letters."""
-        thread, limit = delivery.thread, self.roster.limits.max_messages
+        thread, limit = delivery.thread, self.registry.limits.max_messages
         if thread.messages_spent + messages <= limit:
             return True
         error = f"the thread reached limits.max_messages ({limit})"
@@ -168,12 +170,12 @@ class Ledger:
 
     def admit(self, delivery: Delivery) -> None:
         """Take a message on as work. Unless it must be approved, it is in its mailbox after the commit."""
-        lane, spec = self.lane(delivery.agent), self.roster.agents.get(delivery.agent)
+        lane, spec = self.lane(delivery.agent), self.registry.agents.get(delivery.agent)
         delivery.thread.work[delivery.message.id] = delivery
         lane.expect(delivery)
         # One that is already in the journal was let in before, perhaps under a higher limit.
-        if lane.depth > self.roster.limits.mailbox and not delivery.message.seq:
-            self.fail(delivery, f"its mailbox is full: limits.mailbox is {self.roster.limits.mailbox}")
+        if lane.depth > self.registry.limits.mailbox and not delivery.message.seq:
+            self.fail(delivery, f"its mailbox is full: limits.mailbox is {self.registry.limits.mailbox}")
         elif delivery.progress.status == "held":
             pass
         elif spec is not None and spec.approval and not delivery.progress.approved:
@@ -344,7 +346,7 @@ class Ledger:
 
     def clean(self, thread: LiveThread, text: str) -> str:
         """Text from a handler, made fit to store and to show."""
-        redact = self.roster.redact
+        redact = self.registry.redact
         return storable((redact.including(thread.secrets) if thread.secrets else redact)(text))
 
     def _report(self, delivery: Delivery, error: str) -> None:
@@ -361,7 +363,7 @@ class Ledger:
     def _dispatch(self, delivery: Delivery) -> None:
         if delivery.progress.status != "queued" or delivery.ready or delivery.mailbox or not delivery.queued:
             return
-        spec = self.roster.agents.get(delivery.agent)
+        spec = self.registry.agents.get(delivery.agent)
         if spec is None or not spec.stateless:
             mailbox = delivery.mailbox = delivery.thread.mailboxes.setdefault(delivery.message.recipient, [])
             mailbox.append(delivery)

@@ -14,8 +14,8 @@ from xmlpipeline.journal.cluster import nodes
 from xmlpipeline.payloads import parse_xml
 from xmlpipeline.pump.cluster.engine import SharedEngine
 from xmlpipeline.pump.cluster.requests import Elsewhere, NotTaken, Service, effects_from, request
-from xmlpipeline.pump.ledger import APPROVAL
-from xmlpipeline.pump.steering import Decision, Steering
+from xmlpipeline.pump.commands import Decision, Steering
+from xmlpipeline.pump.transitions import APPROVAL
 
 MOST_MOVES = 20
 """How often a request follows a thread from node to node."""
@@ -112,7 +112,7 @@ class SharedSteering(Steering):
         for stored in await journal.stored([record.thread_id] if record and record.thread_id else []):
             for message in stored.messages:
                 if message.id == message_id:
-                    return self.engine.ledger.roster.accept(message.recipient, payload).payload.xml
+                    return self.engine.ledger.registry.accept(message.recipient, payload).payload.xml
         raise Conflict(f"approval {message_id} is no longer pending")
 
     async def _read_pauses(self) -> None:

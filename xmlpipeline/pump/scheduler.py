@@ -8,8 +8,8 @@ import attrs
 import trio
 
 from xmlpipeline.journal import Event, now
-from xmlpipeline.pump.hub import Hub
-from xmlpipeline.pump.work import Delivery, LiveThread
+from xmlpipeline.pump.events import Hub
+from xmlpipeline.pump.state import Delivery, LiveThread
 
 AgentState = Literal["idle", "processing", "waiting", "error"]
 

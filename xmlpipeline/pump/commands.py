@@ -9,10 +9,10 @@ from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Refusal
 from xmlpipeline.journal import Effects, Event, Record
 from xmlpipeline.pump import recovery
 from xmlpipeline.pump.engine import PAUSE, Engine
-from xmlpipeline.pump.ledger import APPROVAL
-from xmlpipeline.pump.memos import check_name
+from xmlpipeline.pump.replay import check_name
+from xmlpipeline.pump.state import LiveThread
 from xmlpipeline.pump.step import to_json
-from xmlpipeline.pump.work import LiveThread
+from xmlpipeline.pump.transitions import APPROVAL
 
 Decision = Literal["approve", "deny", "edit"]
 
@@ -65,7 +65,7 @@ class Steering:
         return [delivery.message.id for delivery in revived]
 
     async def set_paused(self, name: str, paused: bool) -> None:
-        self.engine.ledger.roster.find(name)
+        self.engine.ledger.registry.find(name)
         if "/" in name:
             raise Malformed(f"an agent is paused as a whole: give its name without a key, not {name!r}")
         lane, batch = self.engine.lane(name), self.engine.committer.batch
@@ -92,7 +92,7 @@ class Steering:
             if delivery is None or delivery.progress.status != "held":
                 raise Conflict(f"approval {message_id} is no longer pending")
             message = delivery.message
-            edited = ledger.roster.accept(message.recipient, payload) if decision == "edit" else None
+            edited = ledger.registry.accept(message.recipient, payload) if decision == "edit" else None
             ledger.decided(delivery, decision, by and ledger.clean(thread, by))
             if edited is not None:
                 ledger.lane(delivery.agent).forget(delivery)
@@ -119,7 +119,7 @@ class Steering:
             check_name(name)
         except ValueError as error:
             raise Malformed(str(error)) from None
-        value = json.loads(to_json(value, "a signal's value", ledger.roster.limits.max_payload))
+        value = json.loads(to_json(value, "a signal's value", ledger.registry.limits.max_payload))
         async with self.engine.holding([thread_id]) as held:
             thread = held[thread_id]
             _require_active(thread)
@@ -127,7 +127,7 @@ class Steering:
             if waiter is None and awaited:
                 raise Conflict(f"nothing in thread {thread_id} is waiting for {name!r}")
             if waiter is None:
-                _require_room(thread, value, ledger.roster.limits.max_payload)
+                _require_room(thread, value, ledger.registry.limits.max_payload)
             if effects is not None:
                 self.engine.committer.batch.apply(effects)
             if waiter is None:

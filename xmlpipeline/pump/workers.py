@@ -10,9 +10,9 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from xmlpipeline.pump.lanes import Lane
+from xmlpipeline.pump.scheduler import Lane
+from xmlpipeline.pump.state import Delivery
 from xmlpipeline.pump.step import TICK, Stage, Step
-from xmlpipeline.pump.work import Delivery
 
 
 class Crew:

@@ -23,7 +23,7 @@ from xmlpipeline import AgentError, Forward
 from xmlpipeline.errors import Conflict, Full, Invalid, NotFound, Unavailable
 from xmlpipeline.journal import Query
 from xmlpipeline.pump import Injection
-from xmlpipeline.pump.work import Delivery, LiveThread
+from xmlpipeline.pump.state import Delivery, LiveThread
 
 
 def bouncing(to):

@@ -19,7 +19,7 @@ from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.journal import Effects
 from xmlpipeline.pump.failures import AgentError, AskTimeout
 from xmlpipeline.pump.recovery import DEALT_WITH, is_open
-from xmlpipeline.pump.roster import LONGEST_KEY, Parcel, is_async, is_instance
+from xmlpipeline.pump.registry import LONGEST_KEY, Parcel, is_async, is_instance
 from xmlpipeline.pump.step import Step, to_json
 
 MOST_MEMOS = 100_000
@@ -51,7 +51,7 @@ async def ask_all(
         _send(step, key, parcel, timeout)
     await _wait(step, [key for key in keys if key], timeout)
     return [
-        _answer(step, key, p.to, read or step.roster.unpack) if isinstance(p, Parcel) else p
+        _answer(step, key, p.to, read or step.registry.unpack) if isinstance(p, Parcel) else p
         for key, p in zip(keys, parcels, strict=True)
     ]
 
@@ -113,8 +113,8 @@ async def once(step: Step, name: str, function: Callable[..., Any], args: Sequen
         try:
             await _check_live(step)
             result = await (function(*args) if is_async(function) else step.call(function, *args))
-            stored = {"payload": step.roster.pack(result)} if is_instance(result) else {"value": result}
-            text = to_json(stored, f"the result of once({name!r})", step.roster.limits.max_payload)
+            stored = {"payload": step.registry.pack(result)} if is_instance(result) else {"value": result}
+            text = to_json(stored, f"the result of once({name!r})", step.registry.limits.max_payload)
         except BaseException:
             step.unkey(key)
             raise
@@ -124,7 +124,7 @@ async def once(step: Step, name: str, function: Callable[..., Any], args: Sequen
     await _saved(step)
     await _check_live(step)
     memo = _memo(step, key) or {}
-    return step.roster.unpack(memo["payload"]) if "payload" in memo else memo["value"]
+    return step.registry.unpack(memo["payload"]) if "payload" in memo else memo["value"]
 
 
 async def publish(step: Step, name: str, effects: Effects) -> None:
@@ -149,7 +149,7 @@ def _route(step: Step, to: str, payload: object) -> Parcel | AgentError:
             raise AgentError(to, "the console does not answer; use ctx.send or ctx.wait_for", "refused")
         if to == step.delivery.message.recipient:
             step.refuse_cycle(step.delivery, to)
-        return step.ledger.roster.route(step.spec, to, payload)
+        return step.ledger.registry.route(step.spec, to, payload)
     except AgentError as error:
         return error
 

@@ -1,4 +1,4 @@
-"""The agents of one version of the config, and what may be sent to whom. A reload makes a new roster."""
+"""The agents of one version of the config, and what may be sent to whom. A reload makes a new registry."""
 
 import dataclasses
 import inspect
@@ -31,7 +31,7 @@ class Parcel:
     type: PayloadType
 
 
-class Roster:
+class Registry:
     """Never changes once made, and may be used from any thread."""
 
     def __init__(
