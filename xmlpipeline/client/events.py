@@ -10,7 +10,7 @@ from trio_websocket import ConnectionClosed, ConnectionRejected, WebSocketConnec
 
 from xmlpipeline.client.records import Event, member, read
 from xmlpipeline.client.transport import CONNECT_TIMEOUT, Endpoint
-from xmlpipeline.client.wire import PASSING, UNREACHABLE, ClientError, dumps, loads, pauses, refusal
+from xmlpipeline.client.wire import PASSING, UNREACHABLE, ClientError, dumps, loads, refusal, retry_delay
 
 QUIET = 20.0
 """Seconds of silence before the server is asked for a sign of life, and again before it is given up."""
@@ -59,7 +59,7 @@ class Follower:
             raise self._failure or StopAsyncIteration from None
 
     async def _follow(self) -> None:
-        backoff = pauses()
+        failures = 0
         with self._sender:
             while True:
                 error = await self._connect_until_lost()
@@ -69,9 +69,10 @@ class Follower:
                     return
                 if self._connected:
                     self._connected = False
-                    backoff = pauses()
+                    failures = 0
                     await self._sender.send(read(Event, {"event": "disconnected", "message": error.message}))
-                await trio.sleep(next(backoff))
+                failures += 1
+                await trio.sleep(retry_delay(failures))
 
     async def _connect_until_lost(self) -> ClientError:
         try:

@@ -10,7 +10,7 @@ import attrs
 import httpx
 import trio
 
-from xmlpipeline.client.wire import PASSING, UNREACHABLE, ClientError, loads, pauses, refusal
+from xmlpipeline.client.wire import PASSING, UNREACHABLE, ClientError, loads, refusal, retry_delay
 
 CONNECT_TIMEOUT = 10.0
 ANSWER_TIMEOUT = 60.0
@@ -105,9 +105,10 @@ class Transport:
         except (UnicodeError, httpx.InvalidURL) as cause:
             raise ClientError("MALFORMED", f"this cannot be sent: {cause}") from None
         deadline = math.inf
-        backoff = pauses()
+        attempt = 0
         while True:
-            pause = next(backoff)
+            attempt += 1
+            pause = retry_delay(attempt)
             try:
                 response = await self._http.send(request)
             except httpx.RequestError as cause:

@@ -2,12 +2,13 @@
 
 import json
 import random
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
 
 import orjson
 
+from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Problem
 
 UNREACHABLE = "UNREACHABLE"
@@ -79,9 +80,6 @@ def _exact(value: object) -> object:
     return value
 
 
-def pauses(longest: float = 2.0) -> Iterator[float]:
-    """They double, and are jittered so that clients do not all come back at once."""
-    pause = 0.05
-    while True:
-        yield pause * random.uniform(0.5, 1)
-        pause = min(pause * 2, longest)
+def retry_delay(failures: int) -> float:
+    """The backoff, with jitter so that clients do not all come back at once."""
+    return backoff_delay(failures, 0.05, 2.0) * random.uniform(0.5, 1)

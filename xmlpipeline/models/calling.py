@@ -12,6 +12,7 @@ from typing import Protocol
 import attrs
 import trio
 
+from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.config.models import ModelProtocol, ModelRetry
 from xmlpipeline.models import protocols, window
 from xmlpipeline.models.aliases import Alias
@@ -145,7 +146,7 @@ def pause(retry: ModelRetry, attempt: int, asked: float | None) -> float:
     if asked:
         return asked
     # The jitter is too small to undo the doubling, and enough to part callers that failed together.
-    return min(retry.backoff * 2.0 ** min(attempt - 1, 30) * random.uniform(0.8, 1.0), retry.max_wait)
+    return backoff_delay(attempt, retry.backoff * random.uniform(0.8, 1.0), retry.max_wait)
 
 
 def _with_usable_ids(completion: Completion, prompt: Prompt) -> Completion:

@@ -14,6 +14,7 @@ from mcp.client.streamable_http import streamable_http_client
 from mcp.shared.exceptions import ConnectionClosedError, MCPError, SessionNotFoundError
 from mcp.types import CallToolResult, Tool
 
+from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.config.models import McpServerSpec
 from xmlpipeline.config.secrets import Redactor
 from xmlpipeline.errors import Unavailable
@@ -21,9 +22,9 @@ from xmlpipeline.models.mcp_log import ErrorLog
 
 logger = logging.getLogger(__name__)
 
-FIRST_PAUSE = 0.1
-LONGEST_PAUSE = 30.0
-"""Between restarts the pause doubles up to this. A server that ran for as long starts afresh."""
+FIRST_RESTART_DELAY = 0.1
+MAX_RESTART_DELAY = 30.0
+"""Between restarts the delay doubles up to this. A server that ran for as long starts afresh."""
 
 MAX_TOOLS = 1000
 
@@ -56,7 +57,7 @@ class McpServer:
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Serve until retired. Has started once the tools are listed; raises `McpFailure` if it cannot."""
         started = False
-        pause = FIRST_PAUSE
+        failures = 0
         with self._life:
             while True:
                 began, this_start = trio.current_time(), self._settled
@@ -76,9 +77,8 @@ class McpServer:
                     said = "".join(f"\n  {line}" for line in await log.last_lines())
                     raise McpFailure(f"the MCP server {self.name!r} did not start: {self._trouble}{said}")
                 logger.warning("the MCP server %r is being restarted: %s", self.name, self._trouble)
-                pause = FIRST_PAUSE if trio.current_time() - began > LONGEST_PAUSE else pause
-                await trio.sleep(pause)
-                pause = min(pause * 2, LONGEST_PAUSE)
+                failures = 1 if trio.current_time() - began > MAX_RESTART_DELAY else failures + 1
+                await trio.sleep(backoff_delay(failures, FIRST_RESTART_DELAY, MAX_RESTART_DELAY))
 
     @asynccontextmanager
     async def _session(self, log: ErrorLog) -> AsyncIterator[list[Tool]]:

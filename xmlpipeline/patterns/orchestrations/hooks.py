@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import attrs
 
+from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.config import AgentSpec
 from xmlpipeline.errors import Refusal
 from xmlpipeline.models import view_text
@@ -87,7 +88,7 @@ class Hooks:
             result = rebuilt(_Result, await self._ctx.once(f"webhook {fields['delivery_id']}", attempt))
             if not result.transient or attempts > config.retries:
                 return attrs.evolve(result, attempts=attempts)
-            await self._ctx.sleep(min(config.backoff * 2 ** (attempts - 1), LONGEST_BACKOFF))
+            await self._ctx.sleep(backoff_delay(attempts, config.backoff, LONGEST_BACKOFF))
             attempts += 1
 
     async def _post(self, config: WebhookConfig, fields: dict[str, Any]) -> _Result:
