@@ -15,7 +15,7 @@ from xmlpipeline.config import AgentSpec, OrganismSpec, apply_env, load_config, 
 from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.errors import Conflict, Invalid
 from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_journal
-from xmlpipeline.models import Models, ModelService, StandIn, open_models
+from xmlpipeline.models import Models, ModelService, ProviderFactory, open_models
 from xmlpipeline.patterns import builtin_agents
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Injection, Registry, StreamPump
@@ -152,7 +152,7 @@ async def open_organism(
     *,
     store: str | None = None,
     node: str | None = None,
-    stand_in: StandIn | None = None,
+    stand_in: ProviderFactory | None = None,
 ) -> AsyncIterator[Organism]:
     """Run an organism for the length of the block, beginning with whatever its journal has unfinished.
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.models.aliases import Clients, chain
-from xmlpipeline.models.calling import Call
 from xmlpipeline.models.chat import Prompt, Turn
+from xmlpipeline.models.retry import Call
 
 HELLO = Prompt(turns=(Turn("user", "Hello"),))
 

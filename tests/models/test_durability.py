@@ -16,7 +16,7 @@ from xmlpipeline import open_organism
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.errors import Conflict
 from xmlpipeline.journal import Query
-from xmlpipeline.models.window import prompt_tokens
+from xmlpipeline.models.context_window import prompt_tokens
 from xmlpipeline.pump import Filter, Injection
 from xmlpipeline.testing import ScriptedModel, _Provider, call
 

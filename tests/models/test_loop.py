@@ -8,9 +8,9 @@ import trio
 from tests.models.shop import NOWHERE, events
 from xmlpipeline import ModelError
 from xmlpipeline.errors import Invalid
-from xmlpipeline.models import Answer, Job, Observer, Steering, Tool, ToolError, ask_text, run_loop
+from xmlpipeline.models import AnswerFormat, Job, Observer, Overrides, Tool, ToolError, ask_text, run_loop
+from xmlpipeline.models.context_window import prompt_tokens
 from xmlpipeline.models.toolbox import tool_names
-from xmlpipeline.models.window import prompt_tokens
 from xmlpipeline.payloads import inline_type
 from xmlpipeline.pump import Filter
 from xmlpipeline.testing import ScriptedModel, call, messages, open_test_organism
@@ -267,7 +267,7 @@ async def test_a_handler_can_catch_a_models_failure(shop):
 
 
 async def test_another_handler_can_steer_wrap_and_observe_the_loop_and_replay_it(shop, autojump_clock):
-    seen, steerings = [], [Steering(), Steering("spare", ["Answer in JSON."])]
+    seen, steerings = [], [Overrides(), Overrides("spare", ["Answer in JSON."])]
 
     class Notes(Observer):
         async def iteration_ended(self, index, completion):
@@ -288,8 +288,8 @@ async def test_another_handler_can_steer_wrap_and_observe_the_loop_and_replay_it
         tool = Tool(
             "add", name="delegate_to_add", payload=inline_type("Task", {"n": "int"}, "t"), call=delegate
         )
-        answer = Answer.of_schema({"type": "array", "items": {"type": "integer"}})
-        job = Job(model="smart", task="Go", tools=[tool], answer=answer, steer=steer, observer=Notes())
+        answer = AnswerFormat.of_schema({"type": "array", "items": {"type": "integer"}})
+        job = Job(model="smart", task="Go", tools=[tool], answer=answer, overrides=steer, observer=Notes())
         outcome = await run_loop(ctx, job)
         assert ctx.attempt == 2
         return {"text": f"{outcome.answer} {outcome.tool_calls} {len(outcome.turns)}"}
@@ -306,13 +306,13 @@ async def test_another_handler_can_steer_wrap_and_observe_the_loop_and_replay_it
 
 def test_a_json_schema_is_checked_and_its_references_are_never_fetched():
     with pytest.raises(Invalid, match="not a JSON Schema"):
-        Answer.of_schema({"type": "thing"})
+        AnswerFormat.of_schema({"type": "thing"})
     with socket.create_server(("127.0.0.1", 0)) as server:
         with pytest.raises(Invalid, match="cannot be followed"):
-            Answer.of_schema({"$ref": f"http://127.0.0.1:{server.getsockname()[1]}/schema"}).read("1")
+            AnswerFormat.of_schema({"$ref": f"http://127.0.0.1:{server.getsockname()[1]}/schema"}).read("1")
         assert select.select([server], [], [], 0)[0] == []
     with pytest.raises(Invalid) as caught:
-        Answer.of_schema({"properties": {"n": {"minimum": 2}}}).read('{"n": 1}')
+        AnswerFormat.of_schema({"properties": {"n": {"minimum": 2}}}).read('{"n": 1}')
     assert str(caught.value.details[0]) == "n: 1 is less than the minimum of 2"
 
 
@@ -353,7 +353,7 @@ async def test_an_agent_whose_payload_is_an_xsd_is_a_tool_under_both_protocols(s
     ],
 )
 def test_json_is_read_after_a_thought_that_the_chat_template_opened(written, why):
-    assert Answer.of_schema({"type": "object"}).read(written)[0] == {"why": why}
+    assert AnswerFormat.of_schema({"type": "object"}).read(written)[0] == {"why": why}
 
 
 async def test_a_handler_cannot_offer_a_model_a_tool_that_is_not_its_peer(shop):

@@ -13,8 +13,8 @@ import trio
 from tests.models.shop import NOWHERE, until
 from xmlpipeline import open_organism
 from xmlpipeline.errors import Invalid
-from xmlpipeline.models import schema_check
-from xmlpipeline.models.mcp_agents import ToolArguments
+from xmlpipeline.models.json_schema import validation
+from xmlpipeline.models.mcp.agents import ToolArguments
 from xmlpipeline.testing import ScriptedModel, call, open_test_organism
 
 COMMAND = [sys.executable, str(Path(__file__).with_name("mcp_tools.py"))]
@@ -150,7 +150,7 @@ async def test_a_schema_that_may_be_slow_is_checked_within_a_time_limit_before_t
     async with open_test_organism(config({"command": BARE})) as organism:
         assert (await text_from(organism, "spell", word="aaa")).isdigit()
         assert "word: 'b' does not match" in await text_from(organism, "spell", word="b")
-        monkeypatch.setattr(schema_check, "PROCESSOR_SECONDS", 0.05)
+        monkeypatch.setattr(validation, "PROCESSOR_SECONDS", 0.05)
         assert "it took over 0.05s" in await text_from(organism, "spell", word="a" * 60 + "!")
 
 

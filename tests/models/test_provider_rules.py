@@ -9,7 +9,7 @@ from jsonschema import Draft202012Validator
 from tests.models.calls import complete
 from tests.models.shop import running
 from tests.models.wire import STREAM, delta, says, whole
-from xmlpipeline.models.chat import ModelError, Prompt, Shape, ToolCall, Turn
+from xmlpipeline.models.chat import ModelError, NamedSchema, Prompt, ToolCall, Turn
 
 PROVIDERS = ["openai", "anthropic"]
 TEXT = {"type": "string"}
@@ -40,7 +40,7 @@ async def test_a_name_that_the_model_made_up_goes_back_in_a_form_that_providers_
 )
 async def test_a_schema_that_providers_refuse_at_the_top_goes_one_level_down(wire, schema, good, bad):
     earlier = Turn("assistant", calls=(ToolCall("c", "book", '{"x": 1}'),)), Turn("tool", "No", call_id="c")
-    prompt = Prompt(turns=(Turn("user", "Go"), *earlier), tools=(Shape("book", schema),))
+    prompt = Prompt(turns=(Turn("user", "Go"), *earlier), tools=(NamedSchema("book", schema),))
     for written in (f'{{"arguments": {good}}}', good):
         wire.responses = [calling("book", written)]
         assert (await complete(wire.alias(), prompt)).turn.calls[0].arguments == good

@@ -7,10 +7,10 @@ import trio
 from tests.models.calls import HELLO, Notebook, complete, configured
 from tests.models.wire import says, whole
 from xmlpipeline.models.aliases import Clients, chain
-from xmlpipeline.models.calling import Call
 from xmlpipeline.models.chat import ModelError, Prompt, Turn
 from xmlpipeline.models.providers.base import Failure
 from xmlpipeline.models.providers.stream import retry_after
+from xmlpipeline.models.retry import Call
 
 NOWHERE = {"provider": "openai", "model": "m", "base_url": "http://127.0.0.1:9"}
 

@@ -1,6 +1,6 @@
 import pytest
 
-from xmlpipeline.models.schema_cost import is_quick
+from xmlpipeline.models.json_schema.cost import is_quick
 
 POINT = {"type": "object", "properties": {"x": {"type": "number"}}}
 DOUBLING = {f"n{n}": {"anyOf": [{"$ref": f"#/$defs/n{n + 1}"}] * 2} for n in range(40)} | {"n40": POINT}

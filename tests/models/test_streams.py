@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 from tests.models.calls import Notebook, complete
 from tests.models.wire import HANG, STREAM, delta, event, says, whole
-from xmlpipeline.models.chat import ModelError, Prompt, Shape, ToolCall, Turn, Usage
+from xmlpipeline.models.chat import ModelError, NamedSchema, Prompt, TokenUsage, ToolCall, Turn
 from xmlpipeline.models.providers.base import Draft, Failure
 from xmlpipeline.models.providers.stream import MAX_EVENT, EventSplitter
 from xmlpipeline.models.stored import rebuilt
 
-ADD = Shape("add", {"type": "object", "properties": {"a": {"type": "integer"}}})
+ADD = NamedSchema("add", {"type": "object", "properties": {"a": {"type": "integer"}}})
 
 
 async def test_with_no_usage_in_the_stream_it_is_estimated_and_marked(wire):
@@ -29,7 +29,7 @@ async def test_with_no_usage_in_the_stream_it_is_estimated_and_marked(wire):
 async def test_usage_in_a_last_chunk_with_no_choices_is_the_figure(wire):
     last = event({"choices": [], "usage": {"prompt_tokens": 11, "completion_tokens": 7}})
     wire.responses = [[STREAM, delta(content="Hi"), delta("stop"), last]]
-    assert (await complete(wire.alias())).usage == Usage(11, 7, estimated=False)
+    assert (await complete(wire.alias())).usage == TokenUsage(11, 7, estimated=False)
 
 
 async def test_a_reported_zero_is_not_believed(wire):
@@ -151,7 +151,7 @@ async def test_anthropic_gets_its_signed_thinking_back_and_all_results_in_one_me
     ]
     wire.responses = [[STREAM, *map(event, events)]] * 2
     first = await complete(wire.alias("anthropic"))
-    assert (first.reasoning, first.usage) == ("Hm", Usage(43, 9))
+    assert (first.reasoning, first.usage) == ("Hm", TokenUsage(43, 9))
 
     turn = rebuilt(Turn, json.loads(json.dumps(first.turn.to_json())))
     results = [Turn("tool", "no", call_id=call.id, failed=True) for call in turn.calls]

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xmlpipeline.models.chat import ModelError, Prompt, ToolCall, Turn
-from xmlpipeline.models.window import fit, prompt_tokens
+from xmlpipeline.models.context_window import fit, prompt_tokens
 
 
 def exchange(number, sizes):

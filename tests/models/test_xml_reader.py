@@ -2,10 +2,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from xmlpipeline.models.chat import Shape
-from xmlpipeline.models.schemas import Slot
-from xmlpipeline.models.xml_reader import Unreadable, read
-from xmlpipeline.models.xml_writer import element, form
+from xmlpipeline.models.chat import NamedSchema
+from xmlpipeline.models.json_schema.nodes import SchemaNode
+from xmlpipeline.models.xml.reader import Unreadable, read
+from xmlpipeline.models.xml.writer import element, form
 
 TEXT = {"type": "string"}
 NOTE = {
@@ -26,7 +26,9 @@ NOTE = {
 }
 PAY = {"type": "object", "properties": {"amount": {"type": "integer"}}, "required": ["amount"]}
 FIND = {"type": "object", "properties": {"query": TEXT}, "required": ["query"]}
-SHAPES = {name: Shape(name, schema) for name, schema in {"note": NOTE, "pay": PAY, "find": FIND}.items()}
+SHAPES = {
+    name: NamedSchema(name, schema) for name, schema in {"note": NOTE, "pay": PAY, "find": FIND}.items()
+}
 CALL = "<pay><amount>10</amount></pay>"
 
 
@@ -139,7 +141,7 @@ def test_broken_structure_is_refused_rather_than_guessed_at(text, complaint):
 
 
 def test_a_form_shows_every_field_and_ends_though_the_schema_does_not():
-    blank = form("note", Slot.of(NOTE))
+    blank = form("note", SchemaNode.of(NOTE))
     assert blank.startswith('<note id="integer">\n  <t>text</t> <!-- optional -->')
     assert "<mood>calm|tense</mood>" in blank
     assert "<tags>\n    <item>text</item> <!-- repeat for each item -->" in blank

@@ -10,10 +10,10 @@ from typing import BinaryIO
 import click
 import trio
 
-from xmlpipeline.cli.calling import Remote, remote_command
 from xmlpipeline.cli.fields import build_payload, exact_json
+from xmlpipeline.cli.format import payload_lines
+from xmlpipeline.cli.options import Remote, remote_command
 from xmlpipeline.cli.terminal import Exit, note, say, suggested
-from xmlpipeline.cli.wording import payload_lines
 from xmlpipeline.client import Client, ClientError, Injected
 from xmlpipeline.errors import Malformed
 from xmlpipeline.payloads import decode_text

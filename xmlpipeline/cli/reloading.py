@@ -9,7 +9,7 @@ from pathlib import Path
 
 import trio
 
-from xmlpipeline.cli.wording import describe_reload
+from xmlpipeline.cli.format import describe_reload
 from xmlpipeline.config import OrganismSpec
 from xmlpipeline.errors import Refusal
 from xmlpipeline.organism import Organism

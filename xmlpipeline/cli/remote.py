@@ -5,10 +5,10 @@ from typing import Any
 
 import click
 
-from xmlpipeline.cli.calling import Remote, remote_command
+from xmlpipeline.cli.format import describe_reload, event_line, local_time, message_lines
 from xmlpipeline.cli.inject import inject
+from xmlpipeline.cli.options import Remote, remote_command
 from xmlpipeline.cli.terminal import note, table
-from xmlpipeline.cli.wording import describe_reload, event_line, local_time, message_lines
 from xmlpipeline.client import Page, Thread
 from xmlpipeline.client.wire import dumps
 from xmlpipeline.errors import suggestion

@@ -11,8 +11,8 @@ import attrs
 import trio
 
 from xmlpipeline.cli.banner import announce
-from xmlpipeline.cli.ending import MARGIN, Watchdog, on_stop_signal
 from xmlpipeline.cli.reloading import reload_on_save
+from xmlpipeline.cli.shutdown import MARGIN, Watchdog, on_stop_signal
 from xmlpipeline.cli.terminal import Exit, Failure, inert_lines
 from xmlpipeline.config import OrganismSpec
 from xmlpipeline.config.secrets import secrets_in

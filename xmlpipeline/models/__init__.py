@@ -1,36 +1,36 @@
 """Models: providers, the one loop that drives them, and MCP tools.
 
-A call goes `agent` > `loop` > `calling` > `providers`, and the model's own calls go through `toolbox`.
+A call goes `agent` > `loop` > `retry` > `providers`, and the model's own calls go through `toolbox`.
 `service` makes all of it from a config.
 """
 
-from xmlpipeline.models.aliases import StandIn
-from xmlpipeline.models.answers import Answer
-from xmlpipeline.models.chat import Completion, ModelError, ToolCall, Turn, Usage
+from xmlpipeline.models.aliases import ProviderFactory
+from xmlpipeline.models.answers import AnswerFormat
+from xmlpipeline.models.chat import Completion, ModelError, TokenUsage, ToolCall, Turn
 from xmlpipeline.models.conversation import Conversation
-from xmlpipeline.models.job import Job, Observer, Outcome, Steering, Tool, ToolError, ToolResult
+from xmlpipeline.models.job import Job, JobResult, Observer, Overrides, Tool, ToolError, ToolResult
 from xmlpipeline.models.loop import run_loop
 from xmlpipeline.models.service import Models, ModelService, open_models
 from xmlpipeline.models.toolbox import ask_text, view_text
 
 __all__ = [
-    "Answer",
+    "AnswerFormat",
     "Completion",
     "Conversation",
     "Job",
+    "JobResult",
     "ModelError",
     "ModelService",
     "Models",
     "Observer",
-    "Outcome",
-    "StandIn",
-    "Steering",
+    "Overrides",
+    "ProviderFactory",
+    "TokenUsage",
     "Tool",
     "ToolCall",
     "ToolError",
     "ToolResult",
     "Turn",
-    "Usage",
     "ask_text",
     "open_models",
     "run_loop",

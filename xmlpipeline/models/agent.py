@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from xmlpipeline.models.answers import Answer
+from xmlpipeline.models.answers import AnswerFormat
 from xmlpipeline.models.conversation import Conversation
 from xmlpipeline.models.job import Job, Tool
 from xmlpipeline.models.loop import run_loop
@@ -20,10 +20,10 @@ async def model_agent(_payload: object, ctx: Context) -> Any:
     job = Job(
         model=driven.model,
         system=driven.prompt,
-        history=() if spec.stateless else await conversation.recall(driven.model),
+        history=() if spec.stateless else await conversation.load(driven.model),
         task=view_text(system.message.view),
         tools=[Tool(peer.name) for peer in system.peers()],
-        answer=Answer.of_type(spec.reply or TEXT_REPLY),
+        answer=AnswerFormat.of_type(spec.reply or TEXT_REPLY),
         key="agent",
         max_iterations=driven.max_iterations,
         max_repairs=driven.max_repairs,
@@ -33,7 +33,7 @@ async def model_agent(_payload: object, ctx: Context) -> Any:
     )
     outcome = await run_loop(ctx, job)
     if not spec.stateless:
-        conversation.remember(outcome.turns)
+        conversation.save(outcome.turns)
     return outcome.answer.value
 
 
@@ -53,7 +53,7 @@ async def ask_model(
         system=system,
         task=prompt,
         tools=[Tool(address) for address in addresses],
-        answer=Answer() if reply is None else Answer.of_type(class_type(reply)),
+        answer=AnswerFormat() if reply is None else AnswerFormat.of_type(class_type(reply)),
         persistent=True,
     )
     answer = (await run_loop(ctx, job)).answer

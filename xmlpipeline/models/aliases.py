@@ -9,7 +9,7 @@ import trio
 from xmlpipeline.config.models import ModelSpec
 from xmlpipeline.errors import suggestion
 from xmlpipeline.models.chat import ModelError
-from xmlpipeline.models.gate import Gate
+from xmlpipeline.models.limiter import Gate
 from xmlpipeline.models.providers.base import Provider
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Aliases(dict[str, Alias]):
     """Those of one version of the config, by name."""
 
 
-StandIn = Callable[[str], Provider]
+ProviderFactory = Callable[[str], Provider]
 """Gives what answers in place of each alias, in a test."""
 
 
@@ -45,7 +45,7 @@ def chain(name: str, aliases: Aliases) -> list[Alias]:
 class Clients:
     """Makes aliases. They share one pool of connections, which outlives every reload."""
 
-    def __init__(self, stand_in: StandIn | None = None) -> None:
+    def __init__(self, stand_in: ProviderFactory | None = None) -> None:
         self._stand_in = stand_in
         self._http: httpx2.AsyncClient | None = None
 

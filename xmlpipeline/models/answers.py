@@ -7,17 +7,17 @@ from typing import Any, Self
 import attrs
 
 from xmlpipeline.errors import Invalid, Malformed
-from xmlpipeline.models import xml_reader
-from xmlpipeline.models.chat import JsonSchema, Shape
-from xmlpipeline.models.schema_check import SchemaCheck
+from xmlpipeline.models.chat import JsonSchema, NamedSchema
+from xmlpipeline.models.json_schema.validation import SchemaValidator
+from xmlpipeline.models.xml import reader as xml_reader
 from xmlpipeline.payloads import PayloadType, parse_json, sole_text_field
 
 
 @attrs.frozen
-class Answer:
-    """The form of a final answer. `Answer()` is free text."""
+class AnswerFormat:
+    """The form of a final answer. `AnswerFormat()` is free text."""
 
-    shape: Shape | None = None
+    shape: NamedSchema | None = None
     check: Callable[[Any], Any] = lambda value: value
     """Takes the JSON view (or the free text) and gives the answer, or raises `Invalid` with a complaint."""
     text_field: str | None = None
@@ -28,14 +28,14 @@ class Answer:
         """A checked `Payload`. Prose fills a type that is one text field."""
         schema = reply.json_schema()
         field = sole_text_field(reply) if len(schema.get("properties", ())) == 1 else None
-        return cls(Shape(reply.name, schema), reply.from_json, field)
+        return cls(NamedSchema(reply.name, schema), reply.from_json, field)
 
     @classmethod
     def of_schema(cls, schema: JsonSchema) -> Self:
         """A JSON value. Raises `Invalid` at once if `schema` is not a JSON Schema."""
-        check = SchemaCheck(schema)
+        check = SchemaValidator(schema)
         # Through text once more, which leaves plain floats where the parser kept every digit.
-        return cls(Shape("answer", schema), lambda value: check(json.loads(json.dumps(value))))
+        return cls(NamedSchema("answer", schema), lambda value: check(json.loads(json.dumps(value))))
 
     @property
     def prose(self) -> bool:
@@ -53,7 +53,7 @@ class Answer:
             raise Invalid(str(error)) from None
         return self.check(value), repairs
 
-    def _find(self, text: str, shape: Shape) -> tuple[Any, tuple[str, ...]]:
+    def _find(self, text: str, shape: NamedSchema) -> tuple[Any, tuple[str, ...]]:
         # JSON and prose may quote the end of a thought, so only what is neither is taken for one.
         as_it_is = self.text_field is not None or xml_reader.unfenced(text).lstrip().startswith(("{", "["))
         said = text if as_it_is else xml_reader.after_thought(text)

@@ -21,7 +21,7 @@ class ModelError(Refusal):
 
 
 @attrs.frozen
-class Usage:
+class TokenUsage:
     input_tokens: int = 0
     output_tokens: int = 0
     estimated: bool = False
@@ -31,8 +31,8 @@ class Usage:
     def total(self) -> int:
         return self.input_tokens + self.output_tokens
 
-    def __add__(self, other: "Usage") -> "Usage":
-        return Usage(
+    def __add__(self, other: "TokenUsage") -> "TokenUsage":
+        return TokenUsage(
             self.input_tokens + other.input_tokens,
             self.output_tokens + other.output_tokens,
             self.estimated or other.estimated,
@@ -85,7 +85,7 @@ def _listed(_instance: object, _field: object, value: object) -> object:
 
 
 @attrs.frozen
-class Shape:
+class NamedSchema:
     """Something that a model may write: the arguments of a tool, or a final answer."""
 
     name: str
@@ -101,8 +101,8 @@ class Prompt:
     turns: tuple[Turn, ...]
     task: int = 0
     """The index of the turn that set the present task, which trimming never drops."""
-    tools: tuple[Shape, ...] = ()
-    answer: Shape | None = None
+    tools: tuple[NamedSchema, ...] = ()
+    answer: NamedSchema | None = None
     """The form of the final answer; None where it is free text."""
     prose: bool = True
     """Whether plain prose will do as the final answer."""
@@ -115,7 +115,7 @@ class Completion:
 
     turn: Turn
     stop: Stop = "end"
-    usage: Usage = Usage()
+    usage: TokenUsage = TokenUsage()
     """With that of the attempts that broke off before this one."""
     model: str = ""
     """The alias that answered, which may be a fallback."""

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from xmlpipeline.journal import Effects, Record
 from xmlpipeline.models.aliases import chain
 from xmlpipeline.models.chat import Turn
+from xmlpipeline.models.context_window import turn_tokens
 from xmlpipeline.models.loop import aliases_of
 from xmlpipeline.models.stored import rebuilt
-from xmlpipeline.models.window import turn_tokens
 from xmlpipeline.pump import Context, System
 
 KIND = "conversation"
@@ -25,7 +25,7 @@ class Conversation:
         self._ctx = ctx
         self._name = name or f"{ctx.thread_id} {ctx.name}"
 
-    async def recall(self, model: str) -> list[Turn]:
+    async def load(self, model: str) -> list[Turn]:
         """The turns so far; of a long conversation, only enough of its end to fill the model's window."""
         room = max(alias.spec.context_window for alias in chain(model, aliases_of(self._ctx)))
         journal = System(self._ctx).journal
@@ -41,7 +41,7 @@ class Conversation:
                 break
         return [turn for turns in reversed(steps) for turn in turns]
 
-    def remember(self, turns: Sequence[Turn]) -> None:
+    def save(self, turns: Sequence[Turn]) -> None:
         """Add this step's turns, when the step commits. A second call replaces those of the first."""
         ctx, data = self._ctx, {"turns": [turn.to_json() for turn in turns]}
         record = Record(KIND, f"{ctx.message_id} {self._name}", data, self._name, thread_id=ctx.thread_id)

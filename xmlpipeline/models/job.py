@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 
 from xmlpipeline.config.models import ModelProtocol
-from xmlpipeline.models.answers import Answer
+from xmlpipeline.models.answers import AnswerFormat
 from xmlpipeline.models.chat import Completion, ToolCall, Turn
 from xmlpipeline.payloads.base import Payload, PayloadType
 
@@ -34,7 +34,7 @@ class Tool:
 
 
 @attrs.frozen
-class Steering:
+class Overrides:
     model: str | None = None
     """The alias for the next call. None: the job's own."""
     directives: Sequence[str] = ()
@@ -82,7 +82,7 @@ class Job:
     system: str = ""
     history: Sequence[Turn] = ()
     tools: Sequence[Tool] = ()
-    answer: Answer = attrs.field(factory=Answer)
+    answer: AnswerFormat = attrs.field(factory=AnswerFormat)
     key: str = ""
     """Names the loop's calls in the journal. Left out: a digest of the model, system prompt and task."""
     max_iterations: int = 25
@@ -94,7 +94,7 @@ class Job:
     protocol: ModelProtocol | None = None
     options: dict[str, Any] = attrs.field(factory=dict)
     """Laid over the alias's own `options`."""
-    steer: Callable[[], Awaitable[Steering]] | None = None
+    overrides: Callable[[], Awaitable[Overrides]] | None = None
     """Consulted before each call that is really made, and not on replay: what it said lives on in the
     journalled reply. So it may read anything, but must leave no memo: ask, sleep or take signals in
     `Observer.iteration_started`, which comes just before it."""
@@ -102,9 +102,9 @@ class Job:
 
 
 @attrs.frozen(kw_only=True)
-class Outcome:
+class JobResult:
     answer: Any
-    """Text, a `Payload` or a JSON value, as the job's `Answer` has it."""
+    """Text, a `Payload` or a JSON value, as the job's `AnswerFormat` has it."""
     model: str
     """The alias that gave it."""
     tool_calls: int

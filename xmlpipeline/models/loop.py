@@ -13,14 +13,14 @@ import attrs
 
 from xmlpipeline.errors import Invalid
 from xmlpipeline.journal import Effects, Event
-from xmlpipeline.models.account import StepAccount
 from xmlpipeline.models.aliases import Aliases, chain
-from xmlpipeline.models.calling import Call
 from xmlpipeline.models.chat import Completion, ModelError, Prompt, Turn
-from xmlpipeline.models.job import Job, Outcome, Steering, ToolResult
+from xmlpipeline.models.context_window import shorten
+from xmlpipeline.models.job import Job, JobResult, Overrides, ToolResult
+from xmlpipeline.models.metering import StepAccount
+from xmlpipeline.models.retry import Call
 from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.models.toolbox import Toolbox
-from xmlpipeline.models.window import shorten
 from xmlpipeline.pump import Context, System
 from xmlpipeline.pump.failures import describe
 
@@ -32,7 +32,7 @@ LONGEST_QUOTE = 4000
 _CUT_OFF = "the reply was cut off at the limit on output, so none of it was used; write a shorter one"
 
 
-async def run_loop(ctx: Context, job: Job) -> Outcome:
+async def run_loop(ctx: Context, job: Job) -> JobResult:
     """Have a model do a job within the current step.
 
     Raises `ModelError` if no model can be reached or no valid answer comes, and `BudgetExceeded` if the
@@ -56,7 +56,7 @@ class _Loop:
         self._invalid_in_a_row = 0
         self._failures: Counter[tuple[str, str, str]] = Counter()
 
-    async def run(self) -> Outcome:
+    async def run(self) -> JobResult:
         job = self._job
         while True:
             self._index += 1
@@ -75,8 +75,8 @@ class _Loop:
 
     async def _call(self) -> dict[str, Any]:
         job = self._job
-        steering = await job.steer() if job.steer else Steering()
-        directives = [f"Directive: {directive}" for directive in steering.directives]
+        overrides = await job.overrides() if job.overrides else Overrides()
+        directives = [f"Directive: {directive}" for directive in overrides.directives]
         prompt = Prompt(
             system="\n\n".join(filter(None, [job.system, *directives])),
             turns=(*job.history, *self._turns),
@@ -88,10 +88,10 @@ class _Loop:
         )
         redact = self._system.registry.redact
         call = Call(prompt, StepAccount(self._ctx, job.observer, self._index), redact, job.protocol)
-        completion = await call.make(chain(steering.model or job.model, aliases_of(self._ctx)))
+        completion = await call.make(chain(overrides.model or job.model, aliases_of(self._ctx)))
         return completion.to_json()
 
-    async def _take_answer(self, completion: Completion) -> Outcome | None:
+    async def _take_answer(self, completion: Completion) -> JobResult | None:
         try:
             answer, repairs = self._job.answer.read(completion.turn.text)
         except Invalid as invalid:
@@ -100,7 +100,7 @@ class _Loop:
         await self._record(attrs.evolve(completion, repairs=repairs), [])
         # Signed reasoning is wanted back only while its task is in hand.
         turns = tuple(attrs.evolve(turn, thinking=()) for turn in (*self._turns, completion.turn))
-        return Outcome(answer=answer, model=completion.model, tool_calls=self._tool_calls, turns=turns)
+        return JobResult(answer=answer, model=completion.model, tool_calls=self._tool_calls, turns=turns)
 
     async def _reject(self, completion: Completion, problem: str, final: bool = False) -> None:
         await self._record(completion, [problem])

@@ -8,10 +8,10 @@ from xml.sax.saxutils import quoteattr
 
 import attrs
 
-from xmlpipeline.models import xml_reader
 from xmlpipeline.models.chat import Completion, Prompt, ToolCall, Turn
-from xmlpipeline.models.schemas import Slot, object_schema, refused_at_top, wrapped
-from xmlpipeline.models.xml_writer import element, form
+from xmlpipeline.models.json_schema.nodes import SchemaNode, object_schema, refused_at_top, wrapped
+from xmlpipeline.models.xml import reader as xml_reader
+from xmlpipeline.models.xml.writer import element, form
 
 _JSON_ANSWER = "Give your final answer as JSON and nothing else. It must match this JSON Schema:\n"
 _XML_ANSWER = "Give your final answer as this XML element, filled in, and nothing else:\n"
@@ -69,9 +69,11 @@ def xml_prompt(prompt: Prompt) -> Prompt:
     system = [prompt.system]
     if prompt.tools:
         system.append(_XML_TOOLS)
-        system += [f"{t.name}: {t.description}\n{form(t.name, Slot.of(t.schema))}" for t in prompt.tools]
+        system += [
+            f"{t.name}: {t.description}\n{form(t.name, SchemaNode.of(t.schema))}" for t in prompt.tools
+        ]
     if prompt.answer and not prompt.prose:
-        system.append(_XML_ANSWER + form(prompt.answer.name, Slot.of(prompt.answer.schema)))
+        system.append(_XML_ANSWER + form(prompt.answer.name, SchemaNode.of(prompt.answer.schema)))
     return attrs.evolve(prompt, system=_paragraphs(system), tools=())
 
 

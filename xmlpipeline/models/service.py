@@ -11,11 +11,11 @@ import trio
 from xmlpipeline.config import AgentSpec, OrganismSpec
 from xmlpipeline.errors import Invalid, Refusal, suggestion
 from xmlpipeline.models.agent import ask_model, model_agent
-from xmlpipeline.models.aliases import Aliases, Clients, StandIn
+from xmlpipeline.models.aliases import Aliases, Clients, ProviderFactory
 from xmlpipeline.pump.context import ModelAccess
 
 if TYPE_CHECKING:
-    from xmlpipeline.models.mcp_server import McpServer
+    from xmlpipeline.models.mcp.server import McpServer
 
 
 @attrs.frozen
@@ -59,11 +59,11 @@ class ModelService:
 
     async def _start_servers(self, spec: OrganismSpec, servers: dict[str, "McpServer"]) -> list[AgentSpec]:
         try:
-            await trio.to_thread.run_sync(import_module, "xmlpipeline.models.mcp_agents")
+            await trio.to_thread.run_sync(import_module, "xmlpipeline.models.mcp.agents")
         except ModuleNotFoundError as error:
             raise Invalid(f"MCP servers need an extra: pip install '.[mcp]' in a clone ({error})") from None
-        from xmlpipeline.models.mcp_agents import tool_agents
-        from xmlpipeline.models.mcp_server import McpServer
+        from xmlpipeline.models.mcp.agents import tool_agents
+        from xmlpipeline.models.mcp.server import McpServer
 
         refusals: list[Refusal] = []
 
@@ -87,7 +87,7 @@ class ModelService:
 
 
 @asynccontextmanager
-async def open_models(stand_in: StandIn | None = None) -> AsyncIterator[ModelService]:
+async def open_models(stand_in: ProviderFactory | None = None) -> AsyncIterator[ModelService]:
     async with aclosing(Clients(stand_in)) as clients, trio.open_nursery() as nursery:
         yield ModelService(nursery, clients)
         nursery.cancel_scope.cancel()

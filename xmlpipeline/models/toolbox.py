@@ -8,9 +8,9 @@ import attrs
 import trio
 
 from xmlpipeline.errors import Invalid, Refusal, suggestion
-from xmlpipeline.models.chat import Shape, ToolCall
+from xmlpipeline.models.chat import NamedSchema, ToolCall
+from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.job import Job, Tool, ToolError, ToolResult
-from xmlpipeline.models.window import shorten
 from xmlpipeline.payloads import Payload, PayloadType, parse_json
 from xmlpipeline.pump import AgentError, Context, System
 from xmlpipeline.pump.failures import describe
@@ -53,7 +53,7 @@ async def ask_text(ctx: Context, address: str, payload: object) -> str:
 class Offer:
     tool: Tool
     type: PayloadType
-    shape: Shape
+    shape: NamedSchema
 
 
 @attrs.frozen
@@ -78,7 +78,9 @@ class Toolbox:
             agent = self._system.registry.find(tool.address)
             kind, description = kind or agent.payload, description or agent.description
         schema = kind.json_schema()
-        return Offer(tool, kind, Shape(name, schema, description or schema.get("description", ""), kind.name))
+        return Offer(
+            tool, kind, NamedSchema(name, schema, description or schema.get("description", ""), kind.name)
+        )
 
     def check(self, call: ToolCall) -> Checked | ToolResult:
         """The call made ready, or the complaint that answers it."""

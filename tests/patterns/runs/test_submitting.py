@@ -7,7 +7,7 @@ from llmock.scenarios import Fail, Match
 
 from tests.patterns.runs.rig import INPUTS, RESEARCH, SUMMARY, hold_at, outputs, running, task
 from tests.support.server import serving
-from xmlpipeline.models import schema_check
+from xmlpipeline.models.json_schema import validation
 
 
 async def test_the_template_runs_in_order_with_its_inputs_and_is_listed(llm, store):
@@ -167,7 +167,7 @@ def doubling(depth):
 
 @pytest.mark.parametrize("schema", [{"pattern": "^(a+)+$"}, doubling(40)], ids=["pattern", "anyOf"])
 async def test_a_schema_that_would_take_for_ever_fails_its_task(llm, monkeypatch, schema):
-    monkeypatch.setattr(schema_check, "PROCESSOR_SECONDS", 0.05)
+    monkeypatch.setattr(validation, "PROCESSOR_SECONDS", 0.05)
     llm.reply(json.dumps("a" * 60 + "!"))
     async with running(llm) as api:
         run = await api.complete(tasks=[task("a", outputSchema=schema)])

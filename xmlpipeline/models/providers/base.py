@@ -5,8 +5,8 @@ from typing import Any, Literal, Protocol
 
 import attrs
 
-from xmlpipeline.models.chat import Completion, Prompt, Stop, ToolCall, Turn, Usage
-from xmlpipeline.models.window import text_tokens, turn_tokens
+from xmlpipeline.models.chat import Completion, Prompt, Stop, TokenUsage, ToolCall, Turn
+from xmlpipeline.models.context_window import text_tokens, turn_tokens
 
 Channel = Literal["token", "reasoning"]
 
@@ -95,14 +95,14 @@ class Draft:
             self._pieces[channel].append(piece)
             self._on_piece(channel, _whole(piece))
 
-    def usage(self, prompt_estimate: int) -> Usage:
+    def usage(self, prompt_estimate: int) -> TokenUsage:
         """What was reported, with an estimate for whatever was not. Never zero once the request is taken."""
         if not self.begun:
-            return Usage()
+            return TokenUsage()
         written = turn_tokens(self._turn()) + text_tokens("".join(self._pieces["reasoning"]))
         # A count that came before the end of the reply covers only its beginning.
         output = self.output_tokens if self.stop else 0
-        return Usage(
+        return TokenUsage(
             input_tokens=self.input_tokens or prompt_estimate,
             output_tokens=output or max(written, self.output_tokens),
             estimated=not (self.input_tokens and output),

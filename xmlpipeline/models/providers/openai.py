@@ -7,7 +7,7 @@ import httpx2
 import openai
 
 from xmlpipeline.config.models import ModelSpec
-from xmlpipeline.models.chat import Prompt, Shape, Stop, Turn
+from xmlpipeline.models.chat import NamedSchema, Prompt, Stop, Turn
 from xmlpipeline.models.providers.base import NO_KEY, CallDraft, Draft, Failure
 from xmlpipeline.models.providers.stream import (
     Event,
@@ -62,7 +62,7 @@ class OpenAIProvider:
             raise unreachable(error) from None
 
 
-def _tool(tool: Shape) -> dict[str, Any]:
+def _tool(tool: NamedSchema) -> dict[str, Any]:
     function = {"name": tool.name, "description": tool.description, "parameters": tool.schema}
     return {"type": "function", "function": function}
 

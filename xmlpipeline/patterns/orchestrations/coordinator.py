@@ -77,7 +77,7 @@ class _Coordinator:
         used = attrs.asdict(await usage.of_run(self._system.journal, self._run.id))
         await self._hooks.fire("after_run", status="completed", content=content, usage=used)
         turns = [Turn("user", self._run.message), Turn("assistant", content)]
-        self._conversation.remember(conclusion.turns or turns)
+        self._conversation.save(conclusion.turns or turns)
         ended = attrs.evolve(self._run, status="completed", content=content, model=conclusion.model)
         self._system.on_commit(self._ending(ended))
         if self._system.messages_left > 0:

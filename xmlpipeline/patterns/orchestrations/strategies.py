@@ -12,8 +12,8 @@ from xmlpipeline.models import (
     Completion,
     Conversation,
     Job,
+    JobResult,
     Observer,
-    Outcome,
     Tool,
     ToolCall,
     ToolError,
@@ -21,9 +21,9 @@ from xmlpipeline.models import (
     Turn,
     run_loop,
 )
+from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.models.toolbox import tool_names
-from xmlpipeline.models.window import shorten
 from xmlpipeline.patterns.orchestrations.definitions import CoordinatorConfig, Entity, Strategy
 from xmlpipeline.patterns.orchestrations.delegation import Answer, Delegator
 from xmlpipeline.patterns.orchestrations.log import Log
@@ -124,13 +124,13 @@ STRATEGIES: Mapping[Strategy, Callable[[Stage], Awaitable[Conclusion]]] = {
 
 async def _consult(
     stage: Stage, system: str, task: str, observer: Observer, tools: Sequence[Tool] = ()
-) -> Outcome:
+) -> JobResult:
     config, model = rebuilt(CoordinatorConfig, stage.plan.orchestration.orchestrator_config), stage.run.model
     assert model is not None
     job = Job(
         model=model,
         system="\n\n".join(filter(None, [system, config.instructions])),
-        history=await stage.conversation.recall(model),
+        history=await stage.conversation.load(model),
         task=task,
         tools=tools,
         key="coordinator",

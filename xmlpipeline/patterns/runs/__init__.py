@@ -7,7 +7,7 @@ output at a `reviews` gate. They share what they know through `records`, and tel
 from functools import partial
 
 from xmlpipeline.config import AgentSpec, OrganismSpec
-from xmlpipeline.models.schema_check import BoundedChecker
+from xmlpipeline.models.json_schema.validation import SubprocessValidator
 from xmlpipeline.patterns.runs.coordinator import coordinate
 from xmlpipeline.patterns.runs.plan import COORDINATOR, WORKER, Assignment, Plan, Report
 from xmlpipeline.patterns.runs.worker import work
@@ -34,7 +34,7 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             description="Has a model do one task of a run",
             payload=class_type(Assignment),
             reply=class_type(Report),
-            handler=partial(work, BoundedChecker()),
+            handler=partial(work, SubprocessValidator()),
             timeout=TASK_TIMEOUT,
             concurrency=TASKS_AT_ONCE,
         ),

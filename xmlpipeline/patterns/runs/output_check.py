@@ -4,9 +4,9 @@ import json
 from typing import Any
 
 from xmlpipeline.errors import Invalid
-from xmlpipeline.models import Answer
-from xmlpipeline.models.chat import Shape
-from xmlpipeline.models.schema_check import BoundedChecker, require_none
+from xmlpipeline.models import AnswerFormat
+from xmlpipeline.models.chat import NamedSchema
+from xmlpipeline.models.json_schema.validation import SubprocessValidator, raise_problems
 from xmlpipeline.pump import Context
 
 
@@ -17,17 +17,17 @@ class Uncheckable(Exception):
 class OutputCheck:
     """The loop reads an answer without awaiting, so each reply goes through `examine` first."""
 
-    def __init__(self, ctx: Context, schema: str, checker: BoundedChecker) -> None:
+    def __init__(self, ctx: Context, schema: str, checker: SubprocessValidator) -> None:
         self._ctx = ctx
         self._checker = checker
-        self._shape = Shape("answer", json.loads(schema))
+        self._shape = NamedSchema("answer", json.loads(schema))
         self._problems: list[list[str]] | None = None
-        self.answer = Answer(self._shape, self._verdict)
+        self.answer = AnswerFormat(self._shape, self._verdict)
 
     async def examine(self, iteration: int, reply: str) -> None:
         self._problems = None
         try:
-            value, _ = Answer(self._shape).read(reply)
+            value, _ = AnswerFormat(self._shape).read(reply)
         except Invalid:
             return  # The loop finds the same fault, and tells the model.
         found = await self._ctx.once(f"check {iteration}", self._checker.problems, self._shape.schema, value)
@@ -37,5 +37,5 @@ class OutputCheck:
 
     def _verdict(self, value: Any) -> Any:
         assert self._problems is not None
-        require_none(self._problems)
+        raise_problems(self._problems)
         return value

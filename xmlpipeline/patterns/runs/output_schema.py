@@ -9,12 +9,12 @@ from referencing.exceptions import Unresolvable
 from referencing.jsonschema import DRAFT202012
 
 from xmlpipeline.errors import Invalid
-from xmlpipeline.models import Answer
+from xmlpipeline.models import AnswerFormat
 
 
 def schema_fault(schema: Mapping[str, Any]) -> str | None:
     try:
-        Answer.of_schema(schema)
+        AnswerFormat.of_schema(schema)
         return _reference_fault(schema)
     except Invalid as invalid:
         return invalid.message[:500]

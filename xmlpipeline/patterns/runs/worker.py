@@ -9,21 +9,21 @@ from xmlpipeline.config.task_graph import role_of
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Effects, to_iso
 from xmlpipeline.models import (
-    Answer,
+    AnswerFormat,
     Completion,
     Job,
     ModelError,
     Observer,
-    Steering,
+    Overrides,
     Tool,
     ToolCall,
     ToolResult,
     Turn,
     run_loop,
 )
-from xmlpipeline.models.schema_check import BoundedChecker
+from xmlpipeline.models.context_window import shorten
+from xmlpipeline.models.json_schema.validation import SubprocessValidator
 from xmlpipeline.models.toolbox import tool_names
-from xmlpipeline.models.window import shorten
 from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.output_check import OutputCheck, Uncheckable
 from xmlpipeline.patterns.runs.plan import Assignment, Report, Task
@@ -39,7 +39,7 @@ LONGEST_SHOWN = 2000
 """Of a text that is repeated in many events."""
 
 
-async def work(checker: BoundedChecker, assignment: Assignment, ctx: Context) -> Report:
+async def work(checker: SubprocessValidator, assignment: Assignment, ctx: Context) -> Report:
     """A model's failure is reported and not raised, so that it is final: no restart or retry tries again."""
     system, task, run_id = System(ctx), assignment.task, run_id_of(ctx.thread_id)
     reader = RunReader(system.journal)
@@ -50,11 +50,11 @@ async def work(checker: BoundedChecker, assignment: Assignment, ctx: Context) ->
         system=SYSTEM_PROMPT,
         task=_prompt(task, [await reader.result(run_id, index) for index in task.needs]),
         tools=[Tool(name) for name in task.tools],
-        answer=check.answer if check else Answer(),
+        answer=check.answer if check else AnswerFormat(),
         key="task",
         max_iterations=task.max_iterations,
         max_tool_output=assignment.max_tool_output,
-        steer=monitor.steer,
+        overrides=monitor.steer,
         observer=monitor,
     )
     output = error = None
@@ -99,7 +99,7 @@ class _Monitor(Observer):
         self._iteration = 0
         self._turns: Sequence[Turn] = ()
 
-    async def steer(self) -> Steering:
+    async def steer(self) -> Overrides:
         reader = RunReader(self._system.journal)
         model = await reader.switched_model(self._run_id)
         directives = await reader.directives(self._run_id)
@@ -110,7 +110,7 @@ class _Monitor(Observer):
             messages=[self._message(turn) for turn in self._turns[-SHOWN_MESSAGES:]],
             totalMessageCount=len(self._turns),
         )
-        return Steering(
+        return Overrides(
             model, [each.content for each in directives if each.target in (None, self._task.index)]
         )
 

@@ -7,7 +7,7 @@ import attrs
 from xmlpipeline.config import OrganismSpec
 from xmlpipeline.config.swarm import ServiceSpec
 from xmlpipeline.errors import Invalid, Refusal
-from xmlpipeline.models import Answer, Job, ModelError, run_loop
+from xmlpipeline.models import AnswerFormat, Job, ModelError, run_loop
 from xmlpipeline.patterns.outbound import CallFailed, Outbound, encode
 from xmlpipeline.patterns.swarm.ballots import DEFAULT_CONFIDENCE, Attempt, read_ballot
 from xmlpipeline.patterns.swarm.work import Work, inputs_object, question
@@ -39,7 +39,7 @@ async def ask_model(work: Work, ctx: Context) -> Attempt:
         model=work.executor,
         system=_MODEL_BRIEF,
         task=question(work),
-        answer=Answer.of_type(class_type(ModelVote)),
+        answer=AnswerFormat.of_type(class_type(ModelVote)),
         options=dict(system.service(OrganismSpec).swarm.profiles.get(work.profile, {})),
     )
     try:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import attrs
 import trio
 
-from xmlpipeline.models import Answer, Job, ModelError, run_loop
+from xmlpipeline.models import AnswerFormat, Job, ModelError, run_loop
 from xmlpipeline.patterns.teams import replies
 from xmlpipeline.patterns.teams.brief import latest, quoted
 from xmlpipeline.patterns.teams.feed import Said, storable
@@ -49,7 +49,7 @@ async def from_model(ctx: Context, model: str, charter: Charter, feed: Sequence[
         model=model,
         system="Sum up this team's work in a few sentences, and list what it decided and what it found.",
         task=f"# Task\n\n{charter.description}\n\n# Messages\n\n{talk}",
-        answer=Answer.of_type(class_type(Minutes)),
+        answer=AnswerFormat.of_type(class_type(Minutes)),
         key=f"minutes{len(feed)}",
     )
     with trio.move_on_after(MODEL_PATIENCE):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from xmlpipeline.models.chat import JsonSchema
-from xmlpipeline.models.schemas import follow
+from xmlpipeline.models.json_schema.nodes import follow
 
 MOST_PARTS = 5000
 """Of a schema with every `$ref` written out. One that refers to itself has no end of them."""

@@ -14,9 +14,9 @@ import trio
 
 from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.config.models import ModelProtocol, ModelRetry
-from xmlpipeline.models import protocols, window
+from xmlpipeline.models import context_window, protocols
 from xmlpipeline.models.aliases import Alias
-from xmlpipeline.models.chat import Completion, ModelError, Prompt, Usage
+from xmlpipeline.models.chat import Completion, ModelError, Prompt, TokenUsage
 from xmlpipeline.models.providers.base import Channel, Draft, Failure
 
 logger = logging.getLogger(__name__)
@@ -37,12 +37,12 @@ class Account(Protocol):
 
     def piece(self, alias: str, channel: Channel, text: str) -> None: ...
 
-    def charge(self, alias: str, usage: Usage) -> None:
+    def charge(self, alias: str, usage: TokenUsage) -> None:
         """Count what an attempt cost, however it ended."""
 
     def failed(self, alias: str, reason: str) -> None: ...
 
-    def cancelled(self, alias: str, usage: Usage, text: str) -> None: ...
+    def cancelled(self, alias: str, usage: TokenUsage, text: str) -> None: ...
 
 
 @attrs.define
@@ -52,7 +52,7 @@ class Call:
     redact: Callable[[str], str]
     protocol: ModelProtocol | None = None
     """None leaves it to each alias."""
-    _spent: Usage = attrs.field(init=False, default=Usage())
+    _spent: TokenUsage = attrs.field(init=False, default=TokenUsage())
 
     async def make(self, chain: Sequence[Alias]) -> Completion:
         """Try each alias in turn. Raises `ModelError`, with the reason of each, if none answers."""
@@ -93,20 +93,20 @@ class Call:
 
     def _reason(self, failure: Failure) -> str:
         # In this order, because half a key would no longer be recognised.
-        return window.shorten(self.redact(str(failure)), MAX_REASON)
+        return context_window.shorten(self.redact(str(failure)), MAX_REASON)
 
     def _speaks_xml(self, alias: Alias) -> bool:
         return (self.protocol or alias.spec.protocol) == "xml"
 
     def _worded(self, alias: Alias, room: int) -> Prompt:
         word = protocols.xml_prompt if self._speaks_xml(alias) else protocols.native_prompt
-        fitted = window.fit(word(self.prompt), room)
+        fitted = context_window.fit(word(self.prompt), room)
         # Without tools on offer, earlier calls and results have to go as text too.
         return fitted if fitted.tools else protocols.as_text(fitted)
 
     def _shorter(self, alias: Alias, sent: Prompt, reason: str) -> Prompt:
         """The provider's count is the one that matters, so give up history until it is content."""
-        size = window.prompt_tokens(sent)
+        size = context_window.prompt_tokens(sent)
         for room in (size // 2, size * 3 // 4):
             try:
                 return self._worded(alias, room)
@@ -115,7 +115,7 @@ class Call:
         raise ModelError(reason)
 
     async def _attempt(self, alias: Alias, sent: Prompt) -> Completion:
-        estimate = window.prompt_tokens(sent)
+        estimate = context_window.prompt_tokens(sent)
         output = max(1, min(alias.spec.max_output_tokens, alias.spec.context_window - estimate))
         draft = Draft(lambda channel, text: self.account.piece(alias.name, channel, text))
         least = estimate + min(output, LEAST_OUTPUT)

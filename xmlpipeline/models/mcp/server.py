@@ -18,7 +18,7 @@ from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.config.models import McpServerSpec
 from xmlpipeline.config.secrets import Redactor
 from xmlpipeline.errors import Unavailable
-from xmlpipeline.models.mcp_log import ErrorLog
+from xmlpipeline.models.mcp.stderr import ErrorLog
 
 logger = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Mapping
 from xml.sax.saxutils import escape, quoteattr
 
-from xmlpipeline.models.schemas import Slot
-from xmlpipeline.models.xml_reader import NAME
+from xmlpipeline.models.json_schema.nodes import SchemaNode
+from xmlpipeline.models.xml.reader import NAME
 
 MAX_FORM_DEPTH = 5
 """A recursive schema has no end, so its form must."""
@@ -41,7 +41,7 @@ def _plain(value: object) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-def form(name: str, slot: Slot, depth: int = 0) -> str:
+def form(name: str, slot: SchemaNode, depth: int = 0) -> str:
     """A blank element, with the kind of each value in its place and the rules in comments."""
     indent = "  " * depth
     attributes = "".join(
@@ -60,7 +60,7 @@ def form(name: str, slot: Slot, depth: int = 0) -> str:
     return "\n".join([f"{indent}<{name}{attributes}>", *lines, f"{indent}</{name}>"])
 
 
-def _field_form(name: str, parent: Slot, depth: int) -> str:
+def _field_form(name: str, parent: SchemaNode, depth: int) -> str:
     slot = parent.field(name)
     notes = [] if name in parent.required else ["optional"]
     notes += [f"{key} {slot.schema[key]}" for key in _LIMITS if slot.schema.get(key) is not None]
@@ -70,7 +70,7 @@ def _field_form(name: str, parent: Slot, depth: int) -> str:
     return f"{blank} <!-- {'; '.join(notes)} -->" if notes else blank
 
 
-def _hint(slot: Slot) -> str:
+def _hint(slot: SchemaNode) -> str:
     if slot.choices:
         return escape("|".join(_plain(choice) for choice in slot.choices if choice is not None))
     words = {"string": "text", "any": "text", "boolean": "true|false", "object": "...", "array": "..."}

@@ -26,16 +26,16 @@ PROCESSOR_SECONDS = 5.0
 WALL_SECONDS = 60.0
 CHECKS_AT_ONCE = 4
 
-_PROGRAM = str(Path(__file__).with_name("schema_process.py"))
+_PROGRAM = str(Path(__file__).with_name("process.py"))
 
 
-def require_none(problems: Iterable[Sequence[str]]) -> None:
+def raise_problems(problems: Iterable[Sequence[str]]) -> None:
     """Raise `Invalid` if there is any path with its problem."""
     if found := [Problem(path, problem) for path, problem in problems]:
         raise Invalid("the value does not match its schema", found)
 
 
-class SchemaCheck:
+class SchemaValidator:
     """Checks JSON values against a schema from outside. A `$ref` is never fetched."""
 
     def __init__(self, schema: JsonSchema) -> None:
@@ -54,11 +54,11 @@ class SchemaCheck:
             errors = list(islice(self._validator.iter_errors(value), MAX_PROBLEMS))
         except (Unresolvable, RecursionError) as error:
             raise Invalid(f"the schema has a $ref that cannot be followed: {error}") from None
-        require_none((e.json_path.removeprefix("$").removeprefix("."), e.message) for e in errors)
+        raise_problems((e.json_path.removeprefix("$").removeprefix("."), e.message) for e in errors)
         return value
 
 
-class BoundedChecker:
+class SubprocessValidator:
     def __init__(self) -> None:
         self._limiter = trio.CapacityLimiter(CHECKS_AT_ONCE)
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.models.chat import Shape
-from xmlpipeline.models.schemas import Slot
+from xmlpipeline.models.chat import NamedSchema
+from xmlpipeline.models.json_schema.nodes import SchemaNode
 
 MAX_DEPTH = 64
 UNFENCED = "took the message out of its code fence"
@@ -40,7 +40,7 @@ class Unreadable(Exception):
 
 @attrs.frozen
 class Found:
-    shape: Shape
+    shape: NamedSchema
     value: Any
     """The JSON view, not yet validated."""
 
@@ -81,7 +81,7 @@ def after_thought(text: str) -> str:
     return text
 
 
-def read(text: str, shapes: Mapping[str, Shape]) -> Reading:
+def read(text: str, shapes: Mapping[str, NamedSchema]) -> Reading:
     """Find the elements that `shapes` names. Those in code, comments or `<think>` are only being shown."""
     said = after_thought(text)
     reader = _Reader(unfenced(said))
@@ -98,7 +98,7 @@ def read(text: str, shapes: Mapping[str, Shape]) -> Reading:
             position = len(text) if end < 0 else end + len(closer)
         elif mark["tag"] in shapes:
             shape = shapes[mark["tag"]]
-            found.append(Found(shape, reader.message(mark.start(), Slot.of(shape.schema))))
+            found.append(Found(shape, reader.message(mark.start(), SchemaNode.of(shape.schema))))
             prose.append(text[kept_from : mark.start()])
             kept_from = position = reader.position
     prose.append(text[kept_from:])
@@ -127,7 +127,7 @@ class _Reader:
         self.position = 0
         self.repairs: list[str] = []
 
-    def message(self, start: int, slot: Slot) -> Any:
+    def message(self, start: int, slot: SchemaNode) -> Any:
         self.position = start
         tag = self._open(())
         if tag is None:
@@ -167,7 +167,7 @@ class _Reader:
         self.position = end.end()
         return None
 
-    def _value(self, tag: _Tag, slot: Slot) -> Any:
+    def _value(self, tag: _Tag, slot: SchemaNode) -> Any:
         if tag.nil:
             self._text(tag)
             return None
@@ -177,7 +177,7 @@ class _Reader:
             return self._object(tag, slot)
         return _scalar(self._text(tag), slot)
 
-    def _items(self, tag: _Tag, item: Slot) -> Any:
+    def _items(self, tag: _Tag, item: SchemaNode) -> Any:
         if not self._next_child(tag):
             return self._json(tag, self._text(tag), empty=[])
         items = []
@@ -185,7 +185,7 @@ class _Reader:
             items.append(self._value(child, item))
         return items
 
-    def _object(self, tag: _Tag, slot: Slot) -> Any:
+    def _object(self, tag: _Tag, slot: SchemaNode) -> Any:
         fields = self._attributes(tag, slot)
         text_field = "$" if "$" in slot.names else slot.sole_text
         if self._next_child(tag):
@@ -201,7 +201,7 @@ class _Reader:
         lists: dict[str, Any] = {name: [] for name in slot.required if slot.field(name).kind == "array"}
         return {**lists, **fields}
 
-    def _attributes(self, tag: _Tag, slot: Slot) -> dict[str, Any]:
+    def _attributes(self, tag: _Tag, slot: SchemaNode) -> dict[str, Any]:
         fields = {}
         for name, text in tag.attributes.items():
             if name.startswith(("xmlns", "xsi:")) or (tag.name, name) == ("entry", "key"):
@@ -212,7 +212,7 @@ class _Reader:
             fields[key] = _scalar(text, slot.field(key))
         return fields
 
-    def _field(self, tag: _Tag, parent: Slot, fields: dict[str, Any]) -> None:
+    def _field(self, tag: _Tag, parent: SchemaNode, fields: dict[str, Any]) -> None:
         name = tag.attributes.get("key", tag.name) if tag.name == "entry" else tag.name
         slot = parent.field(name)
         if slot.kind == "array" and self._is_one_item(tag, slot.item):
@@ -224,7 +224,7 @@ class _Reader:
             raise Unreadable(f"<{name}> is given twice in <{tag.within[-1]}>")
         fields[name] = self._value(tag, slot)
 
-    def _is_one_item(self, tag: _Tag, item: Slot) -> bool:
+    def _is_one_item(self, tag: _Tag, item: SchemaNode) -> bool:
         """Whether a list's element is repeated for each item, rather than holding them all."""
         if tag.nil:
             return False
@@ -295,7 +295,7 @@ def _character(reference: re.Match[str]) -> str:
     return reference[0] if code > 0x10FFFF or 0xD800 <= code <= 0xDFFF else chr(code)
 
 
-def _is_json_of(text: str, slot: Slot) -> bool:
+def _is_json_of(text: str, slot: SchemaNode) -> bool:
     try:
         value = json.loads(text)
     except (ValueError, RecursionError):
@@ -303,7 +303,7 @@ def _is_json_of(text: str, slot: Slot) -> bool:
     return isinstance(value, dict) and bool(value) and value.keys() <= set(slot.names)
 
 
-def _scalar(text: str, slot: Slot) -> Any:
+def _scalar(text: str, slot: SchemaNode) -> Any:
     """The value that the text spells. Text that spells none is passed on for the schema to complain of."""
     word = text.strip()
     if slot.kind in ("string", "any"):

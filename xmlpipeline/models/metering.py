@@ -5,7 +5,7 @@ from contextlib import AbstractAsyncContextManager, suppress
 import attrs
 
 from xmlpipeline import journal
-from xmlpipeline.models.chat import Usage
+from xmlpipeline.models.chat import TokenUsage
 from xmlpipeline.models.job import Observer
 from xmlpipeline.models.providers.base import Channel
 from xmlpipeline.pump import AgentError, Context, System
@@ -38,7 +38,7 @@ class StepAccount:
         else:
             self._observer.reasoning(text)
 
-    def charge(self, alias: str, usage: Usage) -> None:
+    def charge(self, alias: str, usage: TokenUsage) -> None:
         if usage.total:
             tokens = usage.input_tokens, usage.output_tokens
             self._system.charge(
@@ -49,7 +49,7 @@ class StepAccount:
         self._ctx.emit("model_failed", model=alias, iteration=self._iteration, error=reason)
         self._observer.retracted()
 
-    def cancelled(self, alias: str, usage: Usage, text: str) -> None:
+    def cancelled(self, alias: str, usage: TokenUsage, text: str) -> None:
         if text:
             text = self._system.registry.redact(text)
             with suppress(AgentError):  # Too large to keep, which must not get in the way of a kill.

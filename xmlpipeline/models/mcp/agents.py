@@ -12,11 +12,11 @@ from xmlpipeline.config.agents import root_name
 from xmlpipeline.config.models import McpServerSpec
 from xmlpipeline.config.specs import AgentSpec
 from xmlpipeline.errors import Invalid, suggestion
-from xmlpipeline.models.mcp_server import McpFailure, McpServer
-from xmlpipeline.models.schema_check import BoundedChecker, SchemaCheck, require_none
-from xmlpipeline.models.schema_cost import is_quick
-from xmlpipeline.models.schemas import Slot, wrapped
-from xmlpipeline.models.xml_reader import NAME
+from xmlpipeline.models.json_schema.cost import is_quick
+from xmlpipeline.models.json_schema.nodes import SchemaNode, wrapped
+from xmlpipeline.models.json_schema.validation import SchemaValidator, SubprocessValidator, raise_problems
+from xmlpipeline.models.mcp.server import McpFailure, McpServer
+from xmlpipeline.models.xml.reader import NAME
 from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, inline_type
 
 _SCALARS = {"string": "str", "integer": "int", "number": "float", "boolean": "bool"}
@@ -32,9 +32,9 @@ class ToolArguments(PayloadType):
 
     def __init__(self, name: str, schema: Mapping[str, Any], ref: str) -> None:
         self._schema = dict(schema)
-        self._check = SchemaCheck(schema)
+        self._check = SchemaValidator(schema)
         self._quick = is_quick(schema)
-        self._slot = slot = Slot.of(schema)
+        self._slot = slot = SchemaNode.of(schema)
         is_open = schema.get("additionalProperties") and not slot.names
         self._wrapped = bool(is_open) or not all(re.fullmatch(NAME, field) for field in slot.names)
         """Arguments whose names XML cannot spell go together in one field."""
@@ -50,14 +50,14 @@ class ToolArguments(PayloadType):
             name: given for name, given in value.items() if given is not None or name in self._slot.required
         }
 
-    async def cleared(self, value: Mapping[str, Any], checker: BoundedChecker) -> dict[str, Any]:
+    async def cleared(self, value: Mapping[str, Any], checker: SubprocessValidator) -> dict[str, Any]:
         """The `arguments`, once they have passed the whole schema. Raises `Invalid` or `McpFailure`."""
         arguments = self.arguments(value)
         if not self._quick:
             found = await checker.problems(self._schema, arguments)
             if isinstance(found, str):
                 raise McpFailure(f"the arguments could not be checked against the tool's schema: {found}")
-            require_none(found)
+            raise_problems(found)
         return arguments
 
     def _checked(self, payload: Payload) -> Payload:
@@ -83,7 +83,7 @@ class ToolArguments(PayloadType):
         return _example(self._slot)
 
 
-def _declaration(name: str, parent: Slot) -> str:
+def _declaration(name: str, parent: SchemaNode) -> str:
     schema = parent.schema["properties"][name]
     kind = schema.get("type") if isinstance(schema, Mapping) else None
     if kind == "array" and isinstance(items := schema.get("items"), Mapping):
@@ -94,7 +94,7 @@ def _declaration(name: str, parent: Slot) -> str:
     return declared if name in parent.required else f"{declared}?"
 
 
-def _example(slot: Slot, depth: int = 0) -> Any:
+def _example(slot: SchemaNode, depth: int = 0) -> Any:
     if given := slot.choices or slot.schema.get("examples"):
         return given[0]
     if depth > 8:
@@ -117,14 +117,14 @@ def tool_agents(server: McpServer, spec: McpServerSpec) -> list[AgentSpec]:
             raise Invalid(f"the MCP server {server.name!r} has no tool {name!r}{suggestion(name, listed)}")
     chosen = [tool for name, tool in listed.items() if "*" in spec.tools or name in spec.tools]
     everything = spec.approval is True or "*" in guarded
-    checker = BoundedChecker()
+    checker = SubprocessValidator()
     agents = [_agent(server, tool, checker, everything or tool.name in guarded) for tool in chosen]
     if len({agent.name for agent in agents}) < len(agents):
         raise Invalid(f"two tools of the MCP server {server.name!r} get the same name; choose with 'tools'")
     return agents
 
 
-def _agent(server: McpServer, tool: Tool, checker: BoundedChecker, approval: bool) -> AgentSpec:
+def _agent(server: McpServer, tool: Tool, checker: SubprocessValidator, approval: bool) -> AgentSpec:
     plain = re.sub(r"[^\w.-]", "_", tool.name)
     name = f"{server.name}.{plain}"
     try:

@@ -15,7 +15,7 @@ _PLAIN_KEY = re.compile(r"[A-Za-z0-9_.-]{1,64}")
 
 
 @attrs.frozen
-class Slot:
+class SchemaNode:
     """One place in a schema, with references followed and "or null" set aside. It checks nothing."""
 
     schema: JsonSchema
@@ -64,12 +64,12 @@ class Slot:
         return list(self.schema.get("required", ()))
 
     @property
-    def item(self) -> "Slot":
-        return Slot.of(self.schema.get("items"), self.root)
+    def item(self) -> "SchemaNode":
+        return SchemaNode.of(self.schema.get("items"), self.root)
 
-    def field(self, name: str) -> "Slot":
+    def field(self, name: str) -> "SchemaNode":
         fallback = self.schema.get("additionalProperties")
-        return Slot.of(self.schema.get("properties", {}).get(name, fallback), self.root)
+        return SchemaNode.of(self.schema.get("properties", {}).get(name, fallback), self.root)
 
     @property
     def sole_text(self) -> str | None:
@@ -96,7 +96,7 @@ def follow(reference: str, root: JsonSchema) -> JsonSchema:
 
 def object_schema(schema: JsonSchema) -> dict[str, Any]:
     """The schema as providers take it for a tool: an object at the top, and no `$schema`."""
-    top = Slot.of(schema).schema if "$ref" in schema else schema
+    top = SchemaNode.of(schema).schema if "$ref" in schema else schema
     kept = {key: value for key, value in top.items() if key != "$schema"}
     return {"properties": {}, **kept, "type": "object"}
 

@@ -1,0 +1,1 @@
+"""JSON Schemas that come from outside: reading them, and validating values against them."""

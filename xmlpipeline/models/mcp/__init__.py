@@ -1,0 +1,1 @@
+"""The tools of MCP servers, as agents. Its modules need the `mcp` extra, so they are imported on demand."""
