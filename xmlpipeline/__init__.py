@@ -27,7 +27,7 @@ __all__ = [
 _HOMES = {
     "AgentError": "pump",
     "AskTimeout": "pump",
-    "ConfigError": "config",
+    "ConfigError": "settings.mistakes",
     "Context": "pump",
     "Forward": "pump",
     "ModelError": "models",
@@ -40,12 +40,12 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
-    from xmlpipeline.config import ConfigError
     from xmlpipeline.errors import Refusal
     from xmlpipeline.models import ModelError
     from xmlpipeline.organism import Organism, Outcome, open_organism
     from xmlpipeline.payloads import Secret
     from xmlpipeline.pump import AgentError, AskTimeout, Context, Forward, StreamPump
+    from xmlpipeline.settings.mistakes import ConfigError
 else:
     # On first use, so that the client and the commands that call a server need not load the runtime.
     def __getattr__(name: str) -> object:

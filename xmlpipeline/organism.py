@@ -11,14 +11,15 @@ from typing import Any
 import attrs
 import trio
 
-from xmlpipeline.config import AgentSpec, OrganismSpec, apply_env, load_config, resolve_store
-from xmlpipeline.config.specs import CONSOLE
+from xmlpipeline.config import apply_env, load_config, resolve_store
 from xmlpipeline.errors import Conflict, Invalid
 from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_journal
 from xmlpipeline.models import Models, ModelService, ProviderFactory, open_models
-from xmlpipeline.patterns import builtin_agents
+from xmlpipeline.patterns import PATTERNS
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Injection, Registry, StreamPump
+from xmlpipeline.settings import AgentSpec, OrganismSpec
+from xmlpipeline.settings.specs import CONSOLE
 
 _NODE_NAME = re.compile(r"\w[\w.-]{0,63}")
 
@@ -141,8 +142,8 @@ class Organism:
 
 def _registry(spec: OrganismSpec, models: Models) -> Registry:
     """Every agent of one version of the config, and the services that built-in handlers find by class."""
-    agents = [*models.agents, *builtin_agents(spec)]
-    services = [*models.services]
+    agents = [*models.agents, *(agent for pattern in PATTERNS for agent in pattern.agents(spec))]
+    services = [*models.services, *(service for pattern in PATTERNS for service in pattern.services(spec))]
     return Registry(spec, agents, services)
 
 

@@ -9,7 +9,7 @@ import yaml
 from jsonschema import Draft202012Validator
 
 from xmlpipeline.config import config_json_schema
-from xmlpipeline.config.parsing import LOADER
+from xmlpipeline.settings.parsing import LOADER
 
 ROOT = Path(__file__).parents[2]
 MANUAL = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")

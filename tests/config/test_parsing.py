@@ -2,7 +2,7 @@ import codecs
 
 import pytest
 
-from xmlpipeline.config import parsing
+from xmlpipeline.settings import parsing
 
 ENCODINGS = {
     "utf-8 with a mark": lambda text: codecs.BOM_UTF8 + text.encode(),

@@ -8,12 +8,12 @@ from typing import Annotated, Any
 import attrs
 import pytest
 
-from xmlpipeline.config.environment import Environment
-from xmlpipeline.config.kinds import Duration
-from xmlpipeline.config.mistakes import Reported
-from xmlpipeline.config.parsing import parse_yaml
-from xmlpipeline.config.reader import Record, Role
-from xmlpipeline.config.reading import Reading
+from xmlpipeline.settings.environment import Environment
+from xmlpipeline.settings.kinds import Duration
+from xmlpipeline.settings.mistakes import Reported
+from xmlpipeline.settings.parsing import parse_yaml
+from xmlpipeline.settings.reader import Record, Role
+from xmlpipeline.settings.reading import Reading
 
 
 class Order(enum.Enum):

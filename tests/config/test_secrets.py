@@ -4,7 +4,7 @@ import traceback
 
 import pytest
 
-from xmlpipeline.config.secrets import Redactor, looks_secret
+from xmlpipeline.settings.secrets import Redactor, looks_secret
 
 KEY = "sk-live-4f9a8b7c6d5e4f3a2b1c"
 

@@ -15,11 +15,11 @@ from tests.support.server import serving
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.server import jwks
 from xmlpipeline.server.access import Gate
-from xmlpipeline.server.apis import APIS
 from xmlpipeline.server.connection import Bounds
-from xmlpipeline.server.credentials import Role
-from xmlpipeline.server.failures import Failure
-from xmlpipeline.server.routing import PATH_PARAMETER
+from xmlpipeline.server.serving import APIS
+from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.grants import Role
+from xmlpipeline.web.routing import PATH_PARAMETER
 
 ROUTES = [route for api in APIS for route in api.routes]
 SECRET = "0123456789abcdef" * 4

@@ -18,9 +18,9 @@ from schemathesis.specs.openapi import checks
 from tests.server.seeds import BODIES, Seeds, everything, real_parameters
 from tests.support.server import PATIENCE, serving
 from xmlpipeline.errors import Malformed
-from xmlpipeline.server.apis import APIS
+from xmlpipeline.patterns.teams.api.wire import NewTeamMessage
 from xmlpipeline.server.openapi import describe
-from xmlpipeline.server.teams.wire import NewTeamMessage
+from xmlpipeline.server.serving import APIS
 
 CASES = int(os.environ.get("CONTRACT_CASES", 3))
 """For each route, of those that fit the document and again of those that break it."""

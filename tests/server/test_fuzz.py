@@ -8,8 +8,8 @@ from urllib.parse import quote
 
 from tests.server.organisms import organism
 from tests.support.server import serving
-from xmlpipeline.server.apis import APIS
-from xmlpipeline.server.routing import PATH_PARAMETER
+from xmlpipeline.server.serving import APIS
+from xmlpipeline.web.routing import PATH_PARAMETER
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 200))
 SEED = int(os.environ.get("FUZZ_SEED", 1))

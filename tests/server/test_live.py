@@ -8,7 +8,7 @@ from trio_websocket import ConnectionRejected
 from tests.server.organisms import organism
 from tests.support.server import serving
 from xmlpipeline.pump import events as pump_events
-from xmlpipeline.server.sse import EventWriter
+from xmlpipeline.web.sse import EventWriter
 
 DAN = {"to": "greeter", "payload": {"name": "Dan"}}
 

@@ -4,11 +4,11 @@ import pytest
 from tests.server.organisms import organism
 from tests.support.server import serving
 from xmlpipeline.errors import Problem
-from xmlpipeline.server.apis import APIS
-from xmlpipeline.server.codec import Codec
 from xmlpipeline.server.openapi import describe
-from xmlpipeline.server.routing import PATH_PARAMETER
-from xmlpipeline.server.shapes import Definitions
+from xmlpipeline.server.serving import APIS
+from xmlpipeline.web.codec import Codec
+from xmlpipeline.web.routing import PATH_PARAMETER
+from xmlpipeline.web.shapes import Definitions
 
 DOCUMENT = describe(APIS)
 

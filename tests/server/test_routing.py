@@ -8,13 +8,13 @@ from tests.server.organisms import AUTH, key_of, organism
 from tests.support.server import serving
 from xmlpipeline.config import RateLimit
 from xmlpipeline.errors import Conflict
-from xmlpipeline.server.apis import APIS
-from xmlpipeline.server.codec import Codec
-from xmlpipeline.server.credentials import Role
-from xmlpipeline.server.failures import Failure
-from xmlpipeline.server.routing import OPEN, Api, Call, Document
-from xmlpipeline.server.sockets import Socket
-from xmlpipeline.server.sse import EventStream
+from xmlpipeline.server.serving import APIS
+from xmlpipeline.web.codec import Codec
+from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.grants import Role
+from xmlpipeline.web.routing import OPEN, Api, Call, Document
+from xmlpipeline.web.sockets import Socket
+from xmlpipeline.web.sse import EventStream
 
 
 @attrs.frozen

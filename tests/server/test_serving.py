@@ -16,9 +16,9 @@ from tests.server.organisms import Text, agent, organism
 from tests.support.server import PATIENCE, eventually, serving
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.server import CannotServe, serve
-from xmlpipeline.server.apis import APIS
 from xmlpipeline.server.connection import Bounds
-from xmlpipeline.server.shapes import Definitions
+from xmlpipeline.server.serving import APIS
+from xmlpipeline.web.shapes import Definitions
 
 HANDSHAKE = (
     b"GET /ws HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"

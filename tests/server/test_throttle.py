@@ -1,8 +1,8 @@
 import pytest
 import trio
 
-from xmlpipeline.server.failures import Failure
 from xmlpipeline.server.throttle import MAX_ADDRESSES, Throttle
+from xmlpipeline.web.failures import Failure
 
 
 async def test_an_address_is_refused_until_its_window_ends(autojump_clock):

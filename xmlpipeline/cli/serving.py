@@ -15,11 +15,11 @@ from xmlpipeline.cli.reloading import reload_on_save
 from xmlpipeline.cli.shutdown import MARGIN, Watchdog, on_stop_signal
 from xmlpipeline.cli.terminal import Exit, Failure, inert_lines
 from xmlpipeline.config import OrganismSpec
-from xmlpipeline.config.secrets import secrets_in
 from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import JournalError
 from xmlpipeline.organism import Organism, open_organism
 from xmlpipeline.server import CannotServe, check_address, serve
+from xmlpipeline.settings.secrets import secrets_in
 
 log = logging.getLogger("xmlpipeline")
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.journal import reads, tallies
 from xmlpipeline.journal.driver import Connection, number, one, stream
 from xmlpipeline.journal.reads import NOT_DONE, THREAD_COLUMNS, WITH_PROGRESS, message_columns, to_message
 from xmlpipeline.journal.rows import Message, Page, Query, Thread
+from xmlpipeline.settings.specs import CONSOLE
 
 
 @attrs.frozen

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.journal.driver import Connection, among, change_among
 from xmlpipeline.journal.tallies import Tallies
+from xmlpipeline.settings.specs import CONSOLE
 
 _BY_THREAD = ("messages", "events", "memos", "states", "signals", "records", "usage")
 

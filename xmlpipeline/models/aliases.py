@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import attrs
 import trio
 
-from xmlpipeline.config.models import ModelSpec
 from xmlpipeline.errors import suggestion
 from xmlpipeline.models.chat import ModelError
 from xmlpipeline.models.limiter import Gate
 from xmlpipeline.models.providers.base import Provider
+from xmlpipeline.settings.models import ModelSpec
 
 if TYPE_CHECKING:
     import httpx2

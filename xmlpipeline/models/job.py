@@ -5,10 +5,10 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.config.models import ModelProtocol
 from xmlpipeline.models.answers import AnswerFormat
 from xmlpipeline.models.chat import Completion, ToolCall, Turn
 from xmlpipeline.payloads.base import Payload, PayloadType
+from xmlpipeline.settings.models import ModelProtocol
 
 
 class ToolError(Exception):

@@ -13,11 +13,11 @@ import attrs
 import trio
 
 from xmlpipeline.backoff import backoff_delay
-from xmlpipeline.config.models import ModelProtocol, ModelRetry
 from xmlpipeline.models import context_window, protocols
 from xmlpipeline.models.aliases import Alias
 from xmlpipeline.models.chat import Completion, ModelError, Prompt, TokenUsage
 from xmlpipeline.models.providers.base import Channel, Draft, Failure
+from xmlpipeline.settings.models import ModelProtocol, ModelRetry
 
 logger = logging.getLogger(__name__)
 

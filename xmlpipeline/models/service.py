@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import attrs
 import trio
 
-from xmlpipeline.config import AgentSpec, OrganismSpec
 from xmlpipeline.errors import Invalid, Refusal, suggestion
 from xmlpipeline.models.agent import ask_model, model_agent
 from xmlpipeline.models.aliases import Aliases, Clients, ProviderFactory
 from xmlpipeline.pump.context import ModelAccess
+from xmlpipeline.settings import AgentSpec, OrganismSpec
 
 if TYPE_CHECKING:
     from xmlpipeline.models.mcp.server import McpServer

@@ -1,8 +1,15 @@
-"""Ways to coordinate agents, built as handlers on the kernel."""
+"""Ways to coordinate agents, built as handlers on the kernel. Each is a folder that defines `PATTERN`."""
 
-from xmlpipeline.config import AgentSpec, OrganismSpec
-from xmlpipeline.patterns import orchestrations, runs, swarm, teams
+from collections.abc import Sequence
+from importlib import import_module
 
+from xmlpipeline.patterns.base import Pattern
 
-def builtin_agents(spec: OrganismSpec) -> list[AgentSpec]:
-    return [*runs.agents(spec), *swarm.agents(spec), *orchestrations.agents(spec), *teams.agents(spec)]
+_FOLDERS = (
+    "runs",
+    "swarm",
+    "orchestrations",
+    "teams",
+)
+
+PATTERNS: Sequence[Pattern] = tuple(import_module(f"{__name__}.{name}").PATTERN for name in _FOLDERS)

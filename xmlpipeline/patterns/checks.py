@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sized
 from typing import Any
 
-from xmlpipeline.config import OrganismSpec
 from xmlpipeline.errors import suggestion
+from xmlpipeline.settings import OrganismSpec
 
 Validator = Callable[[Any, Any, Any], None]
 

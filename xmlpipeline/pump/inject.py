@@ -8,12 +8,12 @@ from hashlib import blake2b
 import attrs
 import trio
 
-from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.errors import Conflict, Full, Invalid, Malformed, NotFound, Problem, Refusal
 from xmlpipeline.journal import Effects, Message, Record, Thread, agent_of, new_id, writes
 from xmlpipeline.pump.engine import Engine
 from xmlpipeline.pump.registry import LONGEST_KEY, Parcel, Registry
 from xmlpipeline.pump.state import LiveThread
+from xmlpipeline.settings.specs import CONSOLE
 
 LARGEST_BATCH = 1000
 

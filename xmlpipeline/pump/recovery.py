@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping, Sequence
 import attrs
 import trio
 
-from xmlpipeline.config.specs import AgentSpec
 from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import Journal, Message, StoredThread, Thread, agent_of
 from xmlpipeline.payloads import Payload
@@ -14,6 +13,7 @@ from xmlpipeline.pump.failures import Fatal, describe
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.state import Delivery, LiveThread, Memos
 from xmlpipeline.pump.transitions import Ledger
+from xmlpipeline.settings.specs import AgentSpec
 
 STRIKES = 2
 """A step's first start is not marked, so two strikes are three deaths of the process."""

@@ -11,11 +11,11 @@ from typing import Any, TypeVar, cast
 import attrs
 from lxml import etree
 
-from xmlpipeline.config import OrganismSpec
-from xmlpipeline.config.specs import CONSOLE, AgentSpec
 from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, suggestion
 from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, TypeCatalog
 from xmlpipeline.pump.failures import AgentError, describe
+from xmlpipeline.settings import OrganismSpec
+from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ class Registry:
         self.on_loop = {name for name, agent in self.agents.items() if is_async(agent.handler)}
         declared = [kind for agent in self.agents.values() for kind in (agent.payload, agent.reply) if kind]
         self._types = TypeCatalog([TEXT_REPLY, *declared], modules=spec.modules)
-        self._services = {type(service): service for service in (spec, *services)}
+        self._services = {OrganismSpec: spec} | {type(service): service for service in services}
 
     def service(self, kind: type[T]) -> T:
         """What built-in handlers share, such as model clients; also the `OrganismSpec` itself."""

@@ -15,12 +15,12 @@ from typing import Any
 
 import trio
 
-from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.journal import Effects
 from xmlpipeline.pump.failures import AgentError, AskTimeout
 from xmlpipeline.pump.recovery import DEALT_WITH, is_open
 from xmlpipeline.pump.registry import LONGEST_KEY, Parcel, is_async, is_instance
 from xmlpipeline.pump.step import Step, to_json
+from xmlpipeline.settings.specs import CONSOLE
 
 MOST_MEMOS = 100_000
 

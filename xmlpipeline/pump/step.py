@@ -11,7 +11,6 @@ from typing import Any
 import attrs
 import trio
 
-from xmlpipeline.config.specs import CONSOLE, AgentSpec
 from xmlpipeline.errors import Invalid, Refusal, TooLarge
 from xmlpipeline.journal import Effects, Journal, agent_of
 from xmlpipeline.pump.events import Hub
@@ -21,6 +20,7 @@ from xmlpipeline.pump.registry import Parcel
 from xmlpipeline.pump.scheduler import Lane
 from xmlpipeline.pump.state import Delivery, find_cycle
 from xmlpipeline.pump.transitions import Ledger
+from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 log = logging.getLogger("xmlpipeline")
 

@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 
 import trio
 
-from xmlpipeline.config.specs import CONSOLE, AgentSpec
 from xmlpipeline.journal import Effects, Journal, Message, Progress, Usage
 from xmlpipeline.pump import replay
 from xmlpipeline.pump.context import Context
 from xmlpipeline.pump.failures import AgentError, BudgetExceeded
 from xmlpipeline.pump.registry import Registry
+from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 T = TypeVar("T")
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.journal import (
     DONE,
     QUEUED,
@@ -30,6 +29,7 @@ from xmlpipeline.pump.failures import Reason, storable
 from xmlpipeline.pump.registry import Parcel, Registry, stored_form
 from xmlpipeline.pump.scheduler import Lane
 from xmlpipeline.pump.state import Delivery, LiveThread
+from xmlpipeline.settings.specs import CONSOLE
 
 APPROVAL = "approval"
 """The kind of record that says what became of a request for approval."""

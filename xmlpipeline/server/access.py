@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 from werkzeug.datastructures import Headers
 
-from xmlpipeline.config import OrganismSpec
-from xmlpipeline.config.serving import RateLimit
-from xmlpipeline.server.credentials import Grant, Role, Verifier, WrongCredential, fingerprint
-from xmlpipeline.server.failures import Failure, log, unauthorized
+from xmlpipeline.server.credentials import Verifier, WrongCredential, fingerprint
 from xmlpipeline.server.origins import check_host, cors_headers
 from xmlpipeline.server.throttle import Throttle
+from xmlpipeline.settings import OrganismSpec
+from xmlpipeline.settings.serving import RateLimit
+from xmlpipeline.web.failures import Failure, log, unauthorized
+from xmlpipeline.web.grants import Grant, Role
 
 FAILED_LOGINS = RateLimit(requests=10, per=60)
 """Different wrong credentials from one address. One stale key, however often it is sent, counts once."""

@@ -12,22 +12,23 @@ from quart_trio.asgi import TrioASGIHTTPConnection
 from werkzeug.exceptions import HTTPException, MethodNotAllowed, RequestEntityTooLarge
 from werkzeug.routing import Map, Rule
 
-from xmlpipeline.config import OrganismSpec
 from xmlpipeline.errors import Malformed, NotFound, TooLarge
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.server.access import Gate, credential_in
+from xmlpipeline.server.calls import ServerCall, ServerSocket
 from xmlpipeline.server.connection import Bounds
-from xmlpipeline.server.credentials import Grant
 from xmlpipeline.server.exchange import JSON, Exchange, failure_headers
-from xmlpipeline.server.failures import Failure
 from xmlpipeline.server.origins import PREFLIGHT_HEADERS
-from xmlpipeline.server.output import Output
-from xmlpipeline.server.racing import first_of
-from xmlpipeline.server.routing import PATH_PARAMETER, Api, Call, Document, Route, parsed
-from xmlpipeline.server.shapes import Record, is_storable
-from xmlpipeline.server.sockets import GOING_AWAY, Close, Socket
-from xmlpipeline.server.sse import EventStream, EventWriter
+from xmlpipeline.settings import OrganismSpec
+from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.grants import Grant
+from xmlpipeline.web.output import Output
+from xmlpipeline.web.racing import first_of
+from xmlpipeline.web.routing import PATH_PARAMETER, Api, Document, Route, parsed
+from xmlpipeline.web.shapes import Record, is_storable
+from xmlpipeline.web.sockets import GOING_AWAY, Close
+from xmlpipeline.web.sse import EventStream, EventWriter
 
 _LEADING_NOISE = b"\x00\t\n\r \xef\xbb\xbf\xfe\xff"
 """White space, byte-order marks and the zero bytes of UTF-16."""
@@ -110,7 +111,8 @@ class App(QuartTrio):
             body = self._error(self._api_at(websocket.path), failure)
             return self.response_class(body, failure.status, failure_headers(failure), content_type=JSON)
         await websocket.accept()
-        socket = Socket(websocket, route, self._organism, self._gate, self._output, address)
+        socket = ServerSocket(websocket, route, self._organism.pump, self._gate, self._output, address)
+        socket.organism = self._organism
         await first_of(lambda: socket.run(grant, arguments, self._bounds.login), self.closing.wait)
         await socket.close(Close(GOING_AWAY, "the server is stopping"))
         return None
@@ -151,8 +153,16 @@ class App(QuartTrio):
 
     async def _call(self, route: Route, grant: Grant, request: Request, arguments: dict[str, Any]) -> Any:
         arguments.update(_query(route, request))
+        call = partial(
+            ServerCall,
+            self._organism.pump,
+            grant,
+            request.headers.get,
+            organism=self._organism,
+            apis=self._apis,
+        )
         if request.method in ("GET", "HEAD"):
-            return await route.view(Call(self._organism, self._apis, grant, request.headers), **arguments)
+            return await route.view(call(), **arguments)
         data, json = await self._body(request), None
         charset = request.mimetype_params.get("charset")
         if route.body is not None:
@@ -164,8 +174,7 @@ class App(QuartTrio):
                 arguments["body"] = None
             else:
                 json, arguments["body"] = await parsed(partial(_read_json, route.body, charset), data)
-        call = Call(self._organism, self._apis, grant, request.headers, data, charset, json)
-        return await route.view(call, **arguments)
+        return await route.view(call(data, charset, json), **arguments)
 
     async def _body(self, request: Request) -> bytes:
         if request.headers.get("content-encoding", "identity").lower() != "identity":

@@ -22,7 +22,7 @@ from hypercorn.trio.worker_context import WorkerContext
 from hypercorn.typing import ASGIFramework, ConnectionState, H11SendableEvent
 from hypercorn.utils import parse_socket_addr
 
-from xmlpipeline.server.failures import log, sole_cause, unrouted_error
+from xmlpipeline.web.failures import log, sole_cause, unrouted_error
 
 CHUNK = 64 * 1024
 

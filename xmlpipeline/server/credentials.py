@@ -1,22 +1,17 @@
 """What a key or a JWT entitles its bearer to."""
 
-import enum
 import hashlib
 import hmac
 import math
-import time
 from collections.abc import Mapping
 from typing import Any
 
-import attrs
 import jwt
-import trio
 
-from xmlpipeline.config.serving import AuthSpec, JwtSpec
-from xmlpipeline.server.failures import Failure, forbidden, unauthorized
 from xmlpipeline.server.jwks import KeySet
-
-RECHECK_SECONDS = 1.0
+from xmlpipeline.settings.serving import AuthSpec, JwtSpec
+from xmlpipeline.web.failures import Failure, unauthorized
+from xmlpipeline.web.grants import Grant, Role
 
 _SECRET_ALGORITHMS = ("HS256", "HS384", "HS512")
 _PUBLIC_ALGORITHMS = (
@@ -40,39 +35,6 @@ _GENUINE_BUT: Mapping[type[Exception], str] = {
     jwt.MissingRequiredClaimError: "has no `{claim}`, which auth.jwt asks for",
 }
 """Claims are checked only once the signature holds, so these reasons tell a guesser nothing."""
-
-
-class Role(enum.StrEnum):
-    """Each may do all that those before it may."""
-
-    VIEWER = "viewer"
-    OPERATOR = "operator"
-    ADMIN = "admin"
-
-
-_RANKS = {role: rank for rank, role in enumerate(Role)}
-
-
-@attrs.frozen
-class Grant:
-    role: Role | None
-    credential: str | None = attrs.field(default=None, repr=False)
-    expires: float = math.inf
-    """In seconds since the epoch."""
-    verifier: "Verifier | None" = None
-    name: str | None = None
-    """Who it is, for the record: the variable that holds the key, or the token's subject."""
-
-    def has(self, role: Role | None) -> bool:
-        return role is None or (self.role is not None and _RANKS[self.role] >= _RANKS[role])
-
-    def require(self, role: Role | None) -> None:
-        if not self.has(role):
-            held = self.role or "none; a token names viewer, operator or admin in its role claim"
-            raise forbidden(f"this needs the role {role}, and the credential has {held}")
-
-    async def recheck_due(self) -> None:
-        await trio.sleep(min(RECHECK_SECONDS, max(0.0, self.expires - time.time())))
 
 
 class WrongCredential(Failure):

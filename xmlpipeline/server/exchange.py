@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import trio
 from hypercorn.typing import ASGISendCallable
 
-from xmlpipeline.server.failures import Failure
+from xmlpipeline.web.failures import Failure
 
 JSON = "application/json"
 

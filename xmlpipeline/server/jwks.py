@@ -8,7 +8,7 @@ import jwt
 import trio
 
 from xmlpipeline.errors import Unavailable
-from xmlpipeline.server.failures import log
+from xmlpipeline.web.failures import log
 
 FRESH_SECONDS = 300
 STALE_SECONDS = 3600

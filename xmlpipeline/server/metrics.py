@@ -8,14 +8,15 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily
 from prometheus_client.registry import Collector
 
-from xmlpipeline.config.secrets import Redactor
 from xmlpipeline.journal import MessageStatus, Query, ThreadStatus, Usage
 from xmlpipeline.organism import Organism
 from xmlpipeline.pump import AgentState, AgentStatus
 from xmlpipeline.server import agentserver
-from xmlpipeline.server.credentials import Role
-from xmlpipeline.server.routing import Api, Call, Document
+from xmlpipeline.server.calls import ServerCall
+from xmlpipeline.settings.secrets import Redactor
 from xmlpipeline.version import __version__
+from xmlpipeline.web.grants import Role
+from xmlpipeline.web.routing import Api, Document
 
 TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -23,7 +24,7 @@ api = Api("Metrics", prefixes=["/metrics"], error=agentserver.api.error)
 
 
 @api.route("GET", "/metrics", role=Role.VIEWER, media_types=["text/plain"])
-async def metrics(call: Call) -> Document:
+async def metrics(call: ServerCall) -> Document:
     """The organism's figures, in Prometheus's text format."""
     # The library's default registry is the process's, and a process may hold several organisms.
     registry = CollectorRegistry()

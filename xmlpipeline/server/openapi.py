@@ -4,10 +4,10 @@ import inspect
 from collections.abc import Iterable
 from typing import Any, get_type_hints
 
-from xmlpipeline.server.routing import PATH_PARAMETER, Api, Document, Route
-from xmlpipeline.server.shapes import Definitions, JsonSchema
-from xmlpipeline.server.sse import EventStream
 from xmlpipeline.version import __version__
+from xmlpipeline.web.routing import PATH_PARAMETER, Api, Document, Route
+from xmlpipeline.web.shapes import Definitions, JsonSchema
+from xmlpipeline.web.sse import EventStream
 
 _SECURITY_SCHEMES = {
     "key": {"type": "apiKey", "in": "header", "name": "X-API-Key"},

@@ -4,7 +4,7 @@ import ipaddress
 import re
 from collections.abc import Collection
 
-from xmlpipeline.server.failures import forbidden
+from xmlpipeline.web.failures import forbidden
 
 PREFLIGHT_HEADERS = {
     "access-control-allow-methods": "GET, POST, PUT, PATCH, DELETE",

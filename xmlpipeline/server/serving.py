@@ -12,15 +12,18 @@ import trio
 from hypercorn.config import Config
 from hypercorn.trio.worker_context import WorkerContext
 
-from xmlpipeline.config import OrganismSpec, Tls
 from xmlpipeline.organism import Organism
+from xmlpipeline.patterns import PATTERNS
+from xmlpipeline.server import agentserver, console, metrics
 from xmlpipeline.server.access import Gate
-from xmlpipeline.server.apis import APIS
 from xmlpipeline.server.app import App, max_body
 from xmlpipeline.server.connection import CHUNK, Bounds, Connection, Stream
-from xmlpipeline.server.failures import log, unrouted_error
 from xmlpipeline.server.origins import is_loopback
-from xmlpipeline.server.routing import Api
+from xmlpipeline.settings import OrganismSpec, Tls
+from xmlpipeline.web.failures import log, unrouted_error
+from xmlpipeline.web.routing import Api
+
+APIS: Sequence[Api] = (agentserver.api, *(pattern.api for pattern in PATTERNS), metrics.api, console.api)
 
 DEFAULT_HOST = "127.0.0.1"
 DEFAULT_PORT = 8765

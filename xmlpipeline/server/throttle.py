@@ -6,7 +6,7 @@ from collections import OrderedDict
 import attrs
 import trio
 
-from xmlpipeline.server.failures import Failure
+from xmlpipeline.web.failures import Failure
 
 MAX_ADDRESSES = 10_000
 

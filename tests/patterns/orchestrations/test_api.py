@@ -9,8 +9,8 @@ import trio
 from tests.patterns.orchestrations.rig import ROOT, of, running
 from tests.server.test_fuzz import in_url, nonsense
 from xmlpipeline.patterns.orchestrations import catalog
-from xmlpipeline.server.orchestrations import api
-from xmlpipeline.server.routing import PATH_PARAMETER
+from xmlpipeline.patterns.orchestrations.api import api
+from xmlpipeline.web.routing import PATH_PARAMETER
 
 
 def walk_through(url, agent_id):

@@ -9,8 +9,8 @@ from tests.patterns.orchestrations.rig import HERE, Client, config, of, running,
 from tests.support.server import serving
 from tests.support.services import service
 from xmlpipeline.config import ConfigError, config_from_mapping
-from xmlpipeline.config.orchestrations import Host, OrchestrationsSpec
 from xmlpipeline.errors import Malformed
+from xmlpipeline.patterns.orchestrations.config import Host, OrchestrationsSpec
 from xmlpipeline.patterns.orchestrations.webhooks import check_destination, destination
 
 LISTED = ["Hooks.test", "tls.test:443", "dotted.test.", "127.0.0.1:8080", "[0:0::1]", "kiosk.test"]

@@ -13,8 +13,8 @@ from tests.patterns.orchestrations import rig
 from tests.support.manual import ROOT, blocks
 from tests.support.server import serving
 from xmlpipeline.config import load_config
+from xmlpipeline.patterns.orchestrations.api import api
 from xmlpipeline.patterns.orchestrations.log import NAMES
-from xmlpipeline.server.orchestrations import api
 
 PAGE = "docs/orchestrations.md"
 

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 
 from tests.patterns.runs.rig import HERE, task
 from xmlpipeline.config import ConfigError, config_from_mapping
-from xmlpipeline.config.runs import TaskSpec
-from xmlpipeline.config.task_graph import link_tasks
+from xmlpipeline.patterns.runs.config import TaskSpec
 from xmlpipeline.patterns.runs.planning import find_task
+from xmlpipeline.patterns.runs.task_graph import link_tasks
 
 MODELS = {"smart": {"provider": "openai", "model": "m", "base_url": "http://127.0.0.1:1/v1"}}
 POET = {"name": "poet", "payload": {"text": "str"}, "model": "smart", "prompt": "Rhyme."}

@@ -3,7 +3,7 @@
 import json
 
 from tests.patterns.runs.rig import INPUTS, hold_at, outputs, running, task
-from xmlpipeline.server.runs import socket as run_socket
+from xmlpipeline.patterns.runs.api import socket as run_socket
 
 TASK = "taskIndex totalTasks taskDescription agentRole"
 ITERATION = "agentRole taskDescription iterationIndex"

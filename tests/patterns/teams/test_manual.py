@@ -9,7 +9,7 @@ import yaml
 from tests.patterns.teams.crew import TEAMS, Crew, git
 from tests.support.server import serving
 from xmlpipeline.config import ConfigError, config_from_mapping, load_config
-from xmlpipeline.server.teams import api, wire
+from xmlpipeline.patterns.teams.api import api, wire
 
 ROOT = Path(__file__).parents[3]
 

@@ -8,9 +8,6 @@ from typing import Any
 from lxml import etree
 from mcp.types import CallToolResult, EmbeddedResource, TextContent, TextResourceContents, Tool
 
-from xmlpipeline.config.agents import root_name
-from xmlpipeline.config.models import McpServerSpec
-from xmlpipeline.config.specs import AgentSpec
 from xmlpipeline.errors import Invalid, suggestion
 from xmlpipeline.models.json_schema.cost import is_quick
 from xmlpipeline.models.json_schema.nodes import SchemaNode, wrapped
@@ -18,6 +15,9 @@ from xmlpipeline.models.json_schema.validation import SchemaValidator, Subproces
 from xmlpipeline.models.mcp.server import McpFailure, McpServer
 from xmlpipeline.models.xml.reader import NAME
 from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, inline_type
+from xmlpipeline.settings.agents import root_name
+from xmlpipeline.settings.models import McpServerSpec
+from xmlpipeline.settings.specs import AgentSpec
 
 _SCALARS = {"string": "str", "integer": "int", "number": "float", "boolean": "bool"}
 

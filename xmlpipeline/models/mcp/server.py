@@ -15,10 +15,10 @@ from mcp.shared.exceptions import ConnectionClosedError, MCPError, SessionNotFou
 from mcp.types import CallToolResult, Tool
 
 from xmlpipeline.backoff import backoff_delay
-from xmlpipeline.config.models import McpServerSpec
-from xmlpipeline.config.secrets import Redactor
 from xmlpipeline.errors import Unavailable
 from xmlpipeline.models.mcp.stderr import ErrorLog
+from xmlpipeline.settings.models import McpServerSpec
+from xmlpipeline.settings.secrets import Redactor
 
 logger = logging.getLogger(__name__)
 

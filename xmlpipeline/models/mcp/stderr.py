@@ -11,7 +11,7 @@ from typing import TextIO
 
 import trio
 
-from xmlpipeline.config.secrets import Redactor
+from xmlpipeline.settings.secrets import Redactor
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,6 @@ from typing import Any
 import anthropic
 import httpx2
 
-from xmlpipeline.config.models import ModelSpec
 from xmlpipeline.models.chat import Prompt, Stop, Turn
 from xmlpipeline.models.providers.base import NO_KEY, CallDraft, Draft
 from xmlpipeline.models.providers.stream import (
@@ -18,6 +17,7 @@ from xmlpipeline.models.providers.stream import (
     unreachable,
     with_options,
 )
+from xmlpipeline.settings.models import ModelSpec
 
 _STOPS: dict[str, Stop] = {
     "max_tokens": "length",

@@ -6,7 +6,6 @@ from typing import Any
 import httpx2
 import openai
 
-from xmlpipeline.config.models import ModelSpec
 from xmlpipeline.models.chat import NamedSchema, Prompt, Stop, Turn
 from xmlpipeline.models.providers.base import NO_KEY, CallDraft, Draft, Failure
 from xmlpipeline.models.providers.stream import (
@@ -17,6 +16,7 @@ from xmlpipeline.models.providers.stream import (
     unreachable,
     with_options,
 )
+from xmlpipeline.settings.models import ModelSpec
 
 _STOPS: dict[str, Stop] = {"length": "length", "model_length": "length", "content_filter": "refusal"}
 _BROKEN_OFF = ("error", "abort", "insufficient_system_resource")

@@ -16,8 +16,8 @@ from typing import Any
 import httpx2
 import trio
 
-from xmlpipeline.config.models import Deadlines
 from xmlpipeline.models.providers.base import Draft, Failure
+from xmlpipeline.settings.models import Deadlines
 
 MAX_EVENT = 8 * 1024 * 1024
 MAX_STREAM = 128 * 1024 * 1024

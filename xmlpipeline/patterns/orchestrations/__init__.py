@@ -7,11 +7,14 @@ write to the run's `log`, from which, and from its `records`, a run is read back
 
 from functools import partial
 
-from xmlpipeline.config import AgentSpec, OrganismSpec
+from xmlpipeline.patterns.base import Pattern
+from xmlpipeline.patterns.orchestrations import api
+from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
 from xmlpipeline.patterns.orchestrations.coordinator import coordinate
 from xmlpipeline.patterns.orchestrations.records import COORDINATOR, UserMessage
 from xmlpipeline.patterns.outbound import Outbound
 from xmlpipeline.payloads import class_type
+from xmlpipeline.settings import AgentSpec, OrganismSpec
 
 _AT_ONCE = 1024
 _DAY = 86400.0
@@ -29,3 +32,6 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             timeout=_DAY,
         )
     ]
+
+
+PATTERN = Pattern(section=ORCHESTRATIONS, agents=agents, api=api.api)

@@ -8,7 +8,6 @@ from contextlib import suppress
 
 import attrs
 
-from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.journal import Effects
 from xmlpipeline.models import Conversation, ModelError, Turn
 from xmlpipeline.patterns.orchestrations import usage
@@ -20,6 +19,7 @@ from xmlpipeline.patterns.orchestrations.strategies import STRATEGIES, Conclusio
 from xmlpipeline.patterns.outbound import Outbound
 from xmlpipeline.pump import AgentError, Context, Fatal, System
 from xmlpipeline.pump.failures import describe
+from xmlpipeline.settings.specs import CONSOLE
 
 
 async def coordinate(outbound: Outbound, _message: UserMessage, ctx: Context) -> None:

@@ -9,11 +9,11 @@ from typing import Any, Literal
 import attrs
 
 from xmlpipeline.backoff import backoff_delay
-from xmlpipeline.config import AgentSpec
 from xmlpipeline.errors import Refusal
 from xmlpipeline.models import view_text
 from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.patterns.orchestrations import webhooks
+from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
 from xmlpipeline.patterns.orchestrations.definitions import AgentHookConfig, Hook, HookEvent
 from xmlpipeline.patterns.orchestrations.log import Log
 from xmlpipeline.patterns.orchestrations.records import Run
@@ -21,6 +21,7 @@ from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig
 from xmlpipeline.patterns.outbound import CallFailed, Outbound
 from xmlpipeline.payloads import parse_json, sole_text_field
 from xmlpipeline.pump import AgentError, Context, Fatal, System
+from xmlpipeline.settings import AgentSpec
 
 LONGEST_REASON = 1000
 LONGEST_BACKOFF = 300.0
@@ -94,7 +95,7 @@ class Hooks:
     async def _post(self, config: WebhookConfig, fields: dict[str, Any]) -> _Result:
         try:
             # The list as it is now: a reload may have changed it, even since the last attempt.
-            webhooks.check_destination(config.url, self._system.registry.spec.orchestrations)
+            webhooks.check_destination(config.url, ORCHESTRATIONS.of(self._system.registry.spec))
             result = _decision(fields["event"], await webhooks.post(self._outbound, config, fields))
         except Refusal as refusal:
             result = _Result("failed", refusal.message)

@@ -2,7 +2,6 @@
 
 import attrs
 
-from xmlpipeline.config import OrganismSpec
 from xmlpipeline.errors import Malformed
 from xmlpipeline.journal import Effects, Journal, new_id
 from xmlpipeline.patterns.changing import undisturbed
@@ -20,6 +19,7 @@ from xmlpipeline.patterns.orchestrations.records import (
     session_runs,
 )
 from xmlpipeline.pump import Injection, StreamPump
+from xmlpipeline.settings import OrganismSpec
 
 FIRST_MESSAGE = 1000
 """How many characters of it a session keeps for lists."""

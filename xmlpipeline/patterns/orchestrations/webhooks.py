@@ -7,12 +7,12 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.config.orchestrations import Host, OrchestrationsSpec
-from xmlpipeline.config.secrets import MASK, Redactor, secrets_in
 from xmlpipeline.errors import Malformed
 from xmlpipeline.journal import now, to_iso
 from xmlpipeline.patterns.checks import between, sized
+from xmlpipeline.patterns.orchestrations.config import Host, OrchestrationsSpec
 from xmlpipeline.patterns.outbound import CallFailed, Outbound, encode
+from xmlpipeline.settings.secrets import MASK, Redactor, secrets_in
 
 _URL = re.compile(r"(https?)://([^/?#]*)([/?#].*)?", re.ASCII | re.IGNORECASE)
 _HEADER_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,99}")

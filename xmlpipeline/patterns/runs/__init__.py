@@ -6,12 +6,15 @@ output at a `reviews` gate. They share what they know through `records`, and tel
 
 from functools import partial
 
-from xmlpipeline.config import AgentSpec, OrganismSpec
 from xmlpipeline.models.json_schema.validation import SubprocessValidator
+from xmlpipeline.patterns.base import Pattern
+from xmlpipeline.patterns.runs import api
+from xmlpipeline.patterns.runs.config import RUNS
 from xmlpipeline.patterns.runs.coordinator import coordinate
 from xmlpipeline.patterns.runs.plan import COORDINATOR, WORKER, Assignment, Plan, Report
 from xmlpipeline.patterns.runs.worker import work
 from xmlpipeline.payloads import class_type
+from xmlpipeline.settings import AgentSpec, OrganismSpec
 
 TASK_TIMEOUT = 6 * 3600.0
 """A task makes many slow calls, each of which has a deadline of its own."""
@@ -39,3 +42,6 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             concurrency=TASKS_AT_ONCE,
         ),
     ]
+
+
+PATTERN = Pattern(section=RUNS, agents=agents, api=api.api)

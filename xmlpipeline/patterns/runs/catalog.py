@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from xmlpipeline.config import AgentSpec
 from xmlpipeline.errors import Malformed, Problem
 from xmlpipeline.patterns.text import filled, needed_fields
 from xmlpipeline.pump import Registry
+from xmlpipeline.settings import AgentSpec
 
 
 def tool_catalog(registry: Registry) -> dict[str, AgentSpec]:

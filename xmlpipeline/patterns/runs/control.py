@@ -2,11 +2,11 @@
 
 import trio
 
-from xmlpipeline.config.task_graph import role_of
 from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Problem, Unavailable
 from xmlpipeline.journal import Effects, new_id
 from xmlpipeline.patterns.changing import undisturbed
 from xmlpipeline.patterns.checks import model_fault
+from xmlpipeline.patterns.runs.config import RUNS
 from xmlpipeline.patterns.runs.plan import COORDINATOR
 from xmlpipeline.patterns.runs.planning import MATCHED_PREFIX, Request, find_task, make_plan
 from xmlpipeline.patterns.runs.records import (
@@ -24,6 +24,7 @@ from xmlpipeline.patterns.runs.records import (
     lock_of,
     part,
 )
+from xmlpipeline.patterns.runs.task_graph import role_of
 from xmlpipeline.patterns.text import as_text
 from xmlpipeline.pump import Injection, StreamPump
 
@@ -70,7 +71,7 @@ class Runs:
     async def submit(self, request: Request, *, large: bool = False) -> Run:
         """Start a run, or refuse and start nothing. With `large`, it is checked off the event loop."""
         registry = self._pump.registry
-        template = registry.spec.runs
+        template = RUNS.of(registry.spec)
         if template is None:
             raise NotConfigured("the organism has no `runs` section")
         if request.tasks is None and not template.tasks:

@@ -7,9 +7,9 @@ that has begun, which the journal turns into waiting for the same answer.
 import attrs
 import trio
 
-from xmlpipeline.config.runs import RunsSpec
 from xmlpipeline.journal import Effects
 from xmlpipeline.patterns.runs import events, reviews
+from xmlpipeline.patterns.runs.config import RUNS, RunsSpec
 from xmlpipeline.patterns.runs.plan import WORKER, Assignment, Plan, Report, Task
 from xmlpipeline.patterns.runs.records import (
     CANCEL,
@@ -126,7 +126,7 @@ class _Coordinator:
         await self._system.publish(f"task {task.index} ended", effects)
 
     async def _finish(self) -> Run:
-        kept = (self._system.registry.spec.runs or RunsSpec()).max_retained
+        kept = (RUNS.of(self._system.registry.spec) or RunsSpec()).max_retained
         journal = self._system.journal
         async with journal.exclusive(lock_of(self._run.id)), journal.exclusive(LOCK):
             run = self._verdict(await self._reader.cancelling(self._run.id))

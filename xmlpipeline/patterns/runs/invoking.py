@@ -5,13 +5,13 @@ from typing import Any
 
 import trio
 
-from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, suggestion
 from xmlpipeline.journal import Query, new_id
 from xmlpipeline.models import view_text
 from xmlpipeline.patterns.runs.catalog import tool_catalog, tool_payload
 from xmlpipeline.pump import Injection, StreamPump
 from xmlpipeline.pump.failures import describe
+from xmlpipeline.settings.specs import CONSOLE
 
 TIME_LIMIT = 30.0
 

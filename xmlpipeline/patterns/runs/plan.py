@@ -4,7 +4,7 @@ from typing import Literal
 
 import attrs
 
-from xmlpipeline.config.task_graph import role_of
+from xmlpipeline.patterns.runs.task_graph import role_of
 
 COORDINATOR = "system.run"
 WORKER = "system.run.task"

@@ -6,13 +6,13 @@ from typing import Any, cast
 
 import attrs
 
-from xmlpipeline.config.runs import RunsSpec, TaskSpec
-from xmlpipeline.config.task_graph import link_tasks, task_problem
 from xmlpipeline.errors import Malformed, Problem, TooLarge, suggestion
 from xmlpipeline.patterns.checks import model_fault
 from xmlpipeline.patterns.runs.catalog import tool_catalog, tools_named
+from xmlpipeline.patterns.runs.config import RunsSpec, TaskSpec
 from xmlpipeline.patterns.runs.output_schema import schema_fault
 from xmlpipeline.patterns.runs.plan import OnTimeout, Plan, ReviewGate, Task, Workflow
+from xmlpipeline.patterns.runs.task_graph import link_tasks, task_problem
 from xmlpipeline.patterns.text import as_text
 from xmlpipeline.pump import Registry
 

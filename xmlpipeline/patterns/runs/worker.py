@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from xmlpipeline.config.task_graph import role_of
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Effects, to_iso
 from xmlpipeline.models import (
@@ -28,6 +27,7 @@ from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.output_check import OutputCheck, Uncheckable
 from xmlpipeline.patterns.runs.plan import Assignment, Report, Task
 from xmlpipeline.patterns.runs.records import Result, RunReader, run_id_of
+from xmlpipeline.patterns.runs.task_graph import role_of
 from xmlpipeline.pump import BudgetExceeded, Context, System
 
 SYSTEM_PROMPT = (

@@ -7,13 +7,15 @@ A run's state is the fold of its journalled events (`state`). `control` adds to 
 
 from functools import partial
 
-from xmlpipeline.config import AgentSpec, OrganismSpec
+from xmlpipeline.patterns.base import Pattern
 from xmlpipeline.patterns.outbound import Outbound
-from xmlpipeline.patterns.swarm import executors, voters
+from xmlpipeline.patterns.swarm import api, executors, voters
 from xmlpipeline.patterns.swarm.ballots import Attempt
+from xmlpipeline.patterns.swarm.config import SWARM
 from xmlpipeline.patterns.swarm.coordinator import COORDINATOR, Drive, coordinate
 from xmlpipeline.patterns.swarm.work import Work
 from xmlpipeline.payloads import class_type
+from xmlpipeline.settings import AgentSpec, OrganismSpec
 
 _AT_ONCE = 1024
 _DAY = 86400.0
@@ -32,7 +34,7 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             handler=partial(voters.ask_service, outbound, service),
             concurrency=service.concurrency,
         )
-        for name, service in spec.swarm.executors.items()
+        for name, service in SWARM.of(spec).executors.items()
     ]
     model = voter(
         name=executors.MODEL_VOTER,
@@ -48,3 +50,6 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
         concurrency=_AT_ONCE,
     )
     return [coordinator, model, *services]
+
+
+PATTERN = Pattern(section=SWARM, agents=agents, api=api.api)

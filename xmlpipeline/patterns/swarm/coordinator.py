@@ -15,6 +15,7 @@ from xmlpipeline.patterns.changing import Bell
 from xmlpipeline.patterns.reading import all_events
 from xmlpipeline.patterns.swarm import executors, knowledge, schedule, store
 from xmlpipeline.patterns.swarm.ballots import Attempt, Ballot
+from xmlpipeline.patterns.swarm.config import SWARM
 from xmlpipeline.patterns.swarm.state import ENDED, KINDS, Run, Step
 from xmlpipeline.pump import Context, Fatal, System
 
@@ -86,7 +87,7 @@ class _Coordinator:
             schedule.withdraw(run, await executors.unapproved(journal, run))
         verdict = schedule.conclude(run, self._ballots)
         # Overspending ends the thread at once, which would throw away every vote that is on its way.
-        slots = min(registry.spec.swarm.concurrency, self._system.messages_left // _MESSAGES_PER_ATTEMPT)
+        slots = min(SWARM.of(registry.spec).concurrency, self._system.messages_left // _MESSAGES_PER_ATTEMPT)
         schedule.lease(run, slots, lambda name: executors.slots(registry, name))
         async with AsyncExitStack() as held:
             if verdict is not None:

@@ -5,6 +5,7 @@ import json
 from xmlpipeline.errors import Malformed, Refusal, TooLarge, suggestion
 from xmlpipeline.journal import Journal, Query
 from xmlpipeline.patterns.swarm.ballots import Attempt, read_ballot
+from xmlpipeline.patterns.swarm.config import SWARM
 from xmlpipeline.patterns.swarm.state import Run, Step
 from xmlpipeline.patterns.swarm.work import Work, agent_payload
 from xmlpipeline.payloads import parse_json
@@ -20,7 +21,7 @@ MOST_COPIED = 64 * 1024 * 1024
 def slots(registry: Registry, name: str) -> int:
     """How many steps an executor takes at once. One that has gone gets one, in which they fail."""
     spec = registry.spec
-    executor = spec.swarm.executors.get(name) or registry.agents.get(name) or spec.models.get(name)
+    executor = SWARM.of(spec).executors.get(name) or registry.agents.get(name) or spec.models.get(name)
     return executor.concurrency if executor else 1
 
 
@@ -82,14 +83,14 @@ def _message(registry: Registry, run: Run, step: Step) -> tuple[str, object]:
         prior_decision=run.prior.decision if run.prior else None,
     )
     agents = {agent.name: agent for agent in registry.agents.values() if not agent.builtin}
-    if name in spec.swarm.executors:
+    if name in SWARM.of(spec).executors:
         return SERVICE_PREFIX + name, work
     if name in agents:
         return name, agent_payload(agents[name].payload, work)
     if name not in spec.models:
-        advice = suggestion(name, [*spec.swarm.executors, *agents, *spec.models])
+        advice = suggestion(name, [*SWARM.of(spec).executors, *agents, *spec.models])
         raise Malformed(f"there is no agent, model alias or service {name!r}{advice}")
-    profiles = spec.swarm.profiles
+    profiles = SWARM.of(spec).profiles
     if profiles and voter.profile not in (*profiles, "default"):
         raise Malformed(f"swarm.profiles has no {voter.profile!r}{suggestion(voter.profile, profiles)}")
     return MODEL_VOTER, work

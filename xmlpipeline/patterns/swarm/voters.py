@@ -4,16 +4,16 @@ from urllib.parse import urlsplit
 
 import attrs
 
-from xmlpipeline.config import OrganismSpec
-from xmlpipeline.config.swarm import ServiceSpec
 from xmlpipeline.errors import Invalid, Refusal
 from xmlpipeline.models import AnswerFormat, Job, ModelError, run_loop
 from xmlpipeline.patterns.outbound import CallFailed, Outbound, encode
 from xmlpipeline.patterns.swarm.ballots import DEFAULT_CONFIDENCE, Attempt, read_ballot
+from xmlpipeline.patterns.swarm.config import SWARM, ServiceSpec
 from xmlpipeline.patterns.swarm.work import Work, inputs_object, question
 from xmlpipeline.payloads import class_type, parse_json
 from xmlpipeline.pump import Context, System
 from xmlpipeline.pump.failures import describe
+from xmlpipeline.settings import OrganismSpec
 
 _MODEL_BRIEF = (
     "You are one of several independent voters. Your decision is compared with the others' letter by letter, "
@@ -40,7 +40,7 @@ async def ask_model(work: Work, ctx: Context) -> Attempt:
         system=_MODEL_BRIEF,
         task=question(work),
         answer=AnswerFormat.of_type(class_type(ModelVote)),
-        options=dict(system.service(OrganismSpec).swarm.profiles.get(work.profile, {})),
+        options=dict(SWARM.of(system.service(OrganismSpec)).profiles.get(work.profile, {})),
     )
     try:
         outcome = await run_loop(ctx, job)

@@ -9,11 +9,13 @@
 
 import math
 
-from xmlpipeline.config import AgentSpec, OrganismSpec
-from xmlpipeline.patterns.teams import coordinator, member, site
+from xmlpipeline.patterns.base import Pattern
+from xmlpipeline.patterns.teams import api, coordinator, member, site
+from xmlpipeline.patterns.teams.config import TEAMS
 from xmlpipeline.patterns.teams.floor import Reply
 from xmlpipeline.patterns.teams.records import Turn
 from xmlpipeline.payloads import class_type
+from xmlpipeline.settings import AgentSpec, OrganismSpec
 
 
 def agents(spec: OrganismSpec) -> list[AgentSpec]:
@@ -32,7 +34,7 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             payload=class_type(Turn),
             reply=class_type(Reply),
             handler=member.take_turn,
-            concurrency=spec.teams.concurrency,
+            concurrency=TEAMS.of(spec).concurrency,
             timeout=math.inf,
         ),
         AgentSpec(
@@ -43,3 +45,6 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             handler=site.surveyor,
         ),
     ]
+
+
+PATTERN = Pattern(section=TEAMS, agents=agents, api=api.api)

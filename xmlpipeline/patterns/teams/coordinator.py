@@ -11,11 +11,11 @@ from copy import deepcopy
 import attrs
 import trio
 
-from xmlpipeline.config import OrganismSpec
 from xmlpipeline.journal import Effects, Event
 from xmlpipeline.models import ModelError
 from xmlpipeline.patterns.changing import Bell
 from xmlpipeline.patterns.teams import results
+from xmlpipeline.patterns.teams.config import TEAMS
 from xmlpipeline.patterns.teams.feed import Said, read_feed
 from xmlpipeline.patterns.teams.floor import Floor, Reply
 from xmlpipeline.patterns.teams.member import MEMBER
@@ -24,6 +24,7 @@ from xmlpipeline.patterns.teams.records import ENDED, Result, Status, Turn
 from xmlpipeline.patterns.teams.standing import Team, read_team
 from xmlpipeline.patterns.teams.worktrees import Files
 from xmlpipeline.pump import AgentError, BudgetExceeded, Context, System
+from xmlpipeline.settings import OrganismSpec
 
 COORDINATOR = "system.team"
 WAKE = "team.wake"
@@ -169,7 +170,7 @@ class _Coordinator:
 
     async def _minutes(self) -> results.Minutes:
         feed = await read_feed(self._system.journal, self._charter.id)
-        if (model := self._spec.teams.summary_model) and any(said.kind == "chat" for said in feed):
+        if (model := TEAMS.of(self._spec).summary_model) and any(said.kind == "chat" for said in feed):
             try:
                 return await results.from_model(self._ctx, model, self._charter, feed)
             except (ModelError, BudgetExceeded) as error:

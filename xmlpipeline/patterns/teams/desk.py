@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import attrs
 
-from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.errors import Conflict, Malformed, Unavailable
 from xmlpipeline.journal import Effects, Event, Record, new_id
 from xmlpipeline.patterns.changing import undisturbed
@@ -19,6 +18,7 @@ from xmlpipeline.patterns.teams.site import SURVEYOR, Findings, Site, Survey, su
 from xmlpipeline.patterns.teams.standing import Team, read_team
 from xmlpipeline.payloads import class_type, parse_json
 from xmlpipeline.pump import Injection, StreamPump
+from xmlpipeline.settings.specs import CONSOLE
 
 LOCAL = "local"
 MOST_MESSAGES = 10_000

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import attrs
 
-from xmlpipeline.config import OrganismSpec
 from xmlpipeline.patterns.teams import processes
 from xmlpipeline.patterns.teams.processes import Command, CommandFailed
+from xmlpipeline.settings import OrganismSpec
 
 TIMEOUT = 120.0
 MAX_OUTPUT = 256 * 1024 * 1024

@@ -4,13 +4,12 @@ from pathlib import Path
 
 import trio
 
-from xmlpipeline.config import OrganismSpec
-from xmlpipeline.config.teams import ProgramSpec
 from xmlpipeline.errors import Malformed, Refusal
 from xmlpipeline.journal import Effects
 from xmlpipeline.models import ask_text
 from xmlpipeline.patterns.teams import processes
 from xmlpipeline.patterns.teams.brief import brief
+from xmlpipeline.patterns.teams.config import TEAMS, ProgramSpec
 from xmlpipeline.patterns.teams.feed import read_feed, storable
 from xmlpipeline.patterns.teams.floor import Reply
 from xmlpipeline.patterns.teams.processes import Command, CommandFailed
@@ -20,13 +19,14 @@ from xmlpipeline.patterns.teams.site import permitted
 from xmlpipeline.patterns.teams.standing import read_team
 from xmlpipeline.payloads import sole_text_field
 from xmlpipeline.pump import AgentError, BudgetExceeded, Context, Registry, System
+from xmlpipeline.settings import OrganismSpec
 
 MEMBER = "system.team.member"
 
 
 def declared(registry: Registry, name: str) -> ProgramSpec:
     """The program of this name. Raises `Malformed` if there is none, or if it cannot take a turn."""
-    programs = registry.spec.teams.programs
+    programs = TEAMS.of(registry.spec).programs
     if name not in programs:
         known = ", ".join(programs) or "none"
         raise Malformed(f"the program {name!r} is not declared; teams.programs has {known}")
@@ -57,7 +57,7 @@ async def _speak(ctx: Context, charter: Charter, name: str, text: str) -> str:
     spec = system.service(OrganismSpec)
     [member] = [member for member in charter.members if member.name == name]
     program = declared(system.registry, member.program)
-    timeout = program.timeout or spec.teams.turn_timeout
+    timeout = program.timeout or TEAMS.of(spec).turn_timeout
     if program.command:
         return await _run(spec, program, charter, name, text, timeout)
     with trio.move_on_after(timeout) as timer:
@@ -68,8 +68,8 @@ async def _speak(ctx: Context, charter: Charter, name: str, text: str) -> str:
             reply = await ask_text(ctx, f"{program.agent}/{name}", {field: text})
     if timer.cancelled_caught:
         raise CommandFailed(f"it ran for longer than {timeout:g}s")
-    if len(reply.encode(errors="replace")) > spec.teams.max_output:
-        raise CommandFailed(f"it wrote more than {spec.teams.max_output} bytes")
+    if len(reply.encode(errors="replace")) > TEAMS.of(spec).max_output:
+        raise CommandFailed(f"it wrote more than {TEAMS.of(spec).max_output} bytes")
     return reply
 
 
@@ -84,7 +84,7 @@ async def _run(
         env=env,
         stdin=text.encode(),
         timeout=timeout,
-        max_output=spec.teams.max_output,
+        max_output=TEAMS.of(spec).max_output,
         lock=charter.lock(name),
     )
     return decoded(await processes.run(command))

@@ -12,8 +12,8 @@ from pathlib import Path
 import attrs
 import trio
 
-from xmlpipeline.config import OrganismSpec
 from xmlpipeline.patterns.teams.replies import decoded, plain
+from xmlpipeline.settings import OrganismSpec
 
 ERROR_TAIL = 2000
 """Bytes kept from the end of each of a failed command's streams."""

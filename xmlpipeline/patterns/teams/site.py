@@ -8,11 +8,12 @@ from pathlib import Path
 import attrs
 import trio
 
-from xmlpipeline.config import OrganismSpec
 from xmlpipeline.errors import Malformed
+from xmlpipeline.patterns.teams.config import TEAMS
 from xmlpipeline.patterns.teams.git import Git, open_git
 from xmlpipeline.patterns.teams.processes import CommandFailed
 from xmlpipeline.pump import Context, System
+from xmlpipeline.settings import OrganismSpec
 
 SURVEYOR = "system.team.surveyor"
 BRANCHES = "collab"
@@ -61,7 +62,7 @@ async def surveyor(asked: Survey, ctx: Context) -> Findings:
 async def survey(spec: OrganismSpec, asked: Survey) -> Site:
     """Look at a directory of this host, and change nothing. Raises `Malformed` if it will not do."""
     directory = await permitted(spec, asked.directory or "", "workingDirectory")
-    workspace = str(spec.teams.workspace or spec.directory / ".xmlpipeline" / "teams")
+    workspace = str(TEAMS.of(spec).workspace or spec.directory / ".xmlpipeline" / "teams")
     try:
         # Git takes longer to say this than a look does, and says it less plainly.
         if not await trio.to_thread.run_sync(_under_git, directory):
@@ -83,7 +84,7 @@ async def permitted(spec: OrganismSpec, path: str, what: str) -> Path:
     """The real path of a folder under the roots, from the first of which a relative one starts."""
 
     def check() -> Path:
-        roots = [os.path.realpath(root) for root in spec.teams.roots or [spec.directory]]
+        roots = [os.path.realpath(root) for root in TEAMS.of(spec).roots or [spec.directory]]
         real = Path(os.path.realpath(os.path.join(roots[0], os.path.expanduser(path))))
         if not any(real.is_relative_to(root) for root in roots):
             raise Malformed(f"{what} {path!r} is outside teams.roots")

@@ -11,12 +11,12 @@ from pathlib import Path
 import attrs
 import trio
 
-from xmlpipeline.config import OrganismSpec
 from xmlpipeline.patterns.teams.feed import storable
 from xmlpipeline.patterns.teams.git import Git, open_git
 from xmlpipeline.patterns.teams.processes import CommandFailed, holding
 from xmlpipeline.patterns.teams.records import Charter, State
 from xmlpipeline.patterns.teams.site import Repository
+from xmlpipeline.settings import OrganismSpec
 
 MOST_FILES = 10_000
 

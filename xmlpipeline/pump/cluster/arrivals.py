@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import trio
 
-from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.journal import Progress, new_id
 from xmlpipeline.journal.cluster import mail
 from xmlpipeline.payloads import TEXT_REPLY, Payload
@@ -18,6 +17,7 @@ from xmlpipeline.pump.cluster.seat import ARRIVALS, ARRIVED, Seat
 from xmlpipeline.pump.registry import Parcel
 from xmlpipeline.pump.state import LiveThread
 from xmlpipeline.pump.transitions import Ledger
+from xmlpipeline.settings.specs import CONSOLE
 
 THREADS_AT_A_TIME = 200
 PATIENCE = 10.0

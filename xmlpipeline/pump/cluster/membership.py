@@ -8,13 +8,13 @@ from itertools import chain, count
 
 import trio
 
-from xmlpipeline.config import OrganismSpec
 from xmlpipeline.journal import JournalError
 from xmlpipeline.journal.cluster import nodes
 from xmlpipeline.journal.cluster.nodes import Applicant, Member
 from xmlpipeline.journal.driver import SharedDriver
 from xmlpipeline.pump.cluster.seat import ANSWERS, ARRIVALS, LOCKS, MEMBERS, OFFERS, Seat
 from xmlpipeline.pump.engine import Identity
+from xmlpipeline.settings import OrganismSpec
 
 log = logging.getLogger("xmlpipeline")
 

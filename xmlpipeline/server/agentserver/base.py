@@ -3,8 +3,8 @@
 import attrs
 
 from xmlpipeline.errors import Problem
-from xmlpipeline.server.failures import Failure
-from xmlpipeline.server.routing import Api
+from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.routing import Api
 
 V1 = "/api/v1"
 

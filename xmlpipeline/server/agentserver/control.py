@@ -8,9 +8,9 @@ import trio
 from xmlpipeline.organism import Changes
 from xmlpipeline.pump import Decision
 from xmlpipeline.server.agentserver.base import V1, api
-from xmlpipeline.server.credentials import Role
-from xmlpipeline.server.routing import Call
-from xmlpipeline.server.shapes import Length
+from xmlpipeline.server.calls import ServerCall
+from xmlpipeline.web.grants import Role
+from xmlpipeline.web.shapes import Length
 
 
 @attrs.frozen
@@ -67,49 +67,49 @@ class Stopping:
 
 
 @api.route("POST", V1 + "/threads/{id}/kill", role=Role.OPERATOR)
-async def kill_thread(call: Call, id: str) -> Killed:
+async def kill_thread(call: ServerCall, id: str) -> Killed:
     """Cancel a thread's running steps and drop its mail."""
-    await call.organism.pump.kill(id)
+    await call.pump.kill(id)
     return Killed(id)
 
 
 @api.route("POST", V1 + "/threads/{id}/retry", role=Role.OPERATOR)
-async def retry_thread(call: Call, id: str) -> Retried:
+async def retry_thread(call: ServerCall, id: str) -> Retried:
     """Queue a thread's dead letters again, with fresh budgets."""
-    return Retried(id, await call.organism.pump.retry(id))
+    return Retried(id, await call.pump.retry(id))
 
 
 @api.route("POST", V1 + "/threads/{id}/signals/{name}", role=Role.OPERATOR)
-async def signal_thread(call: Call, id: str, name: str, body: Signal) -> Signalled:
+async def signal_thread(call: ServerCall, id: str, name: str, body: Signal) -> Signalled:
     """Give a value to the step that waits for it with `ctx.wait_for`."""
-    return Signalled(id, name, await call.organism.pump.signal(id, name, body.value))
+    return Signalled(id, name, await call.pump.signal(id, name, body.value))
 
 
 @api.route("POST", V1 + "/agents/{name}/pause", role=Role.OPERATOR)
-async def pause_agent(call: Call, name: str) -> Paused:
+async def pause_agent(call: ServerCall, name: str) -> Paused:
     """Let an agent's running steps finish, and start no more."""
-    await call.organism.pump.pause(name)
+    await call.pump.pause(name)
     return Paused(name, True)
 
 
 @api.route("POST", V1 + "/agents/{name}/resume", role=Role.OPERATOR)
-async def resume_agent(call: Call, name: str) -> Paused:
+async def resume_agent(call: ServerCall, name: str) -> Paused:
     """Let a paused agent take its mail again."""
-    await call.organism.pump.resume(name)
+    await call.pump.resume(name)
     return Paused(name, False)
 
 
 @api.route("POST", V1 + "/approvals/{id}", role=Role.OPERATOR)
-async def decide_approval(call: Call, id: str, body: Verdict) -> Decided:
+async def decide_approval(call: ServerCall, id: str, body: Verdict) -> Decided:
     """Approve, deny or edit a message that is held."""
-    message_id = await call.organism.pump.decide(
+    message_id = await call.pump.decide(
         id, body.decision, payload=body.payload, reason=body.reason, by=call.grant.name
     )
     return Decided(id, body.decision, message_id)
 
 
 @api.route("POST", f"{V1}/organism/reload", role=Role.ADMIN)
-async def reload_organism(call: Call) -> Changes:
+async def reload_organism(call: ServerCall) -> Changes:
     """Take up the file, its schemas and its handlers as they are now: all of them, or none."""
     # A client that hangs up must not leave the new agents with the old mail unchecked.
     with trio.CancelScope(shield=True):
@@ -118,7 +118,7 @@ async def reload_organism(call: Call) -> Changes:
 
 
 @api.route("POST", f"{V1}/organism/stop", role=Role.ADMIN)
-async def stop_organism(call: Call) -> Stopping:
+async def stop_organism(call: ServerCall) -> Stopping:
     """Begin to stop this node. Running steps get the grace period, and the rest stay queued."""
     call.organism.stop()
     return Stopping()

@@ -17,9 +17,9 @@ from xmlpipeline.server.agentserver.records import (
     show_threads,
     total_usage,
 )
-from xmlpipeline.server.credentials import Role
-from xmlpipeline.server.paging import LARGEST_PAGE, Limit, Offset
-from xmlpipeline.server.routing import Call
+from xmlpipeline.server.calls import ServerCall
+from xmlpipeline.web.grants import Role
+from xmlpipeline.web.paging import LARGEST_PAGE, Limit, Offset
 
 WithXml = Annotated[bool, "Give each message's envelope too"]
 
@@ -107,7 +107,7 @@ class UsageReport(Usage):
     breakdown: list[ModelUsage]
 
 
-async def _find_thread(call: Call, thread_id: str) -> journal.Thread:
+async def _find_thread(call: ServerCall, thread_id: str) -> journal.Thread:
     thread = await call.organism.journal.thread(thread_id)
     if thread is None:
         raise NotFound(f"there is no thread {thread_id[:100]!r}")
@@ -115,21 +115,21 @@ async def _find_thread(call: Call, thread_id: str) -> journal.Thread:
 
 
 async def _messages(
-    call: Call, query: LettersQuery, status: MessageStatus | None
+    call: ServerCall, query: LettersQuery, status: MessageStatus | None
 ) -> tuple[int, list[Message]]:
     page = await call.organism.journal.messages(query.with_status(status), xml=query.xml)
     return page.total, [show_message(message, xml=query.xml) for message in page.items]
 
 
 @api.route("GET", f"{V1}/threads", role=Role.VIEWER)
-async def list_threads(call: Call, query: ThreadsQuery) -> Threads:
+async def list_threads(call: ServerCall, query: ThreadsQuery) -> Threads:
     """Threads, newest first."""
     page = await call.organism.journal.threads(query.with_status(query.status))
     return Threads(page.total, query.limit, query.offset, await show_threads(call.organism, page.items))
 
 
 @api.route("GET", V1 + "/threads/{id}", role=Role.VIEWER)
-async def get_thread(call: Call, id: str, query: ThreadQuery) -> ThreadDetail:
+async def get_thread(call: ServerCall, id: str, query: ThreadQuery) -> ThreadDetail:
     """One thread, with its messages."""
     store = call.organism.journal
     [thread] = await show_threads(call.organism, [await _find_thread(call, id)])
@@ -144,7 +144,7 @@ async def get_thread(call: Call, id: str, query: ThreadQuery) -> ThreadDetail:
 
 
 @api.route("GET", V1 + "/threads/{id}/messages", role=Role.VIEWER)
-async def list_thread_messages(call: Call, id: str, query: MessagesQuery) -> Messages:
+async def list_thread_messages(call: ServerCall, id: str, query: MessagesQuery) -> Messages:
     """A thread's messages, oldest first."""
     await _find_thread(call, id)
     page = await call.organism.journal.thread_messages(id, query.with_status(query.status), xml=query.xml)
@@ -153,28 +153,28 @@ async def list_thread_messages(call: Call, id: str, query: MessagesQuery) -> Mes
 
 
 @api.route("GET", f"{V1}/messages", role=Role.VIEWER)
-async def list_messages(call: Call, query: MessagesQuery) -> Messages:
+async def list_messages(call: ServerCall, query: MessagesQuery) -> Messages:
     """The messages of all threads, newest first."""
     total, messages = await _messages(call, query, query.status)
     return Messages(total, query.limit, query.offset, messages)
 
 
 @api.route("GET", f"{V1}/dead-letters", role=Role.VIEWER)
-async def list_dead_letters(call: Call, query: LettersQuery) -> DeadLetters:
+async def list_dead_letters(call: ServerCall, query: LettersQuery) -> DeadLetters:
     """The messages whose steps failed for good, newest first."""
     total, messages = await _messages(call, query, "failed")
     return DeadLetters(total, query.limit, query.offset, messages)
 
 
 @api.route("GET", f"{V1}/approvals", role=Role.VIEWER)
-async def list_approvals(call: Call, query: LettersQuery) -> Approvals:
+async def list_approvals(call: ServerCall, query: LettersQuery) -> Approvals:
     """The messages that wait for a decision, newest first."""
     total, messages = await _messages(call, query, "held")
     return Approvals(total, query.limit, query.offset, messages)
 
 
 @api.route("GET", f"{V1}/usage", role=Role.VIEWER)
-async def get_usage(call: Call, query: UsageQuery) -> UsageReport:
+async def get_usage(call: ServerCall, query: UsageQuery) -> UsageReport:
     """Tokens by agent and model: of one thread, or of all that there have ever been."""
     if query.thread_id:
         await _find_thread(call, query.thread_id)

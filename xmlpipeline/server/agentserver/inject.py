@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 import attrs
 
-from xmlpipeline.config.specs import CONSOLE
 from xmlpipeline.errors import Malformed
 from xmlpipeline.journal import ThreadStatus
 from xmlpipeline.organism import Organism
@@ -13,10 +12,12 @@ from xmlpipeline.payloads import parse_xml, read_envelope
 from xmlpipeline.pump import Injection, Receipt
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.agentserver.records import Message, show_message
-from xmlpipeline.server.codec import OMIT_NONE
-from xmlpipeline.server.credentials import Role
-from xmlpipeline.server.routing import Call, parsed
-from xmlpipeline.server.shapes import Length, Range, is_storable
+from xmlpipeline.server.calls import ServerCall
+from xmlpipeline.settings.specs import CONSOLE
+from xmlpipeline.web.codec import OMIT_NONE
+from xmlpipeline.web.grants import Role
+from xmlpipeline.web.routing import parsed
+from xmlpipeline.web.shapes import Length, Range, is_storable
 
 USUAL_WAIT = 300.0
 LONGEST_WAIT = 3600
@@ -99,7 +100,7 @@ def _from_xml(query: InjectQuery, charset: str | None, data: bytes) -> Injection
 
 
 @api.route("POST", f"{V1}/inject", role=Role.OPERATOR, xml_body=True, headers=_HEADERS)
-async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> Injected:
+async def inject(call: ServerCall, query: InjectQuery, body: InjectRequest | None) -> Injected:
     """Send a message to an agent. The answer comes once it is on disk."""
     wait = query.wait if body is None or body.wait is False else body.wait
     if body is None:
@@ -108,13 +109,13 @@ async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> 
         injection = body.injection
     else:
         raise Malformed("a JSON request gives `to` and `thread_id` in its body, not in the query")
-    receipt = await call.organism.pump.inject(injection, key=call.headers.get(_KEY), large=call.large)
+    receipt = await call.pump.inject(injection, key=call.header(_KEY), large=call.large)
     return await outcome(call.organism, receipt, wait)
 
 
 @api.route("POST", f"{V1}/inject/batch", role=Role.OPERATOR, headers=_HEADERS)
-async def inject_batch(call: Call, body: BatchRequest) -> BatchAccepted:
+async def inject_batch(call: ServerCall, body: BatchRequest) -> BatchAccepted:
     """Send several messages in one commit: all of them, or none."""
     injections = [message.injection for message in body.messages]
-    receipts = await call.organism.pump.inject_all(injections, key=call.headers.get(_KEY), large=call.large)
+    receipts = await call.pump.inject_all(injections, key=call.header(_KEY), large=call.large)
     return BatchAccepted([Accepted(receipt.thread_id, receipt.message_id) for receipt in receipts])

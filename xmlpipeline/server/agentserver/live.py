@@ -13,12 +13,12 @@ from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.agentserver.control import Killed, Paused
 from xmlpipeline.server.agentserver.feed import Connected, Feed, Happening, Missed, Selection, render
 from xmlpipeline.server.agentserver.inject import InjectRequest, outcome
-from xmlpipeline.server.credentials import Role
-from xmlpipeline.server.failures import Failure
-from xmlpipeline.server.routing import Call
-from xmlpipeline.server.shapes import Range
-from xmlpipeline.server.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, Socket, echo, request_name
-from xmlpipeline.server.sse import EventStream, EventWriter
+from xmlpipeline.server.calls import ServerCall, ServerSocket
+from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.grants import Role
+from xmlpipeline.web.shapes import Range
+from xmlpipeline.web.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, echo, request_name
+from xmlpipeline.web.sse import EventStream, EventWriter
 
 MAX_WAITING_INJECTS = 256
 BATCH_PAUSE = 0.05
@@ -53,10 +53,10 @@ class AgentCommand:
 
 
 @api.route("GET", f"{V1}/events", role=Role.VIEWER, headers={_LAST_EVENT_ID: "Overrides `since`"})
-async def events(call: Call, query: WatchQuery) -> EventStream:
+async def events(call: ServerCall, query: WatchQuery) -> EventStream:
     """The events of /ws, as server-sent events."""
     since = query.since
-    if last := call.headers.get(_LAST_EVENT_ID):
+    if last := call.header(_LAST_EVENT_ID):
         seq = api.codec.shape(Annotated[int, Range(0)])
         since = seq.read(seq.from_text(last), _LAST_EVENT_ID)
 
@@ -79,16 +79,16 @@ async def events(call: Call, query: WatchQuery) -> EventStream:
 
 
 @api.socket("/ws", role=Role.VIEWER)
-async def watch(socket: Socket, query: WatchQuery) -> None:
+async def watch(socket: ServerSocket, query: WatchQuery) -> None:
     """A snapshot, then events as they happen; it also takes commands."""
     async with trio.open_nursery() as tasks:
         await _Session(socket, query, tasks).run(query.since)
 
 
 class _Session:
-    def __init__(self, socket: Socket, selection: Selection, tasks: trio.Nursery) -> None:
+    def __init__(self, socket: ServerSocket, selection: Selection, tasks: trio.Nursery) -> None:
         self._socket = socket
-        self._pump = socket.organism.pump
+        self._pump = socket.pump
         self._feed = Feed(socket.organism, selection, socket.send, self._deliver)
         self._tasks = tasks
         self._batch = False

@@ -1,6 +1,5 @@
 """The organism, its agents, threads and messages as the API shows them, and how each is made."""
 
-import uuid
 from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, Literal
 
@@ -8,21 +7,15 @@ import attrs
 import orjson
 
 from xmlpipeline import journal
-from xmlpipeline.config import AgentSpec
 from xmlpipeline.journal import MessageStatus, ThreadStatus, reads, to_iso
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import write_envelope
 from xmlpipeline.pump import AgentState
-from xmlpipeline.server.codec import OMIT_NONE
+from xmlpipeline.settings import AgentSpec
+from xmlpipeline.web.codec import OMIT_NONE
+from xmlpipeline.web.ids import agent_id
 
 Timestamp = Annotated[str, "ISO 8601, in UTC"]
-
-_AGENT_NAMESPACE = uuid.uuid5(uuid.NAMESPACE_URL, "urn:xmlpipeline:agent")
-
-
-def agent_id(name: str) -> str:
-    """The same for a name in every organism, and for ever."""
-    return str(uuid.uuid5(_AGENT_NAMESPACE, name))
 
 
 @attrs.frozen

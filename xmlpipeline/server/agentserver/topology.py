@@ -11,11 +11,12 @@ from xmlpipeline.errors import Unavailable
 from xmlpipeline.journal import to_iso
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.agentserver.records import Agent, OrganismInfo, show_agent, show_agents, show_organism
-from xmlpipeline.server.credentials import Role
+from xmlpipeline.server.calls import ServerCall
 from xmlpipeline.server.exchange import JSON
 from xmlpipeline.server.openapi import describe
-from xmlpipeline.server.routing import OPEN, Call, Document
 from xmlpipeline.version import __version__
+from xmlpipeline.web.grants import Role
+from xmlpipeline.web.routing import OPEN, Document
 
 XML = "application/xml"
 
@@ -62,11 +63,11 @@ class SchemaQuery:
 
 @api.route("GET", "/health", role=OPEN)
 @api.route("GET", f"{V1}/health", role=OPEN)
-async def health(call: Call) -> Health:
+async def health(call: ServerCall) -> Health:
     """Whether the organism takes messages; 503 if it does not."""
     if call.organism.stopping.is_set():
         raise Unavailable("the organism is stopping")
-    if trouble := call.organism.pump.trouble:
+    if trouble := call.pump.trouble:
         reason = _PLACES.sub("...", trouble.removeprefix("the journal failed: "))
         raise Unavailable(f"the journal cannot be written: {reason}")
     return Health("healthy", __version__)
@@ -74,27 +75,27 @@ async def health(call: Call) -> Health:
 
 @api.route("GET", "/openapi.json", role=Role.VIEWER, media_types=[JSON])
 @api.route("GET", f"{V1}/openapi.json", role=Role.VIEWER, media_types=[JSON])
-async def openapi(call: Call) -> Document:
+async def openapi(call: ServerCall) -> Document:
     """This document."""
     return Document(describe(call.apis), JSON)
 
 
 @api.route("GET", f"{V1}/organism", role=Role.VIEWER)
-async def get_organism(call: Call) -> OrganismInfo:
+async def get_organism(call: ServerCall) -> OrganismInfo:
     """The organism's status and totals."""
     return show_organism(call.organism, await call.organism.journal.totals())
 
 
 @api.route("GET", f"{V1}/organism/config", role=Role.VIEWER, media_types=[JSON])
-async def get_config(call: Call) -> Document:
+async def get_config(call: ServerCall) -> Document:
     """The configuration file, with variables unexpanded and secrets masked."""
     return Document(call.organism.spec.shown, JSON)
 
 
 @api.route("GET", f"{V1}/nodes", role=Role.VIEWER)
-async def list_nodes(call: Call) -> Nodes:
+async def list_nodes(call: ServerCall) -> Nodes:
     """The processes that serve the organism."""
-    nodes = await call.organism.pump.nodes()
+    nodes = await call.pump.nodes()
     oldest_first = sorted(nodes, key=lambda node: node.started_at)
     usual = mode([node.digest for node in oldest_first] or [""])
     return Nodes(
@@ -114,28 +115,28 @@ async def list_nodes(call: Call) -> Nodes:
 
 
 @api.route("GET", f"{V1}/agents", role=Role.VIEWER)
-async def list_agents(call: Call, query: AgentsQuery) -> Agents:
+async def list_agents(call: ServerCall, query: AgentsQuery) -> Agents:
     """All agents, with their current states."""
     return Agents(await show_agents(call.organism, builtin=query.builtin))
 
 
 @api.route("GET", V1 + "/agents/{name}", role=Role.VIEWER)
-async def get_agent(call: Call, name: str) -> Agent:
+async def get_agent(call: ServerCall, name: str) -> Agent:
     """One agent, with its current state."""
     usage = await call.organism.journal.usage()
-    return show_agent(call.organism, call.organism.pump.registry.find(name), usage)
+    return show_agent(call.organism, call.pump.registry.find(name), usage)
 
 
 @api.route("GET", V1 + "/agents/{name}/config", role=Role.VIEWER, media_types=[JSON])
-async def get_agent_config(call: Call, name: str) -> Document:
+async def get_agent_config(call: ServerCall, name: str) -> Document:
     """The agent's section of the configuration file, with secrets masked."""
-    return Document(call.organism.pump.registry.find(name).shown, JSON)
+    return Document(call.pump.registry.find(name).shown, JSON)
 
 
 @api.route("GET", V1 + "/agents/{name}/schema", role=Role.VIEWER, media_types=[XML, JSON])
-async def get_agent_schema(call: Call, name: str, query: SchemaQuery) -> Document:
+async def get_agent_schema(call: ServerCall, name: str, query: SchemaQuery) -> Document:
     """What the agent accepts: its XSD, a JSON Schema, or an example payload."""
-    payload = call.organism.pump.registry.find(name).payload
+    payload = call.pump.registry.find(name).payload
     if query.format == "xsd":
         return Document(payload.xsd, XML)
     make = payload.json_schema if query.format == "json" else payload.example

@@ -7,7 +7,7 @@ import trio
 
 from xmlpipeline.errors import NotFound
 from xmlpipeline.server import agentserver
-from xmlpipeline.server.routing import OPEN, Api, Call, Document
+from xmlpipeline.web.routing import OPEN, Api, Call, Document
 
 _STATIC = Path(__file__).with_name("static")
 

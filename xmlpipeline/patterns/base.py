@@ -1,0 +1,21 @@
+"""What a pattern declares."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import attrs
+
+from xmlpipeline.settings import AgentSpec, ConfigSection, OrganismSpec
+from xmlpipeline.web.routing import Api
+
+
+@attrs.frozen(kw_only=True)
+class Pattern:
+    """All that the rest of the package knows of a pattern. Its functions are called again on each reload."""
+
+    section: ConfigSection[Any]
+    agents: Callable[[OrganismSpec], Iterable[AgentSpec]]
+    """Its built-in agents, whose names start with `system.`."""
+    services: Callable[[OrganismSpec], Iterable[object]] = lambda _spec: ()
+    """What its handlers and routes share. Each is found by its class, with `service`."""
+    api: Api

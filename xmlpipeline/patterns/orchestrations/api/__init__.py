@@ -1,0 +1,5 @@
+"""Orchestrations."""
+
+from xmlpipeline.patterns.orchestrations.api.routes import api
+
+__all__ = ["api"]

@@ -1,0 +1,146 @@
+"""What clients send, and how it becomes definitions. Keys that are not named here are ignored."""
+
+import json
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import attrs
+
+from xmlpipeline.errors import suggestion
+from xmlpipeline.patterns.checks import identifier
+from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
+from xmlpipeline.patterns.orchestrations.definitions import (
+    AgentHookConfig,
+    CoordinatorConfig,
+    Entity,
+    EntityConfig,
+    Hook,
+    HookEvent,
+    HookType,
+    Orchestration,
+    Strategy,
+)
+from xmlpipeline.patterns.orchestrations.starting import check_model
+from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig, check_destination
+from xmlpipeline.pump import Registry
+from xmlpipeline.web.codec import Codec
+from xmlpipeline.web.ids import agent_id
+from xmlpipeline.web.paging import Limit, Offset
+from xmlpipeline.web.shapes import Length, misfit
+
+LENIENT = Codec(ignore_unknown=True)
+_STRICT = Codec()
+"""For a hook's config, where a misspelt `required` or `secret` must not pass for none."""
+
+LARGEST_OBJECT = 32_768
+"""In characters of JSON."""
+
+Name = Annotated[str, Length(1, 255)]
+Prose = Annotated[str | None, Length(0, 10_000)]
+Object = dict[str, Any] | None
+
+
+@attrs.frozen(kw_only=True)
+class OrchestrationChanges:
+    """Only the keys that are sent change."""
+
+    name: Name = ""
+    description: Prose = None
+    strategy: Strategy = "supervisor"
+    orchestrator_config: Annotated[Object, "`model`, `instructions` and `max_iterations`"] = None
+
+    def checked(self, registry: Registry) -> dict[str, Any]:
+        config = _bounded(self.orchestrator_config, "orchestrator_config")
+        check_model(
+            registry.spec, LENIENT.record(CoordinatorConfig).read(config, "orchestrator_config").model
+        )
+        return attrs.asdict(self) | {"orchestrator_config": config}
+
+
+@attrs.frozen(kw_only=True)
+class NewOrchestration(OrchestrationChanges):
+    name: Name
+
+    def defined(self, registry: Registry) -> Orchestration:
+        return Orchestration(**self.checked(registry))
+
+
+@attrs.frozen(kw_only=True)
+class EntityChanges:
+    """Only the keys that are sent change."""
+
+    role_description: Prose = None
+    config: Annotated[Object, "`timeout`, in seconds"] = None
+    position: int = 0
+
+    def checked(self) -> dict[str, Any]:
+        config = _bounded(self.config, "config")
+        LENIENT.record(EntityConfig).read(config, "config")
+        return attrs.asdict(self) | {"config": config}
+
+
+@attrs.frozen(kw_only=True)
+class NewEntity(EntityChanges):
+    entity_type: Annotated[str, Length(1, 50), "Any but `agent` is stored, and skipped by runs"]
+    entity_ref_id: Annotated[Name, "An agent's name or id"]
+
+    def defined(self, registry: Registry, orchestration_id: str) -> Entity:
+        agent = _agent(registry, self.entity_ref_id, "entity_ref_id") if self.entity_type == "agent" else None
+        return Entity(orchestration_id=orchestration_id, agent=agent, **self.checked())
+
+
+@attrs.frozen(kw_only=True)
+class NewHook:
+    event: HookEvent
+    type: HookType
+    config: Annotated[dict[str, Any], "A webhook's has `url`, and an agent's `name`"] = attrs.field(
+        repr=False
+    )
+    matcher: Annotated[Object, "Each key must equal that field of the event"] = None
+    enabled: bool = True
+    position: int = 0
+
+    def defined(self, registry: Registry, orchestration_id: str) -> Hook:
+        config = _bounded(self.config, "config")
+        _bounded(self.matcher, "matcher")
+        if self.type == "webhook":
+            webhook = _STRICT.record(WebhookConfig).read(config, "config")
+            check_destination(webhook.url, ORCHESTRATIONS.of(registry.spec))
+        else:
+            name = _STRICT.record(AgentHookConfig).read(config, "config").name
+            config = config | {"name": _agent(registry, name, "config.name")}
+        return Hook(orchestration_id=orchestration_id, **attrs.asdict(attrs.evolve(self, config=config)))
+
+
+@attrs.frozen(kw_only=True)
+class OrchestrationMessage:
+    message: Annotated[str, Length(1)]
+    session_id: Annotated[str | None, "Left out or unknown: a new session"] = attrs.field(
+        default=None, validator=identifier(200)
+    )
+
+
+@attrs.frozen
+class SessionQuery:
+    limit: Annotated[Limit, "How many runs, counting back from the latest"] = 100
+    offset: Annotated[Offset, "How many of the latest runs to pass over"] = 0
+
+
+def only_sent(values: Mapping[str, Any], sent: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key in sent}
+
+
+def _bounded(value: Object, path: str) -> dict[str, Any]:
+    if (size := len(json.dumps(value, ensure_ascii=False))) > LARGEST_OBJECT:
+        raise misfit(path, f"is {size} characters as JSON; the limit is {LARGEST_OBJECT}")
+    return value or {}
+
+
+def _agent(registry: Registry, reference: str, path: str) -> str:
+    names = [agent.name for agent in registry.agents.values() if not agent.builtin]
+    if reference in names:
+        return reference
+    for name in names:
+        if agent_id(name) == reference.lower():
+            return name
+    raise misfit(path, f"there is no agent {reference[:100]!r}{suggestion(reference, names)}")

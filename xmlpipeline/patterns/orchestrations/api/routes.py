@@ -1,0 +1,135 @@
+"""The routes of orchestrations."""
+
+from xmlpipeline.patterns.orchestrations.api import history, replies, requests
+from xmlpipeline.patterns.orchestrations.api.replies import Deleted, EntityView, HookView, OrchestrationDetail
+from xmlpipeline.patterns.orchestrations.api.stream import stream_new_run
+from xmlpipeline.patterns.orchestrations.catalog import Catalog
+from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook
+from xmlpipeline.patterns.orchestrations.records import recent_sessions
+from xmlpipeline.web.failures import plain_error
+from xmlpipeline.web.grants import Role
+from xmlpipeline.web.routing import Api, Call
+from xmlpipeline.web.sse import EventStream
+
+api = Api("Orchestrations", prefixes=("/api/orchestrations",), error=plain_error, codec=requests.LENIENT)
+
+
+@api.route("POST", "/api/orchestrations", role=Role.OPERATOR, status=201)
+async def create_orchestration(call: Call, body: requests.NewOrchestration) -> OrchestrationDetail:
+    """Create an orchestration, which has no entities yet."""
+    pump = call.pump
+    return OrchestrationDetail.having(await Catalog(pump).create(body.defined(pump.registry)), [])
+
+
+@api.route("GET", "/api/orchestrations", role=Role.VIEWER)
+async def list_orchestrations(call: Call) -> replies.OrchestrationList:
+    """All orchestrations, newest first."""
+    found = await Catalog(call.pump).all()
+    return replies.OrchestrationList([replies.OrchestrationView.of(each) for each in found])
+
+
+@api.route("GET", "/api/orchestrations/{id}", role=Role.VIEWER)
+async def get_orchestration(call: Call, id: str) -> OrchestrationDetail:
+    """An orchestration with its entities."""
+    catalog = Catalog(call.pump)
+    return OrchestrationDetail.having(await catalog.find(id), await catalog.parts(Entity, id))
+
+
+@api.route("PUT", "/api/orchestrations/{id}", role=Role.OPERATOR)
+async def update_orchestration(
+    call: Call, id: str, body: requests.OrchestrationChanges
+) -> OrchestrationDetail:
+    """Change an orchestration for its later runs."""
+    catalog = Catalog(call.pump)
+    changes = requests.only_sent(body.checked(call.pump.registry), call.json)
+    return OrchestrationDetail.having(await catalog.update(id, changes), await catalog.parts(Entity, id))
+
+
+@api.route("DELETE", "/api/orchestrations/{id}", role=Role.OPERATOR)
+async def delete_orchestration(call: Call, id: str) -> Deleted:
+    """Delete an orchestration with its entities and hooks. Runs under way go on."""
+    await Catalog(call.pump).delete(id)
+    return Deleted()
+
+
+@api.route("POST", "/api/orchestrations/{id}/entities", role=Role.OPERATOR, status=201)
+async def add_entity(call: Call, id: str, body: requests.NewEntity) -> EntityView:
+    """Add an agent as an entity."""
+    catalog = await _catalog_with(call, id)
+    return EntityView.of(await catalog.add(body.defined(call.pump.registry, id)))
+
+
+@api.route("GET", "/api/orchestrations/{id}/entities", role=Role.VIEWER)
+async def list_entities(call: Call, id: str) -> replies.EntityList:
+    """An orchestration's entities, by position."""
+    return replies.EntityList([EntityView.of(e) for e in await Catalog(call.pump).parts(Entity, id)])
+
+
+@api.route("PUT", "/api/orchestrations/{id}/entities/{eid}", role=Role.OPERATOR)
+async def update_entity(call: Call, id: str, eid: str, body: requests.EntityChanges) -> EntityView:
+    """Change an entity's role description, config or position."""
+    changes = requests.only_sent(body.checked(), call.json)
+    return EntityView.of(await Catalog(call.pump).update_entity(id, eid, changes))
+
+
+@api.route("DELETE", "/api/orchestrations/{id}/entities/{eid}", role=Role.OPERATOR)
+async def remove_entity(call: Call, id: str, eid: str) -> Deleted:
+    """Remove an entity."""
+    await Catalog(call.pump).remove(Entity, id, eid)
+    return Deleted()
+
+
+@api.route("POST", "/api/orchestrations/{id}/hooks", role=Role.OPERATOR, status=201)
+async def add_hook(call: Call, id: str, body: requests.NewHook) -> HookView:
+    """Add a hook. A webhook's host must be among `orchestrations.webhook_hosts`."""
+    catalog = await _catalog_with(call, id)
+    return HookView.of(await catalog.add(body.defined(call.pump.registry, id)))
+
+
+@api.route("GET", "/api/orchestrations/{id}/hooks", role=Role.VIEWER)
+async def list_hooks(call: Call, id: str) -> replies.HookList:
+    """An orchestration's hooks, by position."""
+    return replies.HookList([HookView.of(hook) for hook in await Catalog(call.pump).parts(Hook, id)])
+
+
+@api.route("DELETE", "/api/orchestrations/{id}/hooks/{hook_id}", role=Role.OPERATOR)
+async def remove_hook(call: Call, id: str, hook_id: str) -> Deleted:
+    """Remove a hook."""
+    await Catalog(call.pump).remove(Hook, id, hook_id)
+    return Deleted()
+
+
+@api.route("POST", "/api/orchestrations/{id}/run/stream", role=Role.OPERATOR)
+async def run_orchestration(call: Call, id: str, body: requests.OrchestrationMessage) -> EventStream:
+    """Start a run and stream its events. It goes on if the client leaves."""
+    return await stream_new_run(call.pump, id, body, call.large)
+
+
+@api.route("GET", "/api/orchestrations/runs/{run_id}", role=Role.VIEWER)
+async def get_orchestration_run(call: Call, run_id: str) -> history.OrchestrationRun:
+    """A run's result, or how far it has got."""
+    return await history.run_result(call.pump.journal, run_id)
+
+
+@api.route("GET", "/api/orchestrations/{id}/sessions", role=Role.VIEWER)
+async def list_orchestration_sessions(call: Call, id: str) -> replies.SessionList:
+    """The 100 sessions that last had a message, latest first."""
+    await _catalog_with(call, id)
+    found = await recent_sessions(call.pump.journal, id)
+    return replies.SessionList([replies.SessionView.of(session) for session in found])
+
+
+@api.route("GET", "/api/orchestrations/{id}/sessions/{session_id}/messages", role=Role.VIEWER)
+async def list_session_messages(
+    call: Call, id: str, session_id: str, query: requests.SessionQuery
+) -> history.SessionMessages:
+    """A session's messages and answers, oldest first."""
+    await _catalog_with(call, id)
+    return await history.session_messages(call.pump.journal, id, session_id, query.limit, query.offset)
+
+
+async def _catalog_with(call: Call, id: str) -> Catalog:
+    """An unknown orchestration is a 404, whatever else the request names."""
+    catalog = Catalog(call.pump)
+    await catalog.find(id)
+    return catalog

@@ -1,0 +1,6 @@
+"""Task runs over HTTP and WebSocket. Importing a module declares its routes."""
+
+from xmlpipeline.patterns.runs.api import routes, socket, stream
+from xmlpipeline.patterns.runs.api.base import api
+
+__all__ = ["api", "routes", "socket", "stream"]

@@ -1,0 +1,34 @@
+"""The API object, and the shape of its errors."""
+
+import attrs
+
+from xmlpipeline.errors import Malformed, Problem
+from xmlpipeline.patterns.runs.control import RunCompleted, RunNotFound
+from xmlpipeline.web.codec import OMIT_NONE, Codec
+from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.routing import Api
+
+_STATUSES = {RunNotFound.code: "NOT_FOUND", RunCompleted.code: "REJECTED"}
+
+
+@attrs.frozen
+class RunError:
+    error: str
+    message: str
+    details: tuple[Problem, ...]
+    status: str | None = attrs.field(metadata=OMIT_NONE)
+    retry_after_ms: int | None = attrs.field(metadata=OMIT_NONE)
+
+
+def run_error(failure: Failure) -> RunError:
+    code = "BAD_REQUEST" if failure.code == Malformed.code else failure.code
+    wait = round(failure.retry_after * 1000) if failure.status == 429 and failure.retry_after else None
+    return RunError(code, failure.message, failure.details, _STATUSES.get(code), wait)
+
+
+api = Api(
+    "Task runs",
+    prefixes=("/api/runs", "/api/capabilities", "/api/reviews", "/api/tools"),
+    error=run_error,
+    codec=Codec(camel_case=True),
+)

@@ -1,0 +1,43 @@
+"""Events as frames, and which of them a client wants."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+
+from xmlpipeline.errors import suggestion
+from xmlpipeline.journal import Event
+from xmlpipeline.patterns.runs import events
+from xmlpipeline.web.shapes import misfit
+
+RUN_RESULT = "run_result"
+RUN_ENDED = events.PREFIX + "ensemble_completed"
+EVERY_TYPE = "*"
+
+
+def type_of(event: Event) -> str:
+    return event.kind.removeprefix(events.PREFIX)
+
+
+def frame_of(event: Event) -> dict[str, Any]:
+    return {**event.fields, "type": type_of(event)}
+
+
+@attrs.frozen
+class Subscription:
+    types: tuple[str, ...] = (EVERY_TYPE,)
+    run_id: str | None = None
+
+    @classmethod
+    def of(cls, types: Sequence[str] | None, run_id: str | None = None) -> "Subscription":
+        """Raises `Malformed` for a type that would never come."""
+        known = (*events.TYPES, RUN_RESULT, "heartbeat", EVERY_TYPE)
+        for name in types or ():
+            if name not in known:
+                raise misfit("events", f"{name[:100]!r} is not a type of event{suggestion(name, known)}")
+        if not types or EVERY_TYPE in types:
+            return cls(run_id=run_id)
+        return cls(tuple(dict.fromkeys(types)), run_id)
+
+    def wants(self, name: str, run_id: str) -> bool:
+        return self.run_id in (None, run_id) and (EVERY_TYPE in self.types or name in self.types)

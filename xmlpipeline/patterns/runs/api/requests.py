@@ -1,0 +1,140 @@
+"""What clients send, over HTTP and on the socket alike."""
+
+from typing import Annotated, Any, Literal
+
+import attrs
+
+from xmlpipeline.patterns.runs.config import DEFAULT_EXPECTED_OUTPUT, MOST_ITERATIONS, MOST_TASKS, ReviewSpec
+from xmlpipeline.patterns.runs.plan import OnTimeout, Workflow
+from xmlpipeline.patterns.runs.planning import Draft, Override, Request
+from xmlpipeline.patterns.runs.reviews import Decision
+from xmlpipeline.web.shapes import Length, Range
+
+MOST_TOOLS = 128
+LONGEST_DIRECTIVE = 10_000
+LONGEST_REVIEW_MS = 365 * 86_400_000
+
+Iterations = Annotated[int | None, Range(1, MOST_ITERATIONS)]
+ToolNames = Annotated[tuple[str, ...] | None, Length(0, MOST_TOOLS)]
+
+
+@attrs.frozen
+class ReviewRequest:
+    timeout_ms: Annotated[int, Range(0, LONGEST_REVIEW_MS), "0 waits for as long as it takes"] = 0
+    on_timeout: OnTimeout = "EXIT_EARLY"
+
+    def spec(self) -> ReviewSpec:
+        action: Any = self.on_timeout.lower()
+        return ReviewSpec(timeout=self.timeout_ms / 1000 or None, on_timeout=action)
+
+
+@attrs.frozen
+class TaskRequest:
+    description: str
+    name: str | None = None
+    expected_output: str | None = None
+    tools: ToolNames = None
+    model: str | None = None
+    max_iterations: Iterations = None
+    context: Annotated[tuple[str, ...] | None, Length(0, MOST_TASKS), "`$name`, or `$N` from 0"] = None
+    output_schema: Annotated[dict[str, Any] | None, "A JSON Schema that the output must fit"] = None
+    additional_context: str | None = None
+    review: ReviewRequest | None = None
+
+    def draft(self) -> Draft:
+        draft = Draft(
+            description=self.description,
+            name=self.name,
+            expected_output=self.expected_output or DEFAULT_EXPECTED_OUTPUT,
+            tools=self.tools or (),
+            model=self.model,
+            context=self.context or (),
+            output_schema=self.output_schema,
+            additional_context=self.additional_context,
+            review=self.review.spec() if self.review else None,
+        )
+        return attrs.evolve(draft, max_iterations=self.max_iterations or draft.max_iterations)
+
+
+@attrs.frozen
+class ToolChanges:
+    add: ToolNames = None
+    remove: ToolNames = None
+
+
+@attrs.frozen
+class TaskOverride:
+    description: str | None = None
+    expected_output: str | None = None
+    model: str | None = None
+    max_iterations: Iterations = None
+    additional_context: str | None = None
+    tools: ToolChanges | None = None
+
+    def override(self) -> Override:
+        tools = self.tools or ToolChanges()
+        return Override(
+            description=self.description,
+            expected_output=self.expected_output,
+            model=self.model,
+            max_iterations=self.max_iterations,
+            additional_context=self.additional_context,
+            add_tools=tools.add or (),
+            remove_tools=tools.remove or (),
+        )
+
+
+@attrs.frozen
+class RunOptions:
+    max_tool_output_length: Annotated[int | None, Range(1), "Characters of a result that a model sees"] = None
+    workflow: Workflow | None = None
+
+
+@attrs.frozen
+class RunRequest:
+    inputs: dict[str, Any] | None = None
+    tags: dict[str, Any] | None = None
+    tasks: Annotated[tuple[TaskRequest, ...] | None, Length(1, MOST_TASKS), "Replace the template's"] = None
+    task_overrides: Annotated[dict[str, TaskOverride] | None, "Ignored where `tasks` is given"] = None
+    options: RunOptions | None = None
+
+    def request(self) -> Request:
+        options = self.options or RunOptions()
+        return Request(
+            inputs=self.inputs or {},
+            tags=self.tags or {},
+            tasks=[task.draft() for task in self.tasks] if self.tasks else None,
+            overrides={key: each.override() for key, each in (self.task_overrides or {}).items()},
+            workflow=options.workflow,
+            max_tool_output=options.max_tool_output_length,
+        )
+
+
+@attrs.frozen
+class ModelSwitch:
+    model: str
+
+
+@attrs.frozen
+class DirectiveRequest:
+    content: Annotated[str, Length(1, LONGEST_DIRECTIVE)]
+    target: Annotated[str | None, "The task that it is for. Left out: all"] = None
+
+
+@attrs.frozen
+class ReviewDecision:
+    decision: Literal["CONTINUE", "APPROVE", "EDIT", "EXIT_EARLY"]
+    revised_output: str | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if self.decision == "EDIT" and self.revised_output is None:
+            raise ValueError("EDIT needs a revisedOutput")
+
+    @property
+    def meaning(self) -> Decision:
+        return "CONTINUE" if self.decision == "APPROVE" else self.decision
+
+
+@attrs.frozen
+class ToolInput:
+    input: Annotated[str | dict[str, Any] | None, "The payload, or text for its only required field"] = None

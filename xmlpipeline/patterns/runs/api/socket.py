@@ -1,0 +1,162 @@
+"""The socket /ws/runs: the events of all runs, and frames that submit, steer and review."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any, Literal
+
+import attrs
+import trio
+
+from xmlpipeline.journal import Event, now
+from xmlpipeline.patterns.runs import events, reviews
+from xmlpipeline.patterns.runs.api.base import api, run_error
+from xmlpipeline.patterns.runs.api.frames import RUN_ENDED, RUN_RESULT, Subscription, frame_of, type_of
+from xmlpipeline.patterns.runs.api.replies import RunAccepted, run_result
+from xmlpipeline.patterns.runs.api.requests import ReviewDecision, RunRequest
+from xmlpipeline.patterns.runs.control import Runs
+from xmlpipeline.patterns.runs.records import run_id_of
+from xmlpipeline.pump import Filter, Gap, TooSlow, Watcher
+from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.grants import Role
+from xmlpipeline.web.shapes import misfit
+from xmlpipeline.web.sockets import TRY_AGAIN_LATER, Close, Socket, echo, request_name
+
+HEARTBEAT = 15.0
+
+_WATCHED = Filter(events=events.KINDS | {"thread_updated"})
+_ACKS = {"run_request": "run_ack", "run_control": "run_control_ack"}
+
+Frame = dict[str, Any]
+
+
+@attrs.frozen
+class Control:
+    run_id: str
+    action: Literal["cancel", "switch_model"]
+    model: str | None = None
+
+
+@attrs.frozen
+class Subscribe:
+    events: tuple[str, ...] | None = None
+    run_id: str | None = None
+
+
+@attrs.frozen(kw_only=True)
+class Verdict(ReviewDecision):
+    review_id: str
+
+
+@api.socket("/ws/runs", role=Role.VIEWER)
+async def watch_task_runs(socket: Socket) -> None:
+    """The events of all runs as they happen; it also takes requests."""
+    with socket.pump.watch(filter=_WATCHED) as watcher:
+        await socket.send({"type": "hello", "serverTimeMs": now() // 1000})
+        await _Session(socket, watcher).run()
+
+
+class _Session:
+    def __init__(self, socket: Socket, watcher: Watcher) -> None:
+        self._socket = socket
+        self._watcher = watcher
+        self._runs = Runs(socket.pump)
+        self._subscription = Subscription()
+        self._submitted: set[str] = set()
+        # Held to answer a frame or to send an event, so that an ack comes before what follows from it.
+        self._turn = trio.Lock()
+        self._requests: dict[str, tuple[Role, Callable[[Frame], Awaitable[Frame]]]] = {
+            "run_request": (Role.OPERATOR, self._submit),
+            "run_control": (Role.OPERATOR, self._control),
+            "review_decision": (Role.OPERATOR, self._decide),
+            "subscribe": (Role.VIEWER, self._subscribe),
+            "ping": (Role.VIEWER, self._ping),
+        }
+
+    async def run(self) -> None:
+        await self._socket.converse(self._answer, _refusal, self._send_events, self._send_heartbeats)
+
+    async def _send_heartbeats(self) -> None:
+        while True:
+            await trio.sleep(HEARTBEAT)
+            await self._socket.send({"type": "heartbeat", "serverTimeMs": now() // 1000})
+
+    async def _send_events(self) -> None:
+        try:
+            while True:
+                for event in await self._watcher.receive():
+                    assert isinstance(event, Event)
+                    async with self._turn:
+                        await self._take(event)
+        except (TooSlow, Gap):
+            raise Close(TRY_AGAIN_LATER, "too slow; reconnect, and read what was missed over HTTP") from None
+
+    async def _take(self, event: Event) -> None:
+        run_id = run_id_of(event.thread_id or "")
+        if event.kind != "thread_updated":
+            await self._send(event)
+            if event.kind == RUN_ENDED:
+                await self._send_result(run_id)
+        elif event.fields["status"] in ("killed", "error"):
+            run = await self._runs.reader.run(run_id)
+            if run is not None and run.cut_short:
+                await self._take(events.ensemble_completed(run, await self._runs.reader.results(run_id)))
+
+    async def _send(self, event: Event) -> None:
+        if self._subscription.wants(type_of(event), run_id_of(event.thread_id or "")):
+            await self._socket.send(frame_of(event))
+
+    async def _send_result(self, run_id: str) -> None:
+        if run_id not in self._submitted:
+            return
+        self._submitted.remove(run_id)
+        if self._subscription.wants(RUN_RESULT, run_id) and (run := await self._runs.reader.run(run_id)):
+            await self._socket.send(run_result(run, await self._runs.reader.results(run_id)))
+
+    async def _answer(self, frame: Any) -> None:
+        role, perform = self._requests[request_name(frame, "type", self._requests)]
+        self._socket.require(role)
+        fields = {key: value for key, value in frame.items() if key not in ("type", "requestId")}
+        async with self._turn:
+            await self._socket.send({**await perform(fields), **echo(frame, "requestId")})
+
+    async def _submit(self, fields: Frame) -> Frame:
+        request = api.codec.read(RunRequest, fields).request()
+        run = await self._runs.submit(request, large=self._socket.large_frame)
+        self._submitted.add(run.id)
+        return {"type": "run_ack", **api.codec.write(RunAccepted.of(run))}
+
+    async def _control(self, fields: Frame) -> Frame:
+        control = api.codec.read(Control, fields)
+        if control.action == "cancel":
+            await self._runs.cancel(control.run_id)
+        elif control.model is None:
+            raise misfit("model", "is required")
+        else:
+            await self._runs.switch_model(control.run_id, control.model)
+        status = "CANCELLING" if control.action == "cancel" else "APPLIED"
+        return {"type": "run_control_ack", **api.codec.write(control), "status": status}
+
+    async def _decide(self, fields: Frame) -> Frame:
+        verdict = api.codec.read(Verdict, fields)
+        pump = self._socket.pump
+        await reviews.decide(pump, verdict.review_id, verdict.meaning, verdict.revised_output)
+        return {"type": "review_ack", **echo(fields, "reviewId", "decision"), "status": "APPLIED"}
+
+    async def _subscribe(self, fields: Frame) -> Frame:
+        asked = api.codec.read(Subscribe, fields)
+        self._subscription = Subscription.of(asked.events, asked.run_id)
+        return {"type": "subscribe_ack", "events": self._subscription.types, "runId": asked.run_id}
+
+    async def _ping(self, _fields: Frame) -> Frame:
+        return {"type": "pong"}
+
+
+def _refusal(frame: Any, failure: Failure) -> Frame:
+    """A request that has an ack is refused in it, because that is what its client waits for."""
+    frame = frame if isinstance(frame, dict) else {}
+    return {
+        "type": _ACKS.get(str(frame.get("type")), "error"),
+        "runId": None,
+        "status": "REJECTED",
+        **echo(frame, "requestId", "runId", "action", "model", "reviewId"),
+        **api.codec.write(run_error(failure)),
+    }

@@ -1,0 +1,218 @@
+"""The teams API's requests and replies."""
+
+import re
+import uuid
+from datetime import datetime
+from typing import Annotated
+
+import attrs
+
+from xmlpipeline.errors import Malformed
+from xmlpipeline.journal import to_iso
+from xmlpipeline.patterns.teams.desk import LOCAL, Proposal, Recruit
+from xmlpipeline.patterns.teams.feed import FeedMode, Kind, Said
+from xmlpipeline.patterns.teams.records import Member, MemberStatus, Phase, Status
+from xmlpipeline.patterns.teams.replies import EVERYONE, USER
+from xmlpipeline.patterns.teams.standing import Team
+from xmlpipeline.web.codec import OMIT_NONE
+from xmlpipeline.web.paging import LARGEST_PAGE, Limit, Offset
+from xmlpipeline.web.shapes import Length, Range
+
+MOST_MEMBERS = 16
+LONGEST_TEXT = 100_000
+
+Name = Annotated[str, Length(1, 200)]
+OptionalName = Annotated[str | None, Length(0, 200)]
+Text = Annotated[str, Length(1, LONGEST_TEXT)]
+Milliseconds = Annotated[int, Range(1, 7 * 24 * 3600 * 1000)]
+
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
+
+def _require_words(**fields: str) -> None:
+    for field, text in fields.items():
+        if text.isspace():
+            raise Malformed(f"{field}: must not be blank")
+
+
+@attrs.frozen
+class NewTeamAgent:
+    program: Name
+    role: OptionalName = None
+    host_id: OptionalName = None
+
+
+@attrs.frozen
+class StagedConfig:
+    plan_timeout_ms: Milliseconds = 120_000
+    exec_timeout_ms: Milliseconds = 300_000
+    verify_timeout_ms: Milliseconds = 120_000
+
+
+@attrs.frozen
+class NewTeam:
+    name: Name
+    description: Text
+    agents: Annotated[list[NewTeamAgent], Length(1, MOST_MEMBERS)]
+    working_directory: Annotated[str | None, Length(0, 4096)] = None
+    feed_mode: FeedMode | None = None
+    use_worktrees: bool | None = None
+    template_name: OptionalName = None
+    staged: bool | None = None
+    staged_config: StagedConfig | None = None
+
+    def proposal(self, by: str) -> Proposal:
+        _require_words(name=self.name, description=self.description)
+        milliseconds = attrs.astuple(self.staged_config or StagedConfig()) if self.staged else ()
+        return Proposal(
+            name=self.name,
+            description=self.description,
+            recruits=[Recruit(a.program, a.role, a.host_id or LOCAL) for a in self.agents],
+            directory=self.working_directory,
+            feed_mode=self.feed_mode or "live",
+            worktrees=bool(self.use_worktrees),
+            template=self.template_name or None,
+            phase_times=[1000 * each for each in milliseconds],
+            by=by,
+        )
+
+
+@attrs.frozen
+class NewTeamMessage:
+    content: Text
+    to: OptionalName = None
+    from_: OptionalName = None
+    id: Annotated[OptionalName, "A repeat with the same id is stored once."] = None
+
+    def said(self) -> Said:
+        _require_words(content=self.content)
+        if _CONTROL.search(self.from_ or ""):
+            raise Malformed("from must be printable text on one line")
+        if not (self.id or "").isprintable():  # The journal looks up no other key.
+            raise Malformed("id must be printable text on one line")
+        sender, to = self.from_ or USER, self.to or EVERYONE
+        said = Said(content=self.content, sender=sender, to=to, kind="chat", posted=True)
+        return attrs.evolve(said, id=self.id or said.id)
+
+
+@attrs.frozen
+class FeedQuery:
+    since: Annotated[datetime | None, "Only later messages. Give the last one's timestamp as it came."] = None
+
+
+@attrs.frozen
+class TeamsQuery:
+    limit: Limit = LARGEST_PAGE
+    offset: Offset = 0
+
+
+@attrs.frozen(kw_only=True)
+class EnsembleTeamAgent:
+    agent_id: str
+    program: str
+    name: str
+    role: str
+    host_id: str
+    status: MemberStatus
+    worktree_path: str | None = attrs.field(default=None, metadata=OMIT_NONE)
+    worktree_branch: str | None = attrs.field(default=None, metadata=OMIT_NONE)
+
+    @classmethod
+    def of(cls, team: Team, member: Member) -> "EnsembleTeamAgent":
+        charter = team.charter
+        return cls(
+            agent_id=str(uuid.uuid5(uuid.UUID(charter.id), member.name)),
+            program=member.program,
+            name=member.name,
+            role=member.role,
+            host_id=member.host,
+            status=team.status_of(member.name),
+            worktree_path=str(charter.worktree(member.name)) if charter.worktrees else None,
+            worktree_branch=charter.branch(member.name) if charter.worktrees else None,
+        )
+
+
+@attrs.frozen
+class EnsembleTeamResult:
+    summary: str
+    decisions: list[str]
+    discoveries: list[str]
+    files_changed: list[str]
+    duration: Annotated[int, "In milliseconds."]
+
+
+@attrs.frozen(kw_only=True)
+class EnsembleTeam:
+    id: str
+    thread_id: str
+    name: str
+    description: str
+    status: Status
+    agents: list[EnsembleTeamAgent]
+    created_by: str
+    created_at: str
+    completed_at: str | None = attrs.field(default=None, metadata=OMIT_NONE)
+    feed_mode: FeedMode
+    result: EnsembleTeamResult | None = attrs.field(default=None, metadata=OMIT_NONE)
+    phase: Phase | None = attrs.field(default=None, metadata=OMIT_NONE)
+    error: str | None = attrs.field(default=None, metadata=OMIT_NONE)
+
+    @classmethod
+    def of(cls, team: Team) -> "EnsembleTeam":
+        charter, result = team.charter, team.result
+        return cls(
+            id=charter.id,
+            thread_id=charter.id,
+            name=charter.name,
+            description=charter.description,
+            status=team.status,
+            agents=[EnsembleTeamAgent.of(team, member) for member in charter.members],
+            created_by=charter.created_by,
+            created_at=to_iso(charter.created_at),
+            completed_at=to_iso(team.ended_at) if team.ended_at else None,
+            feed_mode=charter.feed_mode,
+            result=EnsembleTeamResult(**attrs.asdict(result)) if result else None,
+            phase=team.state.phase,
+            error=team.error,
+        )
+
+
+@attrs.frozen
+class EnsembleMessage:
+    id: str
+    team_id: str
+    from_: str
+    to: str
+    content: str
+    type: Kind
+    timestamp: str
+
+    @classmethod
+    def of(cls, team_id: str, said: Said) -> "EnsembleMessage":
+        return cls(said.id, team_id, said.sender, said.to, said.content, said.kind, to_iso(said.at))
+
+
+@attrs.frozen
+class OneTeam:
+    team: EnsembleTeam
+
+
+@attrs.frozen
+class Teams:
+    teams: list[EnsembleTeam]
+
+
+@attrs.frozen
+class TeamDetail:
+    team: EnsembleTeam
+    messages: list[EnsembleMessage]
+
+
+@attrs.frozen
+class OneTeamMessage:
+    message: EnsembleMessage
+
+
+@attrs.frozen
+class TeamFeed:
+    messages: list[EnsembleMessage]

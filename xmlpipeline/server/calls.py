@@ -1,0 +1,19 @@
+"""What the server's own routes are given: all that a pattern's routes get, and the whole organism too."""
+
+from collections.abc import Sequence
+
+import attrs
+
+from xmlpipeline.organism import Organism
+from xmlpipeline.web.routing import Api, Call
+from xmlpipeline.web.sockets import Socket
+
+
+@attrs.frozen(kw_only=True)
+class ServerCall(Call):
+    organism: Organism
+    apis: Sequence[Api]
+
+
+class ServerSocket(Socket):
+    organism: Organism

@@ -1,5 +1,0 @@
-"""Orchestrations."""
-
-from xmlpipeline.server.orchestrations.routes import api
-
-__all__ = ["api"]

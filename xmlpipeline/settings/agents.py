@@ -1,0 +1,226 @@
+"""An entry of `agents:`, as it is written, and how it becomes an `AgentSpec`."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Annotated, Any
+
+import attrs
+
+from xmlpipeline.payloads import SchemaError, inline_type, xsd_type
+from xmlpipeline.payloads.base import PayloadType
+from xmlpipeline.settings.behaviour import (
+    ClassName,
+    Handler,
+    InlineFields,
+    PayloadClass,
+    annotated_class,
+    inline,
+    inline_mistakes,
+)
+from xmlpipeline.settings.kinds import (
+    AGENT,
+    MCP_SERVER,
+    AgentOrTool,
+    Count,
+    Declares,
+    Duration,
+    ExistingFile,
+    Prompt,
+)
+from xmlpipeline.settings.mistakes import Mistake, Place, Reported
+from xmlpipeline.settings.models import ModelDriven
+from xmlpipeline.settings.nodes import Table
+from xmlpipeline.settings.reader import Record, Role
+from xmlpipeline.settings.reading import Reading, Section
+from xmlpipeline.settings.specs import (
+    BUILTIN_PREFIX,
+    CONSOLE,
+    DEFAULT_CONCURRENCY,
+    DEFAULT_TIMEOUT,
+    AgentSpec,
+    Retry,
+)
+
+LONGEST_NAME = 100
+
+MODEL_TIMEOUT = 3600.0
+"""A model's one step makes many slow calls, each of which has a deadline of its own."""
+
+
+class _AgentName(Declares):
+    def parse(self, text: str, reading: Reading) -> str:
+        if text == CONSOLE:
+            raise Mistake(f"{CONSOLE!r} is the name of the world outside; choose another")
+        if text.startswith(BUILTIN_PREFIX):
+            raise Mistake(f"names that start with {BUILTIN_PREFIX!r} are kept for built-in agents")
+        if "/" in text:
+            raise Mistake("an agent's name cannot hold '/', which starts an actor's key, as in worker/3")
+        if not text.strip(".") or len(text) > LONGEST_NAME or not all(map(_is_name_character, text)):
+            raise Mistake(f"expected up to {LONGEST_NAME} letters, digits, '-', '_' and '.', with no spaces")
+        return text
+
+
+def _is_name_character(character: str) -> bool:
+    return character in "-_." or unicodedata.category(character)[0] in "LMN"
+
+
+class _Peer(AgentOrTool):
+    def resolve(self, name: str, place: Place, reading: Reading) -> None:
+        if name in ("all", "any") and name not in reading.names[AGENT].keys() | reading.names[MCP_SERVER]:
+            reading.report(place, f'unknown agent {name!r}; everyone is written "*"')
+        elif name not in ("*", CONSOLE):
+            super().resolve(name, place, reading)
+
+
+@attrs.frozen(kw_only=True)
+class AgentEntry:
+    """A name, what it takes, what it does with that, and whom it may address."""
+
+    name: Annotated[str, _AgentName(AGENT)]
+    description: Prompt = ""
+    """Shown in the API, and to the models that may call this agent."""
+    agent: bool | None = None
+    """The API's is_agent. True by default where there is a model."""
+    handler: Annotated[Callable[[Any, Any], Any] | None, Handler()] = None
+    """A function of (payload, ctx), imported relative to this file."""
+    driven_by: Annotated[ModelDriven | None, Role.FLAT] = None
+    payload: Annotated[Table | None, InlineFields()] = None
+    """The payload's fields and their types."""
+    payload_class: Annotated[PayloadClass | None, ClassName()] = None
+    """An attrs class or a dataclass."""
+    schema: ExistingFile | None = None
+    """An existing XSD. The handler gets a dict."""
+    root: str | None = None
+    """Which of the XSD's elements is the payload."""
+    reply: Annotated[Table | None, InlineFields()] = None
+    reply_class: Annotated[PayloadClass | None, ClassName()] = None
+    peers: tuple[Annotated[str, _Peer(AGENT)], ...] = ()
+    """Whom this agent may address. "*" is everyone."""
+    concurrency: Count = DEFAULT_CONCURRENCY
+    """Steps running at once, across threads."""
+    timeout: Duration | None = None
+    """The running time of a step, in which waiting does not count: by default 300s, or 1h with a model."""
+    retry: Retry = attrs.field(factory=Retry)
+    approval: bool = False
+    """A person lets each message through."""
+    stateless: bool = False
+    """No state and no ordering: a thread's messages may run side by side."""
+
+
+_PAYLOAD_KEYS = ("payload", "payload_class", "schema")
+_EXCLUSIVE = (("handler", "model"), _PAYLOAD_KEYS, ("reply", "reply_class"))
+
+
+class AgentShape(Record):
+    """Goes on checking an agent some of whose keys are wrong, so that its mistakes are reported together."""
+
+    def __init__(self) -> None:
+        super().__init__(AgentEntry)
+
+    def build(self, values: dict[str, Any], section: Section) -> AgentSpec:
+        entry = AgentEntry(**{"name": "agent", **values})
+        _check_keys(section)
+        section.reading.after_reading.append(lambda: _check_not_a_tool(entry.name, section))
+        payload = reply = payload_class = None
+        with suppress(Reported):
+            reply = entry.reply_class.type if entry.reply_class else _inline(entry, "reply", section)
+        with suppress(Reported):
+            payload_class = entry.payload_class or _inferred_class(entry, section)
+            payload = payload_class.type if payload_class else _payload_type(entry, section)
+        if payload is None or section.failed:
+            raise Reported
+        return AgentSpec(
+            name=entry.name,
+            description=entry.description,
+            is_agent=entry.driven_by is not None if entry.agent is None else entry.agent,
+            handler=entry.handler,
+            driven_by=entry.driven_by,
+            payload=payload,
+            payload_class=payload_class.dotted if payload_class else None,
+            reply=reply,
+            peers=("*",) if set(entry.peers) == {"*"} else tuple(dict.fromkeys(entry.peers)),
+            concurrency=entry.concurrency,
+            timeout=entry.timeout or (MODEL_TIMEOUT if entry.driven_by else DEFAULT_TIMEOUT),
+            retry=entry.retry,
+            approval=entry.approval,
+            stateless=entry.stateless,
+        )
+
+
+def _mentions(section: Section, *keys: str) -> bool:
+    return any(section.given(key) or key in section.failed for key in keys)
+
+
+def _check_keys(section: Section) -> None:
+    for keys in _EXCLUSIVE:
+        given = [key for key in section.node.entries if key in keys]
+        for extra in given[1:]:
+            section.report(f"{given[0]!r} and {extra!r} cannot both be given; keep one", extra)
+    if not _mentions(section, "handler", "model"):
+        section.report("an agent needs a 'handler' or a 'model'")
+    if section.given("root") and not _mentions(section, "schema"):
+        section.report("'root' names an element of an XSD, so it needs 'schema'", "root")
+
+
+def _check_not_a_tool(name: str, section: Section) -> None:
+    server = name.partition(".")[0]
+    if server in section.names(MCP_SERVER):
+        section.report(f"this name is taken by the MCP server {server!r} and its tools", "name")
+
+
+def _inferred_class(entry: AgentEntry, section: Section) -> PayloadClass | None:
+    if entry.handler is None or _mentions(section, *_PAYLOAD_KEYS):
+        return None
+    try:
+        found = annotated_class(entry.handler)
+    except Mistake as mistake:
+        section.report(f"handler: {mistake.problem}", "handler")
+        raise Reported from None
+    if found is None:
+        section.report(
+            "this agent has no payload; give 'payload', 'payload_class' or 'schema', "
+            "or annotate the handler's first parameter with an attrs class or a dataclass"
+        )
+        raise Reported
+    return found
+
+
+def _payload_type(entry: AgentEntry, section: Section) -> PayloadType | None:
+    ref = f"{entry.name}/payload"
+    if entry.schema:
+        section.reading.files.append(entry.schema)
+        try:
+            return xsd_type(entry.schema, entry.root, ref)
+        except SchemaError as error:
+            section.report(f"schema: {error}", "schema")
+            raise Reported from None
+    if entry.payload is None and entry.driven_by:
+        return inline_type(root_name(entry.name), {"text": "str"}, ref)
+    return _inline(entry, "payload", section)
+
+
+def _inline(entry: AgentEntry, key: str, section: Section) -> PayloadType | None:
+    fields, suffix = (entry.reply, "Reply") if key == "reply" else (entry.payload, "")
+    if fields is None:
+        return None
+    try:
+        return inline(fields, root_name(entry.name) + suffix, f"{entry.name}/{key}")
+    except Mistake as first:
+        others = () if section.reading.is_full else inline_mistakes(fields, root_name(entry.name) + suffix)
+        for mistake in (first, *others):
+            section.reading.report(mistake.place or fields.place, f"{key}: {mistake.problem}")
+        raise Reported from None
+
+
+def root_name(agent: str) -> str:
+    """The element that holds an inline payload: `ResponseHandler` for `response-handler`."""
+    name = "".join(word[:1].upper() + word[1:] for word in re.split(r"[-_.]", agent))
+    name = name if name[:1].isalpha() else f"Agent{name}"
+    if not name.isascii():
+        try:
+            inline_type(name, {}, name)
+        except SchemaError:
+            return "Payload"  # XML Schema 1.0 allows only some scripts in names.
+    return name

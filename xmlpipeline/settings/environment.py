@@ -1,0 +1,116 @@
+"""The variables that a configuration sees: the process's own, over those of a `.env` file."""
+
+import io
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+from dotenv.parser import parse_stream
+
+from xmlpipeline.settings.files import read_text
+from xmlpipeline.settings.mistakes import Mistake, Place, Suggester, quoted
+from xmlpipeline.settings.nodes import MAX_TEXT
+from xmlpipeline.settings.secrets import secrets_in
+
+VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+_REFERENCE = re.compile(
+    rf"\$\$\{{|\$\{{(?:(?P<name>{VARIABLE_NAME.pattern})(?::-(?P<default>[^{{}}]*))?\}})?"
+)
+
+
+class Environment(Mapping[str, str]):
+    """Variables by name. Its `repr` shows none of them."""
+
+    def __init__(self, process: Mapping[str, str] | None = None) -> None:
+        self._values = dict(process or {})
+        self.from_file: dict[str, str] = {}
+        """Those that only the `.env` file sets."""
+        self.secrets: set[str] = set()
+        """Whatever looked secret in the `.env` file, and in the variables that were expanded."""
+        self._expanded = 0
+        self._suggest = Suggester()
+
+    def __getitem__(self, name: str) -> str:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def read_dotenv(self, path: Path, report: Callable[[Place, str], None]) -> None:
+        for binding in parse_stream(io.StringIO(read_text(path))):
+            written = binding.original.string
+            blank_lines = written[: len(written) - len(written.lstrip())].count("\n")
+            place = Place(str(path), binding.original.line + blank_lines, 1)
+            if binding.error or "\0" in written or "=" in (binding.key or ""):
+                report(place, "this line is not of the form NAME=value; check its quotes")
+            elif binding.key and binding.value is not None:
+                literal = written.partition("=")[2].lstrip().startswith("'")
+                self._define(
+                    binding.key, binding.value if literal else self._interpolate(binding.value, place)
+                )
+
+    def _define(self, name: str, value: str) -> None:
+        if name in self.from_file or name not in self._values:
+            self._values[name] = self.from_file[name] = value
+        self.secrets.update(secrets_in(value, name), secrets_in(self._values[name], name))
+
+    def _interpolate(self, text: str, place: Place) -> str:
+        """A `.env` file serves other programs too, so here an unset variable is empty, as in a shell."""
+
+        def replace(found: re.Match[str]) -> str:
+            if not found["name"]:
+                return found[0]
+            return self._charged(self.get(found["name"]) or found["default"] or "", place)
+
+        return _REFERENCE.sub(replace, text)
+
+    def expand(self, text: str) -> str:
+        """Replace `${VAR}` and `${VAR:-default}`, once. `$${` stands for `${`."""
+        return _REFERENCE.sub(self._replace, text)
+
+    def _replace(self, found: re.Match[str]) -> str:
+        if found[0] == "$${":
+            return "${"
+        name, default = found["name"], found["default"]
+        if name is None:
+            raise Mistake("write ${NAME} or ${NAME:-default}; for the characters ${ themselves, write $${")
+        if default is None and name not in self:
+            raise Mistake(self.unset(name))
+        value = self.get(name) or default or ""
+        self.secrets.update(secrets_in(value, name))
+        self.secrets.update(secrets_in(default or "", name))
+        return self._charged(value)
+
+    def _charged(self, value: str, place: Place | None = None) -> str:
+        self._expanded += len(value)
+        if self._expanded > MAX_TEXT:
+            raise Mistake(f"variables expand to more than {MAX_TEXT >> 20} MiB of text", place)
+        return value
+
+    def unset(self, name: str) -> str:
+        advice = self._suggest(name, self.from_file) or "; set it, or put it in a .env file beside this one"
+        return f"the environment variable {quoted(name)} is not set{advice}"
+
+
+def process_variables() -> dict[str, str]:
+    """`os.environ`, less what `export` put there, so that a reload sees the `.env` file's new values."""
+    return {name: value for name, value in os.environ.items() if _exported.get(name) != value}
+
+
+_exported: dict[str, str] = {}
+"""Process-wide because `os.environ` is: which of its values are not really the process's own."""
+
+
+def export(environment: Environment) -> None:
+    """Put the `.env` file's variables into `os.environ`, in place of those from an earlier call."""
+    own = process_variables()
+    wanted = {name: value for name, value in environment.from_file.items() if name not in own}
+    for name in _exported.keys() - wanted.keys() - own.keys():
+        os.environ.pop(name, None)
+    _exported.clear()
+    _exported.update(wanted)
+    os.environ.update(wanted)

@@ -1,0 +1,137 @@
+"""The `models:` and `mcp:` sections, and the keys of an agent that a model drives."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import attrs
+
+from xmlpipeline.settings.kinds import Count, Delay, Duration, ModelRef, Prompt, SecretVariable, Url
+from xmlpipeline.settings.mistakes import Mistake
+from xmlpipeline.settings.reading import Reading, Section
+from xmlpipeline.settings.secrets import Secret
+from xmlpipeline.settings.shapes import Number
+
+ModelProtocol = Literal["native", "xml"]
+
+_USUAL_KEYS = {"openai": "OPENAI_API_KEY", "anthropic": "ANTHROPIC_API_KEY"}
+_ADDED_TO_URL = {"openai": ("/chat/completions",), "anthropic": ("/v1", "/v1/messages")}
+_NOT_OPTIONS = ("messages", "tools", "system", "stream", "model", "max_tokens", "max_completion_tokens")
+
+
+class _ModelKey(SecretVariable):
+    def parse(self, text: str, reading: Reading) -> Secret:
+        if reading.offline and not reading.env.get(text):
+            return Secret(text, "")
+        key = super().parse(text, reading)
+        if not (key.value.isascii() and key.value.isprintable()):
+            raise Mistake(f"the environment variable {text!r} holds characters that no API key has")
+        return key
+
+
+@attrs.frozen(kw_only=True)
+class Deadlines:
+    """Of one attempt."""
+
+    first_byte: Duration = 120.0
+    idle: Duration = 60.0
+    total: Duration = 600.0
+
+
+@attrs.frozen(kw_only=True)
+class ModelRetry:
+    attempts: Count = 4
+    backoff: Delay = 1.0
+    max_wait: Duration = 60.0
+    """The longest wait between attempts. A provider that asks for more is given up on."""
+
+
+@attrs.frozen(kw_only=True)
+class ModelSpec:
+    provider: Literal["openai", "anthropic"]
+    model: str
+    base_url: Url | None = None
+    """Any server that speaks the provider's protocol. Left out: the provider's own service."""
+    api_key_env: Annotated[Secret | None, _ModelKey()] = None
+    """Left out: no key is sent to a base_url, and the provider's usual variable serves otherwise."""
+    fallback: tuple[ModelRef, ...] = ()
+    protocol: ModelProtocol = "native"
+    """xml is for models that have no tool calls of their own."""
+    max_output_tokens: Count = 4096
+    context_window: Count = 128_000
+    options: Mapping[str, Any] = attrs.field(factory=dict)
+    """Laid over the body of each request."""
+    timeout: Deadlines = Deadlines()
+    retry: ModelRetry = ModelRetry()
+    concurrency: Count = 16
+    requests_per_minute: Count | None = None
+    tokens_per_minute: Count | None = None
+
+    @property
+    def api_key(self) -> str | None:
+        return self.api_key_env.value if self.api_key_env else None
+
+    def check(self, section: Section) -> None:
+        if self.base_url is None and self.api_key_env is None:
+            try:
+                usual = _ModelKey().parse(_USUAL_KEYS[self.provider], section.reading)
+                object.__setattr__(self, "api_key_env", usual)  # Nobody else has seen this instance yet.
+            except Mistake as mistake:
+                section.report(f"this model needs a key, and {mistake.problem}", "provider")
+        if section.given("max_output_tokens") and self.max_output_tokens >= self.context_window:
+            section.report("this leaves no room for a prompt in the context_window", "max_output_tokens")
+        for ending in _ADDED_TO_URL[self.provider]:
+            if (self.base_url or "").rstrip("/").endswith(ending):
+                section.report(f"leave out the {ending} at its end; the client adds that", "base_url")
+        check_options(self.options, section, "options")
+
+
+def check_options(options: Mapping[str, Any], section: Section, *path: str) -> None:
+    """Report each key of `options`, found at `path`, that would replace a part of the request itself."""
+    for key in options:
+        if key in _NOT_OPTIONS:
+            advice = "; set max_output_tokens" if key.startswith("max_") else ""
+            section.report(f"{key!r} is filled in for each request{advice}", *path, key)
+
+
+@attrs.frozen(kw_only=True)
+class McpServerSpec:
+    command: tuple[str, ...] = ()
+    env: Mapping[str, str] = attrs.field(factory=dict, repr=False)
+    cwd: Path | None = None
+    url: Url | None = None
+    headers: Mapping[str, str] = attrs.field(factory=dict, repr=False)
+    tools: tuple[str, ...] = ("*",)
+    """Those that become agents."""
+    approval: bool | tuple[str, ...] = False
+    """Whether a person lets each call through: for every tool, or for those listed."""
+    timeout: Duration = 60.0
+    """For the server to start, and for each call."""
+
+    def check(self, section: Section) -> None:
+        if bool(self.command) == bool(self.url):
+            section.report("an MCP server needs either a 'command' or a 'url'")
+            return
+        if len(self.command) == 1 and re.match(r"[\w.-]+ ", self.command[0]):
+            advice = "write the program and each argument as items of a list, such as [python, server.py]"
+            section.report(f"no shell is used, so {advice}", "command")
+        kind, foreign = ("url", ("env", "cwd")) if self.url else ("command", ("headers",))
+        for key in filter(section.given, foreign):
+            section.report(f"{key!r} means nothing to a server that has a {kind!r}", key)
+
+
+@attrs.frozen(kw_only=True)
+class ModelDriven:
+    """Its fields are written as keys of the agent itself."""
+
+    model: ModelRef
+    prompt: Prompt = ""
+    protocol: ModelProtocol | None = None
+    """None leaves it to the alias."""
+    max_iterations: Count = 25
+    """Model calls for one message."""
+    max_repairs: Annotated[int, Number(minimum=0, whole=True)] = 2
+    """How many invalid replies in a row are fed back before the step fails."""
+    max_tool_output: Count = 20_000
+    """Characters of a tool's result that the model is shown."""

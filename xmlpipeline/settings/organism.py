@@ -1,0 +1,180 @@
+"""The whole of organism.yaml: the core's sections, and how a pattern adds its own."""
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Annotated, Any, Generic, TypeVar
+
+import attrs
+
+from xmlpipeline.errors import Invalid
+from xmlpipeline.settings.agents import AgentShape
+from xmlpipeline.settings.environment import Environment
+from xmlpipeline.settings.kinds import Delay, McpServerName, ModelName, Prompt, Seconds
+from xmlpipeline.settings.mistakes import Mistake
+from xmlpipeline.settings.models import McpServerSpec, ModelSpec
+from xmlpipeline.settings.reader import Record, Role
+from xmlpipeline.settings.reading import Reading, Section
+from xmlpipeline.settings.secrets import Redactor
+from xmlpipeline.settings.serving import AuthSpec, ServerSpec
+from xmlpipeline.settings.shapes import Matching, Schema, Text
+from xmlpipeline.settings.specs import AgentSpec, Limits
+
+T = TypeVar("T")
+
+MEMORY = "memory"
+_NOT_FILES = (MEMORY, "postgres", "postgresql", "sqlite", "sqlite3", "none")
+_MEANT_FOR_A_DATABASE = re.compile(
+    r"^\s*(postgres(ql)?|sqlite3?)(:|//)|\b(host|dbname|password)=", re.IGNORECASE
+)
+
+
+def resolve_store(text: str, directory: Path) -> str:
+    """`memory`, a `postgresql://` URL, or the absolute path of a SQLite file. Raises `Invalid`."""
+    if text in (MEMORY, ":memory:"):
+        return MEMORY
+    if text.lower() in _NOT_FILES:
+        raise Invalid(
+            f"{text!r} would be a file's name; write memory, postgresql://user@host/database, or a path"
+        )
+    scheme, is_url, rest = text.partition("://")
+    if is_url and scheme in ("postgresql", "postgres"):
+        return f"postgresql://{rest}"
+    if is_url or not text or not text.isprintable() or _MEANT_FOR_A_DATABASE.search(text):
+        raise Invalid("expected memory, a postgresql:// URL, or the path of a SQLite file")
+    path = os.path.normpath(directory.absolute() / os.path.expanduser(text))
+    if os.path.isdir(path):
+        raise Invalid(f"{path} is a folder; name a file in it")
+    return path
+
+
+class _Store(Text):
+    def parse(self, text: str, reading: Reading) -> str:
+        # An unescaped `/` makes a password unrecognisable as one, and the driver's error would then quote it.
+        credentials = text.partition("://")[2].rpartition("@")[0]
+        reading.secrets.add(credentials.partition(":")[2])
+        try:
+            return resolve_store(text, reading.directory)
+        except Invalid as error:
+            raise Mistake(error.message) from None
+
+
+class _Age(Seconds):
+    expected = "forever, or an age such as 12h or 30d"
+
+    def parse(self, text: str, reading: Reading) -> Any:
+        return None if text == "forever" else super().parse(text, reading)
+
+    def schema(self) -> Schema:
+        return {"anyOf": [{"const": "forever"}, super().schema()]}
+
+
+@attrs.frozen
+class _Retention:
+    finished_threads: Annotated[float | None, _Age()] = None
+    """How long a finished thread is kept. Active threads are never removed."""
+
+
+class _RetentionShape(Record):
+    def build(self, values: dict[str, Any], section: Section) -> Any:
+        return super().build(values, section).finished_threads
+
+
+_NAME = Matching(
+    r'(?![. ])[^/\\:*?"<>|\x00-\x1f\x7f-\x9f\ud800-\udfff]{1,60}',
+    "a name of up to 60 characters that can be a file's, so with none of / \\ : * ? \" < > |",
+)
+
+
+@attrs.frozen(kw_only=True)
+class About:
+    name: Annotated[str, _NAME] = ""
+    """By default, the name of the file without its extension."""
+    description: Prompt = ""
+    grace: Delay = 10.0
+    """How long running steps get to finish when the organism stops."""
+
+
+class _Lease(Seconds):
+    def parse(self, text: str, reading: Reading) -> float:
+        if not 1 <= (seconds := super().parse(text, reading)) <= 3600:
+            raise Mistake("must be from 1s to 1h")
+        return seconds
+
+
+@attrs.frozen(kw_only=True)
+class ClusterSpec:
+    lease: Annotated[float, _Lease()] = 10.0
+    """How long a node on a PostgreSQL store may be silent before the others take over its threads."""
+
+
+@attrs.frozen(kw_only=True)
+class OrganismSpec:
+    """Everything that one organism.yaml declares."""
+
+    organism: About = About()
+    server: ServerSpec = attrs.field(factory=ServerSpec)
+    auth: AuthSpec | None = None
+    store: Annotated[str, _Store()] = attrs.field(default="", repr=False)
+    """memory, a postgresql:// URL, or the path of a SQLite file: by default .xmlpipeline/NAME.db."""
+    cluster: ClusterSpec = ClusterSpec()
+    limits: Limits = attrs.field(factory=Limits)
+    retention: Annotated[float | None, _RetentionShape(_Retention)] = None
+    models: Mapping[ModelName, ModelSpec] = attrs.field(factory=dict)
+    mcp: Mapping[McpServerName, McpServerSpec] = attrs.field(factory=dict)
+    agents: tuple[Annotated[AgentSpec, AgentShape()], ...] = ()
+
+    path: Annotated[Path | None, Role.DERIVED] = None
+    directory: Annotated[Path, Role.DERIVED] = Path()
+    shown: Annotated[Mapping[str, Any], Role.DERIVED] = attrs.field(factory=dict, repr=False)
+    """The file as JSON values, with variables unexpanded and secrets masked."""
+    redact: Annotated[Redactor, Role.DERIVED] = attrs.field(factory=Redactor, repr=False, eq=False)
+    env: Annotated[Environment, Role.DERIVED] = attrs.field(factory=Environment, repr=False, eq=False)
+    modules: Annotated[Mapping[str, ModuleType], Role.DERIVED] = attrs.field(
+        factory=dict, repr=False, eq=False
+    )
+    """This load's own copies of the modules under `directory`. `sys.modules` may hold another load's."""
+    digest: Annotated[str, Role.DERIVED] = ""
+    """Changes when the file, a schema or an imported module does; the same in any folder."""
+    sources: Annotated[tuple[Path, ...], Role.DERIVED] = ()
+    """The files that were read."""
+
+    @property
+    def name(self) -> str:
+        return self.organism.name
+
+    @property
+    def description(self) -> str:
+        return self.organism.description
+
+    @property
+    def grace(self) -> float:
+        return self.organism.grace
+
+
+@attrs.frozen
+class ConfigSection(Generic[T]):
+    """A top-level key of organism.yaml that a pattern adds, and the attrs class that it is read into."""
+
+    key: str
+    cls: type
+    default: T
+    """The value where the file leaves the key out."""
+
+    def of(self, spec: OrganismSpec) -> T:
+        return getattr(spec, self.key, self.default)
+
+
+def with_sections(sections: Iterable[ConfigSection[Any]]) -> type[OrganismSpec]:
+    """A subclass of `OrganismSpec` with a field for each section. Raises `ValueError` if a key is taken."""
+    fields: dict[str, Any] = {}
+    for section in sections:
+        if section.key in fields or hasattr(OrganismSpec, section.key):
+            raise ValueError(f"organism.yaml already has a key {section.key!r}")
+        fields[section.key] = attrs.field(type=section.cls, default=section.default)
+    body = {"__doc__": OrganismSpec.__doc__}
+    return attrs.make_class(
+        "OrganismSpec", fields, (OrganismSpec,), body, frozen=True, slots=True, kw_only=True
+    )

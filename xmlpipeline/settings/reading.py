@@ -1,0 +1,112 @@
+"""The state of one load: its mistakes so far, the names it has met, and what it has found to be secret."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from xmlpipeline.errors import Problem
+from xmlpipeline.settings.code import Code
+from xmlpipeline.settings.environment import Environment
+from xmlpipeline.settings.mistakes import ConfigError, Place, Suggester
+from xmlpipeline.settings.nodes import Items, Node, Scalar, Table
+from xmlpipeline.settings.secrets import Redactor
+
+MAX_MISTAKES = 100
+LONGEST_PROBLEM = 1000
+
+
+class Reading:
+    def __init__(self, source: str, directory: Path, env: Environment, *, offline: bool = False) -> None:
+        self.source = source
+        self.directory = directory
+        self.env = env
+        self.offline = offline
+        """No model will be called, so the providers' keys need not be set."""
+        self.code = Code(directory)
+        self.suggest = Suggester()
+        self.secrets: set[str] = set()
+        self.files: list[Path] = []
+        """What was read besides the configuration and its Python modules."""
+        self.meanings: dict[Scalar, object] = {}
+        """The JSON value of each scalar that was read as something other than text."""
+        self.names: defaultdict[str, dict[str, Place]] = defaultdict(dict)
+        """What the file declares, by kind: `agent`, `model`, `MCP server`."""
+        self.after_reading: list[Callable[[], None]] = []
+        """Checks that need every name. They run whatever else is wrong."""
+        self.after_building: list[Callable[[Any], None]] = []
+        """Checks that need the whole `OrganismSpec`. They run if there is one."""
+        self._mistakes: dict[tuple[Place, str], None] = {}
+
+    @property
+    def has_mistakes(self) -> bool:
+        return bool(self._mistakes)
+
+    @property
+    def is_full(self) -> bool:
+        """There are more mistakes than a report lists."""
+        return len(self._mistakes) > MAX_MISTAKES
+
+    def report(self, place: Place, problem: str) -> None:
+        self._mistakes[place, problem] = None
+
+    def redactor(self) -> Redactor:
+        return Redactor(self.secrets | self.env.secrets)
+
+    def error(self) -> ConfigError:
+        redact = self.redactor()
+        ordered = sorted(self._mistakes, key=lambda mistake: self._rank(mistake[0]))
+        problems = [
+            Problem(str(place), _printable(redact(problem)[:LONGEST_PROBLEM]))
+            for place, problem in ordered[:MAX_MISTAKES]
+        ]
+        error = ConfigError(self.source, problems)
+        if self.is_full:
+            error.message = (
+                f"{self.source} has {len(ordered)} mistakes, and these are the first {MAX_MISTAKES}"
+            )
+        return error
+
+    def _rank(self, place: Place) -> tuple[bool, int, int]:
+        return bool(place.line) and place.source == self.source, place.line, place.column
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+@attrs.define
+class Section:
+    """What a class's `check` hook knows of the mapping that the class was read from."""
+
+    node: Table
+    reading: Reading
+    failed: set[str] = attrs.field(factory=set)
+    """Keys that are missing or misspelt, or whose values could not be read."""
+
+    def given(self, key: str) -> bool:
+        return key in self.node.entries
+
+    def names(self, kind: str) -> Collection[str]:
+        """Complete only by the time of `check_in`."""
+        return self.reading.names[kind].keys()
+
+    def place(self, *path: str | int) -> Place:
+        """Where the key or item at `path` is, or else the nearest thing that encloses it."""
+        node: Node = self.node
+        place = node.place
+        for step in path:
+            if isinstance(node, Table) and isinstance(step, str) and step in node.entries:
+                place, node = node.entries[step].key.place, node.entries[step].value
+            elif isinstance(node, Items) and isinstance(step, int) and step < len(node.items):
+                node = node.items[step]
+                place = node.place
+            else:
+                break
+        return place
+
+    def report(self, problem: str, *path: str | int) -> None:
+        """Record a mistake in this section, or at a path in it such as `"tasks", 2, "name"`."""
+        self.reading.report(self.place(*path), problem)

@@ -1,0 +1,131 @@
+"""The `server:` and `auth:` sections."""
+
+import ipaddress
+import re
+import ssl
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+import attrs
+
+from xmlpipeline.settings.kinds import Count, Duration, ExistingFile, SecretEnv, Size, Url
+from xmlpipeline.settings.reading import Reading, Section
+from xmlpipeline.settings.shapes import Number, Text
+
+SHORTEST_JWT_SECRET = 32
+"""In bytes. RFC 7518 requires a key as long as the hash, and a shorter one can be guessed from any token."""
+
+
+class _Host(Text):
+    expected = "a host name or an IP address, with no scheme or port"
+
+    def parse(self, text: str, reading: Reading) -> str:
+        if re.fullmatch(r"[\w-][\w.-]*", text):
+            return text.lower()
+        try:
+            return str(ipaddress.IPv6Address(text.removeprefix("[").removesuffix("]")))
+        except ValueError:
+            raise self.refusal() from None
+
+
+class _Origin(Text):
+    """Written as a browser writes it, so that it can be compared with the header."""
+
+    expected = "an origin: a scheme, a host and perhaps a port, such as https://app.example.com"
+
+    def parse(self, text: str, reading: Reading) -> str:
+        origin = text.lower().removesuffix("/")
+        if not re.fullmatch(r"[a-z][a-z0-9+.-]*://([\w.-]+|\[[0-9a-f:.]+\])(:[0-9]{1,5})?", origin):
+            raise self.refusal()
+        default_port = {"http": ":80", "https": ":443"}.get(origin.partition(":")[0], "")
+        return origin.removesuffix(default_port)
+
+
+@attrs.frozen(kw_only=True)
+class Tls:
+    cert: ExistingFile
+    """A certificate chain, in PEM form."""
+    key: ExistingFile
+    """Its private key, in PEM form and with no passphrase."""
+
+    def check(self, section: Section) -> None:
+        try:
+            # With no password given, OpenSSL would ask for one at the terminal.
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.cert, self.key, password="")
+        except ssl.SSLError as error:
+            if error.reason == "KEY_VALUES_MISMATCH":
+                section.report("this is not the key of the certificate", "key")
+            else:
+                section.report("tls needs a certificate and a key with no passphrase, both in PEM form")
+        except OSError as error:
+            section.report(f"the certificate or its key cannot be read: {error.strerror}")
+
+
+@attrs.frozen(kw_only=True)
+class RateLimit:
+    """So many requests from one client in each period."""
+
+    requests: Count
+    per: Duration = 60.0
+
+
+@attrs.frozen(kw_only=True)
+class ServerSpec:
+    host: Annotated[str | None, _Host()] = None
+    """The address to listen on. Left out, a flag or the default applies."""
+    port: Annotated[int | None, Number(minimum=0, maximum=65535, whole=True)] = None
+    """0 picks a free port. Left out, a flag, ENSEMBLE_PORT or the default applies."""
+    tls: Tls | None = None
+    origins: tuple[Annotated[str, _Origin()], ...] = ()
+    """Web pages that may call the API."""
+    hosts: tuple[Annotated[str, _Host()], ...] = ()
+    """Further names by which clients may reach the server."""
+    rate_limit: RateLimit | None = None
+    max_body: Size | None = None
+    """The largest request. Left out, it follows from limits.max_payload."""
+    max_connections: Count = 2048
+
+
+@attrs.frozen(kw_only=True)
+class ApiKey:
+    key_env: SecretEnv
+    role: Literal["viewer", "operator", "admin"]
+
+
+@attrs.frozen(kw_only=True)
+class JwtSpec:
+    secret_env: SecretEnv | None = None
+    jwks_url: Url | None = None
+    issuer: str | None = None
+    audience: str | None = None
+    role_claim: str = "role"
+
+    def check(self, section: Section) -> None:
+        if (self.secret_env is None) == (self.jwks_url is None):
+            section.report("jwt needs either 'secret_env' or 'jwks_url', and not both")
+        if self.secret_env and len(self.secret_env.value.encode(errors="replace")) < SHORTEST_JWT_SECRET:
+            problem = f"{self.secret_env.variable} must hold at least {SHORTEST_JWT_SECRET} bytes"
+            section.report(f"{problem}; `openssl rand -hex 32` makes such a secret", "secret_env")
+        if self.jwks_url and not _is_tamper_proof(self.jwks_url):
+            section.report("jwks_url must start with https://, unless its host is this machine", "jwks_url")
+
+
+def _is_tamper_proof(url: str) -> bool:
+    parts = urlsplit(url)
+    return parts.scheme == "https" or parts.hostname in ("localhost", "127.0.0.1", "::1")
+
+
+@attrs.frozen(kw_only=True)
+class AuthSpec:
+    keys: tuple[ApiKey, ...] = ()
+    jwt: JwtSpec | None = None
+
+    def check(self, section: Section) -> None:
+        if not self.keys and self.jwt is None and not section.failed:
+            section.report("auth needs 'keys' or 'jwt'; with neither, nobody could get in")
+        first_use: dict[str, ApiKey] = {}
+        for index, key in enumerate(self.keys):
+            first = first_use.setdefault(key.key_env.value, key)
+            if first.role != key.role:
+                problem = f"{key.key_env.variable} holds the same key as {first.key_env.variable}"
+                section.report(f"{problem}, which has the role {first.role}", "keys", index)

@@ -1,0 +1,67 @@
+"""The kernel's settings, frozen. Durations are in seconds and sizes in bytes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+
+from xmlpipeline.payloads.base import PayloadType
+from xmlpipeline.settings.kinds import Count, Delay, Size
+from xmlpipeline.settings.models import ModelDriven
+
+CONSOLE = "console"
+"""The name of the world outside."""
+
+BUILTIN_PREFIX = "system."
+
+DEFAULT_CONCURRENCY = 64
+DEFAULT_TIMEOUT = 300.0
+
+
+@attrs.frozen
+class Limits:
+    max_messages: Count = 1000
+    """A thread's budget of messages, from its latest inject."""
+    max_tokens: Count = 1_000_000
+    """A thread's budget of model tokens, from its latest inject."""
+    max_payload: Size = 4 * 1024 * 1024
+    mailbox: Count = 100_000
+    """Messages that may wait for one agent."""
+
+
+@attrs.frozen
+class Retry:
+    attempts: Count = 1
+    backoff: Delay = 1.0
+
+
+@attrs.frozen(kw_only=True)
+class AgentSpec:
+    name: str
+    payload: PayloadType
+    handler: Callable[[Any, Any], Any] | None = None
+    """None until the organism supplies one, for an agent that a model drives."""
+    reply: PayloadType | None = None
+    """None where the agent declares none: it may answer with any class, or with `{text: str}`."""
+    description: str = ""
+    is_agent: bool = False
+    payload_class: str | None = None
+    peers: tuple[str, ...] = ()
+    """Agent names, or `("*",)` for all that are not built in."""
+    concurrency: int = DEFAULT_CONCURRENCY
+    timeout: float = DEFAULT_TIMEOUT
+    retry: Retry = Retry()
+    approval: bool = False
+    stateless: bool = False
+    driven_by: ModelDriven | None = None
+    shown: Mapping[str, Any] = attrs.field(factory=dict)
+    """This agent's section of the file, as JSON values with secrets masked."""
+
+    @property
+    def builtin(self) -> bool:
+        return self.name.startswith(BUILTIN_PREFIX)
+
+    def may_address(self, name: str) -> bool:
+        if name in self.peers or self.builtin:
+            return True
+        return "*" in self.peers and not name.startswith(BUILTIN_PREFIX)

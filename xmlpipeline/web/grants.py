@@ -1,0 +1,46 @@
+"""Roles, and what a client that has been let in may do."""
+
+import enum
+import math
+import time
+
+import attrs
+import trio
+
+from xmlpipeline.web.failures import forbidden
+
+RECHECK_SECONDS = 1.0
+
+
+class Role(enum.StrEnum):
+    """Each may do all that those before it may."""
+
+    VIEWER = "viewer"
+    OPERATOR = "operator"
+    ADMIN = "admin"
+
+
+_RANKS = {role: rank for rank, role in enumerate(Role)}
+
+
+@attrs.frozen
+class Grant:
+    role: Role | None
+    credential: str | None = attrs.field(default=None, repr=False)
+    expires: float = math.inf
+    """In seconds since the epoch."""
+    verifier: object = None
+    """What checked the credential. A reload may replace it, and the credential is then checked again."""
+    name: str | None = None
+    """Who it is, for the record: the variable that holds the key, or the token's subject."""
+
+    def has(self, role: Role | None) -> bool:
+        return role is None or (self.role is not None and _RANKS[self.role] >= _RANKS[role])
+
+    def require(self, role: Role | None) -> None:
+        if not self.has(role):
+            held = self.role or "none; a token names viewer, operator or admin in its role claim"
+            raise forbidden(f"this needs the role {role}, and the credential has {held}")
+
+    async def recheck_due(self) -> None:
+        await trio.sleep(min(RECHECK_SECONDS, max(0.0, self.expires - time.time())))

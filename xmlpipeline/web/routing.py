@@ -1,0 +1,178 @@
+"""Declares routes. A route's annotations are its contract: they parse, serialise and document it.
+
+    api = Api("Notes", prefixes=("/api/notes",), error=note_error)
+
+    @api.route("PUT", "/api/notes/{id}", role=Role.OPERATOR)
+    async def replace_note(call: Call, id: str, query: Options, body: Draft) -> Note:
+        '''The first line is the summary in OpenAPI.'''
+
+`query` and `body` are attrs classes, and both are optional. An empty body reads as `{}`. The reply is an
+attrs class, a `Document`, an `EventStream` or a union of those. To refuse, raise a `Refusal` or a
+`Failure`. A route is cancelled when its client leaves, so it makes its change in one call.
+"""
+
+import inspect
+import re
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from types import UnionType
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+import attrs
+import trio
+
+from xmlpipeline.pump import StreamPump
+from xmlpipeline.settings.serving import RateLimit
+from xmlpipeline.web.codec import Codec
+from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.grants import Grant, Role
+from xmlpipeline.web.shapes import Record
+
+T = TypeVar("T")
+View = TypeVar("View", bound=Callable[..., Awaitable[Any]])
+Method = Literal["GET", "POST", "PUT", "PATCH", "DELETE"]
+
+OPEN = None
+"""As a route's role: it needs no credential and no rate limit counts it."""
+
+PATH_PARAMETER = re.compile(r"\{(\w+)(\*?)\}")
+"""`{name}` is one segment, and `{name*}` the rest of the path."""
+
+INLINE_BYTES = 64 * 1024
+
+
+async def parsed(parse: Callable[[bytes], T], data: bytes) -> T:
+    """Run a parser, in a worker thread if the input is large enough to hold up the event loop."""
+    if len(data) <= INLINE_BYTES:
+        return parse(data)
+    return await trio.to_thread.run_sync(parse, data)
+
+
+@attrs.frozen
+class Call:
+    """What a route knows of its request, beyond its typed parameters."""
+
+    pump: StreamPump
+    grant: Grant
+    header: Callable[[str], str | None]
+    """Looks up a request header by its name, in any case."""
+    data: bytes = b""
+    charset: str | None = None
+    json: Any = None
+    """The parsed body, from which a route can tell a key left out from one set to null."""
+
+    @property
+    def large(self) -> bool:
+        """Whether the body is too large to be checked on the event loop."""
+        return len(self.data) > INLINE_BYTES
+
+
+@attrs.frozen
+class Document:
+    """A reply that is not an attrs class. Bytes go as they are; all else has its secrets masked."""
+
+    content: Any
+    """JSON values where the media type is JSON, or else text; or bytes."""
+    media_type: str
+    headers: Mapping[str, str] = attrs.field(factory=dict)
+
+
+@attrs.frozen
+class Route:
+    api: "Api"
+    method: str
+    """`SOCKET` for a WebSocket."""
+    path: str
+    role: Role | None
+    view: Callable[..., Awaitable[Any]]
+    query: Record | None
+    body: Record | None
+    replies: tuple[type, ...]
+    status: int = 200
+    xml_body: bool = False
+    media_types: Sequence[str] = ()
+    headers: Mapping[str, str] = attrs.field(factory=dict)
+
+    @property
+    def name(self) -> str:
+        return f"{self.method} {self.path}"
+
+
+class Api:
+    """Routes that share an error shape, a spelling and a default rate limit."""
+
+    def __init__(
+        self,
+        title: str,
+        *,
+        prefixes: Sequence[str],
+        error: Callable[[Failure], Any],
+        codec: Codec | None = None,
+        rate_limit: RateLimit | None = None,
+    ) -> None:
+        """
+        `error` returns an attrs instance and is annotated so; it also shapes the 404 and 405 of any path
+        under `prefixes`. `rate_limit` applies where the organism sets none.
+        """
+        self.title = title
+        self.prefixes = tuple(prefixes)
+        self.error = error
+        self.codec = codec or Codec()
+        self.rate_limit = rate_limit
+        self.routes: list[Route] = []
+
+    def route(
+        self,
+        method: Method,
+        path: str,
+        *,
+        role: Role | None,
+        status: int = 200,
+        xml_body: bool = False,
+        media_types: Sequence[str] = (),
+        headers: Mapping[str, str] | None = None,
+    ) -> Callable[[View], View]:
+        """
+        With `xml_body`, a body that is XML is left in `call.data`, and `body` is None. `media_types` are
+        those of the route's `Document`, and `headers` describes the request headers that it reads.
+        """
+
+        def declare(view: View) -> View:
+            route = self._describe(method, path, role, view)
+            self.routes.append(
+                attrs.evolve(
+                    route, status=status, xml_body=xml_body, media_types=media_types, headers=headers or {}
+                )
+            )
+            return view
+
+        return declare
+
+    def socket(self, path: str, *, role: Role) -> Callable[[View], View]:
+        """Declare `async def view(socket: Socket, query: ...)`, called once the client has logged in."""
+
+        def declare(view: View) -> View:
+            self.routes.append(
+                attrs.evolve(self._describe("SOCKET", path, role, view), status=101, replies=())
+            )
+            return view
+
+        return declare
+
+    def covers(self, path: str) -> bool:
+        return any(path == prefix or path.startswith(prefix + "/") for prefix in self.prefixes)
+
+    def _describe(self, method: str, path: str, role: Role | None, view: Callable[..., Any]) -> Route:
+        hints = get_type_hints(view)
+        expected = {name for name, _ in PATH_PARAMETER.findall(path)}
+        taken = set(list(inspect.signature(view).parameters)[1:]) - {"query", "body"}
+        if taken != expected:
+            raise TypeError(f"{view.__name__} takes {sorted(taken)}, but {path} gives {sorted(expected)}")
+        query, body = (
+            self.codec.record(_members(hints[name])[0]) if name in hints else None
+            for name in ("query", "body")
+        )
+        return Route(self, method, path, role, view, query, body, _members(hints["return"]))
+
+
+def _members(annotation: Any) -> tuple[type, ...]:
+    return get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)

@@ -1,0 +1,212 @@
+"""WebSockets: logging in, reading frames, and closing with a code that says why."""
+
+from collections.abc import Awaitable, Callable, Collection
+from typing import Any, Protocol
+
+import trio
+
+from xmlpipeline.errors import Refusal, suggestion
+from xmlpipeline.payloads import parse_json
+from xmlpipeline.pump import StreamPump
+from xmlpipeline.settings import RateLimit
+from xmlpipeline.web.failures import Failure, sole_cause, unauthorized
+from xmlpipeline.web.grants import Grant, Role
+from xmlpipeline.web.output import Output
+from xmlpipeline.web.racing import first_of
+from xmlpipeline.web.routing import INLINE_BYTES, Route, parsed
+from xmlpipeline.web.shapes import misfit
+
+NORMAL = 1000
+GOING_AWAY = 1001
+POLICY_VIOLATION = 1008
+INTERNAL_ERROR = 1011
+TRY_AGAIN_LATER = 1013
+
+MAX_REASON_BYTES = 123
+MAX_LOGIN_BYTES = 16 * 1024
+
+
+class Close(Exception):
+    """Raise it to end the socket."""
+
+    def __init__(self, code: int, reason: str) -> None:
+        super().__init__(reason)
+        self.code = code
+        self.reason = reason
+
+
+class Transport(Protocol):
+    """The connection under a `Socket`."""
+
+    async def receive(self) -> str | bytes | None: ...
+    async def send(self, data: str) -> None: ...
+    async def close(self, code: int, reason: str) -> None: ...
+
+
+class Access(Protocol):
+    """The server's rate limit and its checks of credentials. Each refuses by raising a `Failure`."""
+
+    def count(self, address: str, api: str, default: RateLimit | None) -> None: ...
+    async def admit(self, credential: str | None, address: str) -> Grant: ...
+    async def confirm(self, grant: Grant) -> Grant: ...
+
+
+class Socket:
+    """An accepted WebSocket that speaks JSON."""
+
+    def __init__(
+        self, websocket: Transport, route: Route, pump: StreamPump, gate: Access, output: Output, address: str
+    ) -> None:
+        self.pump = pump
+        self.large_frame = False
+        """Whether the frame being answered is too large to be checked on the event loop."""
+        self._websocket = websocket
+        self._route = route
+        self._gate = gate
+        self._output = output
+        self._address = address
+        self._grant: Grant | None = None
+        self._closed = False
+
+    async def send(self, value: Any) -> None:
+        """Send an attrs instance or JSON values. Waits while the client is slow to read."""
+        text = self._output.json(self._route.api.codec.write(value)).decode()
+        # Once the client has gone a send does nothing, and a loop of them would never yield.
+        await trio.lowlevel.checkpoint_if_cancelled()
+        await self._websocket.send(text)
+
+    def require(self, role: Role) -> None:
+        """Raise a 403 `Failure` unless the client has the role."""
+        self.grant.require(role)
+
+    @property
+    def grant(self) -> Grant:
+        if self._grant is None:
+            raise unauthorized("log in first")
+        return self._grant
+
+    def failure(self, error: Exception) -> Failure:
+        """What to tell the client of an error; a fault of ours is logged."""
+        return self._output.failure(error, f"serving {self._route.path}")
+
+    async def converse(
+        self,
+        answer: Callable[[Any], Awaitable[None]],
+        refuse: Callable[[Any, Failure], Any],
+        *senders: Callable[[], Awaitable[None]],
+    ) -> None:
+        """Run the `senders`, and give each frame in turn to `answer`, until the socket ends.
+
+        Where a frame is not JSON or `answer` raises, the client is sent `refuse(frame, failure)` and the
+        socket stays open. Frames that log in again are dealt with here.
+        """
+        async with trio.open_nursery() as nursery:
+            for sender in senders:
+                nursery.start_soon(sender)
+            while True:
+                data, frame = await self._receive(), None
+                self.large_frame = len(data) > INLINE_BYTES
+                try:
+                    frame = await parsed(parse_json, data)
+                    self._gate.count(self._address, self._route.api.title, self._route.api.rate_limit)
+                    if _is_login(frame):
+                        await self._log_in(frame)
+                    else:
+                        await self._confirm()
+                        await answer(frame)
+                except Close:
+                    raise
+                except Exception as error:
+                    await self.send(refuse(frame, self.failure(error)))
+
+    async def run(self, grant: Grant | None, arguments: dict[str, Any], login_seconds: float) -> None:
+        """Log the client in if it has no grant, run the route, and close with a fitting code."""
+        self._grant = grant
+        try:
+            if grant is None:
+                await self._await_login(login_seconds)
+            await first_of(lambda: self._route.view(self, **arguments), self._guard)
+            closing = Close(NORMAL, "")
+        except Exception as error:
+            closing = self._closing(error)
+        await self.close(closing)
+
+    async def close(self, closing: Close) -> None:
+        """Only the first close has an effect."""
+        if self._closed:
+            return
+        self._closed = True
+        reason = self._output.text(closing.reason)[:MAX_REASON_BYTES].decode(errors="ignore")
+        with trio.CancelScope(shield=True):
+            await self._websocket.close(closing.code, reason)
+
+    def _closing(self, error: Exception) -> Close:
+        if isinstance(error, ExceptionGroup) and (closes := error.subgroup(Close)):
+            return self._closing(closes.exceptions[0])
+        if isinstance(cause := sole_cause(error), Close):
+            return cause
+        failure = self.failure(error)
+        codes = {429: TRY_AGAIN_LATER, 500: INTERNAL_ERROR, 503: TRY_AGAIN_LATER}
+        return Close(codes.get(failure.status, POLICY_VIOLATION), failure.message)
+
+    async def _receive(self) -> bytes:
+        # Quart hands over an empty binary frame as None.
+        message = await self._websocket.receive() or b""
+        return message.encode() if isinstance(message, str) else message
+
+    async def _await_login(self, seconds: float) -> None:
+        with trio.move_on_after(seconds):
+            data = await self._receive()
+            try:
+                frame = parse_json(data) if len(data) <= MAX_LOGIN_BYTES else None
+            except Refusal:
+                frame = None
+            if not _is_login(frame):
+                raise unauthorized('log in first: {"cmd": "auth", "token": "..."}')
+            await self._log_in(frame)
+            return
+        raise unauthorized(f"no credential came within {seconds:g} s")
+
+    async def _log_in(self, frame: Any) -> None:
+        token = frame.get("token", frame.get("key"))
+        grant = await self._gate.admit(token if isinstance(token, str) else None, self._address)
+        grant.require(self._route.role)
+        self._grant = grant
+        if "cmd" not in frame:
+            await self.send({"type": "auth_ack", "role": grant.role})
+        else:
+            await self.send({"event": "ack", "cmd": "auth", **echo(frame, "id"), "role": grant.role})
+
+    async def _confirm(self) -> None:
+        grant = self.grant
+        try:
+            confirmed = await self._gate.confirm(grant)
+            confirmed.require(self._route.role)
+        except Failure as failure:
+            raise Close(POLICY_VIOLATION, failure.message) from None
+        if self._grant is grant:
+            self._grant = confirmed
+
+    async def _guard(self) -> None:
+        while True:
+            await self.grant.recheck_due()
+            await self._confirm()
+
+
+def request_name(frame: Any, key: str, known: Collection[str]) -> str:
+    """What a frame asks for under `key`. Raises `Malformed` unless it is among `known`."""
+    name = frame.get(key) if isinstance(frame, dict) else None
+    if not isinstance(name, str):
+        raise misfit(key, f'is required: a frame is an object such as {{"{key}": "subscribe"}}')
+    if name not in known:
+        raise misfit(key, f"{name[:100]!r} is not a command{suggestion(name, [*known, 'auth'])}")
+    return name
+
+
+def echo(frame: Any, *keys: str) -> dict[str, Any]:
+    """The parts of a frame that its answer repeats."""
+    return {key: frame[key] for key in keys if key in frame} if isinstance(frame, dict) else {}
+
+
+def _is_login(frame: Any) -> bool:
+    return isinstance(frame, dict) and frame.get("cmd", frame.get("type")) == "auth"
