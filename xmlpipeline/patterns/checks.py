@@ -9,36 +9,41 @@ from xmlpipeline.settings import OrganismSpec
 Validator = Callable[[Any, Any, Any], None]
 
 
-def between(least: float, most: float) -> Validator:
+def between(minimum: float, maximum: float) -> Validator:
     def check(_instance: object, field: Any, value: float | None) -> None:
-        if value is not None and not least <= value <= most:
-            raise ValueError(f"{field.name} must be from {least} to {most}")
+        if value is not None and not minimum <= value <= maximum:
+            raise ValueError(f"{field.name} must be from {minimum} to {maximum}")
 
     return check
 
 
-def sized(least: int, most: int) -> Validator:
+def sized(minimum: int, maximum: int) -> Validator:
     def check(_instance: object, field: Any, value: Sized | None) -> None:
-        if value is not None and not least <= len(value) <= most:
+        if value is not None and not minimum <= len(value) <= maximum:
             unit = "characters" if isinstance(value, str) else "items"
-            raise ValueError(f"{field.name} must have {least} to {most} {unit}")
+            raise ValueError(f"{field.name} must have {minimum} to {maximum} {unit}")
 
     return check
 
 
-def identifier(longest: int) -> Validator:
-    """Text that can be a record's key and one segment of a URL's path."""
+def identifier(max_length: int) -> Validator:
+    """A validator of text that can be a record's key and one segment of a URL's path."""
 
     def check(_instance: object, field: Any, value: str | None) -> None:
         if value is None:
             return
-        if not 0 < len(value) <= longest or not value.isprintable() or "/" in value or value in (".", ".."):
-            raise ValueError(f"{field.name} must be 1 to {longest} printable characters, with no slash")
+        if (
+            not 0 < len(value) <= max_length
+            or not value.isprintable()
+            or "/" in value
+            or value in (".", "..")
+        ):
+            raise ValueError(f"{field.name} must be 1 to {max_length} printable characters, with no slash")
 
     return check
 
 
-def model_fault(spec: OrganismSpec, alias: str) -> str | None:
+def unknown_model_error(spec: OrganismSpec, alias: str) -> str | None:
     if alias in spec.models:
         return None
     return f"there is no model {alias[:100]!r}{suggestion(alias, spec.models)}"

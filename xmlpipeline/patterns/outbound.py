@@ -12,7 +12,7 @@ import trio
 
 from xmlpipeline.version import __version__
 
-LARGEST_REPLY = 1024 * 1024
+MAX_REPLY_BYTES = 1024 * 1024
 
 
 class CallFailed(Exception):
@@ -89,10 +89,10 @@ async def _exchange(transport: httpx.AsyncHTTPTransport, request: httpx.Request)
         async with aclosing(await transport.handle_async_request(request)) as response:
             async for chunk in response.aiter_raw():
                 data += chunk
-                if len(data) > LARGEST_REPLY:
+                if len(data) > MAX_REPLY_BYTES:
                     reading.cancel()  # Unlike `break`, this also closes httpx's nested generators.
-    if len(data) > LARGEST_REPLY:
-        raise CallFailed(f"the reply is over the limit of {LARGEST_REPLY} bytes", transient=False)
+    if len(data) > MAX_REPLY_BYTES:
+        raise CallFailed(f"the reply is over the limit of {MAX_REPLY_BYTES} bytes", transient=False)
     return Reply(response.status_code, bytes(data))
 
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from xmlpipeline.web.shapes import Range
 
-LARGEST_PAGE = 1000
+MAX_PAGE_SIZE = 1000
 
-Limit = Annotated[int, Range(1, LARGEST_PAGE)]
+Limit = Annotated[int, Range(1, MAX_PAGE_SIZE)]
 Offset = Annotated[int, Range(0)]

@@ -1,7 +1,7 @@
 """WebSockets: logging in, reading frames, and closing with a code that says why."""
 
-from collections.abc import Awaitable, Callable, Collection
-from typing import Any, Protocol
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any, Protocol, TypeVar
 
 import trio
 
@@ -15,6 +15,8 @@ from xmlpipeline.web.output import Output
 from xmlpipeline.web.racing import first_of
 from xmlpipeline.web.routing import INLINE_BYTES, Route, parsed
 from xmlpipeline.web.shapes import misfit
+
+T = TypeVar("T")
 
 NORMAL = 1000
 GOING_AWAY = 1001
@@ -75,9 +77,16 @@ class Socket:
         await trio.lowlevel.checkpoint_if_cancelled()
         await self._websocket.send(text)
 
-    def require(self, role: Role) -> None:
-        """Raise a 403 `Failure` unless the client has the role."""
+    def command(self, frame: Any, key: str, commands: Mapping[str, tuple[Role, T]]) -> T:
+        """The entry of `commands` that a frame names under `key`. Raises unless the client has its role."""
+        name = frame.get(key) if isinstance(frame, dict) else None
+        if not isinstance(name, str):
+            raise misfit(key, f'is required: a frame is an object such as {{"{key}": "subscribe"}}')
+        if name not in commands:
+            raise misfit(key, f"{name[:100]!r} is not a command{suggestion(name, [*commands, 'auth'])}")
+        role, command = commands[name]
         self.grant.require(role)
+        return command
 
     @property
     def grant(self) -> Grant:
@@ -89,7 +98,7 @@ class Socket:
         """What to tell the client of an error; a fault of ours is logged."""
         return self._output.failure(error, f"serving {self._route.path}")
 
-    async def converse(
+    async def serve(
         self,
         answer: Callable[[Any], Awaitable[None]],
         refuse: Callable[[Any, Failure], Any],
@@ -191,16 +200,6 @@ class Socket:
         while True:
             await self.grant.recheck_due()
             await self._confirm()
-
-
-def request_name(frame: Any, key: str, known: Collection[str]) -> str:
-    """What a frame asks for under `key`. Raises `Malformed` unless it is among `known`."""
-    name = frame.get(key) if isinstance(frame, dict) else None
-    if not isinstance(name, str):
-        raise misfit(key, f'is required: a frame is an object such as {{"{key}": "subscribe"}}')
-    if name not in known:
-        raise misfit(key, f"{name[:100]!r} is not a command{suggestion(name, [*known, 'auth'])}")
-    return name
 
 
 def echo(frame: Any, *keys: str) -> dict[str, Any]:

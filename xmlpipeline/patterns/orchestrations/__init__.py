@@ -5,10 +5,8 @@ follows one of the `strategies`, each `delegation` asks one agent, and `hooks` f
 write to the run's `log`, from which, and from its `records`, a run is read back.
 """
 
-from functools import partial
-
 from xmlpipeline.patterns.base import Pattern
-from xmlpipeline.patterns.orchestrations import api
+from xmlpipeline.patterns.orchestrations.api.routes import api
 from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
 from xmlpipeline.patterns.orchestrations.coordinator import coordinate
 from xmlpipeline.patterns.orchestrations.records import COORDINATOR, UserMessage
@@ -27,11 +25,11 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             name=COORDINATOR,
             description="Puts a message to the entities of an orchestration, and gives one answer",
             payload=class_type(UserMessage),
-            handler=partial(coordinate, Outbound()),
+            handler=coordinate,
             concurrency=_AT_ONCE,
             timeout=_DAY,
         )
     ]
 
 
-PATTERN = Pattern(section=ORCHESTRATIONS, agents=agents, api=api.api)
+PATTERN = Pattern(section=ORCHESTRATIONS, agents=agents, services=lambda _spec: [Outbound()], api=api)

@@ -7,10 +7,9 @@ from typing import Any, TypeVar
 import attrs
 
 from xmlpipeline.errors import Conflict, NotFound
-from xmlpipeline.journal import Effects, Record, now
-from xmlpipeline.patterns.documents import packed, unpacked
+from xmlpipeline.patterns.kernel import Effects, Record, StreamPump, now
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
-from xmlpipeline.pump import StreamPump
+from xmlpipeline.patterns.records import from_record, to_data
 
 Part = TypeVar("Part", Entity, Hook)
 
@@ -27,12 +26,12 @@ class Catalog:
     async def all(self) -> list[Orchestration]:
         """Newest first."""
         found = await self._journal.records(Orchestration.kind, newest_first=True, limit=MOST_ORCHESTRATIONS)
-        return [unpacked(record, Orchestration) for record in found]
+        return [from_record(record, Orchestration) for record in found]
 
     async def find(self, id: str) -> Orchestration:
         if (record := await self._journal.record(Orchestration.kind, id)) is None:
             raise NotFound(f"No orchestration exists with the given ID: {id[:100]!r}")
-        return unpacked(record, Orchestration)
+        return from_record(record, Orchestration)
 
     @asynccontextmanager
     async def holding(self, id: str) -> AsyncIterator[Orchestration]:
@@ -85,15 +84,15 @@ class Catalog:
 
     async def _parts(self, cls: type[Part], id: str) -> list[Part]:
         found = await self._journal.records(cls.kind, parent=id, limit=MOST_PARTS)
-        return sorted((unpacked(record, cls) for record in found), key=lambda part: part.position)
+        return sorted((from_record(record, cls) for record in found), key=lambda part: part.position)
 
     async def _part(self, cls: type[Part], id: str, part_id: str) -> Part:
         record = await self._journal.record(cls.kind, part_id)
         if record is None or record.parent != id:
             noun = cls.__name__.lower()
             raise NotFound(f"No {noun} exists with the given ID for this orchestration: {part_id[:100]!r}")
-        return unpacked(record, cls)
+        return from_record(record, cls)
 
     async def _save(self, value: Orchestration | Entity | Hook) -> None:
         parent = "" if isinstance(value, Orchestration) else value.orchestration_id
-        await self._pump.write(Effects([Record(value.kind, value.id, packed(value), parent)]))
+        await self._pump.write(Effects([Record(value.kind, value.id, to_data(value), parent)]))

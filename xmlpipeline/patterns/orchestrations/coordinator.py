@@ -8,39 +8,36 @@ from contextlib import suppress
 
 import attrs
 
-from xmlpipeline.journal import Effects
 from xmlpipeline.models import Conversation, ModelError, Turn
+from xmlpipeline.patterns.kernel import AgentError, Context, Effects, Fatal, System, describe
 from xmlpipeline.patterns.orchestrations import usage
 from xmlpipeline.patterns.orchestrations.delegation import Delegator
 from xmlpipeline.patterns.orchestrations.hooks import Hooks
 from xmlpipeline.patterns.orchestrations.log import Log, read_events
 from xmlpipeline.patterns.orchestrations.records import PLAN, Plan, Run, UserMessage, read_plan, read_run
 from xmlpipeline.patterns.orchestrations.strategies import STRATEGIES, Conclusion, Stage
-from xmlpipeline.patterns.outbound import Outbound
-from xmlpipeline.pump import AgentError, Context, Fatal, System
-from xmlpipeline.pump.failures import describe
 from xmlpipeline.settings.specs import CONSOLE
 
 
-async def coordinate(outbound: Outbound, _message: UserMessage, ctx: Context) -> None:
+async def coordinate(_message: UserMessage, ctx: Context) -> None:
     journal = System(ctx).journal
     run = await read_run(journal, ctx.thread_id)
     error = run.error
     if run.status == "running":
         log = Log(ctx, await read_events(journal, run.id))
-        error = await _Coordinator(ctx, outbound, run, await read_plan(journal, run.id), log).conduct()
+        error = await _Coordinator(ctx, run, await read_plan(journal, run.id), log).conduct()
     if error is not None:
         raise Fatal(error)  # So that the thread ends as `error` too.
 
 
 class _Coordinator:
-    def __init__(self, ctx: Context, outbound: Outbound, run: Run, plan: Plan, log: Log) -> None:
+    def __init__(self, ctx: Context, run: Run, plan: Plan, log: Log) -> None:
         self._ctx = ctx
         self._system = System(ctx)
         self._run = run
         self._plan = plan
         self._log = log
-        self._hooks = Hooks(ctx, log, outbound, run, plan.hooks)
+        self._hooks = Hooks(ctx, log, run, plan.hooks)
         self._conversation = Conversation(ctx, f"orchestration {run.session_key}")
 
     async def conduct(self) -> str | None:

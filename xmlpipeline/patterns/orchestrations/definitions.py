@@ -4,8 +4,8 @@ from typing import Any, ClassVar, Literal
 
 import attrs
 
-from xmlpipeline.journal import new_id, now
 from xmlpipeline.patterns.checks import between
+from xmlpipeline.patterns.kernel import new_id, now
 
 Strategy = Literal["supervisor", "sequential", "parallel"]
 HookEvent = Literal["before_run", "before_delegation", "after_delegation", "after_run", "on_error"]

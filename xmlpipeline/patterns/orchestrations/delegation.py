@@ -8,13 +8,13 @@ import attrs
 from xmlpipeline.errors import Malformed, Refusal
 from xmlpipeline.models import view_text
 from xmlpipeline.models.stored import rebuilt
+from xmlpipeline.patterns.kernel import AgentError, Context, System
 from xmlpipeline.patterns.orchestrations import usage
 from xmlpipeline.patterns.orchestrations.definitions import Entity, EntityConfig
 from xmlpipeline.patterns.orchestrations.hooks import Hooks
 from xmlpipeline.patterns.orchestrations.log import Log
 from xmlpipeline.patterns.text import filled, needed_fields
 from xmlpipeline.payloads import PayloadType, parse_json, sole_text_field
-from xmlpipeline.pump import AgentError, Context, System
 
 
 @attrs.frozen

@@ -12,6 +12,7 @@ from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Refusal
 from xmlpipeline.models import view_text
 from xmlpipeline.models.stored import rebuilt
+from xmlpipeline.patterns.kernel import AgentError, Context, Fatal, System
 from xmlpipeline.patterns.orchestrations import webhooks
 from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
 from xmlpipeline.patterns.orchestrations.definitions import AgentHookConfig, Hook, HookEvent
@@ -20,7 +21,6 @@ from xmlpipeline.patterns.orchestrations.records import Run
 from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig
 from xmlpipeline.patterns.outbound import CallFailed, Outbound
 from xmlpipeline.payloads import parse_json, sole_text_field
-from xmlpipeline.pump import AgentError, Context, Fatal, System
 from xmlpipeline.settings import AgentSpec
 
 LONGEST_REASON = 1000
@@ -36,11 +36,11 @@ class _Result:
 
 
 class Hooks:
-    def __init__(self, ctx: Context, log: Log, outbound: Outbound, run: Run, hooks: Sequence[Hook]) -> None:
+    def __init__(self, ctx: Context, log: Log, run: Run, hooks: Sequence[Hook]) -> None:
         self._ctx = ctx
         self._system = System(ctx)
         self._log = log
-        self._outbound = outbound
+        self._outbound = System(ctx).service(Outbound)
         self._run = run
         self._hooks = hooks
 

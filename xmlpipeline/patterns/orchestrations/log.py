@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from xmlpipeline.journal import Effects, Event, Journal
+from xmlpipeline.patterns.kernel import Context, Effects, Event, Journal, System
 from xmlpipeline.patterns.orchestrations.records import COORDINATOR
-from xmlpipeline.patterns.reading import all_events
-from xmlpipeline.pump import Context, System
+from xmlpipeline.patterns.records import all_events
 
 PREFIX = "orchestration."
 

@@ -5,10 +5,9 @@ from typing import Literal
 import attrs
 
 from xmlpipeline.errors import NotFound
-from xmlpipeline.journal import Journal, Record
-from xmlpipeline.patterns.documents import packed, unpacked
+from xmlpipeline.patterns.kernel import Journal, Record
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
-from xmlpipeline.patterns.reading import ending_of
+from xmlpipeline.patterns.records import from_record, thread_end, to_data
 
 COORDINATOR = "system.orchestrator"
 
@@ -35,7 +34,7 @@ class Plan:
     hooks: tuple[Hook, ...]
 
     def record(self, run_id: str) -> Record:
-        return Record(PLAN, run_id, packed(self), thread_id=run_id)
+        return Record(PLAN, run_id, to_data(self), thread_id=run_id)
 
 
 @attrs.frozen(kw_only=True)
@@ -58,7 +57,7 @@ class Run:
         return _session_key(self.orchestration_id, self.session_id)
 
     def record(self) -> Record:
-        return Record(RUN, self.id, packed(self), self.session_key, thread_id=self.id)
+        return Record(RUN, self.id, to_data(self), self.session_key, thread_id=self.id)
 
 
 @attrs.frozen(kw_only=True)
@@ -71,7 +70,7 @@ class Session:
 
     def record(self, latest: Run) -> Record:
         """Under the id of its latest run, so that the order of the records is the order of their use."""
-        return Record(SESSION, latest.id, packed(self), latest.orchestration_id, thread_id=latest.id)
+        return Record(SESSION, latest.id, to_data(self), latest.orchestration_id, thread_id=latest.id)
 
 
 async def read_run(journal: Journal, run_id: str) -> Run:
@@ -84,12 +83,14 @@ async def read_plan(journal: Journal, run_id: str) -> Plan:
     """Of a run that has not finished."""
     record = await journal.record(PLAN, run_id)
     assert record is not None
-    return unpacked(record, Plan)
+    return from_record(record, Plan)
 
 
 async def recent_sessions(journal: Journal, orchestration_id: str) -> list[Session]:
     found = await journal.records(SESSION, parent=orchestration_id, newest_first=True, limit=LISTED_SESSIONS)
-    return [attrs.evolve(unpacked(r, Session), last_activity_at=r.thread_last_activity or 0) for r in found]
+    return [
+        attrs.evolve(from_record(r, Session), last_activity_at=r.thread_last_activity or 0) for r in found
+    ]
 
 
 async def session_runs(
@@ -107,7 +108,7 @@ def _session_key(orchestration_id: str, session_id: str) -> str:
 
 def _run(record: Record) -> Run:
     """A run whose thread ended before it could say so has failed."""
-    run = unpacked(record, Run)
-    if run.status == "running" and (ending := ending_of(record)):
+    run = from_record(record, Run)
+    if run.status == "running" and (ending := thread_end(record)):
         return attrs.evolve(run, status="failed", error=ending.reason, completed_at=ending.at)
     return run

@@ -3,10 +3,9 @@
 import attrs
 
 from xmlpipeline.errors import Malformed
-from xmlpipeline.journal import Effects, Journal, new_id
-from xmlpipeline.patterns.changing import undisturbed
-from xmlpipeline.patterns.checks import model_fault
-from xmlpipeline.patterns.documents import unpacked
+from xmlpipeline.patterns.checks import unknown_model_error
+from xmlpipeline.patterns.coordination import shielded_lock
+from xmlpipeline.patterns.kernel import Effects, Injection, Journal, StreamPump, new_id
 from xmlpipeline.patterns.orchestrations.catalog import Catalog
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
 from xmlpipeline.patterns.orchestrations.records import (
@@ -18,7 +17,7 @@ from xmlpipeline.patterns.orchestrations.records import (
     UserMessage,
     session_runs,
 )
-from xmlpipeline.pump import Injection, StreamPump
+from xmlpipeline.patterns.records import from_record
 from xmlpipeline.settings import OrganismSpec
 
 FIRST_MESSAGE = 1000
@@ -42,7 +41,7 @@ async def start(
         reasoning_requested=model is not None and _asks_for_reasoning(pump.registry.spec, model),
         started_at=pump.journal.now(),
     )
-    async with undisturbed(pump.journal, f"{SESSION}:{run.session_key}"):
+    async with shielded_lock(pump.journal, f"{SESSION}:{run.session_key}"):
         session, replaced = await _session(pump.journal, run)
         effects = Effects([run.record(), plan.record(run.id), session.record(run)], replaced)
         injection = Injection(COORDINATOR, UserMessage(message), new_thread_id=run.id)
@@ -51,7 +50,7 @@ async def start(
 
 
 def check_model(spec: OrganismSpec, alias: str | None) -> None:
-    if alias is not None and (fault := model_fault(spec, alias)):
+    if alias is not None and (fault := unknown_model_error(spec, alias)):
         raise Malformed(f"orchestrator_config.model: {fault}")
 
 
@@ -89,7 +88,7 @@ async def _session(journal: Journal, run: Run) -> tuple[Session, list[tuple[str,
     """The session with this run counted, and the record that it replaces."""
     for latest in await session_runs(journal, run.orchestration_id, run.session_id, limit=1):
         if record := await journal.record(SESSION, latest.id):
-            session = unpacked(record, Session)
+            session = from_record(record, Session)
             return attrs.evolve(session, run_count=session.run_count + 1), [(SESSION, latest.id)]
     session = Session(
         session_id=run.session_id,

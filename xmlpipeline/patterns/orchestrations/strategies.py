@@ -24,12 +24,12 @@ from xmlpipeline.models import (
 from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.models.toolbox import tool_names
+from xmlpipeline.patterns.kernel import Context, Fatal, System
 from xmlpipeline.patterns.orchestrations.definitions import CoordinatorConfig, Entity, Strategy
 from xmlpipeline.patterns.orchestrations.delegation import Answer, Delegator
 from xmlpipeline.patterns.orchestrations.log import Log
 from xmlpipeline.patterns.orchestrations.records import Plan, Run
 from xmlpipeline.payloads import Payload, PayloadType, class_type, sole_text_field
-from xmlpipeline.pump import Context, Fatal, System
 
 SUPERVISING = (
     "You coordinate a team of agents. Give each part of the user's request to the agent whose role fits it, "

@@ -2,9 +2,9 @@
 
 import attrs
 
-from xmlpipeline.journal import Journal, Query
+from xmlpipeline.patterns.kernel import Journal, Query
 from xmlpipeline.patterns.orchestrations.records import COORDINATOR
-from xmlpipeline.patterns.reading import all_events
+from xmlpipeline.patterns.records import all_events
 
 
 @attrs.frozen

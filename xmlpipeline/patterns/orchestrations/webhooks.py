@@ -8,8 +8,8 @@ from typing import Any
 import attrs
 
 from xmlpipeline.errors import Malformed
-from xmlpipeline.journal import now, to_iso
 from xmlpipeline.patterns.checks import between, sized
+from xmlpipeline.patterns.kernel import now, to_iso
 from xmlpipeline.patterns.orchestrations.config import Host, OrchestrationsSpec
 from xmlpipeline.patterns.outbound import CallFailed, Outbound, encode
 from xmlpipeline.settings.secrets import MASK, Redactor, secrets_in

@@ -4,8 +4,6 @@ A request goes `planning` > `control` > `coordinator`, which asks one `worker` f
 output at a `reviews` gate. They share what they know through `records`, and tell watchers through `events`.
 """
 
-from functools import partial
-
 from xmlpipeline.models.json_schema.validation import SubprocessValidator
 from xmlpipeline.patterns.base import Pattern
 from xmlpipeline.patterns.runs import api
@@ -37,11 +35,13 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             description="Has a model do one task of a run",
             payload=class_type(Assignment),
             reply=class_type(Report),
-            handler=partial(work, SubprocessValidator()),
+            handler=work,
             timeout=TASK_TIMEOUT,
             concurrency=TASKS_AT_ONCE,
         ),
     ]
 
 
-PATTERN = Pattern(section=RUNS, agents=agents, api=api.api)
+PATTERN = Pattern(
+    section=RUNS, agents=agents, services=lambda _spec: [SubprocessValidator()], api=api.base.api
+)

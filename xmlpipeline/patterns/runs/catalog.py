@@ -3,8 +3,8 @@
 from typing import Any
 
 from xmlpipeline.errors import Malformed, Problem
+from xmlpipeline.patterns.kernel import Registry
 from xmlpipeline.patterns.text import filled, needed_fields
-from xmlpipeline.pump import Registry
 from xmlpipeline.settings import AgentSpec
 
 

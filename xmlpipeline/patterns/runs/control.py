@@ -3,9 +3,9 @@
 import trio
 
 from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Problem, Unavailable
-from xmlpipeline.journal import Effects, new_id
-from xmlpipeline.patterns.changing import undisturbed
-from xmlpipeline.patterns.checks import model_fault
+from xmlpipeline.patterns.checks import unknown_model_error
+from xmlpipeline.patterns.coordination import shielded_lock
+from xmlpipeline.patterns.kernel import Effects, Injection, StreamPump, new_id
 from xmlpipeline.patterns.runs.config import RUNS
 from xmlpipeline.patterns.runs.plan import COORDINATOR
 from xmlpipeline.patterns.runs.planning import MATCHED_PREFIX, Request, find_task, make_plan
@@ -26,7 +26,6 @@ from xmlpipeline.patterns.runs.records import (
 )
 from xmlpipeline.patterns.runs.task_graph import role_of
 from xmlpipeline.patterns.text import as_text
-from xmlpipeline.pump import Injection, StreamPump
 
 MOST_DIRECTIVES = 100
 LONGEST_TAGS = 8192
@@ -84,7 +83,7 @@ class Runs:
         labels = [(task.name, task.description[:MATCHED_PREFIX]) for task in plan.tasks]
         outline = Outline(dict(request.inputs), labels)
 
-        async with undisturbed(self._pump.journal, LOCK):
+        async with shielded_lock(self._pump.journal, LOCK):
             open_runs = await self.reader.listed(UNFINISHED)
             if sum(not run.finished for run in open_runs) >= template.max_concurrent:
                 raise ConcurrencyLimit(f"runs.max_concurrent ({template.max_concurrent}) has been reached")
@@ -107,7 +106,7 @@ class Runs:
 
     async def cancel(self, run_id: str) -> None:
         """Let the tasks in flight finish, begin no others, and withdraw pending reviews."""
-        async with undisturbed(self._pump.journal, lock_of(run_id)):
+        async with shielded_lock(self._pump.journal, lock_of(run_id)):
             run = await self._unfinished(run_id, RunCompleted)
             if await self.reader.cancelling(run_id):
                 return
@@ -119,9 +118,9 @@ class Runs:
 
     async def switch_model(self, run_id: str, alias: str) -> None:
         """Have every task make its later calls to this alias, whichever it was given."""
-        async with undisturbed(self._pump.journal, lock_of(run_id)):
+        async with shielded_lock(self._pump.journal, lock_of(run_id)):
             await self.find(run_id)
-            if fault := model_fault(self._pump.registry.spec, alias):
+            if fault := unknown_model_error(self._pump.registry.spec, alias):
                 raise InvalidModel(fault)
             run = await self._unfinished(run_id, RunCompleted)
             await self._pump.write(Effects([part(MODEL, run.thread_id, Switch(alias))]))
@@ -130,7 +129,7 @@ class Runs:
         """Add a directive to the later calls of one task, or of all, and return its id."""
         if not content.strip():
             raise _misfit("content", "must not be blank")
-        async with undisturbed(self._pump.journal, lock_of(run_id)):
+        async with shielded_lock(self._pump.journal, lock_of(run_id)):
             run = await self._unfinished(run_id, RunNotRunning)
             directive = Directive(content, None if target is None else await self._position(run_id, target))
             if len(await self.reader.directives(run_id)) >= MOST_DIRECTIVES:

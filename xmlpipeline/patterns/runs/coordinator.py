@@ -7,7 +7,7 @@ that has begun, which the journal turns into waiting for the same answer.
 import attrs
 import trio
 
-from xmlpipeline.journal import Effects
+from xmlpipeline.patterns.kernel import AgentError, Context, Effects, Fatal, System
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.config import RUNS, RunsSpec
 from xmlpipeline.patterns.runs.plan import WORKER, Assignment, Plan, Report, Task
@@ -23,7 +23,6 @@ from xmlpipeline.patterns.runs.records import (
     result_record,
     run_id_of,
 )
-from xmlpipeline.pump import AgentError, Context, Fatal, System
 
 
 async def coordinate(plan: Plan, ctx: Context) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from xmlpipeline.journal import Event, now, to_iso
+from xmlpipeline.patterns.kernel import Event, now, to_iso
 from xmlpipeline.patterns.runs.plan import COORDINATOR, Task
 from xmlpipeline.patterns.runs.records import Result, Run, run_id_of
 

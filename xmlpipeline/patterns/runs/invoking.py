@@ -6,11 +6,9 @@ from typing import Any
 import trio
 
 from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, suggestion
-from xmlpipeline.journal import Query, new_id
 from xmlpipeline.models import view_text
+from xmlpipeline.patterns.kernel import Injection, Query, StreamPump, describe, new_id
 from xmlpipeline.patterns.runs.catalog import tool_catalog, tool_payload
-from xmlpipeline.pump import Injection, StreamPump
-from xmlpipeline.pump.failures import describe
 from xmlpipeline.settings.specs import CONSOLE
 
 TIME_LIMIT = 30.0

@@ -7,7 +7,7 @@ from xmlpipeline.errors import Invalid
 from xmlpipeline.models import AnswerFormat
 from xmlpipeline.models.chat import NamedSchema
 from xmlpipeline.models.json_schema.validation import SubprocessValidator, raise_problems
-from xmlpipeline.pump import Context
+from xmlpipeline.patterns.kernel import Context, System
 
 
 class Uncheckable(Exception):
@@ -17,9 +17,9 @@ class Uncheckable(Exception):
 class OutputCheck:
     """The loop reads an answer without awaiting, so each reply goes through `examine` first."""
 
-    def __init__(self, ctx: Context, schema: str, checker: SubprocessValidator) -> None:
+    def __init__(self, ctx: Context, schema: str) -> None:
         self._ctx = ctx
-        self._checker = checker
+        self._checker = System(ctx).service(SubprocessValidator)
         self._shape = NamedSchema("answer", json.loads(schema))
         self._problems: list[list[str]] | None = None
         self.answer = AnswerFormat(self._shape, self._verdict)

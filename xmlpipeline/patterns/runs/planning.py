@@ -7,14 +7,14 @@ from typing import Any, cast
 import attrs
 
 from xmlpipeline.errors import Malformed, Problem, TooLarge, suggestion
-from xmlpipeline.patterns.checks import model_fault
+from xmlpipeline.patterns.checks import unknown_model_error
+from xmlpipeline.patterns.kernel import Registry
 from xmlpipeline.patterns.runs.catalog import tool_catalog, tools_named
 from xmlpipeline.patterns.runs.config import RunsSpec, TaskSpec
 from xmlpipeline.patterns.runs.output_schema import schema_fault
 from xmlpipeline.patterns.runs.plan import OnTimeout, Plan, ReviewGate, Task, Workflow
 from xmlpipeline.patterns.runs.task_graph import link_tasks, task_problem
 from xmlpipeline.patterns.text import as_text
-from xmlpipeline.pump import Registry
 
 MATCHED_PREFIX = 50
 MOST_PROBLEMS = 20
@@ -121,7 +121,7 @@ class _Planner:
     def _override(self, draft: Draft, override: Override, path: str) -> Draft:
         changes = {name: value for name, value in attrs.asdict(override).items() if value is not None}
         del changes["add_tools"], changes["remove_tools"]
-        if override.model is not None and (fault := model_fault(self._registry.spec, override.model)):
+        if override.model is not None and (fault := unknown_model_error(self._registry.spec, override.model)):
             self._report(Problem(f"{path}.model", fault))
             del changes["model"]
         if override.description is not None and not override.description.strip():
@@ -147,7 +147,7 @@ class _Planner:
             report("description", "must not be blank")
         if draft.additional_context:
             description += "\n\n" + filled("additionalContext", draft.additional_context)
-        if draft.model is not None and (fault := model_fault(self._registry.spec, draft.model)):
+        if draft.model is not None and (fault := unknown_model_error(self._registry.spec, draft.model)):
             report("model", fault)
         for fault in self._tool_faults(draft.tools):
             report("tools", fault)

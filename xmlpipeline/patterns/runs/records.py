@@ -5,11 +5,9 @@ from typing import Any, Literal, Self
 
 import attrs
 
-from xmlpipeline.journal import Effects, Journal, Record
-from xmlpipeline.patterns.documents import packed, unpacked
-from xmlpipeline.patterns.reading import all_records, ending_of
+from xmlpipeline.patterns.kernel import Effects, Fatal, Journal, Record
+from xmlpipeline.patterns.records import all_records, from_record, thread_end, to_data
 from xmlpipeline.patterns.runs.plan import Report, Workflow
-from xmlpipeline.pump import Fatal
 
 RUN = "run"
 OUTLINE = "run.outline"
@@ -66,7 +64,7 @@ class Run:
 
     @classmethod
     def of(cls, record: Record) -> Self:
-        run, ending = unpacked(record, cls), ending_of(record)
+        run, ending = from_record(record, cls), thread_end(record)
         if run.finished or ending is None:
             return run
         run = attrs.evolve(run, cut_short=True, ended_at=ending.at)
@@ -76,7 +74,7 @@ class Run:
 
     def record(self) -> Record:
         shelf = _EVICTED if self.evicted else _LISTED
-        return Record(RUN, self.id, packed(self), shelf, self.status, self.thread_id)
+        return Record(RUN, self.id, to_data(self), shelf, self.status, self.thread_id)
 
     @property
     def id(self) -> str:
@@ -132,7 +130,7 @@ def part(
 ) -> Record:
     """A record of one run: its only one of this kind, unless it is given an id."""
     run_id = run_id_of(thread_id)
-    return Record(kind, record_id or run_id, packed(value) if value else {}, run_id, thread_id=thread_id)
+    return Record(kind, record_id or run_id, to_data(value) if value else {}, run_id, thread_id=thread_id)
 
 
 def result_record(thread_id: str, result: Result) -> Record:
@@ -178,25 +176,27 @@ class RunReader:
 
     async def outline(self, run_id: str) -> Outline:
         record = await self.journal.record(OUTLINE, run_id)
-        return unpacked(record, Outline) if record else Outline({}, ())
+        return from_record(record, Outline) if record else Outline({}, ())
 
     async def results(self, run_id: str) -> list[Result]:
         """In the order of the tasks."""
-        results = [unpacked(record, Result) for record in await all_records(self.journal, RESULT, run_id)]
+        results = [from_record(record, Result) for record in await all_records(self.journal, RESULT, run_id)]
         return sorted(results, key=lambda result: result.index)
 
     async def result(self, run_id: str, index: int) -> Result:
         record = await self.journal.record(RESULT, _result_id(run_id, index))
         if record is None:
             raise Fatal(NOT_RETAINED)
-        return unpacked(record, Result)
+        return from_record(record, Result)
 
     async def directives(self, run_id: str) -> list[Directive]:
-        return [unpacked(record, Directive) for record in await all_records(self.journal, DIRECTIVE, run_id)]
+        return [
+            from_record(record, Directive) for record in await all_records(self.journal, DIRECTIVE, run_id)
+        ]
 
     async def switched_model(self, run_id: str) -> str | None:
         record = await self.journal.record(MODEL, run_id)
-        return unpacked(record, Switch).model if record else None
+        return from_record(record, Switch).model if record else None
 
     async def cancelling(self, run_id: str) -> bool:
         return await self.journal.record(CANCEL, run_id) is not None

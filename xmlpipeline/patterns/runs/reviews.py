@@ -5,13 +5,11 @@ from typing import Any, Literal
 import attrs
 
 from xmlpipeline.errors import Conflict, NotFound
-from xmlpipeline.journal import Effects, Journal
-from xmlpipeline.patterns.documents import unpacked
-from xmlpipeline.patterns.reading import all_records
+from xmlpipeline.patterns.kernel import Context, Effects, Journal, StreamPump, System
+from xmlpipeline.patterns.records import all_records, from_record
 from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.plan import ReviewGate, Task
 from xmlpipeline.patterns.runs.records import REVIEW, Result, part
-from xmlpipeline.pump import Context, StreamPump, System
 
 Decision = Literal["CONTINUE", "EDIT", "EXIT_EARLY"]
 
@@ -47,7 +45,7 @@ async def pending_reviews(journal: Journal, run_id: str | None) -> list[Review]:
     if run_id is not None and not run_id.isprintable():
         return []
     records = await all_records(journal, REVIEW, run_id)
-    return [unpacked(record, Review) for record in records if record.thread_status == "active"]
+    return [from_record(record, Review) for record in records if record.thread_status == "active"]
 
 
 async def decide(pump: StreamPump, review_id: str, decision: Decision, revised: str | None) -> None:

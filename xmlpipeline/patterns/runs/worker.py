@@ -6,7 +6,6 @@ from contextlib import suppress
 from typing import Any
 
 from xmlpipeline.errors import NotFound
-from xmlpipeline.journal import Effects, to_iso
 from xmlpipeline.models import (
     AnswerFormat,
     Completion,
@@ -21,14 +20,13 @@ from xmlpipeline.models import (
     run_loop,
 )
 from xmlpipeline.models.context_window import shorten
-from xmlpipeline.models.json_schema.validation import SubprocessValidator
 from xmlpipeline.models.toolbox import tool_names
+from xmlpipeline.patterns.kernel import BudgetExceeded, Context, Effects, System, to_iso
 from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.output_check import OutputCheck, Uncheckable
 from xmlpipeline.patterns.runs.plan import Assignment, Report, Task
 from xmlpipeline.patterns.runs.records import Result, RunReader, run_id_of
 from xmlpipeline.patterns.runs.task_graph import role_of
-from xmlpipeline.pump import BudgetExceeded, Context, System
 
 SYSTEM_PROMPT = (
     "You are doing one task of a larger piece of work. Reply with the task's result and nothing else."
@@ -39,11 +37,11 @@ LONGEST_SHOWN = 2000
 """Of a text that is repeated in many events."""
 
 
-async def work(checker: SubprocessValidator, assignment: Assignment, ctx: Context) -> Report:
+async def work(assignment: Assignment, ctx: Context) -> Report:
     """A model's failure is reported and not raised, so that it is final: no restart or retry tries again."""
     system, task, run_id = System(ctx), assignment.task, run_id_of(ctx.thread_id)
     reader = RunReader(system.journal)
-    check = OutputCheck(ctx, task.output_schema, checker) if task.output_schema else None
+    check = OutputCheck(ctx, task.output_schema) if task.output_schema else None
     monitor = _Monitor(ctx, task, check)
     job = Job(
         model=task.model,

@@ -9,7 +9,8 @@ from functools import partial
 
 from xmlpipeline.patterns.base import Pattern
 from xmlpipeline.patterns.outbound import Outbound
-from xmlpipeline.patterns.swarm import api, executors, voters
+from xmlpipeline.patterns.swarm import executors, voters
+from xmlpipeline.patterns.swarm.api.routes import api
 from xmlpipeline.patterns.swarm.ballots import Attempt
 from xmlpipeline.patterns.swarm.config import SWARM
 from xmlpipeline.patterns.swarm.coordinator import COORDINATOR, Drive, coordinate
@@ -52,4 +53,4 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
     return [coordinator, model, *services]
 
 
-PATTERN = Pattern(section=SWARM, agents=agents, api=api.api)
+PATTERN = Pattern(section=SWARM, agents=agents, api=api)

@@ -5,18 +5,17 @@ from collections.abc import Callable
 import trio
 
 from xmlpipeline.errors import Conflict
-from xmlpipeline.journal import Effects, new_id
-from xmlpipeline.patterns.changing import undisturbed
+from xmlpipeline.patterns.coordination import shielded_lock
+from xmlpipeline.patterns.kernel import Effects, Injection, StreamPump, new_id
 from xmlpipeline.patterns.swarm import executors, knowledge, schedule, store
 from xmlpipeline.patterns.swarm.coordinator import CHANGED, COORDINATOR, Drive
 from xmlpipeline.patterns.swarm.spec import RunSpec
 from xmlpipeline.patterns.swarm.state import Run, Submitted
-from xmlpipeline.pump import Injection, StreamPump
 
 
 async def submit(pump: StreamPump, spec: RunSpec, *, kickoff: bool) -> Run:
     """A repeat of the same spec changes nothing, except that it may kick the run off."""
-    async with undisturbed(pump.journal, store.lock_of(spec.run_id)):
+    async with shielded_lock(pump.journal, store.lock_of(spec.run_id)):
         run = await store.find(pump.journal, spec.run_id)
         if run is None:
             run = await _create(pump, spec, kickoff)
@@ -36,7 +35,7 @@ async def cancel(pump: StreamPump, run_id: str) -> Run:
 
 
 async def retry(pump: StreamPump, run_id: str) -> Run:
-    async with undisturbed(pump.journal, store.lock_of(run_id)):
+    async with shielded_lock(pump.journal, store.lock_of(run_id)):
         run = await store.load(pump.journal, run_id)
         drive = Injection(COORDINATOR, Drive(run_id), run.thread_id)
         await pump.inject(drive, builtin=True, effects=_effects_of(schedule.retry, run))
@@ -57,7 +56,7 @@ async def _create(pump: StreamPump, spec: RunSpec, kickoff: bool) -> Run:
 
 
 async def _steer(pump: StreamPump, run_id: str, change: Callable[[Run], None]) -> Run:
-    async with undisturbed(pump.journal, store.lock_of(run_id)):
+    async with shielded_lock(pump.journal, store.lock_of(run_id)):
         run = await store.load(pump.journal, run_id)
         await pump.signal(run.thread_id, CHANGED, None, effects=_effects_of(change, run))
     return run

@@ -10,14 +10,13 @@ from contextlib import AsyncExitStack
 import attrs
 import trio
 
-from xmlpipeline.journal import Effects, Record
-from xmlpipeline.patterns.changing import Bell
-from xmlpipeline.patterns.reading import all_events
+from xmlpipeline.patterns.coordination import Wakeup
+from xmlpipeline.patterns.kernel import Context, Effects, Fatal, Record, System
+from xmlpipeline.patterns.records import all_events
 from xmlpipeline.patterns.swarm import executors, knowledge, schedule, store
 from xmlpipeline.patterns.swarm.ballots import Attempt, Ballot
 from xmlpipeline.patterns.swarm.config import SWARM
 from xmlpipeline.patterns.swarm.state import ENDED, KINDS, Run, Step
-from xmlpipeline.pump import Context, Fatal, System
 
 COORDINATOR = "system.swarm"
 CHANGED = "swarm.changed"
@@ -49,14 +48,14 @@ class _Coordinator:
         self._tasks: dict[str, trio.CancelScope] = {}
         self._arrived: list[tuple[Step, Attempt | None]] = []
         """Executions that have ended and, with None, backoffs."""
-        self._bell = Bell()
+        self._wakeup = Wakeup()
 
     async def run(self) -> None:
         run = self._run
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._bell.ring_on, self._ctx, CHANGED)
+            nursery.start_soon(self._wakeup.set_on_signal, self._ctx, CHANGED)
             while True:
-                self._bell.clear()
+                self._wakeup.clear()
                 async with self._system.journal.exclusive(store.lock_of(run.spec.run_id)):
                     await self._catch_up()
                     await self._advance()
@@ -65,7 +64,7 @@ class _Coordinator:
                 if run.having("QUEUED") and not run.having("LEASED"):
                     break  # Only the budget keeps every step from starting.
                 await self._match_tasks(nursery)
-                await self._bell.wait()
+                await self._wakeup.wait()
             nursery.cancel_scope.cancel()
         if run.status not in ENDED:
             raise Fatal(
@@ -128,4 +127,4 @@ class _Coordinator:
             else:
                 await trio.sleep(max(0, step.retry_at / 1000 - self._system.journal.now() / 1e6))
             self._arrived.append((step, attempt))
-            self._bell.ring()
+            self._wakeup.set()

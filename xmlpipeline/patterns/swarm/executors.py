@@ -3,14 +3,12 @@
 import json
 
 from xmlpipeline.errors import Malformed, Refusal, TooLarge, suggestion
-from xmlpipeline.journal import Journal, Query
+from xmlpipeline.patterns.kernel import AgentError, Context, Journal, Query, Registry, System, describe
 from xmlpipeline.patterns.swarm.ballots import Attempt, read_ballot
 from xmlpipeline.patterns.swarm.config import SWARM
 from xmlpipeline.patterns.swarm.state import Run, Step
 from xmlpipeline.patterns.swarm.work import Work, agent_payload
 from xmlpipeline.payloads import parse_json
-from xmlpipeline.pump import AgentError, Context, Registry, System
-from xmlpipeline.pump.failures import describe
 
 MODEL_VOTER = "system.swarm.model"
 SERVICE_PREFIX = "system.swarm.service."

@@ -4,8 +4,8 @@ from contextlib import AbstractAsyncContextManager
 
 import attrs
 
-from xmlpipeline.journal import Journal, Record
-from xmlpipeline.patterns.documents import packed, unpacked
+from xmlpipeline.patterns.kernel import Journal, Record
+from xmlpipeline.patterns.records import from_record, to_data
 from xmlpipeline.patterns.swarm.spec import RunSpec
 from xmlpipeline.patterns.swarm.state import Prior, Run
 from xmlpipeline.patterns.swarm.tally import Verdict, normalised
@@ -36,19 +36,19 @@ def changing(journal: Journal, spec: RunSpec) -> AbstractAsyncContextManager[Non
 
 async def of_task(journal: Journal, task_id: str) -> Finding | None:
     record = await journal.record(_KIND, task_id)
-    return unpacked(record, Finding) if record else None
+    return from_record(record, Finding) if record else None
 
 
 async def of_type(journal: Journal, task_type: str, limit: int, offset: int) -> list[Finding]:
     """Oldest first."""
     records = await journal.records(_KIND, parent=task_type, limit=limit, offset=offset)
-    return [unpacked(record, Finding) for record in records]
+    return [from_record(record, Finding) for record in records]
 
 
 async def prior_for(journal: Journal, spec: RunSpec) -> Prior | None:
     """The latest decision on the same task type and inputs."""
     for record in await journal.records(_KIND, statuses=[spec.question_digest], newest_first=True, limit=1):
-        return Prior(record.id, unpacked(record, Finding).decision_value or "")
+        return Prior(record.id, from_record(record, Finding).decision_value or "")
     return None
 
 
@@ -82,7 +82,7 @@ async def learn(journal: Journal, run: Run, verdict: Verdict) -> list[Record]:
 async def _deciding(journal: Journal, task_id: str, spec: RunSpec) -> Finding | None:
     """A run's finding, if that is still a decision on this question."""
     record = await journal.record(_KIND, task_id)
-    return unpacked(record, Finding) if record and record.status == spec.question_digest else None
+    return from_record(record, Finding) if record and record.status == spec.question_digest else None
 
 
 def _confirms(finding: Finding | None, prior: Prior) -> bool:
@@ -92,4 +92,4 @@ def _confirms(finding: Finding | None, prior: Prior) -> bool:
 def _record(finding: Finding, spec: RunSpec) -> Record:
     # The status is indexed, which is what lets `prior_for` find a decision by its question.
     question = "" if finding.decision_value is None else spec.question_digest
-    return Record(_KIND, finding.task_id, packed(finding), finding.task_type, question)
+    return Record(_KIND, finding.task_id, to_data(finding), finding.task_type, question)

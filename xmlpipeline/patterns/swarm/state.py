@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import attrs
 
-from xmlpipeline.journal import Event
-from xmlpipeline.patterns.reading import Ending
+from xmlpipeline.patterns.kernel import Event
+from xmlpipeline.patterns.records import ThreadEnd
 from xmlpipeline.patterns.swarm.spec import RunSpec, Voter
 
 PREFIX = "swarm."
@@ -110,7 +110,7 @@ class Run:
             self.earlier_paths = tuple(event.fields["resolution_paths"])
             self._open_round()
 
-    def interrupt(self, ending: Ending) -> None:
+    def interrupt(self, ending: ThreadEnd) -> None:
         """Its thread has ended, so nothing that is unfinished will go on."""
         unfinished = [step for step in self.steps.values() if step.status not in ENDED]
         if ending.killed:
@@ -124,7 +124,7 @@ class Run:
             step.status = "CANCELLED" if self.status == "CANCELLED" else "FAILED"
             step.error = ending.reason
 
-    def _note_kill(self, unfinished: list[Step], ending: Ending) -> None:
+    def _note_kill(self, unfinished: list[Step], ending: ThreadEnd) -> None:
         """These events are never committed. A killed thread stays so, and every reader gets the same."""
         reason = ending.reason
         for step in unfinished:

@@ -1,9 +1,8 @@
 """Where a run is in the journal: a record of its spec, its events, its ballots and its verdict."""
 
 from xmlpipeline.errors import NotFound
-from xmlpipeline.journal import Journal, Record
-from xmlpipeline.patterns.documents import packed, unpacked
-from xmlpipeline.patterns.reading import all_events, ending_of
+from xmlpipeline.patterns.kernel import Journal, Record
+from xmlpipeline.patterns.records import all_events, from_record, thread_end, to_data
 from xmlpipeline.patterns.swarm.ballots import Ballot
 from xmlpipeline.patterns.swarm.state import KINDS, Run, Submitted
 from xmlpipeline.patterns.swarm.tally import Verdict
@@ -20,13 +19,13 @@ async def find(journal: Journal, run_id: str) -> Run | None:
     record = await journal.record(_RUN, run_id)
     if record is None:
         return None
-    run = Run(unpacked(record, Submitted))
+    run = Run(from_record(record, Submitted))
     for event in await all_events(journal, run.thread_id, KINDS):
         run.apply(event)
     if not run.log:  # Retention has removed it between the two reads.
         return None
     # A later event means that the thread was reopened between the two reads.
-    if (ending := ending_of(record)) and run.updated_at <= ending.at // 1000:
+    if (ending := thread_end(record)) and run.updated_at <= ending.at // 1000:
         run.interrupt(ending)
     return run
 
@@ -40,7 +39,7 @@ async def load(journal: Journal, run_id: str) -> Run:
 async def ballots(journal: Journal, run: Run) -> dict[str, Ballot]:
     """By step id, for the steps that have succeeded."""
     records = await journal.records(_BALLOT, parent=run.thread_id, limit=len(run.steps))
-    found = {record.id.partition("/")[2]: unpacked(record, Ballot) for record in records}
+    found = {record.id.partition("/")[2]: from_record(record, Ballot) for record in records}
     return {
         step.id: found[step.id]
         for step in run.steps.values()
@@ -52,18 +51,18 @@ async def verdict(journal: Journal, run: Run) -> Verdict:
     """An empty one, unless the run's last event is its count."""
     counted = "resolution_paths" in run.log[-1].fields
     record = await journal.record(_VERDICT, run.thread_id) if counted else None
-    return unpacked(record, Verdict) if record else Verdict()
+    return from_record(record, Verdict) if record else Verdict()
 
 
 def run_record(submitted: Submitted) -> Record:
-    return Record(_RUN, submitted.spec.run_id, packed(submitted), thread_id=submitted.thread_id)
+    return Record(_RUN, submitted.spec.run_id, to_data(submitted), thread_id=submitted.thread_id)
 
 
 def ballot_record(run: Run, step_id: str, ballot: Ballot) -> Record:
     return Record(
-        _BALLOT, f"{run.thread_id}/{step_id}", packed(ballot), run.thread_id, thread_id=run.thread_id
+        _BALLOT, f"{run.thread_id}/{step_id}", to_data(ballot), run.thread_id, thread_id=run.thread_id
     )
 
 
 def verdict_record(run: Run, verdict: Verdict) -> Record:
-    return Record(_VERDICT, run.thread_id, packed(verdict), thread_id=run.thread_id)
+    return Record(_VERDICT, run.thread_id, to_data(verdict), thread_id=run.thread_id)

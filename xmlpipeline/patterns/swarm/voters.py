@@ -6,13 +6,12 @@ import attrs
 
 from xmlpipeline.errors import Invalid, Refusal
 from xmlpipeline.models import AnswerFormat, Job, ModelError, run_loop
+from xmlpipeline.patterns.kernel import Context, System, describe
 from xmlpipeline.patterns.outbound import CallFailed, Outbound, encode
 from xmlpipeline.patterns.swarm.ballots import DEFAULT_CONFIDENCE, Attempt, read_ballot
 from xmlpipeline.patterns.swarm.config import SWARM, ServiceSpec
 from xmlpipeline.patterns.swarm.work import Work, inputs_object, question
 from xmlpipeline.payloads import class_type, parse_json
-from xmlpipeline.pump import Context, System
-from xmlpipeline.pump.failures import describe
 from xmlpipeline.settings import OrganismSpec
 
 _MODEL_BRIEF = (

@@ -10,7 +10,8 @@
 import math
 
 from xmlpipeline.patterns.base import Pattern
-from xmlpipeline.patterns.teams import api, coordinator, member, site
+from xmlpipeline.patterns.teams import coordinator, member, site
+from xmlpipeline.patterns.teams.api.routes import api
 from xmlpipeline.patterns.teams.config import TEAMS
 from xmlpipeline.patterns.teams.floor import Reply
 from xmlpipeline.patterns.teams.records import Turn
@@ -47,4 +48,4 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
     ]
 
 
-PATTERN = Pattern(section=TEAMS, agents=agents, api=api.api)
+PATTERN = Pattern(section=TEAMS, agents=agents, api=api)

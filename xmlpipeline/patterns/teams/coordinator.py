@@ -11,9 +11,9 @@ from copy import deepcopy
 import attrs
 import trio
 
-from xmlpipeline.journal import Effects, Event
 from xmlpipeline.models import ModelError
-from xmlpipeline.patterns.changing import Bell
+from xmlpipeline.patterns.coordination import Wakeup
+from xmlpipeline.patterns.kernel import AgentError, BudgetExceeded, Context, Effects, Event, System
 from xmlpipeline.patterns.teams import results
 from xmlpipeline.patterns.teams.config import TEAMS
 from xmlpipeline.patterns.teams.feed import Said, read_feed
@@ -23,7 +23,6 @@ from xmlpipeline.patterns.teams.processes import CommandFailed
 from xmlpipeline.patterns.teams.records import ENDED, Result, Status, Turn
 from xmlpipeline.patterns.teams.standing import Team, read_team
 from xmlpipeline.patterns.teams.worktrees import Files
-from xmlpipeline.pump import AgentError, BudgetExceeded, Context, System
 from xmlpipeline.settings import OrganismSpec
 
 COORDINATOR = "system.team"
@@ -65,13 +64,13 @@ class _Coordinator:
             team.state.ended_at, team.state.error = team.ended_at, team.error
         self._asks: dict[Turn, _Ask] = {}
         self._replies: list[tuple[Turn, Reply]] = []
-        self._bell = Bell()
+        self._wakeup = Wakeup()
 
     async def run(self) -> None:
         floor, state, journal = self._floor, self._state, self._system.journal
-        self._tasks.start_soon(self._bell.ring_on, self._ctx, WAKE)
+        self._tasks.start_soon(self._wakeup.set_on_signal, self._ctx, WAKE)
         while state.status != "disbanded":
-            self._bell.clear()
+            self._wakeup.clear()
             await self._take_replies()
             wish = (await read_team(journal, self._charter.id)).charter.wish
             floor.hear(await read_feed(journal, self._charter.id, after=state.cursor))
@@ -97,7 +96,7 @@ class _Coordinator:
                 self._tasks.start_soon(self._ask, turn, self._asks[turn])
         deadline = self._state.deadline if self._state.paused_at is None else None
         with trio.move_on_after(math.inf if deadline is None else max(0, deadline - self._now()) / 1e6):
-            await self._bell.wait()
+            await self._wakeup.wait()
 
     async def _ask(self, turn: Turn, ask: _Ask) -> None:
         with ask.scope:
@@ -106,7 +105,7 @@ class _Coordinator:
             except AgentError as error:
                 reply = Reply(error=error.message)
             self._replies.append((turn, reply))
-            self._bell.ring()
+            self._wakeup.set()
         ask.ended.set()
 
     async def _take_replies(self) -> None:

@@ -6,8 +6,8 @@ from contextlib import suppress
 import attrs
 
 from xmlpipeline.errors import Conflict, Malformed, Unavailable
-from xmlpipeline.journal import Effects, Event, Record, new_id
-from xmlpipeline.patterns.changing import undisturbed
+from xmlpipeline.patterns.coordination import shielded_lock
+from xmlpipeline.patterns.kernel import Effects, Event, Injection, Record, StreamPump, new_id
 from xmlpipeline.patterns.teams.brief import TEMPLATES
 from xmlpipeline.patterns.teams.coordinator import COORDINATOR, UPDATED, WAKE, Convene
 from xmlpipeline.patterns.teams.feed import FeedMode, Said, read_feed
@@ -17,7 +17,6 @@ from xmlpipeline.patterns.teams.replies import EVERYONE
 from xmlpipeline.patterns.teams.site import SURVEYOR, Findings, Site, Survey, survey
 from xmlpipeline.patterns.teams.standing import Team, read_team
 from xmlpipeline.payloads import class_type, parse_json
-from xmlpipeline.pump import Injection, StreamPump
 from xmlpipeline.settings.specs import CONSOLE
 
 LOCAL = "local"
@@ -79,7 +78,7 @@ async def post(pump: StreamPump, team_id: str, said: Said) -> Said:
     journal = pump.journal
     team = await read_team(journal, team_id)
     key = f"{team_id}/{said.id}"
-    async with undisturbed(journal, f"{_POST}:{key}"):
+    async with shielded_lock(journal, f"{_POST}:{key}"):
         if (mark := await journal.record(_POST, key)) is None:
             effects = Effects([Record(_POST, key, {}, thread_id=team_id)], events=[said.event(team_id)])
             await _deliver(pump, team, said, effects)
@@ -95,7 +94,7 @@ async def post(pump: StreamPump, team_id: str, said: Said) -> Said:
 async def set_paused(pump: StreamPump, team_id: str, paused: bool) -> Team:
     """While a team is paused, running turns finish and no new one begins."""
     await read_team(pump.journal, team_id)
-    async with undisturbed(pump.journal, f"team:{team_id}"):
+    async with shielded_lock(pump.journal, f"team:{team_id}"):
         team = await read_team(pump.journal, team_id)
         _require_going(team, ENDED)
         charter = attrs.evolve(team.charter, wish="pause" if paused else "work")
@@ -111,7 +110,7 @@ async def disband(pump: StreamPump, team_id: str) -> Team:
     team = await read_team(pump.journal, team_id)
     if team.status == "disbanded":
         return team
-    async with undisturbed(pump.journal, f"team:{team_id}"):
+    async with shielded_lock(pump.journal, f"team:{team_id}"):
         thread_id = await _ask_to_disband(pump, await read_team(pump.journal, team_id))
     thread = await pump.finished(thread_id, DISBAND_PATIENCE)
     team = await read_team(pump.journal, team_id)

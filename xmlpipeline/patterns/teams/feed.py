@@ -4,8 +4,8 @@ from typing import Literal
 
 import attrs
 
-from xmlpipeline.journal import Event, Journal, new_id
-from xmlpipeline.patterns.reading import all_events
+from xmlpipeline.patterns.kernel import Event, Journal, new_id
+from xmlpipeline.patterns.records import all_events
 from xmlpipeline.patterns.teams.replies import EVERYONE, mentioned
 
 MESSAGE = "team.message"

@@ -5,8 +5,8 @@ from pathlib import Path
 import trio
 
 from xmlpipeline.errors import Malformed, Refusal
-from xmlpipeline.journal import Effects
 from xmlpipeline.models import ask_text
+from xmlpipeline.patterns.kernel import AgentError, BudgetExceeded, Context, Effects, Registry, System
 from xmlpipeline.patterns.teams import processes
 from xmlpipeline.patterns.teams.brief import brief
 from xmlpipeline.patterns.teams.config import TEAMS, ProgramSpec
@@ -18,7 +18,6 @@ from xmlpipeline.patterns.teams.replies import decoded, plain
 from xmlpipeline.patterns.teams.site import permitted
 from xmlpipeline.patterns.teams.standing import read_team
 from xmlpipeline.payloads import sole_text_field
-from xmlpipeline.pump import AgentError, BudgetExceeded, Context, Registry, System
 from xmlpipeline.settings import OrganismSpec
 
 MEMBER = "system.team.member"

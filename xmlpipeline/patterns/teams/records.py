@@ -5,8 +5,8 @@ from typing import Literal
 
 import attrs
 
-from xmlpipeline.journal import Record
-from xmlpipeline.patterns.documents import packed
+from xmlpipeline.patterns.kernel import Record
+from xmlpipeline.patterns.records import to_data
 from xmlpipeline.patterns.teams.feed import FeedMode
 from xmlpipeline.patterns.teams.site import BRANCHES, Site
 
@@ -66,7 +66,7 @@ class Charter:
         return self.folder / f"{name}.lock"
 
     def record(self) -> Record:
-        return Record(CHARTER, self.id, packed(self), thread_id=self.id)
+        return Record(CHARTER, self.id, to_data(self), thread_id=self.id)
 
 
 @attrs.frozen
@@ -137,4 +137,4 @@ class State:
         return all(seat.done and not seat.called for seat in self.remaining.values())
 
     def record(self, team_id: str) -> Record:
-        return Record(STATE, team_id, packed(self), thread_id=team_id)
+        return Record(STATE, team_id, to_data(self), thread_id=team_id)

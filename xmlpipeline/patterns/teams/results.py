@@ -6,12 +6,12 @@ import attrs
 import trio
 
 from xmlpipeline.models import AnswerFormat, Job, ModelError, run_loop
+from xmlpipeline.patterns.kernel import Context
 from xmlpipeline.patterns.teams import replies
 from xmlpipeline.patterns.teams.brief import latest, quoted
 from xmlpipeline.patterns.teams.feed import Said, storable
 from xmlpipeline.patterns.teams.records import Charter
 from xmlpipeline.payloads import class_type
-from xmlpipeline.pump import Context
 
 LAST_WORDS = 1000
 """Characters of each member's last message in a summary."""

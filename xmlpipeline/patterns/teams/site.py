@@ -9,10 +9,10 @@ import attrs
 import trio
 
 from xmlpipeline.errors import Malformed
+from xmlpipeline.patterns.kernel import Context, System
 from xmlpipeline.patterns.teams.config import TEAMS
 from xmlpipeline.patterns.teams.git import Git, open_git
 from xmlpipeline.patterns.teams.processes import CommandFailed
-from xmlpipeline.pump import Context, System
 from xmlpipeline.settings import OrganismSpec
 
 SURVEYOR = "system.team.surveyor"

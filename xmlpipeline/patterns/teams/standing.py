@@ -5,9 +5,8 @@ from collections.abc import Mapping
 import attrs
 
 from xmlpipeline.errors import NotFound
-from xmlpipeline.journal import Journal, Record
-from xmlpipeline.patterns.documents import unpacked
-from xmlpipeline.patterns.reading import ending_of
+from xmlpipeline.patterns.kernel import Journal, Record
+from xmlpipeline.patterns.records import from_record, thread_end
 from xmlpipeline.patterns.teams.feed import read_feed
 from xmlpipeline.patterns.teams.records import (
     CHARTER,
@@ -78,7 +77,11 @@ async def read_teams(journal: Journal, limit: int, offset: int) -> list[Team]:
 
 
 async def _team(journal: Journal, charter_record: Record, record: Record) -> Team:
-    charter, state, ending = unpacked(charter_record, Charter), unpacked(record, State), ending_of(record)
+    charter, state, ending = (
+        from_record(charter_record, Charter),
+        from_record(record, State),
+        thread_end(record),
+    )
     status, ended_at, error = state.status, state.ended_at, state.error
     killed = ending is not None and ending.killed
     if status not in ENDED and ending:

@@ -19,7 +19,7 @@ from xmlpipeline.server.agentserver.records import (
 )
 from xmlpipeline.server.calls import ServerCall
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.paging import LARGEST_PAGE, Limit, Offset
+from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
 
 WithXml = Annotated[bool, "Give each message's envelope too"]
 
@@ -134,7 +134,7 @@ async def get_thread(call: ServerCall, id: str, query: ThreadQuery) -> ThreadDet
     store = call.organism.journal
     [thread] = await show_threads(call.organism, [await _find_thread(call, id)])
     # No more than were counted, so that the two agree although the thread goes on.
-    counted = journal.Query(limit=min(thread.message_count, LARGEST_PAGE))
+    counted = journal.Query(limit=min(thread.message_count, MAX_PAGE_SIZE))
     page = await store.thread_messages(id, counted, xml=query.xml)
     return ThreadDetail(
         **attrs.asdict(thread, recurse=False),

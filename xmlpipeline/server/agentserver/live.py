@@ -17,7 +17,7 @@ from xmlpipeline.server.calls import ServerCall, ServerSocket
 from xmlpipeline.web.failures import Failure
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.shapes import Range
-from xmlpipeline.web.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, echo, request_name
+from xmlpipeline.web.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, echo
 from xmlpipeline.web.sse import EventStream, EventWriter
 
 MAX_WAITING_INJECTS = 256
@@ -92,16 +92,16 @@ class _Session:
         self._feed = Feed(socket.organism, selection, socket.send, self._deliver)
         self._tasks = tasks
         self._batch = False
-        self._commands: dict[str, tuple[Role, type, Callable[[Any, Any], Awaitable[None]]]] = {
-            "subscribe": (Role.VIEWER, Subscribe, self._subscribe),
-            "inject": (Role.OPERATOR, InjectCommand, self._inject),
-            "kill": (Role.OPERATOR, ThreadCommand, self._kill),
-            "pause": (Role.OPERATOR, AgentCommand, self._pause),
-            "resume": (Role.OPERATOR, AgentCommand, self._resume),
+        self._commands: dict[str, tuple[Role, tuple[type, Callable[[Any, Any], Awaitable[None]]]]] = {
+            "subscribe": (Role.VIEWER, (Subscribe, self._subscribe)),
+            "inject": (Role.OPERATOR, (InjectCommand, self._inject)),
+            "kill": (Role.OPERATOR, (ThreadCommand, self._kill)),
+            "pause": (Role.OPERATOR, (AgentCommand, self._pause)),
+            "resume": (Role.OPERATOR, (AgentCommand, self._resume)),
         }
 
     async def run(self, since: int | None) -> None:
-        await self._socket.converse(self._answer, _refusal, lambda: self._send_events(since))
+        await self._socket.serve(self._answer, _refusal, lambda: self._send_events(since))
 
     async def _send_events(self, since: int | None) -> None:
         try:
@@ -121,10 +121,9 @@ class _Session:
 
     async def _answer(self, frame: Any) -> None:
         await self._feed.connected.wait()
-        role, shape, perform = self._commands[request_name(frame, "cmd", self._commands)]
-        self._socket.require(role)
+        cls, perform = self._socket.command(frame, "cmd", self._commands)
         fields = {key: value for key, value in frame.items() if key not in ("cmd", "id")}
-        await perform(_label(frame), api.codec.read(shape, fields))
+        await perform(_label(frame), api.codec.read(cls, fields))
 
     async def _ack(self, label: Any, result: Any) -> None:
         await self._socket.send({"event": "ack", **label, **api.codec.write(result)})

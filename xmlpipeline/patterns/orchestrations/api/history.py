@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 import attrs
 
 from xmlpipeline.errors import NotFound
-from xmlpipeline.journal import Event, Journal, to_iso
+from xmlpipeline.patterns.kernel import Event, Journal, to_iso
 from xmlpipeline.patterns.orchestrations import usage
 from xmlpipeline.patterns.orchestrations.log import PREFIX, named, read_events
 from xmlpipeline.patterns.orchestrations.records import Run, RunStatus, read_run, session_runs

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import attrs
 
-from xmlpipeline.journal import to_iso
+from xmlpipeline.patterns.kernel import to_iso
 from xmlpipeline.patterns.orchestrations import webhooks
 from xmlpipeline.patterns.orchestrations.definitions import (
     Entity,

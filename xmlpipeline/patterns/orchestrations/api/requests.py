@@ -8,6 +8,7 @@ import attrs
 
 from xmlpipeline.errors import suggestion
 from xmlpipeline.patterns.checks import identifier
+from xmlpipeline.patterns.kernel import Registry
 from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
 from xmlpipeline.patterns.orchestrations.definitions import (
     AgentHookConfig,
@@ -22,7 +23,6 @@ from xmlpipeline.patterns.orchestrations.definitions import (
 )
 from xmlpipeline.patterns.orchestrations.starting import check_model
 from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig, check_destination
-from xmlpipeline.pump import Registry
 from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.ids import agent_id
 from xmlpipeline.web.paging import Limit, Offset

@@ -7,15 +7,14 @@ import attrs
 import trio
 
 from xmlpipeline.errors import Unavailable
-from xmlpipeline.journal import Event, new_id
-from xmlpipeline.patterns.following import follow_watcher, watch_thread
+from xmlpipeline.patterns.coordination import follow_watcher, watch_thread
+from xmlpipeline.patterns.kernel import Event, Gap, StreamPump, TooSlow, Watcher, new_id
 from xmlpipeline.patterns.orchestrations import usage
 from xmlpipeline.patterns.orchestrations.api.history import Frame, frame_of
 from xmlpipeline.patterns.orchestrations.api.requests import OrchestrationMessage
 from xmlpipeline.patterns.orchestrations.log import KINDS
 from xmlpipeline.patterns.orchestrations.records import COORDINATOR, Run, read_run
 from xmlpipeline.patterns.orchestrations.starting import start
-from xmlpipeline.pump import Gap, StreamPump, TooSlow, Watcher
 from xmlpipeline.web.sse import EventStream, EventWriter
 
 _LIVE = ("token", "reasoning", "model_failed")

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 
 from xmlpipeline.errors import suggestion
-from xmlpipeline.journal import Event
+from xmlpipeline.patterns.kernel import Event
 from xmlpipeline.patterns.runs import events
 from xmlpipeline.web.shapes import misfit
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 import attrs
 
-from xmlpipeline.journal import to_iso
+from xmlpipeline.patterns.kernel import to_iso
 from xmlpipeline.patterns.runs.plan import Workflow
 from xmlpipeline.patterns.runs.records import ExitReason, Outline, Result, Run, Status, run_id_of
 from xmlpipeline.patterns.runs.reviews import TIMING, Review

@@ -29,7 +29,7 @@ from xmlpipeline.patterns.text import as_text
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.failures import Failure
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.paging import LARGEST_PAGE, Limit, Offset
+from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
 from xmlpipeline.web.routing import Call
 
 
@@ -37,7 +37,7 @@ from xmlpipeline.web.routing import Call
 class RunQuery:
     status: Status | None = None
     tag: Annotated[str | None, "`key:value`, or a key alone"] = None
-    limit: Limit = LARGEST_PAGE
+    limit: Limit = MAX_PAGE_SIZE
     offset: Offset = 0
 
     def passes(self, run: Run) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import attrs
 import trio
 
-from xmlpipeline.journal import Event, now
+from xmlpipeline.patterns.kernel import Event, Filter, Gap, TooSlow, Watcher, now
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.api.base import api, run_error
 from xmlpipeline.patterns.runs.api.frames import RUN_ENDED, RUN_RESULT, Subscription, frame_of, type_of
@@ -14,11 +14,10 @@ from xmlpipeline.patterns.runs.api.replies import RunAccepted, run_result
 from xmlpipeline.patterns.runs.api.requests import ReviewDecision, RunRequest
 from xmlpipeline.patterns.runs.control import Runs
 from xmlpipeline.patterns.runs.records import run_id_of
-from xmlpipeline.pump import Filter, Gap, TooSlow, Watcher
 from xmlpipeline.web.failures import Failure
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.shapes import misfit
-from xmlpipeline.web.sockets import TRY_AGAIN_LATER, Close, Socket, echo, request_name
+from xmlpipeline.web.sockets import TRY_AGAIN_LATER, Close, Socket, echo
 
 HEARTBEAT = 15.0
 
@@ -72,7 +71,7 @@ class _Session:
         }
 
     async def run(self) -> None:
-        await self._socket.converse(self._answer, _refusal, self._send_events, self._send_heartbeats)
+        await self._socket.serve(self._answer, _refusal, self._send_events, self._send_heartbeats)
 
     async def _send_heartbeats(self) -> None:
         while True:
@@ -112,8 +111,7 @@ class _Session:
             await self._socket.send(run_result(run, await self._runs.reader.results(run_id)))
 
     async def _answer(self, frame: Any) -> None:
-        role, perform = self._requests[request_name(frame, "type", self._requests)]
-        self._socket.require(role)
+        perform = self._socket.command(frame, "type", self._requests)
         fields = {key: value for key, value in frame.items() if key not in ("type", "requestId")}
         async with self._turn:
             await self._socket.send({**await perform(fields), **echo(frame, "requestId")})

@@ -5,15 +5,14 @@ from typing import Annotated
 import attrs
 import trio
 
-from xmlpipeline.journal import Event
-from xmlpipeline.patterns.following import follow
+from xmlpipeline.patterns.coordination import follow
+from xmlpipeline.patterns.kernel import Event, Gap, StreamPump, TooSlow
 from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.api.base import api
 from xmlpipeline.patterns.runs.api.frames import RUN_ENDED, RUN_RESULT, Subscription, frame_of, type_of
 from xmlpipeline.patterns.runs.api.replies import run_result
 from xmlpipeline.patterns.runs.control import Runs
 from xmlpipeline.patterns.runs.records import Run
-from xmlpipeline.pump import Gap, StreamPump, TooSlow
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.routing import Call
 from xmlpipeline.web.shapes import Range

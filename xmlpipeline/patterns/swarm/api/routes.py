@@ -8,7 +8,7 @@ from xmlpipeline.patterns.swarm.spec import RunSpec
 from xmlpipeline.patterns.swarm.state import PREFIX
 from xmlpipeline.web.failures import Failure
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.paging import LARGEST_PAGE
+from xmlpipeline.web.paging import MAX_PAGE_SIZE
 from xmlpipeline.web.routing import Api, Call
 
 
@@ -76,7 +76,7 @@ async def get_vote_result(call: Call, run_id: str) -> bodies.Counted:
 async def list_vote_events(call: Call, run_id: str, query: bodies.EventsQuery) -> bodies.VoteEvents:
     """A run's events, oldest first."""
     run = await store.load(call.pump.journal, run_id)
-    limit = min(max(query.limit, 1), LARGEST_PAGE)
+    limit = min(max(query.limit, 1), MAX_PAGE_SIZE)
     events = []
     for number, event in enumerate(run.log[query.after :][:limit], query.after + 1):
         payload = {key: value for key, value in event.fields.items() if key != "run_id"}
@@ -90,9 +90,9 @@ async def export_knowledge(call: Call, body: bodies.KnowledgeQuery) -> bodies.Ex
     """What finished runs decided: all of one task type, or one run."""
     journal = call.pump.journal
     if body.task_type is not None:
-        found = await knowledge.of_type(journal, body.task_type, LARGEST_PAGE + 1, body.offset)
-        next_offset = body.offset + LARGEST_PAGE if len(found) > LARGEST_PAGE else None
-        return bodies.Exported(bodies.Knowledge(body.task_type, found[:LARGEST_PAGE], next_offset))
+        found = await knowledge.of_type(journal, body.task_type, MAX_PAGE_SIZE + 1, body.offset)
+        next_offset = body.offset + MAX_PAGE_SIZE if len(found) > MAX_PAGE_SIZE else None
+        return bodies.Exported(bodies.Knowledge(body.task_type, found[:MAX_PAGE_SIZE], next_offset))
     finding = await knowledge.of_task(journal, body.task_id or "")
     if finding is None:
         raise NotFound(f"no finished run has the id {body.task_id!r}")

@@ -1,6 +1,6 @@
 """The routes of the teams API."""
 
-from xmlpipeline.journal import to_micros
+from xmlpipeline.patterns.kernel import to_micros
 from xmlpipeline.patterns.teams import desk
 from xmlpipeline.patterns.teams.api import wire
 from xmlpipeline.patterns.teams.api.wire import EnsembleMessage, EnsembleTeam, OneTeam

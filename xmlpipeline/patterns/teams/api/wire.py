@@ -8,14 +8,14 @@ from typing import Annotated
 import attrs
 
 from xmlpipeline.errors import Malformed
-from xmlpipeline.journal import to_iso
+from xmlpipeline.patterns.kernel import to_iso
 from xmlpipeline.patterns.teams.desk import LOCAL, Proposal, Recruit
 from xmlpipeline.patterns.teams.feed import FeedMode, Kind, Said
 from xmlpipeline.patterns.teams.records import Member, MemberStatus, Phase, Status
 from xmlpipeline.patterns.teams.replies import EVERYONE, USER
 from xmlpipeline.patterns.teams.standing import Team
 from xmlpipeline.web.codec import OMIT_NONE
-from xmlpipeline.web.paging import LARGEST_PAGE, Limit, Offset
+from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
 from xmlpipeline.web.shapes import Length, Range
 
 MOST_MEMBERS = 16
@@ -102,7 +102,7 @@ class FeedQuery:
 
 @attrs.frozen
 class TeamsQuery:
-    limit: Limit = LARGEST_PAGE
+    limit: Limit = MAX_PAGE_SIZE
     offset: Offset = 0
 
 

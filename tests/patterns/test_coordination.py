@@ -1,6 +1,6 @@
 from tests.support.server import eventually, serving
 from xmlpipeline.journal import Effects, Event
-from xmlpipeline.patterns.following import follow
+from xmlpipeline.patterns.coordination import follow
 from xmlpipeline.pump import System
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from xmlpipeline.journal import Record
-from xmlpipeline.patterns.documents import packed, unpacked
+from xmlpipeline.patterns.records import from_record, to_data
 
 
 @attrs.frozen
@@ -36,7 +36,7 @@ wholes = st.builds(
 
 
 def read_as(cls, value):
-    return unpacked(Record("kind", "id", json.loads(json.dumps(packed(value)))), cls)
+    return from_record(Record("kind", "id", json.loads(json.dumps(to_data(value)))), cls)
 
 
 @given(wholes)

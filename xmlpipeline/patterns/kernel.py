@@ -1,0 +1,25 @@
+"""The seam: all that a pattern may use of the pump and the journal. It is private, and may change.
+
+A handler is given a `Context`, and `System(ctx)` adds what only built-in agents may do. A route is given the
+`StreamPump`. Both reach the `Journal`, and change it only by committing `Effects`.
+"""
+
+# ruff: noqa: F401
+# mypy: implicit-reexport
+
+from xmlpipeline.journal import Effects, Event, Journal, Query, Record, new_id, now, to_iso, to_micros
+from xmlpipeline.pump import (
+    AgentError,
+    BudgetExceeded,
+    Context,
+    Fatal,
+    Filter,
+    Gap,
+    Injection,
+    Registry,
+    StreamPump,
+    System,
+    TooSlow,
+    Watcher,
+)
+from xmlpipeline.pump.failures import describe
