@@ -9,7 +9,7 @@ import trio
 from tests.patterns.orchestrations.rig import ROOT, of, running
 from tests.server.test_fuzz import in_url, nonsense
 from xmlpipeline.patterns.orchestrations import catalog
-from xmlpipeline.patterns.orchestrations.api import api
+from xmlpipeline.patterns.orchestrations.api.routes import api
 from xmlpipeline.web.routing import PATH_PARAMETER
 
 

@@ -13,7 +13,7 @@ from tests.patterns.orchestrations import rig
 from tests.support.manual import ROOT, blocks
 from tests.support.server import serving
 from xmlpipeline.config import load_config
-from xmlpipeline.patterns.orchestrations.api import api
+from xmlpipeline.patterns.orchestrations.api.routes import api
 from xmlpipeline.patterns.orchestrations.log import NAMES
 
 PAGE = "docs/orchestrations.md"

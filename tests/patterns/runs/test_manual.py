@@ -13,7 +13,7 @@ import yaml
 from tests.patterns.runs.rig import Client
 from tests.support.server import serving
 from xmlpipeline.config import load_config
-from xmlpipeline.patterns.runs.api import api
+from xmlpipeline.patterns.runs.api.base import api
 
 ROOT = Path(__file__).parents[3]
 EXAMPLE = ROOT / "examples" / "runs" / "organism.yaml"
