@@ -304,3 +304,14 @@ def test_fixed_elements_and_nil_lists_can_be_sent_on_as_they_arrived(tmp_path):
     for wrong in (2, "x"):
         with pytest.raises(Invalid, match="v: "):
             kind.check(value | {"v": wrong})
+
+
+@pytest.mark.parametrize(("other", "reason"), [("<id>a</id>", "duplicated"), ("<ref>b</ref>", "not found")])
+def test_a_repeated_id_and_a_dangling_idref_are_refused(tmp_path, other, reason):
+    body = """<xs:element name="r"><xs:complexType><xs:choice maxOccurs="2">
+      <xs:element name="id" type="xs:ID"/><xs:element name="ref" type="xs:IDREF"/>
+    </xs:choice></xs:complexType></xs:element>"""
+    kind = load(tmp_path, {"a.xsd": schema(body)})
+    assert kind.from_xml("<r><ref>a</ref><id>a</id></r>").value == {"ref": ["a"], "id": ["a"]}
+    with pytest.raises(Invalid, match=reason):
+        kind.from_xml(f"<r><id>a</id>{other}</r>")

@@ -25,7 +25,6 @@ from xmlpipeline.payloads.secret import members_of
 from xmlpipeline.payloads.shape import XS, XSI
 from xmlpipeline.payloads.violations import flood_of_violations, passes, violations
 from xmlpipeline.payloads.xsd.describing import ExampleWriter, JsonSchemaWriter
-from xmlpipeline.payloads.xsd.direct import ElementReader, Unusual
 from xmlpipeline.payloads.xsd.encoding import Encoder
 from xmlpipeline.payloads.xsd.names import Names, split_name
 from xmlpipeline.payloads.xsd.sources import Source, merged_text, read_sources, stage
@@ -43,7 +42,6 @@ class XsdType(PayloadType):
         self._names = Names(sources)
         self._root = _root_declaration(self._model, sources, root)
         self._converter = _converter(self._names)
-        self._reader: ElementReader | None = None
         self._has_qnames = _mentions(sources, "QName")
         self._has_references = _mentions(sources, "IDREF")
         self.name = self._root.local_name
@@ -84,18 +82,9 @@ class XsdType(PayloadType):
         with self._lock:
             if not passes(self._validator, root):
                 raise invalid(self.name, violations(self._validator, root, key=self._names.key))
-        try:
-            data = self._read_directly(root)
-        except Unusual:
-            data = self._decode(root)
+        data = self._decode(root)
         value = data if isinstance(data, dict) else {} if data is None else {"$": data}
         return Payload(self.name, xml, _view(value), value)
-
-    def _read_directly(self, root: etree._Element) -> Any:
-        if self._has_qnames:
-            raise Unusual
-        self._reader = self._reader or ElementReader(self._root, self._names)
-        return self._reader.read(root, set())
 
     def _decode(self, root: etree._Element) -> Any:
         try:
