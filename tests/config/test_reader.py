@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import attrs
 import pytest
@@ -12,7 +12,7 @@ from xmlpipeline.settings.environment import Environment
 from xmlpipeline.settings.kinds import Duration
 from xmlpipeline.settings.mistakes import Reported
 from xmlpipeline.settings.parsing import parse_yaml
-from xmlpipeline.settings.reader import Record, Role
+from xmlpipeline.settings.reader import Record
 from xmlpipeline.settings.reading import Reading
 
 
@@ -28,7 +28,6 @@ class Review:
 
 @attrs.frozen
 class Task:
-    name: Annotated[str, Role.KEY] = ""
     review: bool | Review = False
     weight: float = attrs.field(default=1.0, validator=attrs.validators.le(1))
 
@@ -57,7 +56,7 @@ def read(text):
 
 def test_annotations_decide_how_values_are_read():
     plan = read("{order: parallel, folders: a/../b, tasks: {x: {review: yes}, y: {review: {timeout: 5m}}}}")
-    tasks = {"x": Task("x", True), "y": Task("y", Review(300))}
+    tasks = {"x": Task(True), "y": Task(Review(300))}
     assert plan == Plan(Order.PARALLEL, tasks, (Path("/base/b"),))
 
 

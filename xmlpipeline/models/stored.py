@@ -6,10 +6,9 @@ stored class may gain a field that has a default, even while nodes of both versi
 
 from collections.abc import Callable, Mapping
 from functools import cache
-from types import NoneType, UnionType
-from typing import Any, TypeVar, cast, get_args, get_origin
+from typing import Any, TypeVar, cast
 
-import attrs
+from xmlpipeline.introspection import TypeInfo, fields_of
 
 T = TypeVar("T")
 _Builder = Callable[[Any], Any]
@@ -17,20 +16,23 @@ _Builder = Callable[[Any], Any]
 
 def rebuilt(cls: type[T], data: Mapping[str, Any]) -> T:
     """Undoes `attrs.asdict`, through optionals, lists, dicts and `tuple[X, ...]`. No type is checked."""
-    return cast(T, _builder(cast(type, cls))(data))
+    return cast(T, _struct_builder(cast(type, cls))(data))
 
 
 @cache
-def _builder(kind: Any) -> _Builder:
-    origin = get_origin(kind)
-    members = [_builder(member) for member in get_args(kind) if member not in (NoneType, ...)]
-    if origin is UnionType and len(members) == 1:
-        return lambda value: None if value is None else members[0](value)
-    if origin in (list, tuple):
-        return lambda items: origin(map(members[0], items))
-    if origin is dict:
-        return lambda items: {key: members[1](item) for key, item in items.items()}
-    if not attrs.has(kind):
-        return lambda value: value
-    fields = {field.name: _builder(field.type) for field in attrs.fields(kind)}
-    return lambda data: kind(**{name: build(data[name]) for name, build in fields.items() if name in data})
+def _struct_builder(cls: type) -> _Builder:
+    fields = {field.name: _builder(field.resolve()) for field in fields_of(cls)}
+    return lambda data: cls(**{name: build(data[name]) for name, build in fields.items() if name in data})
+
+
+def _builder(info: TypeInfo) -> _Builder:
+    match info.kind, [_builder(each) for each in info.args]:
+        case "struct", _:
+            return _struct_builder(info.cls)
+        case "union", [build]:
+            return lambda value: None if value is None else build(value)
+        case "sequence", [build, *_]:
+            return lambda items: info.cls(map(build, items))
+        case "mapping", [_, build]:
+            return lambda items: {key: build(item) for key, item in items.items()}
+    return lambda value: value

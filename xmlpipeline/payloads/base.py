@@ -37,14 +37,19 @@ class PayloadType(ABC):
     ref: str
     """Names this type in the journal: `module:QualName` for a class, else a name given by its maker."""
     xsd: str
+    cls: type | None = None
+    """The class that it was compiled from, if any."""
+
+    def __repr__(self) -> str:
+        return f"<payload type {self.ref}>"
 
     @abstractmethod
     def check(self, value: object) -> Payload:
         """Accept what a handler gives: an instance, or a dict of Python or JSON values."""
 
-    @abstractmethod
     def from_json(self, data: object) -> Payload:
         """Accept the parsed JSON view."""
+        return self.check(data)
 
     @abstractmethod
     def from_xml(self, document: str | bytes | etree._Element) -> Payload:

@@ -4,11 +4,10 @@ import sys
 from collections.abc import Iterable, Mapping
 from types import ModuleType
 
+from xmlpipeline.introspection import is_struct
 from xmlpipeline.payloads.base import PayloadType
-from xmlpipeline.payloads.classes import class_type, is_payload_class
-from xmlpipeline.payloads.compiled import RecordType
+from xmlpipeline.payloads.classes import class_type
 from xmlpipeline.payloads.inline import TEXT_REPLY
-from xmlpipeline.payloads.instances import ClassRecord
 from xmlpipeline.payloads.problems import SchemaError
 
 MAX_CLASSES = 4096
@@ -24,11 +23,7 @@ class TypeCatalog:
         """`modules` are the configuration's own, by name. They come before those in `sys.modules`."""
         self._modules = {} if modules is None else modules
         self._known = {each.ref: each for each in (TEXT_REPLY, *known)}
-        self._known_classes = {
-            each.record.cls: each
-            for each in self._known.values()
-            if isinstance(each, RecordType) and isinstance(each.record, ClassRecord)
-        }
+        self._known_classes = {each.cls: each for each in self._known.values() if each.cls}
         self._seen: dict[str, PayloadType] = {}
         self._seen_classes: dict[type, PayloadType] = {}
 
@@ -62,4 +57,4 @@ def _loaded_class(ref: str, modules: Mapping[str, ModuleType]) -> type | None:
     for name in qualified_name.split("."):
         # Not getattr: a module's __getattr__ may import.
         found = getattr(found, "__dict__", {}).get(name)
-    return found if isinstance(found, type) and is_payload_class(found) else None
+    return found if is_struct(found) else None

@@ -5,7 +5,6 @@ from typing import Any
 
 from lxml import etree
 
-from xmlpipeline.errors import Problem
 from xmlpipeline.payloads.base import Payload, PayloadType
 from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.payloads.parsing import MAX_DEPTH, new_parser, own_tree
@@ -25,8 +24,9 @@ class _Validator(threading.local):
 
 
 class RecordType(PayloadType):
-    def __init__(self, record: Record, ref: str) -> None:
+    def __init__(self, record: Record, ref: str, cls: type | None = None) -> None:
         self.record = record
+        self.cls = cls
         self.name = record.name
         self.ref = ref
         self._has_secrets = holds_secrets(record)
@@ -39,26 +39,19 @@ class RecordType(PayloadType):
                 f"{self.name} yields no valid XSD; check its names and limits: {error}"
             ) from None
 
-    def __repr__(self) -> str:
-        return f"<payload type {self.ref}>"
-
     def check(self, value: object) -> Payload:
         record, name = self.record, self.name
         try:
             taken = record.take(value, MAX_DEPTH - 1)
-        except Mismatch as mismatch:
-            raise invalid(name, mismatch.problems) from None
-        except TooDeep:
-            problem = f"is nested more than {MAX_DEPTH} levels deep, or contains itself"
-            raise invalid(name, [Problem("", problem)]) from None
+        except (Mismatch, TooDeep) as error:
+            raise invalid(name, error.problems) from None
         try:
             xml = f"<{name}>{record.xml(taken, None)}</{name}>"
             view = record.view(taken)
             parser, schema = self._validator.tools
             root = etree.fromstring(xml.encode(), parser)
         except (TypeError, ValueError, AttributeError, RecursionError, etree.XMLSyntaxError):
-            problem = "its class changed a field in place to a value of another type"
-            raise invalid(name, [Problem("", problem)]) from None
+            raise invalid(name, "its class changed a field in place to a value of another type") from None
         if not passes(schema, root):
             raise invalid(name, violations(schema, root, quote_values=not self._has_secrets))
         if not self._has_secrets:
@@ -67,14 +60,11 @@ class RecordType(PayloadType):
         shown = f"<{name}>{record.xml(taken, secrets)}</{name}>"
         return Payload(name, xml, view, taken, shown, tuple(dict.fromkeys(filter(None, secrets))))
 
-    def from_json(self, data: object) -> Payload:
-        return self.check(data)
-
     def from_xml(self, document: str | bytes | etree._Element) -> Payload:
         root = own_tree(document)
         if root.tag != self.name:
             problem = f"the root element must be <{self.name}>, not <{excerpt(root.tag)}>"
-            raise invalid(self.name, [Problem("", problem)])
+            raise invalid(self.name, problem)
         return self.check(read_element(self.record, root))
 
     def json_schema(self) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from json.encoder import encode_basestring
-from typing import Any
+from typing import Any, ClassVar
 
 from lxml import etree
 
@@ -12,7 +12,7 @@ from xmlpipeline.errors import Malformed, Problem
 from xmlpipeline.payloads.escaping import XML_SPACE, escape_attribute, escape_text, unescape
 from xmlpipeline.payloads.parsing import parse_json
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, Unreadable, expected, key_step
-from xmlpipeline.payloads.scalars import take_integer, take_text
+from xmlpipeline.payloads.scalars import Scalar, take_integer, take_text
 from xmlpipeline.payloads.shape import NIL, JsonSchema, Shape, XsdTypes, element_xsd, read_element
 
 Take = Callable[[Any, int], Any]
@@ -240,10 +240,12 @@ def leads_back(shape: Shape, within: tuple[Shape, ...]) -> bool:
     return shape in within
 
 
-class AnyJson(Shape):
+class AnyJson(Scalar):
     """Any JSON value. Its element holds the JSON text, which keeps 1, 1.0, "1" and true apart."""
 
     nullable = True
+    schema: ClassVar = {}
+    sample = "any JSON value"
 
     def take(self, value: Any, room: int) -> Any:
         if value is None or isinstance(value, bool):
@@ -280,12 +282,6 @@ class AnyJson(Shape):
 
     def xsd_type(self, types: XsdTypes, hint: str) -> str:
         return types.define(AnyJson, "JSON", "simpleType", lambda: '<xs:restriction base="xs:string"/>')
-
-    def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
-        return {}
-
-    def example(self, within: tuple[Shape, ...]) -> Any:
-        return "any JSON value"
 
 
 _ENCODER = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":"))

@@ -7,10 +7,11 @@ from typing import Any
 import attrs
 
 from xmlpipeline.errors import Problem
+from xmlpipeline.introspection import ABSENT
 from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.payloads.facets import complaint, flattened
 from xmlpipeline.payloads.problems import Mismatch, TooDeep
-from xmlpipeline.payloads.records import ABSENT, Field, Record
+from xmlpipeline.payloads.records import Field, Record
 from xmlpipeline.payloads.secret import holds_secrets, without_values
 
 _UNSTABLE = (
@@ -19,31 +20,18 @@ _UNSTABLE = (
 )
 
 
-@attrs.frozen
-class Parameter:
-    """A field as its class knows it."""
-
-    field: Field
-    keyword: str
-    attribute: "attrs.Attribute[Any] | None"
-    """None in a dataclass."""
-
-
 class ClassRecord(Record):
     """Every value is built by the class's constructor, exactly as it will be when read from the journal."""
 
     def __init__(self, cls: type, description: str) -> None:
-        super().__init__(cls.__name__, description)
         self.cls = cls
-        self.set_parameters((), rewrites=False)
+        super().__init__(cls.__name__, description)
 
-    def set_parameters(self, parameters: Sequence[Parameter], *, rewrites: bool) -> None:
-        """`rewrites` says that the constructor may store other values than those it was given."""
-        self.set_fields([parameter.field for parameter in parameters])
-        self._parameters = tuple(parameters)
-        self._rewrites = rewrites
-        self._take_plan = [(field.name, field.get, field.shape.take) for field in self.fields]
-        keywords = {parameter.field.name: parameter.keyword for parameter in parameters}
+    def set_fields(self, fields: Sequence[Field]) -> None:
+        super().set_fields(fields)
+        self._rewrites = _rewrites(self.cls, fields)
+        self._take_plan = [(field.name, field.get, field.shape.take) for field in fields]
+        keywords = {field.name: field.keyword for field in fields}
         self._keywords = keywords if any(name != keyword for name, keyword in keywords.items()) else None
 
     def take(self, value: Any, room: int) -> Any:
@@ -106,12 +94,13 @@ class ClassRecord(Record):
 
     def _field_complaints(self, values: dict[str, Any]) -> list[Problem]:
         """Each field's converter and validators in turn: a constructor stops at the first, and names none."""
-        known = [(each.attribute, each.field.name) for each in self._parameters if each.field.name in values]
-        stand_in = SimpleNamespace(**{attribute.name: values[name] for attribute, name in known if attribute})
+        known = [
+            (each.attribute, each.name) for each in self.fields if each.attribute and each.name in values
+        ]
+        stand_in = SimpleNamespace(**{attribute.name: values[name] for attribute, name in known})
         return [
             Problem(name, problem)
             for attribute, name in known
-            if attribute is not None
             for problem in self._complaints(attribute, values[name], stand_in, values)
         ]
 
@@ -143,6 +132,16 @@ class ClassRecord(Record):
         secret = [field for field in self.fields if holds_secrets(field.shape)]
         hidden = [values.get(field.name, field.default) for field in secret]
         return excerpt(without_values(message, hidden), 500)
+
+
+def _rewrites(cls: type, fields: Sequence[Field]) -> bool:
+    """Whether the constructor could store something other than its arguments."""
+    if any(hasattr(cls, hook) for hook in ("__post_init__", "__attrs_post_init__", "__attrs_init__")):
+        return True
+    code = getattr(cls.__init__, "__code__", None)  # type: ignore[misc]
+    if code is None or not code.co_filename.startswith(("<attrs generated", "<string>")):
+        return True
+    return any(each.attribute is not None and each.attribute.converter is not None for each in fields)
 
 
 def _same(stored: Any, given: Any) -> bool:

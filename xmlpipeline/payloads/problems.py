@@ -5,6 +5,7 @@ from typing import Any
 
 from xmlpipeline.errors import Invalid, Problem
 from xmlpipeline.payloads.escaping import excerpt
+from xmlpipeline.payloads.parsing import MAX_DEPTH
 
 MAX_PROBLEMS = 100
 _PROBLEMS_IN_MESSAGE = 5
@@ -45,6 +46,8 @@ class Mismatch(Exception):
 class TooDeep(Exception):
     """Ends the whole check at once: going on through a value that contains itself could take for ever."""
 
+    problems = (Problem("", f"is nested more than {MAX_DEPTH} levels deep, or contains itself"),)
+
 
 class Unreadable:
     """Stands where XML held no value, so that it is reported with its path among the other problems."""
@@ -69,9 +72,9 @@ def expected(wanted: str, value: object) -> Mismatch:
     return Mismatch(f"expected {wanted}, got {found}")
 
 
-def invalid(type_name: str, problems: Sequence[Problem]) -> Invalid:
-    """The refusal for these problems. Its message alone is enough to act on."""
-    problems = problems[:MAX_PROBLEMS]
+def invalid(type_name: str, problems: str | Sequence[Problem]) -> Invalid:
+    """The refusal for these problems; text is one with the whole value. Its message is enough to act on."""
+    problems = [Problem("", problems)] if isinstance(problems, str) else problems[:MAX_PROBLEMS]
     summary = "; ".join(str(problem) for problem in problems[:_PROBLEMS_IN_MESSAGE])
     if len(problems) > _PROBLEMS_IN_MESSAGE:
         summary += "; and more"

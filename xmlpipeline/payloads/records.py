@@ -9,12 +9,11 @@ import attrs
 from lxml import etree
 
 from xmlpipeline.errors import Problem, suggestion
+from xmlpipeline.introspection import ABSENT, field_values
 from xmlpipeline.payloads.escaping import escape_text, excerpt
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, Unreadable, expected
-from xmlpipeline.payloads.secret import holds_secrets, members_of
+from xmlpipeline.payloads.secret import holds_secrets
 from xmlpipeline.payloads.shape import NIL, JsonSchema, Shape, XsdTypes, element_xsd, read_element
-
-ABSENT: Any = object()
 
 
 @attrs.frozen
@@ -28,6 +27,9 @@ class Field:
     """ABSENT also where a factory makes the default."""
     description: str = ""
     example: Any = ABSENT
+    keyword: str = ""
+    """In its class's constructor, if it has a class."""
+    attribute: "attrs.Attribute[Any] | None" = None
 
     @property
     def required(self) -> bool:
@@ -88,7 +90,7 @@ class Record(Shape):
         return [field.shape for field in self.fields]
 
     def take(self, value: Any, room: int) -> Any:
-        given = value if type(value) is dict or isinstance(value, Mapping) else members_of(value)
+        given = value if type(value) is dict or isinstance(value, Mapping) else field_values(value)
         if given is None:
             raise expected(f"an object with the fields of {self.name}", value)
         if room <= 0 and self.fields:

@@ -41,7 +41,7 @@ class Scalar(Shape):
 
     builtin: ClassVar[str]
     schema: ClassVar[JsonSchema]
-    sample: ClassVar[object]
+    sample: object
 
     def lexical(self, value: Any) -> str:
         return str(value)
@@ -317,6 +317,7 @@ class Choice(Scalar):
     def __init__(self, options: Mapping[str, object]) -> None:
         self._by_text = dict(options)
         self._options: list[Option] = [option_of(member) for member in options.values()]
+        self.sample = self._options[0]
         # The type is in the key because True == 1.
         self._by_option = {(type(option_of(each)), option_of(each)): each for each in options.values()}
         self._complaint = "must be one of: " + excerpt(", ".join(map(repr, self._options)), 500)
@@ -350,9 +351,6 @@ class Choice(Scalar):
         names = {str: "string", int: "integer", float: "number", bool: "boolean"}
         kinds = {names[type(option)] for option in self._options}
         return ({"type": kinds.pop()} if len(kinds) == 1 else {}) | {"enum": list(self._options)}
-
-    def example(self, within: tuple[Shape, ...]) -> Any:
-        return self._options[0]
 
 
 SCALARS: Mapping[type, Scalar] = {

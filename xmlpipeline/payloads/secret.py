@@ -1,12 +1,10 @@
 """Fields whose values reach the handler and the journal, and nobody else."""
 
-import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
 from enum import Enum
 from typing import Annotated, Any
 
-import attrs
-
+from xmlpipeline.introspection import field_values
 from xmlpipeline.payloads.containers import Nullable, Wrapper
 from xmlpipeline.payloads.problems import Mismatch
 from xmlpipeline.payloads.shape import MASK, JsonSchema, Shape, reachable
@@ -54,26 +52,9 @@ def holds_secrets(shape: Shape) -> bool:
     return any(isinstance(part, Masked) for part in reachable(shape))
 
 
-def members_of(value: Any) -> dict[str, Any] | None:
-    """The payload fields of any attrs or dataclass instance, by their names in a payload."""
-    kind = type(value)
-    if attrs.has(kind):
-        return {
-            public_name(each): getattr(value, each.name, None) for each in attrs.fields(kind) if each.init
-        }
-    if dataclasses.is_dataclass(kind):
-        return {each.name: getattr(value, each.name, None) for each in dataclasses.fields(kind) if each.init}
-    return None
-
-
-def public_name(attribute: "attrs.Attribute[Any]") -> str:
-    """A private attribute goes by the name that its constructor takes."""
-    return attribute.alias if attribute.name.startswith("_") and attribute.alias else attribute.name
-
-
 def leaves(value: Any) -> Iterator[Any]:
     """The scalars in a checked value, but for None and booleans, which could not be hidden in any text."""
-    members = value if isinstance(value, Mapping) else members_of(value)
+    members = value if isinstance(value, Mapping) else field_values(value)
     if members is not None:
         value = list(members.values())
     if isinstance(value, list | tuple):

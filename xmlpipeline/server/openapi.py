@@ -63,7 +63,7 @@ def _operation(route: Route, definitions: Definitions) -> dict[str, Any]:
         content = _json(route.body.schema(definitions, True))
         if route.xml_body:
             content["application/xml"] = {}
-        required = any(field.required for field in route.body.fields.values())
+        required = any(field.declared.required for field in route.body.fields.values())
         operation["requestBody"] = {"required": required, "content": content}
     return operation
 
@@ -87,7 +87,7 @@ def _parameters(route: Route, definitions: Definitions) -> list[dict[str, Any]]:
         if options := schema.get("anyOf"):
             # A query string has no way to spell null.
             schema["anyOf"] = [option for option in options if option != {"type": "null"}]
-        presence = {"required": field.required, "allowEmptyValue": not field.required}
+        presence = {"required": field.declared.required, "allowEmptyValue": not field.declared.required}
         parameters.append({"name": name, "in": "query", **presence, "explode": False, "schema": schema})
     for name, description in route.headers.items():
         parameters.append({"name": name, "in": "header", "description": description, "schema": text})

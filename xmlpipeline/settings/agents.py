@@ -8,13 +8,11 @@ from typing import Annotated, Any
 
 import attrs
 
-from xmlpipeline.payloads import SchemaError, inline_type, xsd_type
-from xmlpipeline.payloads.base import PayloadType
+from xmlpipeline.payloads import PayloadType, SchemaError, inline_type, xsd_type
 from xmlpipeline.settings.behaviour import (
     ClassName,
     Handler,
     InlineFields,
-    PayloadClass,
     annotated_class,
     inline,
     inline_mistakes,
@@ -88,14 +86,14 @@ class AgentEntry:
     driven_by: Annotated[ModelDriven | None, Role.FLAT] = None
     payload: Annotated[Table | None, InlineFields()] = None
     """The payload's fields and their types."""
-    payload_class: Annotated[PayloadClass | None, ClassName()] = None
+    payload_class: Annotated[PayloadType | None, ClassName()] = None
     """An attrs class or a dataclass."""
     schema: ExistingFile | None = None
     """An existing XSD. The handler gets a dict."""
     root: str | None = None
     """Which of the XSD's elements is the payload."""
     reply: Annotated[Table | None, InlineFields()] = None
-    reply_class: Annotated[PayloadClass | None, ClassName()] = None
+    reply_class: Annotated[PayloadType | None, ClassName()] = None
     peers: tuple[Annotated[str, _Peer(AGENT)], ...] = ()
     """Whom this agent may address. "*" is everyone."""
     concurrency: Count = DEFAULT_CONCURRENCY
@@ -123,12 +121,11 @@ class AgentShape(Record):
         entry = AgentEntry(**{"name": "agent", **values})
         _check_keys(section)
         section.reading.after_reading.append(lambda: _check_not_a_tool(entry.name, section))
-        payload = reply = payload_class = None
+        payload = reply = None
         with suppress(Reported):
-            reply = entry.reply_class.type if entry.reply_class else _inline(entry, "reply", section)
+            reply = entry.reply_class or _inline(entry, "reply", section)
         with suppress(Reported):
-            payload_class = entry.payload_class or _inferred_class(entry, section)
-            payload = payload_class.type if payload_class else _payload_type(entry, section)
+            payload = entry.payload_class or _inferred_class(entry, section) or _payload_type(entry, section)
         if payload is None or section.failed:
             raise Reported
         return AgentSpec(
@@ -138,7 +135,7 @@ class AgentShape(Record):
             handler=entry.handler,
             driven_by=entry.driven_by,
             payload=payload,
-            payload_class=payload_class.dotted if payload_class else None,
+            payload_class=payload.ref.replace(":", ".") if payload.cls else None,
             reply=reply,
             peers=("*",) if set(entry.peers) == {"*"} else tuple(dict.fromkeys(entry.peers)),
             concurrency=entry.concurrency,
@@ -170,7 +167,7 @@ def _check_not_a_tool(name: str, section: Section) -> None:
         section.report(f"this name is taken by the MCP server {server!r} and its tools", "name")
 
 
-def _inferred_class(entry: AgentEntry, section: Section) -> PayloadClass | None:
+def _inferred_class(entry: AgentEntry, section: Section) -> PayloadType | None:
     if entry.handler is None or _mentions(section, *_PAYLOAD_KEYS):
         return None
     try:

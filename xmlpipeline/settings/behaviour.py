@@ -7,11 +7,8 @@ from itertools import islice
 from types import SimpleNamespace
 from typing import Any, get_type_hints
 
-import attrs
-
-from xmlpipeline.payloads import SchemaError, class_type, inline_type
-from xmlpipeline.payloads.base import PayloadType
-from xmlpipeline.payloads.classes import is_payload_class
+from xmlpipeline.introspection import is_struct
+from xmlpipeline.payloads import PayloadType, SchemaError, class_type, inline_type
 from xmlpipeline.settings.mistakes import Mistake
 from xmlpipeline.settings.nodes import Items, Live, Node, Scalar, Table, to_data
 from xmlpipeline.settings.reading import Reading
@@ -54,34 +51,24 @@ class Handler(_PythonObject):
         return handler
 
 
-@attrs.frozen
-class PayloadClass:
-    cls: type
-    type: PayloadType
-
-    @property
-    def dotted(self) -> str:
-        return f"{self.cls.__module__}.{self.cls.__qualname__}"
-
-
 class ClassName(_PythonObject):
     expected = "the dotted name of an attrs class or a dataclass, such as handlers.hello.Greeting"
 
-    def convert(self, node: Scalar | Live, reading: Reading) -> PayloadClass:
+    def convert(self, node: Scalar | Live, reading: Reading) -> PayloadType:
         found = self.find(node, reading)
-        if not isinstance(found, type) or not is_payload_class(found):
+        if not is_struct(found):
             raise Mistake("this is not an attrs class or a dataclass; decorate it with @attrs.frozen")
         return _compile(found)
 
 
-def _compile(cls: type) -> PayloadClass:
+def _compile(cls: type) -> PayloadType:
     try:
-        return PayloadClass(cls, class_type(cls))
+        return class_type(cls)
     except SchemaError as error:
         raise Mistake(str(error)) from None
 
 
-def annotated_class(handler: Callable[..., Any]) -> PayloadClass | None:
+def annotated_class(handler: Callable[..., Any]) -> PayloadType | None:
     """The class that the handler's first parameter is annotated with, if it can be a payload's."""
     try:
         first = next(iter(inspect.signature(handler).parameters.values()))
@@ -99,7 +86,7 @@ def annotated_class(handler: Callable[..., Any]) -> PayloadClass | None:
         raise Mistake(f"the annotation of {first.name!r} cannot be resolved: {error}") from None
     if not isinstance(hint, type) or hint.__module__ in ("builtins", "inspect", "typing"):
         return None
-    if not is_payload_class(hint):
+    if not is_struct(hint):
         raise Mistake(
             f"{hint.__name__}, the class of {first.name!r}, is not an attrs class or a dataclass; "
             "make it one, or give 'payload' or 'schema'"

@@ -16,7 +16,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from xmlpipeline.payloads.classes import is_payload_class
+from xmlpipeline.introspection import is_struct
 
 _SYS_MODULES = threading.RLock()
 """Process-wide because `sys.modules` is."""
@@ -160,7 +160,7 @@ def _remember_namespace(module: ModuleType, within: object) -> None:
     for value in list(vars(within).values()):
         if not issubclass(type(value), type) or value.__module__ != module.__name__:
             continue
-        if is_payload_class(value) and "__module_namespace__" not in vars(value):
+        if is_struct(value) and "__module_namespace__" not in vars(value):
             type.__setattr__(value, "__module_namespace__", vars(module))
             _remember_namespace(module, value)
 

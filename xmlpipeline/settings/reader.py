@@ -10,16 +10,13 @@ for any `Shape`. A field's attrs validators see its value alone. Checks across f
 """
 
 import enum
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
-from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Any
 
-import attrs
-
-from xmlpipeline.settings.docstrings import field_docstrings
+from xmlpipeline.introspection import FieldInfo, TypeInfo, field_docstrings, fields_of
 from xmlpipeline.settings.kinds import Location
 from xmlpipeline.settings.mistakes import Reported, quoted
 from xmlpipeline.settings.nodes import Entry, Table, is_null
@@ -46,54 +43,38 @@ class Role(enum.Enum):
 
     DERIVED = enum.auto()
     """The loader fills it in."""
-    KEY = enum.auto()
-    """It takes the key under which its class stands in a `Mapping`. It needs a default."""
     FLAT = enum.auto()
     """Its class's keys are written beside this class's own. With none of them, it keeps its default."""
 
 
-def shape_of(annotation: Any) -> Shape:
-    origin, arguments = get_origin(annotation), get_args(annotation)
-    if origin is Annotated:
-        shapes = [mark for mark in arguments[1:] if isinstance(mark, Shape)]
-        return shapes[-1] if shapes else shape_of(arguments[0])
-    if origin in (Union, UnionType):
-        shapes = [shape_of(argument) for argument in arguments if argument is not NoneType]
-        return shapes[0] if len(shapes) == 1 else OneOf(tuple(shapes))
-    if origin is Literal:
-        return Choice(arguments)
-    if origin is tuple:
-        return ListOf(shape_of(arguments[0]))
-    if origin in (Mapping, dict):
-        return _Keyed(shape_of(arguments[0]), shape_of(arguments[1]))
-    if isinstance(annotation, enum.EnumType):
-        return Choice(tuple(annotation))
-    if attrs.has(annotation):
-        return Record(annotation)
-    simple = {str: Text(), bool: Boolean(), int: Number(whole=True), float: Number(), Path: Location()}
-    if annotation in simple:
-        return simple[annotation]
-    if annotation is Any:
-        return Anything()
-    raise TypeError(f"a configuration cannot hold {annotation!r}")
+_SCALARS: Mapping[Any, Shape] = {
+    str: Text(),
+    bool: Boolean(),
+    int: Number(whole=True),
+    float: Number(),
+    Path: Location(),
+    Any: Anything(),
+}
 
 
-class _Keyed(MappingOf):
-    def convert(self, node: Table, reading: Reading) -> dict[Any, Any]:
-        values = super().convert(node, reading)
-        if isinstance(self.value, Record) and (field := self.value.key_field):
-            return {key: attrs.evolve(value, **{field: key}) for key, value in values.items()}
-        return values
-
-
-@attrs.frozen
-class Setting:
-    attribute: "attrs.Attribute[Any]"
-    shape: Shape
-
-    @property
-    def required(self) -> bool:
-        return self.attribute.default is attrs.NOTHING
+def shape_of(info: TypeInfo) -> Shape:
+    if given := info.extra(Shape):  # type: ignore[type-abstract]
+        return given
+    inner = tuple(map(shape_of, info.args))
+    match info.kind:
+        case "union":
+            return inner[0] if len(inner) == 1 else OneOf(inner)
+        case "literal" | "enum":
+            return Choice(info.choices)
+        case "sequence" if info.cls is tuple:
+            return ListOf(inner[0])
+        case "mapping":
+            return MappingOf(*inner)
+        case "struct":
+            return Record(info.cls)
+    if info.cls not in _SCALARS:
+        raise TypeError(f"a configuration cannot hold {info.cls!r}")
+    return _SCALARS[info.cls]
 
 
 class Record(Shape):
@@ -103,22 +84,18 @@ class Record(Shape):
 
     def __init__(self, cls: type) -> None:
         self.cls = cls
-        self.key_field: str | None = None
-        self._own: dict[str, Setting] = {}
+        self._fields: dict[str, FieldInfo] = {}
         self._flat: dict[str, Record] = {}
-        hints = get_type_hints(cls, include_extras=True)
-        for attribute in attrs.fields(cls):
-            marks = getattr(hints[attribute.name], "__metadata__", ())
-            if Role.KEY in marks:
-                self.key_field = attribute.alias
-            if Role.DERIVED in marks or Role.KEY in marks or not attribute.init:
+        self.settings: dict[str, Shape] = {}
+        for field in fields_of(cls):
+            info = field.resolve()
+            if info.extra(Role) is Role.DERIVED:
                 continue
-            shape = shape_of(hints[attribute.name])
-            if Role.FLAT in marks and isinstance(shape, Record):
-                self._flat[attribute.alias] = shape
+            shape = shape_of(info)
+            if info.extra(Role) is Role.FLAT and isinstance(shape, Record):
+                self._flat[field.keyword] = shape
             else:
-                self._own[attribute.alias] = Setting(attribute, shape)
-        self.settings = dict(self._own)
+                self._fields[field.keyword], self.settings[field.keyword] = field, shape
         for record in self._flat.values():
             self.settings.update(record.settings)
 
@@ -169,15 +146,20 @@ class Record(Shape):
 
     def _sections_with(self, key: str) -> list[str]:
         """Where a key that is not indented far enough belongs."""
-        shapes = {name: setting.shape for name, setting in self.settings.items()}
-        return [name for name, shape in shapes.items() if isinstance(shape, Record) and key in shape.settings]
+        return [
+            name for name, each in self.settings.items() if isinstance(each, Record) and key in each.settings
+        ]
 
     def _values(self, section: Section) -> dict[str, Any]:
         values: dict[str, Any] = {}
-        for key, setting in self._own.items():
-            try:
-                values.update(self._read_setting(key, setting, section))
-            except Reported:
+        for key, field in self._fields.items():
+            if section.given(key):
+                try:
+                    values[key] = self._read_field(field, section)
+                except Reported:
+                    section.failed.add(key)
+            elif field.required and key not in section.failed:
+                section.report(f"the key {key!r} is missing")
                 section.failed.add(key)
         for name, record in self._flat.items():
             if any(map(section.given, record.settings)):
@@ -185,31 +167,27 @@ class Record(Shape):
                     values[name] = record.build(record._values(section), section)
         return values
 
-    def _read_setting(self, key: str, setting: Setting, section: Section) -> Iterator[tuple[str, Any]]:
-        if not section.given(key):
-            if setting.required and key not in section.failed:
-                section.report(f"the key {key!r} is missing")
-                raise Reported
-            return
+    def _read_field(self, field: FieldInfo, section: Section) -> Any:
+        key, attribute = field.keyword, field.attribute
         node = section.node.entries[key].value
-        value = setting.shape.read(node, section.reading, key)
-        if setting.attribute.validator and not setting.attribute.converter:
+        value = self.settings[key].read(node, section.reading, key)
+        if attribute and attribute.validator and not attribute.converter:
             try:
-                setting.attribute.validator(None, setting.attribute, value)
+                attribute.validator(None, attribute, value)
             except (ValueError, TypeError) as error:
                 section.reading.report(node.place, str(error.args[0]))
                 raise Reported from None
-        yield key, value
+        return value
 
     def schema(self) -> Schema:
         docstrings = field_docstrings(self.cls)
-        properties = {key: setting.shape.schema() for key, setting in self._own.items()}
-        for key, setting in self._own.items():
-            if setting.attribute.name in docstrings:
-                properties[key]["description"] = docstrings[setting.attribute.name]
+        properties = {key: self.settings[key].schema() for key in self._fields}
+        for key, field in self._fields.items():
+            if field.name in docstrings:
+                properties[key]["description"] = docstrings[field.name]
         for record in self._flat.values():
             properties.update(record.schema()["properties"])
         schema: Schema = {"type": "object", "properties": properties, "additionalProperties": False}
-        if required := [key for key, setting in self._own.items() if setting.required]:
+        if required := [key for key, field in self._fields.items() if field.required]:
             schema["required"] = required
         return schema

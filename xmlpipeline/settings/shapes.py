@@ -181,11 +181,7 @@ class Choice(Text):
 @attrs.frozen
 class Matching(Text):
     pattern: str
-    description: str
-
-    @property
-    def expected(self) -> str:  # type: ignore[override]
-        return self.description
+    expected: str = attrs.field()
 
     def parse(self, text: str, reading: Reading) -> str:
         if not re.fullmatch(self.pattern, text):

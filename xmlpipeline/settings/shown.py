@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from xmlpipeline.settings.nodes import Items, Node, Scalar, Table, is_null
+from xmlpipeline.settings.nodes import Live, Node, Scalar, is_null, to_data
 from xmlpipeline.settings.reading import Reading
 from xmlpipeline.settings.secrets import MASK
 
@@ -14,11 +14,7 @@ def shown(root: Node, reading: Reading) -> Any:
     """JSON values. `${VAR}` stays as written, since any variable may hold a secret whatever its name."""
     redact = reading.redactor()
 
-    def show(node: Node) -> object:
-        if isinstance(node, Table):
-            return {key: show(entry.value) for key, entry in node.entries.items()}
-        if isinstance(node, Items):
-            return [show(item) for item in node.items]
+    def show(node: Scalar | Live) -> object:
         if not isinstance(node, Scalar):
             named: Any = node.value if hasattr(node.value, "__qualname__") else type(node.value)
             return f"{named.__module__}.{named.__qualname__}"
@@ -28,4 +24,4 @@ def shown(root: Node, reading: Reading) -> Any:
         text = redact(_URL_PASSWORD.sub(rf"\1{MASK}@", node.text))
         return reading.meanings.get(node, text) if text == node.text else text
 
-    return show(root)
+    return to_data(root, show)

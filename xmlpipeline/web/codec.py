@@ -6,20 +6,26 @@ A trailing underscore is dropped from a field's name (`from_`). With `OMIT_NONE`
 left out of replies while it is None.
 """
 
-import enum
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime
-from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar, cast
 
 import attrs
 
+from xmlpipeline.introspection import TypeInfo, fields_of, type_info
 from xmlpipeline.web import shapes
 from xmlpipeline.web.shapes import Length, Range, Record, Shape
 
 T = TypeVar("T")
 
 OMIT_NONE: Mapping[str, Any] = {"omit_none": True}
+
+_SCALARS: Mapping[Any, Shape] = {
+    Any: shapes.Anything(),
+    object: shapes.Anything(),
+    bool: shapes.Flag(),
+    datetime: shapes.Moment(),
+}
 
 
 class Codec:
@@ -36,34 +42,25 @@ class Codec:
         """JSON values from an attrs instance; anything else is taken to be JSON values already."""
         return self.record(type(value)).write(value) if attrs.has(type(value)) else value
 
-    def shape(self, annotation: Any, notes: Sequence[Any] = ()) -> Shape:
-        origin, arguments = get_origin(annotation), get_args(annotation)
-        length = next((note for note in notes if isinstance(note, Length)), Length())
-        if origin is Annotated:
-            return self.shape(arguments[0], [*arguments[1:], *notes])
-        if origin in (Union, UnionType):
-            members = tuple(self.shape(member, notes) for member in arguments if member is not NoneType)
-            return shapes.Either(members, nullable=NoneType in arguments)
-        if origin is Literal:
-            return shapes.Choice(arguments)
-        if origin in (list, tuple, Sequence):
-            return shapes.Items(self.shape(arguments[0]), length, tuple if origin is tuple else list)
-        if origin in (dict, Mapping):
-            return shapes.Table(self.shape(arguments[1]))
-        if annotation in (Any, object):
-            return shapes.Anything()
-        if annotation is str:
-            return shapes.Text(length)
-        if annotation in (int, float):
-            bounds = next((note for note in notes if isinstance(note, Range)), Range())
-            return shapes.Number(annotation is int, bounds)
-        if annotation is bool:
-            return shapes.Flag()
-        if annotation is datetime:
-            return shapes.Moment()
-        if isinstance(annotation, enum.EnumType):
-            return shapes.Choice(annotation)
-        return self.record(annotation)
+    def shape(self, annotation: Any) -> Shape:
+        return self._shape(type_info(annotation))
+
+    def _shape(self, info: TypeInfo) -> Shape:
+        match info.kind:
+            case "union":  # Bounds on a union hold for each of its members.
+                members = (attrs.evolve(each, extras=info.extras + each.extras) for each in info.args)
+                return shapes.Either(tuple(map(self._shape, members)), info.optional)
+            case "literal" | "enum":
+                return shapes.Choice(info.choices)
+            case "sequence":
+                return shapes.Items(self._shape(info.args[0]), info.extra(Length) or Length(), info.cls)
+            case "mapping":
+                return shapes.Table(self._shape(info.args[1]))
+        if info.cls is str:
+            return shapes.Text(info.extra(Length) or Length())
+        if info.cls in (int, float):
+            return shapes.Number(info.cls is int, info.extra(Range) or Range())
+        return _SCALARS.get(info.cls) or self.record(info.cls)
 
     def record(self, cls: type) -> Record:
         if cls in self._records:
@@ -72,16 +69,11 @@ class Codec:
             raise TypeError(f"{cls!r} has no JSON shape; use an attrs class or a plain JSON type")
         # Stored before it is filled in, so that a class may refer to itself.
         record = self._records[cls] = Record(cls, self._ignore_unknown)
-        hints = get_type_hints(cls, include_extras=True)
-        for field in attrs.fields(cls):
-            notes = getattr(hints[field.name], "__metadata__", ())
+        for field in fields_of(cls):
+            info = field.resolve()
+            omit_none = field.metadata.get("omit_none", False)
             record.fields[self._spell(field.name)] = shapes.Field(
-                attribute=field.name,
-                argument=field.alias,
-                shape=self.shape(hints[field.name]),
-                required=field.default is attrs.NOTHING,
-                omit_none=field.metadata.get("omit_none", False),
-                description=next((note for note in notes if isinstance(note, str)), ""),
+                field, self._shape(info), omit_none, info.extra(str)
             )
         return record
 

@@ -12,6 +12,7 @@ from typing import Any
 import attrs
 
 from xmlpipeline.errors import Malformed, Problem, suggestion
+from xmlpipeline.introspection import FieldInfo
 
 MAX_PROBLEMS = 20
 LARGEST_INTEGER = 2**53 - 1
@@ -288,12 +289,10 @@ class Table(Shape):
 
 @attrs.frozen
 class Field:
-    attribute: str
-    argument: str
+    declared: FieldInfo
     shape: Shape
-    required: bool
     omit_none: bool
-    description: str
+    description: str | None
 
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
         schema = self.shape.schema(definitions, reading)
@@ -317,10 +316,10 @@ class Record(Shape):
         for key, field in self.fields.items():
             if key in value:
                 try:
-                    arguments[field.argument] = field.shape.read(value[key], _within(path, key))
+                    arguments[field.declared.keyword] = field.shape.read(value[key], _within(path, key))
                 except Malformed as refusal:
                     problems.extend(refusal.details)
-            elif field.required:
+            elif field.declared.required:
                 problems.append(Problem(_within(path, key), "is required"))
         if problems:
             raise misfits(problems)
@@ -361,7 +360,7 @@ class Record(Shape):
     def write(self, value: Any) -> Any:
         written = {}
         for key, field in self.fields.items():
-            item = getattr(value, field.attribute)
+            item = getattr(value, field.declared.name)
             if item is not None:
                 written[key] = field.shape.write(item)
             elif not field.omit_none:
@@ -380,7 +379,7 @@ class Record(Shape):
             "type": "object",
             "properties": {key: field.schema(definitions, reading) for key, field in fields},
             "required": [
-                key for key, field in fields if (field.required if reading else not field.omit_none)
+                key for key, field in fields if (field.declared.required if reading else not field.omit_none)
             ],
         }
         if self._cls.__doc__:

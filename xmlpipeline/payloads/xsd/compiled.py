@@ -16,12 +16,12 @@ import xmlschema
 from lxml import etree
 
 from xmlpipeline.errors import Invalid, Malformed, Problem, suggestion
+from xmlpipeline.introspection import field_values
 from xmlpipeline.payloads.base import Payload, PayloadType
 from xmlpipeline.payloads.escaping import excerpt
-from xmlpipeline.payloads.parsing import MAX_DEPTH, own_tree
+from xmlpipeline.payloads.parsing import own_tree
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, SchemaError, TooDeep, expected, invalid
 from xmlpipeline.payloads.scalars import Float
-from xmlpipeline.payloads.secret import members_of
 from xmlpipeline.payloads.shape import XS, XSI
 from xmlpipeline.payloads.violations import flood_of_violations, passes, violations
 from xmlpipeline.payloads.xsd.describing import ExampleWriter, JsonSchemaWriter
@@ -48,32 +48,23 @@ class XsdType(PayloadType):
         self.ref = ref
         self.xsd = merged_text(sources[0])
 
-    def __repr__(self) -> str:
-        return f"<payload type {self.ref}>"
-
     def check(self, value: object) -> Payload:
         try:
-            if not isinstance(value, Mapping) and members_of(value) is None:
+            if not isinstance(value, Mapping) and field_values(value) is None:
                 raise expected(f"an object with the content of {self.name}", value)
             root = Encoder(self._model, self._names).document(self._root, value)
-        except Mismatch as mismatch:
-            raise invalid(self.name, mismatch.problems) from None
-        except TooDeep:
-            problem = f"is nested more than {MAX_DEPTH} levels deep, or contains itself"
-            raise invalid(self.name, [Problem("", problem)]) from None
+        except (Mismatch, TooDeep) as error:
+            raise invalid(self.name, error.problems) from None
         try:
             return self.from_xml(root)
         except Malformed:  # lxml lets a tree hold namespaces that its parser then refuses.
-            raise invalid(self.name, [Problem("", "one of its namespaces is not valid in XML")]) from None
-
-    def from_json(self, data: object) -> Payload:
-        return self.check(data)
+            raise invalid(self.name, "one of its namespaces is not valid in XML") from None
 
     def from_xml(self, document: str | bytes | etree._Element) -> Payload:
         root = own_tree(document)
         if root.tag != self._root.name:
             problem = f"the root element must be {_describe(self._root.name)}, not {_describe(root.tag)}"
-            raise invalid(self.name, [Problem("", problem)])
+            raise invalid(self.name, problem)
         xml = etree.tostring(root, encoding="unicode")
         if xml.count("<") > _MANY_TAGS and (
             found := flood_of_violations(self._validator, xml, self._names.key)
@@ -94,10 +85,9 @@ class XsdType(PayloadType):
             if self._has_references and not errors:  # Neither libxml2 nor `decode` looks for an IDREF's ID.
                 errors = list(islice(self._model.iter_errors(root), MAX_PROBLEMS))
         except (xmlschema.XMLSchemaException, ValueError, ArithmeticError, RecursionError) as error:
-            raise invalid(self.name, [Problem("", f"has no JSON view: {excerpt(str(error), 200)}")]) from None
-        if (
-            errors
-        ):  # xmlschema checks a little that libxml2 does not, such as that no two elements share an ID.
+            raise invalid(self.name, f"has no JSON view: {excerpt(str(error), 200)}") from None
+        # xmlschema checks a little that libxml2 does not, such as that no two elements share an ID.
+        if errors:
             raise invalid(
                 self.name, [Problem("", excerpt(error.reason or error.message, 300)) for error in errors]
             )

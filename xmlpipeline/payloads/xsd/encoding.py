@@ -13,11 +13,11 @@ from lxml import etree
 from xmlschema.validators.models import iter_unordered_content
 
 from xmlpipeline.errors import Problem, suggestion
+from xmlpipeline.introspection import field_values
 from xmlpipeline.payloads.escaping import NOT_XML, excerpt
 from xmlpipeline.payloads.parsing import MAX_ATTRIBUTES, MAX_DEPTH
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, expected, join_path
 from xmlpipeline.payloads.scalars import DecimalNumber, Float, option_of, take_integer
-from xmlpipeline.payloads.secret import members_of
 from xmlpipeline.payloads.shape import XSI
 from xmlpipeline.payloads.xsd.names import (
     Names,
@@ -74,7 +74,7 @@ class Encoder:
             raise TooDeep
         if type(value) in (str, int, Decimal, bool) and declared is not None and declared.fixed is None:
             return self._text(etree.SubElement(parent, name), declared.type, {"$": value}, path)
-        members = value if isinstance(value, Mapping) else members_of(value)
+        members = value if isinstance(value, Mapping) else field_values(value)
         if members is None:
             nil = value is None and declared is not None and declared.nillable
             members = {"@xsi:nil": "true"} if nil else {"$": value}
