@@ -19,16 +19,18 @@ Figures = dict[str, float]
 
 
 @attrs.frozen
-class Line:
+class Result:
+    """One measured value beside its target, printed as a line."""
+
     what: str
     figures: str
     value: float
-    least: float | None = None
-    most: float | None = None
+    minimum: float | None = None
+    maximum: float | None = None
 
     def __str__(self) -> str:
-        met = self.value >= self.least if self.least is not None else self.value <= (self.most or 0)
-        target = f">= {self.least:g}" if self.least is not None else f"<= {round(self.most or 0, 2):g}"
+        met = self.value >= self.minimum if self.minimum is not None else self.value <= (self.maximum or 0)
+        target = f">= {self.minimum:g}" if self.minimum is not None else f"<= {round(self.maximum or 0, 2):g}"
         return f"{self.what:<58}{self.figures:>30}{self.value:>9.2f}  {target:<9}{'met' if met else 'MISSED'}"
 
 
@@ -38,7 +40,7 @@ class Bench:
     rounds: int
 
     def medians(self, **measures: Callable[[Path], Figures]) -> dict[str, Figures]:
-        """Taking turns, so that a slow spell of the machine falls on all alike."""
+        """Each measure's median figures. They take turns, so that a slow spell falls on all alike."""
         runs: dict[str, list[Figures]] = {name: [] for name in measures}
         for _ in range(self.rounds):
             for name, measure in measures.items():
@@ -62,12 +64,12 @@ def _figures(*command: object) -> Figures:
     return dict(json.loads(done.stdout))
 
 
-def ratio(what: str, a: float, b: float, unit: str, **target: float) -> Line:
+def ratio(what: str, a: float, b: float, unit: str, **target: float) -> Result:
     scale, digits = {"ms": (1e3, 2), "MB": (1e-6, 0), "/s": (1, 0)}[unit]
-    return Line(what, f"{a * scale:,.{digits}f} : {b * scale:,.{digits}f} {unit}", a / b, **target)
+    return Result(what, f"{a * scale:,.{digits}f} : {b * scale:,.{digits}f} {unit}", a / b, **target)
 
 
-def relay(bench: Bench) -> Iterator[Line]:
+def relay(bench: Bench) -> Iterator[Result]:
     m = bench.medians(
         ours=ours("relay", 20_000),
         autogen=bench.peer("autogen", 5000),
@@ -76,67 +78,74 @@ def relay(bench: Bench) -> Iterator[Line]:
         langgraph=bench.peer("langgraph", 200),
     )
     rate = m["ours"]["rate"]
-    yield ratio("Relay : autogen-core in memory", rate, m["autogen"]["rate"], "/s", least=2)
-    yield ratio("Relay : LangGraph on SQLite", rate, m["langgraph"]["rate"], "/s", least=30)
+    yield ratio("Relay : autogen-core in memory", rate, m["autogen"]["rate"], "/s", minimum=2)
+    yield ratio("Relay : LangGraph on SQLite", rate, m["langgraph"]["rate"], "/s", minimum=30)
     yield ratio(
-        "One conversation : LangGraph's", m["single"]["latency"], m["langgraph"]["latency"], "ms", most=1 / 3
+        "One conversation : LangGraph's",
+        m["single"]["latency"],
+        m["langgraph"]["latency"],
+        "ms",
+        maximum=1 / 3,
     )
-    yield ratio("POST /inject/batch : the relay", m["batch"]["rate"], rate, "/s", least=0.7)
+    yield ratio("POST /inject/batch : the relay", m["batch"]["rate"], rate, "/s", minimum=0.7)
 
 
-def inject(bench: Bench) -> Iterator[Line]:
+def inject(bench: Bench) -> Iterator[Result]:
     m = bench.medians(ours=lambda folder: api.inject(folder, 5000), bare=lambda folder: api.bare_route(5000))
-    yield ratio("POST /inject : a bare route", m["ours"]["rate"], m["bare"]["rate"], "/s", least=0.6)
+    yield ratio("POST /inject : a bare route", m["ours"]["rate"], m["bare"]["rate"], "/s", minimum=0.6)
 
 
-def watchers(bench: Bench) -> Iterator[Line]:
+def watchers(bench: Bench) -> Iterator[Result]:
     m = bench.medians(ours=lambda folder: api.watchers(folder, 100, 10))["ours"]
-    yield Line(
-        "100 watchers, none losing an event: p99 in ms", f"at {m['rate']:,.0f} /s", m["p99"] * 1e3, most=250
+    yield Result(
+        "100 watchers, none losing an event: p99 in ms",
+        f"at {m['rate']:,.0f} /s",
+        m["p99"] * 1e3,
+        maximum=250,
     )
 
 
-def waiting(bench: Bench) -> Iterator[Line]:
+def waiting(bench: Bench) -> Iterator[Result]:
     m = bench.medians(ours=ours("waiting", 10_000))["ours"]
-    yield Line(
-        "10,000 waiting threads: KB each", f"{m['idle_cpu']:.2%} of a core", m["bytes_each"] / 1e3, most=30
+    yield Result(
+        "10,000 waiting threads: KB each", f"{m['idle_cpu']:.2%} of a core", m["bytes_each"] / 1e3, maximum=30
     )
 
 
-def million(bench: Bench) -> Iterator[Line]:
+def million(bench: Bench) -> Iterator[Result]:
     with tempfile.TemporaryDirectory() as folder:
         m = ours("endurance", 1_000_020)(Path(folder))
         yield ratio(
-            "Rate at 1,000,000 messages : at 100,000", m["last_rate"], m["first_rate"], "/s", least=0.85
+            "Rate at 1,000,000 messages : at 100,000", m["last_rate"], m["first_rate"], "/s", minimum=0.85
         )
         yield ratio(
-            "Memory at 1,000,000 messages : at 100,000", m["last_bytes"], m["first_bytes"], "MB", most=1.15
+            "Memory at 1,000,000 messages : at 100,000", m["last_bytes"], m["first_bytes"], "MB", maximum=1.15
         )
         times = bench.medians(
             small=lambda _: api.stored(Path(folder, "small.db")),
             large=lambda _: api.stored(Path(folder, "large.db")),
         )
     for what, small in times["small"].items():
-        yield ratio(f"1,000,000 : 100,000  {what}", times["large"][what], small, "ms", most=2)
+        yield ratio(f"1,000,000 : 100,000  {what}", times["large"][what], small, "ms", maximum=2)
 
 
-def size(bench: Bench) -> Iterator[Line]:
+def size(bench: Bench) -> Iterator[Result]:
     for what, name, small in [
         ("1 MB payload : 100 KB", "payload", 100_000),
         ("1,000 agents : 100", "agents", 100),
     ]:
         m = bench.medians(small=ours(name, small), large=ours(name, 10 * small))
-        yield ratio(what, m["large"]["seconds"], m["small"]["seconds"], "ms", most=12)
+        yield ratio(what, m["large"]["seconds"], m["small"]["seconds"], "ms", maximum=12)
 
 
-def nodes(bench: Bench) -> Iterator[Line]:
+def nodes(bench: Bench) -> Iterator[Result]:
     m = bench.medians(one=lambda _: work(1, 3000), three=lambda _: work(3, 9000))
     yield ratio(
-        "Handlers that wait: three nodes : one", m["three"]["rate"], m["one"]["rate"], "/s", least=2.5
+        "Handlers that wait: three nodes : one", m["three"]["rate"], m["one"]["rate"], "/s", minimum=2.5
     )
 
 
-GROUPS: Mapping[str, Callable[[Bench], Iterator[Line]]] = {
+GROUPS: Mapping[str, Callable[[Bench], Iterator[Result]]] = {
     group.__name__: group for group in (relay, inject, watchers, waiting, million, size, nodes)
 }
 

@@ -19,7 +19,7 @@ from pathlib import Path
 import attrs
 from playwright.sync_api import Page
 
-from benchmarks.__main__ import Line
+from benchmarks.__main__ import Result
 from benchmarks.api import client
 from benchmarks.server import ORGANISMS, Server
 from tests.support.browser import find_chromium, open_browser, open_page
@@ -70,7 +70,7 @@ window.WebSocket = class extends WebSocket {
 
 
 @attrs.define
-class Readings:
+class Samples:
     first_paints: list[float] = attrs.Factory(list)
     contents: list[float] = attrs.Factory(list)
     lags: list[float] = attrs.Factory(list)
@@ -100,70 +100,70 @@ def write_organism(folder: Path) -> Path:
     return file
 
 
-def parcel(dice: random.Random) -> dict[str, object]:
+def routed_message(rng: random.Random) -> dict[str, object]:
     """It makes one message for each stage, and one for the answer."""
-    route, place = [], dice.randrange(WIDTH)
+    route, place = [], rng.randrange(WIDTH)
     for stage in range(STAGES):
         route.append(name(stage, place))
-        place += dice.randrange(2)
-    return {"to": route[0], "payload": {"route": route[1:], "text": dice.randbytes(50).hex()}}
+        place += rng.randrange(2)
+    return {"to": route[0], "payload": {"route": route[1:], "text": rng.randbytes(50).hex()}}
 
 
 def send_load(server: Server, rate: int, stop: threading.Event) -> None:
-    dice, due = random.Random(0), time.monotonic()
+    rng, due = random.Random(0), time.monotonic()
     size = -(-rate // (BATCHES_PER_SECOND * (STAGES + 1)))
     with client(server) as http:
         while not stop.wait(due - time.monotonic()):
-            batch = [parcel(dice) for _ in range(size)]
+            batch = [routed_message(rng) for _ in range(size)]
             http.post("/inject/batch", json={"messages": batch}).raise_for_status()
             due += 1 / BATCHES_PER_SECOND
 
 
-def use(page: Page, seconds: float) -> Readings:
+def use(page: Page, seconds: float) -> Samples:
     """Go round the console again and again, and weigh the page each time that it is back at the flow."""
-    readings, devtools = Readings(), page.context.new_cdp_session(page)
+    samples, devtools = Samples(), page.context.new_cdp_session(page)
     devtools.send("Performance.enable", {"timeDomain": "threadTicks"})
     started, before = time.monotonic(), page.evaluate("probe.messages")
-    while time.monotonic() - started < seconds or len(readings.heaps) < 4:
+    while time.monotonic() - started < seconds or len(samples.heaps) < 4:
         for target, goal in TOUR:
             page.evaluate("goal => { probe.goal = goal }", goal)
             page.locator(target).first.click()
             first, whole = page.evaluate("probe.click")
-            readings.first_paints.append(first)
-            readings.contents.append(whole)
+            samples.first_paints.append(first)
+            samples.contents.append(whole)
         page.wait_for_timeout(WATCH_MS)
-        readings.lags += page.evaluate("probe.lags.splice(0)")
-        readings.heaps.append(page.evaluate("gc(), performance.memory.usedJSHeapSize"))
-        readings.nodes.append(devtools.send("Memory.getDOMCounters")["nodes"])
+        samples.lags += page.evaluate("probe.lags.splice(0)")
+        samples.heaps.append(page.evaluate("gc(), performance.memory.usedJSHeapSize"))
+        samples.nodes.append(devtools.send("Memory.getDOMCounters")["nodes"])
     elapsed = time.monotonic() - started
     metrics = {each["name"]: each["value"] for each in devtools.send("Performance.getMetrics")["metrics"]}
-    readings.rate = (page.evaluate("probe.messages") - before) / elapsed
-    readings.busy = metrics["TaskDuration"] / elapsed
-    return readings
+    samples.rate = (page.evaluate("probe.messages") - before) / elapsed
+    samples.busy = metrics["TaskDuration"] / elapsed
+    return samples
 
 
-def lines(readings: Readings, rate: int) -> Iterator[Line]:
-    def delay(what: str, values: list[float], most: float) -> Line:
+def results(samples: Samples, rate: int) -> Iterator[Result]:
+    def delay(what: str, values: list[float], maximum: float) -> Result:
         figures = f"median {statistics.median(values):.0f}, most {max(values):.0f}"
-        return Line(
-            f"{what}, ms, 95th percentile", figures, statistics.quantiles(values, n=20)[-1], most=most
+        return Result(
+            f"{what}, ms, 95th percentile", figures, statistics.quantiles(values, n=20)[-1], maximum=maximum
         )
 
-    def growth(what: str, values: list[int], unit: float) -> Line:
+    def growth(what: str, values: list[int], unit: float) -> Result:
         # The first quarter is left out, because the browser is still compiling. The least of each is taken,
         # because a live page always has some garbage and some replies in hand. A leak raises that too.
         quarter = len(values) // 4
         early, late = min(values[quarter : 2 * quarter]), min(values[-quarter:])
         figures = f"{late / unit:,.0f} : {early / unit:,.0f}"
-        return Line(f"{what}, last quarter : second", figures, late / early, most=1.1)
+        return Result(f"{what}, last quarter : second", figures, late / early, maximum=1.1)
 
-    yield Line("messages a second at the page : wanted", f"{readings.rate:,.0f}", readings.rate / rate, 0.99)
-    yield Line("share of a core that the page's thread takes", "", readings.busy, most=0.5)
-    yield delay("click to the next paint", readings.first_paints, 200)
-    yield delay("click to the content from the server", readings.contents, 1000)
-    yield delay("event to the page", readings.lags, 1000)
-    yield growth("kB of script heap", readings.heaps, 1e3)
-    yield growth("DOM nodes", readings.nodes, 1)
+    yield Result("messages a second at the page : wanted", f"{samples.rate:,.0f}", samples.rate / rate, 0.99)
+    yield Result("share of a core that the page's thread takes", "", samples.busy, maximum=0.5)
+    yield delay("click to the next paint", samples.first_paints, 200)
+    yield delay("click to the content from the server", samples.contents, 1000)
+    yield delay("event to the page", samples.lags, 1000)
+    yield growth("kB of script heap", samples.heaps, 1e3)
+    yield growth("DOM nodes", samples.nodes, 1)
 
 
 def main() -> None:
@@ -186,11 +186,11 @@ def main() -> None:
         page.locator(".node").nth(STAGES * WIDTH - 1).wait_for()
         load = pool.submit(send_load, server, options.rate, stop)
         try:
-            readings = use(page, options.seconds)
+            samples = use(page, options.seconds)
         finally:
             stop.set()
             load.result()
-    print(f"{len(readings.contents)} clicks", *lines(readings, options.rate), sep="\n")
+    print(f"{len(samples.contents)} clicks", *results(samples, options.rate), sep="\n")
 
 
 if __name__ == "__main__":

@@ -32,8 +32,8 @@ from tests.support.postgres import Postgres, run_sql, running_postgres
 CLIENTS = 16
 LEASE = 2.0
 """As in organisms/crash.yaml."""
-LONGEST_CONVERSATION = 6
-PATIENCE = 120.0
+MAX_CONVERSATION = 6
+TIMEOUT = 120.0
 """Seconds that an inject may go unacknowledged, and that the last threads may take to end."""
 
 ROUTES = Counter(
@@ -57,7 +57,7 @@ class Load:
     """Clients that repeat each inject, under its idempotency key, until a server acknowledges it."""
 
     urls: Sequence[str]
-    chance: random.Random
+    rng: random.Random
     threads: dict[str, list[Ack]] = attrs.field(factory=lambda: defaultdict(list))
     acknowledged: int = 0
     enough: bool = False
@@ -66,7 +66,7 @@ class Load:
     async def converse(self, http: httpx.AsyncClient) -> None:
         while not self.enough:
             thread_id = None
-            for _ in range(self.chance.randint(1, LONGEST_CONVERSATION)):
+            for _ in range(self.rng.randint(1, MAX_CONVERSATION)):
                 number = next(self._numbers)
                 answer = await self._inject(http, number, thread_id)
                 thread_id = answer["thread_id"]
@@ -75,9 +75,9 @@ class Load:
 
     async def _inject(self, http: httpx.AsyncClient, number: int, thread_id: str | None) -> Any:
         body = {"to": "front", "payload": {"number": number}, "thread_id": thread_id}
-        with trio.fail_after(PATIENCE):
+        with trio.fail_after(TIMEOUT):
             while True:
-                url = f"{self.chance.choice(self.urls)}/api/v1/inject"
+                url = f"{self.rng.choice(self.urls)}/api/v1/inject"
                 try:
                     response = await http.post(url, json=body, headers={"Idempotency-Key": str(number)})
                     if response.status_code != 503:
@@ -125,9 +125,9 @@ async def audit(http: httpx.AsyncClient, url: str, load: Load) -> tuple[list[dic
     """Every thread's messages, and what is wrong."""
 
     async def get(path: str) -> Any:
-        return (await http.get(f"{url}/api/v1{path}", timeout=PATIENCE)).raise_for_status().json()
+        return (await http.get(f"{url}/api/v1{path}", timeout=TIMEOUT)).raise_for_status().json()
 
-    with trio.move_on_after(PATIENCE):
+    with trio.move_on_after(TIMEOUT):
         while (await get("/organism"))["active_threads"]:  # noqa: ASYNC110 (another process)
             await trio.sleep(0.1)
     messages, faults = [], []
@@ -142,7 +142,7 @@ async def audit(http: httpx.AsyncClient, url: str, load: Load) -> tuple[list[dic
     return messages, faults
 
 
-async def endure(
+async def run_under_faults(
     urls: Sequence[str], disrupt: Callable[[], Awaitable[None]], times: int, injects: int, seed: int
 ) -> Report:
     """Disrupt at least `times` times, and until `injects` are acknowledged. `disrupt` leaves all running."""
@@ -161,19 +161,19 @@ async def endure(
 
 
 async def kill_one_server(store: str, kills: int, injects: int, seed: int) -> Report:
-    chance = random.Random(seed)
+    rng = random.Random(seed)
 
     async def kill() -> None:
-        await trio.sleep(chance.uniform(0.1, 1.5))
+        await trio.sleep(rng.uniform(0.1, 1.5))
         server.kill()
-        if chance.random() < 0.2:  # And once more, while it is starting or recovering.
+        if rng.random() < 0.2:  # And once more, while it is starting or recovering.
             server.spawn()
-            await trio.sleep(chance.uniform(0.3, 1.0))
+            await trio.sleep(rng.uniform(0.3, 1.0))
             server.kill()
         await trio.to_thread.run_sync(server.start)
 
     with Server.of("crash", store) as server:
-        return await endure([server.url], kill, kills, injects, seed)
+        return await run_under_faults([server.url], kill, kills, injects, seed)
 
 
 @attrs.define
@@ -194,7 +194,7 @@ class Watcher:
             await trio.sleep(0.05)
 
     async def catch_up(self, newest: int) -> None:
-        with trio.move_on_after(PATIENCE):
+        with trio.move_on_after(TIMEOUT):
             while self.seq < newest:  # noqa: ASYNC110
                 await trio.sleep(0.05)
         if self.seq != newest:
@@ -218,18 +218,18 @@ class Watcher:
 
 
 @attrs.define
-class Mishaps:
-    """Each kind in turn, to a node drawn at random."""
+class FaultInjector:
+    """Disrupts a cluster: each kind of fault in turn, at a node drawn at random."""
 
     postgres: Postgres
     servers: Sequence[Server]
-    chance: random.Random
+    rng: random.Random
     _turns: "itertools.count[int]" = attrs.field(factory=itertools.count)
 
     def next(self) -> None:
         kinds = self.kill, self.freeze, self.restart_postgres, self.kill_for_long, self.stop
-        time.sleep(self.chance.uniform(0.3, 1.5))
-        kinds[next(self._turns) % len(kinds)](self.chance.choice(self.servers))
+        time.sleep(self.rng.uniform(0.3, 1.5))
+        kinds[next(self._turns) % len(kinds)](self.rng.choice(self.servers))
 
     def kill(self, server: Server) -> None:
         server.kill()
@@ -247,36 +247,40 @@ class Mishaps:
 
     def stop(self, server: Server) -> None:
         server.process.terminate()
-        server.process.wait(PATIENCE)
+        server.process.wait(TIMEOUT)
         server.start()
 
     def restart_postgres(self, _: Server) -> None:
         self.postgres.stop()
-        time.sleep(self.chance.uniform(0, LEASE))
+        time.sleep(self.rng.uniform(0, LEASE))
         self.postgres.start()
 
     def _outlast_lease(self) -> None:
-        time.sleep(self.chance.uniform(1.2, 1.6) * LEASE)
+        time.sleep(self.rng.uniform(1.2, 1.6) * LEASE)
 
 
 async def disrupt_nodes(postgres: Postgres, nodes: int, times: int, injects: int, seed: int) -> Report:
     with running_nodes("crash", store := postgres.new_store(), nodes) as servers:
         urls = [server.url for server in servers]
-        mishaps, watcher = Mishaps(postgres, servers, random.Random(seed)), Watcher(urls)
+        injector, watcher = FaultInjector(postgres, servers, random.Random(seed)), Watcher(urls)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(watcher.follow)
-            report = await endure(urls, partial(trio.to_thread.run_sync, mishaps.next), times, injects, seed)
+            report = await run_under_faults(
+                urls, partial(trio.to_thread.run_sync, injector.next), times, injects, seed
+            )
             [(newest,)] = await trio.to_thread.run_sync(run_sql, store, "SELECT seq FROM head")
             await watcher.catch_up(newest)
             nursery.cancel_scope.cancel()
-        faults = report.faults + watcher.faults + [fault for url in urls for fault in await _unwell(url)]
+        faults = (
+            report.faults + watcher.faults + [fault for url in urls for fault in await _health_faults(url)]
+        )
         faults += [f"a node logged:\n{server.log}" for server in servers if "Traceback" in server.log]
     return attrs.evolve(report, faults=faults)
 
 
-async def _unwell(url: str) -> list[str]:
-    async with httpx.AsyncClient(trust_env=False, verify=False, timeout=PATIENCE) as http:
-        with trio.move_on_after(PATIENCE):
+async def _health_faults(url: str) -> list[str]:
+    async with httpx.AsyncClient(trust_env=False, verify=False, timeout=TIMEOUT) as http:
+        with trio.move_on_after(TIMEOUT):
             while not (await http.get(f"{url}/health")).is_success:  # noqa: ASYNC110 (another process)
                 await trio.sleep(0.1)
             return []

@@ -12,7 +12,7 @@ from typing import Self
 
 ROOT = Path(__file__).parents[1]
 ORGANISMS = Path(__file__).with_name("organisms")
-START_WITHIN = 120.0
+START_TIMEOUT = 120.0
 
 
 class Server:
@@ -53,7 +53,7 @@ class Server:
 
     def start(self) -> None:
         self.spawn()
-        deadline = time.monotonic() + START_WITHIN
+        deadline = time.monotonic() + START_TIMEOUT
         while not (found := re.search(r"http://127\.0\.0\.1:(\d+)\D", self._output())):
             if self.process.poll() is not None or time.monotonic() > deadline:
                 self.kill()

@@ -15,7 +15,7 @@ from xmlpipeline.config import apply_env, config_from_mapping, load_config
 from xmlpipeline.errors import Refusal, suggestion
 from xmlpipeline.journal import Event, Query
 from xmlpipeline.models.chat import Prompt
-from xmlpipeline.models.providers.base import CallDraft, Draft, Failure
+from xmlpipeline.models.providers.base import Provider, ProviderError, ReplyBuffer, ToolCallBuffer
 from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.organism import Organism, open_organism
 from xmlpipeline.payloads import parse_json
@@ -50,7 +50,7 @@ class ScriptedModel:
         self._replies = list(replies)
         self._mistakes: list[str] = []
 
-    async def _attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
+    async def _attempt(self, prompt: Prompt, max_output: int, buffer: ReplyBuffer) -> None:
         self.prompts.append(prompt)
         await trio.lowlevel.checkpoint()
         if not self._replies:
@@ -62,42 +62,29 @@ class ScriptedModel:
         except Exception as error:
             raise self._mistake(f"has a reply that raised {error!r}") from error
         if isinstance(reply, Exception):
-            raise Failure(str(reply) or type(reply).__name__, transient=False)
+            raise ProviderError(str(reply) or type(reply).__name__, transient=False)
         if isinstance(reply, type) and issubclass(reply, Exception):
-            raise Failure(reply.__name__, transient=False)
+            raise ProviderError(reply.__name__, transient=False)
         calls: list[Any] = list(reply) if isinstance(reply, list | tuple) else [reply]
         if calls and all(isinstance(each, _Call) for each in calls):
-            draft.calls += [self._draft_of(each, prompt) for each in calls]
+            buffer.calls += [self._buffered(each, prompt) for each in calls]
         elif reply is None or any(isinstance(each, _Call) for each in calls):
             raise self._mistake(f"has {reply!r} for a reply, which is neither an answer nor calls")
         else:
-            draft.add_text(reply if isinstance(reply, str) else json.dumps(reply, default=str))
-        draft.begun, draft.stop = True, "end"
+            buffer.add_text(reply if isinstance(reply, str) else json.dumps(reply, default=str))
+        buffer.accepted, buffer.stop = True, "end"
 
-    def _draft_of(self, scripted: _Call, prompt: Prompt) -> CallDraft:
+    def _buffered(self, scripted: _Call, prompt: Prompt) -> ToolCallBuffer:
         offered = [tool.name for tool in prompt.tools]
         [name] = tool_names([scripted.tool])
         # Under `protocol: xml` the tools are in the system prompt.
         if name not in offered and f"\n\n{name}: " not in prompt.system:
             raise self._mistake(f"calls {name!r}, which it was not offered{suggestion(name, offered)}")
-        return CallDraft("", name, [json.dumps(scripted.arguments, default=str)])
+        return ToolCallBuffer("", name, [json.dumps(scripted.arguments, default=str)])
 
-    def _mistake(self, what: str) -> Failure:
+    def _mistake(self, what: str) -> ProviderError:
         self._mistakes.append(what)
-        return Failure(f"the script {what}", transient=False)
-
-    def _complaints(self) -> list[str]:
-        return self._mistakes or [f"was never asked for {reply!r}" for reply in self._replies[:1]]
-
-
-@attrs.frozen
-class _Provider:
-    """Keeps the providers' protocol, which may change, out of `ScriptedModel`'s public methods."""
-
-    script: ScriptedModel
-
-    async def attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
-        await self.script._attempt(prompt, max_output, draft)
+        return ProviderError(f"the script {what}", transient=False)
 
 
 async def _result_of(function: Callable[..., object], argument: object) -> object:
@@ -128,42 +115,38 @@ async def open_test_organism(
     for name, script in scripts.items():
         if not isinstance(script, ScriptedModel):
             raise TypeError(f"the model for {name!r} must be a ScriptedModel, not {type(script).__name__}")
-    complaints: list[str] = []
+    problems: list[str] = []
 
-    def script_for(alias: str) -> _Provider:
-        return _Provider(scripts.setdefault(alias, ScriptedModel()))
+    def script_for(alias: str) -> Provider:
+        return scripts.setdefault(alias, ScriptedModel())._attempt
 
     failure: Exception | None = None
     async with (
         open_organism(spec, store="memory", stand_in=script_for) as organism,
         trio.open_nursery() as tasks,
     ):
-        await tasks.start(_decide_approvals, organism, approve, complaints)
+        await tasks.start(_decide_approvals, organism, approve, problems)
         try:
             yield organism
         except Exception as error:  # Raised below, where no nursery wraps it in a group.
             failure = error
         organism.stop(grace=0)
         tasks.cancel_scope.cancel()
-    complaints += _complaints_of(scripts)
+    for name, script in scripts.items():
+        unused = [f"was never asked for {reply!r}" for reply in script._replies[:1]]
+        problems += [f"the script of {name!r} {what}" for what in script._mistakes or unused]
     if failure is not None:
-        for complaint in complaints:
-            failure.add_note(complaint)
+        for problem in problems:
+            failure.add_note(problem)
         raise failure
-    if complaints:
-        raise AssertionError("; ".join(complaints))
-
-
-def _complaints_of(scripts: Mapping[str, ScriptedModel]) -> list[str]:
-    return [
-        f"the script of {name!r} {what}" for name, model in scripts.items() for what in model._complaints()
-    ]
+    if problems:
+        raise AssertionError("; ".join(problems))
 
 
 async def _decide_approvals(
     organism: Organism,
     approve: _Approve,
-    complaints: list[str],
+    problems: list[str],
     task_status: trio.TaskStatus[None],
 ) -> None:
     with organism.pump.watch(filter=Filter(events=frozenset({"approval_requested"}))) as watcher:
@@ -173,13 +156,15 @@ async def _decide_approvals(
                 assert isinstance(event, Event)
                 agent = event.fields["agent"]
                 if approve is None:
-                    complaints.append(f"a message to {agent} needed approval; pass `approve`")
+                    problems.append(f"a message to {agent} needed approval; pass `approve`")
                 allowed = await _result_of(approve, agent) if callable(approve) else approve
                 with suppress(Refusal):  # The message was withdrawn meanwhile.
                     await organism.pump.decide(event.fields["id"], "approve" if allowed else "deny")
 
 
 class Sent(NamedTuple):
+    """One message of a thread, as `messages` gives it."""
+
     sender: str
     to: str
     payload: Any

@@ -6,12 +6,12 @@ from xmlpipeline import Context, Forward
 
 
 @attrs.frozen
-class Parcel:
+class Routed:
     route: list[str]
     text: str
 
 
-async def pass_on(parcel: Parcel, ctx: Context) -> Forward | Parcel:
-    if not parcel.route:
-        return parcel
-    return Forward(parcel.route[0], Parcel(parcel.route[1:], parcel.text))
+async def pass_on(message: Routed, ctx: Context) -> Forward | Routed:
+    if not message.route:
+        return message
+    return Forward(message.route[0], Routed(message.route[1:], message.text))

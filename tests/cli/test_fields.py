@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xmlpipeline.cli.fields import build_payload
-from xmlpipeline.cli.terminal import inert
+from xmlpipeline.cli.terminal import escape_controls
 from xmlpipeline.errors import Malformed
 from xmlpipeline.payloads import class_type
 
@@ -81,13 +81,15 @@ def test_what_has_no_meaning_is_refused(assignments, complaint):
 
 @settings(derandomize=True, deadline=None, max_examples=60)
 @given(st.text())
-def test_any_text_reaches_a_text_field_unchanged_and_prints_inert(text):
+def test_any_text_reaches_a_text_field_unchanged_and_prints_with_controls_escaped(text):
     assert build_payload([f"text={text}"], SCHEMA) == {"text": text}
-    assert not any(unicodedata.category(character) in ("Cc", "Zl", "Zp") for character in inert(text))
-    assert json.loads(inert(json.dumps(text, ensure_ascii=False))) == text
+    assert not any(
+        unicodedata.category(character) in ("Cc", "Zl", "Zp") for character in escape_controls(text)
+    )
+    assert json.loads(escape_controls(json.dumps(text, ensure_ascii=False))) == text
 
 
 def test_every_control_character_is_spelt_out():
     for code in [*range(0x20), *range(0x7F, 0xA0), 0x202E, 0x2066, 0xDC80]:
-        assert json.loads(f'"{inert(chr(code))}"') == chr(code)
-        assert inert(chr(code)).isprintable()
+        assert json.loads(f'"{escape_controls(chr(code))}"') == chr(code)
+        assert escape_controls(chr(code)).isprintable()

@@ -60,7 +60,7 @@ def test_neither_a_blocked_loop_nor_a_left_thread_keeps_the_process_alive(tmp_pa
     (hasty := tmp_path / "hasty").mkdir()
     write_organism(hasty, "organism: {grace: 0s}")
     with open(hasty / "parts.py", "a") as parts:
-        parts.write("from xmlpipeline.cli import serving; serving.MARGIN = 0.5")
+        parts.write("from xmlpipeline.cli import serving; serving.EXIT_MARGIN = 0.5")
     with ServerProcess(hasty / "organism.yaml", "memory") as blocked:
         with socket.create_connection(("127.0.0.1", blocked.port)) as connection:
             body = b'{"to": "block", "payload": {"text": "a"}}'
@@ -108,7 +108,7 @@ def test_a_refused_start_is_one_message_and_the_log_masks_secrets(tmp_path):
 
 
 async def test_watch_follows_renames_and_a_broken_save_changes_nothing(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(reloading, "INTERVAL", 0.01)
+    monkeypatch.setattr(reloading, "POLL_INTERVAL", 0.01)
     caplog.set_level(logging.INFO, "xmlpipeline")
     file = write_organism(tmp_path)
 

@@ -42,7 +42,7 @@ async def until(stream, condition):
     return seen
 
 
-class Relay:
+class Proxy:
     """Stands between a client and a server, and loses answers on demand."""
 
     def __init__(self, port):
@@ -123,34 +123,34 @@ async def test_a_long_thread_comes_whole():
 
 
 async def test_an_inject_whose_answer_is_lost_is_repeated_harmlessly_and_a_signal_is_not_repeated():
-    async with serving(CONFIG) as server, (relay := Relay(server.port)).open() as url, Client(url) as client:
-        relay.to_cut = 2
+    async with serving(CONFIG) as server, (proxy := Proxy(server.port)).open() as url, Client(url) as client:
+        proxy.to_cut = 2
         sent = await client.inject("listen", {"n": 1})
-        assert (relay.to_cut, (await client.threads()).total) == (0, 1)
-        relay.to_cut = 1
+        assert (proxy.to_cut, (await client.threads()).total) == (0, 1)
+        proxy.to_cut = 1
         with pytest.raises(ClientError, match="cannot reach"):
             await client.signal(sent.thread_id, "word", "hello")
         assert (await server.finished_thread(sent.thread_id))["messages"][1]["payload"] == {"text": "hello"}
 
 
 async def test_patience_runs_out():
-    async with serving(CONFIG) as server, (relay := Relay(server.port)).open() as url:
-        relay.to_cut = 10**6
+    async with serving(CONFIG) as server, (proxy := Proxy(server.port)).open() as url:
+        proxy.to_cut = 10**6
         async with Client(url, patience=0.1) as client:
             with pytest.raises(ClientError, match="cannot reach"):
                 await client.status()
-        assert relay.connections > 1
+        assert proxy.connections > 1
 
 
 async def test_a_connection_that_goes_silent_is_replaced(monkeypatch):
-    monkeypatch.setattr(events, "QUIET", 0.4)
+    monkeypatch.setattr(events, "IDLE_TIMEOUT", 0.4)
     async with (
         serving(CONFIG) as server,
-        (relay := Relay(server.port)).open() as url,
+        (proxy := Proxy(server.port)).open() as url,
         Client(url) as client,
         client.events(kinds=["message"]) as stream,
     ):
-        relay.silent_up_to = relay.connections
+        proxy.silent_up_to = proxy.connections
         await server.inject("listen", {"n": 1})
         seen = await until(stream, lambda event: event.message)
         assert [event.kind for event in seen[:3]] == ["connected", "disconnected", "connected"]

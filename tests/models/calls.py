@@ -4,35 +4,35 @@ from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
 
 from xmlpipeline.config import config_from_mapping
-from xmlpipeline.models.aliases import Clients, chain
+from xmlpipeline.models.aliases import AliasFactory, fallback_chain
 from xmlpipeline.models.chat import Prompt, Turn
-from xmlpipeline.models.retry import Call
+from xmlpipeline.models.retry import ModelCall
 
 HELLO = Prompt(turns=(Turn("user", "Hello"),))
 
 
-class Notebook:
-    """An account with no limit, which notes what it is told."""
+class RecordingMeter:
+    """A meter with no budget, which records what it is told."""
 
     def __init__(self):
-        self.pieces = []
-        self.broken = []
+        self.deltas = []
+        self.failures = []
 
     @asynccontextmanager
     async def reserve(self, least, wanted):
         yield wanted
 
-    def piece(self, alias, channel, text):
-        self.pieces.append((channel, text))
+    def delta(self, alias, channel, text):
+        self.deltas.append((channel, text))
 
     def charge(self, alias, usage):
         pass
 
     def failed(self, alias, reason):
-        self.broken.append(reason)
+        self.failures.append(reason)
 
     def cancelled(self, alias, usage, text):
-        self.broken.append("cancelled")
+        self.failures.append("cancelled")
 
 
 def configured(**aliases):
@@ -40,8 +40,10 @@ def configured(**aliases):
     return config_from_mapping({"models": aliases, "agents": agents}, Path(__file__).parent)
 
 
-async def complete(alias, prompt=HELLO, notebook=None, stand_ins=None, **fallbacks):
+async def complete(alias, prompt=HELLO, meter=None, providers=None, **fallbacks):
     spec = configured(main={**alias, "fallback": list(fallbacks)}, **fallbacks)
-    async with aclosing(Clients(stand_ins and stand_ins.get)) as clients:
-        aliases = await clients.aliases(spec.models, {})
-        return await Call(prompt, notebook or Notebook(), spec.redact).make(chain("main", aliases))
+    async with aclosing(AliasFactory(providers and providers.get)) as factory:
+        aliases = await factory.build(spec.models, {})
+        return await ModelCall(prompt, meter or RecordingMeter(), spec.redact).make(
+            fallback_chain("main", aliases)
+        )

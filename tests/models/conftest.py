@@ -1,13 +1,13 @@
 import pytest
 
+from tests.models.raw_server import RawServer
 from tests.models.shop import Shop
-from tests.models.wire import Wire
 from tests.support.llm import llm, llm_server  # noqa: F401
 
 
 @pytest.fixture
-async def wire(nursery):
-    return await Wire().start(nursery)
+async def raw_server(nursery):
+    return await RawServer().start(nursery)
 
 
 @pytest.fixture

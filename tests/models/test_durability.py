@@ -10,15 +10,15 @@ from pathlib import Path
 import pytest
 import trio
 
+from tests.models.raw_server import HANG, STREAM, delta, says, whole
 from tests.models.shop import NOWHERE, events, running, until
-from tests.models.wire import HANG, STREAM, delta, says, whole
 from xmlpipeline import open_organism
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.errors import Conflict
 from xmlpipeline.journal import Query
 from xmlpipeline.models.context_window import prompt_tokens
 from xmlpipeline.pump import Filter, Injection
-from xmlpipeline.testing import ScriptedModel, _Provider, call
+from xmlpipeline.testing import ScriptedModel, call
 
 
 def pays(amount, finish="tool_calls"):
@@ -46,19 +46,19 @@ trio.run(main)
 
 
 async def test_sigkill_in_a_five_call_loop_repeats_no_finished_model_call_or_tool_call(
-    wire, tmp_path, nursery
+    raw_server, tmp_path, nursery
 ):
     agents = [
         {"name": "clerk", "model": "smart", "peers": ["pay"]},
         {"name": "pay", "payload": {"amount": "int"}, "handler": "till.pay"},
     ]
     file = tmp_path / "organism.yaml"
-    file.write_text(json.dumps({"models": {"smart": wire.alias()}, "agents": agents}))
+    file.write_text(json.dumps({"models": {"smart": raw_server.alias()}, "agents": agents}))
     (tmp_path / "till.py").write_text(TILL)
-    wire.responses = [pays(1), pays(1), [HANG], pays(3), pays(4), says("All paid.")]
+    raw_server.responses = [pays(1), pays(1), [HANG], pays(3), pays(4), says("All paid.")]
 
     async def third_call_is_under_way():
-        return len(wire.bodies) == 3
+        return len(raw_server.bodies) == 3
 
     process = await trio.lowlevel.open_process(
         [sys.executable, "-c", RUN, file], cwd=Path(__file__).parents[2]
@@ -75,20 +75,20 @@ async def test_sigkill_in_a_five_call_loop_repeats_no_finished_model_call_or_too
         [usage] = await organism.journal.usage(thread.id)
         assert len(await events(organism, thread.id, "model_call")) == usage.calls == 5
     assert (tmp_path / "paid").read_text().split() == ["1", "1", "3", "4"]
-    assert [len(body["messages"]) for body in wire.bodies] == [1, 3, 5, 5, 7, 9]
-    assert wire.bodies[2] == wire.bodies[3]
+    assert [len(body["messages"]) for body in raw_server.bodies] == [1, 3, 5, 5, 7, 9]
+    assert raw_server.bodies[2] == raw_server.bodies[3]
 
 
-async def test_a_kill_closes_the_connection_and_keeps_the_partial_text_and_its_cost(wire, shop):
-    wire.responses = [[STREAM, *(delta(content=word) for word in ("One ", "two ", "three ")), HANG]]
-    async with running(shop.config(wire.alias())) as organism:
+async def test_a_kill_closes_the_connection_and_keeps_the_partial_text_and_its_cost(raw_server, shop):
+    raw_server.responses = [[STREAM, *(delta(content=word) for word in ("One ", "two ", "three ")), HANG]]
+    async with running(shop.config(raw_server.alias())) as organism:
         with organism.pump.watch(filter=Filter(events=frozenset({"token"}))) as watcher:
             receipt = await organism.pump.inject(Injection("clerk", {"text": "Count to ten."}))
             tokens = []
             while len(tokens) < 3:
                 tokens += await watcher.receive()
         await organism.pump.kill(receipt.thread_id)
-        await wire.hung_up.wait()
+        await raw_server.hung_up.wait()
         _, partial = (await organism.journal.thread_messages(receipt.thread_id, Query())).items
         [usage] = await organism.journal.usage(receipt.thread_id)
         assert await organism.journal.replies(receipt.thread_id, 0, "console") == []
@@ -102,24 +102,24 @@ async def test_a_kill_closes_the_connection_and_keeps_the_partial_text_and_its_c
     ("protocol", "cut_off"),
     [("native", pays(10, "length")), ("xml", says("<pay><amount>1</amount></pay><pay><amount>10", "length"))],
 )
-async def test_output_that_hit_the_limit_is_never_dispatched(wire, shop, protocol, cut_off):
-    wire.responses = [cut_off, says("Sorry.")]
-    async with running(shop.config(wire.alias(protocol=protocol))) as organism:
+async def test_output_that_hit_the_limit_is_never_dispatched(raw_server, shop, protocol, cut_off):
+    raw_server.responses = [cut_off, says("Sorry.")]
+    async with running(shop.config(raw_server.alias(protocol=protocol))) as organism:
         outcome = await organism.inject("clerk", {"text": "Pay."})
     assert (outcome.replies, shop.calls) == ([{"text": "Sorry."}], [])
-    assert "cut off" in wire.bodies[1]["messages"][-1]["content"]
+    assert "cut off" in raw_server.bodies[1]["messages"][-1]["content"]
 
 
-async def test_a_refusal_is_an_error_and_is_not_argued_with(wire, shop):
-    wire.responses = [[STREAM, delta("stop", refusal="I will not.")]]
-    async with running(shop.config(wire.alias())) as organism:
+async def test_a_refusal_is_an_error_and_is_not_argued_with(raw_server, shop):
+    raw_server.responses = [[STREAM, delta("stop", refusal="I will not.")]]
+    async with running(shop.config(raw_server.alias())) as organism:
         outcome = await organism.inject("clerk", {"text": "Pay."})
     assert outcome.error.endswith("declined to answer. Its last reply: I will not.")
 
 
-async def test_broken_attempts_and_repairs_count_against_the_budget(wire, shop):
-    wire.responses = [[STREAM, delta(content="Half")], whole(503, {}), says(""), says("Whole")]
-    async with running(shop.config(wire.alias())) as organism:
+async def test_broken_attempts_and_repairs_count_against_the_budget(raw_server, shop):
+    raw_server.responses = [[STREAM, delta(content="Half")], whole(503, {}), says(""), says("Whole")]
+    async with running(shop.config(raw_server.alias())) as organism:
         outcome = await organism.inject("clerk", {"text": "Go"})
         [usage] = await organism.journal.usage(outcome.thread_id)
         thread = await organism.journal.thread(outcome.thread_id)
@@ -130,16 +130,16 @@ async def test_broken_attempts_and_repairs_count_against_the_budget(wire, shop):
 
 
 async def test_a_key_that_a_401_echoes_is_in_no_reply_event_log_or_row(
-    wire, shop, tmp_path, monkeypatch, caplog
+    raw_server, shop, tmp_path, monkeypatch, caplog
 ):
     caplog.set_level(logging.INFO)
     monkeypatch.setenv("SHOP_KEY", "sk-very-secret-key")
-    wire.responses = [whole(401, {"error": {"message": "Incorrect key sk-very-secret-key"}})]
+    raw_server.responses = [whole(401, {"error": {"message": "Incorrect key sk-very-secret-key"}})]
     async with running(
-        shop.config(wire.alias(api_key_env="SHOP_KEY")), store=str(tmp_path / "j.db")
+        shop.config(raw_server.alias(api_key_env="SHOP_KEY")), store=str(tmp_path / "j.db")
     ) as organism:
         outcome = await organism.inject("clerk", {"text": "Go"})
-    assert "Bearer sk-very-secret-key" in wire.heads[0]
+    assert "Bearer sk-very-secret-key" in raw_server.heads[0]
     assert outcome.error == "clerk: model 'smart': HTTP 401: Incorrect key ***"
     assert "very-secret" not in caplog.text
     assert not [file for file in tmp_path.iterdir() if b"very-secret" in file.read_bytes()]
@@ -147,7 +147,7 @@ async def test_a_key_that_a_401_echoes_is_in_no_reply_event_log_or_row(
 
 def scripted(config, store, model):
     return open_organism(
-        config_from_mapping(config, store.parent), store=str(store), stand_in=lambda _: _Provider(model)
+        config_from_mapping(config, store.parent), store=str(store), stand_in=lambda _: model._attempt
     )
 
 

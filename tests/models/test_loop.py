@@ -9,7 +9,9 @@ from tests.models.shop import NOWHERE, events
 from xmlpipeline import ModelError
 from xmlpipeline.errors import Invalid
 from xmlpipeline.models import AnswerFormat, Job, Observer, Overrides, Tool, ToolError, ask_text, run_loop
+from xmlpipeline.models.chat import NamedSchema
 from xmlpipeline.models.context_window import prompt_tokens
+from xmlpipeline.models.json_schema.validation import check_schema, validate
 from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.payloads import inline_type
 from xmlpipeline.pump import Filter
@@ -24,6 +26,11 @@ async def serve(config, model, to="clerk", **models):
         outcome = await organism.inject(to, {"text": "Go"})
         calls = await events(organism, outcome.thread_id, "model_call")
         return outcome, [event.fields for event in calls]
+
+
+def json_answer(schema):
+    check_schema(schema)
+    return AnswerFormat(NamedSchema("answer", schema), lambda value: validate(schema, value) or value)
 
 
 def handled_by(shop, handler, **keys):
@@ -200,11 +207,11 @@ async def test_a_model_is_shown_no_secret_field_and_no_more_output_than_the_limi
 
 async def test_ten_agents_at_once_cannot_overspend_a_nearly_spent_budget(shop, autojump_clock):
     class Wordy(ScriptedModel):
-        async def _attempt(self, prompt, max_output, draft):
+        async def _attempt(self, prompt, max_output, buffer):
             await trio.sleep(1)
-            draft.add_text("Done.")
-            draft.begun, draft.stop = True, "end"
-            draft.input_tokens, draft.output_tokens = prompt_tokens(prompt), max_output
+            buffer.add_text("Done.")
+            buffer.accepted, buffer.stop = True, "end"
+            buffer.input_tokens, buffer.output_tokens = prompt_tokens(prompt), max_output
 
     async def fan_out(payload, ctx):
         answers = await ctx.ask_all([(f"clerk/{n}", {"text": "Go"}) for n in range(10)])
@@ -266,8 +273,8 @@ async def test_a_handler_can_catch_a_models_failure(shop):
     assert outcome.replies == [{"text": "there is no model alias 'smrt'; did you mean 'smart'?"}]
 
 
-async def test_another_handler_can_steer_wrap_and_observe_the_loop_and_replay_it(shop, autojump_clock):
-    seen, steerings = [], [Overrides(), Overrides("spare", ["Answer in JSON."])]
+async def test_another_handler_can_redirect_wrap_and_observe_the_loop_and_replay_it(shop, autojump_clock):
+    seen, overrides = [], [Overrides(), Overrides("spare", ["Answer in JSON."])]
 
     class Notes(Observer):
         async def iteration_ended(self, index, completion):
@@ -276,8 +283,8 @@ async def test_another_handler_can_steer_wrap_and_observe_the_loop_and_replay_it
         async def tool_ended(self, result):
             seen.append((result.text, result.failed))
 
-    async def steer():
-        return steerings.pop(0)
+    async def next_overrides():
+        return overrides.pop(0)
 
     async def boss(payload, ctx):
         async def delegate(arguments):
@@ -288,31 +295,33 @@ async def test_another_handler_can_steer_wrap_and_observe_the_loop_and_replay_it
         tool = Tool(
             "add", name="delegate_to_add", payload=inline_type("Task", {"n": "int"}, "t"), call=delegate
         )
-        answer = AnswerFormat.of_schema({"type": "array", "items": {"type": "integer"}})
-        job = Job(model="smart", task="Go", tools=[tool], answer=answer, overrides=steer, observer=Notes())
+        answer = json_answer({"type": "array", "items": {"type": "integer"}})
+        job = Job(
+            model="smart", task="Go", tools=[tool], answer=answer, overrides=next_overrides, observer=Notes()
+        )
         outcome = await run_loop(ctx, job)
         assert ctx.attempt == 2
-        return {"text": f"{outcome.answer} {outcome.tool_calls} {len(outcome.turns)}"}
+        return {"text": f"{outcome.answer} {len(outcome.turns)}"}
 
     config = handled_by(shop, boss, retry={"attempts": 2})
     config["models"]["spare"] = NOWHERE
     smart = ScriptedModel([call("delegate_to_add", n=-1), call("delegate_to_add", n=1)])
     spare = ScriptedModel("[2]")
     outcome, _ = await serve(config, smart, "boss", spare=spare)
-    assert outcome.replies == [{"text": "[2] 2 5"}]
+    assert outcome.replies == [{"text": "[2] 5"}]
     assert seen == [(0, "smart"), ("denied", True), ('{"sum":2}', False), (1, "spare")] * 2
     assert "Directive: Answer in JSON." in spare.prompts[0].system
 
 
 def test_a_json_schema_is_checked_and_its_references_are_never_fetched():
     with pytest.raises(Invalid, match="not a JSON Schema"):
-        AnswerFormat.of_schema({"type": "thing"})
+        json_answer({"type": "thing"})
     with socket.create_server(("127.0.0.1", 0)) as server:
         with pytest.raises(Invalid, match="cannot be followed"):
-            AnswerFormat.of_schema({"$ref": f"http://127.0.0.1:{server.getsockname()[1]}/schema"}).read("1")
+            json_answer({"$ref": f"http://127.0.0.1:{server.getsockname()[1]}/schema"}).read("1")
         assert select.select([server], [], [], 0)[0] == []
     with pytest.raises(Invalid) as caught:
-        AnswerFormat.of_schema({"properties": {"n": {"minimum": 2}}}).read('{"n": 1}')
+        json_answer({"properties": {"n": {"minimum": 2}}}).read('{"n": 1}')
     assert str(caught.value.details[0]) == "n: 1 is less than the minimum of 2"
 
 
@@ -353,7 +362,7 @@ async def test_an_agent_whose_payload_is_an_xsd_is_a_tool_under_both_protocols(s
     ],
 )
 def test_json_is_read_after_a_thought_that_the_chat_template_opened(written, why):
-    assert AnswerFormat.of_schema({"type": "object"}).read(written)[0] == {"why": why}
+    assert json_answer({"type": "object"}).read(written)[0] == {"why": why}
 
 
 async def test_a_handler_cannot_offer_a_model_a_tool_that_is_not_its_peer(shop):

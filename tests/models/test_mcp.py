@@ -90,7 +90,7 @@ async def test_a_server_that_dies_is_restarted_and_its_caller_gets_an_error(capl
 async def test_a_reload_keeps_an_unchanged_server_and_lets_a_call_end_on_a_changed_one(tmp_path):
     file = tmp_path / "organism.yaml"
     file.write_text(json.dumps(config({"command": BARE})))
-    async with open_organism(file, stand_in=lambda alias: ScriptedModel()) as organism:
+    async with open_organism(file, stand_in=lambda alias: ScriptedModel()._attempt) as organism:
         first = await text_from(organism, "pid")
 
         file.write_text(json.dumps(config({"command": BARE}, peers="kit.ad")))
@@ -150,7 +150,7 @@ async def test_a_schema_that_may_be_slow_is_checked_within_a_time_limit_before_t
     async with open_test_organism(config({"command": BARE})) as organism:
         assert (await text_from(organism, "spell", word="aaa")).isdigit()
         assert "word: 'b' does not match" in await text_from(organism, "spell", word="b")
-        monkeypatch.setattr(validation, "PROCESSOR_SECONDS", 0.05)
+        monkeypatch.setattr(validation, "CPU_TIMEOUT", 0.05)
         assert "it took over 0.05s" in await text_from(organism, "spell", word="a" * 60 + "!")
 
 

@@ -32,14 +32,14 @@ async def test_a_tool_that_is_not_offered_is_noticed_under_the_xml_protocol_too(
     assert shop.calls == [("add", 1, 2)]
 
 
-async def test_an_alias_with_no_script_is_never_contacted_and_needs_no_key(shop, wire):
+async def test_an_alias_with_no_script_is_never_contacted_and_needs_no_key(shop, raw_server):
     with pytest.raises(AssertionError, match="no reply left"):
-        async with open_test_organism(shop.config(wire.alias(api_key_env="UNSET_KEY"))) as organism:
+        async with open_test_organism(shop.config(raw_server.alias(api_key_env="UNSET_KEY"))) as organism:
             await organism.inject("clerk", {"text": "Go"})
-    assert wire.heads == []
+    assert raw_server.heads == []
 
 
-async def test_the_tests_own_failure_comes_out_as_it_is_with_the_scripts_complaint_as_a_note(shop):
+async def test_the_tests_own_failure_comes_out_as_it_is_with_the_scripts_problem_as_a_note(shop):
     with pytest.raises(KeyError) as caught:
         async with open_test_organism(shop.config(), models={"smart": ScriptedModel("Hi")}):
             raise KeyError

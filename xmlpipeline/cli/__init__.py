@@ -5,13 +5,15 @@ import sys
 
 import click
 
-from xmlpipeline.cli import remote
+from xmlpipeline.cli import inject, remote
 from xmlpipeline.version import __version__
 
 __all__ = ["main"]
 
+_REMOTE = [inject.inject, *remote.COMMANDS]
 
-class _Commands(click.Group):
+
+class _LazyGroup(click.Group):
     """Loads the local commands, and the runtime with them, only when a remote one will not do."""
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
@@ -25,15 +27,12 @@ class _Commands(click.Group):
 
     def _add_local(self) -> None:
         from xmlpipeline.cli import local
-        from xmlpipeline.cli.copying import copy_journal
 
-        for command in (*local.COMMANDS, copy_journal):
+        for command in local.COMMANDS:
             self.add_command(command)
 
 
-@click.group(
-    cls=_Commands, commands=remote.COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
-)
+@click.group(cls=_LazyGroup, commands=_REMOTE, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="xmlpipeline")
 def main() -> None:
     """Run an organism of agents, and talk to one that is running."""

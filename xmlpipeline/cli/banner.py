@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from xmlpipeline.cli.terminal import inert, say, suggested, table
+from xmlpipeline.cli.terminal import echo, escape_controls, shell_command, table
 from xmlpipeline.client.client import DEFAULT_URL
 from xmlpipeline.config import AgentSpec, OrganismSpec
 from xmlpipeline.errors import Refusal
@@ -12,20 +12,20 @@ from xmlpipeline.server import Address
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
-def announce(spec: OrganismSpec, agents: list[AgentSpec], address: Address, node: str | None) -> None:
+def print_banner(spec: OrganismSpec, agents: list[AgentSpec], address: Address, node: str | None) -> None:
     url = Address(_WILDCARDS.get(address.host, address.host), address.port, address.tls).url
     everywhere = " (and on every other address of this machine)" if address.host in _WILDCARDS else ""
-    say(f"{spec.name} is running at {url}{everywhere}")
+    echo(f"{spec.name} is running at {url}{everywhere}")
     if node is not None:
-        say(f"Node: {node}")
-    say(f"Console: {url}/")
-    say()
+        echo(f"Node: {node}")
+    echo(f"Console: {url}/")
+    echo()
     table(["AGENT", "PAYLOAD", "DESCRIPTION"], ([a.name, a.payload.name, a.description] for a in agents))
-    say()
+    echo()
     if command := _command_to_try(agents, url):
-        say("Try, with a key in XMLPIPELINE_KEY:" if spec.auth else "Try:")
-        say(f"  {command}")
-    say("Ctrl-C stops it.")
+        echo("Try, with a key in XMLPIPELINE_KEY:" if spec.auth else "Try:")
+        echo(f"  {command}")
+    echo("Ctrl-C stops it.")
 
 
 def _command_to_try(agents: list[AgentSpec], url: str) -> str | None:
@@ -36,7 +36,7 @@ def _command_to_try(agents: list[AgentSpec], url: str) -> str | None:
         except Refusal:
             continue
         where = [] if url == DEFAULT_URL else ["--url", url]
-        return suggested("inject", agent.name, *_arguments(example), *where)
+        return shell_command("inject", agent.name, *_arguments(example), *where)
     return None
 
 
@@ -47,4 +47,4 @@ def _arguments(example: Any) -> list[str]:
 
 
 def _is_plain(key: str, value: object) -> bool:
-    return key.isidentifier() and isinstance(value, str) and inert(value) == value
+    return key.isidentifier() and isinstance(value, str) and escape_controls(value) == value

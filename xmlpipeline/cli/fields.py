@@ -14,14 +14,14 @@ _UNSET: Any = object()
 
 
 def exact_json(text: str) -> Any:
-    """Raises `Malformed`, for what the server would refuse too."""
+    """Parse JSON and lose no digit. Raises `Malformed` for what the server would refuse too."""
     parse_json(text)
     return loads(text.removeprefix("\ufeff"))
 
 
 def build_payload(assignments: Iterable[str], schema: Schema) -> Any:
-    """Raises `Malformed` for what has no meaning. Judging names and values is left to the server."""
-    builder = _Builder(schema)
+    """The payload that the assignments spell, or `Malformed`. The server judges names and values."""
+    builder = _PayloadBuilder(schema)
     payload: Any = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
@@ -37,20 +37,20 @@ def build_payload(assignments: Iterable[str], schema: Schema) -> Any:
     return payload
 
 
-class _Builder:
+class _PayloadBuilder:
     def __init__(self, root: Schema) -> None:
         self._definitions = root.get("$defs", {})
 
     def put(self, present: Any, schema: Schema, path: str | None, text: str, raw: bool) -> Any:
         """`present`, with the value at `path` set."""
-        shapes = self._shapes(schema)
+        options = self._alternatives(schema)
         if path is None:
-            return self._assign(present, shapes, text, raw)
+            return self._assign(present, options, text, raw)
         # An XML name may itself hold a dot.
-        whole = any(path in shape.get("properties", ()) for shape in shapes)
+        whole = any(path in option.get("properties", ()) for option in options)
         head, dot, tail = (path, "", "") if whole else path.partition(".")
         rest = tail if dot else None
-        if (items := _items(shapes)) is not None and head.isascii() and head.isdecimal():
+        if (items := _items(options)) is not None and head.isascii() and head.isdecimal():
             values = [] if present is _UNSET else present
             if not isinstance(values, list) or len(head) > 9 or int(head) > len(values):
                 raise Malformed("number the items of a list from 0, in order")
@@ -61,49 +61,51 @@ class _Builder:
         fields = {} if present is _UNSET else present
         if not isinstance(fields, dict):
             raise Malformed("is part of something that already has a value")
-        fields[head] = self.put(fields.get(head, _UNSET), _field(shapes, head), rest, text, raw)
+        fields[head] = self.put(fields.get(head, _UNSET), _field(options, head), rest, text, raw)
         return fields
 
-    def _assign(self, present: Any, shapes: list[Schema], text: str, raw: bool) -> Any:
-        items = _items(shapes)
+    def _assign(self, present: Any, options: list[Schema], text: str, raw: bool) -> Any:
+        items = _items(options)
         if items is not None and not raw and not isinstance(_json_or_text(text), list):
             if present is _UNSET or isinstance(present, list):
                 earlier = [] if present is _UNSET else present
-                return [*earlier, _typed(text, self._shapes(items))]
+                return [*earlier, _typed(text, self._alternatives(items))]
         elif present is _UNSET:
-            return exact_json(text) if raw else _typed(text, shapes)
+            return exact_json(text) if raw else _typed(text, options)
         raise Malformed("is given twice")
 
-    def _shapes(self, schema: Schema, depth: int = 0) -> list[Schema]:
+    def _alternatives(self, schema: Schema, depth: int = 0) -> list[Schema]:
         """The alternatives that `schema` allows, with references followed."""
         if not isinstance(schema, Mapping) or depth > MAX_DEPTH:
             return []
         if "$ref" in schema:
-            return self._shapes(self._definitions.get(schema["$ref"].rpartition("/")[2]), depth + 1)
+            return self._alternatives(self._definitions.get(schema["$ref"].rpartition("/")[2]), depth + 1)
         choices = schema.get("anyOf") or schema.get("oneOf")
-        return [shape for each in choices for shape in self._shapes(each, depth + 1)] if choices else [schema]
+        if not choices:
+            return [schema]
+        return [option for each in choices for option in self._alternatives(each, depth + 1)]
 
 
-def _types(shape: Schema) -> list[str]:
-    types = shape.get("type", [])
+def _types(option: Schema) -> list[str]:
+    types = option.get("type", [])
     return [types] if isinstance(types, str) else list(types)
 
 
-def _items(shapes: list[Schema]) -> Schema | None:
-    return next((shape.get("items", {}) for shape in shapes if "array" in _types(shape)), None)
+def _items(options: list[Schema]) -> Schema | None:
+    return next((option.get("items", {}) for option in options if "array" in _types(option)), None)
 
 
-def _field(shapes: list[Schema], name: str) -> Schema:
-    named = [shape["properties"][name] for shape in shapes if name in shape.get("properties", ())]
-    return {"anyOf": named or [shape.get("additionalProperties") for shape in shapes]}
+def _field(options: list[Schema], name: str) -> Schema:
+    named = [option["properties"][name] for option in options if name in option.get("properties", ())]
+    return {"anyOf": named or [option.get("additionalProperties") for option in options]}
 
 
-def _typed(text: str, shapes: list[Schema]) -> Any:
-    for shape in shapes:
-        for choice in shape.get("enum", ()):
+def _typed(text: str, options: list[Schema]) -> Any:
+    for option in options:
+        for choice in option.get("enum", ()):
             if text == (choice if isinstance(choice, str) else dumps(choice)):
                 return choice
-    types = {name for shape in shapes for name in _types(shape)}
+    types = {name for option in options for name in _types(option)}
     if "string" in types:
         return text
     if "boolean" in types and text.lower() in ("true", "false", "yes", "no"):

@@ -9,7 +9,7 @@ from xmlpipeline.client.wire import dumps
 if TYPE_CHECKING:
     from xmlpipeline import organism
 
-LONGEST_PREVIEW = 200
+MAX_PREVIEW_LENGTH = 200
 
 
 def local_time(moment: datetime) -> str:
@@ -18,7 +18,7 @@ def local_time(moment: datetime) -> str:
 
 def preview(payload: Any) -> str:
     text = dumps(payload)
-    return text if len(text) <= LONGEST_PREVIEW else f"{text[:LONGEST_PREVIEW]}..."
+    return text if len(text) <= MAX_PREVIEW_LENGTH else f"{text[:MAX_PREVIEW_LENGTH]}..."
 
 
 def payload_lines(value: Any) -> list[str]:
@@ -66,10 +66,10 @@ def describe_reload(changes: "organism.Changes | client.Changes") -> str:
 def event_line(event: client.Event) -> str:
     stamp = event.raw.get("timestamp")
     moment = datetime.fromisoformat(stamp).astimezone() if stamp else datetime.now()
-    return f"{moment:%H:%M:%S}  {event.thread_id or '-':36}  {event.kind:18}  {_gist(event)}".rstrip()
+    return f"{moment:%H:%M:%S}  {event.thread_id or '-':36}  {event.kind:18}  {_summary(event)}".rstrip()
 
 
-def _gist(event: client.Event) -> str:
+def _summary(event: client.Event) -> str:
     raw = event.raw
     if message := event.message:
         return f"{message.sender} -> {message.to}  {preview(message.payload)}"

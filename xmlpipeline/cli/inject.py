@@ -13,23 +13,23 @@ import trio
 from xmlpipeline.cli.fields import build_payload, exact_json
 from xmlpipeline.cli.format import payload_lines
 from xmlpipeline.cli.options import Remote, remote_command
-from xmlpipeline.cli.terminal import Exit, note, say, suggested
+from xmlpipeline.cli.terminal import ExitCode, echo, echo_err, shell_command
 from xmlpipeline.client import Client, ClientError, Injected
 from xmlpipeline.errors import Malformed
 from xmlpipeline.payloads import decode_text
 
-MAX_FILE = 256 * 1024 * 1024
+MAX_FILE_BYTES = 256 * 1024 * 1024
 
-QUIET_START = 0.5
+WATCH_DELAY = 0.5
 """Seconds in which most threads end, with no need of a socket to watch them."""
 
 _XML_STARTS = (b"<", b"\xef\xbb\xbf<", b"\xff\xfe<", b"\xfe\xff<")
 
 
 def _read(context: click.Context, option: click.Parameter, file: BinaryIO | None) -> bytes | None:
-    content = None if file is None else file.read(MAX_FILE + 1)
-    if content is not None and len(content) > MAX_FILE:
-        raise click.BadParameter(f"it is larger than {MAX_FILE >> 20} MiB")
+    content = None if file is None else file.read(MAX_FILE_BYTES + 1)
+    if content is not None and len(content) > MAX_FILE_BYTES:
+        raise click.BadParameter(f"it is larger than {MAX_FILE_BYTES >> 20} MiB")
     return content
 
 
@@ -84,24 +84,24 @@ async def inject(
         return
     async with trio.open_nursery() as tasks:
         if not remote.as_json:
-            note(f"Thread {accepted.thread_id}")  # Before the wait, so that it can be watched or killed.
-            tasks.start_soon(_tell_of_approvals, remote.client, accepted.thread_id)
+            echo_err(f"Thread {accepted.thread_id}")  # Before the wait, so that it can be watched or killed.
+            tasks.start_soon(_report_approvals, remote.client, accepted.thread_id)
         outcome = await send(wait=wait)
         tasks.cancel_scope.cancel()
     _show(remote, outcome)
 
 
-async def _tell_of_approvals(client: Client, thread_id: str) -> None:
+async def _report_approvals(client: Client, thread_id: str) -> None:
     """Say why a thread stands still, since its person may be the one who has to decide."""
-    await trio.sleep(QUIET_START)
-    told: set[str] = set()
+    await trio.sleep(WATCH_DELAY)
+    reported: set[str] = set()
     with suppress(ClientError):  # If the trouble lasts, the wait itself reports it.
         async with client.events(threads=[thread_id], kinds=["approval_requested"]) as events:
             async for _ in events:
                 for message in (await client.thread(thread_id)).messages:
-                    if message.status == "held" and message.id not in told:
-                        told.add(message.id)
-                        note(f"A message to {message.to} waits for approval: {message.id}")
+                    if message.status == "held" and message.id not in reported:
+                        reported.add(message.id)
+                        echo_err(f"A message to {message.to} waits for approval: {message.id}")
 
 
 def _from_document(document: bytes) -> object:
@@ -116,16 +116,17 @@ def _show(remote: Remote, outcome: Injected) -> None:
     if not remote.as_json:
         for number, reply in enumerate(outcome.replies):
             for line in [""] * bool(number) + payload_lines(reply.payload):
-                say(line)
+                echo(line)
         if outcome.status == "active":
-            note(f"The thread is still active. Follow it with: {suggested('threads', outcome.thread_id)}")
-        elif outcome.status != "completed":
-            note(
-                f"The thread failed: {outcome.error}"
-                if outcome.status == "error"
-                else "The thread was killed"
+            echo_err(
+                f"The thread is still active. Follow it with: {shell_command('threads', outcome.thread_id)}"
             )
+        elif outcome.status == "error":
+            echo_err(f"The thread failed: {outcome.error}")
+        elif outcome.status != "completed":
+            echo_err("The thread was killed")
         elif not outcome.replies:
-            note("The thread completed with no reply")
+            echo_err("The thread completed with no reply")
     if outcome.status != "completed":
-        raise click.exceptions.Exit(Exit.STILL_ACTIVE if outcome.status == "active" else Exit.THREAD_FAILED)
+        code = ExitCode.STILL_ACTIVE if outcome.status == "active" else ExitCode.THREAD_FAILED
+        raise click.exceptions.Exit(code)

@@ -7,13 +7,15 @@ from pathlib import Path
 from urllib.parse import quote
 
 import click
+import trio
 
-from xmlpipeline.cli.terminal import Failure, say, suggested
-from xmlpipeline.config import ConfigError, OrganismSpec, apply_env, config_json_schema, load_config
+from xmlpipeline import config
+from xmlpipeline.cli.terminal import CommandError, echo, shell_command
+from xmlpipeline.errors import Refusal
 from xmlpipeline.payloads import ENVELOPE_XSD
 
 FILE_NAME = "organism.yaml"
-EDITORS_SCHEMA = "organism.schema.json"
+CONFIG_SCHEMA = "organism.schema.json"
 
 _SAMPLE = Path(__file__).with_name("sample")
 _SAMPLE_FILES = (FILE_NAME, "handlers/__init__.py", "handlers/hello.py")
@@ -34,9 +36,9 @@ def run(
     file: Path, host: str | None, port: int | None, store: str | None, node: str | None, watch: bool
 ) -> None:
     """Run an organism and serve its API."""
-    from xmlpipeline.cli.serving import Options, Process
+    from xmlpipeline.cli.serving import Process
 
-    Process(_load(file), Options(host, port, store, node, watch)).run()
+    Process(_load(file), host, port, store, node, watch).run()
 
 
 @click.command()
@@ -45,7 +47,7 @@ def check(file: Path) -> None:
     """Report every mistake in an organism's file."""
     spec = _load(file)
     count = len(spec.agents)
-    say(f"{file} is good: {spec.name} has {count} {'agent' if count == 1 else 'agents'}")
+    echo(f"{file} is good: {spec.name} has {count} {'agent' if count == 1 else 'agents'}")
 
 
 @click.command()
@@ -53,17 +55,17 @@ def check(file: Path) -> None:
 def init(directory: Path) -> None:
     """Write the sample organism into DIR."""
     files = {name: (_SAMPLE / name).read_text(encoding="utf-8") for name in _SAMPLE_FILES}
-    files[FILE_NAME] = f"# yaml-language-server: $schema=schemas/{EDITORS_SCHEMA}\n{files[FILE_NAME]}"
-    files[f"schemas/{EDITORS_SCHEMA}"] = _editors_schema()
+    files[FILE_NAME] = f"# yaml-language-server: $schema=schemas/{CONFIG_SCHEMA}\n{files[FILE_NAME]}"
+    files[f"schemas/{CONFIG_SCHEMA}"] = _config_schema()
     if taken := [name for name in files if os.path.lexists(directory / name)]:
-        raise Failure(f"{directory} already has {', '.join(taken)}; nothing was written")
+        raise CommandError(f"{directory} already has {', '.join(taken)}; nothing was written")
     if os.path.lexists(directory / ".gitignore"):
-        say("There is a .gitignore already; see that it lists .xmlpipeline/ and .env")
+        echo("There is a .gitignore already; see that it lists .xmlpipeline/ and .env")
     else:
         files[".gitignore"] = "__pycache__/\n.xmlpipeline/\n.env\n"
     _write(directory, files)
-    say(f"Wrote hello-world to {directory}. Start it with:")
-    say(f"  {suggested('run', str(directory / FILE_NAME))}")
+    echo(f"Wrote hello-world to {directory}. Start it with:")
+    echo(f"  {shell_command('run', str(directory / FILE_NAME))}")
 
 
 @click.command()
@@ -78,7 +80,7 @@ def schemas(file: Path, out: Path | None) -> None:
     """Write the XSDs, and a JSON Schema for editors."""
     spec = _load(file, offline=True)
     out = out or spec.directory / "schemas"
-    files = {"envelope.xsd": ENVELOPE_XSD, EDITORS_SCHEMA: _editors_schema()}
+    files = {"envelope.xsd": ENVELOPE_XSD, CONFIG_SCHEMA: _config_schema()}
     for agent in spec.agents:
         folder = quote(agent.name, safe="")
         files[f"agents/{folder}/payload.xsd"] = agent.payload.xsd
@@ -86,25 +88,44 @@ def schemas(file: Path, out: Path | None) -> None:
             files[f"agents/{folder}/reply.xsd"] = agent.reply.xsd
     sources = {source.resolve() for source in spec.sources}
     if taken := [name for name in files if (out / name).resolve() in sources]:
-        raise Failure(f"the organism is loaded from {out / taken[0]}; choose another folder with --out")
+        raise CommandError(f"the organism is loaded from {out / taken[0]}; choose another folder with --out")
     _write(out, files)
     for name in files:
-        say(str(out / name))
+        echo(str(out / name))
 
 
-def _load(file: Path, *, offline: bool = False) -> OrganismSpec:
+@click.command("copy-journal")
+@click.argument("source", metavar="FILE", type=click.Path(path_type=Path))
+@click.argument("target", metavar="URL")
+def copy_journal(source: Path, target: str) -> None:
+    """Copy a SQLite journal into an empty PostgreSQL one."""
+    from xmlpipeline.journal import copying
+
+    if not target.startswith(("postgresql://", "postgres://")):
+        raise CommandError("the target must be a postgresql:// URL")
+    try:
+        copied = trio.run(copying.copy_journal, source.absolute(), config.resolve_store(target, Path.cwd()))
+    except Refusal as refusal:
+        raise CommandError(refusal.message) from None
+    totals = copied.totals
+    echo(f"Copied threads: {totals.threads} ({totals.active_threads} active); messages: {totals.messages}")
+    for name in copied.pinned_to:
+        echo(f"Some threads, such as those of teams, run only on a node started with --node {name}")
+
+
+def _load(file: Path, *, offline: bool = False) -> config.OrganismSpec:
     if file.is_dir():
         file /= FILE_NAME
-    apply_env(file)  # First, since a handler's module may read the environment as it is imported.
+    config.apply_env(file)  # First, since a handler's module may read the environment as it is imported.
     try:
-        return load_config(file, offline=offline)
-    except ConfigError as error:
+        return config.load_config(file, offline=offline)
+    except config.ConfigError as error:
         advice = "" if os.path.lexists(file) else "\nTo start a new organism: xmlpipeline init DIR"
-        raise Failure(f"{error}{advice}") from None
+        raise CommandError(f"{error}{advice}") from None
 
 
-def _editors_schema() -> str:
-    return json.dumps(config_json_schema(), indent=2) + "\n"
+def _config_schema() -> str:
+    return json.dumps(config.config_json_schema(), indent=2) + "\n"
 
 
 def _write(directory: Path, files: Mapping[str, str]) -> None:
@@ -114,7 +135,7 @@ def _write(directory: Path, files: Mapping[str, str]) -> None:
         for name, text in files.items():
             (directory / name).write_bytes(text.encode())
     except OSError as error:
-        raise Failure(f"cannot write {error.filename or directory}: {error.strerror}") from None
+        raise CommandError(f"cannot write {error.filename or directory}: {error.strerror}") from None
 
 
-COMMANDS = [run, check, init, schemas]
+COMMANDS = [run, check, init, schemas, copy_journal]

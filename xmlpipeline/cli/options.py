@@ -11,19 +11,19 @@ import attrs
 import click
 import trio
 
-from xmlpipeline.cli.terminal import Exit, Failure, inert, note, portable_json, say
+from xmlpipeline.cli.terminal import CommandError, ExitCode, echo, echo_err, escape_controls, portable_json
 from xmlpipeline.client import Client, ClientError
 from xmlpipeline.client.client import DEFAULT_URL
 from xmlpipeline.client.wire import BAD_REPLY, UNREACHABLE, dumps
 
-_EXITS = {
-    UNREACHABLE: Exit.UNREACHABLE,
-    BAD_REPLY: Exit.UNREACHABLE,
-    "UNAVAILABLE": Exit.UNREACHABLE,
-    "UNAUTHORIZED": Exit.DENIED,
-    "FORBIDDEN": Exit.DENIED,
+_EXIT_CODES = {
+    UNREACHABLE: ExitCode.UNREACHABLE,
+    BAD_REPLY: ExitCode.UNREACHABLE,
+    "UNAVAILABLE": ExitCode.UNREACHABLE,
+    "UNAUTHORIZED": ExitCode.DENIED,
+    "FORBIDDEN": ExitCode.DENIED,
 }
-_ADVICE = {
+_HINTS = {
     UNREACHABLE: "\nStart it with `xmlpipeline run`, or say where it is with --url.",
     "UNAUTHORIZED": "\nGive a key with --key, or in XMLPIPELINE_KEY.",
 }
@@ -31,13 +31,15 @@ _ADVICE = {
 
 @attrs.frozen
 class Remote:
+    """A remote command's client, and the format of its output."""
+
     client: Client
     as_json: bool
 
     def report(self, answer: object, *lines: str) -> None:
         """Print the one or the other, as was asked for."""
         for line in [portable_json(dumps(answer))] if self.as_json else lines:
-            say(line)
+            echo(line)
 
 
 def remote_command(body: Callable[..., Awaitable[None]]) -> click.Command:
@@ -48,7 +50,7 @@ def remote_command(body: Callable[..., Awaitable[None]]) -> click.Command:
         try:
             client = Client(url, key=key, ca=ca)
         except ValueError as error:
-            raise click.UsageError(inert(str(error))) from None
+            raise click.UsageError(escape_controls(str(error))) from None
 
         async def call() -> None:
             try:
@@ -62,11 +64,11 @@ def remote_command(body: Callable[..., Awaitable[None]]) -> click.Command:
         except ClientError as error:
             _fail(error, as_json)
         except KeyboardInterrupt:
-            raise click.exceptions.Exit(Exit.INTERRUPTED) from None
+            raise click.exceptions.Exit(ExitCode.INTERRUPTED) from None
         except BrokenPipeError:
             # Python flushes once more as it exits, and would complain.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            raise click.exceptions.Exit(Exit.PIPE_CLOSED) from None
+            raise click.exceptions.Exit(ExitCode.PIPE_CLOSED) from None
 
     command = click.command()(invoke)
     command.params += [
@@ -90,9 +92,9 @@ def _setting(name: str, metavar: str, help: str, **more: Any) -> click.Option:
 
 
 def _fail(error: ClientError, as_json: bool) -> NoReturn:
-    code = _EXITS.get(error.code, Exit.REFUSED)
+    code = _EXIT_CODES.get(error.code, ExitCode.REFUSED)
     if not as_json:
-        raise Failure(f"{error}{_ADVICE.get(error.code, '')}", code) from None
+        raise CommandError(f"{error}{_HINTS.get(error.code, '')}", code) from None
     details = [attrs.asdict(problem) for problem in error.details]
-    note(json.dumps({"error": error.code, "message": error.message, "details": details}))
+    echo_err(json.dumps({"error": error.code, "message": error.message, "details": details}))
     raise click.exceptions.Exit(code)

@@ -16,7 +16,7 @@ from xmlpipeline.organism import Organism
 
 log = logging.getLogger("xmlpipeline")
 
-INTERVAL = 0.2
+POLL_INTERVAL = 0.2
 MAX_NEIGHBOURS = 2000
 
 _Stamps = dict[Path, tuple[int, int, int]]
@@ -25,7 +25,7 @@ _Stamps = dict[Path, tuple[int, int, int]]
 async def reload_on_save(
     organism: Organism, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
 ) -> None:
-    """Returns when the organism begins to stop. A save that does not load is logged, and changes nothing.
+    """Reload at each save, until the organism stops. A save that does not load is only logged.
 
     It polls. The files are few and known, and polling also sees saves by rename, links that are pointed
     elsewhere, and folders mounted from another machine, which send no notice of a change.
@@ -38,7 +38,7 @@ async def reload_on_save(
     loaded = previous = await look(around=False)
     task_status.started()
     while True:
-        await trio.sleep(INTERVAL)
+        await trio.sleep(POLL_INTERVAL)
         # A broken save may have named files that the running version has never read.
         present = await look(around=broken)
         if organism.stopping.is_set():

@@ -1,4 +1,4 @@
-"""The commands that look at a running organism, and steer it."""
+"""The commands that look at a running organism, and control it."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -6,9 +6,8 @@ from typing import Any
 import click
 
 from xmlpipeline.cli.format import describe_reload, event_line, local_time, message_lines
-from xmlpipeline.cli.inject import inject
 from xmlpipeline.cli.options import Remote, remote_command
-from xmlpipeline.cli.terminal import note, table
+from xmlpipeline.cli.terminal import echo_err, table
 from xmlpipeline.client import Page, Thread
 from xmlpipeline.client.wire import dumps
 from xmlpipeline.errors import suggestion
@@ -75,11 +74,11 @@ def _list(
     if remote.as_json:
         remote.report(page.raw)
     elif not page.total:
-        note(f"There are no {plural}")
+        echo_err(f"There are no {plural}")
     else:
         table(headings, rows)
         if len(page) < page.total:
-            note(f"{len(page):,} of {page.total:,} {plural}; --limit and --offset show others")
+            echo_err(f"{len(page):,} of {page.total:,} {plural}; --limit and --offset show others")
 
 
 @remote_command
@@ -96,7 +95,7 @@ async def watch(remote: Remote, **filters: Any) -> None:
         known = ["console", *(agent.name for agent in await remote.client.agents(builtin=True))]
         for name in filters["agents"]:
             if name.partition("/")[0] not in known:  # No error: a reload may add it, or have removed it.
-                note(f"There is no agent {name!r} at present{suggestion(name, known)}")
+                echo_err(f"There is no agent {name!r} at present{suggestion(name, known)}")
     async with remote.client.events(**filters) as events:
         async for event in events:
             if event.kind != "agent_state" or states_wanted:
@@ -177,18 +176,4 @@ async def deny(remote: Remote, approval_id: str, reason: str | None) -> None:
     remote.report({"id": approval_id, "decision": "deny"}, f"Denied {approval_id}")
 
 
-COMMANDS = [
-    inject,
-    agents,
-    threads,
-    watch,
-    kill,
-    retry,
-    pause,
-    resume,
-    reload,
-    stop,
-    approvals,
-    approve,
-    deny,
-]
+COMMANDS = [agents, threads, watch, kill, retry, pause, resume, reload, stop, approvals, approve, deny]

@@ -10,10 +10,10 @@ from functools import partial
 import attrs
 import trio
 
-from xmlpipeline.cli.banner import announce
+from xmlpipeline.cli.banner import print_banner
 from xmlpipeline.cli.reloading import reload_on_save
-from xmlpipeline.cli.shutdown import MARGIN, Watchdog, on_stop_signal
-from xmlpipeline.cli.terminal import Exit, Failure, inert_lines
+from xmlpipeline.cli.shutdown import EXIT_MARGIN, Watchdog, on_stop_signal
+from xmlpipeline.cli.terminal import CommandError, ExitCode, escape_lines
 from xmlpipeline.config import OrganismSpec
 from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import JournalError
@@ -24,45 +24,38 @@ from xmlpipeline.settings.secrets import secrets_in
 log = logging.getLogger("xmlpipeline")
 
 
-@attrs.frozen
-class Options:
-    """What the command line says in place of the file."""
-
-    host: str | None
-    port: int | None
-    store: str | None
-    node: str | None
-    watch: bool
-
-
-class _LogFormat(logging.Formatter):
+class _RedactingFormatter(logging.Formatter):
     def __init__(self, redact: Callable[[str], str]) -> None:
         super().__init__("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
         self._redact = redact
 
     def format(self, record: logging.LogRecord) -> str:
         # Indented, so that a line break in a payload cannot pass for the start of a record.
-        return inert_lines(self._redact(super().format(record))).replace("\n", "\n  ")
+        return escape_lines(self._redact(super().format(record))).replace("\n", "\n  ")
 
 
+@attrs.define
 class Process:
-    """Takes over this process's signals, logging and exit."""
+    """The process of `xmlpipeline run`, with its flags. It takes over signals, logging and the exit."""
 
-    def __init__(self, spec: OrganismSpec, options: Options) -> None:
-        self._first_spec = spec
-        self._options = options
-        self._organism: Organism | None = None
-        self._watchdog = Watchdog()
-        self._starting = trio.CancelScope()
+    _first_spec: OrganismSpec
+    _host: str | None
+    _port: int | None
+    _store: str | None
+    _node: str | None
+    _watch: bool
+    _organism: Organism | None = None
+    _watchdog: Watchdog = attrs.Factory(Watchdog)
+    _starting: trio.CancelScope = attrs.Factory(trio.CancelScope)
 
     @property
     def _spec(self) -> OrganismSpec:
         return self._organism.spec if self._organism else self._first_spec
 
     def run(self) -> None:
-        """Returns when the organism has stopped. Raises `Failure` if it cannot start."""
+        """Serve until the organism has stopped. Raises `CommandError` if it cannot start."""
         handler = logging.StreamHandler(sys.stderr)
-        handler.setFormatter(_LogFormat(self._redact))
+        handler.setFormatter(_RedactingFormatter(self._redact))
         logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
         log.setLevel(logging.INFO)
         gc.freeze()  # What has been imported stays, so no collection need look at it again.
@@ -71,40 +64,39 @@ class Process:
             trio.run(self._serve)
             stopped = True
         except* (Refusal, JournalError, CannotServe) as group:
-            raise Failure(self._redact(_messages(group))) from None
+            raise CommandError(self._redact(_messages(group))) from None
         finally:
-            self._watchdog.exit_code = 0 if stopped else Exit.REFUSED
-            self._watchdog.allow(2)  # Python waits at its exit for the threads that handlers started.
+            self._watchdog.exit_code = 0 if stopped else ExitCode.REFUSED
+            self._watchdog.exit_within(2)  # Python waits at its exit for the threads that handlers started.
 
     def _redact(self, text: str) -> str:
-        store = self._options.store or ""
+        store = self._store or ""
         password = store.partition("://")[2].rpartition("@")[0].partition(":")[2]
         more = [*self._first_spec.redact.secrets, password, *secrets_in(store)]
         return self._spec.redact.including(more)(text)
 
     async def _serve(self) -> None:
-        options = self._options
         on_stop_signal(partial(self._signalled, trio.lowlevel.current_trio_token()))
         with self._starting:
-            await check_address(self._spec, options.host, options.port)
+            await check_address(self._spec, self._host, self._port)
             async with (
-                open_organism(self._spec, store=options.store, node=options.node) as organism,
+                open_organism(self._spec, store=self._store, node=self._node) as organism,
                 trio.open_nursery() as tasks,
             ):
                 self._organism = organism
-                address = await tasks.start(partial(serve, organism, host=options.host, port=options.port))
-                if options.watch:
+                address = await tasks.start(partial(serve, organism, host=self._host, port=self._port))
+                if self._watch:
                     await tasks.start(reload_on_save, organism)
                 agents = [agent for agent in organism.pump.registry.agents.values() if not agent.builtin]
                 with suppress(BrokenPipeError):  # Whoever started us may have wanted only the address.
                     node = organism.pump.node if organism.journal.shared else None
-                    announce(organism.spec, agents, address, node)
+                    print_banner(organism.spec, agents, address, node)
                 await organism.stopping.wait()
-                self._watchdog.allow(organism.spec.grace + MARGIN)
+                self._watchdog.exit_within(organism.spec.grace + EXIT_MARGIN)
                 log.info("Stopping. Running steps have %g s; Ctrl-C ends it at once", organism.spec.grace)
 
     def _signalled(self, loop: trio.lowlevel.TrioToken) -> None:
-        self._watchdog.allow(self._spec.grace + MARGIN)
+        self._watchdog.exit_within(self._spec.grace + EXIT_MARGIN)
         with suppress(trio.RunFinishedError):
             loop.run_sync_soon(self._stop)
 

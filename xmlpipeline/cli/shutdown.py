@@ -1,4 +1,4 @@
-"""Sees to it that the process ends when told to, whatever its handlers are doing."""
+"""Shutdown: the process ends when told to, whatever its handlers are doing."""
 
 import logging
 import os
@@ -15,14 +15,14 @@ import trio
 
 log = logging.getLogger("xmlpipeline")
 
-MARGIN = 5.0
+EXIT_MARGIN = 5.0
 """Seconds past the grace period, for the last commit and for connections to close."""
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Watchdog:
-    """Ends the process at a deadline. It is a thread, because a handler may be blocking the event loop.
+    """A thread that ends the process at a deadline, even while a handler blocks the event loop.
 
     That loses nothing: what was acknowledged is in the journal, and an unfinished step runs again.
     """
@@ -32,8 +32,8 @@ class Watchdog:
         self._deadlines: queue.SimpleQueue[float] = queue.SimpleQueue()
         threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
 
-    def allow(self, seconds: float) -> None:
-        """The earliest deadline counts. Safe to call from any thread."""
+    def exit_within(self, seconds: float) -> None:
+        """Set a deadline, of which the earliest counts. Safe to call from any thread."""
         self._deadlines.put(time.monotonic() + seconds)
 
     def _watch(self) -> None:
@@ -77,7 +77,7 @@ def on_stop_signal(stop: Callable[[], None]) -> None:
     for each in _STOP_SIGNALS:
         signal.signal(each, _restore_defaults)
     if sys.platform != "win32":
-        os.register_at_fork(after_in_child=_leave_the_parent_alone)
+        os.register_at_fork(after_in_child=_detach_forked_child)
     threading.Thread(target=listen, name="signals", daemon=True).start()
 
 
@@ -86,7 +86,7 @@ def _restore_defaults(*_: object) -> None:
         signal.signal(each, signal.SIG_DFL)
 
 
-def _leave_the_parent_alone() -> None:
+def _detach_forked_child() -> None:
     """A forked worker shares the socket, so a signal meant for it would stop the server."""
     _restore_defaults()
     signal.set_wakeup_fd(-1)

@@ -12,11 +12,11 @@ from collections.abc import Iterable, Sequence
 import click
 
 # Controls, line separators, the marks that reorder a line, and lone surrogates.
-_ACTIVE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]+")
 
 
-class Exit(enum.IntEnum):
+class ExitCode(enum.IntEnum):
     """The exit codes, beside 0."""
 
     REFUSED = 1
@@ -29,25 +29,25 @@ class Exit(enum.IntEnum):
     PIPE_CLOSED = 141
 
 
-class Failure(click.ClickException):
+class CommandError(click.ClickException):
     """An expected failure: click prints the message, and no traceback."""
 
-    def __init__(self, message: str, code: Exit = Exit.REFUSED) -> None:
-        super().__init__(inert_lines(message))
+    def __init__(self, message: str, code: ExitCode = ExitCode.REFUSED) -> None:
+        super().__init__(escape_lines(message))
         self.exit_code = code  # type: ignore[misc]
 
 
-def inert(text: str) -> str:
+def escape_controls(text: str) -> str:
     """One line, with whatever a terminal would act on spelt as JSON spells it. JSON text stays valid."""
-    return _ACTIVE.sub(lambda found: json.dumps(found[0])[1:-1], text)
+    return _CONTROLS.sub(lambda found: json.dumps(found[0])[1:-1], text)
 
 
-def inert_lines(text: str) -> str:
-    return "\n".join(inert(line) for line in text.split("\n"))
+def escape_lines(text: str) -> str:
+    return "\n".join(escape_controls(line) for line in text.split("\n"))
 
 
-def say(line: str = "") -> None:
-    click.echo(inert(line))
+def echo(line: str = "") -> None:
+    click.echo(escape_controls(line))
 
 
 def portable_json(text: str) -> str:
@@ -57,18 +57,18 @@ def portable_json(text: str) -> str:
     return _NOT_ASCII.sub(lambda found: json.dumps(found[0])[1:-1], text)
 
 
-def note(line: str) -> None:
-    """For the person, where standard output may be going to a program."""
-    click.echo(inert(line), err=True)
+def echo_err(line: str) -> None:
+    """Print to standard error, for the person, since standard output may be going to a program."""
+    click.echo(escape_controls(line), err=True)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """At a terminal the last column wraps. In a pipe, a row is a line."""
+    """Print a table. At a terminal the last column wraps. In a pipe, a row is a line."""
     from rich.cells import cell_len
     from rich.console import Console
     from rich.text import Text
 
-    lines = [[inert(str(cell)) for cell in row] for row in (headings, *rows)]
+    lines = [[escape_controls(str(cell)) for cell in row] for row in (headings, *rows)]
     widths = [max(cell_len(line[column]) for line in lines) + 2 for column in range(len(headings) - 1)]
     room = shutil.get_terminal_size().columns - sum(widths)
     wrapping = Console() if sys.stdout.isatty() and room >= 20 else None
@@ -79,7 +79,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         click.secho((start + last).rstrip(), bold=True if number == 0 else None)
 
 
-def suggested(*arguments: str) -> str:
+def shell_command(*arguments: str) -> str:
     """A command of ours to paste into a shell. A program that is not on `PATH` is named by its path."""
     program = "xmlpipeline"
     if os.path.basename(sys.argv[0]) == program and shutil.which(program) is None:

@@ -1,4 +1,4 @@
-"""One method a route."""
+"""The client, with one method for each route of the API."""
 
 import os
 import uuid
@@ -9,7 +9,7 @@ from urllib.parse import quote
 
 import trio
 
-from xmlpipeline.client.events import Follower
+from xmlpipeline.client.events import EventStream
 from xmlpipeline.client.records import (
     Agent,
     Changes,
@@ -28,13 +28,14 @@ from xmlpipeline.client.wire import ClientError, dumps
 
 DEFAULT_URL = "http://127.0.0.1:8765"
 
-_LONGEST_WAIT = 300.0
-"""Of one request. A longer wait is made of several."""
+_MAX_WAIT = 300.0
+"""The longest wait of one request. A longer one is made of several."""
 
 
 class Client(trio.abc.AsyncResource):
-    """Use it in `async with`. Several tasks may share one. A call that fails raises `ClientError`.
+    """A client of a running organism. Use it in `async with`; several tasks may share one.
 
+    A call that fails raises `ClientError`.
     `key` is an API key or a JWT, and `ca` a PEM file of the certificates to trust in place of the system's.
     Once the server has been reached, a call that is safe to repeat rides out a restart, a 429 or a 503
     for up to `patience` seconds. Raises `ValueError` for a URL, key or file that cannot be used.
@@ -80,11 +81,11 @@ class Client(trio.abc.AsyncResource):
             raise ClientError("MALFORMED", "an idempotency key is printable ASCII, with no space at its ends")
         deadline = trio.current_time() + wait
         while True:
-            left = min(max(deadline - trio.current_time(), 0.001), _LONGEST_WAIT)
+            left = min(max(deadline - trio.current_time(), 0.001), _MAX_WAIT)
             answer = await self._transport.request(
                 "POST",
                 "inject",
-                repeatable=True,
+                idempotent=True,
                 query={**query, "wait": f"{left:.3f}" if wait > 0 else None},
                 body=body,
                 headers={"Idempotency-Key": key},
@@ -114,7 +115,7 @@ class Client(trio.abc.AsyncResource):
             raise TypeError("threads, agents and kinds are lists of names")
         await self.status()  # With no key, the socket would wait for a login instead of refusing.
         selection = {"threads": threads, "agents": agents, "events": kinds}
-        async with Follower(self._endpoint, selection, since).open() as events:
+        async with EventStream(self._endpoint, selection, since).open() as events:
             yield events
 
     async def status(self) -> Status:
@@ -126,7 +127,9 @@ class Client(trio.abc.AsyncResource):
 
     async def schema(self, agent: str) -> Mapping[str, Any]:
         """The JSON Schema of what the agent takes."""
-        schema: Mapping[str, Any] = await self._transport.get(f"agents/{_part(agent)}/schema", format="json")
+        schema: Mapping[str, Any] = await self._transport.get(
+            f"agents/{_segment(agent)}/schema", format="json"
+        )
         return schema
 
     async def threads(
@@ -137,7 +140,7 @@ class Client(trio.abc.AsyncResource):
 
     async def thread(self, thread_id: str) -> Thread:
         """With all its messages, however many requests that takes."""
-        path = f"threads/{_part(thread_id)}"
+        path = f"threads/{_segment(thread_id)}"
         answer = await self._transport.get(path)
         messages = member(answer, "messages")
         while missing := member(answer, "message_count") - len(messages):
@@ -164,25 +167,25 @@ class Client(trio.abc.AsyncResource):
     ) -> None:
         """`edit` delivers `payload` instead. `deny` tells the asker its `reason`."""
         verdict = {"decision": decision, "payload": payload, "reason": reason}
-        await self._post(f"approvals/{_part(approval_id)}", verdict)
+        await self._post(f"approvals/{_segment(approval_id)}", verdict)
 
     async def signal(self, thread_id: str, name: str, value: object = None) -> bool:
         """Give a value to `ctx.wait_for(name)`. False if no step was waiting, and it is kept for the next."""
-        answer = await self._post(f"threads/{_part(thread_id)}/signals/{_part(name)}", {"value": value})
+        answer = await self._post(f"threads/{_segment(thread_id)}/signals/{_segment(name)}", {"value": value})
         return bool(member(answer, "delivered"))
 
     async def kill(self, thread_id: str) -> None:
-        await self._post(f"threads/{_part(thread_id)}/kill")
+        await self._post(f"threads/{_segment(thread_id)}/kill")
 
     async def retry(self, thread_id: str) -> list[str]:
         """Queue a thread's dead letters again, and return their ids."""
-        return list(member(await self._post(f"threads/{_part(thread_id)}/retry"), "message_ids"))
+        return list(member(await self._post(f"threads/{_segment(thread_id)}/retry"), "message_ids"))
 
     async def pause(self, agent: str) -> None:
-        await self._transport.request("POST", f"agents/{_part(agent)}/pause", repeatable=True)
+        await self._transport.request("POST", f"agents/{_segment(agent)}/pause", idempotent=True)
 
     async def resume(self, agent: str) -> None:
-        await self._transport.request("POST", f"agents/{_part(agent)}/resume", repeatable=True)
+        await self._transport.request("POST", f"agents/{_segment(agent)}/resume", idempotent=True)
 
     async def reload(self) -> Changes:
         return read(Changes, await self._post("organism/reload"))
@@ -193,10 +196,10 @@ class Client(trio.abc.AsyncResource):
 
     async def _post(self, path: str, body: object = None) -> Any:
         content = None if body is None else dumps(body).encode()
-        return await self._transport.request("POST", path, body=content, repeatable=False)
+        return await self._transport.request("POST", path, body=content, idempotent=False)
 
 
-def _part(name: str) -> str:
+def _segment(name: str) -> str:
     """A name as one segment of a path. Those that would lead to another route name nothing."""
     if name in ("", ".", "..") or "/" in name:
         raise ClientError("NOT_FOUND", f"{name!r} is not a name or an id")

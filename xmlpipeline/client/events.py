@@ -10,17 +10,17 @@ from trio_websocket import ConnectionClosed, ConnectionRejected, WebSocketConnec
 
 from xmlpipeline.client.records import Event, member, read
 from xmlpipeline.client.transport import CONNECT_TIMEOUT, Endpoint
-from xmlpipeline.client.wire import PASSING, UNREACHABLE, ClientError, dumps, loads, refusal, retry_delay
+from xmlpipeline.client.wire import RETRYABLE, UNREACHABLE, ClientError, dumps, http_error, loads, retry_delay
 
-QUIET = 20.0
+IDLE_TIMEOUT = 20.0
 """Seconds of silence before the server is asked for a sign of life, and again before it is given up."""
 
-MAX_FRAME = 2**28
+MAX_FRAME_BYTES = 2**28
 _POLICY_VIOLATION = 1008
 
 
-class Follower:
-    """Reads no further ahead than its consumer: the server keeps the rest in its journal."""
+class EventStream:
+    """An iterator of events that reconnects. It reads no further ahead than its consumer."""
 
     def __init__(self, endpoint: Endpoint, selection: Mapping[str, Sequence[str]], since: int | None) -> None:
         self._endpoint = endpoint
@@ -63,7 +63,7 @@ class Follower:
         with self._sender:
             while True:
                 error = await self._connect_until_lost()
-                if not self._started.is_set() or not (error.code == UNREACHABLE or error.status in PASSING):
+                if not self._started.is_set() or not (error.code == UNREACHABLE or error.status in RETRYABLE):
                     self._failure = error
                     self._started.set()
                     return
@@ -76,20 +76,20 @@ class Follower:
 
     async def _connect_until_lost(self) -> ClientError:
         try:
-            await self._converse()
+            await self._connect()
         except* (ClientError, ConnectionClosed, ConnectionRejected, OSError, trio.TooSlowError) as group:
             cause: BaseException = group
         while isinstance(cause, BaseExceptionGroup):
             cause = cause.exceptions[0]
         if isinstance(cause, ConnectionRejected):
-            return refusal(cause.status_code, cause.body or b"")
+            return http_error(cause.status_code, cause.body or b"")
         if isinstance(cause, ConnectionClosed):
             close = cause.reason
             code = "UNAUTHORIZED" if close and close.code == _POLICY_VIOLATION else UNREACHABLE
             return ClientError(code, (close.reason if close else None) or "the connection was lost")
         return cause if isinstance(cause, ClientError) else self._endpoint.unreachable(cause)
 
-    async def _converse(self) -> NoReturn:
+    async def _connect(self) -> NoReturn:
         url, tls = self._endpoint.url, self._endpoint.tls
         query = {name: ",".join(values) for name, values in self._selection.items()}
         if self._since is not None:
@@ -109,7 +109,7 @@ class Follower:
                         url.netloc.decode(),
                         resource,
                         extra_headers=self._endpoint.headers,
-                        max_message_size=MAX_FRAME,
+                        max_message_size=MAX_FRAME_BYTES,
                         receive_buffer_size=2**16,
                     )
                 await self._relay(socket)
@@ -118,12 +118,12 @@ class Follower:
         subscribe = dumps({"cmd": "subscribe", "batch": True, **self._selection})
         while True:
             # Subscribing again changes nothing, and its ack is the sign of life.
-            with trio.fail_after(QUIET):
+            with trio.fail_after(IDLE_TIMEOUT):
                 await socket.send_message(subscribe)
                 text = await socket.get_message()
             while True:
                 await self._deliver(loads(text))
-                with trio.move_on_after(QUIET) as quiet:
+                with trio.move_on_after(IDLE_TIMEOUT) as quiet:
                     text = await socket.get_message()
                 if quiet.cancelled_caught:
                     break

@@ -1,4 +1,4 @@
-"""JSON that loses no digit, the client's one error, and the pauses between its attempts."""
+"""JSON that loses no digit, the client's one error, and the delay between its attempts."""
 
 import json
 import random
@@ -14,12 +14,12 @@ from xmlpipeline.errors import Problem
 UNREACHABLE = "UNREACHABLE"
 BAD_REPLY = "BAD_REPLY"
 
-PASSING = frozenset({429, 502, 503, 504})
+RETRYABLE = frozenset({429, 502, 503, 504})
 """The statuses after which the same request may succeed."""
 
 
 class ClientError(Exception):
-    """A call failed.
+    """The failure of a call.
 
     `code` is the API's, such as `NOT_FOUND`; or `UNREACHABLE`, or `BAD_REPLY` if what answered is not the
     API. `status` is the HTTP status, where there was one. `details` names the fields at fault.
@@ -39,7 +39,7 @@ class ClientError(Exception):
         return "\n".join([self.message, *unsaid])
 
 
-def refusal(status: int, body: bytes) -> ClientError:
+def http_error(status: int, body: bytes) -> ClientError:
     try:
         said = loads(body)
         details = [Problem(each["path"], each["problem"]) for each in said.get("details", ())]

@@ -8,7 +8,7 @@ import trio
 
 from xmlpipeline.errors import suggestion
 from xmlpipeline.models.chat import ModelError
-from xmlpipeline.models.limiter import Gate
+from xmlpipeline.models.limiter import RateLimiter
 from xmlpipeline.models.providers.base import Provider
 from xmlpipeline.settings.models import ModelSpec
 
@@ -18,21 +18,23 @@ if TYPE_CHECKING:
 
 @attrs.frozen
 class Alias:
+    """One entry of `models:`, ready to be called."""
+
     name: str
     spec: ModelSpec
     provider: Provider
-    gate: Gate
+    limiter: RateLimiter
 
 
 class Aliases(dict[str, Alias]):
-    """Those of one version of the config, by name."""
+    """The aliases of one version of the config, by name."""
 
 
 ProviderFactory = Callable[[str], Provider]
-"""Gives what answers in place of each alias, in a test."""
+"""A function from an alias's name to the provider that replaces the real one, in a test."""
 
 
-def chain(name: str, aliases: Aliases) -> list[Alias]:
+def fallback_chain(name: str, aliases: Mapping[str, Alias]) -> list[Alias]:
     """An alias and then its fallbacks, theirs included, each once."""
     if name not in aliases:
         raise ModelError(f"there is no model alias {name!r}{suggestion(name, aliases)}")
@@ -42,15 +44,15 @@ def chain(name: str, aliases: Aliases) -> list[Alias]:
     return [aliases[member] for member in names]
 
 
-class Clients:
+class AliasFactory:
     """Makes aliases. They share one pool of connections, which outlives every reload."""
 
-    def __init__(self, stand_in: ProviderFactory | None = None) -> None:
-        self._stand_in = stand_in
+    def __init__(self, providers: ProviderFactory | None = None) -> None:
+        self._providers = providers
         self._http: httpx2.AsyncClient | None = None
 
-    async def aliases(self, specs: Mapping[str, ModelSpec], old: Mapping[str, Alias]) -> Aliases:
-        """An alias that has not changed is kept, and with it the count of its recent requests."""
+    async def build(self, specs: Mapping[str, ModelSpec], old: Mapping[str, Alias]) -> Aliases:
+        """The aliases for `specs`. One that has not changed is kept, with its count of recent requests."""
         aliases = Aliases()
         for name, spec in specs.items():
             if name in old and old[name].spec == spec:
@@ -58,26 +60,28 @@ class Clients:
                 continue
             # Importing a client takes a second or two, which a reload must not spend on the event loop.
             provider = (
-                self._stand_in(name) if self._stand_in else await trio.to_thread.run_sync(self._connect, spec)
+                self._providers(name)
+                if self._providers
+                else await trio.to_thread.run_sync(self._connect, spec)
             )
-            gate = Gate(spec.concurrency, spec.requests_per_minute, spec.tokens_per_minute)
-            aliases[name] = Alias(name, spec, provider, gate)
+            limiter = RateLimiter(spec.concurrency, spec.requests_per_minute, spec.tokens_per_minute)
+            aliases[name] = Alias(name, spec, provider, limiter)
         return aliases
 
     def _connect(self, spec: ModelSpec) -> Provider:
         import httpx2
 
         if self._http is None:
-            # Each alias's gate bounds the connections, and its deadlines bound the waits.
+            # Each alias's limiter bounds the connections, and its deadlines bound the waits.
             limits = httpx2.Limits(max_connections=None, max_keepalive_connections=64)
             self._http = httpx2.AsyncClient(limits=limits, timeout=None)
         if spec.provider == "anthropic":
             from xmlpipeline.models.providers.anthropic import AnthropicProvider
 
-            return AnthropicProvider(spec, self._http)
+            return AnthropicProvider(spec, self._http).attempt
         from xmlpipeline.models.providers.openai import OpenAIProvider
 
-        return OpenAIProvider(spec, self._http)
+        return OpenAIProvider(spec, self._http).attempt
 
     async def aclose(self) -> None:
         if self._http is not None:

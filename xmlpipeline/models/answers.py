@@ -1,14 +1,12 @@
 """What counts as a final answer: free text, a payload, or JSON that fits a schema."""
 
-import json
 from collections.abc import Callable
 from typing import Any, Self
 
 import attrs
 
 from xmlpipeline.errors import Invalid, Malformed
-from xmlpipeline.models.chat import JsonSchema, NamedSchema
-from xmlpipeline.models.json_schema.validation import SchemaValidator
+from xmlpipeline.models.chat import NamedSchema
 from xmlpipeline.models.xml import reader as xml_reader
 from xmlpipeline.payloads import PayloadType, parse_json, sole_text_field
 
@@ -17,9 +15,9 @@ from xmlpipeline.payloads import PayloadType, parse_json, sole_text_field
 class AnswerFormat:
     """The form of a final answer. `AnswerFormat()` is free text."""
 
-    shape: NamedSchema | None = None
+    schema: NamedSchema | None = None
     check: Callable[[Any], Any] = lambda value: value
-    """Takes the JSON view (or the free text) and gives the answer, or raises `Invalid` with a complaint."""
+    """Takes the JSON view (or the free text) and gives the answer, or raises `Invalid` with the reason."""
     text_field: str | None = None
     """The field that plain prose fills, if prose will do."""
 
@@ -30,33 +28,26 @@ class AnswerFormat:
         field = sole_text_field(reply) if len(schema.get("properties", ())) == 1 else None
         return cls(NamedSchema(reply.name, schema), reply.from_json, field)
 
-    @classmethod
-    def of_schema(cls, schema: JsonSchema) -> Self:
-        """A JSON value. Raises `Invalid` at once if `schema` is not a JSON Schema."""
-        check = SchemaValidator(schema)
-        # Through text once more, which leaves plain floats where the parser kept every digit.
-        return cls(NamedSchema("answer", schema), lambda value: check(json.loads(json.dumps(value))))
-
     @property
     def prose(self) -> bool:
-        return self.shape is None or self.text_field is not None
+        return self.schema is None or self.text_field is not None
 
     def read(self, text: str) -> tuple[Any, tuple[str, ...]]:
-        """The answer in a model's text, and the repairs it took. Raises `Invalid` with a complaint."""
+        """The answer in a model's text, and the repairs it took. Raises `Invalid` with the reason."""
         if not text.strip():
             raise Invalid("the reply is empty")
-        if self.shape is None:
+        if self.schema is None:
             return self.check(text), ()
         try:
-            value, repairs = self._find(text, self.shape)
-        except xml_reader.Unreadable as error:
+            value, repairs = self._find(text, self.schema)
+        except xml_reader.ParseError as error:
             raise Invalid(str(error)) from None
         return self.check(value), repairs
 
-    def _find(self, text: str, shape: NamedSchema) -> tuple[Any, tuple[str, ...]]:
+    def _find(self, text: str, schema: NamedSchema) -> tuple[Any, tuple[str, ...]]:
         # JSON and prose may quote the end of a thought, so only what is neither is taken for one.
         as_it_is = self.text_field is not None or xml_reader.unfenced(text).lstrip().startswith(("{", "["))
-        said = text if as_it_is else xml_reader.after_thought(text)
+        said = text if as_it_is else xml_reader.after_reasoning(text)
         bare = xml_reader.unfenced(said)
         try:
             value = parse_json(bare)
@@ -66,12 +57,12 @@ class AnswerFormat:
             if self.text_field is None and bare.lstrip().startswith(("{", "[")):
                 raise Invalid(f"the reply cannot be read: {error}") from None
         # Where prose will do, prose that merely mentions the element is still prose.
-        if self.text_field is None or bare.lstrip().startswith(f"<{shape.name}"):
-            reading = xml_reader.read(text, {shape.name: shape})
-            if len(reading.found) > 1:
-                raise Invalid(f"the reply holds more than one <{shape.name}>")
-            if reading.found:
-                return reading.found[0].value, reading.repairs
+        if self.text_field is None or bare.lstrip().startswith(f"<{schema.name}"):
+            parsed = xml_reader.read(text, {schema.name: schema})
+            if len(parsed.found) > 1:
+                raise Invalid(f"the reply holds more than one <{schema.name}>")
+            if parsed.found:
+                return parsed.found[0].value, parsed.repairs
         if self.text_field is None:
             raise Invalid("the reply is not in the form that was asked for; give that form and nothing else")
         return {self.text_field: text}, ()

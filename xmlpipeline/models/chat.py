@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import attr
 import attrs
 
 from xmlpipeline.errors import Refusal
@@ -77,11 +78,8 @@ class Turn:
     """Signed reasoning, which its provider wants back unchanged together with the results of the calls."""
 
     def to_json(self) -> dict[str, Any]:
-        return {name: value for name, value in attrs.asdict(self, value_serializer=_listed).items() if value}
-
-
-def _listed(_instance: object, _field: object, value: object) -> object:
-    return list(value) if isinstance(value, tuple) else value
+        # Unlike `attrs.asdict`, `attr.asdict` makes lists of tuples.
+        return {name: value for name, value in attr.asdict(self).items() if value}
 
 
 @attrs.frozen
@@ -97,6 +95,8 @@ class NamedSchema:
 
 @attrs.frozen(kw_only=True)
 class Prompt:
+    """All that one model call is sent. Tests that use `ScriptedModel` read its fields."""
+
     system: str = ""
     turns: tuple[Turn, ...]
     task: int = 0
@@ -129,4 +129,4 @@ class Completion:
     seconds: float = 0.0
 
     def to_json(self) -> dict[str, Any]:
-        return {**attrs.asdict(self), "turn": self.turn.to_json(), "repairs": list(self.repairs)}
+        return {**attr.asdict(self), "turn": self.turn.to_json()}

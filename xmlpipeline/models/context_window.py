@@ -56,7 +56,7 @@ def fit(prompt: Prompt, room: int) -> Prompt:
     least = prompt_tokens(attrs.evolve(prompt, turns=(task,)))
     left = room - least
     exchanges = _exchanges(prompt.turns[prompt.task + 1 :])
-    kept = _squeezed(exchanges.pop(), left) if exchanges else []
+    kept = _truncated(exchanges.pop(), left) if exchanges else []
     left -= sum(map(turn_tokens, kept))
     if left < 0:
         raise ModelError(
@@ -79,7 +79,7 @@ def _exchanges(turns: Sequence[Turn]) -> list[list[Turn]]:
     return exchanges
 
 
-def _squeezed(exchange: list[Turn], room: int) -> list[Turn]:
+def _truncated(exchange: list[Turn], room: int) -> list[Turn]:
     """The exchange with its longest texts halved until it fits, or until halving gains nothing."""
     limit = max(len(turn.text) for turn in exchange)
     turns = exchange

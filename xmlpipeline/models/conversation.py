@@ -3,21 +3,20 @@
 from collections.abc import Sequence
 
 from xmlpipeline.journal import Effects, Record
-from xmlpipeline.models.aliases import chain
 from xmlpipeline.models.chat import Turn
 from xmlpipeline.models.context_window import turn_tokens
-from xmlpipeline.models.loop import aliases_of
+from xmlpipeline.models.loop import step_chain
 from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.pump import Context, System
 
 KIND = "conversation"
-PAGE = 32
+PAGE_SIZE = 32
 
 
 class Conversation:
-    """Each step's turns are written once, so the journal grows as the conversation does and no faster.
+    """A model's history, kept in the journal.
 
-    They are removed together with the thread whose step added them.
+    Each step's turns are written once, and are removed together with that step's thread.
     """
 
     def __init__(self, ctx: Context, name: str | None = None) -> None:
@@ -27,17 +26,17 @@ class Conversation:
 
     async def load(self, model: str) -> list[Turn]:
         """The turns so far; of a long conversation, only enough of its end to fill the model's window."""
-        room = max(alias.spec.context_window for alias in chain(model, aliases_of(self._ctx)))
+        room = max(alias.spec.context_window for alias in step_chain(self._ctx, model))
         journal = System(self._ctx).journal
         steps: list[list[Turn]] = []
         while room > 0:
             page = await journal.records(
-                KIND, parent=self._name, newest_first=True, limit=PAGE, offset=len(steps)
+                KIND, parent=self._name, newest_first=True, limit=PAGE_SIZE, offset=len(steps)
             )
             for record in page:
                 steps.append([rebuilt(Turn, turn) for turn in record.data["turns"]])
                 room -= sum(map(turn_tokens, steps[-1]))
-            if len(page) < PAGE:
+            if len(page) < PAGE_SIZE:
                 break
         return [turn for turns in reversed(steps) for turn in turns]
 

@@ -35,6 +35,8 @@ class Tool:
 
 @attrs.frozen
 class Overrides:
+    """What the loop's caller changes for the next model call."""
+
     model: str | None = None
     """The alias for the next call. None: the job's own."""
     directives: Sequence[str] = ()
@@ -52,7 +54,7 @@ class ToolResult:
 
 
 class Observer:
-    """Is told how a loop goes. Override what you need; an exception from any method ends the loop.
+    """Callbacks for a loop's progress. Override what you need; an exception from any of them ends the loop.
 
     When the step is repeated, the async methods are called again for the part that is replayed, so a
     lasting effect must go through the step's context. The others tell only of calls that are really made.
@@ -76,6 +78,8 @@ class Observer:
 
 @attrs.frozen(kw_only=True)
 class Job:
+    """A task for the model loop, with its tools, its limits and the format of its answer."""
+
     model: str
     task: str
     """The user's turn that the model is to answer."""
@@ -96,7 +100,7 @@ class Job:
     """Laid over the alias's own `options`."""
     overrides: Callable[[], Awaitable[Overrides]] | None = None
     """Consulted before each call that is really made, and not on replay: what it said lives on in the
-    journalled reply. So it may read anything, but must leave no memo: ask, sleep or take signals in
+    journalled reply. So it may read anything, but must leave no memo: ask, sleep or wait in
     `Observer.iteration_started`, which comes just before it."""
     observer: Observer = attrs.field(factory=Observer)
 
@@ -107,6 +111,5 @@ class JobResult:
     """Text, a `Payload` or a JSON value, as the job's `AnswerFormat` has it."""
     model: str
     """The alias that gave it."""
-    tool_calls: int
     turns: tuple[Turn, ...]
     """From the task to the final reply, to be added to the next job's `history`."""

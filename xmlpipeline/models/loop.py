@@ -13,21 +13,21 @@ import attrs
 
 from xmlpipeline.errors import Invalid
 from xmlpipeline.journal import Effects, Event
-from xmlpipeline.models.aliases import Aliases, chain
+from xmlpipeline.models.aliases import Alias, Aliases, fallback_chain
 from xmlpipeline.models.chat import Completion, ModelError, Prompt, Turn
 from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.job import Job, JobResult, Overrides, ToolResult
-from xmlpipeline.models.metering import StepAccount
-from xmlpipeline.models.retry import Call
+from xmlpipeline.models.metering import Meter
+from xmlpipeline.models.retry import ModelCall
 from xmlpipeline.models.stored import rebuilt
 from xmlpipeline.models.toolbox import Toolbox
 from xmlpipeline.pump import Context, System
 from xmlpipeline.pump.failures import describe
 
-SAME_FAILURES = 3
+MAX_SAME_FAILURES = 3
 """A model that gets the same failure from the same call this often is not going to try anything else."""
 
-LONGEST_QUOTE = 4000
+MAX_QUOTE_LENGTH = 4000
 
 _CUT_OFF = "the reply was cut off at the limit on output, so none of it was used; write a shorter one"
 
@@ -50,7 +50,6 @@ class _Loop:
         what = job.key or json.dumps([job.model, job.system, job.task])
         self._key = self._system.key(f"model {hashlib.sha256(what.encode()).hexdigest()[:24]}")
         self._turns = [Turn("user", job.task)]
-        self._tool_calls = 0
         self._index = -1
         self._last_index = job.max_iterations - 1
         self._invalid_in_a_row = 0
@@ -81,32 +80,32 @@ class _Loop:
             system="\n\n".join(filter(None, [job.system, *directives])),
             turns=(*job.history, *self._turns),
             task=len(job.history),
-            tools=self._toolbox.shapes,
-            answer=job.answer.shape,
+            tools=self._toolbox.schemas,
+            answer=job.answer.schema,
             prose=job.answer.prose,
             options=job.options,
         )
         redact = self._system.registry.redact
-        call = Call(prompt, StepAccount(self._ctx, job.observer, self._index), redact, job.protocol)
-        completion = await call.make(chain(overrides.model or job.model, aliases_of(self._ctx)))
+        call = ModelCall(prompt, Meter(self._ctx, job.observer, self._index), redact, job.protocol)
+        completion = await call.make(step_chain(self._ctx, overrides.model or job.model))
         return completion.to_json()
 
     async def _take_answer(self, completion: Completion) -> JobResult | None:
         try:
             answer, repairs = self._job.answer.read(completion.turn.text)
         except Invalid as invalid:
-            await self._reject(completion, shorten(describe(invalid), LONGEST_QUOTE))
+            await self._reject(completion, shorten(describe(invalid), MAX_QUOTE_LENGTH))
             return None
         await self._record(attrs.evolve(completion, repairs=repairs), [])
         # Signed reasoning is wanted back only while its task is in hand.
         turns = tuple(attrs.evolve(turn, thinking=()) for turn in (*self._turns, completion.turn))
-        return JobResult(answer=answer, model=completion.model, tool_calls=self._tool_calls, turns=turns)
+        return JobResult(answer=answer, model=completion.model, turns=turns)
 
     async def _reject(self, completion: Completion, problem: str, final: bool = False) -> None:
         await self._record(completion, [problem])
         if final:
             await self._give_up(completion, problem)
-        await self._count(completion, [problem])
+        await self._check_limits(completion, [problem])
         feedback = f"That reply could not be used: {problem}. Please try again."
         self._turns += [Turn("assistant", completion.turn.text or "(nothing)"), Turn("user", feedback)]
 
@@ -114,24 +113,22 @@ class _Loop:
         calls = [self._toolbox.check(call) for call in completion.turn.calls]
         problems = [f"{call.call.name[:100]}: {call.text}" for call in calls if isinstance(call, ToolResult)]
         await self._record(completion, problems)
-        await self._count(completion, problems)
+        await self._check_limits(completion, problems)
         results = await self._toolbox.run(calls)
-        self._tool_calls += len(results) - len(problems)
         self._turns.append(completion.turn)
         self._turns += [Turn("tool", r.text, call_id=r.call.id, failed=r.failed) for r in results]
-        await self._notice_repeats(completion, results)
+        await self._check_repeats(completion, results)
 
-    async def _count(self, completion: Completion, problems: Sequence[str]) -> None:
+    async def _check_limits(self, completion: Completion, problems: Sequence[str]) -> None:
         """Give up if there is no going round again. No call is made whose result nobody would read."""
         self._invalid_in_a_row = self._invalid_in_a_row + 1 if problems else 0
-        at_cap = self._index >= self._last_index
         if self._invalid_in_a_row > self._job.max_repairs:
             tries = "1 try" if self._invalid_in_a_row == 1 else f"{self._invalid_in_a_row} tries"
             await self._give_up(completion, f"no valid reply in {tries}: {'; '.join(problems)}")
-        elif at_cap:
+        elif self._index >= self._last_index:
             await self._give_up(completion, f"no answer within max_iterations ({self._job.max_iterations})")
 
-    async def _notice_repeats(self, completion: Completion, results: Sequence[ToolResult]) -> None:
+    async def _check_repeats(self, completion: Completion, results: Sequence[ToolResult]) -> None:
         failures = set()
         for result in results:
             call = result.call.name, json.dumps(result.call.as_object(), sort_keys=True)
@@ -141,7 +138,7 @@ class _Loop:
                 failures.add((*call, result.text))
         self._failures.update(sorted(failures))
         for (name, _, error), times in self._failures.most_common(1):
-            if times >= SAME_FAILURES:
+            if times >= MAX_SAME_FAILURES:
                 reason = f"the same call of {name} failed in the same way {times} times: {error}"
                 await self._give_up(completion, reason)
 
@@ -158,7 +155,7 @@ class _Loop:
                 self._invalid_in_a_row = 0
                 self._failures.clear()
                 return
-        last = shorten(_raw(completion), LONGEST_QUOTE)
+        last = shorten(_raw(completion), MAX_QUOTE_LENGTH)
         raise ModelError(self._system.clean(f"model {completion.model!r}: {reason}. Its last reply: {last}"))
 
     async def _record(self, completion: Completion, problems: Sequence[str]) -> None:
@@ -180,10 +177,10 @@ class _Loop:
         await self._system.publish(f"{self._key} told {self._index}", Effects(events=[event]))
 
 
-def aliases_of(ctx: Context) -> Aliases:
-    """The aliases that the step began with, and any that a reload has added since."""
+def step_chain(ctx: Context, name: str) -> list[Alias]:
+    """An alias's fallback chain, among the aliases that the step began with and any added by a reload."""
     system = System(ctx)
-    return Aliases(system.registry.service(Aliases) | system.service(Aliases))
+    return fallback_chain(name, system.registry.service(Aliases) | system.service(Aliases))
 
 
 def _raw(completion: Completion) -> str:

@@ -1,4 +1,4 @@
-"""Ties a model call to its step: the thread's budget, its history and its watchers."""
+"""Metering of model calls: the thread's token budget, its history and its watchers."""
 
 from contextlib import AbstractAsyncContextManager, suppress
 
@@ -21,7 +21,9 @@ class PartialReply:
     output_tokens: int
 
 
-class StepAccount:
+class Meter:
+    """One model call's link to its step. It reserves and charges tokens, and reports progress."""
+
     def __init__(self, ctx: Context, observer: Observer, iteration: int) -> None:
         self._ctx = ctx
         self._system = System(ctx)
@@ -31,7 +33,7 @@ class StepAccount:
     def reserve(self, least: int, wanted: int) -> AbstractAsyncContextManager[int]:
         return self._system.reserve(least, wanted)
 
-    def piece(self, alias: str, channel: Channel, text: str) -> None:
+    def delta(self, alias: str, channel: Channel, text: str) -> None:
         self._ctx.emit(channel, text=text, model=alias, iteration=self._iteration)
         if channel == "token":
             self._observer.token(text)

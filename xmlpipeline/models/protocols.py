@@ -9,9 +9,9 @@ from xml.sax.saxutils import quoteattr
 import attrs
 
 from xmlpipeline.models.chat import Completion, Prompt, ToolCall, Turn
-from xmlpipeline.models.json_schema.nodes import SchemaNode, object_schema, refused_at_top, wrapped
+from xmlpipeline.models.json_schema.nodes import SchemaNode, needs_wrapping, object_schema, wrapped
 from xmlpipeline.models.xml import reader as xml_reader
-from xmlpipeline.models.xml.writer import element, form
+from xmlpipeline.models.xml.writer import element, template
 
 _JSON_ANSWER = "Give your final answer as JSON and nothing else. It must match this JSON Schema:\n"
 _XML_ANSWER = "Give your final answer as this XML element, filled in, and nothing else:\n"
@@ -28,37 +28,37 @@ def native_prompt(prompt: Prompt) -> Prompt:
     system = [prompt.system]
     if prompt.answer and not prompt.prose:
         system.append(_JSON_ANSWER + json.dumps(prompt.answer.schema, ensure_ascii=False))
-    awkward = _awkward_tools(prompt)
+    wrapped_names = _wrapped_tools(prompt)
     tools = []
     for tool in prompt.tools:
         schema = object_schema(tool.schema)
-        tools.append(attrs.evolve(tool, schema=wrapped(schema) if tool.name in awkward else schema))
+        tools.append(attrs.evolve(tool, schema=wrapped(schema) if tool.name in wrapped_names else schema))
     turns = tuple(
-        attrs.evolve(turn, calls=tuple(_sendable(call, awkward) for call in turn.calls))
+        attrs.evolve(turn, calls=tuple(_sendable(call, wrapped_names) for call in turn.calls))
         for turn in prompt.turns
     )
     return attrs.evolve(prompt, system=_paragraphs(system), tools=tuple(tools), turns=turns)
 
 
-def _awkward_tools(prompt: Prompt) -> set[str]:
-    """Those that providers take only with all their arguments together in one field."""
-    return {tool.name for tool in prompt.tools if refused_at_top(object_schema(tool.schema))}
+def _wrapped_tools(prompt: Prompt) -> set[str]:
+    """The tools that providers take only with all their arguments together in one field."""
+    return {tool.name for tool in prompt.tools if needs_wrapping(object_schema(tool.schema))}
 
 
-def _sendable(call: ToolCall, awkward: set[str]) -> ToolCall:
+def _sendable(call: ToolCall, wrapped_names: set[str]) -> ToolCall:
     """An earlier call. A name that the model made up must not get every later request refused."""
-    if call.name in awkward:
+    if call.name in wrapped_names:
         return attrs.evolve(call, arguments=f'{{"arguments": {call.arguments}}}')
     return attrs.evolve(call, name=re.sub(r"[^A-Za-z0-9_-]", "_", call.name[:64]) or "_")
 
 
 def with_native_calls(completion: Completion, prompt: Prompt) -> Completion:
     """The completion with the arguments of each call as its tool takes them."""
-    awkward = _awkward_tools(prompt)
+    wrapped_names = _wrapped_tools(prompt)
     calls = []
     for call in completion.turn.calls:
         # Cut from the text, which keeps every digit of a number.
-        inner = _WRAPPER.fullmatch(call.arguments) if call.name in awkward else None
+        inner = _WRAPPER.fullmatch(call.arguments) if call.name in wrapped_names else None
         alone = inner and list(call.as_object()) == ["arguments"]
         calls.append(attrs.evolve(call, arguments=inner[1]) if inner and alone else call)
     return attrs.evolve(completion, turn=attrs.evolve(completion.turn, calls=tuple(calls)))
@@ -70,10 +70,10 @@ def xml_prompt(prompt: Prompt) -> Prompt:
     if prompt.tools:
         system.append(_XML_TOOLS)
         system += [
-            f"{t.name}: {t.description}\n{form(t.name, SchemaNode.of(t.schema))}" for t in prompt.tools
+            f"{t.name}: {t.description}\n{template(t.name, SchemaNode.of(t.schema))}" for t in prompt.tools
         ]
     if prompt.answer and not prompt.prose:
-        system.append(_XML_ANSWER + form(prompt.answer.name, SchemaNode.of(prompt.answer.schema)))
+        system.append(_XML_ANSWER + template(prompt.answer.name, SchemaNode.of(prompt.answer.schema)))
     return attrs.evolve(prompt, system=_paragraphs(system), tools=())
 
 
@@ -102,28 +102,28 @@ def with_xml_calls(completion: Completion, prompt: Prompt) -> Completion:
     if completion.stop != "end" or not prompt.tools:
         return completion
     elements = [tool.element for tool in prompt.tools]
-    shapes = {tool.element: tool for tool in prompt.tools if elements.count(tool.element) == 1}
+    schemas = {tool.element: tool for tool in prompt.tools if elements.count(tool.element) == 1}
     if prompt.answer:
-        shapes[prompt.answer.name] = prompt.answer
-    shapes.update((tool.name, tool) for tool in prompt.tools)
+        schemas[prompt.answer.name] = prompt.answer
+    schemas.update((tool.name, tool) for tool in prompt.tools)
     try:
-        reading = xml_reader.read(completion.turn.text, shapes)
-    except xml_reader.Unreadable as error:
+        parsed = xml_reader.read(completion.turn.text, schemas)
+    except xml_reader.ParseError as error:
         return attrs.evolve(completion, unreadable=str(error))
     calls = tuple(
-        ToolCall("", found.shape.name, json.dumps(found.value, ensure_ascii=False))
-        for found in reading.found
-        if found.shape is not prompt.answer
+        ToolCall("", found.schema.name, json.dumps(found.value, ensure_ascii=False))
+        for found in parsed.found
+        if found.schema is not prompt.answer
     )
     if not calls:
-        return attrs.evolve(completion, unreadable="" if reading.found else _misspelt(reading.prose, prompt))
-    written = completion.turn.text if reading.repairs else ""
-    turn = Turn("assistant", reading.prose, calls)
-    return attrs.evolve(completion, turn=turn, repairs=reading.repairs, written=written)
+        return attrs.evolve(completion, unreadable="" if parsed.found else _misspelt(parsed.prose, prompt))
+    written = completion.turn.text if parsed.repairs else ""
+    turn = Turn("assistant", parsed.prose, calls)
+    return attrs.evolve(completion, turn=turn, repairs=parsed.repairs, written=written)
 
 
 def _misspelt(text: str, prompt: Prompt) -> str:
-    """A complaint if the whole text is one element whose name is nearly a tool's: that is no answer."""
+    """An error if the whole text is one element whose name is nearly a tool's: that is no answer."""
     whole = re.fullmatch(rf"(?s)<({xml_reader.NAME})>.*</\1>", text)
     close = whole and get_close_matches(whole[1].lower(), [tool.name for tool in prompt.tools], 1, 0.75)
     return f"there is no tool <{whole[1]}>; did you mean <{close[0]}>?" if whole and close else ""

@@ -6,8 +6,6 @@ import logging
 import random
 import re
 from collections.abc import Callable, Sequence
-from contextlib import AbstractAsyncContextManager
-from typing import Protocol
 
 import attrs
 import trio
@@ -16,39 +14,26 @@ from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.models import context_window, protocols
 from xmlpipeline.models.aliases import Alias
 from xmlpipeline.models.chat import Completion, ModelError, Prompt, TokenUsage
-from xmlpipeline.models.providers.base import Channel, Draft, Failure
-from xmlpipeline.settings.models import ModelProtocol, ModelRetry
+from xmlpipeline.models.metering import Meter
+from xmlpipeline.models.providers.base import ProviderError, ReplyBuffer
+from xmlpipeline.settings.models import ModelProtocol
 
 logger = logging.getLogger(__name__)
 
-LEAST_OUTPUT = 16
+MIN_OUTPUT_TOKENS = 16
 """A call is not worth making if the budget leaves the model fewer tokens than this."""
 
-MAX_REASON = 1000
+MAX_REASON_LENGTH = 1000
 
 _CALL_ID = re.compile(r"[A-Za-z0-9_-]{1,40}")
 
 
-class Account(Protocol):
-    """Pays for a call, keeps what comes of it, and is told how it goes."""
-
-    def reserve(self, least: int, wanted: int) -> AbstractAsyncContextManager[int]:
-        """Set aside between `least` and `wanted` tokens for one attempt, or raise."""
-
-    def piece(self, alias: str, channel: Channel, text: str) -> None: ...
-
-    def charge(self, alias: str, usage: TokenUsage) -> None:
-        """Count what an attempt cost, however it ended."""
-
-    def failed(self, alias: str, reason: str) -> None: ...
-
-    def cancelled(self, alias: str, usage: TokenUsage, text: str) -> None: ...
-
-
 @attrs.define
-class Call:
+class ModelCall:
+    """One prompt, tried at each alias of a fallback chain with that alias's retries."""
+
     prompt: Prompt
-    account: Account
+    meter: Meter
     redact: Callable[[str], str]
     protocol: ModelProtocol | None = None
     """None leaves it to each alias."""
@@ -58,58 +43,57 @@ class Call:
         """Try each alias in turn. Raises `ModelError`, with the reason of each, if none answers."""
         reasons = []
         now = trio.current_time()
-        for alias in sorted(chain, key=lambda alias: alias.gate.shunned_until > now):
+        for alias in sorted(chain, key=lambda alias: alias.limiter.cooldown_until > now):
             try:
-                return await self._persist(alias)
+                return await self._with_retries(alias)
             except ModelError as error:
                 reasons.append(f"model {alias.name!r}: {error}")
         raise ModelError("; ".join(reasons))
 
-    async def _persist(self, alias: Alias) -> Completion:
+    async def _with_retries(self, alias: Alias) -> Completion:
         spec = alias.spec
         room = spec.context_window - min(spec.max_output_tokens, spec.context_window // 2)
-        sent = self._worded(alias, room)
+        sent = self._render(alias, room)
         for attempt in itertools.count(1):
             try:
                 return await self._attempt(alias, sent)
-            except Failure as error:
+            except ProviderError as error:
                 failure = error
-            reason = self._reason(failure)
+            # Redacted first, because half a key would not be recognised.
+            reason = context_window.shorten(self.redact(str(failure)), MAX_REASON_LENGTH)
             logger.info("attempt %d at model %r failed: %s", attempt, alias.name, reason)
-            self.account.failed(alias.name, reason)
-            wait = pause(spec.retry, attempt, failure.retry_after)
+            self.meter.failed(alias.name, reason)
+            # The jitter is too small to undo the doubling, and enough to part callers that failed together.
+            first = spec.retry.backoff * random.uniform(0.8, 1.0)
+            wait = failure.retry_after or backoff_delay(attempt, first, spec.retry.max_wait)
             if failure.retry_after and failure.transient and wait <= spec.retry.max_wait:
-                alias.gate.close_for(wait)
+                alias.limiter.pause_for(wait)
             if attempt >= spec.retry.attempts or not (failure.transient or failure.overflow):
                 break
             if failure.overflow:
-                sent = self._shorter(alias, sent, reason)
+                sent = self._after_overflow(alias, sent, reason)
             elif wait > spec.retry.max_wait:
-                alias.gate.shunned_until = trio.current_time() + spec.retry.max_wait
+                alias.limiter.cooldown_until = trio.current_time() + spec.retry.max_wait
                 raise ModelError(f"{reason} (it asks for a wait of {wait:.0f} s, more than retry.max_wait)")
             else:
                 await trio.sleep(wait)
         raise ModelError(reason if attempt == 1 else f"{reason} (after {attempt} attempts)")
 
-    def _reason(self, failure: Failure) -> str:
-        # In this order, because half a key would no longer be recognised.
-        return context_window.shorten(self.redact(str(failure)), MAX_REASON)
-
-    def _speaks_xml(self, alias: Alias) -> bool:
+    def _uses_xml(self, alias: Alias) -> bool:
         return (self.protocol or alias.spec.protocol) == "xml"
 
-    def _worded(self, alias: Alias, room: int) -> Prompt:
-        word = protocols.xml_prompt if self._speaks_xml(alias) else protocols.native_prompt
-        fitted = context_window.fit(word(self.prompt), room)
+    def _render(self, alias: Alias, room: int) -> Prompt:
+        render = protocols.xml_prompt if self._uses_xml(alias) else protocols.native_prompt
+        fitted = context_window.fit(render(self.prompt), room)
         # Without tools on offer, earlier calls and results have to go as text too.
         return fitted if fitted.tools else protocols.as_text(fitted)
 
-    def _shorter(self, alias: Alias, sent: Prompt, reason: str) -> Prompt:
-        """The provider's count is the one that matters, so give up history until it is content."""
+    def _after_overflow(self, alias: Alias, sent: Prompt, reason: str) -> Prompt:
+        """The prompt with less history, for a provider that found it too long by its own count."""
         size = context_window.prompt_tokens(sent)
         for room in (size // 2, size * 3 // 4):
             try:
-                return self._worded(alias, room)
+                return self._render(alias, room)
             except ModelError:
                 continue
         raise ModelError(reason)
@@ -117,36 +101,28 @@ class Call:
     async def _attempt(self, alias: Alias, sent: Prompt) -> Completion:
         estimate = context_window.prompt_tokens(sent)
         output = max(1, min(alias.spec.max_output_tokens, alias.spec.context_window - estimate))
-        draft = Draft(lambda channel, text: self.account.piece(alias.name, channel, text))
-        least = estimate + min(output, LEAST_OUTPUT)
+        buffer = ReplyBuffer(lambda channel, text: self.meter.delta(alias.name, channel, text))
+        least = estimate + min(output, MIN_OUTPUT_TOKENS)
         async with (
-            self.account.reserve(least, estimate + output) as granted,
-            alias.gate.enter(estimate) as passage,
+            self.meter.reserve(least, estimate + output) as granted,
+            alias.limiter.acquire(estimate) as permit,
         ):
             began = trio.current_time()
             try:
-                await alias.provider.attempt(sent, granted - estimate, draft)
+                await alias.provider(sent, granted - estimate, buffer)
             except trio.Cancelled:
-                self.account.cancelled(alias.name, draft.usage(estimate), draft.text)
+                self.meter.cancelled(alias.name, buffer.usage(estimate), buffer.text)
                 raise
             finally:
-                usage = draft.usage(estimate)
-                passage.tokens = usage.total
+                usage = buffer.usage(estimate)
+                permit.tokens = usage.total
                 self._spent += usage
-                self.account.charge(alias.name, usage)
-        read = protocols.with_xml_calls if self._speaks_xml(alias) else protocols.with_native_calls
-        completion = _with_usable_ids(read(draft.completion(), self.prompt), self.prompt)
+                self.meter.charge(alias.name, usage)
+        read = protocols.with_xml_calls if self._uses_xml(alias) else protocols.with_native_calls
+        completion = _with_usable_ids(read(buffer.completion(), self.prompt), self.prompt)
         return attrs.evolve(
             completion, usage=self._spent, model=alias.name, seconds=trio.current_time() - began
         )
-
-
-def pause(retry: ModelRetry, attempt: int, asked: float | None) -> float:
-    """Seconds to wait after a failed attempt: what the provider asked for, or a doubling backoff."""
-    if asked:
-        return asked
-    # The jitter is too small to undo the doubling, and enough to part callers that failed together.
-    return backoff_delay(attempt, retry.backoff * random.uniform(0.8, 1.0), retry.max_wait)
 
 
 def _with_usable_ids(completion: Completion, prompt: Prompt) -> Completion:

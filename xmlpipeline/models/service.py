@@ -10,7 +10,7 @@ import trio
 
 from xmlpipeline.errors import Invalid, Refusal, suggestion
 from xmlpipeline.models.agent import ask_model, model_agent
-from xmlpipeline.models.aliases import Aliases, Clients, ProviderFactory
+from xmlpipeline.models.aliases import Aliases, AliasFactory, ProviderFactory
 from xmlpipeline.pump.context import ModelAccess
 from xmlpipeline.settings import AgentSpec, OrganismSpec
 
@@ -33,9 +33,11 @@ class Models:
 
 
 class ModelService:
-    def __init__(self, nursery: trio.Nursery, clients: Clients) -> None:
+    """The owner of the aliases and the MCP servers, which it keeps from one reload to the next."""
+
+    def __init__(self, nursery: trio.Nursery, factory: AliasFactory) -> None:
         self._nursery = nursery
-        self._clients = clients
+        self._factory = factory
         self._current = Models()
 
     @asynccontextmanager
@@ -46,9 +48,9 @@ class ModelService:
         """
         servers: dict[str, McpServer] = {}
         try:
-            aliases = await self._clients.aliases(spec.models, self._current.aliases)
+            aliases = await self._factory.build(spec.models, self._current.aliases)
             tools = await self._start_servers(spec, servers) if spec.mcp else []
-            agents = [_completed(agent, spec, tools) for agent in spec.agents]
+            agents = [_resolved(agent, spec, tools) for agent in spec.agents]
             models = Models(aliases, [*agents, *tools], servers)
             yield models
         except BaseException:
@@ -87,9 +89,9 @@ class ModelService:
 
 
 @asynccontextmanager
-async def open_models(stand_in: ProviderFactory | None = None) -> AsyncIterator[ModelService]:
-    async with aclosing(Clients(stand_in)) as clients, trio.open_nursery() as nursery:
-        yield ModelService(nursery, clients)
+async def open_models(providers: ProviderFactory | None = None) -> AsyncIterator[ModelService]:
+    async with aclosing(AliasFactory(providers)) as factory, trio.open_nursery() as nursery:
+        yield ModelService(nursery, factory)
         nursery.cancel_scope.cancel()
 
 
@@ -99,7 +101,7 @@ def _retire(servers: Iterable["McpServer"], keeping: Models) -> None:
             server.retire()
 
 
-def _completed(agent: AgentSpec, spec: OrganismSpec, tools: Sequence[AgentSpec]) -> AgentSpec:
+def _resolved(agent: AgentSpec, spec: OrganismSpec, tools: Sequence[AgentSpec]) -> AgentSpec:
     names = [tool.name for tool in tools]
     peers: list[str] = []
     for peer in agent.peers:

@@ -15,7 +15,7 @@ from xmlpipeline.payloads import Payload, PayloadType, parse_json
 from xmlpipeline.pump import AgentError, Context, System
 from xmlpipeline.pump.failures import describe
 
-LONGEST_NAME = 64
+MAX_NAME_LENGTH = 64
 """The providers agree on letters, digits, `_` and `-`, and the strictest allows this many."""
 
 
@@ -25,9 +25,9 @@ def tool_names(wanted: Sequence[str]) -> list[str]:
     for name in wanted:
         plain = re.sub(r"[^A-Za-z0-9_-]", "_", name)
         plain = plain if re.match(r"[A-Za-z_]", plain) else f"_{plain}"
-        if len(plain) > LONGEST_NAME or plain in names or (plain != name and plain in wanted):
+        if len(plain) > MAX_NAME_LENGTH or plain in names or (plain != name and plain in wanted):
             mark = hashlib.sha256(f"{name} {wanted[: len(names)].count(name)}".encode()).hexdigest()[:8]
-            plain = f"{plain[: LONGEST_NAME - 9]}_{mark}"
+            plain = f"{plain[: MAX_NAME_LENGTH - 9]}_{mark}"
         names.append(plain)
     return names
 
@@ -50,57 +50,58 @@ async def ask_text(ctx: Context, address: str, payload: object) -> str:
 
 
 @attrs.frozen
-class Offer:
+class _Offered:
     tool: Tool
     type: PayloadType
-    shape: NamedSchema
+    schema: NamedSchema
 
 
 @attrs.frozen
-class Checked:
+class ValidCall:
     call: ToolCall
     tool: Tool
     arguments: Payload
 
 
 class Toolbox:
+    """The tools of one job. It validates the model's calls of them, and makes those that are valid."""
+
     def __init__(self, ctx: Context, job: Job) -> None:
         self._ctx = ctx
         self._job = job
         self._system = System(ctx)
         names = tool_names([tool.name or tool.address for tool in job.tools])
-        self._offers = {name: self._offer(name, tool) for name, tool in zip(names, job.tools, strict=True)}
-        self.shapes = tuple(offer.shape for offer in self._offers.values())
+        self._offered = {name: self._offer(name, tool) for name, tool in zip(names, job.tools, strict=True)}
+        self.schemas = tuple(offer.schema for offer in self._offered.values())
 
-    def _offer(self, name: str, tool: Tool) -> Offer:
+    def _offer(self, name: str, tool: Tool) -> _Offered:
         kind, description = tool.payload, tool.description
         if kind is None or description is None:
             agent = self._system.registry.find(tool.address)
             kind, description = kind or agent.payload, description or agent.description
         schema = kind.json_schema()
-        return Offer(
-            tool, kind, NamedSchema(name, schema, description or schema.get("description", ""), kind.name)
-        )
+        description = description or schema.get("description", "")
+        return _Offered(tool, kind, NamedSchema(name, schema, description, kind.name))
 
-    def check(self, call: ToolCall) -> Checked | ToolResult:
-        """The call made ready, or the complaint that answers it."""
+    def check(self, call: ToolCall) -> ValidCall | ToolResult:
+        """The call made ready, or the error that answers it."""
         try:
-            offer = self._offers.get(call.name)
+            offer = self._offered.get(call.name)
             if offer is None:
-                advice = suggestion(call.name, self._offers)
+                advice = suggestion(call.name, self._offered)
                 raise Invalid(f"there is no tool {call.name[:100]!r}{advice}")
-            return Checked(call, offer.tool, offer.type.from_json(parse_json(call.arguments)))
+            return ValidCall(call, offer.tool, offer.type.from_json(parse_json(call.arguments)))
         except Refusal as refusal:
             return ToolResult(call, shorten(describe(refusal), 2000), failed=True, invalid=True)
 
-    async def run(self, calls: Sequence[Checked | ToolResult]) -> list[ToolResult]:
+    async def run(self, calls: Sequence[ValidCall | ToolResult]) -> list[ToolResult]:
         """Make the calls side by side. They are sent in order, which is the order one actor takes them in."""
         results: dict[int, ToolResult] = {}
 
         async def run_one(index: int, task_status: trio.TaskStatus[None]) -> None:
             task_status.started()
             call = calls[index]
-            results[index] = await self._make(call) if isinstance(call, Checked) else call
+            results[index] = await self._make(call) if isinstance(call, ValidCall) else call
             await self._job.observer.tool_ended(results[index])
 
         try:
@@ -112,7 +113,7 @@ class Toolbox:
             raise group.exceptions[0] from None
         return [results[index] for index in range(len(calls))]
 
-    async def _make(self, checked: Checked) -> ToolResult:
+    async def _make(self, checked: ValidCall) -> ToolResult:
         began, tool = trio.current_time(), checked.tool
         failed = False
         try:

@@ -167,7 +167,7 @@ def doubling(depth):
 
 @pytest.mark.parametrize("schema", [{"pattern": "^(a+)+$"}, doubling(40)], ids=["pattern", "anyOf"])
 async def test_a_schema_that_would_take_for_ever_fails_its_task(llm, monkeypatch, schema):
-    monkeypatch.setattr(validation, "PROCESSOR_SECONDS", 0.05)
+    monkeypatch.setattr(validation, "CPU_TIMEOUT", 0.05)
     llm.reply(json.dumps("a" * 60 + "!"))
     async with running(llm) as api:
         run = await api.complete(tasks=[task("a", outputSchema=schema)])

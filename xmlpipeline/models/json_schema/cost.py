@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from xmlpipeline.models.chat import JsonSchema
 from xmlpipeline.models.json_schema.nodes import follow
 
-MOST_PARTS = 5000
-"""Of a schema with every `$ref` written out. One that refers to itself has no end of them."""
+MAX_NODES = 5000
+"""The size of a quick schema, with every `$ref` written out. One that refers to itself is over it."""
 
 _UNBOUNDED = ("$dynamicRef", "$recursiveRef", "unevaluatedProperties", "unevaluatedItems")
 _ONE_CHARACTER = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]", re.DOTALL)
@@ -17,9 +17,9 @@ _LINEAR = re.compile(rf"\^{_FIXED}(?:(?:[*+?]|\{{\d*,\d*\}}){_FIXED})?")
 
 
 def is_quick(schema: JsonSchema) -> bool:
-    """False wherever there is doubt."""
+    """Whether any value can be validated against `schema` quickly. False wherever there is doubt."""
     pending: list[object] = [schema]
-    for _ in range(MOST_PARTS):
+    for _ in range(MAX_NODES):
         if not pending:
             return True
         part = pending.pop()

@@ -101,7 +101,7 @@ def object_schema(schema: JsonSchema) -> dict[str, Any]:
     return {"properties": {}, **kept, "type": "object"}
 
 
-def refused_at_top(schema: JsonSchema) -> bool:
+def needs_wrapping(schema: JsonSchema) -> bool:
     """Whether a provider would refuse a whole request for this tool's schema. Deeper down, all is allowed."""
     odd_key = not all(_PLAIN_KEY.fullmatch(key) for key in schema.get("properties", ()))
     return odd_key or any(key in schema for key in ("anyOf", "oneOf", "allOf", "enum", "not"))

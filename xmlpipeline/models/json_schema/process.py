@@ -8,25 +8,28 @@ import json
 import signal
 import sys
 from itertools import islice
+from typing import Any
 
 from jsonschema import Draft202012Validator
 from jsonschema.validators import validator_for
 from referencing import Registry
 
-MOST_PROBLEMS = 10
-LONGEST_PROBLEM = 1000
+MAX_PROBLEMS = 10
+MAX_PROBLEM_LENGTH = 1000
+
+
+def find_problems(schema: Any, value: Any) -> list[tuple[str, str]]:
+    """The first few faults of `value`, each as a path and a problem. A `$ref` is never fetched."""
+    validator = validator_for(schema, default=Draft202012Validator)(schema, registry=Registry())
+    errors = islice(validator.iter_errors(value), MAX_PROBLEMS)
+    return [(error.json_path.removeprefix("$").removeprefix("."), error.message) for error in errors]
 
 
 def main() -> None:
     schema, value, seconds = json.load(sys.stdin)
     if sys.platform != "win32":
         signal.setitimer(signal.ITIMER_PROF, seconds)  # Which also ends it if the server has been killed.
-    validator = validator_for(schema, default=Draft202012Validator)(schema, registry=Registry())
-    problems = [
-        (error.json_path.removeprefix("$").removeprefix("."), error.message[-LONGEST_PROBLEM:])
-        for error in islice(validator.iter_errors(value), MOST_PROBLEMS)
-    ]
-    json.dump(problems, sys.stdout)
+    json.dump([(path, text[-MAX_PROBLEM_LENGTH:]) for path, text in find_problems(schema, value)], sys.stdout)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Checks JSON values against a schema from outside: here, or in a process that has a time limit.
+"""Validates JSON values against a schema from outside: here, or in a process that has a time limit.
 
 A `pattern`, or `anyOf`s that refer to each other, can take hours over a short value. A thread would not do
 for those: it cannot be stopped, and `re` holds the interpreter's lock.
@@ -8,25 +8,20 @@ import json
 import signal
 import sys
 from collections.abc import Iterable, Sequence
-from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import trio
 from jsonschema import Draft202012Validator, SchemaError
 from jsonschema.validators import validator_for
-from referencing import Registry
 from referencing.exceptions import Unresolvable
 
 from xmlpipeline.errors import Invalid, Problem
 from xmlpipeline.models.chat import JsonSchema
+from xmlpipeline.models.json_schema import process
 
-MAX_PROBLEMS = 10
-PROCESSOR_SECONDS = 5.0
-WALL_SECONDS = 60.0
-CHECKS_AT_ONCE = 4
-
-_PROGRAM = str(Path(__file__).with_name("process.py"))
+CPU_TIMEOUT = 5.0
+WALL_TIMEOUT = 60.0
+MAX_PROCESSES = 4
 
 
 def raise_problems(problems: Iterable[Sequence[str]]) -> None:
@@ -35,40 +30,38 @@ def raise_problems(problems: Iterable[Sequence[str]]) -> None:
         raise Invalid("the value does not match its schema", found)
 
 
-class SchemaValidator:
-    """Checks JSON values against a schema from outside. A `$ref` is never fetched."""
+def check_schema(schema: JsonSchema) -> None:
+    """Raise `Invalid` if `schema` is not a JSON Schema."""
+    try:
+        validator_for(schema, default=Draft202012Validator).check_schema(dict(schema))
+    except SchemaError as error:
+        problem = Problem(error.json_path.removeprefix("$").removeprefix("."), error.message)
+        raise Invalid(f"not a JSON Schema: {problem}", [problem]) from None
+    except (RecursionError, TypeError, AttributeError):
+        raise Invalid("not a JSON Schema") from None
 
-    def __init__(self, schema: JsonSchema) -> None:
-        try:
-            dialect = validator_for(schema, default=Draft202012Validator)
-            dialect.check_schema(dict(schema))
-        except SchemaError as error:
-            problem = Problem(error.json_path.removeprefix("$").removeprefix("."), error.message)
-            raise Invalid(f"not a JSON Schema: {problem}", [problem]) from None
-        except (RecursionError, TypeError, AttributeError):
-            raise Invalid("not a JSON Schema") from None
-        self._validator = dialect(schema, registry=Registry())
 
-    def __call__(self, value: Any) -> Any:
-        try:
-            errors = list(islice(self._validator.iter_errors(value), MAX_PROBLEMS))
-        except (Unresolvable, RecursionError) as error:
-            raise Invalid(f"the schema has a $ref that cannot be followed: {error}") from None
-        raise_problems((e.json_path.removeprefix("$").removeprefix("."), e.message) for e in errors)
-        return value
+def validate(schema: JsonSchema, value: Any) -> None:
+    """Raise `Invalid` if `value` does not match. This has no time limit, so it is for quick schemas."""
+    try:
+        raise_problems(process.find_problems(schema, value))
+    except (Unresolvable, RecursionError) as error:
+        raise Invalid(f"the schema has a $ref that cannot be followed: {error}") from None
 
 
 class SubprocessValidator:
+    """Validates each value in a process of its own, which has a time limit."""
+
     def __init__(self) -> None:
-        self._limiter = trio.CapacityLimiter(CHECKS_AT_ONCE)
+        self._limiter = trio.CapacityLimiter(MAX_PROCESSES)
 
     async def problems(self, schema: JsonSchema, value: Any) -> list[list[str]] | str:
         """Each path with its problem, or else why there is no telling. Either can be journalled."""
         async with self._limiter:
-            with trio.move_on_after(WALL_SECONDS):
+            with trio.move_on_after(WALL_TIMEOUT):
                 ended = await trio.run_process(
-                    [sys.executable, "-P", _PROGRAM],
-                    stdin=json.dumps([schema, value, PROCESSOR_SECONDS]).encode(),
+                    [sys.executable, "-P", process.__file__],
+                    stdin=json.dumps([schema, value, CPU_TIMEOUT]).encode(),
                     capture_stdout=True,
                     capture_stderr=True,
                     check=False,
@@ -80,4 +73,4 @@ class SubprocessValidator:
                     return ended.stderr.decode(errors="replace").strip().rpartition("\n")[2][:500]
                 if ended.returncode != -signal.SIGPROF:
                     return f"the check was ended by signal {-ended.returncode}"
-        return f"it took over {PROCESSOR_SECONDS:g}s; look for a pattern that backtracks, or nested anyOf"
+        return f"it took over {CPU_TIMEOUT:g}s; look for a pattern that backtracks, or nested anyOf"

@@ -6,12 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from lxml import etree
-from mcp.types import CallToolResult, EmbeddedResource, TextContent, TextResourceContents, Tool
+from mcp.types import CallToolResult, EmbeddedResource, TextContent, TextResourceContents
+from mcp.types import Tool as McpTool
 
 from xmlpipeline.errors import Invalid, suggestion
+from xmlpipeline.models.json_schema import validation
 from xmlpipeline.models.json_schema.cost import is_quick
 from xmlpipeline.models.json_schema.nodes import SchemaNode, wrapped
-from xmlpipeline.models.json_schema.validation import SchemaValidator, SubprocessValidator, raise_problems
 from xmlpipeline.models.mcp.server import McpFailure, McpServer
 from xmlpipeline.models.xml.reader import NAME
 from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, inline_type
@@ -27,18 +28,18 @@ class ToolArguments(PayloadType):
 
     The XSD has an element for each argument, typed where the argument is a scalar or a list of them, and
     holding JSON otherwise. What an XSD cannot say is checked against the tool's own schema afterwards:
-    at once if that is sure to be quick, and otherwise by `cleared`, just before the call.
+    at once if that is sure to be quick, and otherwise by `validated`, just before the call.
     """
 
     def __init__(self, name: str, schema: Mapping[str, Any], ref: str) -> None:
         self._schema = dict(schema)
-        self._check = SchemaValidator(schema)
+        validation.check_schema(schema)
         self._quick = is_quick(schema)
-        self._slot = slot = SchemaNode.of(schema)
-        is_open = schema.get("additionalProperties") and not slot.names
-        self._wrapped = bool(is_open) or not all(re.fullmatch(NAME, field) for field in slot.names)
+        self._node = node = SchemaNode.of(schema)
+        is_open = schema.get("additionalProperties") and not node.names
+        self._wrapped = bool(is_open) or not all(re.fullmatch(NAME, field) for field in node.names)
         """Arguments whose names XML cannot spell go together in one field."""
-        fields = {field: _declaration(field, slot) for field in slot.names}
+        fields = {field: _declaration(field, node) for field in node.names}
         self._record = inline_type(name, {"arguments": "dict"} if self._wrapped else fields, ref)
         self.name, self.ref, self.xsd = name, ref, self._record.xsd
 
@@ -47,22 +48,24 @@ class ToolArguments(PayloadType):
         if self._wrapped:
             return dict(value["arguments"])
         return {
-            name: given for name, given in value.items() if given is not None or name in self._slot.required
+            name: given for name, given in value.items() if given is not None or name in self._node.required
         }
 
-    async def cleared(self, value: Mapping[str, Any], checker: SubprocessValidator) -> dict[str, Any]:
+    async def validated(
+        self, value: Mapping[str, Any], validator: validation.SubprocessValidator
+    ) -> dict[str, Any]:
         """The `arguments`, once they have passed the whole schema. Raises `Invalid` or `McpFailure`."""
         arguments = self.arguments(value)
         if not self._quick:
-            found = await checker.problems(self._schema, arguments)
+            found = await validator.problems(self._schema, arguments)
             if isinstance(found, str):
                 raise McpFailure(f"the arguments could not be checked against the tool's schema: {found}")
-            raise_problems(found)
+            validation.raise_problems(found)
         return arguments
 
     def _checked(self, payload: Payload) -> Payload:
         if self._quick:
-            self._check(self.arguments(payload.value))
+            validation.validate(self._schema, self.arguments(payload.value))
         return payload
 
     def check(self, value: object) -> Payload:
@@ -78,9 +81,8 @@ class ToolArguments(PayloadType):
         return wrapped(self._schema) if self._wrapped else dict(self._schema)
 
     def example(self) -> Any:
-        if self._wrapped:
-            return {"arguments": _example(self._slot)}
-        return _example(self._slot)
+        example = _example(self._node)
+        return {"arguments": example} if self._wrapped else example
 
 
 def _declaration(name: str, parent: SchemaNode) -> str:
@@ -94,18 +96,18 @@ def _declaration(name: str, parent: SchemaNode) -> str:
     return declared if name in parent.required else f"{declared}?"
 
 
-def _example(slot: SchemaNode, depth: int = 0) -> Any:
-    if given := slot.choices or slot.schema.get("examples"):
+def _example(node: SchemaNode, depth: int = 0) -> Any:
+    if given := node.choices or node.schema.get("examples"):
         return given[0]
     if depth > 8:
         return None
-    if slot.kind == "object":
-        return {name: _example(slot.field(name), depth + 1) for name in slot.required}
-    if slot.kind == "array":
-        return [_example(slot.item, depth + 1)]
-    if slot.kind in ("integer", "number"):
-        return slot.schema.get("minimum", 1)
-    return True if slot.kind == "boolean" else "text"
+    if node.kind == "object":
+        return {name: _example(node.field(name), depth + 1) for name in node.required}
+    if node.kind == "array":
+        return [_example(node.item, depth + 1)]
+    if node.kind in ("integer", "number"):
+        return node.schema.get("minimum", 1)
+    return True if node.kind == "boolean" else "text"
 
 
 def tool_agents(server: McpServer, spec: McpServerSpec) -> list[AgentSpec]:
@@ -117,14 +119,16 @@ def tool_agents(server: McpServer, spec: McpServerSpec) -> list[AgentSpec]:
             raise Invalid(f"the MCP server {server.name!r} has no tool {name!r}{suggestion(name, listed)}")
     chosen = [tool for name, tool in listed.items() if "*" in spec.tools or name in spec.tools]
     everything = spec.approval is True or "*" in guarded
-    checker = SubprocessValidator()
-    agents = [_agent(server, tool, checker, everything or tool.name in guarded) for tool in chosen]
+    validator = validation.SubprocessValidator()
+    agents = [_agent(server, tool, validator, everything or tool.name in guarded) for tool in chosen]
     if len({agent.name for agent in agents}) < len(agents):
         raise Invalid(f"two tools of the MCP server {server.name!r} get the same name; choose with 'tools'")
     return agents
 
 
-def _agent(server: McpServer, tool: Tool, checker: SubprocessValidator, approval: bool) -> AgentSpec:
+def _agent(
+    server: McpServer, tool: McpTool, validator: validation.SubprocessValidator, approval: bool
+) -> AgentSpec:
     plain = re.sub(r"[^\w.-]", "_", tool.name)
     name = f"{server.name}.{plain}"
     try:
@@ -135,7 +139,7 @@ def _agent(server: McpServer, tool: Tool, checker: SubprocessValidator, approval
         ) from None
 
     async def call_tool(payload: Mapping[str, Any], _ctx: object) -> dict[str, str]:
-        result = await server.call(tool.name, await arguments.cleared(payload, checker))
+        result = await server.call(tool.name, await arguments.validated(payload, validator))
         if result.is_error:
             raise McpFailure(_text_of(result) or "the tool failed and gave no reason")
         return {"text": _text_of(result)}

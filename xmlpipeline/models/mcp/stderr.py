@@ -15,21 +15,21 @@ from xmlpipeline.settings.secrets import Redactor
 
 logger = logging.getLogger(__name__)
 
-LONGEST_LINE = 2000
-LAST_LINES = 5
+MAX_LINE_LENGTH = 2000
+TAIL_LINES = 5
 
-_READ = 65_536
+_READ_SIZE = 65_536
 """Far more than is shown, so that a secret which begins in the part that is shown is masked whole."""
 
 
-class ErrorLog:
-    """For one run of the program."""
+class StderrLog:
+    """The standard error of one run of a server's program."""
 
     def __init__(self, server: str, redact: Redactor) -> None:
         self._server = server
         # A key in PEM form would otherwise slip through, a line at a time.
         self._redact = redact.including(line for secret in redact.secrets for line in secret.splitlines())
-        self._last: deque[str] = deque(maxlen=LAST_LINES)
+        self._last: deque[str] = deque(maxlen=TAIL_LINES)
         self._reader: threading.Thread | None = None
 
     @contextmanager
@@ -45,16 +45,16 @@ class ErrorLog:
     def _relay(self, descriptor: int) -> None:
         with open(descriptor, encoding="utf-8", errors="replace") as source:
             at_start = True
-            for part in iter(partial(source.readline, _READ), ""):
+            for part in iter(partial(source.readline, _READ_SIZE), ""):
                 if at_start and part.strip():
                     line = self._redact(part).rstrip()
-                    line = line if len(line) <= LONGEST_LINE else f"{line[:LONGEST_LINE]}..."
+                    line = line if len(line) <= MAX_LINE_LENGTH else f"{line[:MAX_LINE_LENGTH]}..."
                     self._last.append(line)
                     logger.info("mcp %s: %s", self._server, line)
                 at_start = part.endswith("\n")
 
     async def last_lines(self) -> list[str]:
-        """Of a program that has ended."""
+        """The last lines of a program that has ended."""
         if self._reader is not None:
             await trio.to_thread.run_sync(self._reader.join, 2)
         return list(self._last.copy())

@@ -8,15 +8,8 @@ import anthropic
 import httpx2
 
 from xmlpipeline.models.chat import Prompt, Stop, Turn
-from xmlpipeline.models.providers.base import NO_KEY, CallDraft, Draft
-from xmlpipeline.models.providers.stream import (
-    Event,
-    count,
-    read_response,
-    refused,
-    unreachable,
-    with_options,
-)
+from xmlpipeline.models.providers.base import ReplyBuffer, ToolCallBuffer, client_settings
+from xmlpipeline.models.providers.stream import StreamEvent, read_response, tokens_in, with_options
 from xmlpipeline.settings.models import ModelSpec
 
 _STOPS: dict[str, Stop] = {
@@ -31,18 +24,12 @@ _INPUT_COUNTS = ("input_tokens", "cache_creation_input_tokens", "cache_read_inpu
 class AnthropicProvider:
     def __init__(self, spec: ModelSpec, http: httpx2.AsyncClient) -> None:
         self._spec = spec
-        client = anthropic.AsyncAnthropic(
-            api_key=spec.api_key or NO_KEY,
-            base_url=spec.base_url,
-            http_client=http,
-            max_retries=0,
-            timeout=None,
-        )
+        client = anthropic.AsyncAnthropic(**client_settings(spec, http))
         if spec.base_url:  # What the environment holds for the hosted service is not for other servers.
             client._custom_headers = {}
         self._messages = client.messages.with_streaming_response
 
-    async def attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
+    async def attempt(self, prompt: Prompt, max_output: int, buffer: ReplyBuffer) -> None:
         tools = [
             {"name": tool.name, "description": tool.description, "input_schema": tool.schema}
             for tool in prompt.tools
@@ -55,12 +42,7 @@ class AnthropicProvider:
             stream=True,
             extra_body=with_options(body, {**self._spec.options, **prompt.options}),
         )
-        try:
-            await read_response(request, self._spec.timeout, draft, _Events(draft).take)
-        except anthropic.APIStatusError as error:
-            raise refused(error.response, error.body) from None
-        except anthropic.APIError as error:
-            raise unreachable(error) from None
+        await read_response(anthropic, request, self._spec.timeout, buffer, _EventReader(buffer).take)
 
 
 def _messages(turns: Sequence[Turn]) -> list[dict[str, Any]]:
@@ -87,15 +69,15 @@ def _blocks(turn: Turn) -> list[Any]:
     return [*turn.thinking, *(text + calls or [{"type": "text", "text": "(nothing)"}])]
 
 
-class _Events:
-    def __init__(self, draft: Draft) -> None:
-        self._draft = draft
-        self._calls: dict[int, CallDraft] = {}
+class _EventReader:
+    def __init__(self, buffer: ReplyBuffer) -> None:
+        self._buffer = buffer
+        self._calls: dict[int, ToolCallBuffer] = {}
         self._given_whole: dict[int, str] = {}
         self._thoughts: dict[int, dict[str, Any]] = {}
         self._counts: dict[str, int] = {}
 
-    def take(self, event: Event) -> None:
+    def take(self, event: StreamEvent) -> None:
         match event.get("type"):
             case "message_start":
                 self._take_usage(event["message"])
@@ -112,43 +94,43 @@ class _Events:
                 self._take_usage(event)
                 self._finish(event)
 
-    def _take_usage(self, holder: Event) -> None:
+    def _take_usage(self, holder: StreamEvent) -> None:
         """Counts are cumulative, and a later event may leave out those that have not changed."""
         usage = holder.get("usage") or {}
         for name in _INPUT_COUNTS:
-            self._counts[name] = count(usage, name) or self._counts.get(name, 0)
-        self._draft.input_tokens = sum(self._counts.values())
-        self._draft.output_tokens = count(usage, "output_tokens")
+            self._counts[name] = tokens_in(usage, name) or self._counts.get(name, 0)
+        self._buffer.input_tokens = sum(self._counts.values())
+        self._buffer.output_tokens = tokens_in(usage, "output_tokens")
 
-    def _start_block(self, index: int, block: Event) -> None:
+    def _start_block(self, index: int, block: StreamEvent) -> None:
         match block.get("type"):
             case "text":
-                self._draft.add_text(block.get("text") or "")
+                self._buffer.add_text(block.get("text") or "")
             case "tool_use":
-                self._calls[index] = CallDraft(str(block.get("id") or ""), str(block["name"]))
+                self._calls[index] = ToolCallBuffer(str(block.get("id") or ""), str(block["name"]))
                 self._given_whole[index] = json.dumps(block.get("input") or {})
-                self._draft.calls.append(self._calls[index])
+                self._buffer.calls.append(self._calls[index])
             case "thinking" | "redacted_thinking":
                 self._thoughts[index] = dict(block)
-                self._draft.thinking.append(self._thoughts[index])
-                self._draft.add_reasoning(block.get("thinking") or "")
+                self._buffer.thinking.append(self._thoughts[index])
+                self._buffer.add_reasoning(block.get("thinking") or "")
 
-    def _extend_block(self, index: int, delta: Event) -> None:
+    def _extend_block(self, index: int, delta: StreamEvent) -> None:
         match delta.get("type"):
             case "text_delta":
-                self._draft.add_text(delta["text"])
+                self._buffer.add_text(delta["text"])
             case "input_json_delta" if index in self._calls:
                 self._calls[index].arguments.append(str(delta["partial_json"]))
             case "thinking_delta":
                 thought = self._thoughts[index]
                 thought["thinking"] = thought.get("thinking", "") + delta["thinking"]
-                self._draft.add_reasoning(delta["thinking"])
+                self._buffer.add_reasoning(delta["thinking"])
             case "signature_delta":
                 self._thoughts[index]["signature"] = delta["signature"]
 
-    def _finish(self, holder: Event) -> None:
+    def _finish(self, holder: StreamEvent) -> None:
         if reason := holder.get("stop_reason"):
             for index, call in self._calls.items():
                 if not any(call.arguments):
                     call.arguments.append(self._given_whole[index])
-            self._draft.stop = _STOPS.get(reason, "end")
+            self._buffer.stop = _STOPS.get(reason, "end")

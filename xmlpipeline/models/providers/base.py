@@ -1,24 +1,22 @@
-"""What every provider offers: one attempt, which fills a draft or raises a failure."""
+"""What every provider offers: one attempt, which fills a buffer or raises a failure."""
 
-from collections.abc import Callable
-from typing import Any, Literal, Protocol
+from collections.abc import Awaitable, Callable
+from typing import Any, Literal
 
 import attrs
 
 from xmlpipeline.models.chat import Completion, Prompt, Stop, TokenUsage, ToolCall, Turn
 from xmlpipeline.models.context_window import text_tokens, turn_tokens
+from xmlpipeline.settings.models import ModelSpec
 
 Channel = Literal["token", "reasoning"]
-
-NO_KEY = "none"
-"""Sent where an alias has no key. Left to itself, a client would send the hosted service's key to any URL."""
 
 THINK_OPEN = "<think>"
 THINK_CLOSE = "</think>"
 
 
-class Failure(Exception):
-    """One attempt failed. `transient` says whether the same request may yet succeed."""
+class ProviderError(Exception):
+    """The failure of one attempt. `transient` says whether the same request may yet succeed."""
 
     def __init__(
         self, reason: str, *, transient: bool = True, retry_after: float | None = None, overflow: bool = False
@@ -31,31 +29,31 @@ class Failure(Exception):
 
 
 @attrs.define
-class CallDraft:
+class ToolCallBuffer:
     id: str = ""
     name: str = ""
     arguments: list[str] = attrs.field(factory=list)
 
 
-class Draft:
+class ReplyBuffer:
     """A reply as far as it has come. It is an answer only once `stop` is set."""
 
-    def __init__(self, on_piece: Callable[[Channel, str], None]) -> None:
-        self._on_piece = on_piece
+    def __init__(self, on_delta: Callable[[Channel, str], None]) -> None:
+        self._on_delta = on_delta
         self._pieces: dict[Channel, list[str]] = {"token": [], "reasoning": []}
         self._held = ""
         self._place: Literal["start", "thought", "after thought", "text"] = "start"
-        self.calls: list[CallDraft] = []
+        self.calls: list[ToolCallBuffer] = []
         self.thinking: list[dict[str, Any]] = []
         self.stop: Stop | None = None
         self.input_tokens = 0
         self.output_tokens = 0
-        self.begun = False
+        self.accepted = False
         """Whether the provider took the request, and so may charge for it."""
 
     @property
     def text(self) -> str:
-        return _whole("".join(self._pieces["token"]) + (self._held if self._place == "start" else ""))
+        return _valid("".join(self._pieces["token"]) + (self._held if self._place == "start" else ""))
 
     def add_reasoning(self, piece: str) -> None:
         self._add("reasoning", piece)
@@ -93,11 +91,11 @@ class Draft:
     def _add(self, channel: Channel, piece: str) -> None:
         if piece:
             self._pieces[channel].append(piece)
-            self._on_piece(channel, _whole(piece))
+            self._on_delta(channel, _valid(piece))
 
     def usage(self, prompt_estimate: int) -> TokenUsage:
         """What was reported, with an estimate for whatever was not. Never zero once the request is taken."""
-        if not self.begun:
+        if not self.accepted:
             return TokenUsage()
         written = turn_tokens(self._turn()) + text_tokens("".join(self._pieces["reasoning"]))
         # A count that came before the end of the reply covers only its beginning.
@@ -110,27 +108,32 @@ class Draft:
 
     def completion(self) -> Completion:
         if self.stop is None and (self.calls or any(self._pieces.values())):
-            raise Failure("the stream ended with no finish reason")
+            raise ProviderError("the stream ended with no finish reason")
         if self.stop is None:
-            raise Failure(
+            raise ProviderError(
                 "the stream ended empty, as some do when `context_window` is more than the server's"
             )
-        reasoning = _whole("".join(self._pieces["reasoning"]))
+        reasoning = _valid("".join(self._pieces["reasoning"]))
         return Completion(turn=self._turn(), stop=self.stop, reasoning=reasoning)
 
     def _turn(self) -> Turn:
         calls = tuple(
-            ToolCall(_whole(call.id), _whole(call.name), _whole("".join(call.arguments)).strip() or "{}")
+            ToolCall(_valid(call.id), _valid(call.name), _valid("".join(call.arguments)).strip() or "{}")
             for call in self.calls
         )
         return Turn("assistant", self.text, calls, thinking=tuple(self.thinking))
 
 
-def _whole(text: str) -> str:
-    """Join surrogate pairs that two chunks divided, and replace halves that have no partner."""
+def _valid(text: str) -> str:
+    """Valid Unicode: surrogate pairs that two chunks divided are joined, and lone halves replaced."""
     return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
 
 
-class Provider(Protocol):
-    async def attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
-        """Send the prompt once and stream the reply into `draft`, or raise `Failure`. Never retries."""
+def client_settings(spec: ModelSpec, http: object) -> dict[str, Any]:
+    """The arguments of either official client. It neither retries nor times out, since we do both."""
+    key = spec.api_key or "none"  # With no key, a client would send the hosted service's to any URL.
+    return {"api_key": key, "base_url": spec.base_url, "http_client": http, "max_retries": 0, "timeout": None}
+
+
+Provider = Callable[[Prompt, int, ReplyBuffer], Awaitable[None]]
+"""Sends a prompt once, with a limit on output tokens, and fills the buffer or raises `ProviderError`."""

@@ -6,16 +6,9 @@ from typing import Any
 import httpx2
 import openai
 
-from xmlpipeline.models.chat import NamedSchema, Prompt, Stop, Turn
-from xmlpipeline.models.providers.base import NO_KEY, CallDraft, Draft, Failure
-from xmlpipeline.models.providers.stream import (
-    Event,
-    count,
-    read_response,
-    refused,
-    unreachable,
-    with_options,
-)
+from xmlpipeline.models.chat import NamedSchema, Prompt, Stop, ToolCall, Turn
+from xmlpipeline.models.providers.base import ProviderError, ReplyBuffer, ToolCallBuffer, client_settings
+from xmlpipeline.models.providers.stream import StreamEvent, read_response, tokens_in, with_options
 from xmlpipeline.settings.models import ModelSpec
 
 _STOPS: dict[str, Stop] = {"length": "length", "model_length": "length", "content_filter": "refusal"}
@@ -25,13 +18,7 @@ _BROKEN_OFF = ("error", "abort", "insufficient_system_resource")
 class OpenAIProvider:
     def __init__(self, spec: ModelSpec, http: httpx2.AsyncClient) -> None:
         self._spec = spec
-        client = openai.AsyncOpenAI(
-            api_key=spec.api_key or NO_KEY,
-            base_url=spec.base_url,
-            http_client=http,
-            max_retries=0,
-            timeout=None,
-        )
+        client = openai.AsyncOpenAI(**client_settings(spec, http))
         if spec.base_url:  # What the environment holds for the hosted service is not for other servers.
             client.organization = client.project = None
             client._custom_headers = {}
@@ -40,7 +27,7 @@ class OpenAIProvider:
         own = client.base_url.host.endswith((".openai.com", ".azure.com"))
         self._limit_key = "max_completion_tokens" if own else "max_tokens"
 
-    async def attempt(self, prompt: Prompt, max_output: int, draft: Draft) -> None:
+    async def attempt(self, prompt: Prompt, max_output: int, buffer: ReplyBuffer) -> None:
         system = [{"role": "system", "content": prompt.system}] if prompt.system else []
         body = {
             "messages": [*system, *map(_message, prompt.turns)],
@@ -54,12 +41,7 @@ class OpenAIProvider:
             stream=True,
             extra_body=with_options(body, {**self._spec.options, **prompt.options}),
         )
-        try:
-            await read_response(request, self._spec.timeout, draft, _Chunks(draft).take)
-        except openai.APIStatusError as error:
-            raise refused(error.response, error.body) from None
-        except openai.APIError as error:
-            raise unreachable(error) from None
+        await read_response(openai, request, self._spec.timeout, buffer, _ChunkReader(buffer).take)
 
 
 def _tool(tool: NamedSchema) -> dict[str, Any]:
@@ -73,48 +55,43 @@ def _message(turn: Turn) -> dict[str, Any]:
         return {"role": "tool", "tool_call_id": turn.call_id, "content": content}
     message: dict[str, Any] = {"role": turn.role, "content": turn.text}
     if turn.calls:
-        message["tool_calls"] = [
-            {
-                "id": call.id,
-                "type": "function",
-                "function": {
-                    "name": call.name,
-                    "arguments": json.dumps(call.as_object(), ensure_ascii=False),
-                },
-            }
-            for call in turn.calls
-        ]
+        message["tool_calls"] = [_tool_call(call) for call in turn.calls]
     return message
 
 
-class _Chunks:
+def _tool_call(call: ToolCall) -> dict[str, Any]:
+    function = {"name": call.name, "arguments": json.dumps(call.as_object(), ensure_ascii=False)}
+    return {"id": call.id, "type": "function", "function": function}
+
+
+class _ChunkReader:
     """Puts a reply together from chunks, any part of which a server may have left out."""
 
-    def __init__(self, draft: Draft) -> None:
-        self._draft = draft
-        self._by_index: dict[int, CallDraft] = {}
+    def __init__(self, buffer: ReplyBuffer) -> None:
+        self._buffer = buffer
+        self._by_index: dict[int, ToolCallBuffer] = {}
         self._declined = False
 
-    def take(self, chunk: Event) -> None:
-        draft = self._draft
+    def take(self, chunk: StreamEvent) -> None:
+        buffer = self._buffer
         usage = chunk.get("usage") or {}
-        draft.input_tokens = count(usage, "prompt_tokens") or draft.input_tokens
+        buffer.input_tokens = tokens_in(usage, "prompt_tokens") or buffer.input_tokens
         # Some servers count reasoning in the total only.
-        beyond_prompt = count(usage, "total_tokens") - draft.input_tokens if draft.input_tokens else 0
-        draft.output_tokens = max(count(usage, "completion_tokens"), beyond_prompt, draft.output_tokens)
+        beyond_prompt = tokens_in(usage, "total_tokens") - buffer.input_tokens if buffer.input_tokens else 0
+        buffer.output_tokens = max(tokens_in(usage, "completion_tokens"), beyond_prompt, buffer.output_tokens)
         for choice in chunk.get("choices") or ():
             if choice.get("index"):
                 continue
             self._take_delta(choice.get("delta") or choice.get("message") or {})
             reason = choice.get("finish_reason")
             if reason in _BROKEN_OFF:
-                raise Failure(f"the server broke off the reply ({reason})")
+                raise ProviderError(f"the server broke off the reply ({reason})")
             if reason:
-                draft.stop = "refusal" if self._declined else _STOPS.get(reason, "end")
+                buffer.stop = "refusal" if self._declined else _STOPS.get(reason, "end")
 
-    def _take_delta(self, delta: Event) -> None:
-        self._draft.add_reasoning(_text_of(delta.get("reasoning_content") or delta.get("reasoning")))
-        self._draft.add_text(_text_of(delta.get("content") or delta.get("refusal")))
+    def _take_delta(self, delta: StreamEvent) -> None:
+        self._buffer.add_reasoning(_text_of(delta.get("reasoning_content") or delta.get("reasoning")))
+        self._buffer.add_text(_text_of(delta.get("content") or delta.get("refusal")))
         self._declined = self._declined or bool(delta.get("refusal"))
         for part in delta.get("tool_calls") or ():
             function = part.get("function") or {}
@@ -125,23 +102,23 @@ class _Chunks:
             arguments = function.get("arguments") or ""
             call.arguments.append(arguments if isinstance(arguments, str) else json.dumps(arguments))
 
-    def _call_for(self, index: int | None, call_id: str, name: str) -> CallDraft:
+    def _call_for(self, index: int | None, call_id: str, name: str) -> ToolCallBuffer:
         """The call that a fragment continues, or a new one. Servers omit, repeat and reuse both keys."""
-        calls = self._draft.calls
+        calls = self._buffer.calls
         if index is not None:
             call = self._by_index.get(index)
         else:
             same_id = [call for call in calls if call_id and call.id == call_id]
             call = (same_id or calls)[-1] if calls else None
         if call is None or _begins_another(call, call_id, name):
-            call = CallDraft()
+            call = ToolCallBuffer()
             calls.append(call)
         if index is not None:
             self._by_index[index] = call
         return call
 
 
-def _begins_another(call: CallDraft, call_id: str, name: str) -> bool:
+def _begins_another(call: ToolCallBuffer, call_id: str, name: str) -> bool:
     if not (name and call.name):
         return False
     if name != call.name:
@@ -155,7 +132,7 @@ def _begins_another(call: CallDraft, call_id: str, name: str) -> bool:
     return True
 
 
-def _text_of(content: str | list[Event] | None) -> str:
+def _text_of(content: str | list[StreamEvent] | None) -> str:
     if content is None or isinstance(content, str):
         return content or ""
     return "".join(part.get("text") or "" for part in content)

@@ -11,18 +11,19 @@ import time
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from email.utils import parsedate_to_datetime
+from types import ModuleType
 from typing import Any
 
 import httpx2
 import trio
 
-from xmlpipeline.models.providers.base import Draft, Failure
+from xmlpipeline.models.providers.base import ProviderError, ReplyBuffer
 from xmlpipeline.settings.models import Deadlines
 
 MAX_EVENT = 8 * 1024 * 1024
 MAX_STREAM = 128 * 1024 * 1024
 
-GRACE = 2.0
+USAGE_TIMEOUT = 2.0
 """Seconds to wait, once the finish reason has come, for the usage and the end of the stream."""
 
 _LINE_END = re.compile(rb"\r\n|\r|\n")
@@ -30,7 +31,7 @@ _OVERFLOW = re.compile(
     r"context[_ ](length|window|size)|prompt is too long|maximum prompt length", re.IGNORECASE
 )
 
-Event = dict[str, Any]
+StreamEvent = dict[str, Any]
 
 
 class EventSplitter:
@@ -59,7 +60,7 @@ class EventSplitter:
                 self._data, self._size = [], 0
         self._line += rest
         if self._size + len(self._line) > MAX_EVENT:
-            raise Failure(f"an event in the stream is larger than {MAX_EVENT} bytes")
+            raise ProviderError(f"an event in the stream is larger than {MAX_EVENT} bytes")
         return events
 
 
@@ -71,30 +72,35 @@ def _data_of(line: bytes) -> bytes:
 
 
 async def read_response(
+    sdk: ModuleType,
     request: AbstractAsyncContextManager[Any],
     deadlines: Deadlines,
-    draft: Draft,
-    take: Callable[[Event], None],
+    buffer: ReplyBuffer,
+    take: Callable[[StreamEvent], None],
 ) -> None:
-    """Send a client's streaming request and hand each event to `take`. The connection never outlives this."""
-    clock = _Clock(deadlines)
+    """Send a streaming request of `sdk`, and hand each event to `take`. No connection outlives this."""
+    deadline = _Deadline(deadlines)
     try:
-        with clock.scope:
+        with deadline.scope:
             async with request as reply:
-                draft.begun = True
-                await _read_body(reply.http_response, clock, draft, take)
+                buffer.accepted = True
+                await _read_body(reply.http_response, deadline, buffer, take)
+    except sdk.APIStatusError as error:
+        raise _status_error(error.response, error.body) from None
+    except sdk.APIError as error:
+        raise ProviderError(f"the server could not be reached: {error.__cause__ or error}") from None
     except (httpx2.HTTPError, httpx2.StreamError, OSError) as error:
-        if draft.stop is None:
-            raise Failure(f"the connection broke: {error or type(error).__name__}") from None
+        if buffer.stop is None:
+            raise ProviderError(f"the connection broke: {error or type(error).__name__}") from None
     except trio.Cancelled:
-        draft.begun = True  # The provider may well be working on it still.
+        buffer.accepted = True  # The provider may well be working on it still.
         raise
-    if clock.scope.cancelled_caught and draft.stop is None:
-        draft.begun = True
-        raise Failure(clock.complaint)
+    if deadline.scope.cancelled_caught and buffer.stop is None:
+        buffer.accepted = True
+        raise ProviderError(deadline.reason)
 
 
-class _Clock:
+class _Deadline:
     """One cancel scope, whose deadline is always the nearest of the three."""
 
     def __init__(self, deadlines: Deadlines) -> None:
@@ -103,20 +109,20 @@ class _Clock:
         self.scope = trio.CancelScope()
         self._allow(deadlines.first_byte, f"no first byte within {deadlines.first_byte:g} s")
 
-    def heard(self, finished: bool) -> None:
+    def extend(self, finished: bool) -> None:
         idle = self._deadlines.idle
         if finished:
-            self._end = min(self._end, trio.current_time() + GRACE)
+            self._end = min(self._end, trio.current_time() + USAGE_TIMEOUT)
         self._allow(idle, f"the stream stalled for {idle:g} s")
 
-    def _allow(self, seconds: float, complaint: str) -> None:
+    def _allow(self, seconds: float, reason: str) -> None:
         self.scope.deadline = min(trio.current_time() + seconds, self._end)
         late = self.scope.deadline == self._end
-        self.complaint = f"the reply was not whole within {self._deadlines.total:g} s" if late else complaint
+        self.reason = f"the reply was not whole within {self._deadlines.total:g} s" if late else reason
 
 
 async def _read_body(
-    response: httpx2.Response, clock: _Clock, draft: Draft, take: Callable[[Event], None]
+    response: httpx2.Response, deadline: _Deadline, buffer: ReplyBuffer, take: Callable[[StreamEvent], None]
 ) -> None:
     # Some servers ignore `stream`, and send the whole reply as one JSON document.
     kind = response.headers.get("content-type", "")
@@ -126,19 +132,19 @@ async def _read_body(
         async for chunk in chunks:
             size += len(chunk)
             if size > (MAX_STREAM if streamed else MAX_EVENT):
-                raise Failure("the reply is too large", transient=False)
+                raise ProviderError("the reply is too large", transient=False)
             if streamed:
                 _take_all(splitter.feed(chunk), take)
             else:
                 whole += chunk
-            clock.heard(finished=draft.stop is not None)
+            deadline.extend(finished=buffer.stop is not None)
     if whole.lstrip().startswith(b"{"):
         _take_all([bytes(whole)], take)
     else:
         _take_all(splitter.feed(bytes(whole) + b"\n\n"), take)
-    if draft.stop is None and kind.startswith("text/html"):
-        draft.begun = False  # No model has seen the request.
-        raise Failure(f"the answer is a web page{_wrong_address(response)}")
+    if buffer.stop is None and kind.startswith("text/html"):
+        buffer.accepted = False  # No model has seen the request.
+        raise ProviderError(f"the answer is a web page{_wrong_address(response)}")
 
 
 @asynccontextmanager
@@ -153,7 +159,7 @@ async def _chunks_of(response: httpx2.Response) -> AsyncIterator[AsyncIterator[b
                 pass
 
 
-def _take_all(events: list[bytes], take: Callable[[Event], None]) -> None:
+def _take_all(events: list[bytes], take: Callable[[StreamEvent], None]) -> None:
     for data in events:
         if data.strip() in (b"", b"[DONE]"):
             continue
@@ -161,13 +167,15 @@ def _take_all(events: list[bytes], take: Callable[[Event], None]) -> None:
             event = json.loads(data)
             if event.get("error"):
                 said = _message_in(event)
-                raise Failure(f"the stream carried an error: {said}", overflow=bool(_OVERFLOW.search(said)))
+                raise ProviderError(
+                    f"the stream carried an error: {said}", overflow=bool(_OVERFLOW.search(said))
+                )
             take(event)
         except (ValueError, TypeError, AttributeError, LookupError, RecursionError):
-            raise Failure("the stream held a chunk that could not be read") from None
+            raise ProviderError("the stream held a chunk that could not be read") from None
 
 
-def refused(response: httpx2.Response, body: object) -> Failure:
+def _status_error(response: httpx2.Response, body: object) -> ProviderError:
     """The failure that an HTTP error status stands for."""
     status, said = response.status_code, _message_in(body)
     if response.has_redirect_location:
@@ -175,7 +183,7 @@ def refused(response: httpx2.Response, body: object) -> Failure:
     if response.has_redirect_location or status in (404, 405):
         said += _wrong_address(response)
     out_of_credit = "insufficient_quota" in str(body)
-    return Failure(
+    return ProviderError(
         f"HTTP {status}: {said}",
         transient=(status in (408, 409, 429) or status >= 500) and not out_of_credit,
         retry_after=retry_after(response.headers, time.time()),
@@ -185,10 +193,6 @@ def refused(response: httpx2.Response, body: object) -> Failure:
 
 def _wrong_address(response: httpx2.Response) -> str:
     return f" (the request went to the path {response.request.url.path})"
-
-
-def unreachable(error: Exception) -> Failure:
-    return Failure(f"the server could not be reached: {error.__cause__ or error}")
 
 
 def _message_in(body: object) -> str:
@@ -212,7 +216,7 @@ def retry_after(headers: Mapping[str, str], now: float) -> float | None:
         return None
 
 
-def count(usage: Mapping[str, Any], name: str) -> int:
+def tokens_in(usage: Mapping[str, Any], name: str) -> int:
     """A token count as a server reports it; 0 if it is missing or makes no sense."""
     value = usage.get(name)
     return int(value) if isinstance(value, int | float) and 0 < value < 1e9 else 0

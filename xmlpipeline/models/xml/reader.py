@@ -23,31 +23,32 @@ _ATTRIBUTE = rf"""((?:{NAME}:)?{NAME})\s*=\s*(?:"([^"]*)"|'([^']*)')"""
 _OPEN = re.compile(rf"<(?:{NAME}:)?(?P<name>{NAME})(?P<attributes>(?:\s+{_ATTRIBUTE})*)\s*(?P<empty>/?)>")
 _BETWEEN_ELEMENTS = re.compile(r"(?:\s|<!--.*?-->)*", re.DOTALL)
 _JSON_LIST = re.compile(r'\[\s*["\]{]')
+_FLOAT = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _CDATA = re.compile(r"<!\[CDATA\[(.*?)\]\]>", re.DOTALL)
 _REFERENCE = re.compile(r"&(?:(amp|lt|gt|quot|apos);|#([0-9]{1,7});|#x([0-9a-fA-F]{1,6});)?")
 _ENTITIES = {"amp": "&", "lt": "<", "gt": ">", "quot": '"', "apos": "'"}
-_LANDMARK = re.compile(
-    rf"(?P<fence>`{{3,}}|~{{3,}})|`[^`\n]+`|(?P<aside><think>|<thinking>|<!--)"
+_MARKER = re.compile(
+    rf"(?P<fence>`{{3,}}|~{{3,}})|`[^`\n]+`|(?P<ignored><think>|<thinking>|<!--)"
     rf"|<(?:{NAME}:)?(?P<tag>{NAME})(?=[\s/>]|\Z)"
 )
-_ASIDE_ENDS = {"<think>": "</think>", "<thinking>": "</thinking>", "<!--": "-->"}
+_IGNORED_UNTIL = {"<think>": "</think>", "<thinking>": "</thinking>", "<!--": "-->"}
 _ONE_FENCE = re.compile(r"\s*(`{3,}|~{3,})[\w-]*[ \t]*\r?\n(.*?)\r?\n?\1\s*", re.DOTALL)
 
 
-class Unreadable(Exception):
-    """The text cannot be read without guessing. The message is addressed to the model."""
+class ParseError(Exception):
+    """Text that cannot be read without guessing. The message is addressed to the model."""
 
 
 @attrs.frozen
-class Found:
-    shape: NamedSchema
+class ParsedElement:
+    schema: NamedSchema
     value: Any
     """The JSON view, not yet validated."""
 
 
 @attrs.frozen
-class Reading:
-    found: tuple[Found, ...]
+class ParseResult:
+    found: tuple[ParsedElement, ...]
     prose: str
     """The text around what was found."""
     repairs: tuple[str, ...]
@@ -71,8 +72,8 @@ def _is_open(text: str) -> bool:
     return first is not None and not first["empty"] and f"</{first['name']}>" not in text
 
 
-def after_thought(text: str) -> str:
-    """Some chat templates open the thought themselves, so that only its end is in the output."""
+def after_reasoning(text: str) -> str:
+    """The text after `</think>`. Some chat templates write the opening tag, so that the output lacks it."""
     thought, ended, rest = text.partition("</think>")
     opened_first = thought.lstrip().startswith("<think>")
     inside_an_element = _is_open(thought) or re.match(r"[^<]*</", rest) is not None
@@ -81,28 +82,28 @@ def after_thought(text: str) -> str:
     return text
 
 
-def read(text: str, shapes: Mapping[str, NamedSchema]) -> Reading:
-    """Find the elements that `shapes` names. Those in code, comments or `<think>` are only being shown."""
-    said = after_thought(text)
-    reader = _Reader(unfenced(said))
-    if reader.text != said:
-        reader.repairs.append(UNFENCED)
-    text = reader.text
-    found: list[Found] = []
+def read(text: str, schemas: Mapping[str, NamedSchema]) -> ParseResult:
+    """Find the elements that `schemas` names. Those in code, comments or `<think>` are only being shown."""
+    said = after_reasoning(text)
+    parser = _Parser(unfenced(said))
+    if parser.text != said:
+        parser.repairs.append(UNFENCED)
+    text = parser.text
+    found: list[ParsedElement] = []
     prose: list[str] = []
     kept_from = position = 0
-    while mark := _LANDMARK.search(text, position):
+    while mark := _MARKER.search(text, position):
         position = mark.end()
-        if closer := mark["fence"] or _ASIDE_ENDS.get(mark["aside"]):
+        if closer := mark["fence"] or _IGNORED_UNTIL.get(mark["ignored"]):
             end = text.find(closer, position)
             position = len(text) if end < 0 else end + len(closer)
-        elif mark["tag"] in shapes:
-            shape = shapes[mark["tag"]]
-            found.append(Found(shape, reader.message(mark.start(), SchemaNode.of(shape.schema))))
+        elif mark["tag"] in schemas:
+            named = schemas[mark["tag"]]
+            found.append(ParsedElement(named, parser.message(mark.start(), SchemaNode.of(named.schema))))
             prose.append(text[kept_from : mark.start()])
-            kept_from = position = reader.position
+            kept_from = position = parser.position
     prose.append(text[kept_from:])
-    return Reading(tuple(found), "".join(prose).strip(), tuple(dict.fromkeys(reader.repairs)))
+    return ParseResult(tuple(found), "".join(prose).strip(), tuple(dict.fromkeys(parser.repairs)))
 
 
 @attrs.frozen
@@ -121,25 +122,25 @@ class _Tag:
         return "/".join((*self.within, self.name))
 
 
-class _Reader:
+class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
         self.position = 0
         self.repairs: list[str] = []
 
-    def message(self, start: int, slot: SchemaNode) -> Any:
+    def message(self, start: int, node: SchemaNode) -> Any:
         self.position = start
         tag = self._open(())
         if tag is None:
-            raise Unreadable(f"the tag at {self.text[start : start + 40]!r} is not complete")
-        return self._value(tag, slot)
+            raise ParseError(f"the tag at {self.text[start : start + 40]!r} is not complete")
+        return self._value(tag, node)
 
     def _open(self, within: tuple[str, ...]) -> _Tag | None:
         match = _OPEN.match(self.text, self._next())
         if match is None:
             return None
         if len(within) >= MAX_DEPTH:
-            raise Unreadable(f"elements are nested more than {MAX_DEPTH} deep")
+            raise ParseError(f"elements are nested more than {MAX_DEPTH} deep")
         self.position = match.end()
         pairs = re.findall(_ATTRIBUTE, match["attributes"])
         attributes = {name: _REFERENCE.sub(_character, double or single) for name, double, single in pairs}
@@ -160,22 +161,22 @@ class _Reader:
         if child := self._open((*tag.within, tag.name)):
             return child
         start = self._next()
-        end = re.compile(_closing(tag.name)).match(self.text, start)
+        end = re.compile(rf"</(?:{NAME}:)?{re.escape(tag.name)}\s*>").match(self.text, start)
         if end is None:
             stray = self.text[start : start + 40]
-            raise Unreadable(f"<{tag.name}> is not closed" + (f" before {stray!r}" if stray else ""))
+            raise ParseError(f"<{tag.name}> is not closed" + (f" before {stray!r}" if stray else ""))
         self.position = end.end()
         return None
 
-    def _value(self, tag: _Tag, slot: SchemaNode) -> Any:
+    def _value(self, tag: _Tag, node: SchemaNode) -> Any:
         if tag.nil:
             self._text(tag)
             return None
-        if slot.kind == "array":
-            return self._items(tag, slot.item)
-        if slot.kind == "object" or (slot.kind == "any" and self._next_child(tag)):
-            return self._object(tag, slot)
-        return _scalar(self._text(tag), slot)
+        if node.kind == "array":
+            return self._items(tag, node.item)
+        if node.kind == "object" or (node.kind == "any" and self._next_child(tag)):
+            return self._object(tag, node)
+        return _scalar(self._text(tag), node)
 
     def _items(self, tag: _Tag, item: SchemaNode) -> Any:
         if not self._next_child(tag):
@@ -185,44 +186,44 @@ class _Reader:
             items.append(self._value(child, item))
         return items
 
-    def _object(self, tag: _Tag, slot: SchemaNode) -> Any:
-        fields = self._attributes(tag, slot)
-        text_field = "$" if "$" in slot.names else slot.sole_text
+    def _object(self, tag: _Tag, node: SchemaNode) -> Any:
+        fields = self._attributes(tag, node)
+        text_field = "$" if "$" in node.names else node.sole_text
         if self._next_child(tag):
             while child := self._child(tag):
-                self._field(child, slot, fields)
+                self._field(child, node, fields)
         elif (text := self._text(tag)).strip() or text_field == "$":
-            if text_field is None or text_field in fields or _is_json_of(text, slot):
+            if text_field is None or text_field in fields or _is_json_of(text, node):
                 return self._json(tag, text, empty={})
-            fields[text_field] = _scalar(text, slot.field(text_field))
+            fields[text_field] = _scalar(text, node.field(text_field))
             if text_field != "$":
                 self.repairs.append(f"{tag.path}: took the bare text for <{text_field}>")
         # Where items are repeated elements, an empty list leaves no trace.
-        lists: dict[str, Any] = {name: [] for name in slot.required if slot.field(name).kind == "array"}
+        lists: dict[str, Any] = {name: [] for name in node.required if node.field(name).kind == "array"}
         return {**lists, **fields}
 
-    def _attributes(self, tag: _Tag, slot: SchemaNode) -> dict[str, Any]:
+    def _attributes(self, tag: _Tag, node: SchemaNode) -> dict[str, Any]:
         fields = {}
         for name, text in tag.attributes.items():
             if name.startswith(("xmlns", "xsi:")) or (tag.name, name) == ("entry", "key"):
                 continue
-            key = f"@{name}" if f"@{name}" in slot.names else name
+            key = f"@{name}" if f"@{name}" in node.names else name
             if key == name:
                 self.repairs.append(f"{tag.path}: took the attribute {name} for an element")
-            fields[key] = _scalar(text, slot.field(key))
+            fields[key] = _scalar(text, node.field(key))
         return fields
 
     def _field(self, tag: _Tag, parent: SchemaNode, fields: dict[str, Any]) -> None:
         name = tag.attributes.get("key", tag.name) if tag.name == "entry" else tag.name
-        slot = parent.field(name)
-        if slot.kind == "array" and self._is_one_item(tag, slot.item):
+        node = parent.field(name)
+        if node.kind == "array" and self._is_one_item(tag, node.item):
             items = fields.setdefault(name, [])
             if isinstance(items, list):
-                items.append(self._value(tag, slot.item))
+                items.append(self._value(tag, node.item))
                 return
         if name in fields:
-            raise Unreadable(f"<{name}> is given twice in <{tag.within[-1]}>")
-        fields[name] = self._value(tag, slot)
+            raise ParseError(f"<{name}> is given twice in <{tag.within[-1]}>")
+        fields[name] = self._value(tag, node)
 
     def _is_one_item(self, tag: _Tag, item: SchemaNode) -> bool:
         """Whether a list's element is repeated for each item, rather than holding them all."""
@@ -240,7 +241,7 @@ class _Reader:
         try:
             value = json.loads(text)
         except (ValueError, RecursionError):
-            raise Unreadable(f"<{tag.name}> holds text where its child elements belong") from None
+            raise ParseError(f"<{tag.name}> holds text where its child elements belong") from None
         self.repairs.append(f"{tag.path}: read JSON in place of elements")
         return value
 
@@ -278,11 +279,7 @@ class _Reader:
                 return mark.span()
             else:
                 break
-        raise Unreadable(f"<{tag.name}> is not closed")
-
-
-def _closing(name: str) -> str:
-    return rf"</(?:{NAME}:)?{re.escape(name)}\s*>"
+        raise ParseError(f"<{tag.name}> is not closed")
 
 
 def _character(reference: re.Match[str]) -> str:
@@ -295,28 +292,26 @@ def _character(reference: re.Match[str]) -> str:
     return reference[0] if code > 0x10FFFF or 0xD800 <= code <= 0xDFFF else chr(code)
 
 
-def _is_json_of(text: str, slot: SchemaNode) -> bool:
+def _is_json_of(text: str, node: SchemaNode) -> bool:
     try:
         value = json.loads(text)
     except (ValueError, RecursionError):
         return False
-    return isinstance(value, dict) and bool(value) and value.keys() <= set(slot.names)
+    return isinstance(value, dict) and bool(value) and value.keys() <= set(node.names)
 
 
-def _scalar(text: str, slot: SchemaNode) -> Any:
-    """The value that the text spells. Text that spells none is passed on for the schema to complain of."""
+def _scalar(text: str, node: SchemaNode) -> Any:
+    """The value that the text spells. Text that spells none is passed on for the schema to reject."""
     word = text.strip()
-    if slot.kind in ("string", "any"):
-        is_token = "format" in slot.schema or (bool(slot.choices) and text not in slot.choices)
+    if node.kind in ("string", "any"):
+        is_token = "format" in node.schema or (bool(node.choices) and text not in node.choices)
         return word if is_token else text
-    if not word and slot.nullable:
+    if not word and node.nullable:
         return None
-    if slot.kind == "boolean":
+    if node.kind == "boolean":
         return {"true": True, "1": True, "false": False, "0": False}.get(word.lower(), word)
     if re.fullmatch(r"[+-]?[0-9]{1,1000}", word):
         return int(word)
-    if re.fullmatch(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?", word) and math.isfinite(
-        float(word)
-    ):
+    if _FLOAT.fullmatch(word) and math.isfinite(float(word)):
         return float(word)
     return word

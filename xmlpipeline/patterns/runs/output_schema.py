@@ -9,12 +9,12 @@ from referencing.exceptions import Unresolvable
 from referencing.jsonschema import DRAFT202012
 
 from xmlpipeline.errors import Invalid
-from xmlpipeline.models import AnswerFormat
+from xmlpipeline.models.json_schema.validation import check_schema
 
 
 def schema_fault(schema: Mapping[str, Any]) -> str | None:
     try:
-        AnswerFormat.of_schema(schema)
+        check_schema(schema)
         return _reference_fault(schema)
     except Invalid as invalid:
         return invalid.message[:500]

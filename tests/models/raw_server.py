@@ -29,7 +29,7 @@ def whole(status, body, *headers):
     return [("\r\n".join(head) + "\r\n\r\n" + json.dumps(body)).encode()]
 
 
-class Wire:
+class RawServer:
     def __init__(self):
         self.responses = []
         """For each request in turn, its parts: bytes to send, seconds to pause, or HANG."""

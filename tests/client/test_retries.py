@@ -5,7 +5,7 @@ import re
 import pytest
 import trio
 
-from tests.models.wire import whole
+from tests.models.raw_server import whole
 from tests.support.server import serving
 from xmlpipeline.client import Client, ClientError
 
@@ -19,7 +19,7 @@ CALLS = {
 }
 
 
-class Refuser:
+class RefusingServer:
     """Gives each refusal in turn, and after them an answer."""
 
     def __init__(self):
@@ -41,7 +41,7 @@ class Refuser:
 
 @pytest.fixture
 async def refuser(nursery):
-    server = Refuser()
+    server = RefusingServer()
     listeners = await trio.open_tcp_listeners(0, host="127.0.0.1")
     nursery.start_soon(trio.serve_listeners, server.serve, listeners)
     server.url = f"127.0.0.1:{listeners[0].socket.getsockname()[1]}"

@@ -1,6 +1,6 @@
 import sys
 
-from xmlpipeline.cli.terminal import suggested
+from xmlpipeline.cli.terminal import shell_command
 
 
 def test_a_suggested_command_can_be_run_where_the_program_is_not_on_the_path(tmp_path, monkeypatch):
@@ -8,6 +8,6 @@ def test_a_suggested_command_can_be_run_where_the_program_is_not_on_the_path(tmp
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["./xmlpipeline"])
     monkeypatch.setenv("PATH", str(tmp_path / "elsewhere"))
-    assert suggested("run", "my demo") == f"{tmp_path}/xmlpipeline run 'my demo'"
+    assert shell_command("run", "my demo") == f"{tmp_path}/xmlpipeline run 'my demo'"
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert suggested("run", "my demo") == "xmlpipeline run 'my demo'"
+    assert shell_command("run", "my demo") == "xmlpipeline run 'my demo'"

@@ -7,8 +7,8 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from tests.models.calls import complete
+from tests.models.raw_server import STREAM, delta, says, whole
 from tests.models.shop import running
-from tests.models.wire import STREAM, delta, says, whole
 from xmlpipeline.models.chat import ModelError, NamedSchema, Prompt, ToolCall, Turn
 
 PROVIDERS = ["openai", "anthropic"]
@@ -20,11 +20,11 @@ def calling(name, arguments):
 
 
 @pytest.mark.parametrize("name", ["multi_tool_use.parallel", "add<|channel|>", "", "a" * 300])
-async def test_a_name_that_the_model_made_up_goes_back_in_a_form_that_providers_take(wire, shop, name):
-    wire.responses = [calling(name, "{}"), says("Sorry.")]
-    async with running(shop.config(wire.alias())) as organism:
+async def test_a_name_that_the_model_made_up_goes_back_in_a_form_that_providers_take(raw_server, shop, name):
+    raw_server.responses = [calling(name, "{}"), says("Sorry.")]
+    async with running(shop.config(raw_server.alias())) as organism:
         assert (await organism.inject("clerk", {"text": "Go"})).replies == [{"text": "Sorry."}]
-    *_, asked, told = wire.bodies[1]["messages"]
+    *_, asked, told = raw_server.bodies[1]["messages"]
     assert re.fullmatch(r"[a-zA-Z0-9_-]{1,64}", asked["tool_calls"][0]["function"]["name"])
     assert f"there is no tool {name[:100]!r}" in told["content"]
 
@@ -38,31 +38,34 @@ async def test_a_name_that_the_model_made_up_goes_back_in_a_form_that_providers_
     ],
     ids=["an attribute", "another script", "a choice"],
 )
-async def test_a_schema_that_providers_refuse_at_the_top_goes_one_level_down(wire, schema, good, bad):
+async def test_a_schema_that_providers_refuse_at_the_top_goes_one_level_down(raw_server, schema, good, bad):
     earlier = Turn("assistant", calls=(ToolCall("c", "book", '{"x": 1}'),)), Turn("tool", "No", call_id="c")
     prompt = Prompt(turns=(Turn("user", "Go"), *earlier), tools=(NamedSchema("book", schema),))
     for written in (f'{{"arguments": {good}}}', good):
-        wire.responses = [calling("book", written)]
-        assert (await complete(wire.alias(), prompt)).turn.calls[0].arguments == good
-    offered = wire.bodies[0]["tools"][0]["function"]["parameters"]
+        raw_server.responses = [calling("book", written)]
+        assert (await complete(raw_server.alias(), prompt)).turn.calls[0].arguments == good
+    offered = raw_server.bodies[0]["tools"][0]["function"]["parameters"]
     assert list(offered["properties"]) == ["arguments"] and "oneOf" not in offered
     assert Draft202012Validator(offered).is_valid({"arguments": json.loads(good)})
     assert not Draft202012Validator(offered).is_valid({"arguments": bad})
     assert (
-        wire.bodies[0]["messages"][1]["tool_calls"][0]["function"]["arguments"] == '{"arguments": {"x": 1}}'
+        raw_server.bodies[0]["messages"][1]["tool_calls"][0]["function"]["arguments"]
+        == '{"arguments": {"x": 1}}'
     )
 
 
 @pytest.mark.parametrize("provider", PROVIDERS)
-async def test_the_environments_headers_for_a_hosted_service_go_to_no_other(wire, monkeypatch, provider):
+async def test_the_environments_headers_for_a_hosted_service_go_to_no_other(
+    raw_server, monkeypatch, provider
+):
     for name in ("OPENAI_ORG_ID", "OPENAI_PROJECT_ID"):
         monkeypatch.setenv(name, "private")
     for name in ("OPENAI_CUSTOM_HEADERS", "ANTHROPIC_CUSTOM_HEADERS"):
         monkeypatch.setenv(name, "X-Gateway: private\nAuthorization: private")
-    wire.responses = [whole(400, {})]
+    raw_server.responses = [whole(400, {})]
     with pytest.raises(ModelError, match="HTTP 400"):
-        await complete(wire.alias(provider))
-    assert "private" not in wire.heads[0]
+        await complete(raw_server.alias(provider))
+    assert "private" not in raw_server.heads[0]
 
 
 @pytest.mark.parametrize("provider", PROVIDERS)
@@ -75,7 +78,7 @@ async def test_the_environments_headers_for_a_hosted_service_go_to_no_other(wire
     ],
     ids=["page", "redirect", "404"],
 )
-async def test_a_wrong_base_url_is_told_by_what_answered_and_where(wire, provider, response, reason):
-    wire.responses = [response]
+async def test_a_wrong_base_url_is_told_by_what_answered_and_where(raw_server, provider, response, reason):
+    raw_server.responses = [response]
     with pytest.raises(ModelError, match=f"{reason} .* path (/chat/completions|/v1/messages)"):
-        await complete(wire.alias(provider, retry={"attempts": 1}))
+        await complete(raw_server.alias(provider, retry={"attempts": 1}))

@@ -4,8 +4,8 @@ from hypothesis import strategies as st
 
 from xmlpipeline.models.chat import NamedSchema
 from xmlpipeline.models.json_schema.nodes import SchemaNode
-from xmlpipeline.models.xml.reader import Unreadable, read
-from xmlpipeline.models.xml.writer import element, form
+from xmlpipeline.models.xml.reader import ParseError, read
+from xmlpipeline.models.xml.writer import element, template
 
 TEXT = {"type": "string"}
 NOTE = {
@@ -26,14 +26,14 @@ NOTE = {
 }
 PAY = {"type": "object", "properties": {"amount": {"type": "integer"}}, "required": ["amount"]}
 FIND = {"type": "object", "properties": {"query": TEXT}, "required": ["query"]}
-SHAPES = {
+SCHEMAS = {
     name: NamedSchema(name, schema) for name, schema in {"note": NOTE, "pay": PAY, "find": FIND}.items()
 }
 CALL = "<pay><amount>10</amount></pay>"
 
 
 def values(text):
-    return [found.value for found in read(text, SHAPES).found]
+    return [found.value for found in read(text, SCHEMAS).found]
 
 
 @pytest.mark.parametrize(
@@ -48,8 +48,8 @@ def values(text):
     ],
 )
 def test_a_repair_keeps_the_exact_text_and_is_recorded(inside, value, repair):
-    reading = read(f"<note>{inside}</note>", SHAPES)
-    assert (reading.found[0].value, reading.repairs) == (value, (repair,))
+    parsed = read(f"<note>{inside}</note>", SCHEMAS)
+    assert (parsed.found[0].value, parsed.repairs) == (value, (repair,))
 
 
 @pytest.mark.parametrize(
@@ -70,8 +70,8 @@ def test_a_repair_keeps_the_exact_text_and_is_recorded(inside, value, repair):
     ],
 )
 def test_well_formed_xml_needs_no_repair(inside, value):
-    reading = read(f"<note>{inside}</note>", SHAPES)
-    assert (reading.found[0].value, reading.repairs) == (value, ())
+    parsed = read(f"<note>{inside}</note>", SCHEMAS)
+    assert (parsed.found[0].value, parsed.repairs) == (value, ())
 
 
 @pytest.mark.parametrize(
@@ -113,15 +113,15 @@ def test_the_end_of_a_thought_inside_an_element_is_text():
 
 
 def test_calls_come_in_order_and_the_prose_is_kept():
-    reading = read(f"First {CALL}then <find>cats & dogs</find>", SHAPES)
-    assert [found.value for found in reading.found] == [{"amount": 10}, {"query": "cats & dogs"}]
-    assert reading.prose == "First then"
+    parsed = read(f"First {CALL}then <find>cats & dogs</find>", SCHEMAS)
+    assert [found.value for found in parsed.found] == [{"amount": 10}, {"query": "cats & dogs"}]
+    assert parsed.prose == "First then"
 
 
 @pytest.mark.parametrize("length", range(len("<pay"), len(CALL)))
 def test_output_that_stops_early_is_never_closed(length):
-    with pytest.raises(Unreadable):
-        read(f"{CALL} and {CALL[:length]}", SHAPES)
+    with pytest.raises(ParseError):
+        read(f"{CALL} and {CALL[:length]}", SCHEMAS)
 
 
 @pytest.mark.parametrize(
@@ -136,12 +136,12 @@ def test_output_that_stops_early_is_never_closed(length):
     ],
 )
 def test_broken_structure_is_refused_rather_than_guessed_at(text, complaint):
-    with pytest.raises(Unreadable, match=complaint):
-        read(text, SHAPES)
+    with pytest.raises(ParseError, match=complaint):
+        read(text, SCHEMAS)
 
 
-def test_a_form_shows_every_field_and_ends_though_the_schema_does_not():
-    blank = form("note", SchemaNode.of(NOTE))
+def test_a_template_shows_every_field_and_ends_though_the_schema_does_not():
+    blank = template("note", SchemaNode.of(NOTE))
     assert blank.startswith('<note id="integer">\n  <t>text</t> <!-- optional -->')
     assert "<mood>calm|tense</mood>" in blank
     assert "<tags>\n    <item>text</item> <!-- repeat for each item -->" in blank
@@ -180,6 +180,6 @@ def test_any_text_is_either_read_or_refused(pieces):
     text = "".join(pieces)
     try:
         found = values(text)
-    except Unreadable:
+    except ParseError:
         return
     assert len(found) <= text.count("</note>")
