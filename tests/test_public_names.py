@@ -2,6 +2,8 @@
 
 import inspect
 
+import pytest
+
 import xmlpipeline
 from xmlpipeline import client, config, testing
 
@@ -45,3 +47,15 @@ def test_the_classes_of_the_client_and_of_testing_have_these_members():
     assert {cls: public(cls) for cls in MEMBERS} == {cls: names.split() for cls, names in MEMBERS.items()}
     assert public(testing.ScriptedModel()) == ["prompts"]
     assert testing.Sent._fields == ("sender", "to", "payload")
+
+
+async def test_errors_have_the_attributes_that_the_manual_names(tmp_path):
+    failed = xmlpipeline.AgentError("shop", "sold out")
+    assert (failed.agent, failed.message, failed.reason) == ("shop", "sold out", "failed")
+    spec = config.config_from_mapping({"agents": []}, tmp_path)
+    async with xmlpipeline.open_organism(spec, store="memory") as organism:
+        assert isinstance(organism.pump, xmlpipeline.StreamPump)
+        with pytest.raises(xmlpipeline.Refusal) as refused:
+            await organism.pump.pause("shop")
+    assert (refused.value.code, list(refused.value.details)) == ("NOT_FOUND", [])
+    assert "shop" in refused.value.message
