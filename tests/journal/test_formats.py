@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.journal.formats import make_replay
 from tests.support.llm import llm, llm_server  # noqa: F401
 from tests.support.server import eventually, serving
 from xmlpipeline import open_organism
@@ -22,6 +23,14 @@ def only_as_much_as(then, now):
     if isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
         return list(map(only_as_much_as, then, now))
     return now
+
+
+async def moved_to(store, folder):
+    """The store that has the folder's journal: the file itself, or a copy in PostgreSQL."""
+    if not store.startswith("postgresql:"):
+        return str(folder / "journal.db")
+    await copy_journal(folder / "journal.db", store)
+    return store
 
 
 async def last_words(server, thread_id):
@@ -85,12 +94,8 @@ async def test_a_released_journal_opens_whole_and_finishes(version, store, tmp_p
     monkeypatch.chdir(folder)
     monkeypatch.setenv("MODEL_URL", llm.base_url("openai"))
     llm.reply_as("mock", "Anew.", times=None)
-    if store.startswith("postgresql:"):
-        await copy_journal(folder / "journal.db", store)
-    else:
-        store = str(folder / "journal.db")
 
-    opening = open_organism(folder / "organism.yaml", store=store, node="local")
+    opening = open_organism(folder / "organism.yaml", store=await moved_to(store, folder), node="local")
     async with opening as organism, serving(organism) as server:
         for path, then in said["replies"].items():
             assert only_as_much_as(then, (await server.http.get(path)).json()) == then, path
@@ -99,3 +104,114 @@ async def test_a_released_journal_opens_whole_and_finishes(version, store, tmp_p
         await finish_the_kernels_work(server, said["ids"], llm)
         await finish_the_patterns_work(server, said["ids"], llm)
         await once_it_has(server, "/api/v1/organism", '"active_threads":0')
+
+
+LAST_WORDS = {
+    "sleeper": ["rested"],
+    "ask in time": ["Note(text='slow says yes')"],
+    "ask overdue": ["AskTimeout(stuck, timeout)"],
+    "wait in time": ["'went'"],
+    "wait overdue": ["TimeoutError"],
+    "retrying": ["mended"],
+    "chat": ["Chatted."],
+    "supervisor": ["Led."],
+    "parallel": ["Quickly."],
+    "results": [
+        "{'open': True, 'é': [1, 2.5, None]}",
+        "second",
+        "None",
+        "Note(text='<&>')",
+        "Receipt(cents=250, items=['tea'])",
+        "not a folder",
+        "Note(text='said')",
+        "TimeoutError",
+        "first",
+        "went",
+        "kept",
+        "kept too",
+    ],
+    "asks": [
+        "AgentError(broken, failed)",
+        "AskTimeout(stuck, timeout)",
+        "AgentError(guarded, denied)",
+        "None",
+        "Note(text='charge says yes')",
+        "Note(text='slow says yes')",
+        "Note(text='slow says yes')",
+        "Note(text='guarded says yes')",
+    ],
+    "dead": ["AgentError(broken, failed)", "Note(text='charge says yes')", "Note(text='mended')"],
+}
+
+EFFECTS_LEFT = [
+    "charge: sent at the end",
+    "guarded: to guarded",
+    "slow takes a turn",
+    "slow: Vote.",
+    "slow: ask in time",
+    "slow: from a task",
+    "slow: led",
+    "slow: parallel",
+    "slow: second round",
+    "slow: to relay",
+    "slow: to slow",
+    "wakes",
+]
+
+
+async def check_the_patterns(server, ids):
+    async def get(path):
+        return (await server.http.get(path)).raise_for_status().json()
+
+    async def run(name):
+        ended = await get(f"/api/runs/{ids[name]}")
+        return ended["status"], ended["exitReason"], [task["output"] for task in ended["tasks"]]
+
+    assert await run("run") == ("COMPLETED", "COMPLETED", ['{"n": 1}', "Quickly.", "Quickly."])
+    assert await run("overdue review") == ("COMPLETED", "TIMEOUT", ["A draft."])
+    assert await run("cancelled run") == ("CANCELLED", "USER_EXIT_EARLY", ["Begun."])
+
+    vote = (await get("/api/run/result/vote"))["result"]
+    assert (vote["status"], vote["final_decision"]) == ("SUCCEEDED", "slow says yes")
+    assert {step["agent_id"]: (step["conclusion"], step["attempt"]) for step in vote["steps"]} == {
+        "quick": ("slow says yes", 1),
+        "charge": ("charge says yes", 1),
+        "slow": ("slow says yes", 1),
+    }
+
+    for name in ("supervisor", "parallel"):
+        delegations = (await get(f"/api/orchestrations/runs/{ids[name]}"))["child_runs"]
+        assert [each["content"] for each in delegations] == ["charge says yes", "slow says yes"]
+
+    team = await get(f"{TEAMS}/{ids['team']}")
+    assert team["team"]["status"] == "completed"
+    assert [(said["from"], said["content"]) for said in team["messages"] if said["type"] == "chat"] == [
+        ("user", "Hurry."),
+        ("model-1", "Agreed. <<DONE>>"),
+        ("slow-2", "<<DONE>>"),
+    ]
+
+
+async def test_steps_at_every_kind_of_memo_finish_and_repeat_no_effect(store, tmp_path, llm, monkeypatch):  # noqa: F811
+    folder = shutil.copytree(make_replay.FOLDER, tmp_path / "organism")
+    ids = json.loads((folder / "ids.json").read_text())
+    done = (folder / "effects.txt").read_text().splitlines()
+    monkeypatch.chdir(folder)
+    for name, value in make_replay.environment(llm).items():
+        monkeypatch.setenv(name, value)
+
+    opening = open_organism(folder / "organism.yaml", store=await moved_to(store, folder), node="local")
+    async with opening as organism, serving(organism) as server:
+        await make_replay.finish(server, ids, llm)
+        for name, lines in LAST_WORDS.items():
+            thread = await server.get(f"/threads/{ids[name]}")
+            first, *rest = thread["messages"]
+            answers = [m["payload"]["text"] for m in rest if (m["from"], m["to"]) == (first["to"], "console")]
+            assert (name, thread["status"], answers) == (name, "completed", ["\n".join(lines)])
+        await check_the_patterns(server, ids)
+
+    assert sorted((folder / "effects.txt").read_text().splitlines()) == sorted(done + EFFECTS_LEFT)
+    assert sorted(body["model"] for body in llm.bodies) == ["chat", "lead", "quick", "quick", "quick"]
+    heard = [llm.heard(index) for index in range(5)]
+    assert [text.count("says yes") for text in heard if "Be brief." in text] == [3]
+    assert ["Rhyme." in text for text in heard if "Sum up" in text] == [True]

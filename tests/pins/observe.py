@@ -5,17 +5,24 @@ To record a release, run `python -m tests.pins.observe` with that release's pack
 """
 
 import inspect
+import json
+import os
+import re
 import sqlite3
 import tempfile
 from contextlib import closing
 from pathlib import Path
+from unittest.mock import patch
 
 import attrs
 import click
 import trio
+from llmock.testing import LLMockServer
 from lxml import etree
 
 import xmlpipeline
+from tests.journal.formats import make_replay
+from tests.support.llm import Llm
 from tests.support.server import serving
 from xmlpipeline import cli, client, config, testing
 
@@ -35,6 +42,15 @@ DOCUMENTED_MEMBERS = {
 """For the classes of which the manual shows only a part."""
 MADE_BY_PROGRAMS = ["AgentError", "Client", "Forward", "ScriptedModel"]
 UNDOCUMENTED_ARGUMENTS = ["effects"]
+
+_RANDOM = re.compile(
+    r"""[0-9a-f]{8}-[0-9a-f-]{27} | call_[0-9a-f]{24}                  # Ids,
+    | (?<=member/model-1:)\w+ | (?<=model/step-quick-001\.1:)\w+       # digests of payloads that hold one,
+    | (?<=<until>)\d+ | (?<=revision\ )\d+ | (?<=events\ from\ )\d+    # counts that a race can change,
+    | (?<=<duration_ms>)\d+ | (?<=<token_count>)\d+                    # and measurements.
+    """,
+    re.VERBOSE,
+)
 
 
 async def python_names(folder):
@@ -180,9 +196,56 @@ async def builtin_payloads(folder):
                     yield f"{name} #{place} {field.get('type', 'inline')}{optional}"
 
 
+async def journal_contents(folder):
+    """What work of every kind writes, when it is half done and when it has ended."""
+    ids = await trio.to_thread.run_sync(make_replay.make, folder)
+    lines = [*_stored(folder / "journal.db")]
+    with LLMockServer() as mock, patch.dict(os.environ, make_replay.environment(llm := Llm(mock))):
+        opening = xmlpipeline.open_organism(folder / "organism.yaml", store=str(folder / "journal.db"))
+        async with opening as organism, serving(organism) as server:
+            await make_replay.finish(server, ids, llm)
+    for line in (*lines, *_stored(folder / "journal.db")):
+        yield _RANDOM.sub("*", line)
+
+
+def _stored(journal):
+    with closing(sqlite3.connect(journal)) as db:
+        for (key,) in db.execute("SELECT key FROM memos"):
+            yield f"memo {key}"
+        for kind, fields in db.execute("SELECT kind, fields FROM events"):
+            yield f"event {kind}"
+            yield from (f"event {kind} {name}" for name in json.loads(fields))
+        for kind, text in db.execute("SELECT kind, data FROM records"):
+            data = json.loads(text)
+            yield f"record {kind}"
+            yield from _keys(json.loads(data["json"]) if "json" in data else data, f"record {kind} ")
+        for agent, xml in db.execute("SELECT to_agent, xml FROM messages WHERE to_agent LIKE 'system.%'"):
+            if not xml.startswith("<Note>"):
+                yield f"message to {agent} {xml}"
+
+
+def _keys(value, path):
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            yield path + key
+            yield from _keys(inner, f"{path}{key}.")
+    elif isinstance(value, list):
+        for item in value:
+            yield from _keys(item, path)
+
+
 TOPICS = {
     topic.__name__: topic
-    for topic in [python_names, yaml_keys, flags, routes, api_schemas, sql_names, builtin_payloads]
+    for topic in [
+        python_names,
+        yaml_keys,
+        flags,
+        routes,
+        api_schemas,
+        sql_names,
+        builtin_payloads,
+        journal_contents,
+    ]
 }
 
 
