@@ -28,7 +28,7 @@ class Login:
 LOGIN = class_type(Login)
 
 
-def test_secrets_reach_the_record_and_the_handler_and_are_masked_elsewhere():
+def test_secrets_reach_the_journal_and_the_handler_and_are_masked_elsewhere():
     sent = Login("dan", "a<b", 4711, {"token": 99}, ["other"])
     payload = LOGIN.check(sent)
     assert payload.value == LOGIN.from_xml(payload.xml).value == sent
@@ -72,7 +72,7 @@ def test_no_refusal_quotes_a_secret(attempt):
     assert WORD not in f"{caught.value}{caught.value.details}"
 
 
-def test_lxmls_own_complaint_does_not_quote_a_secret(monkeypatch):
+def test_lxmls_own_error_does_not_quote_a_secret(monkeypatch):
     monkeypatch.setattr(scalars.Integer, "lexical", lambda self, value: WORD)
     with pytest.raises(Invalid, match="pin: fails its schema") as caught:
         LOGIN.check(Login("dan", "", 1))

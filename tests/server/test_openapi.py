@@ -7,8 +7,8 @@ from xmlpipeline.errors import Problem
 from xmlpipeline.server.openapi import describe
 from xmlpipeline.server.serving import APIS
 from xmlpipeline.web.codec import Codec
+from xmlpipeline.web.json_types import Definitions
 from xmlpipeline.web.routing import PATH_PARAMETER
-from xmlpipeline.web.shapes import Definitions
 
 DOCUMENT = describe(APIS)
 

@@ -18,7 +18,7 @@ from xmlpipeline.config import config_from_mapping
 from xmlpipeline.server import CannotServe, serve
 from xmlpipeline.server.connection import Bounds
 from xmlpipeline.server.serving import APIS
-from xmlpipeline.web.shapes import Definitions
+from xmlpipeline.web.json_types import Definitions
 
 HANDSHAKE = (
     b"GET /ws HTTP/1.1\r\nHost: localhost\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"

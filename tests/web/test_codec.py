@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from xmlpipeline.errors import Malformed
 from xmlpipeline.web.codec import OMIT_NONE, Codec
-from xmlpipeline.web.shapes import Definitions, Length, Range
+from xmlpipeline.web.json_types import Definitions, Length, Range
 
 
 class Mood(enum.Enum):

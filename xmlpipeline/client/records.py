@@ -10,12 +10,12 @@ from xmlpipeline.client.wire import BAD_REPLY, ClientError
 
 
 @attrs.frozen(kw_only=True)
-class Record:
+class ApiObject:
     raw: Mapping[str, Any] = attrs.field(repr=False, eq=False)
     """The JSON object as it came."""
 
 
-R = TypeVar("R", bound=Record)
+R = TypeVar("R", bound=ApiObject)
 
 
 def read(record: type[R], raw: Any) -> R:
@@ -32,7 +32,7 @@ def _time(text: str) -> datetime:
 
 
 @attrs.frozen(kw_only=True)
-class Usage(Record):
+class Usage(ApiObject):
     input_tokens: int
     output_tokens: int
     total_tokens: int
@@ -45,7 +45,7 @@ def _usage(raw: Any) -> Usage:
 
 
 @attrs.frozen(kw_only=True)
-class Status(Record):
+class Status(ApiObject):
     """How the organism as a whole stands."""
 
     name: str
@@ -57,7 +57,7 @@ class Status(Record):
 
 
 @attrs.frozen(kw_only=True)
-class Agent(Record):
+class Agent(ApiObject):
     id: str
     name: str
     description: str
@@ -73,7 +73,7 @@ class Agent(Record):
 
 
 @attrs.frozen(kw_only=True)
-class Message(Record):
+class Message(ApiObject):
     id: str
     thread_id: str
     parent_id: str | None
@@ -92,7 +92,7 @@ def _messages(raw: Sequence[Any]) -> Sequence[Message]:
 
 
 @attrs.frozen(kw_only=True)
-class Thread(Record):
+class Thread(ApiObject):
     id: str
     status: str
     participants: Sequence[str]
@@ -107,7 +107,7 @@ class Thread(Record):
 
 
 @attrs.frozen(kw_only=True)
-class Injected(Record):
+class Injected(ApiObject):
     thread_id: str
     message_id: str
     status: str | None = None
@@ -117,7 +117,7 @@ class Injected(Record):
 
 
 @attrs.frozen(kw_only=True)
-class Changes(Record):
+class Changes(ApiObject):
     """What a reload did."""
 
     added: Sequence[str]
@@ -128,7 +128,7 @@ class Changes(Record):
 
 
 @attrs.frozen(kw_only=True)
-class Event(Record):
+class Event(ApiObject):
     """The fields that are peculiar to a kind are in `raw`."""
 
     kind: str = attrs.field(metadata={"key": "event"})

@@ -6,7 +6,7 @@ from xmlpipeline.journal import Effects, Record
 from xmlpipeline.models.chat import Turn
 from xmlpipeline.models.context_window import turn_tokens
 from xmlpipeline.models.loop import step_chain
-from xmlpipeline.models.stored import rebuilt
+from xmlpipeline.models.stored import deserialize
 from xmlpipeline.pump import Context, System
 
 KIND = "conversation"
@@ -34,7 +34,7 @@ class Conversation:
                 KIND, parent=self._name, newest_first=True, limit=PAGE_SIZE, offset=len(steps)
             )
             for record in page:
-                steps.append([rebuilt(Turn, turn) for turn in record.data["turns"]])
+                steps.append([deserialize(Turn, turn) for turn in record.data["turns"]])
                 room -= sum(map(turn_tokens, steps[-1]))
             if len(page) < PAGE_SIZE:
                 break

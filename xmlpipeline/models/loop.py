@@ -19,7 +19,7 @@ from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.job import Job, JobResult, Overrides, ToolResult
 from xmlpipeline.models.metering import Meter
 from xmlpipeline.models.retry import ModelCall
-from xmlpipeline.models.stored import rebuilt
+from xmlpipeline.models.stored import deserialize
 from xmlpipeline.models.toolbox import Toolbox
 from xmlpipeline.pump import Context, System
 from xmlpipeline.pump.failures import describe
@@ -61,7 +61,7 @@ class _Loop:
             self._index += 1
             await job.observer.iteration_started(self._index, (*job.history, *self._turns))
             stored = await self._ctx.once(f"{self._key} call {self._index}", self._call)
-            completion = rebuilt(Completion, stored)
+            completion = deserialize(Completion, stored)
             await job.observer.iteration_ended(self._index, completion)
             if completion.stop == "refusal":
                 await self._reject(completion, "the model declined to answer", final=True)

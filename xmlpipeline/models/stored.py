@@ -14,7 +14,7 @@ T = TypeVar("T")
 _Builder = Callable[[Any], Any]
 
 
-def rebuilt(cls: type[T], data: Mapping[str, Any]) -> T:
+def deserialize(cls: type[T], data: Mapping[str, Any]) -> T:
     """Undoes `attrs.asdict`, through optionals, lists, dicts and `tuple[X, ...]`. No type is checked."""
     return cast(T, _struct_builder(cast(type, cls))(data))
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import attrs
 
-from xmlpipeline.models.stored import rebuilt
+from xmlpipeline.models.stored import deserialize
 from xmlpipeline.patterns.kernel import Event, Journal, Record
 
 T = TypeVar("T")
@@ -24,7 +24,7 @@ def to_data(value: attrs.AttrsInstance) -> dict[str, str]:
 
 
 def from_record(record: Record, cls: type[T]) -> T:
-    return rebuilt(cls, json.loads(record.data["json"]))
+    return deserialize(cls, json.loads(record.data["json"]))
 
 
 async def all_events(

@@ -15,15 +15,15 @@ from xmlpipeline.introspection import (
     public_name,
 )
 from xmlpipeline.payloads.base import PayloadType
-from xmlpipeline.payloads.compiled import RecordType
+from xmlpipeline.payloads.compiled import StructPayloadType
 from xmlpipeline.payloads.containers import AnyJson, DictOf, ListOf, Nullable, TupleOf
 from xmlpipeline.payloads.facets import constrained
-from xmlpipeline.payloads.instances import ClassRecord
+from xmlpipeline.payloads.instances import ClassStruct
 from xmlpipeline.payloads.problems import SchemaError
-from xmlpipeline.payloads.records import Field
 from xmlpipeline.payloads.scalars import SCALARS, Choice, Option, option_of, option_text
 from xmlpipeline.payloads.secret import Mark, masked
 from xmlpipeline.payloads.shape import Shape
+from xmlpipeline.payloads.structs import Field
 
 _SUPPORTED = (
     "use str, int, float, bool, bytes, Decimal, date, datetime, UUID, an enum, a Literal, Any, "
@@ -36,7 +36,7 @@ def class_type(cls: type) -> PayloadType:
     if not is_struct(cls):
         name = cls.__qualname__ if isinstance(cls, type) else f"a {type(cls).__name__}"
         raise SchemaError(f"{name} is not a payload class; use a class made with @attrs.define or @dataclass")
-    return RecordType(_Compiler(cls).record(cls), f"{cls.__module__}:{cls.__qualname__}", cls)
+    return StructPayloadType(_Compiler(cls).struct(cls), f"{cls.__module__}:{cls.__qualname__}", cls)
 
 
 def _description(cls: type) -> str:
@@ -48,31 +48,31 @@ def _description(cls: type) -> str:
 class _Compiler:
     def __init__(self, root: type) -> None:
         self._root = root
-        self._records: dict[type, ClassRecord] = {}
+        self._structs: dict[type, ClassStruct] = {}
         self._unfinished: set[type] = set()
         self._path: list[str] = []
 
-    def _mistake(self, reason: str) -> SchemaError:
+    def _error(self, reason: str) -> SchemaError:
         return SchemaError(f"{'.'.join([self._root.__name__, *self._path])}: {reason}", self._path)
 
-    def record(self, cls: type) -> ClassRecord:
-        if (record := self._records.get(cls)) is not None:
-            if cls in self._unfinished and record.definition_name is None:
-                taken = {other.definition_name for other in self._records.values()}
-                record.definition_name = record.name + (str(len(taken)) if record.name in taken else "")
-            return record
-        record = self._records[cls] = ClassRecord(cls, _description(cls))
+    def struct(self, cls: type) -> ClassStruct:
+        if (struct := self._structs.get(cls)) is not None:
+            if cls in self._unfinished and struct.definition_name is None:
+                taken = {other.definition_name for other in self._structs.values()}
+                struct.definition_name = struct.name + (str(len(taken)) if struct.name in taken else "")
+            return struct
+        struct = self._structs[cls] = ClassStruct(cls, _description(cls))
         self._unfinished.add(cls)
         fields = [self._field(declared) for declared in fields_of(cls)]
         self._unfinished.remove(cls)
         try:
             inspect.signature(cls).bind(**{field.keyword: None for field in fields})
         except TypeError as error:
-            raise self._mistake(
+            raise self._error(
                 f"{cls.__name__} cannot be built from its fields ({error}); make each argument a field"
             ) from None
-        record.set_fields(fields)
-        return record
+        struct.set_fields(fields)
+        return struct
 
     def _field(self, declared: FieldInfo) -> Field:
         cls, attribute = declared.cls, declared.attribute
@@ -81,18 +81,14 @@ class _Compiler:
         shape = constrained(self._shape(self._resolve(declared)), attribute and attribute.validator)
         if declared.metadata.get("secret"):
             shape = masked(shape)
-        if shape is self._records[cls]:
-            raise self._mistake(
-                f"every {cls.__name__} would need another inside it; add `| None` to the type"
-            )
+        if shape is self._structs[cls]:
+            raise self._error(f"every {cls.__name__} would need another inside it; add `| None` to the type")
         if (
             declared.default is None
             and not shape.nullable
             and not (attribute and attribute.converter is not None)
         ):
-            raise self._mistake(
-                "its default is None, which its type does not allow; add `| None` to the type"
-            )
+            raise self._error("its default is None, which its type does not allow; add `| None` to the type")
         self._path.pop()
         return Field(
             name,
@@ -108,14 +104,14 @@ class _Compiler:
 
     def _resolve(self, field: FieldInfo) -> TypeInfo:
         if field.annotation is None:
-            raise self._mistake(f"it has no type; annotate it, as in `{field.name}: str`")
+            raise self._error(f"it has no type; annotate it, as in `{field.name}: str`")
         try:
             # Classes made in a function are in no module, but those met so far can still be found.
-            return field.resolve(known=self._records)
+            return field.resolve(known=self._structs)
         except RecursiveAlias as error:
-            raise self._mistake(f"the alias {error} contains itself; use a class that does, or Any") from None
+            raise self._error(f"the alias {error} contains itself; use a class that does, or Any") from None
         except Exception as error:
-            raise self._mistake(
+            raise self._error(
                 f"its type cannot be resolved ({error}); define or import that name at the top level of "
                 f"{field.owner.__module__}, outside `if TYPE_CHECKING`"
             ) from None
@@ -127,40 +123,38 @@ class _Compiler:
     def _unmasked_shape(self, info: TypeInfo) -> Shape:
         match info.kind:
             case "struct":
-                return self.record(info.cls)
+                return self.struct(info.cls)
             case "union":
                 return Nullable(self._union(info.args)) if info.optional else self._union(info.args)
             case "enum" if issubclass(info.cls, Flag):
-                raise self._mistake("a Flag's combinations cannot be listed; use a list of a plain Enum")
+                raise self._error("a Flag's combinations cannot be listed; use a list of a plain Enum")
             case "enum" | "literal":
                 return self._choice(info.choices)
             case "sequence" if info.fixed_length:
-                raise self._mistake(
+                raise self._error(
                     "a tuple must be tuple[T, ...]; for a fixed set of members use a nested class"
                 )
             case "sequence":
                 return (TupleOf if info.cls is tuple else ListOf)(self._shape(info.args[0]))
             case "mapping" if len(info.args) != 2 or self._shape(info.args[0]) is not SCALARS[str]:
-                raise self._mistake("a dict's keys must be str, as they are in JSON; use dict[str, T]")
+                raise self._error("a dict's keys must be str, as they are in JSON; use dict[str, T]")
             case "mapping":
                 return DictOf(self._shape(info.args[1]))
             case "set":
-                raise self._mistake("a set has no order to write it in; use list[T] or tuple[T, ...]")
+                raise self._error("a set has no order to write it in; use list[T] or tuple[T, ...]")
         if info.cls is Any:
             return AnyJson()
         if isinstance(info.cls, type) and info.cls in SCALARS:
             return SCALARS[info.cls]
         name = info.cls.__name__ if isinstance(info.cls, type) else info.cls
-        raise self._mistake(f"{name} is not supported; {_SUPPORTED}")
+        raise self._error(f"{name} is not supported; {_SUPPORTED}")
 
     def _union(self, members: tuple[TypeInfo, ...]) -> Shape:
         if len(members) == 1:
             return self._shape(members[0])
         if all(member.kind == "literal" and not member.extras for member in members):
             return self._choice(tuple(choice for member in members for choice in member.choices))
-        raise self._mistake(
-            "the only union supported is T | None; use an optional field for each type, or Any"
-        )
+        raise self._error("the only union supported is T | None; use an optional field for each type, or Any")
 
     def _choice(self, members: tuple[Any, ...]) -> Shape:
         options: dict[str, object] = {}
@@ -169,11 +163,11 @@ class _Compiler:
                 continue
             option = option_of(member)
             if not isinstance(option, Option):
-                raise self._mistake("a Literal may hold only text, numbers, booleans, enum members and None")
+                raise self._error("a Literal may hold only text, numbers, booleans, enum members and None")
             if options.setdefault(option_text(option), member) != member:
-                raise self._mistake(
+                raise self._error(
                     f"two of its choices would both be written as {option_text(option)}; change one"
                 )
         if not options:
-            raise self._mistake("it has nothing to choose from; give it at least one value")
+            raise self._error("it has nothing to choose from; give it at least one value")
         return Nullable(Choice(options)) if None in members else Choice(options)

@@ -1,4 +1,4 @@
-"""The payload type of a record: every way in is `take`, then the writer, then lxml against the XSD."""
+"""The payload type of a record: every way in is `validate`, then the writer, then lxml against the XSD."""
 
 import threading
 from typing import Any
@@ -7,12 +7,12 @@ from lxml import etree
 
 from xmlpipeline.payloads.base import Payload, PayloadType
 from xmlpipeline.payloads.escaping import excerpt
-from xmlpipeline.payloads.parsing import MAX_DEPTH, new_parser, own_tree
+from xmlpipeline.payloads.parsing import MAX_DEPTH, new_parser, parsed_copy
 from xmlpipeline.payloads.problems import Mismatch, SchemaError, TooDeep, invalid
-from xmlpipeline.payloads.records import Record
 from xmlpipeline.payloads.secret import holds_secrets
 from xmlpipeline.payloads.shape import JsonSchema, XsdTypes, read_element
-from xmlpipeline.payloads.violations import passes, violations
+from xmlpipeline.payloads.structs import Struct
+from xmlpipeline.payloads.violations import is_valid, violations
 
 
 class _Validator(threading.local):
@@ -23,16 +23,16 @@ class _Validator(threading.local):
         self.tools = parser, etree.XMLSchema(etree.fromstring(xsd.encode(), parser))
 
 
-class RecordType(PayloadType):
-    def __init__(self, record: Record, ref: str, cls: type | None = None) -> None:
-        self.record = record
+class StructPayloadType(PayloadType):
+    def __init__(self, struct: Struct, ref: str, cls: type | None = None) -> None:
+        self.struct = struct
         self.cls = cls
-        self.name = record.name
+        self.name = struct.name
         self.ref = ref
-        self._has_secrets = holds_secrets(record)
+        self._has_secrets = holds_secrets(struct)
         types = XsdTypes()
         try:
-            self.xsd = types.document(self.name, record.xsd_type(types, self.name))
+            self.xsd = types.document(self.name, struct.xsd_type(types, self.name))
             self._validator = _Validator(self.xsd)
         except (etree.XMLSyntaxError, etree.XMLSchemaParseError) as error:
             raise SchemaError(
@@ -40,37 +40,37 @@ class RecordType(PayloadType):
             ) from None
 
     def check(self, value: object) -> Payload:
-        record, name = self.record, self.name
+        struct, name = self.struct, self.name
         try:
-            taken = record.take(value, MAX_DEPTH - 1)
+            valid = struct.validate(value, MAX_DEPTH - 1)
         except (Mismatch, TooDeep) as error:
             raise invalid(name, error.problems) from None
         try:
-            xml = f"<{name}>{record.xml(taken, None)}</{name}>"
-            view = record.view(taken)
+            xml = f"<{name}>{struct.xml(valid, None)}</{name}>"
+            view = struct.view(valid)
             parser, schema = self._validator.tools
             root = etree.fromstring(xml.encode(), parser)
         except (TypeError, ValueError, AttributeError, RecursionError, etree.XMLSyntaxError):
             raise invalid(name, "its class changed a field in place to a value of another type") from None
-        if not passes(schema, root):
+        if not is_valid(schema, root):
             raise invalid(name, violations(schema, root, quote_values=not self._has_secrets))
         if not self._has_secrets:
-            return Payload(name, xml, view, taken)
+            return Payload(name, xml, view, valid)
         secrets: list[str] = []
-        shown = f"<{name}>{record.xml(taken, secrets)}</{name}>"
-        return Payload(name, xml, view, taken, shown, tuple(dict.fromkeys(filter(None, secrets))))
+        shown = f"<{name}>{struct.xml(valid, secrets)}</{name}>"
+        return Payload(name, xml, view, valid, shown, tuple(dict.fromkeys(filter(None, secrets))))
 
     def from_xml(self, document: str | bytes | etree._Element) -> Payload:
-        root = own_tree(document)
+        root = parsed_copy(document)
         if root.tag != self.name:
             problem = f"the root element must be <{self.name}>, not <{excerpt(root.tag)}>"
             raise invalid(self.name, problem)
-        return self.check(read_element(self.record, root))
+        return self.check(read_element(self.struct, root))
 
     def json_schema(self) -> dict[str, Any]:
         definitions: dict[str, JsonSchema] = {}
-        schema = {"title": self.name, **self.record.object_schema(definitions)}
+        schema = {"title": self.name, **self.struct.object_schema(definitions)}
         return schema | {"$defs": definitions} if definitions else schema
 
     def example(self) -> Any:
-        return self.record.example(())
+        return self.struct.example(())

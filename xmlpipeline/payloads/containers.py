@@ -12,58 +12,58 @@ from xmlpipeline.errors import Malformed, Problem
 from xmlpipeline.payloads.escaping import XML_SPACE, escape_attribute, escape_text, unescape
 from xmlpipeline.payloads.parsing import parse_json
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, Unreadable, expected, key_step
-from xmlpipeline.payloads.scalars import Scalar, take_integer, take_text
+from xmlpipeline.payloads.scalars import Scalar, validate_integer, validate_text
 from xmlpipeline.payloads.shape import NIL, JsonSchema, Shape, XsdTypes, element_xsd, read_element
 
-Take = Callable[[Any, int], Any]
+Validate = Callable[[Any, int], Any]
 
 
-def _take_items(take: Take, items: Iterable[Any], room: int) -> list[Any]:
-    taken = []
+def _validate_items(validate: Validate, items: Iterable[Any], levels: int) -> list[Any]:
+    valid = []
     problems: list[Problem] = []
     for index, item in enumerate(items):
-        if room <= 0:
+        if levels <= 0:
             raise TooDeep
         try:
-            taken.append(take(item, room - 1))
+            valid.append(validate(item, levels - 1))
         except Mismatch as mismatch:
             problems += mismatch.under(f"[{index}]")
             if len(problems) >= MAX_PROBLEMS:
                 break
     if problems:
         raise Mismatch(problems)
-    return taken
+    return valid
 
 
-def _take_entries(take: Take, entries: Mapping[Any, Any], room: int) -> dict[str, Any]:
-    taken = {}
+def _validate_entries(validate: Validate, entries: Mapping[Any, Any], levels: int) -> dict[str, Any]:
+    valid = {}
     problems: list[Problem] = []
     for given_key, item in entries.items():
-        if room <= 0:
+        if levels <= 0:
             raise TooDeep
         if len(problems) >= MAX_PROBLEMS:
             break
         try:
-            key = take_text(given_key)
+            key = validate_text(given_key)
         except Mismatch as mismatch:
             problems.append(Problem("", f"a key: {mismatch.problems[0].problem}"))
             continue
         try:
-            taken[key] = take(item, room - 1)
+            valid[key] = validate(item, levels - 1)
         except Mismatch as mismatch:
             problems += mismatch.under(key_step(key))
     if problems:
         raise Mismatch(problems)
-    return taken
+    return valid
 
 
 class Collection(Shape):
     """A wrapper element with one child for each member, so that an empty one differs from an absent one."""
 
-    def __init__(self, member: Shape, least: int = 0, most: int | None = None) -> None:
+    def __init__(self, member: Shape, minimum: int = 0, maximum: int | None = None) -> None:
         self.member = member
-        self.least = least
-        self.most = most
+        self.minimum = minimum
+        self.maximum = maximum
 
     def parts(self) -> Sequence[Shape]:
         return (self.member,)
@@ -72,7 +72,9 @@ class Collection(Shape):
         return "null" if member is None else self.member.view(member)
 
     def _sequence_type(self, types: XsdTypes, hint: str, tag: str, member_type: Callable[[], str]) -> str:
-        occurs = f' minOccurs="{self.least}" maxOccurs="{"unbounded" if self.most is None else self.most}"'
+        occurs = (
+            f' minOccurs="{self.minimum}" maxOccurs="{"unbounded" if self.maximum is None else self.maximum}"'
+        )
 
         def body() -> str:
             return f"<xs:sequence>{element_xsd(tag, self.member, member_type(), occurs)}</xs:sequence>"
@@ -80,22 +82,22 @@ class Collection(Shape):
         return types.define(self, hint, "complexType", body)
 
     def _size_schema(self, noun: str) -> JsonSchema:
-        least = {f"min{noun}": self.least} if self.least else {}
-        return least if self.most is None else least | {f"max{noun}": self.most}
+        minimum = {f"min{noun}": self.minimum} if self.minimum else {}
+        return minimum if self.maximum is None else minimum | {f"max{noun}": self.maximum}
 
     def _example_size(self, within: tuple[Shape, ...]) -> int:
-        if self.most == 0 or leads_back(self.member, within):
-            return self.least
-        return max(self.least, 1)
+        if self.maximum == 0 or is_recursive(self.member, within):
+            return self.minimum
+        return max(self.minimum, 1)
 
 
 class ListOf(Collection):
     children = "<item> elements"
 
-    def take(self, value: Any, room: int) -> Sequence[Any]:
+    def validate(self, value: Any, levels: int) -> Sequence[Any]:
         if not isinstance(value, list | tuple):
             raise expected("a list", value)
-        return _take_items(self.member.take, value, room)
+        return _validate_items(self.member.validate, value, levels)
 
     def xml(self, value: Any, secrets: list[str] | None) -> str:
         write = self.member.xml
@@ -122,17 +124,17 @@ class ListOf(Collection):
 
 
 class TupleOf(ListOf):
-    def take(self, value: Any, room: int) -> Sequence[Any]:
-        return tuple(super().take(value, room))
+    def validate(self, value: Any, levels: int) -> Sequence[Any]:
+        return tuple(super().validate(value, levels))
 
 
 class DictOf(Collection):
     children = '<entry key="..."> elements'
 
-    def take(self, value: Any, room: int) -> dict[str, Any]:
+    def validate(self, value: Any, levels: int) -> dict[str, Any]:
         if not isinstance(value, Mapping):
             raise expected("an object", value)
-        return _take_entries(self.member.take, value, room)
+        return _validate_entries(self.member.validate, value, levels)
 
     def xml(self, value: Any, secrets: list[str] | None) -> str:
         entries = []
@@ -190,8 +192,8 @@ class Wrapper(Shape):
     def parts(self) -> Sequence[Shape]:
         return (self.inner,)
 
-    def take(self, value: Any, room: int) -> Any:
-        return self.inner.take(value, room)
+    def validate(self, value: Any, levels: int) -> Any:
+        return self.inner.validate(value, levels)
 
     def xml(self, value: Any, secrets: list[str] | None) -> str:
         return self.inner.xml(value, secrets)
@@ -217,8 +219,8 @@ class Nullable(Wrapper):
         super().__init__(inner)
         self.nullable = True
 
-    def take(self, value: Any, room: int) -> Any:
-        return None if value is None else self.inner.take(value, room)
+    def validate(self, value: Any, levels: int) -> Any:
+        return None if value is None else self.inner.validate(value, levels)
 
     def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
         schema = self.inner.json_schema(definitions)
@@ -230,10 +232,10 @@ class Nullable(Wrapper):
         return schema | {"type": [*kinds, "null"]}
 
     def example(self, within: tuple[Shape, ...]) -> Any:
-        return None if leads_back(self.inner, within) else self.inner.example(within)
+        return None if is_recursive(self.inner, within) else self.inner.example(within)
 
 
-def leads_back(shape: Shape, within: tuple[Shape, ...]) -> bool:
+def is_recursive(shape: Shape, within: tuple[Shape, ...]) -> bool:
     """Whether `shape` is, or directly holds, one of the records that enclose it."""
     while isinstance(shape, Wrapper | Collection):
         shape = shape.parts()[0]
@@ -247,21 +249,21 @@ class AnyJson(Scalar):
     schema: ClassVar = {}
     sample = "any JSON value"
 
-    def take(self, value: Any, room: int) -> Any:
+    def validate(self, value: Any, levels: int) -> Any:
         if value is None or isinstance(value, bool):
             return value
         if isinstance(value, str):
-            return take_text(value)
+            return validate_text(value)
         if isinstance(value, int):
-            return take_integer(value)
+            return validate_integer(value)
         if isinstance(value, float):
             if not math.isfinite(value):
                 raise Mismatch("JSON has no NaN or infinity")
             return float(value)
         if isinstance(value, list | tuple):
-            return _take_items(self.take, value, room)
+            return _validate_items(self.validate, value, levels)
         if isinstance(value, Mapping):
-            return _take_entries(self.take, value, room)
+            return _validate_entries(self.validate, value, levels)
         raise expected("a JSON value", value)
 
     def xml(self, value: Any, secrets: list[str] | None) -> str:

@@ -6,7 +6,7 @@ from xmlpipeline.errors import Malformed
 from xmlpipeline.payloads.escaping import excerpt
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
-_MARKS = (
+_BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -25,7 +25,7 @@ def decode_text(data: bytes, charset: str | None = None) -> str:
 
     A byte-order mark decides; then the zero bytes of unmarked UTF-16 or UTF-32; then `charset`; else UTF-8.
     """
-    encoding = _evident_encoding(data) or _named_encoding(charset)
+    encoding = _detected_encoding(data) or _named_encoding(charset)
     try:
         return data.decode(encoding).removeprefix("\ufeff")
     except UnicodeDecodeError as error:
@@ -33,8 +33,8 @@ def decode_text(data: bytes, charset: str | None = None) -> str:
         raise Malformed(f"line {line} is not valid {encoding.upper()}; save the text as UTF-8") from None
 
 
-def _evident_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+def _detected_encoding(data: bytes) -> str | None:
+    for mark, encoding in _BOMS:
         if data.startswith(mark):
             return encoding
     head = data[:_SNIFFED_BYTES]

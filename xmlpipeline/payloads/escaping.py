@@ -7,7 +7,7 @@ an underscore that would be mistaken for the start of such an escape is itself e
 import re
 
 _FORBIDDEN = r"\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff"
-_NEEDS_CARE = re.compile(rf"[&<>\r_{_FORBIDDEN}]")
+_SPECIAL = re.compile(rf"[&<>\r_{_FORBIDDEN}]")
 # It begins with one class of characters, which `re` searches for several times faster than for a choice.
 _TO_ESCAPE = re.compile(rf"[_{_FORBIDDEN}](?:(?<!_)|(?=x[0-9A-Fa-f]{{4}}[_{_FORBIDDEN}]))")
 _ESCAPED = re.compile(r"_x([0-9A-Fa-f]{4})_")
@@ -19,7 +19,7 @@ XML_SPACE = " \t\r\n"
 
 def escape_text(text: str) -> str:
     """Element content from which a parser and `unescape` recover `text` exactly."""
-    if _NEEDS_CARE.search(text) is None:
+    if _SPECIAL.search(text) is None:
         return text
     text = _TO_ESCAPE.sub(lambda match: f"_x{ord(match[0]):04X}_", text)
     # A parser would turn a literal CR into LF.

@@ -62,7 +62,7 @@ def flattened(validator: Any) -> Iterator[Any]:
         yield validator
 
 
-def complaint(validator: Any) -> str | None:
+def requirement(validator: Any) -> str | None:
     """What a known validator demands, without the value that attrs would quote."""
     if isinstance(validator, _BOUND):
         return f"must be {_BOUND_WORDS[validator.compare_op]} {validator.bound}"
@@ -94,9 +94,9 @@ def constrained(shape: Shape, validator: Any) -> Shape:
 
 
 def _lengths(rules: Sequence[Any]) -> tuple[int, int | None]:
-    least = max((rule.min_length for rule in rules if isinstance(rule, _MIN_LENGTH)), default=0)
-    most = min((rule.max_length for rule in rules if isinstance(rule, _MAX_LENGTH)), default=None)
-    return max(least, 0), most if most is not None and most <= _MAX_OCCURS else None
+    minimum = max((rule.min_length for rule in rules if isinstance(rule, _MIN_LENGTH)), default=0)
+    maximum = min((rule.max_length for rule in rules if isinstance(rule, _MAX_LENGTH)), default=None)
+    return max(minimum, 0), maximum if maximum is not None and maximum <= _MAX_OCCURS else None
 
 
 def _constrained_collection(shape: Collection, rules: list[Any]) -> Shape:
@@ -141,7 +141,7 @@ class Bounded(Wrapper):
     def _exactly(self, bound: Any) -> Any:
         """The bound as a value of the field's type, or None where that would move it."""
         try:
-            value = self.inner.take(bound, 0)
+            value = self.inner.validate(bound, 0)
         except Mismatch:
             return None
         return value if value == bound and value not in (math.inf, -math.inf) else None
@@ -165,7 +165,7 @@ class Bounded(Wrapper):
         step: Any = timedelta(days=1) if isinstance(self.inner, Date | DateTime) else 1
         for candidate in self._candidates(edges, step):
             try:
-                value = self.inner.take(candidate, 0)
+                value = self.inner.validate(candidate, 0)
                 if all(rule.compare_func(value, rule.bound) for rule in self._rules):
                     return json.loads(self.inner.view(value))
             except (Mismatch, TypeError):
@@ -190,14 +190,14 @@ class Sized(Wrapper):
 
     def __init__(self, inner: Scalar, rules: Sequence[Any]) -> None:
         super().__init__(inner)
-        self._least, self._most = _lengths(rules)
+        self._minimum, self._maximum = _lengths(rules)
         patterns = [rule for rule in rules if isinstance(rule, _PATTERN) and isinstance(inner, Text)]
         self._pattern: re.Pattern[str] | None = patterns[0].pattern if patterns else None
         self._method: str = patterns[0].match_func.__name__ if patterns else ""
 
     def xsd_type(self, types: XsdTypes, hint: str) -> str:
-        facets = [("minLength", str(self._least))] if self._least else []
-        facets += [] if self._most is None else [("maxLength", str(self._most))]
+        facets = [("minLength", str(self._minimum))] if self._minimum else []
+        facets += [] if self._maximum is None else [("maxLength", str(self._maximum))]
         # Facets see the text as written, and an escape is longer than its character. Such text passes the
         # XSD by the union's second member, and is judged by the class's validators.
         exempt = [("pattern", _ESCAPED_TEXT)]
@@ -207,7 +207,7 @@ class Sized(Wrapper):
         if not facets:
             return self.inner.xsd_type(types, hint)
         body = _restriction(self.inner.builtin, facets)
-        if isinstance(self.inner, Text) and (self._most is not None or self._pattern):
+        if isinstance(self.inner, Text) and (self._maximum is not None or self._pattern):
             members = f"<xs:simpleType>{body}</xs:simpleType>"
             members += f"<xs:simpleType>{_restriction('xs:string', exempt)}</xs:simpleType>"
             body = f"<xs:union>{members}</xs:union>"
@@ -217,10 +217,10 @@ class Sized(Wrapper):
         schema = self.inner.json_schema(definitions)
         if isinstance(self.inner, Bytes):
             return schema
-        if self._least:
-            schema["minLength"] = self._least
-        if self._most is not None:
-            schema["maxLength"] = self._most
+        if self._minimum:
+            schema["minLength"] = self._minimum
+        if self._maximum is not None:
+            schema["maxLength"] = self._maximum
         if (
             self._pattern
             and self._pattern.flags == re.UNICODE
@@ -232,6 +232,6 @@ class Sized(Wrapper):
 
     def example(self, within: tuple[Shape, ...]) -> Any:
         if self._pattern:
-            return sample_match(self._pattern, self._least)
-        text = "text".ljust(self._least, "x")[: self._most]
+            return sample_match(self._pattern, self._minimum)
+        text = "text".ljust(self._minimum, "x")[: self._maximum]
         return self.inner.lexical(text.encode()) if isinstance(self.inner, Bytes) else text

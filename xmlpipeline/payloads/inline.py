@@ -6,14 +6,14 @@ from operator import itemgetter
 
 from xmlpipeline.errors import suggestion
 from xmlpipeline.payloads.base import PayloadType
-from xmlpipeline.payloads.compiled import RecordType
+from xmlpipeline.payloads.compiled import StructPayloadType
 from xmlpipeline.payloads.containers import AnyJson, DictOf, ListOf, Nullable
 from xmlpipeline.payloads.escaping import SURROGATE, excerpt
 from xmlpipeline.payloads.problems import SchemaError
-from xmlpipeline.payloads.records import Field, Record
 from xmlpipeline.payloads.scalars import SCALARS, Choice
 from xmlpipeline.payloads.secret import Masked
 from xmlpipeline.payloads.shape import Shape
+from xmlpipeline.payloads.structs import Field, Struct
 
 MAX_NESTING = 32
 
@@ -49,46 +49,46 @@ def inline_type(name: str, fields: Mapping[str, object], ref: str) -> PayloadTyp
     A `?` after the type, or after the field's name, makes it optional.
     """
     _check_name(name, ())
-    return RecordType(_record(name, fields, ()), ref)
+    return StructPayloadType(_struct(name, fields, ()), ref)
 
 
-def _mistake(path: Path, reason: str) -> SchemaError:
+def _error(path: Path, reason: str) -> SchemaError:
     return SchemaError(f"{excerpt('.'.join(path), 200)}: {reason}" if path else reason, path)
 
 
 def _check_name(name: object, path: Path) -> None:
     if not isinstance(name, str) or not _NAME.fullmatch(name):
         rule = "start with a letter, and use only letters, digits, _ . and -"
-        raise _mistake(path, f"'{excerpt(str(name))}' cannot name an XML element; {rule}")
+        raise _error(path, f"'{excerpt(str(name))}' cannot name an XML element; {rule}")
 
 
-def _record(name: str, declared: Mapping[str, object], path: Path, depth: int = 0) -> Record:
+def _struct(name: str, declared: Mapping[str, object], path: Path, depth: int = 0) -> Struct:
     fields: dict[str, Field] = {}
     for key, declaration in declared.items():
         here = (*path, str(key))
         field_name = key.removesuffix("?") if isinstance(key, str) else key
         _check_name(field_name, here)
         if field_name in fields:
-            raise _mistake(here, "the field is declared twice")
+            raise _error(here, "the field is declared twice")
         shape = _shape(f"{name}.{field_name}", declaration, here, depth + 1)
         shape = Nullable(shape) if field_name != key else shape
         fields[field_name] = Field(field_name, shape, itemgetter(field_name))
-    record = Record(name)
-    record.set_fields(list(fields.values()))
-    return record
+    struct = Struct(name)
+    struct.set_fields(list(fields.values()))
+    return struct
 
 
 def _shape(name: str, declaration: object, path: Path, depth: int) -> Shape:
     if depth > MAX_NESTING:
-        raise _mistake(path, f"types may be nested at most {MAX_NESTING} deep")
+        raise _error(path, f"types may be nested at most {MAX_NESTING} deep")
     if isinstance(declaration, Mapping):
-        return _record(name, declaration, path, depth)
+        return _struct(name, declaration, path, depth)
     if isinstance(declaration, list | tuple):
         if len(declaration) != 1:
-            raise _mistake(path, 'a list takes one type, as in [str]; for a choice write "Literal[a, b]"')
+            raise _error(path, 'a list takes one type, as in [str]; for a choice write "Literal[a, b]"')
         return ListOf(_shape(name, declaration[0], path, depth + 1))
     if not isinstance(declaration, str) or not declaration.strip():
-        raise _mistake(path, f"expected a type; {_KNOWN}")
+        raise _error(path, f"expected a type; {_KNOWN}")
     text = declaration.strip()
     if text.endswith("?"):
         return Nullable(_shape(name, text[:-1], path, depth + 1))
@@ -96,7 +96,7 @@ def _shape(name: str, declaration: object, path: Path, depth: int) -> Shape:
         return _generic(name, generic[1], generic[2], path, depth)
     if text.lower() in _TYPES:
         return _TYPES[text.lower()]
-    raise _mistake(path, f"unknown type '{excerpt(text)}'{_advice(text)}")
+    raise _error(path, f"unknown type '{excerpt(text)}'{_advice(text)}")
 
 
 def _generic(name: str, kind: str, arguments: str, path: Path, depth: int) -> Shape:
@@ -107,12 +107,12 @@ def _generic(name: str, kind: str, arguments: str, path: Path, depth: int) -> Sh
     if kind.lower() == "dict":
         keys, comma, values = arguments.partition(",")
         if keys.strip() != "str" or not comma:
-            raise _mistake(path, "a dict's keys must be str; write dict[str, T]")
+            raise _error(path, "a dict's keys must be str; write dict[str, T]")
         return DictOf(_shape(name, values, path, depth + 1))
     if kind.lower() == "optional":
-        raise _mistake(path, f"unknown type '{kind}'; did you mean '{excerpt(arguments)}?'?")
+        raise _error(path, f"unknown type '{kind}'; did you mean '{excerpt(arguments)}?'?")
     advice = suggestion(kind, ("list", "dict", "Literal")) or f"; {_KNOWN}"
-    raise _mistake(path, f"unknown type '{excerpt(kind)}'{advice}")
+    raise _error(path, f"unknown type '{excerpt(kind)}'{advice}")
 
 
 def _choice(arguments: str, path: Path) -> Shape:
@@ -123,7 +123,7 @@ def _choice(arguments: str, path: Path) -> Shape:
         options[option] = option
         position = match.end()
     if not options or arguments[position:].strip() or SURROGATE.search(arguments):
-        raise _mistake(path, "a choice is written Literal[a, b], with quotes around a value that has a comma")
+        raise _error(path, "a choice is written Literal[a, b], with quotes around a value that has a comma")
     return Choice(options)
 
 

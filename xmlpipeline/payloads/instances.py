@@ -9,10 +9,10 @@ import attrs
 from xmlpipeline.errors import Problem
 from xmlpipeline.introspection import ABSENT
 from xmlpipeline.payloads.escaping import excerpt
-from xmlpipeline.payloads.facets import complaint, flattened
+from xmlpipeline.payloads.facets import flattened, requirement
 from xmlpipeline.payloads.problems import Mismatch, TooDeep
-from xmlpipeline.payloads.records import Field, Record
 from xmlpipeline.payloads.secret import holds_secrets, without_values
+from xmlpipeline.payloads.structs import Field, Struct
 
 _UNSTABLE = (
     "changes each time the class is built from it, so it could not arrive as it was sent; "
@@ -20,7 +20,7 @@ _UNSTABLE = (
 )
 
 
-class ClassRecord(Record):
+class ClassStruct(Struct):
     """Every value is built by the class's constructor, exactly as it will be when read from the journal."""
 
     def __init__(self, cls: type, description: str) -> None:
@@ -30,32 +30,32 @@ class ClassRecord(Record):
     def set_fields(self, fields: Sequence[Field]) -> None:
         super().set_fields(fields)
         self._rewrites = _rewrites(self.cls, fields)
-        self._take_plan = [(field.name, field.get, field.shape.take) for field in fields]
+        self._validate_plan = [(field.name, field.get, field.shape.validate) for field in fields]
         keywords = {field.name: field.keyword for field in fields}
         self._keywords = keywords if any(name != keyword for name, keyword in keywords.items()) else None
 
-    def take(self, value: Any, room: int) -> Any:
+    def validate(self, value: Any, levels: int) -> Any:
         if type(value) is not self.cls:
-            return super().take(value, room)
-        if room <= 0 and self.fields:
+            return super().validate(value, levels)
+        if levels <= 0 and self.fields:
             raise TooDeep
         values = {}
         problems: list[Problem] = []
-        for name, get, take in self._take_plan:
+        for name, get, validate in self._validate_plan:
             try:
-                values[name] = take(get(value), room - 1)
+                values[name] = validate(get(value), levels - 1)
             except Mismatch as mismatch:
                 problems += mismatch.under(name)
             except AttributeError:
                 problems.append(Problem(name, "is not set"))
-        return self.build(values, problems, room)
+        return self.build(values, problems, levels)
 
-    def build(self, values: dict[str, Any], problems: list[Problem], room: int) -> Any:
+    def build(self, values: dict[str, Any], problems: list[Problem], levels: int) -> Any:
         if problems:
-            raise Mismatch(problems + self._field_complaints(values))
+            raise Mismatch(problems + self._field_problems(values))
         instance = self._construct(values)
         if self._rewrites or len(values) < len(self.fields):
-            return self._settle(instance, values, room)
+            return self._check_rewritten(instance, values, levels)
         return instance
 
     def _construct(self, values: dict[str, Any]) -> Any:
@@ -63,10 +63,10 @@ class ClassRecord(Record):
         try:
             return self.cls(**(values if keywords is None else {keywords[k]: v for k, v in values.items()}))
         except Exception as error:
-            problems = self._field_complaints(values) or [Problem("", self._describe(error, values))]
+            problems = self._field_problems(values) or [Problem("", self._describe(error, values))]
             raise Mismatch(problems) from None
 
-    def _settle(self, instance: Any, values: dict[str, Any], room: int) -> Any:
+    def _check_rewritten(self, instance: Any, values: dict[str, Any], levels: int) -> Any:
         """Check what defaults, converters and hooks put in, and that a rebuild would keep it."""
         changed = self._changed(instance, values)
         if not changed:
@@ -74,7 +74,7 @@ class ClassRecord(Record):
         problems: list[Problem] = []
         for field in changed:
             try:
-                values[field.name] = field.shape.take(field.get(instance), room - 1)
+                values[field.name] = field.shape.validate(field.get(instance), levels - 1)
             except Mismatch as mismatch:
                 problems += [
                     Problem(found.path, f"{found.problem} (as set by {self.name} itself)")
@@ -92,20 +92,20 @@ class ClassRecord(Record):
             field for field in self.fields if not _same(field.get(instance), values.get(field.name, ABSENT))
         ]
 
-    def _field_complaints(self, values: dict[str, Any]) -> list[Problem]:
+    def _field_problems(self, values: dict[str, Any]) -> list[Problem]:
         """Each field's converter and validators in turn: a constructor stops at the first, and names none."""
         known = [
             (each.attribute, each.name) for each in self.fields if each.attribute and each.name in values
         ]
-        stand_in = SimpleNamespace(**{attribute.name: values[name] for attribute, name in known})
+        stub = SimpleNamespace(**{attribute.name: values[name] for attribute, name in known})
         return [
             Problem(name, problem)
             for attribute, name in known
-            for problem in self._complaints(attribute, values[name], stand_in, values)
+            for problem in self._validator_errors(attribute, values[name], stub, values)
         ]
 
-    def _complaints(
-        self, attribute: "attrs.Attribute[Any]", value: Any, stand_in: object, values: dict[str, Any]
+    def _validator_errors(
+        self, attribute: "attrs.Attribute[Any]", value: Any, stub: object, values: dict[str, Any]
     ) -> list[str]:
         converter: Callable[[Any], Any] | None = attribute.converter  # type: ignore[assignment]
         if isinstance(converter, attrs.Converter):
@@ -114,15 +114,15 @@ class ClassRecord(Record):
             value = value if converter is None else converter(value)
         except Exception as error:
             return [self._describe(error, values)]
-        complaints = []
+        errors = []
         for validator in flattened(attribute.validator) if value is not None else ():
             try:
-                validator(stand_in, attribute, value)
+                validator(stub, attribute, value)
             except AttributeError:
                 continue  # It needs more of the instance than the stand-in has.
             except Exception as error:
-                complaints.append(complaint(validator) or self._describe(error, values))
-        return complaints
+                errors.append(requirement(validator) or self._describe(error, values))
+        return errors
 
     def _describe(self, error: Exception, values: dict[str, Any]) -> str:
         # attrs' validators pass the attribute and the value as further arguments.

@@ -30,7 +30,7 @@ _ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 
 # libxml2's own messages quote the document, which may hold a secret.
 _BARE_MARKUP = "in text, write & as &amp; and < as &lt;"
-_XML_FAULTS = {
+_XML_ERRORS = {
     "ERR_DOCUMENT_EMPTY": "expected an element",
     "ERR_DOCUMENT_END": "there is more after the root element",
     "ERR_TAG_NAME_MISMATCH": "the closing tag does not match the open element",
@@ -43,7 +43,7 @@ _XML_FAULTS = {
     "ERR_RESOURCE_LIMIT": f"it is nested more than {MAX_DEPTH} elements deep, or a name is too long",
     "NS_ERR_UNDEFINED_NAMESPACE": "a namespace prefix is not declared",
 }
-_JSON_SLIPS = (
+_JSON_HINTS = (
     ("'\\{", "the single quotes arrived too, as from Windows' cmd; send a file, with curl's -d @FILE"),
     ("['\u2018\u2019\u201c\u201d\u201e]", 'text goes between straight double quotes (")'),
     ("//|/\\*|#", "JSON has no comments"),
@@ -84,12 +84,12 @@ def parse_xml(document: bytes | str, charset: str | None = None) -> etree._Eleme
     _refuse_surrogates(text, "XML")
     if "\0" in text:  # libxml2 would take it for the end of the document.
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise Malformed(f"malformed XML at line {line}: {_XML_FAULTS['ERR_INVALID_CHAR']}")
+        raise Malformed(f"malformed XML at line {line}: {_XML_ERRORS['ERR_INVALID_CHAR']}")
     parser = new_parser()
     try:
         root = etree.fromstring(text.encode(), parser)
     except etree.XMLSyntaxError:
-        raise Malformed(_describe_xml_fault(parser)) from None
+        raise Malformed(_describe_xml_error(parser)) from None
     if text.count("<") > MAX_DEPTH and root.xpath(_TOO_DEEP_XPATH):
         raise Malformed(_XML_TOO_DEEP)
     if text.count("=") > MAX_ATTRIBUTES and root.xpath(f"boolean(//*[@*[{MAX_ATTRIBUTES + 1}]])"):
@@ -97,17 +97,17 @@ def parse_xml(document: bytes | str, charset: str | None = None) -> etree._Eleme
     return root
 
 
-def own_tree(document: str | bytes | etree._Element) -> etree._Element:
+def parsed_copy(document: str | bytes | etree._Element) -> etree._Element:
     """A strictly parsed tree that is shared with nobody, however the document was given."""
     if isinstance(document, str | bytes):
         return parse_xml(document)
     return parse_xml(etree.tostring(document, encoding="unicode", with_tail=False))
 
 
-def _describe_xml_fault(parser: Any) -> str:
+def _describe_xml_error(parser: Any) -> str:
     for fault in parser.error_log.filter_from_errors():
         fallback = fault.type_name.rpartition("ERR_")[2].replace("_", " ").lower()
-        reason = _XML_FAULTS.get(fault.type_name, fallback)
+        reason = _XML_ERRORS.get(fault.type_name, fallback)
         return f"malformed XML at line {fault.line}, column {fault.column}: {reason}"
     return "malformed XML: expected an element"
 
@@ -133,7 +133,7 @@ def parse_json(document: bytes | str, charset: str | None = None) -> Any:
     try:
         value = _DECODER.decode(text)
     except json.JSONDecodeError as error:
-        reason = _describe_json_fault(error)
+        reason = _describe_json_error(error)
         raise Malformed(f"malformed JSON at line {error.lineno}, column {error.colno}: {reason}") from None
     except RecursionError:
         raise Malformed(_JSON_TOO_DEEP) from None
@@ -144,7 +144,7 @@ def parse_json(document: bytes | str, charset: str | None = None) -> Any:
     return value
 
 
-def _describe_json_fault(error: json.JSONDecodeError) -> str:
+def _describe_json_error(error: json.JSONDecodeError) -> str:
     reason = error.msg.removesuffix(" at").removesuffix(" starting")
     if "trailing comma" in reason:  # Python 3.13 names this slip, and points at the comma.
         return _TRAILING_COMMA
@@ -153,7 +153,7 @@ def _describe_json_fault(error: json.JSONDecodeError) -> str:
     rest = error.doc[error.pos : error.pos + 100]
     if rest.startswith(("}", "]")) and error.doc[: error.pos].rstrip().endswith(","):
         return _TRAILING_COMMA
-    return next((advice for start, advice in _JSON_SLIPS if re.match(start, rest)), reason)
+    return next((advice for start, advice in _JSON_HINTS if re.match(start, rest)), reason)
 
 
 def _refuse_deep_json(value: object) -> None:

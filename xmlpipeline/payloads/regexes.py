@@ -77,7 +77,7 @@ class _Translator:
     def _all_but(self, members: list[tuple[str, Any]]) -> str:
         """A negated class as the ASCII that it admits: libxml2 misjudges what a negated class overlaps."""
         self.ascii_only = True
-        admitted = [char for char in _ASCII if not any(_holds(kind, value, char) for kind, value in members)]
+        admitted = [char for char in _ASCII if not any(_admits(kind, value, char) for kind, value in members)]
         if not admitted:
             raise _Inexpressible
         runs: list[str] = []
@@ -94,19 +94,25 @@ class _Translator:
         ranges = [_in_class(ord(run)) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
         return f"[{''.join(ranges)}]"
 
-    def _repeat(self, least: int, most: int, body: Any, *, nested: bool) -> str:
+    def _repeat(self, minimum: int, maximum: int, body: Any, *, nested: bool) -> str:
         single = len(body) == 1 and body[0][0].name in ("LITERAL", "NOT_LITERAL", "ANY", "IN")
         atom = self.sequence(body, nested=True)
-        symbol = {(0, 1): "?", (0, _parser.MAXREPEAT): "*", (1, _parser.MAXREPEAT): "+"}.get((least, most))
+        symbol = {(0, 1): "?", (0, _parser.MAXREPEAT): "*", (1, _parser.MAXREPEAT): "+"}.get(
+            (minimum, maximum)
+        )
         if symbol and single:
             return atom + symbol
         if symbol and body.getwidth()[0] > 0:
             return f"({atom}){symbol}"
         # libxml2 miscounts repeats of groups, and repeats inside groups.
-        unbounded = most == _parser.MAXREPEAT
-        if not single or nested or not 0 < (least if unbounded else most) <= _MAX_COUNT:
+        unbounded = maximum == _parser.MAXREPEAT
+        if not single or nested or not 0 < (minimum if unbounded else maximum) <= _MAX_COUNT:
             raise _Inexpressible
-        return f"{atom}{{{least}}}" if least == most else f"{atom}{{{least},{'' if unbounded else most}}}"
+        return (
+            f"{atom}{{{minimum}}}"
+            if minimum == maximum
+            else f"{atom}{{{minimum},{'' if unbounded else maximum}}}"
+        )
 
     def _class_member(self, kind: str, argument: Any) -> str:
         if kind == "LITERAL":
@@ -132,11 +138,11 @@ def _literal(code: int, special: str) -> str:
     return f"\\{char}" if char in special else char
 
 
-def sample_match(pattern: re.Pattern[str], least: int) -> str:
+def sample_match(pattern: re.Pattern[str], minimum: int) -> str:
     """Text that matches, of at least that length if the pattern allows. Lookarounds are not considered."""
     nodes = _parser.parse(pattern.pattern, pattern.flags)
     text = _sample(nodes, [0])
-    return text if len(text) >= max(least, 1) else _sample(nodes, [max(least, 1) - len(text)])
+    return text if len(text) >= max(minimum, 1) else _sample(nodes, [max(minimum, 1) - len(text)])
 
 
 def _sample(nodes: Any, spare: list[int]) -> str:
@@ -155,11 +161,11 @@ def _sample(nodes: Any, spare: list[int]) -> str:
         elif kind == "SUBPATTERN":
             pieces.append(_sample(argument[3], spare))
         elif kind in _REPEATS:
-            least, most, body = argument
+            minimum, maximum, body = argument
             unit = _sample(body, [0])
-            extra = min(most - least, -(-max(spare[0], 0) // len(unit))) if unit else 0
+            extra = min(maximum - minimum, -(-max(spare[0], 0) // len(unit))) if unit else 0
             spare[0] -= extra * len(unit)
-            pieces.append(unit * (least + extra))
+            pieces.append(unit * (minimum + extra))
     return "".join(pieces)
 
 
@@ -169,7 +175,7 @@ def _sample_of_class(members: Any) -> str:
         chr(value if kind.name == "LITERAL" else value[0]) for kind, value in members if _is_listed(kind)
     ]
     for char in [*_SAMPLE_CHARACTERS, *listed]:
-        if any(_holds(kind.name, value, char) for kind, value in members) != negated:
+        if any(_admits(kind.name, value, char) for kind, value in members) != negated:
             return char
     return "a"
 
@@ -178,7 +184,7 @@ def _is_listed(kind: Any) -> bool:
     return kind.name in ("LITERAL", "RANGE")
 
 
-def _holds(kind: str, argument: Any, char: str) -> bool:
+def _admits(kind: str, argument: Any, char: str) -> bool:
     if kind == "CATEGORY":
         members = _CATEGORIES[argument.name.replace("NOT_", "")]
         return bool(re.match(f"[{members}]", char)) != ("NOT_" in argument.name)

@@ -69,7 +69,7 @@ class Scalar(Shape):
         return self.sample
 
 
-def take_text(value: Any) -> str:
+def validate_text(value: Any) -> str:
     if type(value) is not str:
         if not isinstance(value, str):
             raise expected("text", value)
@@ -79,7 +79,7 @@ def take_text(value: Any) -> str:
     return value  # type: ignore[no-any-return]
 
 
-def take_integer(value: int) -> int:
+def validate_integer(value: int) -> int:
     if not -_INTEGER_BOUND < value < _INTEGER_BOUND:
         raise Mismatch(_TOO_MANY_DIGITS)
     return int(value)
@@ -90,8 +90,8 @@ class Text(Scalar):
     schema: ClassVar = {"type": "string"}
     sample = "text"
 
-    def take(self, value: Any, room: int) -> str:
-        return take_text(value)
+    def validate(self, value: Any, levels: int) -> str:
+        return validate_text(value)
 
     def xml(self, value: str, secrets: list[str] | None) -> str:
         return escape_text(value)
@@ -108,9 +108,9 @@ class Integer(Scalar):
     schema: ClassVar = {"type": "integer"}
     sample = 1
 
-    def take(self, value: Any, room: int) -> int:
+    def validate(self, value: Any, levels: int) -> int:
         if isinstance(value, int) and not isinstance(value, bool):
-            return take_integer(value)
+            return validate_integer(value)
         # JSON does not tell 5.0 from 5. Past 2**53 a float may already have lost digits.
         if type(value) is float and value.is_integer() and abs(value) < 2**53:
             return int(value)
@@ -130,7 +130,7 @@ class Float(Scalar):
     schema: ClassVar = {"type": "number"}
     sample = 0.5
 
-    def take(self, value: Any, room: int) -> float:
+    def validate(self, value: Any, levels: int) -> float:
         if isinstance(value, float | int) and not isinstance(value, bool):
             try:
                 return float(value)
@@ -162,7 +162,7 @@ class Boolean(Scalar):
     schema: ClassVar = {"type": "boolean"}
     sample = True
 
-    def take(self, value: Any, room: int) -> bool:
+    def validate(self, value: Any, levels: int) -> bool:
         if isinstance(value, bool):
             return value
         raise expected("true or false", value)
@@ -182,7 +182,7 @@ class Bytes(Scalar):
     schema: ClassVar = {"type": "string", "contentEncoding": "base64"}
     sample = "Ynl0ZXM="
 
-    def take(self, value: Any, room: int) -> bytes:
+    def validate(self, value: Any, levels: int) -> bytes:
         if isinstance(value, bytes | bytearray | memoryview):
             return bytes(value)
         if not isinstance(value, str):
@@ -203,7 +203,7 @@ class DecimalNumber(Scalar):
     schema: ClassVar = {"type": ["string", "number"], "pattern": r"^[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)$"}
     sample = "9.99"
 
-    def take(self, value: Any, room: int) -> Decimal:
+    def validate(self, value: Any, levels: int) -> Decimal:
         number = self._convert(value)
         if not number.is_finite():
             raise Mismatch("must be a finite decimal number")
@@ -222,7 +222,7 @@ class DecimalNumber(Scalar):
         if isinstance(value, float):
             return Decimal(repr(float(value)))
         if isinstance(value, int) and not isinstance(value, bool):
-            return Decimal(take_integer(value))
+            return Decimal(validate_integer(value))
         if isinstance(value, str) and _NUMBER.fullmatch(value):
             try:
                 return Decimal(value)
@@ -239,7 +239,7 @@ class Date(Scalar):
     schema: ClassVar = {"type": "string", "format": "date"}
     sample = "2030-01-31"
 
-    def take(self, value: Any, room: int) -> date:
+    def validate(self, value: Any, levels: int) -> date:
         if isinstance(value, date) and not isinstance(value, datetime):
             return date(value.year, value.month, value.day)
         if isinstance(value, str) and re.fullmatch(_DATE, value):
@@ -257,7 +257,7 @@ class DateTime(Scalar):
     schema: ClassVar = {"type": "string", "format": "date-time"}
     sample = "2030-01-31T09:30:00+00:00"
 
-    def take(self, value: Any, room: int) -> datetime:
+    def validate(self, value: Any, levels: int) -> datetime:
         if isinstance(value, str) and _DATETIME.fullmatch(value):
             try:
                 value = datetime.fromisoformat(value)
@@ -283,7 +283,7 @@ class Uuid(Scalar):
     schema: ClassVar = {"type": "string", "format": "uuid"}
     sample = "123e4567-e89b-42d3-a456-426614174000"
 
-    def take(self, value: Any, room: int) -> UUID:
+    def validate(self, value: Any, levels: int) -> UUID:
         if isinstance(value, UUID):
             return value
         if isinstance(value, str) and re.fullmatch(_UUID, value):
@@ -320,16 +320,16 @@ class Choice(Scalar):
         self.sample = self._options[0]
         # The type is in the key because True == 1.
         self._by_option = {(type(option_of(each)), option_of(each)): each for each in options.values()}
-        self._complaint = "must be one of: " + excerpt(", ".join(map(repr, self._options)), 500)
+        self._requirement = "must be one of: " + excerpt(", ".join(map(repr, self._options)), 500)
 
-    def take(self, value: Any, room: int) -> Any:
+    def validate(self, value: Any, levels: int) -> Any:
         option = option_of(value)
         if isinstance(option, Option):
             if (type(option), option) in self._by_option:
                 return self._by_option[type(option), option]
             if type(option) is int and (float, option) in self._by_option:
                 return self._by_option[float, option]
-        raise Mismatch(value.problem if isinstance(value, Unreadable) else self._complaint)
+        raise Mismatch(value.problem if isinstance(value, Unreadable) else self._requirement)
 
     def xml(self, value: Any, secrets: list[str] | None) -> str:
         return escape_text(option_text(option_of(value)))

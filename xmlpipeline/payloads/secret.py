@@ -19,9 +19,9 @@ Secret = Annotated[str, Mark.SECRET]
 
 
 class Masked(Wrapper):
-    def take(self, value: Any, room: int) -> Any:
+    def validate(self, value: Any, levels: int) -> Any:
         try:
-            return self.inner.take(value, room)
+            return self.inner.validate(value, levels)
         except Mismatch as mismatch:
             if self.children or any(problem.path for problem in mismatch.problems):
                 # The paths below would give away keys, and a nested validator may quote anything.

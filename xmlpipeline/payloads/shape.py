@@ -49,15 +49,15 @@ class XsdTypes:
 
 
 class Shape(ABC):
-    """Immutable once compiled. `xml` and `view` are given only what `take` returned, and never None."""
+    """Immutable once compiled. `xml` and `view` are given only what `validate` returned, and never None."""
 
     nullable = False
     children = ""
     """The child elements that the XML content consists of, in words; empty where the content is text."""
 
     @abstractmethod
-    def take(self, value: Any, room: int) -> Any:
-        """A checked copy of a Python or JSON value, or `Mismatch`. `room` more levels may be nested."""
+    def validate(self, value: Any, levels: int) -> Any:
+        """A checked copy of a Python or JSON value, or `Mismatch`. `levels` more levels may be nested."""
 
     @abstractmethod
     def xml(self, value: Any, secrets: list[str] | None) -> str:
@@ -69,7 +69,7 @@ class Shape(ABC):
 
     @abstractmethod
     def read(self, element: etree._Element) -> Any:
-        """The element's content in a form for `take` to judge; `Unreadable` where there is none."""
+        """The element's content in a form for `validate` to judge; `Unreadable` where there is none."""
 
     @abstractmethod
     def xsd_type(self, types: XsdTypes, hint: str) -> str:

@@ -15,19 +15,19 @@ from xmlpipeline.payloads.problems import MAX_PROBLEMS, join_path
 _SUBJECT = re.compile(r"Element '([^']*)'(?:, attribute '([^']*)')?: ")
 _NAMESPACE = re.compile(r"\{[^{}\s]*\}(?=[^\W\d])")
 _LONG_TEXT = re.compile(r">[^<]{10000,}+")
-_FAULTS_PER_TEXT = 4
+_ERRORS_PER_TEXT = 4
 """The most that leaving one text out could add: one for each kind of facet, and for a key."""
 _STEP = re.compile(r"(?:[^:\[]*:)?([^\[]*)(?:\[([0-9]+)\])?")
 
 
-def passes(schema: etree.XMLSchema, root: etree._Element) -> bool:
+def is_valid(schema: etree.XMLSchema, root: etree._Element) -> bool:
     try:
         return bool(schema(root))
     except etree.XMLSchemaValidateError:  # libxml2 gave up, as it does on a pattern that backtracks too far.
         return False
 
 
-def flood_of_violations(schema: etree.XMLSchema, xml: str, key: Callable[[str], str]) -> list[Problem]:
+def streamed_violations(schema: etree.XMLSchema, xml: str, key: Callable[[str], str]) -> list[Problem]:
     """The first problems of a document that has a great many, each under its element's name; else none.
 
     Validating a tree, libxml2 counts siblings to find the path of every fault, which takes quadratic time.
@@ -38,7 +38,7 @@ def flood_of_violations(schema: etree.XMLSchema, xml: str, key: Callable[[str], 
     with contextlib.suppress(etree.XMLSyntaxError):
         etree.fromstring(abridged, parser)
     faults = parser.error_log.filter_from_errors()
-    if len(faults) <= MAX_PROBLEMS + _FAULTS_PER_TEXT * left_out:
+    if len(faults) <= MAX_PROBLEMS + _ERRORS_PER_TEXT * left_out:
         return []
     problems = []
     for fault in islice(faults, MAX_PROBLEMS):

@@ -9,7 +9,7 @@ from xmlpipeline.server.credentials import Verifier, WrongCredential, fingerprin
 from xmlpipeline.server.origins import check_host, cors_headers
 from xmlpipeline.server.throttle import Throttle
 from xmlpipeline.settings import OrganismSpec
-from xmlpipeline.settings.serving import RateLimit
+from xmlpipeline.settings.server import RateLimit
 from xmlpipeline.web.failures import Failure, log, unauthorized
 from xmlpipeline.web.grants import Grant, Role
 

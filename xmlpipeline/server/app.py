@@ -23,10 +23,10 @@ from xmlpipeline.server.origins import PREFLIGHT_HEADERS
 from xmlpipeline.settings import OrganismSpec
 from xmlpipeline.web.failures import Failure
 from xmlpipeline.web.grants import Grant
+from xmlpipeline.web.json_types import JsonObject, is_storable
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.racing import first_of
 from xmlpipeline.web.routing import PATH_PARAMETER, Api, Document, Route, parsed
-from xmlpipeline.web.shapes import Record, is_storable
 from xmlpipeline.web.sockets import GOING_AWAY, Close
 from xmlpipeline.web.sse import EventStream, EventWriter
 
@@ -231,7 +231,7 @@ def _query(route: Route, request: Request | Websocket) -> dict[str, Any]:
     return {"query": route.query.read_query(parameters)}
 
 
-def _read_json(shape: Record, charset: str | None, data: bytes) -> tuple[Any, Any]:
+def _read_json(shape: JsonObject, charset: str | None, data: bytes) -> tuple[Any, Any]:
     if data and not data.isspace():
         json = parse_json(data, charset)
         return json, shape.read(json, "")

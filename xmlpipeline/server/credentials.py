@@ -9,7 +9,7 @@ from typing import Any
 import jwt
 
 from xmlpipeline.server.jwks import KeySet
-from xmlpipeline.settings.serving import AuthSpec, JwtSpec
+from xmlpipeline.settings.server import AuthSpec, JwtSpec
 from xmlpipeline.web.failures import Failure, unauthorized
 from xmlpipeline.web.grants import Grant, Role
 

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import Any, get_type_hints
 
 from xmlpipeline.version import __version__
+from xmlpipeline.web.json_types import Definitions, JsonSchema
 from xmlpipeline.web.routing import PATH_PARAMETER, Api, Document, Route
-from xmlpipeline.web.shapes import Definitions, JsonSchema
 from xmlpipeline.web.sse import EventStream
 
 _SECURITY_SCHEMES = {
@@ -47,7 +47,7 @@ def _heading(route: Route, definitions: Definitions) -> dict[str, Any]:
 
 
 def _operation(route: Route, definitions: Definitions) -> dict[str, Any]:
-    error = route.api.codec.shape(get_type_hints(route.api.error)["return"])
+    error = route.api.codec.json_type(get_type_hints(route.api.error)["return"])
     refusal = {"description": "Refused", "content": _json(error.schema(definitions, False))}
     operation = {
         "operationId": _identifier(route),

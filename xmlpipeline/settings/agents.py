@@ -9,7 +9,17 @@ from typing import Annotated, Any
 import attrs
 
 from xmlpipeline.payloads import PayloadType, SchemaError, inline_type, xsd_type
-from xmlpipeline.settings.behaviour import (
+from xmlpipeline.settings.field_types import (
+    AGENT,
+    MCP_SERVER,
+    AgentOrTool,
+    Count,
+    Declaration,
+    Duration,
+    ExistingFile,
+    Prompt,
+)
+from xmlpipeline.settings.handlers import (
     ClassName,
     Handler,
     InlineFields,
@@ -17,21 +27,11 @@ from xmlpipeline.settings.behaviour import (
     inline,
     inline_mistakes,
 )
-from xmlpipeline.settings.kinds import (
-    AGENT,
-    MCP_SERVER,
-    AgentOrTool,
-    Count,
-    Declares,
-    Duration,
-    ExistingFile,
-    Prompt,
-)
+from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake, Place, Reported
 from xmlpipeline.settings.models import ModelDriven
-from xmlpipeline.settings.nodes import Table
-from xmlpipeline.settings.reader import Record, Role
-from xmlpipeline.settings.reading import Reading, Section
+from xmlpipeline.settings.nodes import MappingNode
+from xmlpipeline.settings.reader import Role, StructType
 from xmlpipeline.settings.specs import (
     BUILTIN_PREFIX,
     CONSOLE,
@@ -41,22 +41,24 @@ from xmlpipeline.settings.specs import (
     Retry,
 )
 
-LONGEST_NAME = 100
+MAX_NAME_LENGTH = 100
 
 MODEL_TIMEOUT = 3600.0
 """A model's one step makes many slow calls, each of which has a deadline of its own."""
 
 
-class _AgentName(Declares):
-    def parse(self, text: str, reading: Reading) -> str:
+class _AgentName(Declaration):
+    def parse(self, text: str, context: LoadContext) -> str:
         if text == CONSOLE:
             raise Mistake(f"{CONSOLE!r} is the name of the world outside; choose another")
         if text.startswith(BUILTIN_PREFIX):
             raise Mistake(f"names that start with {BUILTIN_PREFIX!r} are kept for built-in agents")
         if "/" in text:
             raise Mistake("an agent's name cannot hold '/', which starts an actor's key, as in worker/3")
-        if not text.strip(".") or len(text) > LONGEST_NAME or not all(map(_is_name_character, text)):
-            raise Mistake(f"expected up to {LONGEST_NAME} letters, digits, '-', '_' and '.', with no spaces")
+        if not text.strip(".") or len(text) > MAX_NAME_LENGTH or not all(map(_is_name_character, text)):
+            raise Mistake(
+                f"expected up to {MAX_NAME_LENGTH} letters, digits, '-', '_' and '.', with no spaces"
+            )
         return text
 
 
@@ -65,11 +67,11 @@ def _is_name_character(character: str) -> bool:
 
 
 class _Peer(AgentOrTool):
-    def resolve(self, name: str, place: Place, reading: Reading) -> None:
-        if name in ("all", "any") and name not in reading.names[AGENT].keys() | reading.names[MCP_SERVER]:
-            reading.report(place, f'unknown agent {name!r}; everyone is written "*"')
+    def resolve(self, name: str, place: Place, context: LoadContext) -> None:
+        if name in ("all", "any") and name not in context.names[AGENT].keys() | context.names[MCP_SERVER]:
+            context.report(place, f'unknown agent {name!r}; everyone is written "*"')
         elif name not in ("*", CONSOLE):
-            super().resolve(name, place, reading)
+            super().resolve(name, place, context)
 
 
 @attrs.frozen(kw_only=True)
@@ -84,7 +86,7 @@ class AgentEntry:
     handler: Annotated[Callable[[Any, Any], Any] | None, Handler()] = None
     """A function of (payload, ctx), imported relative to this file."""
     driven_by: Annotated[ModelDriven | None, Role.FLAT] = None
-    payload: Annotated[Table | None, InlineFields()] = None
+    payload: Annotated[MappingNode | None, InlineFields()] = None
     """The payload's fields and their types."""
     payload_class: Annotated[PayloadType | None, ClassName()] = None
     """An attrs class or a dataclass."""
@@ -92,7 +94,7 @@ class AgentEntry:
     """An existing XSD. The handler gets a dict."""
     root: str | None = None
     """Which of the XSD's elements is the payload."""
-    reply: Annotated[Table | None, InlineFields()] = None
+    reply: Annotated[MappingNode | None, InlineFields()] = None
     reply_class: Annotated[PayloadType | None, ClassName()] = None
     peers: tuple[Annotated[str, _Peer(AGENT)], ...] = ()
     """Whom this agent may address. "*" is everyone."""
@@ -111,7 +113,7 @@ _PAYLOAD_KEYS = ("payload", "payload_class", "schema")
 _EXCLUSIVE = (("handler", "model"), _PAYLOAD_KEYS, ("reply", "reply_class"))
 
 
-class AgentShape(Record):
+class AgentEntryType(StructType):
     """Goes on checking an agent some of whose keys are wrong, so that its mistakes are reported together."""
 
     def __init__(self) -> None:
@@ -120,7 +122,7 @@ class AgentShape(Record):
     def build(self, values: dict[str, Any], section: Section) -> AgentSpec:
         entry = AgentEntry(**{"name": "agent", **values})
         _check_keys(section)
-        section.reading.after_reading.append(lambda: _check_not_a_tool(entry.name, section))
+        section.context.after_reading.append(lambda: _check_not_a_tool(entry.name, section))
         payload = reply = None
         with suppress(Reported):
             reply = entry.reply_class or _inline(entry, "reply", section)
@@ -187,7 +189,7 @@ def _inferred_class(entry: AgentEntry, section: Section) -> PayloadType | None:
 def _payload_type(entry: AgentEntry, section: Section) -> PayloadType | None:
     ref = f"{entry.name}/payload"
     if entry.schema:
-        section.reading.files.append(entry.schema)
+        section.context.files.append(entry.schema)
         try:
             return xsd_type(entry.schema, entry.root, ref)
         except SchemaError as error:
@@ -205,9 +207,9 @@ def _inline(entry: AgentEntry, key: str, section: Section) -> PayloadType | None
     try:
         return inline(fields, root_name(entry.name) + suffix, f"{entry.name}/{key}")
     except Mistake as first:
-        others = () if section.reading.is_full else inline_mistakes(fields, root_name(entry.name) + suffix)
+        others = () if section.context.is_full else inline_mistakes(fields, root_name(entry.name) + suffix)
         for mistake in (first, *others):
-            section.reading.report(mistake.place or fields.place, f"{key}: {mistake.problem}")
+            section.context.report(mistake.place or fields.place, f"{key}: {mistake.problem}")
         raise Reported from None
 
 

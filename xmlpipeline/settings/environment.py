@@ -64,7 +64,7 @@ class Environment(Mapping[str, str]):
         def replace(found: re.Match[str]) -> str:
             if not found["name"]:
                 return found[0]
-            return self._charged(self.get(found["name"]) or found["default"] or "", place)
+            return self._counted(self.get(found["name"]) or found["default"] or "", place)
 
         return _REFERENCE.sub(replace, text)
 
@@ -83,9 +83,9 @@ class Environment(Mapping[str, str]):
         value = self.get(name) or default or ""
         self.secrets.update(secrets_in(value, name))
         self.secrets.update(secrets_in(default or "", name))
-        return self._charged(value)
+        return self._counted(value)
 
-    def _charged(self, value: str, place: Place | None = None) -> str:
+    def _counted(self, value: str, place: Place | None = None) -> str:
         self._expanded += len(value)
         if self._expanded > MAX_TEXT:
             raise Mistake(f"variables expand to more than {MAX_TEXT >> 20} MiB of text", place)

@@ -63,9 +63,9 @@ class LocalModules:
                 sys.meta_path = [finder for finder in sys.meta_path if finder is not self]
                 self._thread = None
                 self._displaced = None
-                self._give_back(displaced, stay=stay and succeeded)
+                self._restore_modules(displaced, stay=stay and succeeded)
 
-    def _give_back(self, displaced: Mapping[str, ModuleType], *, stay: bool) -> None:
+    def _restore_modules(self, displaced: Mapping[str, ModuleType], *, stay: bool) -> None:
         ours = {name: module for name, module in sys.modules.copy().items() if _owner(module) is self}
         self.modules.update(ours)
         kept = {name for name, module in ours.items() if stay or displaced.get(name) is module}
@@ -76,11 +76,11 @@ class LocalModules:
 
     def import_module(self, name: str) -> ModuleType:
         """Only for use inside `installed`."""
-        self._claim(_top(name))
+        self._evict_foreign_copy(_top(name))
         builtins.__import__(name)
         return sys.modules[name]
 
-    def _claim(self, top: str) -> None:
+    def _evict_foreign_copy(self, top: str) -> None:
         """Set aside a copy of a local package that the embedding program imported for itself."""
         present = sys.modules.get(top)
         if self._displaced is None or present is None or _owner(present) is self or not self._is_local(top):
@@ -105,7 +105,7 @@ class LocalModules:
         if module is not None and all(hasattr(module, wanted) for wanted in fromlist or ()):
             return module if fromlist else self.modules[_top(name)]
         with self.installed(stay=False):
-            self._claim(_top(name))
+            self._evict_foreign_copy(_top(name))
             return builtins.__import__(name, globals, locals, fromlist or ())
 
     def find_spec(

@@ -12,23 +12,23 @@ import attrs
 
 from xmlpipeline.settings.environment import Environment, export, process_variables
 from xmlpipeline.settings.files import read_text
+from xmlpipeline.settings.load_context import LoadContext
+from xmlpipeline.settings.masked_view import masked_view
 from xmlpipeline.settings.mistakes import Mistake, Place, Reported
-from xmlpipeline.settings.nodes import Node, Table, from_data, is_null
+from xmlpipeline.settings.nodes import MappingNode, Node, from_data, is_null
 from xmlpipeline.settings.organism import OrganismSpec
 from xmlpipeline.settings.parsing import parse_yaml
-from xmlpipeline.settings.reader import Record
-from xmlpipeline.settings.reading import Reading
-from xmlpipeline.settings.shown import shown
+from xmlpipeline.settings.reader import StructType
 
-SPARE_PREFIX = "x-"
+EXTENSION_PREFIX = "x-"
 """Top-level keys that start with this are not read. They are a home for YAML anchors."""
 
 MAX_SECRETS = 1000
 
 
 def load_file(cls: type[OrganismSpec], path: Path, offline: bool) -> OrganismSpec:
-    reading = _begin(str(path), path.absolute().parent, offline)
-    return _load(cls, reading, lambda: parse_yaml(read_text(path), str(path), reading.report), path)
+    context = _begin(str(path), path.absolute().parent, offline)
+    return _load(cls, context, lambda: parse_yaml(read_text(path), str(path), context.report), path)
 
 
 def load_mapping(
@@ -41,8 +41,8 @@ def json_schema(cls: type[OrganismSpec]) -> dict[str, Any]:
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "organism.yaml",
-        **Record(cls).schema(),
-        "patternProperties": {f"^{SPARE_PREFIX}": {}},
+        **StructType(cls).schema(),
+        "patternProperties": {f"^{EXTENSION_PREFIX}": {}},
     }
 
 
@@ -56,85 +56,89 @@ def apply_env(source: OrganismSpec | Path) -> None:
     export(loaded.env)
 
 
-def _begin(source: str, directory: Path, offline: bool) -> Reading:
-    reading = Reading(
+def _begin(source: str, directory: Path, offline: bool) -> LoadContext:
+    context = LoadContext(
         source, Path(os.path.realpath(directory)), Environment(process_variables()), offline=offline
     )
     dotenv = directory / ".env"
     # A folder of that name is usually a virtual environment.
     if os.path.isfile(dotenv):
-        reading.files.append(reading.directory / ".env")
+        context.files.append(context.directory / ".env")
         try:
-            reading.env.read_dotenv(dotenv, reading.report)
+            context.env.read_dotenv(dotenv, context.report)
         except Mistake as mistake:
-            reading.report(mistake.place or Place(str(dotenv), 1, 1), mistake.problem)
-    return reading
+            context.report(mistake.place or Place(str(dotenv), 1, 1), mistake.problem)
+    return context
 
 
 def _load(
-    cls: type[OrganismSpec], reading: Reading, parse: Callable[[], Node], path: Path | None
+    cls: type[OrganismSpec], context: LoadContext, parse: Callable[[], Node], path: Path | None
 ) -> OrganismSpec:
-    with reading.code:
+    with context.resolver:
         spec = None
         try:
             root = _settings(parse())
-            spec = _read(cls, root, reading, path)
+            spec = _read(cls, root, context, path)
         except Mistake as mistake:
-            reading.report(mistake.place or Place(reading.source), mistake.problem)
-        if spec is None or reading.has_mistakes:
-            raise reading.error()
+            context.report(mistake.place or Place(context.source), mistake.problem)
+        if spec is None or context.has_mistakes:
+            raise context.error()
         return spec
 
 
 def _settings(root: Node) -> Node:
     if is_null(root):
         raise Mistake("there is nothing here; `xmlpipeline init` writes a file to start from", root.place)
-    if not isinstance(root, Table):
+    if not isinstance(root, MappingNode):
         return root
-    entries = {key: entry for key, entry in root.entries.items() if not key.startswith(SPARE_PREFIX)}
-    return Table(root.place, entries)
+    entries = {key: entry for key, entry in root.entries.items() if not key.startswith(EXTENSION_PREFIX)}
+    return MappingNode(root.place, entries)
 
 
-def _read(cls: type[OrganismSpec], root: Node, reading: Reading, path: Path | None) -> OrganismSpec | None:
+def _read(
+    cls: type[OrganismSpec], root: Node, context: LoadContext, path: Path | None
+) -> OrganismSpec | None:
     written = None
     with suppress(Reported):
-        written = Record(cls).read(root, reading, "")
-    for check_names in reading.after_reading:
+        written = StructType(cls).read(root, context, "")
+    for check_names in context.after_reading:
         check_names()
-    if len(reading.redactor().secrets) > MAX_SECRETS:
-        reading.report(root.place, f"there are more than {MAX_SECRETS:,} secrets, too many to mask quickly")
-    if written is None or reading.has_mistakes:
+    if len(context.redactor().secrets) > MAX_SECRETS:
+        context.report(root.place, f"there are more than {MAX_SECRETS:,} secrets, too many to mask quickly")
+    if written is None or context.has_mistakes:
         return None
-    spec = _complete(written, shown(root, reading), reading, path)
-    for check_whole in reading.after_building:
+    spec = _complete(written, masked_view(root, context), context, path)
+    for check_whole in context.after_building:
         check_whole(spec)
     return spec
 
 
-def _complete(spec: OrganismSpec, view: dict[str, Any], reading: Reading, path: Path | None) -> OrganismSpec:
+def _complete(
+    spec: OrganismSpec, view: dict[str, Any], context: LoadContext, path: Path | None
+) -> OrganismSpec:
     name = spec.name or (path.stem if path else "organism")
-    path = reading.directory / path.name if path else None
+    path = context.directory / path.name if path else None
     agents = zip(spec.agents, view.get("agents") or (), strict=True)
-    sources = [*([path] if path else []), *reading.files, *reading.code.local.sources]
+    sources = [*([path] if path else []), *context.files, *context.resolver.local.sources]
     return attrs.evolve(
         spec,
         organism=attrs.evolve(spec.organism, name=name),
-        store=spec.store or str(reading.directory / ".xmlpipeline" / f"{name}.db"),
+        store=spec.store or str(context.directory / ".xmlpipeline" / f"{name}.db"),
         agents=tuple(attrs.evolve(agent, shown=section) for agent, section in agents),
         path=path,
-        directory=reading.directory,
+        directory=context.directory,
         shown=view,
-        redact=reading.redactor(),
-        env=reading.env,
-        modules=reading.code.local.modules,
-        digest=_digest(spec, view, reading),
+        redact=context.redactor(),
+        env=context.env,
+        modules=context.resolver.local.modules,
+        digest=_digest(spec, view, context),
         sources=tuple(dict.fromkeys(sources)),
     )
 
 
-def _digest(spec: OrganismSpec, view: dict[str, Any], reading: Reading) -> str:
+def _digest(spec: OrganismSpec, view: dict[str, Any], context: LoadContext) -> str:
     """Made from the masked view, so that a published digest is no way to test a guess at a password."""
-    parts = [json.dumps(view).encode(), *reading.code.local.sources.values()]
+    parts = [json.dumps(view).encode(), *context.resolver.local.sources.values()]
     parts += [agent.payload.xsd.encode() for agent in spec.agents]
     digest = hashlib.sha256()
     for part in parts:

@@ -7,24 +7,24 @@ from typing import Annotated, Any, Literal
 
 import attrs
 
-from xmlpipeline.settings.kinds import Count, Delay, Duration, ModelRef, Prompt, SecretVariable, Url
+from xmlpipeline.settings.base_types import Number
+from xmlpipeline.settings.field_types import Count, Delay, Duration, ModelRef, Prompt, SecretVariable, Url
+from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake
-from xmlpipeline.settings.reading import Reading, Section
-from xmlpipeline.settings.secrets import Secret
-from xmlpipeline.settings.shapes import Number
+from xmlpipeline.settings.secrets import EnvSecret
 
 ModelProtocol = Literal["native", "xml"]
 
-_USUAL_KEYS = {"openai": "OPENAI_API_KEY", "anthropic": "ANTHROPIC_API_KEY"}
-_ADDED_TO_URL = {"openai": ("/chat/completions",), "anthropic": ("/v1", "/v1/messages")}
-_NOT_OPTIONS = ("messages", "tools", "system", "stream", "model", "max_tokens", "max_completion_tokens")
+_DEFAULT_KEY_VARIABLES = {"openai": "OPENAI_API_KEY", "anthropic": "ANTHROPIC_API_KEY"}
+_API_PATHS = {"openai": ("/chat/completions",), "anthropic": ("/v1", "/v1/messages")}
+_RESERVED_OPTIONS = ("messages", "tools", "system", "stream", "model", "max_tokens", "max_completion_tokens")
 
 
 class _ModelKey(SecretVariable):
-    def parse(self, text: str, reading: Reading) -> Secret:
-        if reading.offline and not reading.env.get(text):
-            return Secret(text, "")
-        key = super().parse(text, reading)
+    def parse(self, text: str, context: LoadContext) -> EnvSecret:
+        if context.offline and not context.env.get(text):
+            return EnvSecret(text, "")
+        key = super().parse(text, context)
         if not (key.value.isascii() and key.value.isprintable()):
             raise Mistake(f"the environment variable {text!r} holds characters that no API key has")
         return key
@@ -53,7 +53,7 @@ class ModelSpec:
     model: str
     base_url: Url | None = None
     """Any server that speaks the provider's protocol. Left out: the provider's own service."""
-    api_key_env: Annotated[Secret | None, _ModelKey()] = None
+    api_key_env: Annotated[EnvSecret | None, _ModelKey()] = None
     """Left out: no key is sent to a base_url, and the provider's usual variable serves otherwise."""
     fallback: tuple[ModelRef, ...] = ()
     protocol: ModelProtocol = "native"
@@ -75,13 +75,13 @@ class ModelSpec:
     def check(self, section: Section) -> None:
         if self.base_url is None and self.api_key_env is None:
             try:
-                usual = _ModelKey().parse(_USUAL_KEYS[self.provider], section.reading)
+                usual = _ModelKey().parse(_DEFAULT_KEY_VARIABLES[self.provider], section.context)
                 object.__setattr__(self, "api_key_env", usual)  # Nobody else has seen this instance yet.
             except Mistake as mistake:
                 section.report(f"this model needs a key, and {mistake.problem}", "provider")
         if section.given("max_output_tokens") and self.max_output_tokens >= self.context_window:
             section.report("this leaves no room for a prompt in the context_window", "max_output_tokens")
-        for ending in _ADDED_TO_URL[self.provider]:
+        for ending in _API_PATHS[self.provider]:
             if (self.base_url or "").rstrip("/").endswith(ending):
                 section.report(f"leave out the {ending} at its end; the client adds that", "base_url")
         check_options(self.options, section, "options")
@@ -90,7 +90,7 @@ class ModelSpec:
 def check_options(options: Mapping[str, Any], section: Section, *path: str) -> None:
     """Report each key of `options`, found at `path`, that would replace a part of the request itself."""
     for key in options:
-        if key in _NOT_OPTIONS:
+        if key in _RESERVED_OPTIONS:
             advice = "; set max_output_tokens" if key.startswith("max_") else ""
             section.report(f"{key!r} is filled in for each request{advice}", *path, key)
 

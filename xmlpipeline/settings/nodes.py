@@ -18,7 +18,7 @@ TOO_DEEP = f"values are nested more than {MAX_DEPTH} deep"
 
 
 @attrs.frozen(eq=False, repr=False)
-class Scalar:
+class ScalarNode:
     place: Place
     text: str
     plain: bool = False
@@ -26,42 +26,42 @@ class Scalar:
 
 
 @attrs.frozen(eq=False, repr=False)
-class Items:
+class SequenceNode:
     place: Place
     items: tuple["Node", ...]
 
 
 @attrs.frozen(eq=False, repr=False)
 class Entry:
-    key: Scalar
+    key: ScalarNode
     value: "Node"
 
 
 @attrs.frozen(eq=False, repr=False)
-class Table:
+class MappingNode:
     place: Place
     entries: Mapping[str, Entry]
 
 
 @attrs.frozen(eq=False, repr=False)
-class Live:
+class ObjectNode:
     """A Python object, such as a handler, in a configuration that was given as a mapping."""
 
     place: Place
     value: object
 
 
-Node = Scalar | Items | Table | Live
+Node = ScalarNode | SequenceNode | MappingNode | ObjectNode
 
 
 def is_null(node: Node) -> bool:
-    return isinstance(node, Scalar) and node.plain and node.text in ("", "~", "null", "Null", "NULL")
+    return isinstance(node, ScalarNode) and node.plain and node.text in ("", "~", "null", "Null", "NULL")
 
 
 _JSON_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 
 
-def json_scalar(node: Scalar) -> object:
+def json_scalar(node: ScalarNode) -> object:
     """What a scalar means where any type will do: JSON's spellings count, and all else is text."""
     if not node.plain:
         return node.text
@@ -76,11 +76,11 @@ def json_scalar(node: Scalar) -> object:
     return float(node.text) if math.isfinite(float(node.text)) else node.text
 
 
-def to_data(node: Node, leaf: Callable[[Scalar | Live], object]) -> object:
+def to_data(node: Node, leaf: Callable[[ScalarNode | ObjectNode], object]) -> object:
     """Plain lists and dicts, with `leaf` deciding what each single value becomes."""
-    if isinstance(node, Table):
+    if isinstance(node, MappingNode):
         return {key: to_data(entry.value, leaf) for key, entry in node.entries.items()}
-    if isinstance(node, Items):
+    if isinstance(node, SequenceNode):
         return [to_data(item, leaf) for item in node.items]
     return leaf(node)
 
@@ -101,11 +101,11 @@ def from_data(data: object) -> Node:
             entries = {}
             for key, item in value.items():
                 child = convert(item, f"{path}.{key}" if path else str(key), depth + 1)
-                entries[str(key)] = Entry(Scalar(child.place, str(key)), child)
-            return Table(place, entries)
+                entries[str(key)] = Entry(ScalarNode(child.place, str(key)), child)
+            return MappingNode(place, entries)
         if isinstance(value, list | tuple):
             items = (convert(item, f"{path}[{index}]", depth + 1) for index, item in enumerate(value))
-            return Items(place, tuple(items))
+            return SequenceNode(place, tuple(items))
         return _leaf(value, place)
 
     return convert(data, "", 0)
@@ -113,9 +113,9 @@ def from_data(data: object) -> Node:
 
 def _leaf(value: object, place: Place) -> Node:
     if isinstance(value, str | PathLike):
-        return Scalar(place, fspath(value))
+        return ScalarNode(place, fspath(value))
     if value is None:
-        return Scalar(place, "null", plain=True)
+        return ScalarNode(place, "null", plain=True)
     if isinstance(value, int | float):
-        return Scalar(place, str(value).lower(), plain=True)
-    return Live(place, value)
+        return ScalarNode(place, str(value).lower(), plain=True)
+    return ObjectNode(place, value)

@@ -10,16 +10,16 @@ from typing import Annotated, Any, Generic, TypeVar
 import attrs
 
 from xmlpipeline.errors import Invalid
-from xmlpipeline.settings.agents import AgentShape
+from xmlpipeline.settings.agents import AgentEntryType
+from xmlpipeline.settings.base_types import Matching, Schema, Text
 from xmlpipeline.settings.environment import Environment
-from xmlpipeline.settings.kinds import Delay, McpServerName, ModelName, Prompt, Seconds
+from xmlpipeline.settings.field_types import Delay, McpServerName, ModelName, Prompt, Seconds
+from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake
 from xmlpipeline.settings.models import McpServerSpec, ModelSpec
-from xmlpipeline.settings.reader import Record, Role
-from xmlpipeline.settings.reading import Reading, Section
+from xmlpipeline.settings.reader import Role, StructType
 from xmlpipeline.settings.secrets import Redactor
-from xmlpipeline.settings.serving import AuthSpec, ServerSpec
-from xmlpipeline.settings.shapes import Matching, Schema, Text
+from xmlpipeline.settings.server import AuthSpec, ServerSpec
 from xmlpipeline.settings.specs import AgentSpec, Limits
 
 T = TypeVar("T")
@@ -51,12 +51,12 @@ def resolve_store(text: str, directory: Path) -> str:
 
 
 class _Store(Text):
-    def parse(self, text: str, reading: Reading) -> str:
+    def parse(self, text: str, context: LoadContext) -> str:
         # An unescaped `/` makes a password unrecognisable as one, and the driver's error would then quote it.
         credentials = text.partition("://")[2].rpartition("@")[0]
-        reading.secrets.add(credentials.partition(":")[2])
+        context.secrets.add(credentials.partition(":")[2])
         try:
-            return resolve_store(text, reading.directory)
+            return resolve_store(text, context.directory)
         except Invalid as error:
             raise Mistake(error.message) from None
 
@@ -64,8 +64,8 @@ class _Store(Text):
 class _Age(Seconds):
     expected = "forever, or an age such as 12h or 30d"
 
-    def parse(self, text: str, reading: Reading) -> Any:
-        return None if text == "forever" else super().parse(text, reading)
+    def parse(self, text: str, context: LoadContext) -> Any:
+        return None if text == "forever" else super().parse(text, context)
 
     def schema(self) -> Schema:
         return {"anyOf": [{"const": "forever"}, super().schema()]}
@@ -77,7 +77,7 @@ class _Retention:
     """How long a finished thread is kept. Active threads are never removed."""
 
 
-class _RetentionShape(Record):
+class _RetentionType(StructType):
     def build(self, values: dict[str, Any], section: Section) -> Any:
         return super().build(values, section).finished_threads
 
@@ -98,8 +98,8 @@ class About:
 
 
 class _Lease(Seconds):
-    def parse(self, text: str, reading: Reading) -> float:
-        if not 1 <= (seconds := super().parse(text, reading)) <= 3600:
+    def parse(self, text: str, context: LoadContext) -> float:
+        if not 1 <= (seconds := super().parse(text, context)) <= 3600:
             raise Mistake("must be from 1s to 1h")
         return seconds
 
@@ -121,10 +121,10 @@ class OrganismSpec:
     """memory, a postgresql:// URL, or the path of a SQLite file: by default .xmlpipeline/NAME.db."""
     cluster: ClusterSpec = ClusterSpec()
     limits: Limits = attrs.field(factory=Limits)
-    retention: Annotated[float | None, _RetentionShape(_Retention)] = None
+    retention: Annotated[float | None, _RetentionType(_Retention)] = None
     models: Mapping[ModelName, ModelSpec] = attrs.field(factory=dict)
     mcp: Mapping[McpServerName, McpServerSpec] = attrs.field(factory=dict)
-    agents: tuple[Annotated[AgentSpec, AgentShape()], ...] = ()
+    agents: tuple[Annotated[AgentSpec, AgentEntryType()], ...] = ()
 
     path: Annotated[Path | None, Role.DERIVED] = None
     directory: Annotated[Path, Role.DERIVED] = Path()

@@ -14,10 +14,10 @@ from xmlpipeline.settings.nodes import (
     MAX_VALUES,
     TOO_DEEP,
     Entry,
-    Items,
+    MappingNode,
     Node,
-    Scalar,
-    Table,
+    ScalarNode,
+    SequenceNode,
 )
 
 
@@ -132,7 +132,7 @@ class _Composer:
     def document(self) -> Node:
         next(self._events)
         if isinstance(next(self._events), yaml.StreamEndEvent):
-            return Scalar(Place(self._source, 1, 1), "", plain=True)
+            return ScalarNode(Place(self._source, 1, 1), "", plain=True)
         root = self._node(next(self._events), 0)
         next(self._events)
         after = next(self._events)
@@ -143,7 +143,7 @@ class _Composer:
     def _place(self, event: Any) -> Place:
         return Place(self._source, event.start_mark.line + 1, event.start_mark.column + 1)
 
-    def _charge(self, values: int, text: int, depth: int, place: Place) -> None:
+    def _count(self, values: int, text: int, depth: int, place: Place) -> None:
         self._values += values
         self._text += text
         self._deepest = max(self._deepest, depth)
@@ -161,14 +161,14 @@ class _Composer:
             self._report(place, "YAML tags are not supported; put quotes round text that starts with !")
         values, text, deepest = self._values, self._text, self._deepest
         self._deepest = depth
-        self._charge(1, len(getattr(event, "value", "")), depth, place)
+        self._count(1, len(getattr(event, "value", "")), depth, place)
         node: Node
         if isinstance(event, yaml.ScalarEvent):
-            node = Scalar(place, event.value, plain=not event.style and event.tag is None)
+            node = ScalarNode(place, event.value, plain=not event.style and event.tag is None)
         elif isinstance(event, yaml.SequenceStartEvent):
-            node = Items(place, tuple(self._children(depth + 1)))
+            node = SequenceNode(place, tuple(self._children(depth + 1)))
         else:
-            node = self._table(list(self._children(depth + 1)), place)
+            node = self._mapping(list(self._children(depth + 1)), place)
         if event.anchor:
             height = self._deepest - depth
             self._anchors[event.anchor] = _Anchored(node, self._values - values, self._text - text, height)
@@ -179,17 +179,17 @@ class _Composer:
         anchored = self._anchors.get(name)
         if anchored is None:
             raise Mistake("this alias has no anchor above it; text that starts with * needs quotes", place)
-        self._charge(anchored.values, anchored.text, depth + anchored.height, place)
+        self._count(anchored.values, anchored.text, depth + anchored.height, place)
         return anchored.node
 
     def _children(self, depth: int) -> Iterator[Node]:
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield self._node(event, depth)
 
-    def _table(self, children: list[Node], place: Place) -> Table:
+    def _mapping(self, children: list[Node], place: Place) -> MappingNode:
         written: dict[str, Entry] = {}
         for key, value in zip(children[::2], children[1::2], strict=True):
-            if not isinstance(key, Scalar):
+            if not isinstance(key, ScalarNode):
                 self._report(key.place, "a key must be text; put quotes round text that starts with { or [")
             elif key.plain and key.text.startswith("\xa0"):
                 raise Mistake("this line is indented with no-break spaces; YAML needs plain ones", key.place)
@@ -200,11 +200,11 @@ class _Composer:
                 written[key.text] = Entry(key, value)
         if "<<" in written and written["<<"].key.plain:
             self._merge(written.pop("<<"), written)
-        return Table(place, written)
+        return MappingNode(place, written)
 
     def _merge(self, merge: Entry, entries: dict[str, Entry]) -> None:
-        for base in merge.value.items if isinstance(merge.value, Items) else (merge.value,):
-            if not isinstance(base, Table):
+        for base in merge.value.items if isinstance(merge.value, SequenceNode) else (merge.value,):
+            if not isinstance(base, MappingNode):
                 self._report(merge.key.place, "<< merges a mapping, or a list of mappings")
                 continue
             for key, entry in base.entries.items():

@@ -2,8 +2,8 @@
 
 A field's key is its attrs alias, which by default is its name. A field with no default is required, and a
 key with no value counts as left out. `str`, `int`, `float`, `bool`, `Path`, `Any`, `Literal`, enums,
-`tuple[T, ...]`, `Mapping[K, V]`, unions and other attrs classes are understood, as is `Annotated[T, shape]`
-for any `Shape`. A field's attrs validators see its value alone. Checks across fields go in two hooks:
+`tuple[T, ...]`, `Mapping[K, V]`, unions and other attrs classes are understood, as is `Annotated[T, x]` where
+`x` is a `FieldType`. A field's attrs validators see its value alone. Checks across fields go in two hooks:
 
     def check(self, section: Section) -> None: ...               # once this class has been read
     def check_in(self, organism: Any, section: Section) -> None: ...  # once the whole file has
@@ -17,24 +17,24 @@ from pathlib import Path
 from typing import Any
 
 from xmlpipeline.introspection import FieldInfo, TypeInfo, field_docstrings, fields_of
-from xmlpipeline.settings.kinds import Location
-from xmlpipeline.settings.mistakes import Reported, quoted
-from xmlpipeline.settings.nodes import Entry, Table, is_null
-from xmlpipeline.settings.reading import Reading, Section
-from xmlpipeline.settings.shapes import (
+from xmlpipeline.settings.base_types import (
     Anything,
     Boolean,
     Choice,
+    FieldType,
     ListOf,
     MappingOf,
     Number,
     OneOf,
     Schema,
-    Shape,
     Text,
 )
+from xmlpipeline.settings.field_types import FilePath
+from xmlpipeline.settings.load_context import LoadContext, Section
+from xmlpipeline.settings.mistakes import Reported, quoted
+from xmlpipeline.settings.nodes import Entry, MappingNode, is_null
 
-_OUR_WORDS: Mapping[str, str] = {"tools": "peers", "instructions": "prompt", "system": "prompt"}
+_SYNONYMS: Mapping[str, str] = {"tools": "peers", "instructions": "prompt", "system": "prompt"}
 """For keys that other runtimes have, and that no likeness of spelling would lead from."""
 
 
@@ -47,20 +47,20 @@ class Role(enum.Enum):
     """Its class's keys are written beside this class's own. With none of them, it keeps its default."""
 
 
-_SCALARS: Mapping[Any, Shape] = {
+_SCALARS: Mapping[Any, FieldType] = {
     str: Text(),
     bool: Boolean(),
     int: Number(whole=True),
     float: Number(),
-    Path: Location(),
+    Path: FilePath(),
     Any: Anything(),
 }
 
 
-def shape_of(info: TypeInfo) -> Shape:
-    if given := info.extra(Shape):  # type: ignore[type-abstract]
+def field_type_of(info: TypeInfo) -> FieldType:
+    if given := info.extra(FieldType):  # type: ignore[type-abstract]
         return given
-    inner = tuple(map(shape_of, info.args))
+    inner = tuple(map(field_type_of, info.args))
     match info.kind:
         case "union":
             return inner[0] if len(inner) == 1 else OneOf(inner)
@@ -71,31 +71,31 @@ def shape_of(info: TypeInfo) -> Shape:
         case "mapping":
             return MappingOf(*inner)
         case "struct":
-            return Record(info.cls)
+            return StructType(info.cls)
     if info.cls not in _SCALARS:
         raise TypeError(f"a configuration cannot hold {info.cls!r}")
     return _SCALARS[info.cls]
 
 
-class Record(Shape):
+class StructType(FieldType):
     """The shape of an attrs class."""
 
-    takes = (Table,)
+    node_types = (MappingNode,)
 
     def __init__(self, cls: type) -> None:
         self.cls = cls
         self._fields: dict[str, FieldInfo] = {}
-        self._flat: dict[str, Record] = {}
-        self.settings: dict[str, Shape] = {}
+        self._flat: dict[str, StructType] = {}
+        self.settings: dict[str, FieldType] = {}
         for field in fields_of(cls):
             info = field.resolve()
             if info.extra(Role) is Role.DERIVED:
                 continue
-            shape = shape_of(info)
-            if info.extra(Role) is Role.FLAT and isinstance(shape, Record):
-                self._flat[field.keyword] = shape
+            field_type = field_type_of(info)
+            if info.extra(Role) is Role.FLAT and isinstance(field_type, StructType):
+                self._flat[field.keyword] = field_type
             else:
-                self._fields[field.keyword], self.settings[field.keyword] = field, shape
+                self._fields[field.keyword], self.settings[field.keyword] = field, field_type
         for record in self._flat.values():
             self.settings.update(record.settings)
 
@@ -103,9 +103,9 @@ class Record(Shape):
     def expected(self) -> str:
         return f"a mapping with keys such as {', '.join(list(self.settings)[:3])}"
 
-    def convert(self, node: Table, reading: Reading) -> Any:
+    def convert(self, node: MappingNode, context: LoadContext) -> Any:
         written = {key: entry for key, entry in node.entries.items() if not is_null(entry.value)}
-        section = Section(Table(node.place, written), reading)
+        section = Section(MappingNode(node.place, written), context)
         for key, entry in node.entries.items():
             if key not in self.settings:
                 self._report_unknown(entry, section)
@@ -123,7 +123,7 @@ class Record(Shape):
         if hasattr(built, "check"):
             built.check(section)
         if hasattr(built, "check_in"):
-            section.reading.after_building.append(lambda organism: built.check_in(organism, section))
+            section.context.after_building.append(lambda organism: built.check_in(organism, section))
         return built
 
     def _report_unknown(self, entry: Entry, section: Section) -> None:
@@ -131,23 +131,25 @@ class Record(Shape):
         meant = [f"{key}_env"] if f"{key}_env" in self.settings else []
         if meant:
             advice = f"; put the secret in an environment variable, and name that with {meant[0]!r}"
-        elif section.reading.is_full:
+        elif section.context.is_full:
             advice = ""
-        elif homes := self._sections_with(key):
-            advice = f"; it belongs under {' or '.join(map(repr, homes))}"
-        elif meant := get_close_matches(_OUR_WORDS.get(key, key[:100].lower()), self.settings, n=1):
+        elif parents := self._sections_with(key):
+            advice = f"; it belongs under {' or '.join(map(repr, parents))}"
+        elif meant := get_close_matches(_SYNONYMS.get(key, key[:100].lower()), self.settings, n=1):
             advice = f"; did you mean {meant[0]!r}?"
         else:
             advice = f"; the keys here are {', '.join(self.settings)}"
         if ":" in key or (is_null(entry.value) and " " in key):
             advice = "; a key is followed by a colon and a space, and text with a comma needs quotes"
-        section.reading.report(entry.key.place, f"unknown key {quoted(key)}{advice}")
+        section.context.report(entry.key.place, f"unknown key {quoted(key)}{advice}")
         section.failed.update(name for name in meant if not section.given(name))
 
     def _sections_with(self, key: str) -> list[str]:
         """Where a key that is not indented far enough belongs."""
         return [
-            name for name, each in self.settings.items() if isinstance(each, Record) and key in each.settings
+            name
+            for name, each in self.settings.items()
+            if isinstance(each, StructType) and key in each.settings
         ]
 
     def _values(self, section: Section) -> dict[str, Any]:
@@ -170,12 +172,12 @@ class Record(Shape):
     def _read_field(self, field: FieldInfo, section: Section) -> Any:
         key, attribute = field.keyword, field.attribute
         node = section.node.entries[key].value
-        value = self.settings[key].read(node, section.reading, key)
+        value = self.settings[key].read(node, section.context, key)
         if attribute and attribute.validator and not attribute.converter:
             try:
                 attribute.validator(None, attribute, value)
             except (ValueError, TypeError) as error:
-                section.reading.report(node.place, str(error.args[0]))
+                section.context.report(node.place, str(error.args[0]))
                 raise Reported from None
         return value
 

@@ -10,12 +10,12 @@ import attrs
 
 MASK = "***"
 
-SHORTEST_SECRET = 4
+MIN_SECRET_LENGTH = 4
 """Masking anything shorter would garble ordinary text, and give the value away by doing so."""
 
 
 @attrs.frozen
-class Secret:
+class EnvSecret:
     """What a `*_env` key yields: the variable that it names, and that variable's value."""
 
     variable: str
@@ -26,7 +26,7 @@ class Redactor:
     """Masks each secret as it is written plainly, and inside JSON, XML, a URL or a `repr`."""
 
     def __init__(self, secrets: Iterable[str] = ()) -> None:
-        self.secrets = frozenset(secret for secret in secrets if len(secret) >= SHORTEST_SECRET)
+        self.secrets = frozenset(secret for secret in secrets if len(secret) >= MIN_SECRET_LENGTH)
         forms = {form for secret in self.secrets for form in _spellings(secret)}
         self._forms = sorted(forms, key=len, reverse=True)
 
@@ -57,7 +57,7 @@ _ABOUT_A_SECRET = re.compile(r"_(FILE|PATH|DIR|URL|ID|NAME|ENV|LIMIT|BUDGET|COUN
 _URL_PASSWORD = re.compile(r"://[^\s:/]{0,256}:([^\s/]{1,1024})@")
 _URL_TOKEN = re.compile(r"https?://([^\s:/@]{16,1024})@")
 _PARAMETER = re.compile(r"(?:[?&]|(?<!\S)--)([\w-]{1,64})=([^\s&#]+)")
-_SWITCHES = frozenset({"true", "false", "none", "null", "enabled", "disabled", "required", "optional"})
+_FLAG_VALUES = frozenset({"true", "false", "none", "null", "enabled", "disabled", "required", "optional"})
 """`REQUIRE_API_KEY=true` holds no secret, and masking `true` everywhere would do harm."""
 
 
@@ -68,7 +68,7 @@ def looks_secret(name: str) -> bool:
 
 
 def _is_secret(name: str, value: str) -> bool:
-    return looks_secret(name) and value.lower() not in _SWITCHES
+    return looks_secret(name) and value.lower() not in _FLAG_VALUES
 
 
 def secrets_in(text: str, name: str = "") -> Iterator[str]:

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 
 from xmlpipeline.payloads.base import PayloadType
-from xmlpipeline.settings.kinds import Count, Delay, Size
+from xmlpipeline.settings.field_types import Count, Delay, Size
 from xmlpipeline.settings.models import ModelDriven
 
 CONSOLE = "console"

@@ -13,18 +13,18 @@ from typing import Any, TypeVar, cast
 import attrs
 
 from xmlpipeline.introspection import TypeInfo, fields_of, type_info
-from xmlpipeline.web import shapes
-from xmlpipeline.web.shapes import Length, Range, Record, Shape
+from xmlpipeline.web import json_types
+from xmlpipeline.web.json_types import JsonObject, JsonType, Length, Range
 
 T = TypeVar("T")
 
 OMIT_NONE: Mapping[str, Any] = {"omit_none": True}
 
-_SCALARS: Mapping[Any, Shape] = {
-    Any: shapes.Anything(),
-    object: shapes.Anything(),
-    bool: shapes.Flag(),
-    datetime: shapes.Moment(),
+_SCALARS: Mapping[Any, JsonType] = {
+    Any: json_types.Anything(),
+    object: json_types.Anything(),
+    bool: json_types.Boolean(),
+    datetime: json_types.Timestamp(),
 }
 
 
@@ -32,7 +32,7 @@ class Codec:
     def __init__(self, *, camel_case: bool = False, ignore_unknown: bool = False) -> None:
         self._camel_case = camel_case
         self._ignore_unknown = ignore_unknown
-        self._records: dict[type, Record] = {}
+        self._records: dict[type, JsonObject] = {}
 
     def read(self, cls: type[T], value: Any) -> T:
         """An instance from parsed JSON. Raises `Malformed`, naming each field at fault."""
@@ -42,42 +42,44 @@ class Codec:
         """JSON values from an attrs instance; anything else is taken to be JSON values already."""
         return self.record(type(value)).write(value) if attrs.has(type(value)) else value
 
-    def shape(self, annotation: Any) -> Shape:
-        return self._shape(type_info(annotation))
+    def json_type(self, annotation: Any) -> JsonType:
+        return self._json_type(type_info(annotation))
 
-    def _shape(self, info: TypeInfo) -> Shape:
+    def _json_type(self, info: TypeInfo) -> JsonType:
         match info.kind:
             case "union":  # Bounds on a union hold for each of its members.
                 members = (attrs.evolve(each, extras=info.extras + each.extras) for each in info.args)
-                return shapes.Either(tuple(map(self._shape, members)), info.optional)
+                return json_types.OneOf(tuple(map(self._json_type, members)), info.optional)
             case "literal" | "enum":
-                return shapes.Choice(info.choices)
+                return json_types.Choice(info.choices)
             case "sequence":
-                return shapes.Items(self._shape(info.args[0]), info.extra(Length) or Length(), info.cls)
+                return json_types.Array(
+                    self._json_type(info.args[0]), info.extra(Length) or Length(), info.cls
+                )
             case "mapping":
-                return shapes.Table(self._shape(info.args[1]))
+                return json_types.Map(self._json_type(info.args[1]))
         if info.cls is str:
-            return shapes.Text(info.extra(Length) or Length())
+            return json_types.Text(info.extra(Length) or Length())
         if info.cls in (int, float):
-            return shapes.Number(info.cls is int, info.extra(Range) or Range())
+            return json_types.Number(info.cls is int, info.extra(Range) or Range())
         return _SCALARS.get(info.cls) or self.record(info.cls)
 
-    def record(self, cls: type) -> Record:
+    def record(self, cls: type) -> JsonObject:
         if cls in self._records:
             return self._records[cls]
         if not attrs.has(cls):
             raise TypeError(f"{cls!r} has no JSON shape; use an attrs class or a plain JSON type")
         # Stored before it is filled in, so that a class may refer to itself.
-        record = self._records[cls] = Record(cls, self._ignore_unknown)
+        record = self._records[cls] = JsonObject(cls, self._ignore_unknown)
         for field in fields_of(cls):
             info = field.resolve()
             omit_none = field.metadata.get("omit_none", False)
-            record.fields[self._spell(field.name)] = shapes.Field(
-                field, self._shape(info), omit_none, info.extra(str)
+            record.fields[self._json_key(field.name)] = json_types.Field(
+                field, self._json_type(info), omit_none, info.extra(str)
             )
         return record
 
-    def _spell(self, name: str) -> str:
+    def _json_key(self, name: str) -> str:
         name = name.removesuffix("_")
         if not self._camel_case:
             return name

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from xmlpipeline.web.shapes import Range
+from xmlpipeline.web.json_types import Range
 
 MAX_PAGE_SIZE = 1000
 

@@ -21,11 +21,11 @@ import attrs
 import trio
 
 from xmlpipeline.pump import StreamPump
-from xmlpipeline.settings.serving import RateLimit
+from xmlpipeline.settings.server import RateLimit
 from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.failures import Failure
 from xmlpipeline.web.grants import Grant, Role
-from xmlpipeline.web.shapes import Record
+from xmlpipeline.web.json_types import JsonObject
 
 T = TypeVar("T")
 View = TypeVar("View", bound=Callable[..., Awaitable[Any]])
@@ -84,8 +84,8 @@ class Route:
     path: str
     role: Role | None
     view: Callable[..., Awaitable[Any]]
-    query: Record | None
-    body: Record | None
+    query: JsonObject | None
+    body: JsonObject | None
     replies: tuple[type, ...]
     status: int = 200
     xml_body: bool = False

@@ -11,10 +11,10 @@ from xmlpipeline.pump import StreamPump
 from xmlpipeline.settings import RateLimit
 from xmlpipeline.web.failures import Failure, sole_cause, unauthorized
 from xmlpipeline.web.grants import Grant, Role
+from xmlpipeline.web.json_types import validation_error
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.racing import first_of
 from xmlpipeline.web.routing import INLINE_BYTES, Route, parsed
-from xmlpipeline.web.shapes import misfit
 
 T = TypeVar("T")
 
@@ -81,9 +81,11 @@ class Socket:
         """The entry of `commands` that a frame names under `key`. Raises unless the client has its role."""
         name = frame.get(key) if isinstance(frame, dict) else None
         if not isinstance(name, str):
-            raise misfit(key, f'is required: a frame is an object such as {{"{key}": "subscribe"}}')
+            raise validation_error(key, f'is required: a frame is an object such as {{"{key}": "subscribe"}}')
         if name not in commands:
-            raise misfit(key, f"{name[:100]!r} is not a command{suggestion(name, [*commands, 'auth'])}")
+            raise validation_error(
+                key, f"{name[:100]!r} is not a command{suggestion(name, [*commands, 'auth'])}"
+            )
         role, command = commands[name]
         self.grant.require(role)
         return command

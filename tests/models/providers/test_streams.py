@@ -13,7 +13,7 @@ from tests.models.raw_server import HANG, STREAM, delta, event, says, whole
 from xmlpipeline.models.chat import ModelError, NamedSchema, Prompt, TokenUsage, ToolCall, Turn
 from xmlpipeline.models.providers.base import ProviderError, ReplyBuffer
 from xmlpipeline.models.providers.stream import MAX_EVENT, EventSplitter
-from xmlpipeline.models.stored import rebuilt
+from xmlpipeline.models.stored import deserialize
 
 ADD = NamedSchema("add", {"type": "object", "properties": {"a": {"type": "integer"}}})
 
@@ -155,7 +155,7 @@ async def test_anthropic_gets_its_signed_thinking_back_and_all_results_in_one_me
     first = await complete(raw_server.alias("anthropic"))
     assert (first.reasoning, first.usage) == ("Hm", TokenUsage(43, 9))
 
-    turn = rebuilt(Turn, json.loads(json.dumps(first.turn.to_json())))
+    turn = deserialize(Turn, json.loads(json.dumps(first.turn.to_json())))
     results = [Turn("tool", "no", call_id=call.id, failed=True) for call in turn.calls]
     await complete(
         raw_server.alias("anthropic"), Prompt(turns=(Turn("user", "Go"), turn, *results), tools=(ADD,))

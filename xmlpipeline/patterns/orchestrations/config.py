@@ -7,8 +7,8 @@ from typing import Annotated
 import attrs
 
 from xmlpipeline.settings import ConfigSection
-from xmlpipeline.settings.reading import Reading
-from xmlpipeline.settings.shapes import Text
+from xmlpipeline.settings.base_types import Text
+from xmlpipeline.settings.load_context import LoadContext
 
 _AUTHORITY = re.compile(
     r"(?:\[(?P<address>[0-9a-f:.]{2,45})\]|(?P<name>(?:[\w-]{1,63}\.){0,126}[\w-]{1,63}\.?))"
@@ -43,11 +43,11 @@ class Host:
 class _HostShape(Text):
     expected = "a host with no scheme, path or wildcard, such as example.com, 10.0.0.5:8080 or '[::1]'"
 
-    def parse(self, text: str, reading: Reading) -> Host:
+    def parse(self, text: str, context: LoadContext) -> Host:
         try:
             return Host.parse(text)
         except ValueError:
-            raise self.refusal() from None
+            raise self.mismatch() from None
 
 
 @attrs.frozen(kw_only=True)

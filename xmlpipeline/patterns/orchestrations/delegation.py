@@ -7,7 +7,7 @@ import attrs
 
 from xmlpipeline.errors import Malformed, Refusal
 from xmlpipeline.models import view_text
-from xmlpipeline.models.stored import rebuilt
+from xmlpipeline.models.stored import deserialize
 from xmlpipeline.patterns.kernel import AgentError, Context, System
 from xmlpipeline.patterns.orchestrations import usage
 from xmlpipeline.patterns.orchestrations.definitions import Entity, EntityConfig
@@ -54,7 +54,9 @@ class Delegator:
         try:
             if payload is None:
                 payload = _payload(self._system.registry.find(address).payload, task)
-            view = await self._system.ask_view(address, payload, rebuilt(EntityConfig, entity.config).timeout)
+            view = await self._system.ask_view(
+                address, payload, deserialize(EntityConfig, entity.config).timeout
+            )
         except (Refusal, AgentError) as error:
             denied = isinstance(error, AgentError) and error.reason == "denied"
             return Answer("denied" if denied else "failed", error=self._system.clean(error.message))

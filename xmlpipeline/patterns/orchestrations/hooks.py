@@ -11,7 +11,7 @@ import attrs
 from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Refusal
 from xmlpipeline.models import view_text
-from xmlpipeline.models.stored import rebuilt
+from xmlpipeline.models.stored import deserialize
 from xmlpipeline.patterns.kernel import AgentError, Context, Fatal, System
 from xmlpipeline.patterns.orchestrations import webhooks
 from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
@@ -65,9 +65,9 @@ class Hooks:
             return told["status"], told["reason"]
         ids = {"hook_id": hook.id, "delivery_id": delivery_id}
         if hook.type == "webhook":
-            result = await self._persist(rebuilt(WebhookConfig, hook.config), fields | ids)
+            result = await self._persist(deserialize(WebhookConfig, hook.config), fields | ids)
         else:
-            result = await self._ask(rebuilt(AgentHookConfig, hook.config), fields | ids)
+            result = await self._ask(deserialize(AgentHookConfig, hook.config), fields | ids)
         await self._log.tell(
             "hook_result",
             delivery_id,
@@ -86,7 +86,7 @@ class Hooks:
 
         attempts = 1
         while True:
-            result = rebuilt(_Result, await self._ctx.once(f"webhook {fields['delivery_id']}", attempt))
+            result = deserialize(_Result, await self._ctx.once(f"webhook {fields['delivery_id']}", attempt))
             if not result.transient or attempts > config.retries:
                 return attrs.evolve(result, attempts=attempts)
             await self._ctx.sleep(backoff_delay(attempts, config.backoff, LONGEST_BACKOFF))

@@ -22,7 +22,7 @@ from xmlpipeline.models import (
     run_loop,
 )
 from xmlpipeline.models.context_window import shorten
-from xmlpipeline.models.stored import rebuilt
+from xmlpipeline.models.stored import deserialize
 from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.patterns.kernel import Context, Fatal, System
 from xmlpipeline.patterns.orchestrations.definitions import CoordinatorConfig, Entity, Strategy
@@ -125,7 +125,10 @@ STRATEGIES: Mapping[Strategy, Callable[[Stage], Awaitable[Conclusion]]] = {
 async def _consult(
     stage: Stage, system: str, task: str, observer: Observer, tools: Sequence[Tool] = ()
 ) -> JobResult:
-    config, model = rebuilt(CoordinatorConfig, stage.plan.orchestration.orchestrator_config), stage.run.model
+    config, model = (
+        deserialize(CoordinatorConfig, stage.plan.orchestration.orchestrator_config),
+        stage.run.model,
+    )
     assert model is not None
     job = Job(
         model=model,

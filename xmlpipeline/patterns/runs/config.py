@@ -6,9 +6,9 @@ import attrs
 
 from xmlpipeline.patterns.runs.task_graph import link_tasks
 from xmlpipeline.settings import ConfigSection, OrganismSpec
-from xmlpipeline.settings.kinds import Count, Duration, ModelRef, Prompt, ToolRef
-from xmlpipeline.settings.reading import Section
-from xmlpipeline.settings.shapes import Number
+from xmlpipeline.settings.base_types import Number
+from xmlpipeline.settings.field_types import Count, Duration, ModelRef, Prompt, ToolRef
+from xmlpipeline.settings.load_context import Section
 
 MOST_TASKS = 100
 MOST_ITERATIONS = 1000

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import attrs
 
 from xmlpipeline.settings import ConfigSection, OrganismSpec
-from xmlpipeline.settings.kinds import AGENT, MODEL, Count, Duration, Url
+from xmlpipeline.settings.base_types import Matching
+from xmlpipeline.settings.field_types import AGENT, MODEL, Count, Duration, Url
+from xmlpipeline.settings.load_context import Section
 from xmlpipeline.settings.models import check_options
-from xmlpipeline.settings.reading import Section
-from xmlpipeline.settings.shapes import Matching
 
 _ServiceName = Annotated[str, Matching(r"\w[\w.-]{0,63}", "a name of up to 64 letters, digits, _ . and -")]
 

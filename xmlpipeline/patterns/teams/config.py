@@ -7,10 +7,10 @@ from typing import Annotated
 import attrs
 
 from xmlpipeline.settings import ConfigSection
+from xmlpipeline.settings.base_types import Matching
 from xmlpipeline.settings.environment import VARIABLE_NAME
-from xmlpipeline.settings.kinds import AgentRef, Count, Duration, ModelRef, Size
-from xmlpipeline.settings.reading import Section
-from xmlpipeline.settings.shapes import Matching
+from xmlpipeline.settings.field_types import AgentRef, Count, Duration, ModelRef, Size
+from xmlpipeline.settings.load_context import Section
 
 # A program's name becomes part of a branch's name and of a folder's.
 _ProgramName = Annotated[

@@ -19,17 +19,17 @@ from xmlpipeline.errors import Invalid, Malformed, Problem, suggestion
 from xmlpipeline.introspection import field_values
 from xmlpipeline.payloads.base import Payload, PayloadType
 from xmlpipeline.payloads.escaping import excerpt
-from xmlpipeline.payloads.parsing import own_tree
+from xmlpipeline.payloads.parsing import parsed_copy
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, SchemaError, TooDeep, expected, invalid
 from xmlpipeline.payloads.scalars import Float
 from xmlpipeline.payloads.shape import XS, XSI
-from xmlpipeline.payloads.violations import flood_of_violations, passes, violations
+from xmlpipeline.payloads.violations import is_valid, streamed_violations, violations
 from xmlpipeline.payloads.xsd.describing import ExampleWriter, JsonSchemaWriter
 from xmlpipeline.payloads.xsd.encoding import Encoder
 from xmlpipeline.payloads.xsd.names import Names, split_name
-from xmlpipeline.payloads.xsd.sources import Source, merged_text, read_sources, stage
+from xmlpipeline.payloads.xsd.sources import Source, merged_text, read_sources, write_sources
 
-_STAGED_PATH = re.compile(r"[^\s'\"]*source-([0-9]+)\.xsd")
+_TEMPORARY_PATH = re.compile(r"[^\s'\"]*source-([0-9]+)\.xsd")
 _MANY_TAGS = 10_000
 _HINTS = ("@xsi:schemaLocation", "@xsi:noNamespaceSchemaLocation")
 
@@ -61,17 +61,17 @@ class XsdType(PayloadType):
             raise invalid(self.name, "one of its namespaces is not valid in XML") from None
 
     def from_xml(self, document: str | bytes | etree._Element) -> Payload:
-        root = own_tree(document)
+        root = parsed_copy(document)
         if root.tag != self._root.name:
             problem = f"the root element must be {_describe(self._root.name)}, not {_describe(root.tag)}"
             raise invalid(self.name, problem)
         xml = etree.tostring(root, encoding="unicode")
         if xml.count("<") > _MANY_TAGS and (
-            found := flood_of_violations(self._validator, xml, self._names.key)
+            found := streamed_violations(self._validator, xml, self._names.key)
         ):
             raise invalid(self.name, found)
         with self._lock:
-            if not passes(self._validator, root):
+            if not is_valid(self._validator, root):
                 raise invalid(self.name, violations(self._validator, root, key=self._names.key))
         data = self._decode(root)
         value = data if isinstance(data, dict) else {} if data is None else {"$": data}
@@ -93,23 +93,23 @@ class XsdType(PayloadType):
             )
         # Prefixes matter only to values that are themselves names.
         keep_prefixes = self._has_qnames or bool(root.xpath("//@xsi:type", namespaces={"xsi": XSI}))
-        return _tidy(data, keep_prefixes)
+        return _without_syntax_keys(data, keep_prefixes)
 
     def json_schema(self) -> dict[str, Any]:
         return JsonSchemaWriter(self._names).document(self._root)
 
     def example(self) -> Any:
-        example = ExampleWriter(self._names, generous=True).document(self._root)
+        example = ExampleWriter(self._names, with_optional=True).document(self._root)
         try:
             self.check(example)
         except Invalid:  # Optional parts can break rules that span elements, such as keys.
-            return ExampleWriter(self._names, generous=False).document(self._root)
+            return ExampleWriter(self._names, with_optional=False).document(self._root)
         return example
 
 
 def _compile(sources: list[Source]) -> tuple[etree.XMLSchema, Any]:
     with tempfile.TemporaryDirectory() as directory:
-        main = stage(sources, Path(directory))
+        main = write_sources(sources, Path(directory))
         try:
             validator = etree.XMLSchema(etree.parse(str(main)))
             # lxml has judged the schema; where xmlschema is stricter, it can still convert documents.
@@ -121,7 +121,7 @@ def _compile(sources: list[Source]) -> tuple[etree.XMLSchema, Any]:
             reason = f"{first.filename}, line {first.line}: {first.message}" if first else str(error)
         except (xmlschema.XMLSchemaException, RecursionError) as error:
             reason = str(error).partition("\n")[0]
-    reason = _STAGED_PATH.sub(lambda match: sources[int(match[1])].path.name, reason)
+    reason = _TEMPORARY_PATH.sub(lambda match: sources[int(match[1])].path.name, reason)
     raise SchemaError(
         f"{sources[0].path.name} is not a valid XSD 1.0 schema: {reason.replace(f'{{{XS}}}', 'xs:')}"
     )
@@ -183,14 +183,14 @@ def _converter(names: Names) -> type:
     return Converter
 
 
-def _tidy(data: Any, keep_prefixes: bool) -> Any:
+def _without_syntax_keys(data: Any, keep_prefixes: bool) -> Any:
     """`data` without the keys that say how a document was written, as against what it says."""
     if isinstance(data, list):
-        return [_tidy(item, keep_prefixes) for item in data]
+        return [_without_syntax_keys(item, keep_prefixes) for item in data]
     if not isinstance(data, dict):
         return data
     members = {
-        key: _tidy(value, keep_prefixes)
+        key: _without_syntax_keys(value, keep_prefixes)
         for key, value in data.items()
         if key not in _HINTS and (keep_prefixes or key.partition(":")[0] != "@xmlns")
     }

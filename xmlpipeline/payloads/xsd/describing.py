@@ -15,10 +15,10 @@ from xmlpipeline.payloads.xsd.names import (
     Names,
     alternatives,
     attribute_declarations,
+    base_types,
     builtin_names,
     child_declarations,
     item_type,
-    lineage,
     text_type,
 )
 
@@ -53,7 +53,7 @@ _SAMPLES: dict[str, object] = {
 def _facets(simple_type: Any) -> dict[str, Any]:
     """By local name; the narrowest of each kind."""
     facets: dict[str, Any] = {}
-    for each in lineage(simple_type):
+    for each in base_types(simple_type):
         for name, facet in each.facets.items():
             if name and not (name.endswith("pattern") and (each.name or "").startswith(f"{{{XS}}}")):
                 facets.setdefault(name.rpartition("}")[2], facet)
@@ -81,7 +81,7 @@ def _choices(simple_type: Any) -> list[Any]:
 
 
 def _members(simple_type: Any) -> Any:
-    return next((each.member_types for each in lineage(simple_type) if hasattr(each, "member_types")), ())
+    return next((each.member_types for each in base_types(simple_type) if hasattr(each, "member_types")), ())
 
 
 def _simple_schema(simple_type: Any) -> JsonSchema:
@@ -188,11 +188,11 @@ class JsonSchemaWriter:
 
 
 class ExampleWriter:
-    """Writes one example: all that is required and, if `generous`, what is optional near the root."""
+    """Writes one example: all that is required and, if `with_optional`, what is optional near the root."""
 
-    def __init__(self, names: Names, *, generous: bool) -> None:
+    def __init__(self, names: Names, *, with_optional: bool) -> None:
         self._names = names
-        self._optional_depth = _OPTIONAL_EXAMPLE_DEPTH if generous else 0
+        self._optional_depth = _OPTIONAL_EXAMPLE_DEPTH if with_optional else 0
         self._ids = count(1)
 
     def document(self, root: Any) -> dict[str, Any]:
@@ -237,20 +237,20 @@ class ExampleWriter:
 
     def _simple(self, simple_type: Any) -> Any:
         facets = _facets(simple_type)
-        least = next((facets[name].value for name in ("length", "minLength") if name in facets), 0)
+        minimum = next((facets[name].value for name in ("length", "minLength") if name in facets), 0)
         if (items := item_type(simple_type)) is not None:
-            return [self._simple(items) for _ in range(max(least, 1))]
+            return [self._simple(items) for _ in range(max(minimum, 1))]
         if members := _members(simple_type):
             return self._simple(members[0])
-        candidates = list(self._candidates(simple_type, facets, least))
+        candidates = list(self._candidates(simple_type, facets, minimum))
         valid = (each for each in candidates if each is True or simple_type.is_valid(str(each)))
         return next(valid, candidates[0])
 
-    def _candidates(self, simple_type: Any, facets: dict[str, Any], least: int) -> Iterator[Any]:
+    def _candidates(self, simple_type: Any, facets: dict[str, Any], minimum: int) -> Iterator[Any]:
         kinds = builtin_names(simple_type)
         yield from _choices(simple_type)
         for pattern in facets["pattern"].patterns if "pattern" in facets else ():
-            yield sample_match(re.compile(pattern.pattern), least)
+            yield sample_match(re.compile(pattern.pattern), minimum)
         if "ID" in kinds:
             yield f"id{next(self._ids)}"
         yield from (_SAMPLES[kind] for kind in kinds if kind in _SAMPLES)
@@ -261,5 +261,5 @@ class ExampleWriter:
             yield sum(edges) / max(len(edges), 1)
         else:
             yield from (str(bound.value) for bound in bounds)
-            most = next((facets[name].value for name in ("length", "maxLength") if name in facets), None)
-            yield "text".ljust(least, "x")[:most]
+            maximum = next((facets[name].value for name in ("length", "maxLength") if name in facets), None)
+            yield "text".ljust(minimum, "x")[:maximum]

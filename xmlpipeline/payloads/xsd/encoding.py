@@ -17,7 +17,7 @@ from xmlpipeline.introspection import field_values
 from xmlpipeline.payloads.escaping import NOT_XML, excerpt
 from xmlpipeline.payloads.parsing import MAX_ATTRIBUTES, MAX_DEPTH
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, expected, join_path
-from xmlpipeline.payloads.scalars import DecimalNumber, Float, option_of, take_integer
+from xmlpipeline.payloads.scalars import DecimalNumber, Float, option_of, validate_integer
 from xmlpipeline.payloads.shape import XSI
 from xmlpipeline.payloads.xsd.names import (
     Names,
@@ -55,7 +55,7 @@ class Encoder:
             raise Mismatch(self.problems)
         return holder[0]
 
-    def _complain(self, path: str, problem: str) -> None:
+    def _report(self, path: str, problem: str) -> None:
         self.problems.append(Problem(path, problem))
         if len(self.problems) >= MAX_PROBLEMS:
             raise Mismatch(self.problems)
@@ -79,16 +79,16 @@ class Encoder:
             nil = value is None and declared is not None and declared.nillable
             members = {"@xsi:nil": "true"} if nil else {"$": value}
         if not all(isinstance(key, str) for key in members):
-            return self._complain(path, "every key must be text")
+            return self._report(path, "every key must be text")
         if len(members) > MAX_ATTRIBUTES and sum(key.startswith("@") for key in members) > MAX_ATTRIBUTES:
-            return self._complain(path, f"has more than {MAX_ATTRIBUTES} attributes")
+            return self._report(path, f"has more than {MAX_ATTRIBUTES} attributes")
         bound = {key[7:]: each for key, each in members.items() if key.partition(":")[0] == "@xmlns"}
         try:
             if not all(isinstance(each, str) for each in bound.values()):
                 raise ValueError
             element = etree.SubElement(parent, name, nsmap={key: each for key, each in bound.items() if key})
         except ValueError:
-            return self._complain(path, "its name or one of its @xmlns keys is not valid in XML")
+            return self._report(path, "its name or one of its @xmlns keys is not valid in XML")
         scope = scope | bound
         xsd_type = declared.type if declared is not None else self._maps.any_type
         xsd_type = self._named_type(element, members, scope) or xsd_type
@@ -120,14 +120,14 @@ class Encoder:
             if name == _XSI_TYPE and element.get(name):
                 continue
             if name not in declared and "*" not in declared and split_name(name)[0] != XSI:
-                self._complain(here, f"is not allowed here{suggestion(key, self._keys(xsd_type))}")
+                self._report(here, f"is not allowed here{suggestion(key, self._keys(xsd_type))}")
                 continue
             try:
                 element.set(name, _lexical(value, declared[name].type if name in declared else None))
             except Mismatch as mismatch:
-                self._complain(here, mismatch.problems[0].problem)
+                self._report(here, mismatch.problems[0].problem)
             except ValueError:
-                self._complain(here, "is not a valid name in XML")
+                self._report(here, "is not a valid name in XML")
 
     def _children(
         self,
@@ -148,7 +148,7 @@ class Encoder:
             bound = scope if type(value) is str else scope | _own_scope(value)
             name = self._names.resolve(key, declared, bound) if bound else self._child_named(xsd_type, key)
             if name == "*" or (name not in declared and "*" not in declared):
-                self._complain(here, f"is not allowed here{suggestion(key, self._keys(xsd_type))}")
+                self._report(here, f"is not allowed here{suggestion(key, self._keys(xsd_type))}")
                 continue
             declaration = declared[name] if name in declared else self._maps.elements.get(name)
             if _is_repetition(value, declaration):
@@ -169,7 +169,7 @@ class Encoder:
                     raise expected("an object", piece)
                 text = _lexical(piece, simple)
             except Mismatch as mismatch:
-                self._complain(path, mismatch.problems[0].problem)
+                self._report(path, mismatch.problems[0].problem)
                 continue
             if position == 0 or not children:
                 element.text = (element.text or "") + text
@@ -253,7 +253,7 @@ def _number(value: float | Decimal, kinds: list[str]) -> str:
     if isinstance(value, bool):
         return "true" if value else "false"
     if isinstance(value, int):
-        return str(take_integer(value))
+        return str(validate_integer(value))
     if isinstance(value, float) and ("double" in kinds or "float" in kinds or not math.isfinite(value)):
         return Float().lexical(float(value))
-    return format(DecimalNumber().take(value, 0), "f")
+    return format(DecimalNumber().validate(value, 0), "f")

@@ -80,7 +80,7 @@ def text_type(xsd_type: Any) -> Any:
     return xsd_type.content if xsd_type.has_simple_content() else None
 
 
-def lineage(simple_type: Any) -> Iterator[Any]:
+def base_types(simple_type: Any) -> Iterator[Any]:
     """The type, then each that it restricts."""
     while simple_type is not None:
         yield simple_type
@@ -90,9 +90,9 @@ def lineage(simple_type: Any) -> Iterator[Any]:
 
 def builtin_names(simple_type: Any) -> list[str]:
     """The built-in types that this one derives from, the nearest first."""
-    return [each.local_name for each in lineage(simple_type) if (each.name or "").startswith(f"{{{XS}}}")]
+    return [each.local_name for each in base_types(simple_type) if (each.name or "").startswith(f"{{{XS}}}")]
 
 
 def item_type(simple_type: Any) -> Any:
     """The type of an xs:list's items; None for any other type."""
-    return next((each.item_type for each in lineage(simple_type) if hasattr(each, "item_type")), None)
+    return next((each.item_type for each in base_types(simple_type) if hasattr(each, "item_type")), None)

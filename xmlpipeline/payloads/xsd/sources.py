@@ -91,7 +91,7 @@ def staged_name(index: int) -> str:
     return f"source-{index}.xsd"
 
 
-def stage(sources: list[Source], directory: Path) -> Path:
+def write_sources(sources: list[Source], directory: Path) -> Path:
     """Write UTF-8 copies that refer only to each other, so that no library has a file or URL to look for."""
     (directory / "xml.xsd").write_text(_XML_ATTRIBUTES, encoding="utf-8")
     for index, source in enumerate(sources):

@@ -10,7 +10,7 @@ from xmlpipeline.pump import Decision
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.calls import ServerCall
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.shapes import Length
+from xmlpipeline.web.json_types import Length
 
 
 @attrs.frozen

@@ -20,9 +20,9 @@ from xmlpipeline.server.agentserver.records import (
     show_organism,
     show_threads,
 )
+from xmlpipeline.web.json_types import Length
 from xmlpipeline.web.output import prepared
 from xmlpipeline.web.racing import first_of
-from xmlpipeline.web.shapes import Length
 
 Names = Annotated[list[str] | None, Length(0, 1000)]
 Happening = journal.Message | journal.Event

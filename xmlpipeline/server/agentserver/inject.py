@@ -16,8 +16,8 @@ from xmlpipeline.server.calls import ServerCall
 from xmlpipeline.settings.specs import CONSOLE
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.grants import Role
+from xmlpipeline.web.json_types import Length, Range, is_storable
 from xmlpipeline.web.routing import parsed
-from xmlpipeline.web.shapes import Length, Range, is_storable
 
 USUAL_WAIT = 300.0
 LONGEST_WAIT = 3600

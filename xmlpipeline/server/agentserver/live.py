@@ -16,7 +16,7 @@ from xmlpipeline.server.agentserver.inject import InjectRequest, outcome
 from xmlpipeline.server.calls import ServerCall, ServerSocket
 from xmlpipeline.web.failures import Failure
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.shapes import Range
+from xmlpipeline.web.json_types import Range
 from xmlpipeline.web.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, echo
 from xmlpipeline.web.sse import EventStream, EventWriter
 
@@ -57,7 +57,7 @@ async def events(call: ServerCall, query: WatchQuery) -> EventStream:
     """The events of /ws, as server-sent events."""
     since = query.since
     if last := call.header(_LAST_EVENT_ID):
-        seq = api.codec.shape(Annotated[int, Range(0)])
+        seq = api.codec.json_type(Annotated[int, Range(0)])
         since = seq.read(seq.from_text(last), _LAST_EVENT_ID)
 
     async def produce(writer: EventWriter) -> None:

@@ -25,8 +25,8 @@ from xmlpipeline.patterns.orchestrations.starting import check_model
 from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig, check_destination
 from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.ids import agent_id
+from xmlpipeline.web.json_types import Length, validation_error
 from xmlpipeline.web.paging import Limit, Offset
-from xmlpipeline.web.shapes import Length, misfit
 
 LENIENT = Codec(ignore_unknown=True)
 _STRICT = Codec()
@@ -132,7 +132,7 @@ def only_sent(values: Mapping[str, Any], sent: Mapping[str, Any]) -> dict[str, A
 
 def _bounded(value: Object, path: str) -> dict[str, Any]:
     if (size := len(json.dumps(value, ensure_ascii=False))) > LARGEST_OBJECT:
-        raise misfit(path, f"is {size} characters as JSON; the limit is {LARGEST_OBJECT}")
+        raise validation_error(path, f"is {size} characters as JSON; the limit is {LARGEST_OBJECT}")
     return value or {}
 
 
@@ -143,4 +143,4 @@ def _agent(registry: Registry, reference: str, path: str) -> str:
     for name in names:
         if agent_id(name) == reference.lower():
             return name
-    raise misfit(path, f"there is no agent {reference[:100]!r}{suggestion(reference, names)}")
+    raise validation_error(path, f"there is no agent {reference[:100]!r}{suggestion(reference, names)}")

@@ -8,7 +8,7 @@ import attrs
 from xmlpipeline.errors import suggestion
 from xmlpipeline.patterns.kernel import Event
 from xmlpipeline.patterns.runs import events
-from xmlpipeline.web.shapes import misfit
+from xmlpipeline.web.json_types import validation_error
 
 RUN_RESULT = "run_result"
 RUN_ENDED = events.PREFIX + "ensemble_completed"
@@ -34,7 +34,9 @@ class Subscription:
         known = (*events.TYPES, RUN_RESULT, "heartbeat", EVERY_TYPE)
         for name in types or ():
             if name not in known:
-                raise misfit("events", f"{name[:100]!r} is not a type of event{suggestion(name, known)}")
+                raise validation_error(
+                    "events", f"{name[:100]!r} is not a type of event{suggestion(name, known)}"
+                )
         if not types or EVERY_TYPE in types:
             return cls(run_id=run_id)
         return cls(tuple(dict.fromkeys(types)), run_id)

@@ -8,7 +8,7 @@ from xmlpipeline.patterns.runs.config import DEFAULT_EXPECTED_OUTPUT, MOST_ITERA
 from xmlpipeline.patterns.runs.plan import OnTimeout, Workflow
 from xmlpipeline.patterns.runs.planning import Draft, Override, Request
 from xmlpipeline.patterns.runs.reviews import Decision
-from xmlpipeline.web.shapes import Length, Range
+from xmlpipeline.web.json_types import Length, Range
 
 MOST_TOOLS = 128
 LONGEST_DIRECTIVE = 10_000

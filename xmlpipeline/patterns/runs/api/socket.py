@@ -16,7 +16,7 @@ from xmlpipeline.patterns.runs.control import Runs
 from xmlpipeline.patterns.runs.records import run_id_of
 from xmlpipeline.web.failures import Failure
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.shapes import misfit
+from xmlpipeline.web.json_types import validation_error
 from xmlpipeline.web.sockets import TRY_AGAIN_LATER, Close, Socket, echo
 
 HEARTBEAT = 15.0
@@ -127,7 +127,7 @@ class _Session:
         if control.action == "cancel":
             await self._runs.cancel(control.run_id)
         elif control.model is None:
-            raise misfit("model", "is required")
+            raise validation_error("model", "is required")
         else:
             await self._runs.switch_model(control.run_id, control.model)
         status = "CANCELLING" if control.action == "cancel" else "APPLIED"

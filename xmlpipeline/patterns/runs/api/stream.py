@@ -14,8 +14,8 @@ from xmlpipeline.patterns.runs.api.replies import run_result
 from xmlpipeline.patterns.runs.control import Runs
 from xmlpipeline.patterns.runs.records import Run
 from xmlpipeline.web.grants import Role
+from xmlpipeline.web.json_types import Range
 from xmlpipeline.web.routing import Call
-from xmlpipeline.web.shapes import Range
 from xmlpipeline.web.sse import EventStream, EventWriter
 
 

@@ -9,8 +9,8 @@ from xmlpipeline.patterns.swarm.ballots import Ballot
 from xmlpipeline.patterns.swarm.knowledge import Finding
 from xmlpipeline.patterns.swarm.spec import RunOptions, RunSpec, Voter
 from xmlpipeline.patterns.swarm.state import Run, RunStatus, Step, StepStatus
+from xmlpipeline.web.json_types import Length, Range
 from xmlpipeline.web.paging import Offset
-from xmlpipeline.web.shapes import Length, Range
 
 
 @attrs.frozen(kw_only=True)

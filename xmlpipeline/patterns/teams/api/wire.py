@@ -15,8 +15,8 @@ from xmlpipeline.patterns.teams.records import Member, MemberStatus, Phase, Stat
 from xmlpipeline.patterns.teams.replies import EVERYONE, USER
 from xmlpipeline.patterns.teams.standing import Team
 from xmlpipeline.web.codec import OMIT_NONE
+from xmlpipeline.web.json_types import Length, Range
 from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
-from xmlpipeline.web.shapes import Length, Range
 
 MOST_MEMBERS = 16
 LONGEST_TEXT = 100_000

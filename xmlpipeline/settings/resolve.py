@@ -14,7 +14,7 @@ from xmlpipeline.settings.mistakes import Mistake, Suggester, quoted
 _AS_A_PATH = re.compile(r"(?:\./)?(\w[\w/\\.]{0,200}?)(?:\.|::?)(\w+)")
 
 
-class Code(ExitStack):
+class Resolver(ExitStack):
     """The Python side of one load. Leaving it with an exception undoes the load's imports."""
 
     def __init__(self, directory: Path) -> None:

@@ -8,16 +8,25 @@ from typing import Any, ClassVar
 
 import attrs
 
+from xmlpipeline.settings.load_context import LoadContext
 from xmlpipeline.settings.mistakes import Mistake, Reported, quoted
-from xmlpipeline.settings.nodes import Items, Live, Node, Scalar, Table, is_null, json_scalar, to_data
-from xmlpipeline.settings.reading import Reading
+from xmlpipeline.settings.nodes import (
+    MappingNode,
+    Node,
+    ObjectNode,
+    ScalarNode,
+    SequenceNode,
+    is_null,
+    json_scalar,
+    to_data,
+)
 from xmlpipeline.settings.secrets import secrets_in
 
 Schema = dict[str, Any]
 
 
-class Shape(ABC):
-    takes: ClassVar[tuple[type, ...]] = (Scalar,)
+class FieldType(ABC):
+    node_types: ClassVar[tuple[type, ...]] = (ScalarNode,)
     """The kinds of node that `convert` is given."""
 
     @property
@@ -26,37 +35,41 @@ class Shape(ABC):
         """Completes "expected ...": `a whole number`."""
 
     @abstractmethod
-    def convert(self, node: Any, reading: Reading) -> Any:
-        """Raises `Mistake`, or `Reported` after telling `reading` what is wrong."""
+    def convert(self, node: Any, context: LoadContext) -> Any:
+        """Raises `Mistake`, or `Reported` after telling `context` what is wrong."""
 
     @abstractmethod
     def schema(self) -> Schema: ...
 
-    def read(self, node: Node, reading: Reading, label: str) -> Any:
+    def read(self, node: Node, context: LoadContext, label: str) -> Any:
         """The value; or `Reported`, with each mistake on record under `label`."""
         try:
-            if not isinstance(node, self.takes):
+            if not isinstance(node, self.node_types):
                 raise Mistake(f"expected {self.expected}, not {_kind_of(node)}{self._advice(node)}")
-            return self.convert(node, reading)
+            return self.convert(node, context)
         except Mistake as mistake:
             problem = f"{label}: {mistake.problem}" if label else mistake.problem
-            reading.report(mistake.place or node.place, problem + _typing_slip(node))
+            context.report(mistake.place or node.place, problem + _typo_hint(node))
         raise Reported
 
     def _advice(self, node: Node) -> str:
-        if isinstance(node, Table) and Items in self.takes:
+        if isinstance(node, MappingNode) and SequenceNode in self.node_types:
             return "; begin each item with a dash, as in `- name: ...`"
-        if isinstance(node, Scalar) and Table in self.takes and re.match(r"[\w-]+:[^\s/]", node.text):
+        if (
+            isinstance(node, ScalarNode)
+            and MappingNode in self.node_types
+            and re.match(r"[\w-]+:[^\s/]", node.text)
+        ):
             return "; a key is followed by a colon and a space"
         return ""
 
-    def refusal(self) -> Mistake:
+    def mismatch(self) -> Mistake:
         return Mistake(f"expected {self.expected}")
 
 
-def _typing_slip(node: Node) -> str:
+def _typo_hint(node: Node) -> str:
     """Why a value that was refused may have looked right to its writer."""
-    text = node.text if isinstance(node, Scalar) else ""
+    text = node.text if isinstance(node, ScalarNode) else ""
     if text.startswith(("\u2018", "\u201c", "\u201e")):
         return "; its quotes are curly, and YAML knows only straight ones"
     if re.fullmatch(r"\$[A-Z_][A-Z0-9_]*", text):
@@ -65,28 +78,28 @@ def _typing_slip(node: Node) -> str:
 
 
 def _kind_of(node: Node) -> str:
-    if isinstance(node, Live):
+    if isinstance(node, ObjectNode):
         return f"a Python {type(node.value).__name__}"
-    if isinstance(node, Scalar):
+    if isinstance(node, ScalarNode):
         return "nothing" if is_null(node) else "a single value"
-    return "a list" if isinstance(node, Items) else "a mapping"
+    return "a list" if isinstance(node, SequenceNode) else "a mapping"
 
 
-class Text(Shape):
+class Text(FieldType):
     """Text with its variables expanded. A kind of value that is written as text overrides `parse`."""
 
     expected = "text"
 
-    def convert(self, node: Scalar, reading: Reading) -> Any:
-        reading.secrets.update(secrets_in(node.text))
-        text = reading.env.expand(node.text)
-        reading.secrets.update(secrets_in(text))
-        value = self.parse(text, reading)
+    def convert(self, node: ScalarNode, context: LoadContext) -> Any:
+        context.secrets.update(secrets_in(node.text))
+        text = context.env.expand(node.text)
+        context.secrets.update(secrets_in(text))
+        value = self.parse(text, context)
         if text == node.text and isinstance(value, int | float):
-            reading.meanings[node] = value if isinstance(value, bool) else json_scalar(node)
+            context.json_values[node] = value if isinstance(value, bool) else json_scalar(node)
         return value
 
-    def parse(self, text: str, reading: Reading) -> Any:
+    def parse(self, text: str, context: LoadContext) -> Any:
         return text
 
     def schema(self) -> Schema:
@@ -97,8 +110,8 @@ class Text(Shape):
 class Verbatim(Text):
     """Text exactly as it is written."""
 
-    def convert(self, node: Scalar, reading: Reading) -> Any:
-        return self.parse(node.text, reading)
+    def convert(self, node: ScalarNode, context: LoadContext) -> Any:
+        return self.parse(node.text, context)
 
 
 def or_variable(schema: Schema) -> Schema:
@@ -108,12 +121,12 @@ def or_variable(schema: Schema) -> Schema:
 class Boolean(Text):
     expected = "true or false"
 
-    def parse(self, text: str, reading: Reading) -> bool:
+    def parse(self, text: str, context: LoadContext) -> bool:
         if text.lower() in ("true", "yes", "on", "1"):
             return True
         if text.lower() in ("false", "no", "off", "0"):
             return False
-        raise self.refusal()
+        raise self.mismatch()
 
     def schema(self) -> Schema:
         return or_variable({"enum": [True, False, "yes", "no", "on", "off"]})
@@ -134,15 +147,15 @@ class Number(Text):
             return f"{kind}, at least {self.minimum}"
         return kind if self.maximum is None else f"{kind}, at most {self.maximum}"
 
-    def parse(self, text: str, reading: Reading) -> float:
+    def parse(self, text: str, context: LoadContext) -> float:
         try:
             number = int(text) if self.whole else float(text)
         except ValueError:
-            raise self.refusal() from None
+            raise self.mismatch() from None
         lowest = -math.inf if self.minimum is None else self.minimum
         highest = math.inf if self.maximum is None else self.maximum
         if not lowest <= number <= highest:
-            raise self.refusal()
+            raise self.mismatch()
         if abs(number) >= 2**63:
             raise Mistake("the number is too large")
         return number
@@ -167,10 +180,10 @@ class Choice(Text):
     def _by_spelling(self) -> dict[str, object]:
         return {str(getattr(value, "value", value)): value for value in self.values}
 
-    def parse(self, text: str, reading: Reading) -> object:
+    def parse(self, text: str, context: LoadContext) -> object:
         choices = self._by_spelling()
         if text not in choices:
-            advice = reading.suggest(text, choices)
+            advice = context.suggest(text, choices)
             raise Mistake(f"expected {self.expected}, not {quoted(text)}{advice}")
         return choices[text]
 
@@ -183,28 +196,28 @@ class Matching(Text):
     pattern: str
     expected: str = attrs.field()
 
-    def parse(self, text: str, reading: Reading) -> str:
+    def parse(self, text: str, context: LoadContext) -> str:
         if not re.fullmatch(self.pattern, text):
-            raise self.refusal()
+            raise self.mismatch()
         return text
 
 
-class Anything(Shape):
+class Anything(FieldType):
     """Any JSON value, for settings that are passed on to something else."""
 
-    takes = (Scalar, Items, Table)
+    node_types = (ScalarNode, SequenceNode, MappingNode)
     expected = "a value"
 
-    def convert(self, node: Node, reading: Reading) -> object:
-        return to_data(node, lambda leaf: self._leaf(leaf, reading))
+    def convert(self, node: Node, context: LoadContext) -> object:
+        return to_data(node, lambda leaf: self._leaf(leaf, context))
 
-    def _leaf(self, node: Scalar | Live, reading: Reading) -> object:
-        if isinstance(node, Live):
+    def _leaf(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
+        if isinstance(node, ObjectNode):
             raise Mistake(f"expected a JSON value, not {_kind_of(node)}", node.place)
-        text = Text().convert(node, reading)
+        text = Text().convert(node, context)
         value = json_scalar(attrs.evolve(node, text=text))
         if text == node.text:
-            reading.meanings[node] = value
+            context.json_values[node] = value
         return value
 
     def schema(self) -> Schema:
@@ -212,57 +225,57 @@ class Anything(Shape):
 
 
 @attrs.frozen
-class ListOf(Shape):
+class ListOf(FieldType):
     """A tuple. A single value stands for a list of one. What follows a flag like `--token` is a secret."""
 
-    item: Shape
+    item: FieldType
 
-    takes = (Items, Scalar)
+    node_types = (SequenceNode, ScalarNode)
     expected = "a list"
 
-    def convert(self, node: Items | Scalar, reading: Reading) -> tuple[Any, ...]:
-        if isinstance(node, Scalar) and Scalar not in self.item.takes:
+    def convert(self, node: SequenceNode | ScalarNode, context: LoadContext) -> tuple[Any, ...]:
+        if isinstance(node, ScalarNode) and ScalarNode not in self.item.node_types:
             raise Mistake("expected a list, with a dash before each item")
-        items = node.items if isinstance(node, Items) else (node,)
+        items = node.items if isinstance(node, SequenceNode) else (node,)
         values = []
         for item in items:
             try:
-                values.append(self.item.read(item, reading, ""))
+                values.append(self.item.read(item, context, ""))
             except Reported:
                 continue
         if len(values) < len(items):
             raise Reported
         for flag, argument in pairwise(values):
             if isinstance(flag, str) and isinstance(argument, str) and re.fullmatch(r"--[\w-]+", flag):
-                reading.secrets.update(() if argument.startswith("-") else secrets_in(argument, flag))
+                context.secrets.update(() if argument.startswith("-") else secrets_in(argument, flag))
         return tuple(values)
 
     def schema(self) -> Schema:
         array = {"type": "array", "items": self.item.schema()}
-        return {"anyOf": [array, self.item.schema()]} if Scalar in self.item.takes else array
+        return {"anyOf": [array, self.item.schema()]} if ScalarNode in self.item.node_types else array
 
 
 @attrs.frozen
-class MappingOf(Shape):
+class MappingOf(FieldType):
     """Keys of the user's choosing. Text under a key that looks secret (`Authorization`) is a secret."""
 
-    key: Shape
-    value: Shape
+    key: FieldType
+    value: FieldType
 
-    takes = (Table,)
+    node_types = (MappingNode,)
     expected = "a mapping"
 
-    def convert(self, node: Table, reading: Reading) -> dict[Any, Any]:
+    def convert(self, node: MappingNode, context: LoadContext) -> dict[Any, Any]:
         values, failed = {}, False
         for name, entry in node.entries.items():
             try:
-                key = self.key.read(entry.key, reading, "")
-                values[key] = self.value.read(entry.value, reading, quoted(name).strip("'"))
+                key = self.key.read(entry.key, context, "")
+                values[key] = self.value.read(entry.value, context, quoted(name).strip("'"))
             except Reported:
                 failed = True
                 continue
             if isinstance(values[key], str):
-                reading.secrets.update(secrets_in(values[key], name))
+                context.secrets.update(secrets_in(values[key], name))
         if failed:
             raise Reported
         return values
@@ -272,28 +285,28 @@ class MappingOf(Shape):
 
 
 @attrs.frozen
-class OneOf(Shape):
+class OneOf(FieldType):
     """The first alternative that takes this kind of node, and whose `convert` raises no `Mistake`."""
 
-    alternatives: tuple[Shape, ...]
+    alternatives: tuple[FieldType, ...]
 
-    takes = (Scalar, Items, Table, Live)
+    node_types = (ScalarNode, SequenceNode, MappingNode, ObjectNode)
 
     @property
     def expected(self) -> str:
-        return ", or ".join(shape.expected for shape in self.alternatives)
+        return ", or ".join(field_type.expected for field_type in self.alternatives)
 
-    def convert(self, node: Node, reading: Reading) -> Any:
-        fitting = [shape for shape in self.alternatives if isinstance(node, shape.takes)]
-        for shape in fitting:
+    def convert(self, node: Node, context: LoadContext) -> Any:
+        fitting = [field_type for field_type in self.alternatives if isinstance(node, field_type.node_types)]
+        for field_type in fitting:
             try:
-                return shape.convert(node, reading)
+                return field_type.convert(node, context)
             except Mistake:
-                if len(fitting) == 1 and not isinstance(node, Scalar):
+                if len(fitting) == 1 and not isinstance(node, ScalarNode):
                     raise
-        if isinstance(node, Scalar):
-            reading.env.expand(node.text)  # An unset variable is a better reason than the one below.
-        raise self.refusal()
+        if isinstance(node, ScalarNode):
+            context.env.expand(node.text)  # An unset variable is a better reason than the one below.
+        raise self.mismatch()
 
     def schema(self) -> Schema:
-        return {"anyOf": [shape.schema() for shape in self.alternatives]}
+        return {"anyOf": [field_type.schema() for field_type in self.alternatives]}

@@ -15,7 +15,7 @@ from xmlpipeline.errors import Malformed, Problem, suggestion
 from xmlpipeline.introspection import FieldInfo
 
 MAX_PROBLEMS = 20
-LARGEST_INTEGER = 2**53 - 1
+MAX_SAFE_INTEGER = 2**53 - 1
 """Every JSON client and both databases hold integers up to this exactly."""
 
 JsonSchema = dict[str, Any]
@@ -25,33 +25,35 @@ _LOST_PLUS = re.compile(r"([T ]\d[\d:.,]*) (\d\d(:?\d\d)?)$")
 
 @attrs.frozen
 class Range:
-    least: float = -LARGEST_INTEGER
-    most: float = LARGEST_INTEGER
+    minimum: float = -MAX_SAFE_INTEGER
+    maximum: float = MAX_SAFE_INTEGER
 
 
 @attrs.frozen
 class Length:
     """Bounds on the characters of a text or the items of a list."""
 
-    least: int = 0
-    most: int | None = None
+    minimum: int = 0
+    maximum: int | None = None
 
     def check(self, size: int, unit: str, path: str) -> None:
-        if size < self.least:
-            raise misfit(path, "must not be empty" if size == 0 else f"needs at least {self.least} {unit}")
-        if self.most is not None and size > self.most:
-            raise misfit(path, f"has {size} {unit}; the limit is {self.most}")
+        if size < self.minimum:
+            raise validation_error(
+                path, "must not be empty" if size == 0 else f"needs at least {self.minimum} {unit}"
+            )
+        if self.maximum is not None and size > self.maximum:
+            raise validation_error(path, f"has {size} {unit}; the limit is {self.maximum}")
 
     def keywords(self, noun: str) -> JsonSchema:
-        bounds = {f"min{noun}": self.least, f"max{noun}": self.most}
+        bounds = {f"min{noun}": self.minimum, f"max{noun}": self.maximum}
         return {keyword: bound for keyword, bound in bounds.items() if bound}
 
 
-def misfit(path: str, problem: str) -> Malformed:
-    return misfits([Problem(path, problem)])
+def validation_error(path: str, problem: str) -> Malformed:
+    return validation_errors([Problem(path, problem)])
 
 
-def misfits(problems: Sequence[Problem]) -> Malformed:
+def validation_errors(problems: Sequence[Problem]) -> Malformed:
     shown = problems[:MAX_PROBLEMS]
     return Malformed("; ".join(str(problem) for problem in shown), shown)
 
@@ -66,9 +68,9 @@ class Definitions:
 
     def __init__(self) -> None:
         self.schemas: dict[str, JsonSchema] = {}
-        self._seen: set[tuple[Record, bool]] = set()
+        self._seen: set[tuple[JsonObject, bool]] = set()
 
-    def reference(self, record: "Record", reading: bool) -> JsonSchema:
+    def reference(self, record: "JsonObject", reading: bool) -> JsonSchema:
         if (record, reading) not in self._seen:
             self._seen.add((record, reading))
             definition = record.definition(self, reading)
@@ -77,7 +79,7 @@ class Definitions:
         return {"$ref": f"#/components/schemas/{record.name}"}
 
 
-class Shape(ABC):
+class JsonType(ABC):
     @abstractmethod
     def read(self, value: Any, path: str) -> Any:
         """The Python value of parsed JSON. Raises `Malformed`, naming the field."""
@@ -89,7 +91,7 @@ class Shape(ABC):
     def write(self, value: Any) -> Any:
         return value
 
-    def holds(self, value: Any) -> bool:
+    def writes(self, value: Any) -> bool:
         """Whether, in a union, this is the member that must write the value."""
         return False
 
@@ -97,7 +99,7 @@ class Shape(ABC):
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema: ...
 
 
-class Anything(Shape):
+class Anything(JsonType):
     def read(self, value: Any, path: str) -> Any:
         return value
 
@@ -106,15 +108,15 @@ class Anything(Shape):
 
 
 @attrs.frozen
-class Text(Shape):
+class Text(JsonType):
     length: Length
 
     def read(self, value: Any, path: str) -> str:
         if not isinstance(value, str):
-            raise misfit(path, "must be text")
+            raise validation_error(path, "must be text")
         self.length.check(len(value), "characters", path)
         if not is_storable(value):
-            raise misfit(path, "must not hold a NUL or a lone surrogate")
+            raise validation_error(path, "must not hold a NUL or a lone surrogate")
         return value
 
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
@@ -122,7 +124,7 @@ class Text(Shape):
 
 
 @attrs.frozen
-class Number(Shape):
+class Number(JsonType):
     whole: bool
     range: Range
 
@@ -130,9 +132,9 @@ class Number(Shape):
         if self.whole and isinstance(value, float) and value.is_integer():
             value = int(value)
         if type(value) not in ((int,) if self.whole else (int, float)):
-            raise misfit(path, "must be a whole number" if self.whole else "must be a number")
-        if not self.range.least <= value <= self.range.most:
-            raise misfit(path, f"must be from {self.range.least} to {self.range.most}")
+            raise validation_error(path, "must be a whole number" if self.whole else "must be a number")
+        if not self.range.minimum <= value <= self.range.maximum:
+            raise validation_error(path, f"must be from {self.range.minimum} to {self.range.maximum}")
         return int(value) if self.whole else float(value)
 
     def from_text(self, text: str) -> Any:
@@ -145,14 +147,14 @@ class Number(Shape):
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
         schema: JsonSchema = {"type": "integer" if self.whole else "number"}
         if reading:
-            schema.update(minimum=self.range.least, maximum=self.range.most)
+            schema.update(minimum=self.range.minimum, maximum=self.range.maximum)
         return schema
 
 
-class Flag(Shape):
+class Boolean(JsonType):
     def read(self, value: Any, path: str) -> bool:
         if not isinstance(value, bool):
-            raise misfit(path, "must be true or false")
+            raise validation_error(path, "must be true or false")
         return value
 
     def from_text(self, text: str) -> Any:
@@ -162,7 +164,7 @@ class Flag(Shape):
         return {"type": "boolean"}
 
 
-class Moment(Shape):
+class Timestamp(JsonType):
     """ISO 8601. A time with no offset is UTC, and a `+` that a URL turned into a space is put back."""
 
     def read(self, value: Any, path: str) -> datetime:
@@ -170,19 +172,19 @@ class Moment(Shape):
             moment = datetime.fromisoformat(_LOST_PLUS.sub(r"\1+\2", value[:64].upper()))
             return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
         except (AttributeError, KeyError, TypeError, ValueError, OverflowError):
-            raise misfit(path, "must be an ISO 8601 time, such as 2024-01-15T10:00:00Z") from None
+            raise validation_error(path, "must be an ISO 8601 time, such as 2024-01-15T10:00:00Z") from None
 
     def write(self, value: datetime) -> str:
         return value.astimezone(UTC).isoformat(timespec="microseconds").replace("+00:00", "Z")
 
-    def holds(self, value: Any) -> bool:
+    def writes(self, value: Any) -> bool:
         return isinstance(value, datetime)
 
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
         return {"type": "string", "format": "date-time"}
 
 
-class Choice(Shape):
+class Choice(JsonType):
     def __init__(self, members: Iterable[Any]) -> None:
         self._members = [(self.write(member), member) for member in members]
 
@@ -190,12 +192,14 @@ class Choice(Shape):
         for spelling, member in self._members:
             if type(spelling) is type(value) and spelling == value:
                 return member
-        raise misfit(path, "must be one of " + ", ".join(str(spelling) for spelling, _ in self._members))
+        raise validation_error(
+            path, "must be one of " + ", ".join(str(spelling) for spelling, _ in self._members)
+        )
 
     def write(self, value: Any) -> Any:
         return value.value if isinstance(value, enum.Enum) else value
 
-    def holds(self, value: Any) -> bool:
+    def writes(self, value: Any) -> bool:
         return isinstance(value, enum.Enum)
 
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
@@ -203,10 +207,10 @@ class Choice(Shape):
 
 
 @attrs.frozen
-class Either(Shape):
+class OneOf(JsonType):
     """A union. The first member that reads a value is the one meant."""
 
-    members: tuple[Shape, ...]
+    members: tuple[JsonType, ...]
     nullable: bool
 
     def read(self, value: Any, path: str) -> Any:
@@ -221,7 +225,7 @@ class Either(Shape):
         for refused in refusals:
             if any(problem.path != path for problem in refused.details):
                 raise refused
-        raise misfit(path, ", or ".join(refused.details[0].problem for refused in refusals))
+        raise validation_error(path, ", or ".join(refused.details[0].problem for refused in refusals))
 
     def from_text(self, text: str) -> Any:
         for member in self.members:
@@ -231,7 +235,7 @@ class Either(Shape):
 
     def write(self, value: Any) -> Any:
         for member in self.members:
-            if member.holds(value):
+            if member.writes(value):
                 return member.write(value)
         return value
 
@@ -241,14 +245,14 @@ class Either(Shape):
 
 
 @attrs.frozen
-class Items(Shape):
-    item: Shape
+class Array(JsonType):
+    item: JsonType
     length: Length
     container: type
 
     def read(self, value: Any, path: str) -> Any:
         if not isinstance(value, list):
-            raise misfit(path, "must be a list")
+            raise validation_error(path, "must be a list")
         self.length.check(len(value), "items", path)
         return self.container(self.item.read(item, f"{path}[{index}]") for index, item in enumerate(value))
 
@@ -258,7 +262,7 @@ class Items(Shape):
     def write(self, value: Any) -> Any:
         return [self.item.write(item) for item in value]
 
-    def holds(self, value: Any) -> bool:
+    def writes(self, value: Any) -> bool:
         return isinstance(value, list | tuple)
 
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
@@ -267,20 +271,20 @@ class Items(Shape):
 
 
 @attrs.frozen
-class Table(Shape):
-    item: Shape
+class Map(JsonType):
+    item: JsonType
 
     def read(self, value: Any, path: str) -> Any:
         if not isinstance(value, dict):
-            raise misfit(path, "must be an object")
+            raise validation_error(path, "must be an object")
         if not all(is_storable(key) for key in value):
-            raise misfit(path, "a key must not hold a NUL or a lone surrogate")
-        return {key: self.item.read(item, _within(path, key)) for key, item in value.items()}
+            raise validation_error(path, "a key must not hold a NUL or a lone surrogate")
+        return {key: self.item.read(item, _child_path(path, key)) for key, item in value.items()}
 
     def write(self, value: Any) -> Any:
         return {key: self.item.write(item) for key, item in value.items()}
 
-    def holds(self, value: Any) -> bool:
+    def writes(self, value: Any) -> bool:
         return isinstance(value, Mapping)
 
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
@@ -290,16 +294,16 @@ class Table(Shape):
 @attrs.frozen
 class Field:
     declared: FieldInfo
-    shape: Shape
+    json_type: JsonType
     omit_none: bool
     description: str | None
 
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
-        schema = self.shape.schema(definitions, reading)
+        schema = self.json_type.schema(definitions, reading)
         return {**schema, "description": self.description} if self.description else schema
 
 
-class Record(Shape):
+class JsonObject(JsonType):
     """An attrs class. A `ValueError` from its validators is the client's mistake."""
 
     def __init__(self, cls: type, ignore_unknown: bool) -> None:
@@ -310,50 +314,52 @@ class Record(Shape):
 
     def read(self, value: Any, path: str) -> Any:
         if not isinstance(value, dict):
-            raise misfit(path, "must be an object" if path else "expected a JSON object")
+            raise validation_error(path, "must be an object" if path else "expected a JSON object")
         arguments = {}
         problems = self._unknown(value, path)
         for key, field in self.fields.items():
             if key in value:
                 try:
-                    arguments[field.declared.keyword] = field.shape.read(value[key], _within(path, key))
+                    arguments[field.declared.keyword] = field.json_type.read(
+                        value[key], _child_path(path, key)
+                    )
                 except Malformed as refusal:
                     problems.extend(refusal.details)
             elif field.declared.required:
-                problems.append(Problem(_within(path, key), "is required"))
+                problems.append(Problem(_child_path(path, key), "is required"))
         if problems:
-            raise misfits(problems)
+            raise validation_errors(problems)
         try:
             return self._cls(**arguments)
         except ValueError as error:
-            raise misfit(path, str(error.args[0])) from None
+            raise validation_error(path, str(error.args[0])) from None
 
     def read_query(self, parameters: Iterable[tuple[str, str]]) -> Any:
         """A list may be repeated. Empty and unknown parameters are ignored, but not a misspelt filter."""
         given: dict[str, Any] = {}
         for key, text in parameters:
-            strange = key not in self.fields and not self._ignore_unknown
-            if strange and (advice := suggestion(key, self.fields, cutoff=0.75)):
-                raise misfit(key[:100], f"is not a known parameter{advice}")
+            unknown = key not in self.fields and not self._ignore_unknown
+            if unknown and (advice := suggestion(key, self.fields, cutoff=0.75)):
+                raise validation_error(key[:100], f"is not a known parameter{advice}")
             if not text or key not in self.fields:
                 continue
-            value = self.fields[key].shape.from_text(text)
+            value = self.fields[key].json_type.from_text(text)
             if key not in given:
                 given[key] = value
             elif isinstance(value, list):
                 given[key] += value
             else:
-                raise misfit(key, "is given more than once")
+                raise validation_error(key, "is given more than once")
         return self.read(given, "")
 
     def _unknown(self, value: dict[str, Any], path: str) -> list[Problem]:
         """Even where unknown keys are ignored, another spelling of a field that is absent is not."""
         keys = [key for key in value if key not in self.fields]
         if keys and self._ignore_unknown:
-            absent = {_stem(key) for key in self.fields if key not in value}
-            keys = [key for key in keys if _stem(key) in absent]
+            absent = {_normalized(key) for key in self.fields if key not in value}
+            keys = [key for key in keys if _normalized(key) in absent]
         return [
-            Problem(_within(path, key), f"is not a known field{suggestion(key, self.fields)}")
+            Problem(_child_path(path, key), f"is not a known field{suggestion(key, self.fields)}")
             for key in keys[:MAX_PROBLEMS]
         ]
 
@@ -362,12 +368,12 @@ class Record(Shape):
         for key, field in self.fields.items():
             item = getattr(value, field.declared.name)
             if item is not None:
-                written[key] = field.shape.write(item)
+                written[key] = field.json_type.write(item)
             elif not field.omit_none:
                 written[key] = None
         return written
 
-    def holds(self, value: Any) -> bool:
+    def writes(self, value: Any) -> bool:
         return type(value) is self._cls
 
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
@@ -389,9 +395,9 @@ class Record(Shape):
         return schema
 
 
-def _stem(key: str) -> str:
+def _normalized(key: str) -> str:
     return key.lower().replace("_", "").replace("-", "").removesuffix("s")
 
 
-def _within(path: str, key: str) -> str:
+def _child_path(path: str, key: str) -> str:
     return f"{path}.{key[:100]}" if path else key[:100]

@@ -9,11 +9,11 @@ import attrs
 import pytest
 
 from xmlpipeline.settings.environment import Environment
-from xmlpipeline.settings.kinds import Duration
+from xmlpipeline.settings.field_types import Duration
+from xmlpipeline.settings.load_context import LoadContext
 from xmlpipeline.settings.mistakes import Reported
 from xmlpipeline.settings.parsing import parse_yaml
-from xmlpipeline.settings.reader import Record
-from xmlpipeline.settings.reading import Reading
+from xmlpipeline.settings.reader import StructType
 
 
 class Order(enum.Enum):
@@ -46,12 +46,12 @@ class Plan:
 
 def read(text):
     """The plan, or else its mistakes."""
-    reading = Reading("f", Path("/base"), Environment({"N": "3"}))
+    context = LoadContext("f", Path("/base"), Environment({"N": "3"}))
     try:
-        plan = Record(Plan).read(parse_yaml(text, "f", reading.report), reading, "")
+        plan = StructType(Plan).read(parse_yaml(text, "f", context.report), context, "")
     except Reported:
         plan = None
-    return [str(problem) for problem in reading.error().details] or plan
+    return [str(problem) for problem in context.error().details] or plan
 
 
 def test_annotations_decide_how_values_are_read():

@@ -8,29 +8,29 @@ from typing import Any
 import attrs
 
 from xmlpipeline.errors import Problem
-from xmlpipeline.settings.code import Code
 from xmlpipeline.settings.environment import Environment
 from xmlpipeline.settings.mistakes import ConfigError, Place, Suggester
-from xmlpipeline.settings.nodes import Items, Node, Scalar, Table
+from xmlpipeline.settings.nodes import MappingNode, Node, ScalarNode, SequenceNode
+from xmlpipeline.settings.resolve import Resolver
 from xmlpipeline.settings.secrets import Redactor
 
 MAX_MISTAKES = 100
-LONGEST_PROBLEM = 1000
+MAX_PROBLEM_LENGTH = 1000
 
 
-class Reading:
+class LoadContext:
     def __init__(self, source: str, directory: Path, env: Environment, *, offline: bool = False) -> None:
         self.source = source
         self.directory = directory
         self.env = env
         self.offline = offline
         """No model will be called, so the providers' keys need not be set."""
-        self.code = Code(directory)
+        self.resolver = Resolver(directory)
         self.suggest = Suggester()
         self.secrets: set[str] = set()
         self.files: list[Path] = []
         """What was read besides the configuration and its Python modules."""
-        self.meanings: dict[Scalar, object] = {}
+        self.json_values: dict[ScalarNode, object] = {}
         """The JSON value of each scalar that was read as something other than text."""
         self.names: defaultdict[str, dict[str, Place]] = defaultdict(dict)
         """What the file declares, by kind: `agent`, `model`, `MCP server`."""
@@ -59,7 +59,7 @@ class Reading:
         redact = self.redactor()
         ordered = sorted(self._mistakes, key=lambda mistake: self._rank(mistake[0]))
         problems = [
-            Problem(str(place), _printable(redact(problem)[:LONGEST_PROBLEM]))
+            Problem(str(place), _printable(redact(problem)[:MAX_PROBLEM_LENGTH]))
             for place, problem in ordered[:MAX_MISTAKES]
         ]
         error = ConfigError(self.source, problems)
@@ -81,8 +81,8 @@ def _printable(text: str) -> str:
 class Section:
     """What a class's `check` hook knows of the mapping that the class was read from."""
 
-    node: Table
-    reading: Reading
+    node: MappingNode
+    context: LoadContext
     failed: set[str] = attrs.field(factory=set)
     """Keys that are missing or misspelt, or whose values could not be read."""
 
@@ -91,16 +91,16 @@ class Section:
 
     def names(self, kind: str) -> Collection[str]:
         """Complete only by the time of `check_in`."""
-        return self.reading.names[kind].keys()
+        return self.context.names[kind].keys()
 
     def place(self, *path: str | int) -> Place:
         """Where the key or item at `path` is, or else the nearest thing that encloses it."""
         node: Node = self.node
         place = node.place
         for step in path:
-            if isinstance(node, Table) and isinstance(step, str) and step in node.entries:
+            if isinstance(node, MappingNode) and isinstance(step, str) and step in node.entries:
                 place, node = node.entries[step].key.place, node.entries[step].value
-            elif isinstance(node, Items) and isinstance(step, int) and step < len(node.items):
+            elif isinstance(node, SequenceNode) and isinstance(step, int) and step < len(node.items):
                 node = node.items[step]
                 place = node.place
             else:
@@ -109,4 +109,4 @@ class Section:
 
     def report(self, problem: str, *path: str | int) -> None:
         """Record a mistake in this section, or at a path in it such as `"tasks", 2, "name"`."""
-        self.reading.report(self.place(*path), problem)
+        self.context.report(self.place(*path), problem)

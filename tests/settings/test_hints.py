@@ -37,7 +37,7 @@ def swapped(ctx, payload): ...
         (f"{AGENT}    payload: {{n: int = 5}}", "inline fields have no defaults"),
     ],
 )
-def test_a_common_slip_is_named(folder, text, advice):
+def test_a_common_typo_is_named(folder, text, advice):
     folder.write("handlers/odd.py", ODD_HANDLERS)
     assert advice in folder.mistake(text)
 

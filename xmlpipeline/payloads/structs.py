@@ -58,7 +58,7 @@ class Fields(dict[str, Any]):
         self[name] = value
 
 
-class Record(Shape):
+class Struct(Shape):
     """Fields may come in any order. Its values are `Fields`; a subclass makes instances of a class."""
 
     children = "an element for each field"
@@ -89,11 +89,11 @@ class Record(Shape):
     def parts(self) -> Sequence[Shape]:
         return [field.shape for field in self.fields]
 
-    def take(self, value: Any, room: int) -> Any:
+    def validate(self, value: Any, levels: int) -> Any:
         given = value if type(value) is dict or isinstance(value, Mapping) else field_values(value)
         if given is None:
             raise expected(f"an object with the fields of {self.name}", value)
-        if room <= 0 and self.fields:
+        if levels <= 0 and self.fields:
             raise TooDeep
         values = {}
         problems: list[Problem] = []
@@ -103,7 +103,7 @@ class Record(Shape):
             if member is not ABSENT:
                 known += 1
                 try:
-                    values[field.name] = field.shape.take(member, room - 1)
+                    values[field.name] = field.shape.validate(member, levels - 1)
                 except Mismatch as mismatch:
                     problems += mismatch.under(field.name)
             elif field.required:
@@ -112,9 +112,9 @@ class Record(Shape):
                 values[field.name] = None
         if known < len(given):
             problems += self._unknown_fields(given)
-        return self.build(values, problems, room)
+        return self.build(values, problems, levels)
 
-    def build(self, values: dict[str, Any], problems: list[Problem], room: int) -> Any:
+    def build(self, values: dict[str, Any], problems: list[Problem], levels: int) -> Any:
         """The record's value, from those of its fields that passed; `Mismatch` if there are problems."""
         if problems:
             raise Mismatch(problems)
@@ -220,6 +220,6 @@ def _shown_default(field: Field) -> Any:
     if field.default is ABSENT or field.default is None or holds_secrets(field.shape):
         return ABSENT
     try:
-        return json.loads(field.shape.view(field.shape.take(field.default, 8)))
+        return json.loads(field.shape.view(field.shape.validate(field.default, 8)))
     except (Mismatch, TooDeep):  # The field's converter has yet to turn it into a value.
         return ABSENT

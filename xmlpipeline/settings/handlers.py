@@ -9,19 +9,23 @@ from typing import Any, get_type_hints
 
 from xmlpipeline.introspection import is_struct
 from xmlpipeline.payloads import PayloadType, SchemaError, class_type, inline_type
+from xmlpipeline.settings.base_types import FieldType, Schema, Text
+from xmlpipeline.settings.load_context import LoadContext
 from xmlpipeline.settings.mistakes import Mistake
-from xmlpipeline.settings.nodes import Items, Live, Node, Scalar, Table, to_data
-from xmlpipeline.settings.reading import Reading
-from xmlpipeline.settings.shapes import Schema, Shape, Text
+from xmlpipeline.settings.nodes import MappingNode, Node, ObjectNode, ScalarNode, SequenceNode, to_data
 
-_MOST_FIELDS_RECHECKED = 100
+_MAX_FIELDS_RECHECKED = 100
 
 
-class _PythonObject(Shape):
-    takes = (Scalar, Live)
+class _PythonObject(FieldType):
+    node_types = (ScalarNode, ObjectNode)
 
-    def find(self, node: Scalar | Live, reading: Reading) -> object:
-        return node.value if isinstance(node, Live) else reading.code.find(Text().convert(node, reading))
+    def find(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
+        return (
+            node.value
+            if isinstance(node, ObjectNode)
+            else context.resolver.find(Text().convert(node, context))
+        )
 
     def schema(self) -> Schema:
         return {"type": "string"}
@@ -30,8 +34,8 @@ class _PythonObject(Shape):
 class Handler(_PythonObject):
     expected = "the dotted name of a function, such as handlers.hello.greet"
 
-    def convert(self, node: Scalar | Live, reading: Reading) -> object:
-        handler = self.find(node, reading)
+    def convert(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
+        handler = self.find(node, context)
         if not callable(handler) or isinstance(handler, type):
             kind = "a class" if isinstance(handler, type) else f"a value of type {type(handler).__name__}"
             raise Mistake(f"expected a function that takes (payload, ctx), not {kind}")
@@ -44,8 +48,10 @@ class Handler(_PythonObject):
         try:
             signature.bind(None, None)
         except TypeError:
-            takes = ", ".join(signature.parameters)
-            raise Mistake(f"a handler is called with (payload, ctx), but this one takes ({takes})") from None
+            parameters = ", ".join(signature.parameters)
+            raise Mistake(
+                f"a handler is called with (payload, ctx), but this one takes ({parameters})"
+            ) from None
         if next(iter(signature.parameters)) == "ctx":
             raise Mistake("a handler is called with (payload, ctx), but this one takes ctx first")
         return handler
@@ -54,8 +60,8 @@ class Handler(_PythonObject):
 class ClassName(_PythonObject):
     expected = "the dotted name of an attrs class or a dataclass, such as handlers.hello.Greeting"
 
-    def convert(self, node: Scalar | Live, reading: Reading) -> PayloadType:
-        found = self.find(node, reading)
+    def convert(self, node: ScalarNode | ObjectNode, context: LoadContext) -> PayloadType:
+        found = self.find(node, context)
         if not is_struct(found):
             raise Mistake("this is not an attrs class or a dataclass; decorate it with @attrs.frozen")
         return _compile(found)
@@ -94,30 +100,30 @@ def annotated_class(handler: Callable[..., Any]) -> PayloadType | None:
     return _compile(hint)
 
 
-class InlineFields(Shape):
+class InlineFields(FieldType):
     """Left as a node: its type can be made only once the agent's name is known."""
 
-    takes = (Table,)
+    node_types = (MappingNode,)
     expected = "a mapping of field names to types, such as {question: str, max_words: int?}"
 
-    def convert(self, node: Table, reading: Reading) -> Table:
+    def convert(self, node: MappingNode, context: LoadContext) -> MappingNode:
         return node
 
     def schema(self) -> Schema:
         return {"type": "object", "additionalProperties": {"type": ["string", "object", "array"]}}
 
 
-def inline_mistakes(fields: Table, root: str) -> Iterator[Mistake]:
+def inline_mistakes(fields: MappingNode, root: str) -> Iterator[Mistake]:
     """The first mistake of each field, where `inline` stops at the first of all."""
-    for name, entry in islice(fields.entries.items(), _MOST_FIELDS_RECHECKED):
+    for name, entry in islice(fields.entries.items(), _MAX_FIELDS_RECHECKED):
         try:
-            inline(Table(fields.place, {name: entry}), root, root)
+            inline(MappingNode(fields.place, {name: entry}), root, root)
         except Mistake as mistake:
             yield mistake
 
 
-def inline(fields: Table, root: str, ref: str) -> PayloadType:
-    data: Any = to_data(fields, lambda leaf: leaf.text if isinstance(leaf, Scalar) else leaf.value)
+def inline(fields: MappingNode, root: str, ref: str) -> PayloadType:
+    data: Any = to_data(fields, lambda leaf: leaf.text if isinstance(leaf, ScalarNode) else leaf.value)
     try:
         return inline_type(root, data, ref)
     except SchemaError as error:
@@ -126,8 +132,8 @@ def inline(fields: Table, root: str, ref: str) -> PayloadType:
 
 def _locate(node: Node, field: tuple[str, ...]) -> Node:
     """The deepest node on the way to a field."""
-    if isinstance(node, Items) and len(node.items) == 1:
+    if isinstance(node, SequenceNode) and len(node.items) == 1:
         return _locate(node.items[0], field)
-    if isinstance(node, Table) and field and field[0] in node.entries:
+    if isinstance(node, MappingNode) and field and field[0] in node.entries:
         return _locate(node.entries[field[0]].value, field[1:])
     return node

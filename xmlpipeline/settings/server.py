@@ -8,24 +8,24 @@ from urllib.parse import urlsplit
 
 import attrs
 
-from xmlpipeline.settings.kinds import Count, Duration, ExistingFile, SecretEnv, Size, Url
-from xmlpipeline.settings.reading import Reading, Section
-from xmlpipeline.settings.shapes import Number, Text
+from xmlpipeline.settings.base_types import Number, Text
+from xmlpipeline.settings.field_types import Count, Duration, ExistingFile, SecretEnv, Size, Url
+from xmlpipeline.settings.load_context import LoadContext, Section
 
-SHORTEST_JWT_SECRET = 32
+MIN_JWT_SECRET_BYTES = 32
 """In bytes. RFC 7518 requires a key as long as the hash, and a shorter one can be guessed from any token."""
 
 
 class _Host(Text):
     expected = "a host name or an IP address, with no scheme or port"
 
-    def parse(self, text: str, reading: Reading) -> str:
+    def parse(self, text: str, context: LoadContext) -> str:
         if re.fullmatch(r"[\w-][\w.-]*", text):
             return text.lower()
         try:
             return str(ipaddress.IPv6Address(text.removeprefix("[").removesuffix("]")))
         except ValueError:
-            raise self.refusal() from None
+            raise self.mismatch() from None
 
 
 class _Origin(Text):
@@ -33,10 +33,10 @@ class _Origin(Text):
 
     expected = "an origin: a scheme, a host and perhaps a port, such as https://app.example.com"
 
-    def parse(self, text: str, reading: Reading) -> str:
+    def parse(self, text: str, context: LoadContext) -> str:
         origin = text.lower().removesuffix("/")
         if not re.fullmatch(r"[a-z][a-z0-9+.-]*://([\w.-]+|\[[0-9a-f:.]+\])(:[0-9]{1,5})?", origin):
-            raise self.refusal()
+            raise self.mismatch()
         default_port = {"http": ":80", "https": ":443"}.get(origin.partition(":")[0], "")
         return origin.removesuffix(default_port)
 
@@ -103,8 +103,8 @@ class JwtSpec:
     def check(self, section: Section) -> None:
         if (self.secret_env is None) == (self.jwks_url is None):
             section.report("jwt needs either 'secret_env' or 'jwks_url', and not both")
-        if self.secret_env and len(self.secret_env.value.encode(errors="replace")) < SHORTEST_JWT_SECRET:
-            problem = f"{self.secret_env.variable} must hold at least {SHORTEST_JWT_SECRET} bytes"
+        if self.secret_env and len(self.secret_env.value.encode(errors="replace")) < MIN_JWT_SECRET_BYTES:
+            problem = f"{self.secret_env.variable} must hold at least {MIN_JWT_SECRET_BYTES} bytes"
             section.report(f"{problem}; `openssl rand -hex 32` makes such a secret", "secret_env")
         if self.jwks_url and not _is_tamper_proof(self.jwks_url):
             section.report("jwks_url must start with https://, unless its host is this machine", "jwks_url")
