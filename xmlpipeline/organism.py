@@ -51,7 +51,7 @@ class Outcome:
 
 
 class Organism:
-    """Made by `open_organism`."""
+    """A running organism, made by `open_organism`."""
 
     def __init__(self, pump: StreamPump, models: ModelService, tasks: trio.Nursery) -> None:
         self.pump = pump
@@ -183,13 +183,13 @@ async def open_organism(
             tasks.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         # Callers expect what their own block raised, not the group that our nurseries put around it.
-        error = _unwrapped(group, levels=2)
+        error = _unwrap_groups(group, levels=2)
     else:
         return
     raise error
 
 
-def _unwrapped(error: BaseException, levels: int) -> BaseException:
+def _unwrap_groups(error: BaseException, levels: int) -> BaseException:
     for _ in range(levels):
         if isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
             [error] = error.exceptions

@@ -14,10 +14,10 @@ from tests.server.organisms import AUTH, KEYS, key_of, organism
 from tests.support.server import serving
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.server import jwks
-from xmlpipeline.server.access import Gate
-from xmlpipeline.server.connection import Bounds
+from xmlpipeline.server.access import AccessControl
+from xmlpipeline.server.connection import Timeouts
 from xmlpipeline.server.serving import APIS
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.routing import PATH_PARAMETER
 
@@ -263,8 +263,8 @@ async def test_a_socket_logs_in_with_its_first_frame_and_each_command_needs_its_
 
 @pytest.mark.parametrize("frame", [None, "{", {"cmd": "auth", "token": "wrong"}, {"cmd": "auth", "token": 5}])
 async def test_a_socket_that_does_not_log_in_is_closed_having_seen_nothing(frame):
-    bounds = Bounds(login=30 if frame else 0.05)
-    async with serving(organism(auth=AUTH), bounds=bounds) as server, server.socket() as socket:
+    bounds = Timeouts(login=30 if frame else 0.05)
+    async with serving(organism(auth=AUTH), timeouts=bounds) as server, server.socket() as socket:
         if frame:
             await socket.send(frame)
         assert ((await socket.closed()).code, socket.seen) == (1008, [])
@@ -287,11 +287,11 @@ async def test_a_reload_withdraws_a_key_from_requests_and_open_sockets(tmp_path)
 
 async def test_a_reload_cannot_leave_a_public_server_open(tmp_path):
     specs = [config_from_mapping({"auth": AUTH}, tmp_path)]
-    gate = Gate(lambda: specs[-1], loopback=False)
+    access = AccessControl(lambda: specs[-1], loopback=False)
     specs.append(config_from_mapping({"store": "memory"}, tmp_path))
-    with pytest.raises(Failure, match="send a key"):
-        await gate.admit(None, "192.0.2.1")
-    assert (await gate.admit(KEYS["viewer"], "192.0.2.1")).role == Role.VIEWER
+    with pytest.raises(HttpError, match="send a key"):
+        await access.authenticate(None, "192.0.2.1")
+    assert (await access.authenticate(KEYS["viewer"], "192.0.2.1")).role == Role.VIEWER
 
 
 async def test_a_configured_secret_is_in_no_reply_or_event():

@@ -10,9 +10,9 @@ from xmlpipeline.config import RateLimit
 from xmlpipeline.errors import Conflict
 from xmlpipeline.server.serving import APIS
 from xmlpipeline.web.codec import Codec
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.routing import OPEN, Api, Call, Document
+from xmlpipeline.web.routing import PUBLIC, Api, Call, RawResponse
 from xmlpipeline.web.sockets import Socket
 from xmlpipeline.web.sse import EventStream
 
@@ -33,7 +33,7 @@ class Options:
     times: int = 1
 
 
-def oops(failure: Failure) -> Oops:
+def oops(failure: HttpError) -> Oops:
     return Oops(False, failure.message)
 
 
@@ -53,9 +53,9 @@ async def put_note(call: Call, id: str, query: Options, body: Note) -> Note:
     return Note(f"{id}:{body.note_text * query.times}")
 
 
-@notes.route("GET", "/notes/files/{path*}", role=OPEN, media_types=["text/plain"])
-async def get_file(call: Call, path: str) -> Document:
-    return Document(path, "text/plain")
+@notes.route("GET", "/notes/files/{path*}", role=PUBLIC, media_types=["text/plain"])
+async def get_file(call: Call, path: str) -> RawResponse:
+    return RawResponse(path, "text/plain")
 
 
 @notes.route("POST", "/notes/{id}/stream", role=Role.VIEWER)
@@ -139,4 +139,4 @@ def test_a_view_that_does_not_match_its_path_is_refused_when_declared():
         await trio.lowlevel.checkpoint()
 
     with pytest.raises(TypeError, match="gives"):
-        Api("Other", prefixes=[], error=oops).route("GET", "/{id}", role=OPEN)(view)
+        Api("Other", prefixes=[], error=oops).route("GET", "/{id}", role=PUBLIC)(view)

@@ -16,7 +16,7 @@ from tests.server.organisms import Text, agent, organism
 from tests.support.server import PATIENCE, eventually, serving
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.server import CannotServe, serve
-from xmlpipeline.server.connection import Bounds
+from xmlpipeline.server.connection import Timeouts
 from xmlpipeline.server.serving import APIS
 from xmlpipeline.web.json_types import Definitions
 
@@ -110,7 +110,7 @@ async def test_a_broken_request_costs_at_worst_its_own_connection(request_bytes)
 
 
 async def test_slow_headers_and_a_slow_body_are_cut_off_but_a_slow_answer_is_not():
-    async with serving(organism(), bounds=Bounds(head=1.5, body=0.05)) as server:
+    async with serving(organism(), timeouts=Timeouts(head=1.5, body=0.05)) as server:
         post = b"POST /api/v1/inject HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{"
         async with server.events() as events, await connect(server, b"GET / HT") as slow_head:
             async with await connect(server, post) as slow_body:
@@ -166,7 +166,7 @@ async def test_a_frame_over_the_limit_closes_the_socket_and_compression_is_decli
 async def test_a_client_that_stops_reading_is_dropped_and_delays_nobody(request_bytes):
     settings = organism(server={"max_connections": 3})
     async with (
-        serving(settings, bounds=Bounds(write=2.5)) as server,
+        serving(settings, timeouts=Timeouts(write=2.5)) as server,
         server.socket() as reader,
         await connect(server, request_bytes) as stalled,
         trio.open_nursery() as nursery,
@@ -185,8 +185,8 @@ async def test_a_client_that_stops_reading_is_dropped_and_delays_nobody(request_
 
 
 async def test_a_client_that_stops_reading_cannot_hold_up_the_shutdown():
-    bounds = Bounds(write=1000, shutdown=0.05)
-    async with serving(organism(), bounds=bounds) as server, await connect(server, HANDSHAKE) as stalled:
+    bounds = Timeouts(write=1000, shutdown=0.05)
+    async with serving(organism(), timeouts=bounds) as server, await connect(server, HANDSHAKE) as stalled:
         await read_until(stalled, b"connected")
         await flood(server)
         await server.post("/organism/stop")

@@ -1,4 +1,4 @@
-"""The HTTP, WebSocket and event-stream face of an organism."""
+"""The server: hosting, access control, /api/v1, OpenAPI, metrics and the console."""
 
 from xmlpipeline.server.serving import Address, CannotServe, check_address, serve
 

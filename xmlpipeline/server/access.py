@@ -1,23 +1,23 @@
-"""Decides who is let in. It follows the organism's current settings, so a reload takes effect at once."""
+"""Access control. It follows the organism's current settings, so a reload takes effect at once."""
 
 import time
 from collections.abc import Callable
 
 from werkzeug.datastructures import Headers
 
-from xmlpipeline.server.credentials import Verifier, WrongCredential, fingerprint
+from xmlpipeline.server.credentials import InvalidCredential, Verifier, fingerprint
 from xmlpipeline.server.origins import check_host, cors_headers
 from xmlpipeline.server.throttle import Throttle
 from xmlpipeline.settings import OrganismSpec
 from xmlpipeline.settings.server import RateLimit
-from xmlpipeline.web.failures import Failure, log, unauthorized
+from xmlpipeline.web.errors import HttpError, log, unauthorized
 from xmlpipeline.web.grants import Grant, Role
 
 FAILED_LOGINS = RateLimit(requests=10, per=60)
 """Different wrong credentials from one address. One stale key, however often it is sent, counts once."""
 
 
-def credential_in(headers: Headers) -> str | None:
+def read_credential(headers: Headers) -> str | None:
     credential = headers.get("x-api-key")
     if not credential:
         scheme, _, token = headers.get("authorization", "").partition(" ")
@@ -26,7 +26,9 @@ def credential_in(headers: Headers) -> str | None:
     return credential.encode("latin-1").decode(errors="replace") if credential else None
 
 
-class Gate:
+class AccessControl:
+    """The checks that every request and socket passes: origin, rate limit and credential."""
+
     def __init__(self, spec: Callable[[], OrganismSpec], *, loopback: bool) -> None:
         self._spec = spec
         self._loopback = loopback
@@ -47,7 +49,7 @@ class Gate:
             check_host(host, server.hosts)
         return {} if origin is None else cors_headers(origin, host, server.origins)
 
-    def count(self, address: str, api: str, default: RateLimit | None) -> None:
+    def check_rate(self, address: str, api: str, default: RateLimit | None) -> None:
         """Count a request against the organism's rate limit, or else against its API's own."""
         configured = self._spec().server.rate_limit
         name, limit = ("", configured) if configured else (api, default)
@@ -59,7 +61,7 @@ class Gate:
         throttle.check(address)
         throttle.count(address)
 
-    async def admit(self, credential: str | None, address: str) -> Grant:
+    async def authenticate(self, credential: str | None, address: str) -> Grant:
         verifier = self._current()
         if verifier is None:
             return Grant(Role.ADMIN, credential)
@@ -69,12 +71,12 @@ class Gate:
         self._failed_logins.check(address)
         try:
             return await verifier.verify(credential)
-        except WrongCredential:
+        except InvalidCredential:
             self._failed_logins.count(address, fingerprint(credential))
             raise
 
-    async def confirm(self, grant: Grant) -> Grant:
-        """What an earlier grant is worth now. Raises a 401 if it has expired or been withdrawn."""
+    async def revalidate(self, grant: Grant) -> Grant:
+        """An earlier grant, checked again. Raises a 401 if it has expired or been withdrawn."""
         verifier = self._current()
         if grant.expires <= time.time():
             raise unauthorized("the token has expired")
@@ -86,12 +88,12 @@ class Gate:
             raise unauthorized("the organism now asks for a credential")
         return await verifier.verify(grant.credential)
 
-    async def until_lapsed(self, grant: Grant, role: Role | None) -> None:
+    async def wait_until_revoked(self, grant: Grant, role: Role | None) -> None:
         while grant.has(role):
-            await grant.recheck_due()
+            await grant.wait_for_recheck()
             try:
-                grant = grant if role is None else await self.confirm(grant)
-            except Failure:
+                grant = grant if role is None else await self.revalidate(grant)
+            except HttpError:
                 return
 
     def _current(self) -> Verifier | None:

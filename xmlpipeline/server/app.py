@@ -15,27 +15,27 @@ from werkzeug.routing import Map, Rule
 from xmlpipeline.errors import Malformed, NotFound, TooLarge
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import parse_json
-from xmlpipeline.server.access import Gate, credential_in
+from xmlpipeline.server.access import AccessControl, read_credential
 from xmlpipeline.server.calls import ServerCall, ServerSocket
-from xmlpipeline.server.connection import Bounds
-from xmlpipeline.server.exchange import JSON, Exchange, failure_headers
+from xmlpipeline.server.connection import Timeouts
 from xmlpipeline.server.origins import PREFLIGHT_HEADERS
+from xmlpipeline.server.response import JSON, ResponseWriter
 from xmlpipeline.settings import OrganismSpec
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Grant
 from xmlpipeline.web.json_types import JsonObject, is_storable
 from xmlpipeline.web.output import Output
-from xmlpipeline.web.racing import first_of
-from xmlpipeline.web.routing import PATH_PARAMETER, Api, Document, Route, parsed
+from xmlpipeline.web.race import race
+from xmlpipeline.web.routing import PATH_PARAMETER, Api, RawResponse, Route, run_parser
 from xmlpipeline.web.sockets import GOING_AWAY, Close
 from xmlpipeline.web.sse import EventStream, EventWriter
 
-_LEADING_NOISE = b"\x00\t\n\r \xef\xbb\xbf\xfe\xff"
+_SKIPPED_PREFIX = b"\x00\t\n\r \xef\xbb\xbf\xfe\xff"
 """White space, byte-order marks and the zero bytes of UTF-16."""
 
 
 def max_body(spec: OrganismSpec) -> int:
-    """By default, room for the largest payload even where JSON's escapes swell it, and for a batch."""
+    """The limit on a request's body. By default, the largest payload fits even with JSON's escapes."""
     return spec.server.max_body or max(4 * spec.limits.max_payload, 1024 * 1024)
 
 
@@ -44,22 +44,25 @@ class _HttpConnection(TrioASGIHTTPConnection):
         self, nursery: trio.Nursery, request: Request, send: ASGISendCallable
     ) -> None:
         # Quart streams from a generator, which under trio cannot own the tasks that a stream needs.
-        await cast(App, self.app).answer(request, Exchange(send))
+        await cast(App, self.app).answer(request, ResponseWriter(send))
         nursery.cancel_scope.cancel()
 
 
 class App(QuartTrio):
+    """The ASGI app of one organism. The first of `apis` shapes the errors of paths that belong to none."""
+
     asgi_http_class = _HttpConnection
 
-    def __init__(self, organism: Organism, apis: Sequence[Api], gate: Gate, bounds: Bounds) -> None:
-        """The first of `apis` shapes the errors of paths that belong to none."""
+    def __init__(
+        self, organism: Organism, apis: Sequence[Api], access: AccessControl, timeouts: Timeouts
+    ) -> None:
         super().__init__("xmlpipeline", static_folder=None)
         self.closing = trio.Event()
         """Set it to end the sockets and event streams."""
         self._organism = organism
         self._apis = apis
-        self._gate = gate
-        self._bounds = bounds
+        self._access = access
+        self._timeouts = timeouts
         self._output = Output(lambda: organism.spec.redact)
         self._routes = {route.name: route for api in apis for route in api.routes}
         rules = [_rule(route) for api in apis for route in api.routes]
@@ -71,49 +74,49 @@ class App(QuartTrio):
         self.config["MAX_CONTENT_LENGTH"] = max_body(self._organism.spec)
         await super().asgi_app(scope, receive, send)
 
-    async def answer(self, request: Request, exchange: Exchange) -> None:
+    async def answer(self, request: Request, response: ResponseWriter) -> None:
         api = None
         try:
-            exchange.headers.update(self._gate.check_origin(request.headers))
+            response.headers.update(self._access.check_origin(request.headers))
             if request.method == "OPTIONS" and "access-control-request-method" in request.headers:
-                await exchange.reply(204, b"", headers=PREFLIGHT_HEADERS)
+                await response.reply(204, b"", headers=PREFLIGHT_HEADERS)
                 return
-            route, arguments = self._match(request.path, request.method, exchange.headers)
+            route, arguments = self._match(request.path, request.method, response.headers)
             api = route.api
-            grant = await self._admit(route, credential_in(request.headers), _address(request))
+            grant = await self._authorize(route, read_credential(request.headers), _address(request))
             reply = await self._call(route, grant, request, arguments)
             if isinstance(reply, EventStream):
-                await self._stream(reply, route, grant, exchange, head=request.method == "HEAD")
-            elif isinstance(reply, Document):
-                await exchange.reply(route.status, self._content(reply), reply.media_type, reply.headers)
+                await self._stream(reply, route, grant, response, head=request.method == "HEAD")
+            elif isinstance(reply, RawResponse):
+                await response.reply(route.status, self._content(reply), reply.media_type, reply.headers)
             else:
-                await exchange.reply(route.status, self._output.json(api.codec.write(reply)))
+                await response.reply(route.status, self._output.json(api.codec.write(reply)))
         except Exception as error:
             failure = self._output.failure(error, f"answering {request.method} {request.path!r}")
-            if not exchange.started:
+            if not response.started:
                 body = self._error(api or self._api_at(request.path), failure)
-                await exchange.reply(failure.status, body, headers=failure_headers(failure))
+                await response.reply(failure.status, body, headers=failure.headers)
 
     async def handle_websocket(self, websocket: Websocket) -> Response | None:
         address = _address(websocket)
         try:
-            self._gate.check_origin(websocket.headers)
+            self._access.check_origin(websocket.headers)
             route, arguments = self._match(websocket.path, "SOCKET", {})
-            credential = credential_in(websocket.headers)
+            credential = read_credential(websocket.headers)
             grant = None
-            if credential is None and self._gate.wants_credentials:
-                self._gate.count(address, route.api.title, route.api.rate_limit)
+            if credential is None and self._access.wants_credentials:
+                self._access.check_rate(address, route.api.title, route.api.rate_limit)
             else:
-                grant = await self._admit(route, credential, address)
+                grant = await self._authorize(route, credential, address)
             arguments.update(_query(route, websocket))
         except Exception as error:
             failure = self._output.failure(error, f"opening {websocket.path!r}")
             body = self._error(self._api_at(websocket.path), failure)
-            return self.response_class(body, failure.status, failure_headers(failure), content_type=JSON)
+            return self.response_class(body, failure.status, failure.headers, content_type=JSON)
         await websocket.accept()
-        socket = ServerSocket(websocket, route, self._organism.pump, self._gate, self._output, address)
+        socket = ServerSocket(websocket, route, self._organism.pump, self._access, self._output, address)
         socket.organism = self._organism
-        await first_of(lambda: socket.run(grant, arguments, self._bounds.login), self.closing.wait)
+        await race(lambda: socket.run(grant, arguments, self._timeouts.login), self.closing.wait)
         await socket.close(Close(GOING_AWAY, "the server is stopping"))
         return None
 
@@ -126,15 +129,15 @@ class App(QuartTrio):
             methods = sorted(error.valid_methods or ())
             if methods == ["SOCKET"]:
                 reply_headers["upgrade"] = "websocket"
-                raise Failure(426, "UPGRADE_REQUIRED", f"{path} is a WebSocket") from None
+                raise HttpError(426, "UPGRADE_REQUIRED", f"{path} is a WebSocket") from None
             allowed = reply_headers["allow"] = ", ".join(name for name in methods if name != "SOCKET")
-            raise Failure(405, "METHOD_NOT_ALLOWED", f"{path[:200]} takes {allowed}") from None
+            raise HttpError(405, "METHOD_NOT_ALLOWED", f"{path[:200]} takes {allowed}") from None
         except HTTPException:
             pass
-        raise NotFound(f"there is no route {path[:200]!r}{self._advice_on(path, method)}")
+        raise NotFound(f"there is no route {path[:200]!r}{self._suggest_route(path, method)}")
 
-    def _advice_on(self, path: str, method: str) -> str:
-        """The usual slips are to leave out an API's prefix, or to add it where there is none."""
+    def _suggest_route(self, path: str, method: str) -> str:
+        """A hint for a 404. The usual mistakes are a missing prefix and a needless one."""
         for prefix in (prefix for api in self._apis for prefix in api.prefixes):
             other = path.removeprefix(prefix) if path.startswith(f"{prefix}/") else prefix + path
             if len(other) <= 200 and is_storable(other) and self._router.test(other, method):
@@ -143,11 +146,11 @@ class App(QuartTrio):
                     return f"; did you mean {other!r}?"
         return "; /openapi.json lists them"
 
-    async def _admit(self, route: Route, credential: str | None, address: str) -> Grant:
+    async def _authorize(self, route: Route, credential: str | None, address: str) -> Grant:
         if route.role is None:
             return Grant(role=None)
-        self._gate.count(address, route.api.title, route.api.rate_limit)
-        grant = await self._gate.admit(credential, address)
+        self._access.check_rate(address, route.api.title, route.api.rate_limit)
+        grant = await self._access.authenticate(credential, address)
         grant.require(route.role)
         return grant
 
@@ -169,39 +172,39 @@ class App(QuartTrio):
             if request.mimetype == "multipart/form-data":
                 raise Malformed("send the document itself, not a form; with curl, use --data-binary @FILE")
             # The content decides, because `curl -d` labels everything as a form.
-            start = data[:1024].lstrip(_LEADING_NOISE)[:1]
+            start = data[:1024].lstrip(_SKIPPED_PREFIX)[:1]
             if route.xml_body and (start == b"<" or (start != b"{" and request.mimetype.endswith("xml"))):
                 arguments["body"] = None
             else:
-                json, arguments["body"] = await parsed(partial(_read_json, route.body, charset), data)
+                json, arguments["body"] = await run_parser(partial(_read_json, route.body, charset), data)
         return await route.view(call(data, charset, json), **arguments)
 
     async def _body(self, request: Request) -> bytes:
         if request.headers.get("content-encoding", "identity").lower() != "identity":
             raise Malformed("compressed bodies are not accepted")
         try:
-            with trio.move_on_after(self._bounds.body):
+            with trio.move_on_after(self._timeouts.body):
                 return cast(bytes, await request.body)
         except RequestEntityTooLarge:
             raise TooLarge(
                 f"the body is over the limit of {self.config['MAX_CONTENT_LENGTH']} bytes"
             ) from None
-        raise Failure(408, "TIMEOUT", f"the body did not arrive within {self._bounds.body:g} s")
+        raise HttpError(408, "TIMEOUT", f"the body did not arrive within {self._timeouts.body:g} s")
 
     async def _stream(
-        self, stream: EventStream, route: Route, grant: Grant, exchange: Exchange, head: bool
+        self, stream: EventStream, route: Route, grant: Grant, response: ResponseWriter, head: bool
     ) -> None:
-        writer = EventWriter(exchange.stream, lambda value: self._output.json(route.api.codec.write(value)))
+        writer = EventWriter(response.stream, lambda value: self._output.json(route.api.codec.write(value)))
         if not head:
-            await first_of(
+            await race(
                 lambda: stream.produce(writer),
-                lambda: writer.keep_alive(self._bounds.ping),
-                lambda: self._gate.until_lapsed(grant, route.role),
+                lambda: writer.keep_alive(self._timeouts.ping),
+                lambda: self._access.wait_until_revoked(grant, route.role),
                 self.closing.wait,
             )
-        await exchange.stream(b"", last=True)
+        await response.stream(b"", last=True)
 
-    def _content(self, document: Document) -> bytes:
+    def _content(self, document: RawResponse) -> bytes:
         if isinstance(document.content, bytes):
             return document.content
         write = self._output.json if document.media_type == JSON else self._output.text
@@ -210,7 +213,7 @@ class App(QuartTrio):
     def _api_at(self, path: str) -> Api:
         return next((api for api in self._apis if api.covers(path)), self._apis[0])
 
-    def _error(self, api: Api, failure: Failure) -> bytes:
+    def _error(self, api: Api, failure: HttpError) -> bytes:
         return self._output.json(api.codec.write(api.error(failure)))
 
 

@@ -11,9 +11,13 @@ from xmlpipeline.web.sockets import Socket
 
 @attrs.frozen(kw_only=True)
 class ServerCall(Call):
+    """A `Call` with the organism, and every API that is served."""
+
     organism: Organism
     apis: Sequence[Api]
 
 
 class ServerSocket(Socket):
+    """A `Socket` with the organism."""
+
     organism: Organism

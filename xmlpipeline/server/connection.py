@@ -22,17 +22,17 @@ from hypercorn.trio.worker_context import WorkerContext
 from hypercorn.typing import ASGIFramework, ConnectionState, H11SendableEvent
 from hypercorn.utils import parse_socket_addr
 
-from xmlpipeline.web.failures import log, sole_cause, unrouted_error
+from xmlpipeline.web.errors import log, unrouted_error, unwrap_group
 
-CHUNK = 64 * 1024
+CHUNK_BYTES = 64 * 1024
 
 Stream = trio.SocketStream | trio.SSLStream[trio.SocketStream]
-_GONE = (trio.BrokenResourceError, trio.ClosedResourceError)
+_DISCONNECTED = (trio.BrokenResourceError, trio.ClosedResourceError)
 
 
 @attrs.frozen(kw_only=True)
-class Bounds:
-    """What a client may cost the server. Times are in seconds."""
+class Timeouts:
+    """How long the server waits for a client, in seconds."""
 
     head: float = 30.0
     """For the TLS handshake and a request's headers; also how long an idle connection is kept."""
@@ -44,7 +44,7 @@ class Bounds:
     ping: float = 20.0
     """Between pings on a socket, and between comments on a quiet event stream."""
     linger: float = 1.0
-    """For a client to read our last words before its connection is reset."""
+    """For a client to read our last reply before its connection is reset."""
     shutdown: float = 3.0
     """For requests in progress to be answered, once the organism has stopped."""
 
@@ -97,7 +97,7 @@ class _Http1(H11Protocol):
 
     @property
     def socket_failed(self) -> bool:
-        """Hypercorn has refused the handshake or a message, but would go on reading and buffering."""
+        """Whether Hypercorn has refused the handshake or a message. It would go on reading and buffering."""
         stream = self.stream
         if not isinstance(stream, WSStream):
             return False
@@ -105,16 +105,18 @@ class _Http1(H11Protocol):
 
 
 class Connection:
+    """One TCP or TLS connection, with a deadline on every read and write."""
+
     def __init__(
-        self, stream: Stream, app: ASGIFramework, config: Config, context: WorkerContext, bounds: Bounds
+        self, stream: Stream, app: ASGIFramework, config: Config, context: WorkerContext, timeouts: Timeouts
     ) -> None:
         self._stream = stream
         self._socket = (stream.transport_stream if isinstance(stream, trio.SSLStream) else stream).socket
         self._app: Any = app
         self._config = config
         self._context = context
-        self._bounds = bounds
-        self._life = trio.CancelScope(deadline=trio.current_time() + bounds.head)
+        self._timeouts = timeouts
+        self._scope = trio.CancelScope(deadline=trio.current_time() + timeouts.head)
         self._writing = trio.StrictFIFOLock()
         self._idle = True
         self._closing = False
@@ -122,7 +124,7 @@ class Connection:
     async def run(self) -> None:
         """Serve until either side ends it. Whatever goes wrong ends only this connection."""
         try:
-            with self._life:
+            with self._scope:
                 async with TaskGroup() as tasks:
                     await self._read(self._protocol(tasks))
         except* Exception as errors:
@@ -138,7 +140,7 @@ class Connection:
         """End it now. Closing the socket is what wakes a write that is stuck."""
         self._closing = True
         self._socket.close()
-        self._life.cancel()
+        self._scope.cancel()
 
     def _protocol(self, tasks: TaskGroup) -> _Http1:
         family = self._socket.family
@@ -161,33 +163,33 @@ class Connection:
             _log_failure(errors)
             self.abort()
         if scope["type"] == "websocket":
-            self._wind_down()
+            self._linger()
 
     async def _read(self, protocol: _Http1) -> None:
-        with suppress(*_GONE):
-            while data := await self._stream.receive_some(CHUNK):
+        with suppress(*_DISCONNECTED):
+            while data := await self._stream.receive_some(CHUNK_BYTES):
                 if self._closing:
                     continue
                 await protocol.handle(RawData(bytes(data)))
                 if protocol.socket_failed:
                     await self._on_event(Closed())
-        self._life.cancel()
+        self._scope.cancel()
 
     async def _on_event(self, event: Event) -> None:
         if isinstance(event, RawData):
             await self._write(event.data)
         elif isinstance(event, Updated) and not self._closing:
             self._idle = event.idle
-            self._life.deadline = trio.current_time() + self._bounds.head if event.idle else math.inf
+            self._scope.deadline = trio.current_time() + self._timeouts.head if event.idle else math.inf
         elif isinstance(event, Closed):
-            self._wind_down()
+            self._linger()
             await self._end_output()
 
-    def _wind_down(self) -> None:
+    def _linger(self) -> None:
         """Go on reading for a moment: closing on unread input would discard the reply at the client."""
         if not self._closing:
             self._closing = True
-            self._life.deadline = trio.current_time() + self._bounds.linger
+            self._scope.deadline = trio.current_time() + self._timeouts.linger
 
     async def _end_output(self) -> None:
         with trio.CancelScope(shield=True), suppress(OSError):
@@ -198,18 +200,18 @@ class Connection:
         if not data:
             return
         # Shielded, because half a frame would corrupt all that follows it.
-        with trio.CancelScope(shield=True) as patience:
+        with trio.CancelScope(shield=True) as scope:
             try:
                 async with self._writing:
-                    for start in range(0, len(data), CHUNK):
-                        patience.deadline = trio.current_time() + self._bounds.write
-                        await self._stream.send_all(data[start : start + CHUNK])
-            except _GONE:
+                    for start in range(0, len(data), CHUNK_BYTES):
+                        scope.deadline = trio.current_time() + self._timeouts.write
+                        await self._stream.send_all(data[start : start + CHUNK_BYTES])
+            except _DISCONNECTED:
                 self.abort()
-        if patience.cancelled_caught:
+        if scope.cancelled_caught:
             self.abort()
 
 
 def _log_failure(errors: ExceptionGroup[Exception]) -> None:
     # Only the type, because the text of a protocol error can quote a header, and so a credential.
-    log.debug("A connection failed with %s", type(sole_cause(errors)).__name__)
+    log.debug("A connection failed with %s", type(unwrap_group(errors)).__name__)

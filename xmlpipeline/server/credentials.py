@@ -1,4 +1,4 @@
-"""What a key or a JWT entitles its bearer to."""
+"""Verifies API keys and JWTs."""
 
 import hashlib
 import hmac
@@ -10,7 +10,7 @@ import jwt
 
 from xmlpipeline.server.jwks import KeySet
 from xmlpipeline.settings.server import AuthSpec, JwtSpec
-from xmlpipeline.web.failures import Failure, unauthorized
+from xmlpipeline.web.errors import HttpError, unauthorized
 from xmlpipeline.web.grants import Grant, Role
 
 _SECRET_ALGORITHMS = ("HS256", "HS384", "HS512")
@@ -27,7 +27,7 @@ _PUBLIC_ALGORITHMS = (
     "EdDSA",
 )
 
-_GENUINE_BUT: Mapping[type[Exception], str] = {
+_CLAIM_ERRORS: Mapping[type[Exception], str] = {
     jwt.ExpiredSignatureError: "has expired",
     jwt.ImmatureSignatureError: "is not valid yet, by its `nbf` and this server's clock",
     jwt.InvalidAudienceError: "has an `aud` that does not match auth.jwt.audience",
@@ -37,7 +37,7 @@ _GENUINE_BUT: Mapping[type[Exception], str] = {
 """Claims are checked only once the signature holds, so these reasons tell a guesser nothing."""
 
 
-class WrongCredential(Failure):
+class InvalidCredential(HttpError):
     """A credential that may have been a guess, unlike a genuine one that has expired."""
 
     def __init__(self) -> None:
@@ -63,21 +63,21 @@ class Verifier:
         if keys:
             return Grant(Role(keys[0].role), credential, verifier=self, name=keys[0].key_env.variable)
         if self.auth.jwt is None or not credential.isascii():
-            raise WrongCredential
+            raise InvalidCredential
         try:
             claims = await self._claims(credential, self.auth.jwt)
             expires = float(int(claims["exp"])) if "exp" in claims else math.inf
-        except tuple(_GENUINE_BUT) as error:
-            reason = _GENUINE_BUT[type(error)]
+        except tuple(_CLAIM_ERRORS) as error:
+            reason = _CLAIM_ERRORS[type(error)]
             raise unauthorized(f"the token {reason.format(claim=getattr(error, 'claim', ''))}") from None
         except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError):
-            raise WrongCredential from None
+            raise InvalidCredential from None
         role = _highest_role(claims.get(self.auth.jwt.role_claim))
         subject = claims.get("sub")
         return Grant(role, credential, expires, self, None if subject is None else str(subject))
 
     async def _claims(self, token: str, spec: JwtSpec) -> dict[str, Any]:
-        """The kind of key decides which algorithms are allowed; the token has no say."""
+        """The token's verified claims. The kind of key decides the algorithms, never the token."""
         header = jwt.get_unverified_header(token)
         key: Any
         if spec.secret_env is not None:
@@ -88,7 +88,7 @@ class Verifier:
             key = found.key
             algorithms = [name for name in _PUBLIC_ALGORITHMS if name == found.algorithm_name]
         else:
-            raise WrongCredential
+            raise InvalidCredential
         return jwt.decode(
             token,
             key,

@@ -8,18 +8,20 @@ import jwt
 import trio
 
 from xmlpipeline.errors import Unavailable
-from xmlpipeline.web.failures import log
+from xmlpipeline.web.errors import log
 
 FRESH_SECONDS = 300
 STALE_SECONDS = 3600
 """How long the last good keys serve while the provider cannot be reached."""
 RETRY_SECONDS = 10
 """The least time between fetches, so that tokens with made-up key ids cannot flood the provider."""
-FETCH_SECONDS = 5
+FETCH_TIMEOUT = 5
 MAX_BYTES = 1024 * 1024
 
 
 class KeySet:
+    """A cache of the JSON Web Key Set at one URL."""
+
     def __init__(self, url: str) -> None:
         self._url = url
         self._keys: list[jwt.PyJWK] = []
@@ -28,7 +30,7 @@ class KeySet:
         self._fetching = trio.Lock()
 
     async def find(self, key_id: object) -> jwt.PyJWK | None:
-        """Raises `Unavailable` where there are no keys to look among."""
+        """The key with this id, if any. Raises `Unavailable` if the set cannot be fetched."""
         age = trio.current_time() - self._fetched
         usable = self._pick(key_id) is not None and age <= STALE_SECONDS
         # While a key can still be used, a slow provider holds up only the one request that asks it.
@@ -48,7 +50,7 @@ class KeySet:
     async def _refresh(self) -> None:
         # Shielded, or clients that hang up could cause any number of fetches.
         try:
-            with trio.fail_after(FETCH_SECONDS, shield=True):
+            with trio.fail_after(FETCH_TIMEOUT, shield=True):
                 keys = jwt.PyJWKSet.from_dict(json.loads(await self._download())).keys
         except Exception as error:
             log.warning("The keys at auth.jwt.jwks_url cannot be fetched: %s", type(error).__name__)

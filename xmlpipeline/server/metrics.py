@@ -16,7 +16,7 @@ from xmlpipeline.server.calls import ServerCall
 from xmlpipeline.settings.secrets import Redactor
 from xmlpipeline.version import __version__
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.routing import Api, Document
+from xmlpipeline.web.routing import Api, RawResponse
 
 TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -24,16 +24,16 @@ api = Api("Metrics", prefixes=["/metrics"], error=agentserver.api.error)
 
 
 @api.route("GET", "/metrics", role=Role.VIEWER, media_types=["text/plain"])
-async def metrics(call: ServerCall) -> Document:
+async def metrics(call: ServerCall) -> RawResponse:
     """The organism's figures, in Prometheus's text format."""
     # The library's default registry is the process's, and a process may hold several organisms.
     registry = CollectorRegistry()
     registry.register(await _read(call.organism))
-    return Document(generate_latest(registry), TEXT_FORMAT)
+    return RawResponse(generate_latest(registry), TEXT_FORMAT)
 
 
 @attrs.frozen(eq=False)
-class _Reading(Collector):
+class _Scrape(Collector):
     """One scrape's figures. Secrets are masked label by label, since masking the text could break it."""
 
     name: str
@@ -94,7 +94,7 @@ class _Reading(Collector):
         yield from (tokens, calls, estimated)
 
 
-async def _read(organism: Organism) -> _Reading:
+async def _read(organism: Organism) -> _Scrape:
     journal, pump = organism.journal, organism.pump
 
     async def count_messages(status: MessageStatus) -> int:
@@ -103,7 +103,7 @@ async def _read(organism: Organism) -> _Reading:
     async def count_threads(status: ThreadStatus) -> int:
         return (await journal.threads(Query(status=status, limit=0))).total
 
-    return _Reading(
+    return _Scrape(
         name=organism.spec.name,
         uptime=organism.uptime,
         healthy=not organism.stopping.is_set() and not pump.trouble,

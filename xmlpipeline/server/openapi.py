@@ -6,7 +6,7 @@ from typing import Any, get_type_hints
 
 from xmlpipeline.version import __version__
 from xmlpipeline.web.json_types import Definitions, JsonSchema
-from xmlpipeline.web.routing import PATH_PARAMETER, Api, Document, Route
+from xmlpipeline.web.routing import PATH_PARAMETER, Api, RawResponse, Route
 from xmlpipeline.web.sse import EventStream
 
 _SECURITY_SCHEMES = {
@@ -16,7 +16,7 @@ _SECURITY_SCHEMES = {
 
 
 def describe(apis: Iterable[Api]) -> dict[str, Any]:
-    """OpenAPI cannot describe a WebSocket, so those are only listed, under `x-websockets`."""
+    """The document of these APIs. OpenAPI cannot describe a WebSocket, so `x-websockets` lists those."""
     definitions = Definitions()
     paths: dict[str, dict[str, Any]] = {}
     sockets = {}
@@ -71,8 +71,8 @@ def _operation(route: Route, definitions: Definitions) -> dict[str, Any]:
 def _identifier(route: Route) -> str:
     """The API's title and the view's name, numbered where one view serves several routes."""
     name = "_".join([*route.api.title.lower().split(), route.view.__name__])
-    twins = [other for other in route.api.routes if other.view.__name__ == route.view.__name__]
-    place = twins.index(route)
+    same_name = [other for other in route.api.routes if other.view.__name__ == route.view.__name__]
+    place = same_name.index(route)
     return f"{name}_{place + 1}" if place else name
 
 
@@ -98,7 +98,7 @@ def _replies(route: Route, definitions: Definitions) -> dict[str, Any]:
     content: dict[str, Any] = {media_type: {} for media_type in route.media_types}
     if EventStream in route.replies:
         content["text/event-stream"] = {}
-    records = [reply for reply in route.replies if reply not in (Document, EventStream)]
+    records = [reply for reply in route.replies if reply not in (RawResponse, EventStream)]
     schemas = [route.api.codec.record(reply).schema(definitions, False) for reply in records]
     if schemas:
         content.update(_json(schemas[0] if len(schemas) == 1 else {"anyOf": schemas}))

@@ -4,7 +4,7 @@ import ipaddress
 import re
 from collections.abc import Collection
 
-from xmlpipeline.web.failures import forbidden
+from xmlpipeline.web.errors import forbidden
 
 PREFLIGHT_HEADERS = {
     "access-control-allow-methods": "GET, POST, PUT, PATCH, DELETE",
@@ -17,7 +17,7 @@ _DEFAULT_PORTS = {"http": ":80", "https": ":443"}
 
 
 def is_loopback(host: str) -> bool:
-    """True of the names and addresses that can only mean this machine. Nothing is looked up."""
+    """Whether a name or address can only mean this machine. Nothing is looked up."""
     host = host.lower().removesuffix(".")
     if host in ("127.0.0.1", "localhost") or host.endswith(".localhost"):
         return True
@@ -28,7 +28,7 @@ def is_loopback(host: str) -> bool:
 
 
 def check_host(host: str, listed: Collection[str]) -> None:
-    """A name that is not ours may be that of a page whose DNS now points here."""
+    """Raise a 403 for a host that is neither loopback nor listed, which guards against DNS rebinding."""
     name = _host_name(host)
     if host and not is_loopback(name) and name not in listed:
         raise forbidden(f"the host {host[:100]!r} is not listed under server.hosts")

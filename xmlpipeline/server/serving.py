@@ -15,12 +15,12 @@ from hypercorn.trio.worker_context import WorkerContext
 from xmlpipeline.organism import Organism
 from xmlpipeline.patterns import PATTERNS
 from xmlpipeline.server import agentserver, console, metrics
-from xmlpipeline.server.access import Gate
+from xmlpipeline.server.access import AccessControl
 from xmlpipeline.server.app import App, max_body
-from xmlpipeline.server.connection import CHUNK, Bounds, Connection, Stream
+from xmlpipeline.server.connection import CHUNK_BYTES, Connection, Stream, Timeouts
 from xmlpipeline.server.origins import is_loopback
 from xmlpipeline.settings import OrganismSpec, Tls
-from xmlpipeline.web.failures import log, unrouted_error
+from xmlpipeline.web.errors import log, unrouted_error
 from xmlpipeline.web.routing import Api
 
 APIS: Sequence[Api] = (agentserver.api, *(pattern.api for pattern in PATTERNS), metrics.api, console.api)
@@ -28,8 +28,8 @@ APIS: Sequence[Api] = (agentserver.api, *(pattern.api for pattern in PATTERNS), 
 DEFAULT_HOST = "127.0.0.1"
 DEFAULT_PORT = 8765
 
-MAX_TURNED_AWAY = 64
-"""Connections over the limit that are being told so. Any more are just closed."""
+MAX_REJECTING = 64
+"""How many connections over the limit may be getting a 503 at once. Any more are just closed."""
 
 
 class CannotServe(Exception):
@@ -54,7 +54,7 @@ async def serve(
     host: str | None = None,
     port: int | None = None,
     apis: Sequence[Api] = APIS,
-    bounds: Bounds | None = None,
+    timeouts: Timeouts | None = None,
     task_status: trio.TaskStatus[Address] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Serve the organism until it has stopped. `task_status` gets the address, with the real port.
@@ -65,9 +65,9 @@ async def serve(
     host, tls, listening = await _prepare(organism.spec, host, port)
     with listening:
         bound_host, bound_port = listening.getsockname()[:2]
-        gate = Gate(lambda: organism.spec, loopback=is_loopback(bound_host))
-        bounds = bounds or Bounds()
-        server = _Server(organism, App(organism, apis, gate, bounds), tls, bounds)
+        access = AccessControl(lambda: organism.spec, loopback=is_loopback(bound_host))
+        timeouts = timeouts or Timeouts()
+        server = _Server(organism, App(organism, apis, access, timeouts), tls, timeouts)
         listening.listen(socket.SOMAXCONN)
         task_status.started(Address(host, bound_port, tls is not None))
         await server.run(trio.SocketListener(listening))
@@ -143,19 +143,19 @@ def _tls_context(tls: Tls) -> ssl.SSLContext:
 
 
 class _Server:
-    def __init__(self, organism: Organism, app: App, tls: ssl.SSLContext | None, bounds: Bounds) -> None:
+    def __init__(self, organism: Organism, app: App, tls: ssl.SSLContext | None, timeouts: Timeouts) -> None:
         self._organism = organism
         self._app = app
         self._tls = tls
-        self._bounds = bounds
+        self._timeouts = timeouts
         self._context = WorkerContext(max_requests=None)
         self._connections: set[Connection] = set()
-        self._turned_away = 0
+        self._rejecting = 0
         self._config = Config()
         self._config.errorlog = log
         self._config.include_server_header = False
         self._config.keep_alive_max_requests = 2**62
-        self._config.websocket_ping_interval = bounds.ping
+        self._config.websocket_ping_interval = timeouts.ping
 
     async def run(self, listener: trio.SocketListener) -> None:
         async with trio.open_nursery() as connections:
@@ -174,11 +174,11 @@ class _Server:
     async def _drain(self) -> None:
         await self._context.terminated.set()
         # Streams and sockets first get a moment to send the last events, and to end by themselves.
-        await self._let_connections_end(self._bounds.shutdown / 3)
+        await self._wait_for_connections(self._timeouts.shutdown / 3)
         self._app.closing.set()
-        await self._let_connections_end(self._bounds.shutdown * 2 / 3)
+        await self._wait_for_connections(self._timeouts.shutdown * 2 / 3)
 
-    async def _let_connections_end(self, seconds: float) -> None:
+    async def _wait_for_connections(self, seconds: float) -> None:
         with trio.move_on_after(seconds):
             while self._connections:
                 for connection in self._connections:
@@ -200,32 +200,32 @@ class _Server:
             spec = self._organism.spec
             if len(self._connections) < spec.server.max_connections:
                 self._config.websocket_max_message_size = max_body(spec)
-                connection = Connection(stream, self._app, self._config, self._context, self._bounds)
+                connection = Connection(stream, self._app, self._config, self._context, self._timeouts)
                 self._connections.add(connection)
-                nursery.start_soon(self._converse, connection)
-            elif self._turned_away < MAX_TURNED_AWAY:
-                self._turned_away += 1
-                nursery.start_soon(self._turn_away, stream)
+                nursery.start_soon(self._serve, connection)
+            elif self._rejecting < MAX_REJECTING:
+                self._rejecting += 1
+                nursery.start_soon(self._reject, stream)
             else:
                 accepted.socket.close()
 
-    async def _converse(self, connection: Connection) -> None:
+    async def _serve(self, connection: Connection) -> None:
         try:
             await connection.run()
         finally:
             self._connections.remove(connection)
 
-    async def _turn_away(self, stream: Stream) -> None:
+    async def _reject(self, stream: Stream) -> None:
         limit = self._organism.spec.server.max_connections
         body = unrouted_error("UNAVAILABLE", f"all {limit} connections are in use").decode()
         head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1"
         reply = f"{head}\r\nconnection: close\r\ncontent-length: {len(body)}\r\n\r\n{body}"
         try:
-            with trio.move_on_after(self._bounds.linger), suppress(trio.BrokenResourceError):
-                await stream.receive_some(CHUNK)
+            with trio.move_on_after(self._timeouts.linger), suppress(trio.BrokenResourceError):
+                await stream.receive_some(CHUNK_BYTES)
                 await stream.send_all(reply.encode())
-                while await stream.receive_some(CHUNK):
+                while await stream.receive_some(CHUNK_BYTES):
                     pass
         finally:
-            self._turned_away -= 1
+            self._rejecting -= 1
             await trio.aclose_forcefully(stream)

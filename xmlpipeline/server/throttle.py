@@ -1,4 +1,4 @@
-"""Counts what each client address does in a window of time, in bounded memory."""
+"""Rate limits by client address, in bounded memory."""
 
 import ipaddress
 from collections import OrderedDict
@@ -6,7 +6,7 @@ from collections import OrderedDict
 import attrs
 import trio
 
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 
 MAX_ADDRESSES = 10_000
 
@@ -15,16 +15,16 @@ MAX_ADDRESSES = 10_000
 class _Window:
     ends: float
     count: int = 0
-    marks: set[bytes] = attrs.Factory(set)
+    keys: set[bytes] = attrs.Factory(set)
 
 
 class Throttle:
-    """Allows `limit` acts per address in the `period` seconds that follow its first."""
+    """A fixed-window rate limiter: each address gets `limit` uses in the `period` seconds from its first."""
 
-    def __init__(self, limit: int, period: float, acts: str) -> None:
+    def __init__(self, limit: int, period: float, what: str) -> None:
         self._limit = limit
         self._period = period
-        self._acts = acts
+        self._what = what
         self._windows: OrderedDict[str, _Window] = OrderedDict()
 
     def __len__(self) -> int:
@@ -37,17 +37,17 @@ class Throttle:
             return
         remaining = window.ends - trio.current_time()
         if remaining > 0:
-            message = f"too many {self._acts}: the limit is {self._limit} in {self._period:g} s"
-            raise Failure(429, "RATE_LIMITED", message, retry_after=remaining)
+            message = f"too many {self._what}: the limit is {self._limit} in {self._period:g} s"
+            raise HttpError(429, "RATE_LIMITED", message, retry_after=remaining)
 
-    def count(self, address: str, mark: bytes | None = None) -> None:
-        """Count one act. Acts that bear the same mark count once."""
+    def count(self, address: str, key: bytes | None = None) -> None:
+        """Count one use. Uses with the same key count once."""
         window = self._window(_network(address))
-        if mark in window.marks or window.count >= self._limit:
+        if key in window.keys or window.count >= self._limit:
             return
         window.count += 1
-        if mark is not None:
-            window.marks.add(mark)
+        if key is not None:
+            window.keys.add(key)
 
     def _window(self, network: str) -> _Window:
         now = trio.current_time()
@@ -62,7 +62,7 @@ class Throttle:
 
 
 def _network(address: str) -> str:
-    """One IPv6 client commands a whole /64."""
+    """The key of an address. For IPv6 it is the /64, since one client has all of that."""
     if ":" not in address:
         return address
     parsed = ipaddress.IPv6Address(address)

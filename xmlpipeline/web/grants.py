@@ -7,7 +7,7 @@ import time
 import attrs
 import trio
 
-from xmlpipeline.web.failures import forbidden
+from xmlpipeline.web.errors import forbidden
 
 RECHECK_SECONDS = 1.0
 
@@ -25,6 +25,8 @@ _RANKS = {role: rank for rank, role in enumerate(Role)}
 
 @attrs.frozen
 class Grant:
+    """What a credential entitles a client to, and until when."""
+
     role: Role | None
     credential: str | None = attrs.field(default=None, repr=False)
     expires: float = math.inf
@@ -42,5 +44,5 @@ class Grant:
             held = self.role or "none; a token names viewer, operator or admin in its role claim"
             raise forbidden(f"this needs the role {role}, and the credential has {held}")
 
-    async def recheck_due(self) -> None:
+    async def wait_for_recheck(self) -> None:
         await trio.sleep(min(RECHECK_SECONDS, max(0.0, self.expires - time.time())))

@@ -6,5 +6,5 @@ _AGENT_NAMESPACE = uuid.uuid5(uuid.NAMESPACE_URL, "urn:xmlpipeline:agent")
 
 
 def agent_id(name: str) -> str:
-    """The same for a name in every organism, and for ever."""
+    """A UUID that is the same for a name in every organism and every release."""
     return str(uuid.uuid5(_AGENT_NAMESPACE, name))

@@ -1,4 +1,4 @@
-"""The one way out: every reply, frame and logged fault is made here, with secrets masked."""
+"""Masked output: every reply, frame and logged fault is made here."""
 
 import json
 import re
@@ -9,19 +9,20 @@ from typing import Any
 import orjson
 
 from xmlpipeline.settings.secrets import Redactor
-from xmlpipeline.web.failures import Failure, as_failure, log
+from xmlpipeline.web.errors import HttpError, as_http_error, log
 
 _JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"')
 
 
 class Output:
+    """Serializes what goes to clients, and masks the secrets of whichever config is running."""
+
     def __init__(self, redactor: Callable[[], Redactor]) -> None:
-        """`redactor` is asked each time, because a reload can bring new secrets."""
         self._redactor = redactor
 
     def json(self, value: Any) -> bytes:
-        """Serialise JSON values, among which an `orjson.Fragment` is JSON text already."""
-        data = _serialise(value)
+        """Serialize JSON values, among which an `orjson.Fragment` is JSON text already."""
+        data = _serialize(value)
         redact = self._redactor()
         if not redact.secrets:
             return data
@@ -34,44 +35,44 @@ class Output:
     def text(self, text: str) -> bytes:
         return self._redactor()(text).encode(errors="replace")
 
-    def failure(self, error: BaseException, doing: str) -> Failure:
+    def failure(self, error: BaseException, doing: str) -> HttpError:
         """What to tell a client of an error. A fault of ours is logged, and the client gets no detail."""
-        if failure := as_failure(error):
+        if failure := as_http_error(error):
             return failure
         trace = "".join(traceback.format_exception(error))
         log.error("%s", self._redactor()(f"Failed while {doing}\n{trace}"))
-        return Failure(500, "INTERNAL", "the server failed; its log says why")
+        return HttpError(500, "INTERNAL", "the server failed; its log says why")
 
 
-def prepared(value: Any) -> orjson.Fragment:
-    """Serialise once what many clients will be sent. It is still masked for each of them."""
-    return orjson.Fragment(_serialise(value))
+def preserialize(value: Any) -> orjson.Fragment:
+    """Serialize once what many clients will be sent. It is still masked for each of them."""
+    return orjson.Fragment(_serialize(value))
 
 
-def _serialise(value: Any) -> bytes:
+def _serialize(value: Any) -> bytes:
     try:
         return orjson.dumps(value)
     except orjson.JSONEncodeError:
-        return orjson.dumps(_spelt_out(value))
+        return orjson.dumps(_with_fallbacks(value))
 
 
 def _masked(literal: str, redact: Redactor) -> str:
-    """Masking one string at a time cannot break an escape, a number or the structure."""
+    """One JSON string, masked. Masking string by string cannot break an escape or the structure."""
     text = json.loads(literal) if "\\" in literal else literal[1:-1]
     masked = redact(text)
     return literal if masked == text else json.dumps(masked)
 
 
-def _spelt_out(value: Any) -> Any:
-    """Spell what orjson refuses and JSON allows: huge integers, lone surrogates, subclasses of float."""
+def _with_fallbacks(value: Any) -> Any:
+    """Serialize by hand what orjson refuses: huge integers, lone surrogates, subclasses of float."""
     if isinstance(value, Mapping):
         members = (
-            json.dumps(str(key)).encode() + b":" + orjson.dumps(_spelt_out(item))
+            json.dumps(str(key)).encode() + b":" + orjson.dumps(_with_fallbacks(item))
             for key, item in value.items()
         )
         return orjson.Fragment(b"{" + b",".join(members) + b"}")
     if isinstance(value, list | tuple):
-        return [_spelt_out(item) for item in value]
+        return [_with_fallbacks(item) for item in value]
     if isinstance(value, str | int | float):
         return orjson.Fragment(json.dumps(value))
     return value

@@ -1,4 +1,4 @@
-"""The bounds that every list of every API keeps."""
+"""The `limit` and `offset` that every API's lists take."""
 
 from typing import Annotated
 

@@ -7,13 +7,14 @@
         '''The first line is the summary in OpenAPI.'''
 
 `query` and `body` are attrs classes, and both are optional. An empty body reads as `{}`. The reply is an
-attrs class, a `Document`, an `EventStream` or a union of those. To refuse, raise a `Refusal` or a
-`Failure`. A route is cancelled when its client leaves, so it makes its change in one call.
+attrs class, a `RawResponse`, an `EventStream` or a union of those. To refuse, raise a `Refusal` or an
+`HttpError`. A route is cancelled when its client leaves, so it makes its change in one call.
 """
 
 import inspect
 import re
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
 from types import UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -23,7 +24,7 @@ import trio
 from xmlpipeline.pump import StreamPump
 from xmlpipeline.settings.server import RateLimit
 from xmlpipeline.web.codec import Codec
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Grant, Role
 from xmlpipeline.web.json_types import JsonObject
 
@@ -31,25 +32,25 @@ T = TypeVar("T")
 View = TypeVar("View", bound=Callable[..., Awaitable[Any]])
 Method = Literal["GET", "POST", "PUT", "PATCH", "DELETE"]
 
-OPEN = None
-"""As a route's role: it needs no credential and no rate limit counts it."""
+PUBLIC = None
+"""The role of a route that needs no credential, and that no rate limit counts."""
 
 PATH_PARAMETER = re.compile(r"\{(\w+)(\*?)\}")
 """`{name}` is one segment, and `{name*}` the rest of the path."""
 
-INLINE_BYTES = 64 * 1024
+MAX_INLINE_BYTES = 64 * 1024
 
 
-async def parsed(parse: Callable[[bytes], T], data: bytes) -> T:
+async def run_parser(parse: Callable[[bytes], T], data: bytes) -> T:
     """Run a parser, in a worker thread if the input is large enough to hold up the event loop."""
-    if len(data) <= INLINE_BYTES:
+    if len(data) <= MAX_INLINE_BYTES:
         return parse(data)
     return await trio.to_thread.run_sync(parse, data)
 
 
 @attrs.frozen
 class Call:
-    """What a route knows of its request, beyond its typed parameters."""
+    """One request to a route: what the view is given besides its typed parameters."""
 
     pump: StreamPump
     grant: Grant
@@ -63,11 +64,11 @@ class Call:
     @property
     def large(self) -> bool:
         """Whether the body is too large to be checked on the event loop."""
-        return len(self.data) > INLINE_BYTES
+        return len(self.data) > MAX_INLINE_BYTES
 
 
 @attrs.frozen
-class Document:
+class RawResponse:
     """A reply that is not an attrs class. Bytes go as they are; all else has its secrets masked."""
 
     content: Any
@@ -78,6 +79,8 @@ class Document:
 
 @attrs.frozen
 class Route:
+    """One method and path, its view function, and the types that the view takes and returns."""
+
     api: "Api"
     method: str
     """`SOCKET` for a WebSocket."""
@@ -87,7 +90,7 @@ class Route:
     query: JsonObject | None
     body: JsonObject | None
     replies: tuple[type, ...]
-    status: int = 200
+    status: int
     xml_body: bool = False
     media_types: Sequence[str] = ()
     headers: Mapping[str, str] = attrs.field(factory=dict)
@@ -98,21 +101,21 @@ class Route:
 
 
 class Api:
-    """Routes that share an error shape, a spelling and a default rate limit."""
+    """A group of routes that share an error body, a JSON spelling and a default rate limit.
+
+    `error` returns an attrs instance and is annotated so; it also shapes the 404 and 405 of any path
+    under `prefixes`. `rate_limit` applies where the organism sets none.
+    """
 
     def __init__(
         self,
         title: str,
         *,
         prefixes: Sequence[str],
-        error: Callable[[Failure], Any],
+        error: Callable[[HttpError], Any],
         codec: Codec | None = None,
         rate_limit: RateLimit | None = None,
     ) -> None:
-        """
-        `error` returns an attrs instance and is annotated so; it also shapes the 404 and 405 of any path
-        under `prefixes`. `rate_limit` applies where the organism sets none.
-        """
         self.title = title
         self.prefixes = tuple(prefixes)
         self.error = error
@@ -131,37 +134,25 @@ class Api:
         media_types: Sequence[str] = (),
         headers: Mapping[str, str] | None = None,
     ) -> Callable[[View], View]:
-        """
+        """A decorator that declares an HTTP route.
+
         With `xml_body`, a body that is XML is left in `call.data`, and `body` is None. `media_types` are
-        those of the route's `Document`, and `headers` describes the request headers that it reads.
+        those of the route's `RawResponse`, and `headers` describes the request headers that it reads.
         """
 
-        def declare(view: View) -> View:
-            route = self._describe(method, path, role, view)
-            self.routes.append(
-                attrs.evolve(
-                    route, status=status, xml_body=xml_body, media_types=media_types, headers=headers or {}
-                )
-            )
-            return view
-
-        return declare
+        options = {"xml_body": xml_body, "media_types": media_types, "headers": headers or {}}
+        return partial(self._add, method, path, role, status, options)
 
     def socket(self, path: str, *, role: Role) -> Callable[[View], View]:
         """Declare `async def view(socket: Socket, query: ...)`, called once the client has logged in."""
-
-        def declare(view: View) -> View:
-            self.routes.append(
-                attrs.evolve(self._describe("SOCKET", path, role, view), status=101, replies=())
-            )
-            return view
-
-        return declare
+        return partial(self._add, "SOCKET", path, role, 101, {})
 
     def covers(self, path: str) -> bool:
         return any(path == prefix or path.startswith(prefix + "/") for prefix in self.prefixes)
 
-    def _describe(self, method: str, path: str, role: Role | None, view: Callable[..., Any]) -> Route:
+    def _add(
+        self, method: str, path: str, role: Role | None, status: int, options: Mapping[str, Any], view: View
+    ) -> View:
         hints = get_type_hints(view)
         expected = {name for name, _ in PATH_PARAMETER.findall(path)}
         taken = set(list(inspect.signature(view).parameters)[1:]) - {"query", "body"}
@@ -171,7 +162,9 @@ class Api:
             self.codec.record(_members(hints[name])[0]) if name in hints else None
             for name in ("query", "body")
         )
-        return Route(self, method, path, role, view, query, body, _members(hints["return"]))
+        replies = () if method == "SOCKET" else _members(hints["return"])
+        self.routes.append(Route(self, method, path, role, view, query, body, replies, status, **options))
+        return view
 
 
 def _members(annotation: Any) -> tuple[type, ...]:

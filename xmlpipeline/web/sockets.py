@@ -9,12 +9,12 @@ from xmlpipeline.errors import Refusal, suggestion
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import StreamPump
 from xmlpipeline.settings import RateLimit
-from xmlpipeline.web.failures import Failure, sole_cause, unauthorized
+from xmlpipeline.web.errors import HttpError, unauthorized, unwrap_group
 from xmlpipeline.web.grants import Grant, Role
 from xmlpipeline.web.json_types import validation_error
 from xmlpipeline.web.output import Output
-from xmlpipeline.web.racing import first_of
-from xmlpipeline.web.routing import INLINE_BYTES, Route, parsed
+from xmlpipeline.web.race import race
+from xmlpipeline.web.routing import MAX_INLINE_BYTES, Route, run_parser
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ MAX_LOGIN_BYTES = 16 * 1024
 
 
 class Close(Exception):
-    """Raise it to end the socket."""
+    """The end of a socket, with its close code. A view raises it."""
 
     def __init__(self, code: int, reason: str) -> None:
         super().__init__(reason)
@@ -45,26 +45,32 @@ class Transport(Protocol):
     async def close(self, code: int, reason: str) -> None: ...
 
 
-class Access(Protocol):
-    """The server's rate limit and its checks of credentials. Each refuses by raising a `Failure`."""
+class AccessChecks(Protocol):
+    """The server's rate limit and its checks of credentials. Each refuses by raising an `HttpError`."""
 
-    def count(self, address: str, api: str, default: RateLimit | None) -> None: ...
-    async def admit(self, credential: str | None, address: str) -> Grant: ...
-    async def confirm(self, grant: Grant) -> Grant: ...
+    def check_rate(self, address: str, api: str, default: RateLimit | None) -> None: ...
+    async def authenticate(self, credential: str | None, address: str) -> Grant: ...
+    async def revalidate(self, grant: Grant) -> Grant: ...
 
 
 class Socket:
     """An accepted WebSocket that speaks JSON."""
 
     def __init__(
-        self, websocket: Transport, route: Route, pump: StreamPump, gate: Access, output: Output, address: str
+        self,
+        websocket: Transport,
+        route: Route,
+        pump: StreamPump,
+        access: AccessChecks,
+        output: Output,
+        address: str,
     ) -> None:
         self.pump = pump
         self.large_frame = False
         """Whether the frame being answered is too large to be checked on the event loop."""
         self._websocket = websocket
         self._route = route
-        self._gate = gate
+        self._access = access
         self._output = output
         self._address = address
         self._grant: Grant | None = None
@@ -96,14 +102,14 @@ class Socket:
             raise unauthorized("log in first")
         return self._grant
 
-    def failure(self, error: Exception) -> Failure:
+    def failure(self, error: Exception) -> HttpError:
         """What to tell the client of an error; a fault of ours is logged."""
         return self._output.failure(error, f"serving {self._route.path}")
 
     async def serve(
         self,
         answer: Callable[[Any], Awaitable[None]],
-        refuse: Callable[[Any, Failure], Any],
+        refuse: Callable[[Any, HttpError], Any],
         *senders: Callable[[], Awaitable[None]],
     ) -> None:
         """Run the `senders`, and give each frame in turn to `answer`, until the socket ends.
@@ -116,14 +122,14 @@ class Socket:
                 nursery.start_soon(sender)
             while True:
                 data, frame = await self._receive(), None
-                self.large_frame = len(data) > INLINE_BYTES
+                self.large_frame = len(data) > MAX_INLINE_BYTES
                 try:
-                    frame = await parsed(parse_json, data)
-                    self._gate.count(self._address, self._route.api.title, self._route.api.rate_limit)
+                    frame = await run_parser(parse_json, data)
+                    self._access.check_rate(self._address, self._route.api.title, self._route.api.rate_limit)
                     if _is_login(frame):
                         await self._log_in(frame)
                     else:
-                        await self._confirm()
+                        await self._revalidate()
                         await answer(frame)
                 except Close:
                     raise
@@ -136,14 +142,14 @@ class Socket:
         try:
             if grant is None:
                 await self._await_login(login_seconds)
-            await first_of(lambda: self._route.view(self, **arguments), self._guard)
+            await race(lambda: self._route.view(self, **arguments), self._watch_grant)
             closing = Close(NORMAL, "")
         except Exception as error:
             closing = self._closing(error)
         await self.close(closing)
 
     async def close(self, closing: Close) -> None:
-        """Only the first close has an effect."""
+        """Send the close frame. Only the first call has an effect."""
         if self._closed:
             return
         self._closed = True
@@ -154,7 +160,7 @@ class Socket:
     def _closing(self, error: Exception) -> Close:
         if isinstance(error, ExceptionGroup) and (closes := error.subgroup(Close)):
             return self._closing(closes.exceptions[0])
-        if isinstance(cause := sole_cause(error), Close):
+        if isinstance(cause := unwrap_group(error), Close):
             return cause
         failure = self.failure(error)
         codes = {429: TRY_AGAIN_LATER, 500: INTERNAL_ERROR, 503: TRY_AGAIN_LATER}
@@ -180,7 +186,7 @@ class Socket:
 
     async def _log_in(self, frame: Any) -> None:
         token = frame.get("token", frame.get("key"))
-        grant = await self._gate.admit(token if isinstance(token, str) else None, self._address)
+        grant = await self._access.authenticate(token if isinstance(token, str) else None, self._address)
         grant.require(self._route.role)
         self._grant = grant
         if "cmd" not in frame:
@@ -188,20 +194,20 @@ class Socket:
         else:
             await self.send({"event": "ack", "cmd": "auth", **echo(frame, "id"), "role": grant.role})
 
-    async def _confirm(self) -> None:
+    async def _revalidate(self) -> None:
         grant = self.grant
         try:
-            confirmed = await self._gate.confirm(grant)
-            confirmed.require(self._route.role)
-        except Failure as failure:
+            renewed = await self._access.revalidate(grant)
+            renewed.require(self._route.role)
+        except HttpError as failure:
             raise Close(POLICY_VIOLATION, failure.message) from None
         if self._grant is grant:
-            self._grant = confirmed
+            self._grant = renewed
 
-    async def _guard(self) -> None:
+    async def _watch_grant(self) -> None:
         while True:
-            await self.grant.recheck_due()
-            await self._confirm()
+            await self.grant.wait_for_recheck()
+            await self._revalidate()
 
 
 def echo(frame: Any, *keys: str) -> dict[str, Any]:

@@ -9,7 +9,8 @@ import yaml
 from tests.patterns.teams.crew import TEAMS, Crew, git
 from tests.support.server import serving
 from xmlpipeline.config import ConfigError, config_from_mapping, load_config
-from xmlpipeline.patterns.teams.api import api, wire
+from xmlpipeline.patterns.teams.api import wire
+from xmlpipeline.patterns.teams.api.routes import api
 
 ROOT = Path(__file__).parents[3]
 

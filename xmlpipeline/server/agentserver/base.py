@@ -3,7 +3,7 @@
 import attrs
 
 from xmlpipeline.errors import Problem
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.routing import Api
 
 V1 = "/api/v1"
@@ -16,7 +16,7 @@ class Error:
     details: tuple[Problem, ...]
 
 
-def _error(failure: Failure) -> Error:
+def _error(failure: HttpError) -> Error:
     return Error(failure.code, failure.message, failure.details)
 
 

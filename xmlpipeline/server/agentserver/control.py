@@ -1,4 +1,4 @@
-"""Steering work that is under way. Each route answers once its change is on disk."""
+"""Routes that control work under way. Each answers once its change is on disk."""
 
 from typing import Annotated, Any, Literal
 
@@ -11,6 +11,7 @@ from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.calls import ServerCall
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length
+from xmlpipeline.web.routing import Call
 
 
 @attrs.frozen
@@ -67,40 +68,40 @@ class Stopping:
 
 
 @api.route("POST", V1 + "/threads/{id}/kill", role=Role.OPERATOR)
-async def kill_thread(call: ServerCall, id: str) -> Killed:
+async def kill_thread(call: Call, id: str) -> Killed:
     """Cancel a thread's running steps and drop its mail."""
     await call.pump.kill(id)
     return Killed(id)
 
 
 @api.route("POST", V1 + "/threads/{id}/retry", role=Role.OPERATOR)
-async def retry_thread(call: ServerCall, id: str) -> Retried:
+async def retry_thread(call: Call, id: str) -> Retried:
     """Queue a thread's dead letters again, with fresh budgets."""
     return Retried(id, await call.pump.retry(id))
 
 
 @api.route("POST", V1 + "/threads/{id}/signals/{name}", role=Role.OPERATOR)
-async def signal_thread(call: ServerCall, id: str, name: str, body: Signal) -> Signalled:
+async def signal_thread(call: Call, id: str, name: str, body: Signal) -> Signalled:
     """Give a value to the step that waits for it with `ctx.wait_for`."""
     return Signalled(id, name, await call.pump.signal(id, name, body.value))
 
 
 @api.route("POST", V1 + "/agents/{name}/pause", role=Role.OPERATOR)
-async def pause_agent(call: ServerCall, name: str) -> Paused:
+async def pause_agent(call: Call, name: str) -> Paused:
     """Let an agent's running steps finish, and start no more."""
     await call.pump.pause(name)
     return Paused(name, True)
 
 
 @api.route("POST", V1 + "/agents/{name}/resume", role=Role.OPERATOR)
-async def resume_agent(call: ServerCall, name: str) -> Paused:
+async def resume_agent(call: Call, name: str) -> Paused:
     """Let a paused agent take its mail again."""
     await call.pump.resume(name)
     return Paused(name, False)
 
 
 @api.route("POST", V1 + "/approvals/{id}", role=Role.OPERATOR)
-async def decide_approval(call: ServerCall, id: str, body: Verdict) -> Decided:
+async def decide_approval(call: Call, id: str, body: Verdict) -> Decided:
     """Approve, deny or edit a message that is held."""
     message_id = await call.pump.decide(
         id, body.decision, payload=body.payload, reason=body.reason, by=call.grant.name

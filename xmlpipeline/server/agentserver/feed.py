@@ -1,4 +1,4 @@
-"""What one watcher is sent: a snapshot, then each later event once and in order."""
+"""The event feed: a snapshot, then each later event once and in order."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Annotated, Any, Literal
@@ -11,7 +11,7 @@ from xmlpipeline.journal import to_iso
 from xmlpipeline.organism import Organism
 from xmlpipeline.pump import Filter, Gap, Watcher
 from xmlpipeline.server.agentserver.base import api
-from xmlpipeline.server.agentserver.records import (
+from xmlpipeline.server.agentserver.views import (
     Agent,
     OrganismInfo,
     Thread,
@@ -21,18 +21,18 @@ from xmlpipeline.server.agentserver.records import (
     show_threads,
 )
 from xmlpipeline.web.json_types import Length
-from xmlpipeline.web.output import prepared
-from xmlpipeline.web.racing import first_of
+from xmlpipeline.web.output import preserialize
+from xmlpipeline.web.race import race
 
 Names = Annotated[list[str] | None, Length(0, 1000)]
-Happening = journal.Message | journal.Event
+FeedEvent = journal.Message | journal.Event
 
-BURST_EVENTS = 500
-BURST_BYTES = 256 * 1024
+MAX_BATCH_EVENTS = 500
+MAX_BATCH_BYTES = 256 * 1024
 
 
 @attrs.frozen
-class Selection:
+class EventFilter:
     """An event must pass each list that is given and not empty."""
 
     threads: Names = None
@@ -56,20 +56,20 @@ class Connected:
 
 
 @attrs.frozen(kw_only=True)
-class Missed:
+class GapNotice:
     event: Literal["gap"] = "gap"
     since: int
     message: str
 
 
-def render(event: Happening) -> Any:
+def render(event: FeedEvent) -> Any:
     """The event as JSON text, made once for all watchers."""
     if event.frame is None:
-        event.frame = prepared(_fields(event))
+        event.frame = preserialize(_fields(event))
     return event.frame
 
 
-def _fields(event: Happening) -> dict[str, Any]:
+def _fields(event: FeedEvent) -> dict[str, Any]:
     fields: dict[str, Any] = {
         "event": event.kind,
         "thread_id": event.thread_id,
@@ -88,17 +88,19 @@ def _fields(event: Happening) -> dict[str, Any]:
 
 
 class Feed:
+    """One client's subscription to events, which both /ws and /events run."""
+
     def __init__(
         self,
         organism: Organism,
-        selection: Selection,
-        announce: Callable[[Connected | Missed], Awaitable[None]],
-        deliver: Callable[[Sequence[Happening]], Awaitable[None]],
+        selection: EventFilter,
+        announce: Callable[[Connected | GapNotice], Awaitable[None]],
+        deliver: Callable[[Sequence[FeedEvent]], Awaitable[None]],
     ) -> None:
         self.connected = trio.Event()
         """Set once the first snapshot has been sent."""
         self.pause = 0.0
-        """Seconds for which events gather after a burst that was not full."""
+        """Seconds for which events gather after a batch that was not full."""
         self._organism = organism
         self.filter = selection.filter
         self._announce = announce
@@ -106,29 +108,29 @@ class Feed:
         self._watcher: Watcher | None = None
         self._busy = True
 
-    def select(self, selection: Selection) -> None:
+    def select(self, selection: EventFilter) -> None:
         self.filter = selection.filter
         if self._watcher is not None:
             self._watcher.filter = self.filter
 
     async def run(self, since: int | None) -> None:
         """Returns when the organism has stopped and its last event is out. Raises `TooSlow`."""
-        await first_of(lambda: self._follow(since), self._finish)
+        await race(lambda: self._follow(since), self._finish)
 
     async def _follow(self, since: int | None) -> None:
         while True:
             # Watching begins before the snapshot is read, so that nothing falls between the two.
             with self._organism.pump.watch(since, self.filter) as watcher:
                 self._watcher = watcher
-                await self._greet(watcher, resuming=since is not None)
+                await self._send_snapshot(watcher, resuming=since is not None)
                 try:
                     await self._forward(watcher)
                 except Gap as gap:
                     self._busy = True
-                    await self._announce(Missed(since=watcher.seq, message=str(gap)))
+                    await self._announce(GapNotice(since=watcher.seq, message=str(gap)))
             since = None
 
-    async def _greet(self, watcher: Watcher, resuming: bool) -> None:
+    async def _send_snapshot(self, watcher: Watcher, resuming: bool) -> None:
         organism = self._organism
         snapshot = await organism.journal.snapshot()
         if not resuming:
@@ -136,8 +138,8 @@ class Feed:
         connected = Connected(
             seq=watcher.seq,
             organism=show_organism(organism, snapshot.totals),
-            threads=await show_threads(organism, snapshot.threads),
-            agents=await show_agents(organism),
+            threads=await show_threads(organism.pump, snapshot.threads),
+            agents=await show_agents(organism.pump),
         )
         await self._announce(connected)
         self.connected.set()
@@ -147,16 +149,16 @@ class Feed:
             self._busy = False
             events = await watcher.receive()
             self._busy = True
-            burst: list[Happening] = []
+            batch: list[FeedEvent] = []
             size = 0
             for event in events:
-                if burst and (len(burst) == BURST_EVENTS or size + event.size > BURST_BYTES):
-                    await self._deliver(burst)
-                    burst, size = [], 0
-                burst.append(event)
+                if batch and (len(batch) == MAX_BATCH_EVENTS or size + event.size > MAX_BATCH_BYTES):
+                    await self._deliver(batch)
+                    batch, size = [], 0
+                batch.append(event)
                 size += event.size
-            await self._deliver(burst)
-            if self.pause and len(burst) == len(events):
+            await self._deliver(batch)
+            if self.pause and len(batch) == len(events):
                 await trio.sleep(self.pause)
 
     async def _finish(self) -> None:

@@ -1,4 +1,4 @@
-"""What has happened: threads, messages, and the tokens that they cost."""
+"""Routes that read history: threads, messages, and the tokens that they cost."""
 
 from datetime import datetime
 from typing import Annotated
@@ -9,7 +9,7 @@ from xmlpipeline import journal
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import MessageStatus, ThreadStatus, to_micros
 from xmlpipeline.server.agentserver.base import V1, api
-from xmlpipeline.server.agentserver.records import (
+from xmlpipeline.server.agentserver.views import (
     Message,
     Thread,
     Usage,
@@ -17,9 +17,9 @@ from xmlpipeline.server.agentserver.records import (
     show_threads,
     total_usage,
 )
-from xmlpipeline.server.calls import ServerCall
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
+from xmlpipeline.web.routing import Call
 
 WithXml = Annotated[bool, "Give each message's envelope too"]
 
@@ -44,12 +44,12 @@ class ThreadsQuery(ListQuery):
 
 
 @attrs.frozen
-class LettersQuery(ListQuery):
+class MessageListQuery(ListQuery):
     xml: WithXml = False
 
 
 @attrs.frozen
-class MessagesQuery(LettersQuery):
+class MessagesQuery(MessageListQuery):
     status: MessageStatus | None = None
 
 
@@ -107,32 +107,32 @@ class UsageReport(Usage):
     breakdown: list[ModelUsage]
 
 
-async def _find_thread(call: ServerCall, thread_id: str) -> journal.Thread:
-    thread = await call.organism.journal.thread(thread_id)
+async def _find_thread(call: Call, thread_id: str) -> journal.Thread:
+    thread = await call.pump.journal.thread(thread_id)
     if thread is None:
         raise NotFound(f"there is no thread {thread_id[:100]!r}")
     return thread
 
 
-async def _messages(
-    call: ServerCall, query: LettersQuery, status: MessageStatus | None
-) -> tuple[int, list[Message]]:
-    page = await call.organism.journal.messages(query.with_status(status), xml=query.xml)
-    return page.total, [show_message(message, xml=query.xml) for message in page.items]
+def _page(
+    page: journal.Page[journal.Message], query: MessageListQuery
+) -> tuple[int, int, int, list[Message]]:
+    """The fields of a `Page` of messages."""
+    return page.total, query.limit, query.offset, [show_message(item, xml=query.xml) for item in page.items]
 
 
 @api.route("GET", f"{V1}/threads", role=Role.VIEWER)
-async def list_threads(call: ServerCall, query: ThreadsQuery) -> Threads:
+async def list_threads(call: Call, query: ThreadsQuery) -> Threads:
     """Threads, newest first."""
-    page = await call.organism.journal.threads(query.with_status(query.status))
-    return Threads(page.total, query.limit, query.offset, await show_threads(call.organism, page.items))
+    page = await call.pump.journal.threads(query.with_status(query.status))
+    return Threads(page.total, query.limit, query.offset, await show_threads(call.pump, page.items))
 
 
 @api.route("GET", V1 + "/threads/{id}", role=Role.VIEWER)
-async def get_thread(call: ServerCall, id: str, query: ThreadQuery) -> ThreadDetail:
+async def get_thread(call: Call, id: str, query: ThreadQuery) -> ThreadDetail:
     """One thread, with its messages."""
-    store = call.organism.journal
-    [thread] = await show_threads(call.organism, [await _find_thread(call, id)])
+    store = call.pump.journal
+    [thread] = await show_threads(call.pump, [await _find_thread(call, id)])
     # No more than were counted, so that the two agree although the thread goes on.
     counted = journal.Query(limit=min(thread.message_count, MAX_PAGE_SIZE))
     page = await store.thread_messages(id, counted, xml=query.xml)
@@ -144,41 +144,40 @@ async def get_thread(call: ServerCall, id: str, query: ThreadQuery) -> ThreadDet
 
 
 @api.route("GET", V1 + "/threads/{id}/messages", role=Role.VIEWER)
-async def list_thread_messages(call: ServerCall, id: str, query: MessagesQuery) -> Messages:
+async def list_thread_messages(call: Call, id: str, query: MessagesQuery) -> Messages:
     """A thread's messages, oldest first."""
     await _find_thread(call, id)
-    page = await call.organism.journal.thread_messages(id, query.with_status(query.status), xml=query.xml)
-    messages = [show_message(message, xml=query.xml) for message in page.items]
-    return Messages(page.total, query.limit, query.offset, messages)
+    page = await call.pump.journal.thread_messages(id, query.with_status(query.status), xml=query.xml)
+    return Messages(*_page(page, query))
 
 
 @api.route("GET", f"{V1}/messages", role=Role.VIEWER)
-async def list_messages(call: ServerCall, query: MessagesQuery) -> Messages:
+async def list_messages(call: Call, query: MessagesQuery) -> Messages:
     """The messages of all threads, newest first."""
-    total, messages = await _messages(call, query, query.status)
-    return Messages(total, query.limit, query.offset, messages)
+    page = await call.pump.journal.messages(query.with_status(query.status), xml=query.xml)
+    return Messages(*_page(page, query))
 
 
 @api.route("GET", f"{V1}/dead-letters", role=Role.VIEWER)
-async def list_dead_letters(call: ServerCall, query: LettersQuery) -> DeadLetters:
+async def list_dead_letters(call: Call, query: MessageListQuery) -> DeadLetters:
     """The messages whose steps failed for good, newest first."""
-    total, messages = await _messages(call, query, "failed")
-    return DeadLetters(total, query.limit, query.offset, messages)
+    page = await call.pump.journal.messages(query.with_status("failed"), xml=query.xml)
+    return DeadLetters(*_page(page, query))
 
 
 @api.route("GET", f"{V1}/approvals", role=Role.VIEWER)
-async def list_approvals(call: ServerCall, query: LettersQuery) -> Approvals:
+async def list_approvals(call: Call, query: MessageListQuery) -> Approvals:
     """The messages that wait for a decision, newest first."""
-    total, messages = await _messages(call, query, "held")
-    return Approvals(total, query.limit, query.offset, messages)
+    page = await call.pump.journal.messages(query.with_status("held"), xml=query.xml)
+    return Approvals(*_page(page, query))
 
 
 @api.route("GET", f"{V1}/usage", role=Role.VIEWER)
-async def get_usage(call: ServerCall, query: UsageQuery) -> UsageReport:
+async def get_usage(call: Call, query: UsageQuery) -> UsageReport:
     """Tokens by agent and model: of one thread, or of all that there have ever been."""
     if query.thread_id:
         await _find_thread(call, query.thread_id)
-    rows = await call.organism.journal.usage(query.thread_id or "")
+    rows = await call.pump.journal.usage(query.thread_id or "")
     breakdown = [
         ModelUsage(**attrs.asdict(total_usage([row])), agent=row.agent, model=row.model) for row in rows
     ]

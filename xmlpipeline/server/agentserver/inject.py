@@ -1,4 +1,4 @@
-"""Messages from the console: as JSON or XML, one or a batch."""
+"""Routes that inject messages: as JSON or XML, one or a batch."""
 
 from functools import partial
 from typing import Annotated, Any
@@ -7,22 +7,20 @@ import attrs
 
 from xmlpipeline.errors import Malformed
 from xmlpipeline.journal import ThreadStatus
-from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import parse_xml, read_envelope
-from xmlpipeline.pump import Injection, Receipt
+from xmlpipeline.pump import Injection, Receipt, StreamPump
 from xmlpipeline.server.agentserver.base import V1, api
-from xmlpipeline.server.agentserver.records import Message, show_message
-from xmlpipeline.server.calls import ServerCall
+from xmlpipeline.server.agentserver.views import Message, show_message
 from xmlpipeline.settings.specs import CONSOLE
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length, Range, is_storable
-from xmlpipeline.web.routing import parsed
+from xmlpipeline.web.routing import Call, run_parser
 
-USUAL_WAIT = 300.0
-LONGEST_WAIT = 3600
+DEFAULT_WAIT = 300.0
+MAX_WAIT = 3600
 
-Wait = Annotated[float | bool, Range(0, LONGEST_WAIT), "Seconds to wait for the thread to end; `true` is 300"]
+Wait = Annotated[float | bool, Range(0, MAX_WAIT), "Seconds to wait for the thread to end; `true` is 300"]
 
 _KEY = "Idempotency-Key"
 _HEADERS = {_KEY: "A repeat with the same key gets the same ids, and changes nothing"}
@@ -78,11 +76,11 @@ class BatchAccepted:
     messages: list[Accepted]
 
 
-async def outcome(organism: Organism, receipt: Receipt, wait: float | bool) -> Injected:
+async def outcome(pump: StreamPump, receipt: Receipt, wait: float | bool) -> Injected:
     if wait is False:
         return Injected(receipt.thread_id, receipt.message_id)
-    thread = await organism.pump.finished(receipt.thread_id, USUAL_WAIT if wait is True else wait)
-    replies = await organism.journal.replies(thread.id, receipt.seq, CONSOLE)
+    thread = await pump.finished(receipt.thread_id, DEFAULT_WAIT if wait is True else wait)
+    replies = await pump.journal.replies(thread.id, receipt.seq, CONSOLE)
     shown = [show_message(reply) for reply in replies]
     return Injected(thread.id, receipt.message_id, thread.status, thread.error, shown)
 
@@ -100,21 +98,21 @@ def _from_xml(query: InjectQuery, charset: str | None, data: bytes) -> Injection
 
 
 @api.route("POST", f"{V1}/inject", role=Role.OPERATOR, xml_body=True, headers=_HEADERS)
-async def inject(call: ServerCall, query: InjectQuery, body: InjectRequest | None) -> Injected:
+async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> Injected:
     """Send a message to an agent. The answer comes once it is on disk."""
     wait = query.wait if body is None or body.wait is False else body.wait
     if body is None:
-        injection = await parsed(partial(_from_xml, query, call.charset), call.data)
+        injection = await run_parser(partial(_from_xml, query, call.charset), call.data)
     elif query.to is None and query.thread_id is None:
         injection = body.injection
     else:
         raise Malformed("a JSON request gives `to` and `thread_id` in its body, not in the query")
     receipt = await call.pump.inject(injection, key=call.header(_KEY), large=call.large)
-    return await outcome(call.organism, receipt, wait)
+    return await outcome(call.pump, receipt, wait)
 
 
 @api.route("POST", f"{V1}/inject/batch", role=Role.OPERATOR, headers=_HEADERS)
-async def inject_batch(call: ServerCall, body: BatchRequest) -> BatchAccepted:
+async def inject_batch(call: Call, body: BatchRequest) -> BatchAccepted:
     """Send several messages in one commit: all of them, or none."""
     injections = [message.injection for message in body.messages]
     receipts = await call.pump.inject_all(injections, key=call.header(_KEY), large=call.large)

@@ -11,10 +11,10 @@ from xmlpipeline.journal import now, to_iso
 from xmlpipeline.pump import Receipt, TooSlow
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.agentserver.control import Killed, Paused
-from xmlpipeline.server.agentserver.feed import Connected, Feed, Happening, Missed, Selection, render
+from xmlpipeline.server.agentserver.feed import Connected, EventFilter, Feed, FeedEvent, GapNotice, render
 from xmlpipeline.server.agentserver.inject import InjectRequest, outcome
 from xmlpipeline.server.calls import ServerCall, ServerSocket
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Range
 from xmlpipeline.web.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, echo
@@ -22,18 +22,18 @@ from xmlpipeline.web.sse import EventStream, EventWriter
 
 MAX_WAITING_INJECTS = 256
 BATCH_PAUSE = 0.05
-"""A frame for each commit would cost both ends far more than the events in it."""
+"""Seconds between batches. A frame for each commit would cost both ends more than its events."""
 
 _LAST_EVENT_ID = "Last-Event-ID"
 
 
 @attrs.frozen
-class WatchQuery(Selection):
+class WatchQuery(EventFilter):
     since: Annotated[int | None, Range(0), "Resume after this `seq`"] = None
 
 
 @attrs.frozen
-class Subscribe(Selection):
+class Subscribe(EventFilter):
     batch: bool = False
 
 
@@ -61,13 +61,13 @@ async def events(call: ServerCall, query: WatchQuery) -> EventStream:
         since = seq.read(seq.from_text(last), _LAST_EVENT_ID)
 
     async def produce(writer: EventWriter) -> None:
-        async def announce(notice: Connected | Missed) -> None:
+        async def announce(notice: Connected | GapNotice) -> None:
             await writer.send(
                 notice, event=notice.event, id=notice.seq if isinstance(notice, Connected) else None
             )
 
-        async def deliver(burst: Sequence[Happening]) -> None:
-            frames = [writer.frame(render(event), event=event.kind, id=event.seq or None) for event in burst]
+        async def deliver(batch: Sequence[FeedEvent]) -> None:
+            frames = [writer.frame(render(event), event=event.kind, id=event.seq or None) for event in batch]
             await writer.send_frames(frames)
 
         try:
@@ -86,7 +86,7 @@ async def watch(socket: ServerSocket, query: WatchQuery) -> None:
 
 
 class _Session:
-    def __init__(self, socket: ServerSocket, selection: Selection, tasks: trio.Nursery) -> None:
+    def __init__(self, socket: ServerSocket, selection: EventFilter, tasks: trio.Nursery) -> None:
         self._socket = socket
         self._pump = socket.pump
         self._feed = Feed(socket.organism, selection, socket.send, self._deliver)
@@ -110,13 +110,13 @@ class _Session:
             raise Close(TRY_AGAIN_LATER, "too slow; reconnect with ?since= and the last seq seen") from None
         raise Close(GOING_AWAY, "the organism has stopped")
 
-    async def _deliver(self, burst: Sequence[Happening]) -> None:
+    async def _deliver(self, batch: Sequence[FeedEvent]) -> None:
         # Filtered again, so that nothing unwanted follows the ack of a subscribe.
         if not self._batch:
-            for event in burst:
+            for event in batch:
                 if self._feed.filter.passes(event):
                     await self._socket.send(render(event))
-        elif frames := [event.frame or render(event) for event in self._feed.filter.select(burst)]:
+        elif frames := [event.frame or render(event) for event in self._feed.filter.select(batch)]:
             await self._socket.send({"event": "batch", "events": frames})
 
     async def _answer(self, frame: Any) -> None:
@@ -147,7 +147,7 @@ class _Session:
 
     async def _ack_outcome(self, label: Any, receipt: Receipt, wait: float | bool) -> None:
         try:
-            await self._ack(label, await outcome(self._socket.organism, receipt, wait))
+            await self._ack(label, await outcome(self._socket.pump, receipt, wait))
         except Exception as error:
             await self._socket.send(_refusal(label, self._socket.failure(error)))
 
@@ -168,7 +168,7 @@ def _label(frame: Any) -> dict[str, Any]:
     return {"cmd": None, **echo(frame, "cmd", "id")}
 
 
-def _refusal(frame: Any, failure: Failure) -> dict[str, Any]:
+def _refusal(frame: Any, failure: HttpError) -> dict[str, Any]:
     return {
         "event": "error",
         **_label(frame),

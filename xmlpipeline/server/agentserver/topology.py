@@ -1,4 +1,4 @@
-"""What the organism is made of."""
+"""Routes that describe the organism: its health, config, nodes and agents."""
 
 import re
 from statistics import mode
@@ -10,18 +10,18 @@ import trio
 from xmlpipeline.errors import Unavailable
 from xmlpipeline.journal import to_iso
 from xmlpipeline.server.agentserver.base import V1, api
-from xmlpipeline.server.agentserver.records import Agent, OrganismInfo, show_agent, show_agents, show_organism
+from xmlpipeline.server.agentserver.views import Agent, OrganismInfo, show_agent, show_agents, show_organism
 from xmlpipeline.server.calls import ServerCall
-from xmlpipeline.server.exchange import JSON
 from xmlpipeline.server.openapi import describe
+from xmlpipeline.server.response import JSON
 from xmlpipeline.version import __version__
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.routing import OPEN, Document
+from xmlpipeline.web.routing import PUBLIC, Call, RawResponse
 
 XML = "application/xml"
 
 # How PostgreSQL writes hosts, addresses, users and databases, which are not for those who have no key.
-_PLACES = re.compile(r"""(["']).*?\1( \([^)]*\))?(, port \d+)?""")
+_DATABASE_DETAILS = re.compile(r"""(["']).*?\1( \([^)]*\))?(, port \d+)?""")
 
 
 @attrs.frozen
@@ -61,83 +61,74 @@ class SchemaQuery:
     format: Literal["xsd", "json", "example"] = "xsd"
 
 
-@api.route("GET", "/health", role=OPEN)
-@api.route("GET", f"{V1}/health", role=OPEN)
+@api.route("GET", "/health", role=PUBLIC)
+@api.route("GET", f"{V1}/health", role=PUBLIC)
 async def health(call: ServerCall) -> Health:
     """Whether the organism takes messages; 503 if it does not."""
     if call.organism.stopping.is_set():
         raise Unavailable("the organism is stopping")
     if trouble := call.pump.trouble:
-        reason = _PLACES.sub("...", trouble.removeprefix("the journal failed: "))
+        reason = _DATABASE_DETAILS.sub("...", trouble.removeprefix("the journal failed: "))
         raise Unavailable(f"the journal cannot be written: {reason}")
     return Health("healthy", __version__)
 
 
 @api.route("GET", "/openapi.json", role=Role.VIEWER, media_types=[JSON])
 @api.route("GET", f"{V1}/openapi.json", role=Role.VIEWER, media_types=[JSON])
-async def openapi(call: ServerCall) -> Document:
+async def openapi(call: ServerCall) -> RawResponse:
     """This document."""
-    return Document(describe(call.apis), JSON)
+    return RawResponse(describe(call.apis), JSON)
 
 
 @api.route("GET", f"{V1}/organism", role=Role.VIEWER)
 async def get_organism(call: ServerCall) -> OrganismInfo:
     """The organism's status and totals."""
-    return show_organism(call.organism, await call.organism.journal.totals())
+    return show_organism(call.organism, await call.pump.journal.totals())
 
 
 @api.route("GET", f"{V1}/organism/config", role=Role.VIEWER, media_types=[JSON])
-async def get_config(call: ServerCall) -> Document:
+async def get_config(call: ServerCall) -> RawResponse:
     """The configuration file, with variables unexpanded and secrets masked."""
-    return Document(call.organism.spec.shown, JSON)
+    return RawResponse(call.organism.spec.shown, JSON)
 
 
 @api.route("GET", f"{V1}/nodes", role=Role.VIEWER)
-async def list_nodes(call: ServerCall) -> Nodes:
+async def list_nodes(call: Call) -> Nodes:
     """The processes that serve the organism."""
     nodes = await call.pump.nodes()
     oldest_first = sorted(nodes, key=lambda node: node.started_at)
     usual = mode([node.digest for node in oldest_first] or [""])
-    return Nodes(
-        [
-            Node(
-                n.name,
-                n.here,
-                to_iso(n.started_at),
-                to_iso(n.seen_at),
-                n.threads,
-                n.digest,
-                n.digest != usual,
-            )
-            for n in nodes
-        ]
-    )
+    shown = [
+        Node(n.name, n.here, to_iso(n.started_at), to_iso(n.seen_at), n.threads, n.digest, n.digest != usual)
+        for n in nodes
+    ]
+    return Nodes(shown)
 
 
 @api.route("GET", f"{V1}/agents", role=Role.VIEWER)
-async def list_agents(call: ServerCall, query: AgentsQuery) -> Agents:
+async def list_agents(call: Call, query: AgentsQuery) -> Agents:
     """All agents, with their current states."""
-    return Agents(await show_agents(call.organism, builtin=query.builtin))
+    return Agents(await show_agents(call.pump, builtin=query.builtin))
 
 
 @api.route("GET", V1 + "/agents/{name}", role=Role.VIEWER)
-async def get_agent(call: ServerCall, name: str) -> Agent:
+async def get_agent(call: Call, name: str) -> Agent:
     """One agent, with its current state."""
-    usage = await call.organism.journal.usage()
-    return show_agent(call.organism, call.pump.registry.find(name), usage)
+    usage = await call.pump.journal.usage()
+    return show_agent(call.pump, call.pump.registry.find(name), usage)
 
 
 @api.route("GET", V1 + "/agents/{name}/config", role=Role.VIEWER, media_types=[JSON])
-async def get_agent_config(call: ServerCall, name: str) -> Document:
+async def get_agent_config(call: Call, name: str) -> RawResponse:
     """The agent's section of the configuration file, with secrets masked."""
-    return Document(call.pump.registry.find(name).shown, JSON)
+    return RawResponse(call.pump.registry.find(name).shown, JSON)
 
 
 @api.route("GET", V1 + "/agents/{name}/schema", role=Role.VIEWER, media_types=[XML, JSON])
-async def get_agent_schema(call: ServerCall, name: str, query: SchemaQuery) -> Document:
+async def get_agent_schema(call: Call, name: str, query: SchemaQuery) -> RawResponse:
     """What the agent accepts: its XSD, a JSON Schema, or an example payload."""
     payload = call.pump.registry.find(name).payload
     if query.format == "xsd":
-        return Document(payload.xsd, XML)
+        return RawResponse(payload.xsd, XML)
     make = payload.json_schema if query.format == "json" else payload.example
-    return Document(await trio.to_thread.run_sync(make), JSON)
+    return RawResponse(await trio.to_thread.run_sync(make), JSON)

@@ -7,7 +7,7 @@ import trio
 
 from xmlpipeline.errors import NotFound
 from xmlpipeline.server import agentserver
-from xmlpipeline.web.routing import OPEN, Api, Call, Document
+from xmlpipeline.web.routing import PUBLIC, Api, Call, RawResponse
 
 _STATIC = Path(__file__).with_name("static")
 
@@ -39,20 +39,22 @@ _ASSETS: Mapping[str, Path] = {
 api = Api("Console", prefixes=["/console"], error=agentserver.api.error)
 
 
-@api.route("GET", "/", role=OPEN, media_types=["text/html"])
-async def page(call: Call) -> Document:
+@api.route("GET", "/", role=PUBLIC, media_types=["text/html"])
+async def page(call: Call) -> RawResponse:
     """The console, for a browser."""
     return await _document(_STATIC / "index.html")
 
 
-@api.route("GET", "/console/{path*}", role=OPEN, media_types=["text/javascript", "text/css", "image/svg+xml"])
-async def asset(call: Call, path: str) -> Document:
+@api.route(
+    "GET", "/console/{path*}", role=PUBLIC, media_types=["text/javascript", "text/css", "image/svg+xml"]
+)
+async def asset(call: Call, path: str) -> RawResponse:
     """A script, style sheet or image of the console."""
     if path not in _ASSETS:
         raise NotFound(f"the console has no file {path[:200]!r}")
     return await _document(_ASSETS[path])
 
 
-async def _document(file: Path) -> Document:
+async def _document(file: Path) -> RawResponse:
     content = await trio.Path(file).read_bytes()
-    return Document(content, f"{_MEDIA_TYPES[file.suffix]}; charset=utf-8", _HEADERS)
+    return RawResponse(content, f"{_MEDIA_TYPES[file.suffix]}; charset=utf-8", _HEADERS)

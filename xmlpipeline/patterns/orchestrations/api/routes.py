@@ -6,7 +6,7 @@ from xmlpipeline.patterns.orchestrations.api.stream import stream_new_run
 from xmlpipeline.patterns.orchestrations.catalog import Catalog
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook
 from xmlpipeline.patterns.orchestrations.records import recent_sessions
-from xmlpipeline.web.failures import plain_error
+from xmlpipeline.web.errors import plain_error
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.routing import Api, Call
 from xmlpipeline.web.sse import EventStream

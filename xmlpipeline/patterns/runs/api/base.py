@@ -5,7 +5,7 @@ import attrs
 from xmlpipeline.errors import Malformed, Problem
 from xmlpipeline.patterns.runs.control import RunCompleted, RunNotFound
 from xmlpipeline.web.codec import OMIT_NONE, Codec
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.routing import Api
 
 _STATUSES = {RunNotFound.code: "NOT_FOUND", RunCompleted.code: "REJECTED"}
@@ -20,7 +20,7 @@ class RunError:
     retry_after_ms: int | None = attrs.field(metadata=OMIT_NONE)
 
 
-def run_error(failure: Failure) -> RunError:
+def run_error(failure: HttpError) -> RunError:
     code = "BAD_REQUEST" if failure.code == Malformed.code else failure.code
     wait = round(failure.retry_after * 1000) if failure.status == 429 and failure.retry_after else None
     return RunError(code, failure.message, failure.details, _STATUSES.get(code), wait)

@@ -27,7 +27,7 @@ from xmlpipeline.patterns.runs.control import Runs
 from xmlpipeline.patterns.runs.records import Run, Status
 from xmlpipeline.patterns.text import as_text
 from xmlpipeline.web.codec import OMIT_NONE
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
 from xmlpipeline.web.routing import Call
@@ -196,5 +196,5 @@ async def invoke_tool(call: Call, name: str, body: ToolInput) -> ToolInvoked:
     try:
         output = await invoking.invoke(call.pump, name, body.input, large=call.large)
     except invoking.ToolFailed as failed:
-        raise Failure(500, "TOOL_EXECUTION_FAILED", str(failed)) from None
+        raise HttpError(500, "TOOL_EXECUTION_FAILED", str(failed)) from None
     return ToolInvoked(name, output, round((trio.current_time() - began) * 1000))

@@ -14,7 +14,7 @@ from xmlpipeline.patterns.runs.api.replies import RunAccepted, run_result
 from xmlpipeline.patterns.runs.api.requests import ReviewDecision, RunRequest
 from xmlpipeline.patterns.runs.control import Runs
 from xmlpipeline.patterns.runs.records import run_id_of
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import validation_error
 from xmlpipeline.web.sockets import TRY_AGAIN_LATER, Close, Socket, echo
@@ -148,7 +148,7 @@ class _Session:
         return {"type": "pong"}
 
 
-def _refusal(frame: Any, failure: Failure) -> Frame:
+def _refusal(frame: Any, failure: HttpError) -> Frame:
     """A request that has an ack is refused in it, because that is what its client waits for."""
     frame = frame if isinstance(frame, dict) else {}
     return {

@@ -6,13 +6,13 @@ from xmlpipeline.patterns.swarm.api import bodies
 from xmlpipeline.patterns.swarm.api.bodies import VoteAccepted
 from xmlpipeline.patterns.swarm.spec import RunSpec
 from xmlpipeline.patterns.swarm.state import PREFIX
-from xmlpipeline.web.failures import Failure
+from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.paging import MAX_PAGE_SIZE
 from xmlpipeline.web.routing import Api, Call
 
 
-def _error(failure: Failure) -> bodies.SwarmError:
+def _error(failure: HttpError) -> bodies.SwarmError:
     return bodies.SwarmError(False, failure.message)
 
 

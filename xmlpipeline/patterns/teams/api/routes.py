@@ -9,7 +9,7 @@ from xmlpipeline.patterns.teams.replies import USER
 from xmlpipeline.patterns.teams.standing import read_team, read_teams
 from xmlpipeline.settings import RateLimit
 from xmlpipeline.web.codec import Codec
-from xmlpipeline.web.failures import plain_error
+from xmlpipeline.web.errors import plain_error
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.routing import Api, Call
 

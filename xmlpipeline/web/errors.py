@@ -1,6 +1,7 @@
-"""Refusals as HTTP sees them."""
+"""HTTP errors, and the status of each kind of `Refusal`."""
 
 import logging
+import math
 from collections.abc import Iterable, Mapping
 
 import attrs
@@ -22,7 +23,7 @@ STATUSES: Mapping[type[Refusal], int] = {
 }
 
 
-class Failure(Exception):
+class HttpError(Exception):
     """An error reply, before an API gives it its own shape.
 
     A route raises one where a `Refusal` does not say enough.
@@ -44,14 +45,21 @@ class Failure(Exception):
         self.details = tuple(details)
         self.retry_after = retry_after
 
+    @property
+    def headers(self) -> dict[str, str]:
+        headers = {"www-authenticate": "Bearer"} if self.status == 401 else {}
+        if self.retry_after is not None:
+            headers["retry-after"] = str(math.ceil(self.retry_after))
+        return headers
+
 
 @attrs.frozen
 class PlainError:
     error: str
 
 
-def plain_error(failure: Failure) -> PlainError:
-    """For an API whose errors have a message and no code."""
+def plain_error(failure: HttpError) -> PlainError:
+    """The error body of an API whose errors have a message and no code."""
     return PlainError(failure.message)
 
 
@@ -60,30 +68,30 @@ def unrouted_error(code: str, message: str) -> bytes:
     return orjson.dumps({"error": code, "message": message, "details": [], "ok": False})
 
 
-def unauthorized(message: str) -> Failure:
-    return Failure(401, "UNAUTHORIZED", message)
+def unauthorized(message: str) -> HttpError:
+    return HttpError(401, "UNAUTHORIZED", message)
 
 
-def forbidden(message: str) -> Failure:
-    return Failure(403, "FORBIDDEN", message)
+def forbidden(message: str) -> HttpError:
+    return HttpError(403, "FORBIDDEN", message)
 
 
-def sole_cause(error: BaseException) -> BaseException:
+def unwrap_group(error: BaseException) -> BaseException:
     """The exception inside the groups that nurseries wrap around it, if there is just one."""
     while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
         error = error.exceptions[0]
     return error
 
 
-def as_failure(error: BaseException) -> Failure | None:
-    """None where the error is no refusal, and so a fault of ours."""
-    error = sole_cause(error)
-    if isinstance(error, Failure):
+def as_http_error(error: BaseException) -> HttpError | None:
+    """The reply to an error, or None if it is no refusal and so a fault of ours."""
+    error = unwrap_group(error)
+    if isinstance(error, HttpError):
         return error
     if not isinstance(error, Refusal):
         return None
     status = next((status for kind, status in STATUSES.items() if isinstance(error, kind)), 400)
-    failure = Failure(status, error.code, error.message, error.details)
+    failure = HttpError(status, error.code, error.message, error.details)
     failure.retry_after = 1 if status in (429, 503) else None
     failure.__cause__ = error
     return failure

@@ -1,26 +1,16 @@
-"""One HTTP request on its way out: the status, the headers and the body, whole or streamed."""
+"""HTTP responses, over ASGI."""
 
-import math
 from collections.abc import Mapping
 
 import trio
 from hypercorn.typing import ASGISendCallable
 
-from xmlpipeline.web.failures import Failure
-
 JSON = "application/json"
 
 
-def failure_headers(failure: Failure) -> dict[str, str]:
-    headers = {}
-    if failure.retry_after is not None:
-        headers["retry-after"] = str(math.ceil(failure.retry_after))
-    if failure.status == 401:
-        headers["www-authenticate"] = "Bearer"
-    return headers
+class ResponseWriter:
+    """Writes one HTTP response: the status, the headers and the body, whole or streamed."""
 
-
-class Exchange:
     def __init__(self, send: ASGISendCallable) -> None:
         self.headers = {"cache-control": "no-store", "x-content-type-options": "nosniff"}
         self.started = False

@@ -1,11 +1,11 @@
-"""Tasks that stand or fall together."""
+"""A race of tasks."""
 
 from collections.abc import Awaitable, Callable
 
 import trio
 
 
-async def first_of(*tasks: Callable[[], Awaitable[None]]) -> None:
+async def race(*tasks: Callable[[], Awaitable[None]]) -> None:
     """Run the tasks until one of them ends, and cancel the others."""
 
     async def run(task: Callable[[], Awaitable[None]]) -> None:

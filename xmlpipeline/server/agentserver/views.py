@@ -10,7 +10,7 @@ from xmlpipeline import journal
 from xmlpipeline.journal import MessageStatus, ThreadStatus, reads, to_iso
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import write_envelope
-from xmlpipeline.pump import AgentState
+from xmlpipeline.pump import AgentState, StreamPump
 from xmlpipeline.settings import AgentSpec
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.ids import agent_id
@@ -98,8 +98,8 @@ def total_usage(rows: Iterable[journal.Usage]) -> Usage:
     return Usage(taken, given, taken + given, calls, estimated)
 
 
-def listed_agents(organism: Organism, *, builtin: bool = False) -> list[AgentSpec]:
-    return [spec for spec in organism.pump.registry.agents.values() if builtin or not spec.builtin]
+def listed_agents(pump: StreamPump, *, builtin: bool = False) -> list[AgentSpec]:
+    return [spec for spec in pump.registry.agents.values() if builtin or not spec.builtin]
 
 
 def show_organism(organism: Organism, totals: journal.Totals) -> OrganismInfo:
@@ -112,14 +112,14 @@ def show_organism(organism: Organism, totals: journal.Totals) -> OrganismInfo:
         name=organism.spec.name,
         status=status,
         uptime_seconds=int(organism.uptime),
-        agent_count=len(listed_agents(organism)),
+        agent_count=len(listed_agents(organism.pump)),
         active_threads=totals.active_threads,
         total_messages=totals.messages,
     )
 
 
-def show_agent(organism: Organism, spec: AgentSpec, usage: Iterable[journal.Usage]) -> Agent:
-    status = organism.pump.status(spec.name)
+def show_agent(pump: StreamPump, spec: AgentSpec, usage: Iterable[journal.Usage]) -> Agent:
+    status = pump.status(spec.name)
     return Agent(
         id=agent_id(spec.name),
         name=spec.name,
@@ -137,13 +137,13 @@ def show_agent(organism: Organism, spec: AgentSpec, usage: Iterable[journal.Usag
     )
 
 
-async def show_agents(organism: Organism, *, builtin: bool = False) -> list[Agent]:
-    usage = await organism.journal.usage()
-    return [show_agent(organism, spec, usage) for spec in listed_agents(organism, builtin=builtin)]
+async def show_agents(pump: StreamPump, *, builtin: bool = False) -> list[Agent]:
+    usage = await pump.journal.usage()
+    return [show_agent(pump, spec, usage) for spec in listed_agents(pump, builtin=builtin)]
 
 
-async def show_threads(organism: Organism, threads: Sequence[journal.Thread]) -> list[Thread]:
-    usages = await organism.journal.read(lambda db: [reads.usage(db, thread.id) for thread in threads])
+async def show_threads(pump: StreamPump, threads: Sequence[journal.Thread]) -> list[Thread]:
+    usages = await pump.journal.read(lambda db: [reads.usage(db, thread.id) for thread in threads])
     return [
         Thread(
             id=thread.id,
