@@ -36,7 +36,9 @@ def class_type(cls: type) -> PayloadType:
     if not is_struct(cls):
         name = cls.__qualname__ if isinstance(cls, type) else f"a {type(cls).__name__}"
         raise SchemaError(f"{name} is not a payload class; use a class made with @attrs.define or @dataclass")
-    return StructPayloadType(_Compiler(cls).struct(cls), f"{cls.__module__}:{cls.__qualname__}", cls)
+    # Memos name a class by its ref, so a built-in reply that moves declares the one it was released with.
+    ref = vars(cls).get("_stored_ref", f"{cls.__module__}:{cls.__qualname__}")
+    return StructPayloadType(_Compiler(cls).struct(cls), ref, cls)
 
 
 def _description(cls: type) -> str:
