@@ -1,0 +1,1 @@
+"""A seeded simulation of the real pump and journal. docs/development.md says how to run and extend it."""

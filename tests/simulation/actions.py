@@ -1,0 +1,146 @@
+"""What clients do to a running process, and what goes wrong with it. Each picks its own subject."""
+
+from functools import partial
+
+from tests.simulation import agents, checks
+from tests.simulation.driver import WRITE_FAULTS
+from tests.simulation.handler import Job
+from tests.simulation.history import Inject, Request
+from tests.simulation.programs import SIGNALS
+from xmlpipeline.errors import Refusal, Unavailable
+from xmlpipeline.journal import Effects
+from xmlpipeline.pump import Injection
+
+
+async def request(world, process, kind, subject, call, *details):
+    """Call the pump, and check what an acknowledgement promises."""
+    if process.dead:
+        return
+    made = Request(kind, subject, world.tables.commits, details)
+    world.history.requests.append(made)
+    world.trace.add("request", kind, subject, *details)
+    end, why = "unsure", ()
+    try:
+        made.result = await call()
+        end = "acknowledged"
+    except Refusal as refusal:
+        end, why = "unsure" if isinstance(refusal, Unavailable) else "refused", (refusal.message,)
+    finally:
+        made.end = "unsure" if process.dead else end
+        made.ended_after = world.tables.commits
+    world.trace.add(f"{kind} {made.end}", subject, *why)
+    if made.end == "acknowledged":
+        world.check(checks.AT_ACKNOWLEDGEMENT[kind], made)
+
+
+async def inject(world, process):
+    random, injections = world.random, []
+    for _ in range(random.choice([1, 1, 1, 1, 2, 3])):
+        thread_id = _thread(world) if random.random() < 0.45 else None
+        earlier = world.tables.of_thread(thread_id)
+        # The same actor again, so that mailboxes fill.
+        program = world.programs.write(earlier[0].recipient if earlier and random.random() < 0.6 else None)
+        injections.append(Injection(program.to, Job(program.job), thread_id))
+        world.trace.coverage["inject into a thread" if thread_id else "inject a new thread"] += 1
+    world.trace.coverage["inject a batch"] += len(injections) > 1
+    key = f"key{world.next_number()}" if random.random() < 0.6 else None
+    await _send(world, process, Inject(injections, key))
+
+
+async def repeat_inject(world, process):
+    """Send an inject again under its key: one with an unsure end if there is one, or else any."""
+    keyed = [r for r in world.history.requests if r.kind == "inject" and r.subject.key]
+    unsure = [r for r in keyed if r.end == "unsure" and r.subject.receipts is None]
+    if keyed:
+        world.trace.coverage["inject repeated after a 503" if unsure else "inject repeated"] += 1
+        await _send(world, process, world.random.choice(unsure or keyed).subject)
+
+
+async def _send(world, process, wanted):
+    async def call():
+        if len(wanted.injections) > 1:
+            return await process.pump.inject_all(wanted.injections, key=wanted.key)
+        return [await process.pump.inject(wanted.injections[0], key=wanted.key)]
+
+    await request(world, process, "inject", wanted, call)
+
+
+async def signal(world, process, thread_id=None, name=None):
+    if thread_id := thread_id or _thread(world, "active"):
+        name, value = name or world.random.choice(SIGNALS), f"<signal {world.next_number()}>"
+        call = partial(process.pump.signal, thread_id, name, value)
+        await request(world, process, "signal", thread_id, call, name, value)
+
+
+async def decide(world, process, message=None, decision=None):
+    if held := [message] if message else world.tables.with_status("held"):
+        message = world.random.choice(held)
+        decision = decision or world.random.choice(["approve", "approve", "deny", "edit"])
+        edited = Job(world.programs.write(message.recipient, depth=1).job) if decision == "edit" else None
+        call = partial(process.pump.decide, message.id, decision, payload=edited)
+        await request(world, process, decision, message, call, edited)
+
+
+async def pause(world, process):
+    name = world.random.choice(list(world.agents))
+    await request(world, process, "pause", name, partial(process.pump.pause, name))
+
+
+async def resume(world, process, name=None):
+    name = name or world.random.choice(list(world.tables.paused or world.agents))
+    await request(world, process, "resume", name, partial(process.pump.resume, name))
+
+
+async def kill(world, process):
+    if thread_id := _thread(world, "active"):
+        await request(world, process, "kill", thread_id, partial(process.pump.kill, thread_id))
+
+
+async def retry(world, process):
+    if letters := world.tables.with_status("failed"):
+        thread_id = world.random.choice(letters).thread_id
+        await request(world, process, "retry", thread_id, partial(process.pump.retry, thread_id))
+
+
+async def reload(world, process):
+    if process.pump.trouble is None and not process.dead:
+        _change_agents(world, "reload")
+        world.history.versions.append((world.clock.now, world.agents))
+        await process.pump.swap(agents.registry(world, process, world.agents), Effects())
+
+
+async def stop(world, process):
+    """Stop gracefully. At times the file has changed by the next start."""
+    grace = world.random.choice([0, 0.125, 2])
+    world.trace.add("stop", "grace", grace)
+    if world.random.random() < 0.3:
+        _change_agents(world, "edit")
+    await process.pump.stop(grace)
+
+
+async def crash(world, process):
+    process.crash("crash")
+
+
+async def break_journal(world, process):
+    """Have the next write or read go wrong, and at times the one after it too."""
+    world.faults += world.random.choices([*WRITE_FAULTS, "read fails"], k=world.random.choice([1, 1, 1, 2]))
+
+
+def _change_agents(world, how):
+    world.agents, kind, agent = agents.changed(world.random, world.agents)
+    world.trace.add(f"{how}: {kind}", agent)
+
+
+def _thread(world, status=None):
+    """Mostly one of that status, but now and then any."""
+    threads = list(world.tables.threads.values())
+    if status and world.random.random() < 0.9:
+        threads = [thread for thread in threads if thread.status == status]
+    return world.random.choice(threads).id if threads else None
+
+
+WEIGHTS = {
+    inject: 6, repeat_inject: 2, signal: 3, decide: 4, pause: 1, resume: 1.5, kill: 1, retry: 2, reload: 2,
+    stop: 0.6, crash: 0.6, break_journal: 2,
+}  # fmt: skip

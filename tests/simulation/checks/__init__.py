@@ -1,0 +1,58 @@
+"""The guarantees of docs/guarantees.md, listed by the moment at which each is checked.
+
+A check is a function of the world and of what has just happened, and it asserts.
+"""
+
+from tests.simulation.checks import commands, injects, replay, scheduling, steps, threads, watchers
+
+AT_COMMIT = (
+    watchers.seqs_are_dense,
+    injects.an_inject_is_stored_whole_and_once,
+    steps.a_finished_message_stays_finished,
+    steps.a_steps_messages_are_committed_with_it_and_once,
+    steps.state_is_committed_with_its_step,
+    replay.an_ask_is_sent_once,
+    scheduling.an_actor_finishes_its_mail_in_order,
+    commands.a_killed_thread_commits_nothing_more,
+    commands.held_mail_is_released_only_by_a_decision,
+    commands.a_kept_signal_stays_until_a_step_takes_it,
+    threads.a_thread_with_work_is_active,
+    threads.a_thread_ends_with_the_right_status,
+    threads.a_thread_keeps_to_its_budget,
+)
+AT_BEGIN = (
+    steps.a_message_is_handled_only_when_queued_on_disk,
+    steps.a_step_finds_the_committed_state,
+    steps.attempt_rises_with_each_run,
+    scheduling.an_actor_takes_one_message_at_a_time,
+    commands.a_paused_agent_begins_nothing,
+    commands.nothing_runs_unapproved,
+    commands.a_killed_thread_runs_nothing_more,
+)
+AT_SLOT = (scheduling.an_agent_keeps_to_its_concurrency,)
+AT_ONCE_CALL = (replay.a_recorded_once_is_not_called_again, commands.a_killed_thread_runs_nothing_more)
+AT_ONCE_RESULT = (replay.a_once_result_is_on_disk_and_its_own, replay.a_repeat_gets_the_same_result)
+AT_ANSWER = (replay.an_answer_is_on_disk_and_its_own, replay.a_repeat_gets_the_same_answer)
+AT_ASK_ERROR = (replay.an_answered_ask_stays_answered, replay.an_ask_fails_for_the_reason_given)
+AT_TIMER = (replay.a_timer_does_not_end_early,)
+AT_SIGNAL = (commands.a_signal_is_on_disk_and_delivered_at_most_once, replay.a_repeat_gets_the_same_result)
+AT_EVENT = (watchers.an_event_is_shown_only_when_on_disk, watchers.a_watcher_gets_each_event_once_in_order)
+AT_ACKNOWLEDGEMENT = {
+    "inject": (injects.an_acknowledged_inject_is_on_disk, injects.a_repeated_key_gets_the_same_ids),
+    "signal": (commands.an_acknowledged_signal_is_on_disk,),
+    "approve": (commands.an_acknowledged_decision_is_on_disk_and_the_only_one,),
+    "deny": (commands.an_acknowledged_decision_is_on_disk_and_the_only_one,),
+    "edit": (commands.an_acknowledged_decision_is_on_disk_and_the_only_one,),
+    "pause": (commands.an_acknowledged_pause_is_on_disk,),
+    "resume": (commands.an_acknowledged_pause_is_on_disk,),
+    "kill": (commands.an_acknowledged_kill_is_on_disk,),
+    "retry": (commands.an_acknowledged_retry_is_on_disk,),
+}
+AT_END = (
+    threads.every_thread_ends,
+    threads.no_thread_stays_in_memory,
+    injects.a_refused_inject_stores_nothing,
+    commands.every_request_is_answered,
+    scheduling.every_agent_comes_to_rest,
+    watchers.every_watcher_catches_up,
+)

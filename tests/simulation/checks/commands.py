@@ -1,0 +1,117 @@
+"""Kills, pauses, approvals, retries and signals."""
+
+from tests.simulation.determinism import EPOCH
+
+_DECIDED = {"deny": "denied", "edit": "replaced"}
+
+
+def every_request_is_answered(world, followers):
+    for request in world.history.requests:
+        assert request.end, f"{request.kind} of {request.subject} was never answered"
+
+
+def an_acknowledged_kill_is_on_disk(world, request):
+    status = world.tables.threads[request.subject].status
+    assert status == "killed", f"the kill of {request.subject} was acknowledged, and it is {status}"
+    for run in world.process.running:
+        if world.tables.messages[run.message_id].thread_id == request.subject:
+            assert run.end == "cancelled", f"{run} was not cancelled by the kill"
+
+
+def a_killed_thread_runs_nothing_more(world, run, *details):
+    thread = world.tables.threads[world.tables.messages[run.message_id].thread_id]
+    assert thread.outcome != "killed", f"{run} goes on in {thread.id}, which was killed"
+
+
+def a_killed_thread_commits_nothing_more(world, commit):
+    for message in world.tables.pending():
+        outcome = world.tables.threads[message.thread_id].outcome
+        assert outcome != "killed", f"{message} is {message.status} in a killed thread"
+    for message, _ in commit.moves:
+        before = commit.threads_before.get(message.thread_id)
+        assert not before or before.outcome != "killed", f"{message} became {message.status} after the kill"
+    for before in commit.threads_before.values():
+        if before.outcome == "killed":
+            assert world.tables.threads[before.id].outcome == "killed", f"the kill of {before.id} was undone"
+
+
+def an_acknowledged_pause_is_on_disk(world, request):
+    """Unless the opposite was asked for meanwhile."""
+    opposite = "resume" if request.kind == "pause" else "pause"
+    others = world.history.requests_for(opposite, request.subject)
+    if not any(r.end is None or r.ended_after > request.began_after for r in others):
+        paused = request.subject in world.tables.paused
+        assert paused == (request.kind == "pause"), f"the {request.kind} of {request.subject} is not on disk"
+
+
+def a_paused_agent_begins_nothing(world, run):
+    name = run.agent.name
+    if name in world.tables.paused and all(r.end for r in world.history.requests_for("resume", name)):
+        waited = EPOCH + world.clock.now - world.tables.paused[name] / 1e6
+        assert waited <= max(world.latencies) + 1e-4, f"{run} began {waited:.4f} s after {name} was paused"
+
+
+def nothing_runs_unapproved(world, run):
+    message = world.tables.messages[run.message_id]
+    if run.agent.approval and not world.history.runs[message.id]:
+        assert message.approved, f"{run} began, and {message} was not approved"
+
+
+def held_mail_is_released_only_by_a_decision(world, commit):
+    for message, before in commit.moves:
+        if before == "held" and message.status in ("queued", "done"):
+            assert world.history.requests_for("approve", message), f"nobody approved {message}"
+        if message.status in _DECIDED.values():
+            kind = "deny" if message.status == "denied" else "edit"
+            assert world.history.requests_for(kind, message), f"nobody asked to {kind} {message}"
+
+
+def an_acknowledged_decision_is_on_disk_and_the_only_one(world, request):
+    message = request.subject
+    first = world.history.notes["decisions"].setdefault(message.id, request)
+    assert first is request, f"{message} had two decisions: {first.kind} and {request.kind}"
+    if request.kind == "approve":
+        assert message.approved, f"the approval of {message} is not on disk"
+    else:
+        assert message.status == _DECIDED[request.kind], f"{message} is {message.status} after {request.kind}"
+    if request.kind == "edit":
+        edited = world.tables.messages.get(request.result)
+        assert edited and edited.job == request.details[0].job, f"the edit of {message} is not on disk"
+
+
+def an_acknowledged_retry_is_on_disk(world, request):
+    for message in map(world.tables.messages.get, request.result):
+        assert message.changed > request.began_after, f"{message} was retried, and the disk does not say so"
+
+
+def an_acknowledged_signal_is_on_disk(world, request):
+    """Unless the step that it was given to was dropped in the same commit."""
+    value = request.details[1]
+    if value not in world.history.notes["signals stored"]:
+        dropped = [m for m in world.tables.with_status("dropped") if m.changed > request.began_after]
+        assert any(m.thread_id == request.subject for m in dropped), f"{value} is not on disk"
+
+
+def a_kept_signal_stays_until_a_step_takes_it(world, commit):
+    stored, tables = world.history.notes["signals stored"], world.tables
+    for request in world.history.requests:
+        if request.kind == "signal" and stored.get(value := request.details[1]) != "taken":
+            if value in tables.signals.get(request.subject, ""):
+                stored[value] = "kept"
+            elif any(value in memos for memos in tables.memos.values()):
+                stored[value] = "taken"
+            elif value in stored:
+                assert any(m.thread_id == request.subject for m in commit.became("dropped")), (
+                    f"{value} is lost"
+                )
+                stored[value] = "taken"
+
+
+def a_signal_is_on_disk_and_delivered_at_most_once(world, run, place, name, value):
+    thread_id = world.tables.messages[run.message_id].thread_id
+    sent = [request.details for request in world.history.requests_for("signal", thread_id)]
+    assert (name, value) in sent, f"{run} got {value}, which was not sent to its thread as {name!r}"
+    assert value in world.tables.memos.get(run.message_id, ""), f"{run} got {value} before it was on disk"
+    assert value not in world.tables.signals.get(thread_id, ""), f"{run} got {value}, which is still kept"
+    first = world.history.notes["signals delivered"].setdefault(value, place)
+    assert place == first, f"{value} was delivered to {first}, and to {place}"

@@ -1,0 +1,64 @@
+"""A step is one transaction, and begins only on what is on disk."""
+
+import json
+
+
+def a_message_is_handled_only_when_queued_on_disk(world, run):
+    message = world.tables.messages.get(run.message_id)
+    assert message, f"{run} began before its message was on disk"
+    assert message.status == "queued", f"{run} began on {message}, which is {message.status}"
+    assert message.job == run.job, f"{run} was given the payload of another message than {message}"
+
+
+def a_step_finds_the_committed_state(world, run):
+    stored = json.loads(world.tables.states.get(world.tables.messages[run.message_id].actor, "{}"))
+    assert run.state == stored, f"{run} found the state {run.state}, and the disk has {stored}"
+
+
+def attempt_rises_with_each_run(world, run):
+    for earlier in world.history.runs[run.message_id]:
+        assert run.attempt > earlier.attempt, f"{run} has attempt {run.attempt}, after {earlier.attempt}"
+
+
+def a_finished_message_stays_finished(world, commit):
+    """Only a dead letter comes back."""
+    for message, before in commit.moves:
+        assert before in ("new", "queued", "held", "failed"), (
+            f"{message} went from {before} to {message.status}"
+        )
+
+
+def a_steps_messages_are_committed_with_it_and_once(world, commit):
+    wanted = []
+    for message, run in _finished(world, commit):
+        assert run and run.end == "returned", f"{message} is done, and its handler has not returned"
+        wanted += [(message.id, run.number, job, to or "") for to, job in run.outputs]
+    found = [
+        (m.parent_id, m.payload["run"], m.job, "" if _is_answer(world, m) else m.recipient)
+        for m in commit.messages
+        if m.payload["run"]
+    ]
+    assert sorted(found) == sorted(wanted), f"the steps that ended sent {wanted}, and the commit has {found}"
+
+
+def state_is_committed_with_its_step(world, commit):
+    wanted = dict(commit.states_before)
+    for message, run in _finished(world, commit):
+        if run and run.kept:
+            runs = json.loads(wanted.get(message.actor, "{}")).get("runs", []) + [run.number] * run.kept
+            wanted[message.actor] = json.dumps({"runs": runs})
+    found = world.tables.states
+    for actor in sorted({*found, *wanted}) if found != wanted else ():
+        have, want = (json.loads(states.get(actor, "{}")) for states in (found, wanted))
+        assert have == want, f"{actor} has the state {have}, and its finished steps made {want}"
+
+
+def _finished(world, commit):
+    """The messages whose steps this commit ends, each with its last run."""
+    handled = [m for m in commit.became("done") if m.recipient != "console" and not _is_answer(world, m)]
+    return [(message, (world.history.runs[message.id] or [None])[-1]) for message in handled]
+
+
+def _is_answer(world, message):
+    """An answer names the same job as the message that it answers."""
+    return message.parent_id is not None and world.tables.messages[message.parent_id].job == message.job
