@@ -161,7 +161,7 @@ def test_inject_reaches_a_keyed_actor_and_the_url_may_be_the_apis_own(server, cl
 def test_a_remote_command_loads_no_runtime_and_every_public_name_is_there():
     code = (
         "import sys, xmlpipeline.cli\n"
-        "assert not {'xmlpipeline.config', 'xmlpipeline.pump'} & set(sys.modules)\n"
+        "assert not {'xmlpipeline.settings', 'xmlpipeline.pump'} & set(sys.modules)\n"
         "from xmlpipeline import *\n"
         "assert 'Context' in dir(xmlpipeline) and not hasattr(xmlpipeline, 'Contxt')"
     )
