@@ -37,6 +37,8 @@ class Malformed(Refusal):
 
 
 class NotFound(Refusal):
+    """The thing that the request names does not exist."""
+
     code = "NOT_FOUND"
 
 
@@ -47,6 +49,8 @@ class Conflict(Refusal):
 
 
 class TooLarge(Refusal):
+    """The input is over a limit of size."""
+
     code = "TOO_LARGE"
 
 

@@ -29,7 +29,7 @@ def test_no_route_is_missing_and_each_has_a_summary_and_an_id_of_its_own():
 
 
 def test_two_different_schemas_cannot_share_a_name():
-    one, other = Codec().record(Problem), Codec().record(attrs.make_class("Problem", []))
+    one, other = Codec().json_object(Problem), Codec().json_object(attrs.make_class("Problem", []))
     definitions = Definitions()
     definitions.reference(one, reading=False)
     with pytest.raises(TypeError, match="two different schemas are called Problem"):

@@ -126,7 +126,7 @@ async def test_connections_over_the_limit_are_told_so_until_one_is_free():
             reply = await server.http.get("/health")
             assert (reply.status_code, reply.json()["error"]) == (503, "UNAVAILABLE")
             for api in APIS:
-                shape = api.codec.record(get_type_hints(api.error)["return"])
+                shape = api.codec.json_object(get_type_hints(api.error)["return"])
                 assert set(shape.definition(Definitions(), reading=False)["required"]) <= reply.json().keys()
 
         async def healthy():

@@ -90,13 +90,13 @@ def test_what_a_database_could_not_hold_is_refused(fields):
     ],
 )
 def test_a_time_is_read_with_any_offset(text):
-    task = Codec().record(Task).read_query([("task_name", "a"), ("due", text)])
+    task = Codec().json_object(Task).read_query([("task_name", "a"), ("due", text)])
     assert task.due == datetime(2024, 1, 15, 10, tzinfo=UTC)
 
 
 def validator(codec, reading):
     definitions = Definitions()
-    schema = codec.record(Task).schema(definitions, reading)
+    schema = codec.json_object(Task).schema(definitions, reading)
     return jsonschema.Draft202012Validator({**schema, "components": {"schemas": definitions.schemas}})
 
 

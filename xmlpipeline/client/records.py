@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
-from typing import Any, Generic, TypeVar
+from functools import cache
+from typing import Any, Generic, TypeVar, cast
 
 import attrs
 
 from xmlpipeline.client.wire import BAD_REPLY, ClientError
+from xmlpipeline.introspection import fields_of
 
 
 @attrs.frozen(kw_only=True)
 class ApiObject:
+    """A JSON object of the API, with its known keys as fields."""
+
     raw: Mapping[str, Any] = attrs.field(repr=False, eq=False)
     """The JSON object as it came."""
 
@@ -18,13 +22,17 @@ class ApiObject:
 R = TypeVar("R", bound=ApiObject)
 
 
-def read(record: type[R], raw: Any) -> R:
+@cache
+def _json_keys(cls: type) -> dict[str, str]:
+    return {field.name: field.metadata.get("key", field.name) for field in fields_of(cls)}
+
+
+def read(cls: type[R], raw: Any) -> R:
     try:
-        keys = {field.name: field.metadata.get("key", field.name) for field in attrs.fields(record)}
-        known = {name: raw[key] for name, key in keys.items() if key in raw}
-        return record(**{**known, "raw": raw})
+        known = {name: raw[key] for name, key in _json_keys(cast(type, cls)).items() if key in raw}
+        return cls(**{**known, "raw": raw})
     except (TypeError, ValueError) as error:
-        raise ClientError(BAD_REPLY, f"the answer is not a valid {record.__name__}: {error}") from None
+        raise ClientError(BAD_REPLY, f"the answer is not a valid {cls.__name__}: {error}") from None
 
 
 def _time(text: str) -> datetime:
@@ -33,6 +41,8 @@ def _time(text: str) -> datetime:
 
 @attrs.frozen(kw_only=True)
 class Usage(ApiObject):
+    """The model calls and tokens of an agent or a thread."""
+
     input_tokens: int
     output_tokens: int
     total_tokens: int
@@ -46,7 +56,7 @@ def _usage(raw: Any) -> Usage:
 
 @attrs.frozen(kw_only=True)
 class Status(ApiObject):
-    """How the organism as a whole stands."""
+    """The state and the totals of the whole organism."""
 
     name: str
     status: str
@@ -58,6 +68,8 @@ class Status(ApiObject):
 
 @attrs.frozen(kw_only=True)
 class Agent(ApiObject):
+    """An agent, with what it is doing now."""
+
     id: str
     name: str
     description: str
@@ -74,6 +86,8 @@ class Agent(ApiObject):
 
 @attrs.frozen(kw_only=True)
 class Message(ApiObject):
+    """One message of a thread. `payload` is its JSON view, with secrets masked."""
+
     id: str
     thread_id: str
     parent_id: str | None
@@ -93,6 +107,8 @@ def _messages(raw: Sequence[Any]) -> Sequence[Message]:
 
 @attrs.frozen(kw_only=True)
 class Thread(ApiObject):
+    """A thread: an injected message and all that followed from it."""
+
     id: str
     status: str
     participants: Sequence[str]
@@ -108,6 +124,8 @@ class Thread(ApiObject):
 
 @attrs.frozen(kw_only=True)
 class Injected(ApiObject):
+    """The answer to an inject: its ids and, after a wait, the replies."""
+
     thread_id: str
     message_id: str
     status: str | None = None
@@ -162,5 +180,5 @@ def member(raw: Any, key: str) -> Any:
     return raw[key]
 
 
-def read_page(raw: Any, key: str, record: type[R]) -> Page[R]:
-    return Page(items=[read(record, each) for each in member(raw, key)], total=member(raw, "total"), raw=raw)
+def read_page(raw: Any, key: str, cls: type[R]) -> Page[R]:
+    return Page(items=[read(cls, each) for each in member(raw, key)], total=member(raw, "total"), raw=raw)

@@ -15,7 +15,7 @@ _Builder = Callable[[Any], Any]
 
 
 def deserialize(cls: type[T], data: Mapping[str, Any]) -> T:
-    """Undoes `attrs.asdict`, through optionals, lists, dicts and `tuple[X, ...]`. No type is checked."""
+    """Undoes `attrs.asdict`, through optionals, sequences and mappings. No type is checked."""
     return cast(T, _struct_builder(cast(type, cls))(data))
 
 

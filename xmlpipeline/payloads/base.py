@@ -14,7 +14,7 @@ class Payload:
     type_name: str
     """The root element's local name."""
     xml: str
-    """The form of record: one element, with no declaration. Equal values of a class give equal text."""
+    """The stored form: one element, with no declaration. Equal values of a class give equal text."""
     view: str
     """The JSON text that the API shows, with secret fields masked."""
     value: Any

@@ -1,4 +1,4 @@
-"""The payload type of a record: every way in is `validate`, then the writer, then lxml against the XSD."""
+"""The payload type of a struct: every way in is `validate`, then the writer, then lxml against the XSD."""
 
 import threading
 from typing import Any
@@ -24,6 +24,8 @@ class _Validator(threading.local):
 
 
 class StructPayloadType(PayloadType):
+    """The payload type of a class or of inline fields, with an XSD generated from them."""
+
     def __init__(self, struct: Struct, ref: str, cls: type | None = None) -> None:
         self.struct = struct
         self.cls = cls

@@ -182,7 +182,7 @@ class DictOf(Collection):
 
 
 class Wrapper(Shape):
-    """Behaves as `inner` does, but for what a subclass overrides."""
+    """A shape that behaves as `inner` does, but for what a subclass overrides."""
 
     def __init__(self, inner: Shape) -> None:
         self.inner = inner
@@ -236,7 +236,7 @@ class Nullable(Wrapper):
 
 
 def is_recursive(shape: Shape, within: tuple[Shape, ...]) -> bool:
-    """Whether `shape` is, or directly holds, one of the records that enclose it."""
+    """Whether `shape` is, or directly holds, one of the structs that enclose it."""
     while isinstance(shape, Wrapper | Collection):
         shape = shape.parts()[0]
     return shape in within

@@ -1,4 +1,4 @@
-"""Records whose values are instances of a class, and so pass through its converters and validators."""
+"""Structs whose values are instances of a class, and so pass through its converters and validators."""
 
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
@@ -21,7 +21,7 @@ _UNSTABLE = (
 
 
 class ClassStruct(Struct):
-    """Every value is built by the class's constructor, exactly as it will be when read from the journal."""
+    """The shape of a class. Its constructor builds every value, exactly as when read from the journal."""
 
     def __init__(self, cls: type, description: str) -> None:
         self.cls = cls

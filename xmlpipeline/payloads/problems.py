@@ -1,4 +1,4 @@
-"""How a value or a schema is found wanting. No message made here quotes a value: it may be a secret."""
+"""The errors of payloads and their schemas. No message made here quotes a value: it may be a secret."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -44,13 +44,13 @@ class Mismatch(Exception):
 
 
 class TooDeep(Exception):
-    """Ends the whole check at once: going on through a value that contains itself could take for ever."""
+    """A value is nested too deep. It ends the check at once: one that contains itself has no end."""
 
     problems = (Problem("", f"is nested more than {MAX_DEPTH} levels deep, or contains itself"),)
 
 
 class Unreadable:
-    """Stands where XML held no value, so that it is reported with its path among the other problems."""
+    """A placeholder for XML that held no value, so that it is reported with its path like any problem."""
 
     def __init__(self, problem: str) -> None:
         self.problem = problem

@@ -37,7 +37,7 @@ _XSD_NOT_FINITE = {"NaN": math.nan, "INF": math.inf, "-INF": -math.inf}
 
 
 class Scalar(Shape):
-    """By default a value is written as `lexical` gives it, in XML and as a JSON string alike."""
+    """A shape whose content is text. By default it is written as `lexical` gives it, in XML and in JSON."""
 
     builtin: ClassVar[str]
     schema: ClassVar[JsonSchema]
@@ -197,7 +197,7 @@ class Bytes(Scalar):
 
 
 class DecimalNumber(Scalar):
-    """A string in JSON, because most JSON readers would round a number to a float."""
+    """A `Decimal`. It is a string in JSON, because most JSON readers would round a number to a float."""
 
     builtin = "xs:decimal"
     schema: ClassVar = {"type": ["string", "number"], "pattern": r"^[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)$"}
@@ -251,7 +251,7 @@ class Date(Scalar):
 
 
 class DateTime(Scalar):
-    """Naive stays naive. An aware value keeps its instant and its offset, but not the name of its zone."""
+    """A `datetime`. Naive stays naive; an aware one keeps its instant and offset, but not its zone's name."""
 
     builtin = "xs:dateTime"
     schema: ClassVar = {"type": "string", "format": "date-time"}

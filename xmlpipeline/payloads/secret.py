@@ -19,6 +19,8 @@ Secret = Annotated[str, Mark.SECRET]
 
 
 class Masked(Wrapper):
+    """A secret of any shape: written in full to the journal, and as `***` wherever it is shown."""
+
     def validate(self, value: Any, levels: int) -> Any:
         try:
             return self.inner.validate(value, levels)

@@ -49,7 +49,10 @@ class XsdTypes:
 
 
 class Shape(ABC):
-    """Immutable once compiled. `xml` and `view` are given only what `validate` returned, and never None."""
+    """The compiled form of one annotation of a payload. It is immutable once compiled.
+
+    `xml` and `view` are given only what `validate` returned, and never None.
+    """
 
     nullable = False
     children = ""
@@ -81,7 +84,7 @@ class Shape(ABC):
 
     @abstractmethod
     def example(self, within: tuple["Shape", ...]) -> Any:
-        """A JSON value. `within` holds the enclosing records, so that a recursive one can end."""
+        """A JSON value. `within` holds the enclosing structs, so that a recursive one can end."""
 
     def parts(self) -> Sequence["Shape"]:
         """The shapes directly inside this one."""

@@ -18,6 +18,8 @@ from xmlpipeline.payloads.shape import NIL, JsonSchema, Shape, XsdTypes, element
 
 @attrs.frozen
 class Field:
+    """One field of a struct."""
+
     name: str
     """In XML and JSON."""
     shape: Shape
@@ -59,7 +61,7 @@ class Fields(dict[str, Any]):
 
 
 class Struct(Shape):
-    """Fields may come in any order. Its values are `Fields`; a subclass makes instances of a class."""
+    """The shape of named fields, in any order. Its values are `Fields`; a subclass makes class instances."""
 
     children = "an element for each field"
 
@@ -67,11 +69,11 @@ class Struct(Shape):
         self.name = name
         self.description = description
         self.definition_name: str | None = None
-        """Set where the record contains itself, and so needs a name in JSON Schema."""
+        """Set where the struct contains itself, and so needs a name in JSON Schema."""
         self.set_fields(())
 
     def set_fields(self, fields: Sequence[Field]) -> None:
-        """Apart from construction, because a field's shape may be this very record."""
+        """Apart from construction, because a field's shape may be this very struct."""
         self.fields = tuple(fields)
         self._by_name = {field.name: field for field in fields}
         self._xml_plan = [
@@ -115,7 +117,7 @@ class Struct(Shape):
         return self.build(values, problems, levels)
 
     def build(self, values: dict[str, Any], problems: list[Problem], levels: int) -> Any:
-        """The record's value, from those of its fields that passed; `Mismatch` if there are problems."""
+        """The struct's value, from those of its fields that passed; `Mismatch` if there are problems."""
         if problems:
             raise Mismatch(problems)
         return Fields(values)

@@ -1,4 +1,4 @@
-"""lxml's complaints about a document, as problems with the paths that the JSON view would have."""
+"""lxml's validation errors, as problems with the paths that the JSON view would have."""
 
 import contextlib
 import re

@@ -99,7 +99,7 @@ def _replies(route: Route, definitions: Definitions) -> dict[str, Any]:
     if EventStream in route.replies:
         content["text/event-stream"] = {}
     records = [reply for reply in route.replies if reply not in (RawResponse, EventStream)]
-    schemas = [route.api.codec.record(reply).schema(definitions, False) for reply in records]
+    schemas = [route.api.codec.json_object(reply).schema(definitions, False) for reply in records]
     if schemas:
         content.update(_json(schemas[0] if len(schemas) == 1 else {"anyOf": schemas}))
     return content

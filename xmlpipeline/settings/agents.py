@@ -19,14 +19,7 @@ from xmlpipeline.settings.field_types import (
     ExistingFile,
     Prompt,
 )
-from xmlpipeline.settings.handlers import (
-    ClassName,
-    Handler,
-    InlineFields,
-    annotated_class,
-    inline,
-    inline_mistakes,
-)
+from xmlpipeline.settings.handlers import ClassName, Handler, InlineFields, annotated_class, compile_inline
 from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake, Place, Reported
 from xmlpipeline.settings.models import ModelDriven
@@ -76,7 +69,7 @@ class _Peer(AgentOrTool):
 
 @attrs.frozen(kw_only=True)
 class AgentEntry:
-    """A name, what it takes, what it does with that, and whom it may address."""
+    """One entry of `agents:`: a name, what it takes, what it does with that, and whom it may address."""
 
     name: Annotated[str, _AgentName(AGENT)]
     description: Prompt = ""
@@ -114,7 +107,7 @@ _EXCLUSIVE = (("handler", "model"), _PAYLOAD_KEYS, ("reply", "reply_class"))
 
 
 class AgentEntryType(StructType):
-    """Goes on checking an agent some of whose keys are wrong, so that its mistakes are reported together."""
+    """Reads an agent into an `AgentSpec`. It goes on past wrong keys, to report all mistakes together."""
 
     def __init__(self) -> None:
         super().__init__(AgentEntry)
@@ -204,13 +197,7 @@ def _inline(entry: AgentEntry, key: str, section: Section) -> PayloadType | None
     fields, suffix = (entry.reply, "Reply") if key == "reply" else (entry.payload, "")
     if fields is None:
         return None
-    try:
-        return inline(fields, root_name(entry.name) + suffix, f"{entry.name}/{key}")
-    except Mistake as first:
-        others = () if section.context.is_full else inline_mistakes(fields, root_name(entry.name) + suffix)
-        for mistake in (first, *others):
-            section.context.report(mistake.place or fields.place, f"{key}: {mistake.problem}")
-        raise Reported from None
+    return compile_inline(fields, root_name(entry.name) + suffix, f"{entry.name}/{key}", key, section.context)
 
 
 def root_name(agent: str) -> str:

@@ -1,4 +1,4 @@
-"""A shape reads one kind of value from the tree, and describes the same kind in JSON Schema."""
+"""The field types of plain values and collections."""
 
 import math
 import re
@@ -26,6 +26,8 @@ Schema = dict[str, Any]
 
 
 class FieldType(ABC):
+    """Reads one kind of value from the YAML tree, and describes the same kind in JSON Schema."""
+
     node_types: ClassVar[tuple[type, ...]] = (ScalarNode,)
     """The kinds of node that `convert` is given."""
 
@@ -193,6 +195,8 @@ class Choice(Text):
 
 @attrs.frozen
 class Matching(Text):
+    """Text that matches a regular expression in full."""
+
     pattern: str
     expected: str = attrs.field()
 

@@ -1,4 +1,4 @@
-"""The kinds of value that sections share. Annotate a field with one of the aliases at the end."""
+"""The field types that sections share. Annotate a field with one of the aliases at the end."""
 
 import os
 import re
@@ -101,6 +101,8 @@ class HttpAddress(Text):
 
 
 class SecretVariable(Verbatim):
+    """The name of an environment variable, read as the secret that it holds."""
+
     expected = "the name of an environment variable that holds the secret, with no ${ } round it"
 
     def parse(self, text: str, context: LoadContext) -> EnvSecret:

@@ -1,9 +1,9 @@
-"""Shapes for the Python side of an agent: its handler, and the types of what it takes and gives."""
+"""Field types for the Python side of an agent: its handler, and the types of what it takes and gives."""
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator
-from itertools import islice
+from collections.abc import Callable
+from itertools import chain, islice
 from types import SimpleNamespace
 from typing import Any, get_type_hints
 
@@ -11,7 +11,7 @@ from xmlpipeline.introspection import is_struct
 from xmlpipeline.payloads import PayloadType, SchemaError, class_type, inline_type
 from xmlpipeline.settings.base_types import FieldType, Schema, Text
 from xmlpipeline.settings.load_context import LoadContext
-from xmlpipeline.settings.mistakes import Mistake
+from xmlpipeline.settings.mistakes import Mistake, Reported
 from xmlpipeline.settings.nodes import MappingNode, Node, ObjectNode, ScalarNode, SequenceNode, to_data
 
 _MAX_FIELDS_RECHECKED = 100
@@ -21,11 +21,9 @@ class _PythonObject(FieldType):
     node_types = (ScalarNode, ObjectNode)
 
     def find(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
-        return (
-            node.value
-            if isinstance(node, ObjectNode)
-            else context.resolver.find(Text().convert(node, context))
-        )
+        if isinstance(node, ObjectNode):
+            return node.value
+        return context.resolver.find(Text().convert(node, context))
 
     def schema(self) -> Schema:
         return {"type": "string"}
@@ -101,7 +99,7 @@ def annotated_class(handler: Callable[..., Any]) -> PayloadType | None:
 
 
 class InlineFields(FieldType):
-    """Left as a node: its type can be made only once the agent's name is known."""
+    """A payload's fields, left as a node: its type can be made only once the agent's name is known."""
 
     node_types = (MappingNode,)
     expected = "a mapping of field names to types, such as {question: str, max_words: int?}"
@@ -113,21 +111,19 @@ class InlineFields(FieldType):
         return {"type": "object", "additionalProperties": {"type": ["string", "object", "array"]}}
 
 
-def inline_mistakes(fields: MappingNode, root: str) -> Iterator[Mistake]:
-    """The first mistake of each field, where `inline` stops at the first of all."""
-    for name, entry in islice(fields.entries.items(), _MAX_FIELDS_RECHECKED):
-        try:
-            inline(MappingNode(fields.place, {name: entry}), root, root)
-        except Mistake as mistake:
-            yield mistake
-
-
-def inline(fields: MappingNode, root: str, ref: str) -> PayloadType:
+def compile_inline(fields: MappingNode, root: str, ref: str, key: str, context: LoadContext) -> PayloadType:
+    """The type that `fields` declare under `key`; or `Reported`, with the first mistake of each field."""
     data: Any = to_data(fields, lambda leaf: leaf.text if isinstance(leaf, ScalarNode) else leaf.value)
-    try:
-        return inline_type(root, data, ref)
-    except SchemaError as error:
-        raise Mistake(str(error), _locate(fields, error.field).place) from None
+    # Compiling stops at the first mistake of all, so after one each field is compiled alone.
+    alone = () if context.is_full else islice(data.items(), _MAX_FIELDS_RECHECKED)
+    for declared in chain([data], (dict([each]) for each in alone)):
+        try:
+            compiled = inline_type(root, declared, ref)
+            if declared is data:
+                return compiled
+        except SchemaError as error:
+            context.report(_locate(fields, error.field).place, f"{key}: {error}")
+    raise Reported
 
 
 def _locate(node: Node, field: tuple[str, ...]) -> Node:

@@ -1,4 +1,4 @@
-"""The state of one load: its mistakes so far, the names it has met, and what it has found to be secret."""
+"""What the field types and the `check` hooks share during one load."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection
@@ -19,6 +19,8 @@ MAX_PROBLEM_LENGTH = 1000
 
 
 class LoadContext:
+    """The state of one load: its mistakes so far, the names it has met, and what it has found secret."""
+
     def __init__(self, source: str, directory: Path, env: Environment, *, offline: bool = False) -> None:
         self.source = source
         self.directory = directory

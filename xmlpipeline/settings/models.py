@@ -32,7 +32,7 @@ class _ModelKey(SecretVariable):
 
 @attrs.frozen(kw_only=True)
 class Deadlines:
-    """Of one attempt."""
+    """The time limits of one attempt at a model call."""
 
     first_byte: Duration = 120.0
     idle: Duration = 60.0
@@ -49,6 +49,8 @@ class ModelRetry:
 
 @attrs.frozen(kw_only=True)
 class ModelSpec:
+    """One entry of `models:`."""
+
     provider: Literal["openai", "anthropic"]
     model: str
     base_url: Url | None = None
@@ -97,6 +99,8 @@ def check_options(options: Mapping[str, Any], section: Section, *path: str) -> N
 
 @attrs.frozen(kw_only=True)
 class McpServerSpec:
+    """One entry of `mcp:`."""
+
     command: tuple[str, ...] = ()
     env: Mapping[str, str] = attrs.field(factory=dict, repr=False)
     cwd: Path | None = None
@@ -123,7 +127,7 @@ class McpServerSpec:
 
 @attrs.frozen(kw_only=True)
 class ModelDriven:
-    """Its fields are written as keys of the agent itself."""
+    """The settings of an agent that a model drives. They are written as keys of the agent itself."""
 
     model: ModelRef
     prompt: Prompt = ""

@@ -78,7 +78,7 @@ def field_type_of(info: TypeInfo) -> FieldType:
 
 
 class StructType(FieldType):
-    """The shape of an attrs class."""
+    """The field type of an attrs class: a mapping with a key for each field."""
 
     node_types = (MappingNode,)
 
@@ -96,8 +96,9 @@ class StructType(FieldType):
                 self._flat[field.keyword] = field_type
             else:
                 self._fields[field.keyword], self.settings[field.keyword] = field, field_type
-        for record in self._flat.values():
-            self.settings.update(record.settings)
+        for struct in self._flat.values():
+            self.settings.update(struct.settings)
+        self._nested = {key: each for key, each in self.settings.items() if isinstance(each, StructType)}
 
     @property
     def expected(self) -> str:
@@ -133,7 +134,7 @@ class StructType(FieldType):
             advice = f"; put the secret in an environment variable, and name that with {meant[0]!r}"
         elif section.context.is_full:
             advice = ""
-        elif parents := self._sections_with(key):
+        elif parents := [name for name, struct in self._nested.items() if key in struct.settings]:
             advice = f"; it belongs under {' or '.join(map(repr, parents))}"
         elif meant := get_close_matches(_SYNONYMS.get(key, key[:100].lower()), self.settings, n=1):
             advice = f"; did you mean {meant[0]!r}?"
@@ -143,14 +144,6 @@ class StructType(FieldType):
             advice = "; a key is followed by a colon and a space, and text with a comma needs quotes"
         section.context.report(entry.key.place, f"unknown key {quoted(key)}{advice}")
         section.failed.update(name for name in meant if not section.given(name))
-
-    def _sections_with(self, key: str) -> list[str]:
-        """Where a key that is not indented far enough belongs."""
-        return [
-            name
-            for name, each in self.settings.items()
-            if isinstance(each, StructType) and key in each.settings
-        ]
 
     def _values(self, section: Section) -> dict[str, Any]:
         values: dict[str, Any] = {}
@@ -163,10 +156,10 @@ class StructType(FieldType):
             elif field.required and key not in section.failed:
                 section.report(f"the key {key!r} is missing")
                 section.failed.add(key)
-        for name, record in self._flat.items():
-            if any(map(section.given, record.settings)):
+        for name, struct in self._flat.items():
+            if any(map(section.given, struct.settings)):
                 with suppress(Reported):
-                    values[name] = record.build(record._values(section), section)
+                    values[name] = struct.build(struct._values(section), section)
         return values
 
     def _read_field(self, field: FieldInfo, section: Section) -> Any:
@@ -187,8 +180,8 @@ class StructType(FieldType):
         for key, field in self._fields.items():
             if field.name in docstrings:
                 properties[key]["description"] = docstrings[field.name]
-        for record in self._flat.values():
-            properties.update(record.schema()["properties"])
+        for struct in self._flat.values():
+            properties.update(struct.schema()["properties"])
         schema: Schema = {"type": "object", "properties": properties, "additionalProperties": False}
         if required := [key for key, field in self._fields.items() if field.required]:
             schema["required"] = required

@@ -15,7 +15,7 @@ _AS_A_PATH = re.compile(r"(?:\./)?(\w[\w/\\.]{0,200}?)(?:\.|::?)(\w+)")
 
 
 class Resolver(ExitStack):
-    """The Python side of one load. Leaving it with an exception undoes the load's imports."""
+    """Imports the Python objects that one load names. Leaving it with an exception undoes the imports."""
 
     def __init__(self, directory: Path) -> None:
         super().__init__()

@@ -29,7 +29,7 @@ class _Host(Text):
 
 
 class _Origin(Text):
-    """Written as a browser writes it, so that it can be compared with the header."""
+    """A web origin, spelt as a browser spells it, so that it can be compared with the header."""
 
     expected = "an origin: a scheme, a host and perhaps a port, such as https://app.example.com"
 
@@ -43,6 +43,8 @@ class _Origin(Text):
 
 @attrs.frozen(kw_only=True)
 class Tls:
+    """The server's certificate and key. They are checked against each other on load."""
+
     cert: ExistingFile
     """A certificate chain, in PEM form."""
     key: ExistingFile
@@ -63,7 +65,7 @@ class Tls:
 
 @attrs.frozen(kw_only=True)
 class RateLimit:
-    """So many requests from one client in each period."""
+    """A limit on the requests from one client in each period."""
 
     requests: Count
     per: Duration = 60.0

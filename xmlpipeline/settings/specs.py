@@ -20,6 +20,8 @@ DEFAULT_TIMEOUT = 300.0
 
 @attrs.frozen
 class Limits:
+    """The `limits:` section."""
+
     max_messages: Count = 1000
     """A thread's budget of messages, from its latest inject."""
     max_tokens: Count = 1_000_000
@@ -31,12 +33,16 @@ class Limits:
 
 @attrs.frozen
 class Retry:
+    """How often a failing step is tried, and the first delay between tries."""
+
     attempts: Count = 1
     backoff: Delay = 1.0
 
 
 @attrs.frozen(kw_only=True)
 class AgentSpec:
+    """An agent as the kernel runs it, with its handler imported and its types compiled."""
+
     name: str
     payload: PayloadType
     handler: Callable[[Any, Any], Any] | None = None

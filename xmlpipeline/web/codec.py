@@ -1,4 +1,4 @@
-"""Turns type annotations into shapes, in the spelling of one API.
+"""Turns type annotations into JSON types, in the spelling of one API.
 
 Understood: `str int float bool Any datetime`, `Literal`, enums, unions, lists and tuples of one type,
 mappings with text keys, attrs classes, and `Annotated` with a `Range`, a `Length` or a description.
@@ -29,18 +29,20 @@ _SCALARS: Mapping[Any, JsonType] = {
 
 
 class Codec:
+    """Reads and writes one API's attrs classes as JSON, compiling each class once."""
+
     def __init__(self, *, camel_case: bool = False, ignore_unknown: bool = False) -> None:
         self._camel_case = camel_case
         self._ignore_unknown = ignore_unknown
-        self._records: dict[type, JsonObject] = {}
+        self._objects: dict[type, JsonObject] = {}
 
     def read(self, cls: type[T], value: Any) -> T:
         """An instance from parsed JSON. Raises `Malformed`, naming each field at fault."""
-        return cast(T, self.record(cls).read(value, ""))
+        return cast(T, self.json_object(cls).read(value, ""))
 
     def write(self, value: Any) -> Any:
         """JSON values from an attrs instance; anything else is taken to be JSON values already."""
-        return self.record(type(value)).write(value) if attrs.has(type(value)) else value
+        return self.json_object(type(value)).write(value) if attrs.has(type(value)) else value
 
     def json_type(self, annotation: Any) -> JsonType:
         return self._json_type(type_info(annotation))
@@ -62,22 +64,22 @@ class Codec:
             return json_types.Text(info.extra(Length) or Length())
         if info.cls in (int, float):
             return json_types.Number(info.cls is int, info.extra(Range) or Range())
-        return _SCALARS.get(info.cls) or self.record(info.cls)
+        return _SCALARS.get(info.cls) or self.json_object(info.cls)
 
-    def record(self, cls: type) -> JsonObject:
-        if cls in self._records:
-            return self._records[cls]
+    def json_object(self, cls: type) -> JsonObject:
+        if cls in self._objects:
+            return self._objects[cls]
         if not attrs.has(cls):
             raise TypeError(f"{cls!r} has no JSON shape; use an attrs class or a plain JSON type")
         # Stored before it is filled in, so that a class may refer to itself.
-        record = self._records[cls] = JsonObject(cls, self._ignore_unknown)
+        obj = self._objects[cls] = JsonObject(cls, self._ignore_unknown)
         for field in fields_of(cls):
             info = field.resolve()
             omit_none = field.metadata.get("omit_none", False)
-            record.fields[self._json_key(field.name)] = json_types.Field(
+            obj.fields[self._json_key(field.name)] = json_types.Field(
                 field, self._json_type(info), omit_none, info.extra(str)
             )
-        return record
+        return obj
 
     def _json_key(self, name: str) -> str:
         name = name.removesuffix("_")

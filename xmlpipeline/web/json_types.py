@@ -1,4 +1,4 @@
-"""JSON shapes. One shape reads a request, writes a reply and describes both, so the three agree."""
+"""The JSON types of requests and replies. One type reads, writes and describes, so the three agree."""
 
 import enum
 import inspect
@@ -25,6 +25,8 @@ _LOST_PLUS = re.compile(r"([T ]\d[\d:.,]*) (\d\d(:?\d\d)?)$")
 
 @attrs.frozen
 class Range:
+    """Bounds on a number, both inclusive."""
+
     minimum: float = -MAX_SAFE_INTEGER
     maximum: float = MAX_SAFE_INTEGER
 
@@ -70,16 +72,18 @@ class Definitions:
         self.schemas: dict[str, JsonSchema] = {}
         self._seen: set[tuple[JsonObject, bool]] = set()
 
-    def reference(self, record: "JsonObject", reading: bool) -> JsonSchema:
-        if (record, reading) not in self._seen:
-            self._seen.add((record, reading))
-            definition = record.definition(self, reading)
-            if self.schemas.setdefault(record.name, definition) != definition:
-                raise TypeError(f"two different schemas are called {record.name}; rename one")
-        return {"$ref": f"#/components/schemas/{record.name}"}
+    def reference(self, obj: "JsonObject", reading: bool) -> JsonSchema:
+        if (obj, reading) not in self._seen:
+            self._seen.add((obj, reading))
+            definition = obj.definition(self, reading)
+            if self.schemas.setdefault(obj.name, definition) != definition:
+                raise TypeError(f"two different schemas are called {obj.name}; rename one")
+        return {"$ref": f"#/components/schemas/{obj.name}"}
 
 
 class JsonType(ABC):
+    """The compiled form of one annotation of a request or a reply."""
+
     @abstractmethod
     def read(self, value: Any, path: str) -> Any:
         """The Python value of parsed JSON. Raises `Malformed`, naming the field."""
@@ -293,6 +297,8 @@ class Map(JsonType):
 
 @attrs.frozen
 class Field:
+    """One key of a JSON object."""
+
     declared: FieldInfo
     json_type: JsonType
     omit_none: bool
@@ -318,15 +324,14 @@ class JsonObject(JsonType):
         arguments = {}
         problems = self._unknown(value, path)
         for key, field in self.fields.items():
+            here = _child_path(path, key)
             if key in value:
                 try:
-                    arguments[field.declared.keyword] = field.json_type.read(
-                        value[key], _child_path(path, key)
-                    )
+                    arguments[field.declared.keyword] = field.json_type.read(value[key], here)
                 except Malformed as refusal:
                     problems.extend(refusal.details)
             elif field.declared.required:
-                problems.append(Problem(_child_path(path, key), "is required"))
+                problems.append(Problem(here, "is required"))
         if problems:
             raise validation_errors(problems)
         try:

@@ -159,7 +159,7 @@ class Api:
         if taken != expected:
             raise TypeError(f"{view.__name__} takes {sorted(taken)}, but {path} gives {sorted(expected)}")
         query, body = (
-            self.codec.record(_members(hints[name])[0]) if name in hints else None
+            self.codec.json_object(_members(hints[name])[0]) if name in hints else None
             for name in ("query", "body")
         )
         replies = () if method == "SOCKET" else _members(hints["return"])

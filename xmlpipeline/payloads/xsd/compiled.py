@@ -35,6 +35,8 @@ _HINTS = ("@xsi:schemaLocation", "@xsi:noNamespaceSchemaLocation")
 
 
 class XsdType(PayloadType):
+    """The payload type of one global element of an existing XSD. Its values are dicts."""
+
     def __init__(self, path: Path, root: str | None, ref: str) -> None:
         sources = read_sources(path)
         self._validator, self._model = _compile(sources)

@@ -14,7 +14,7 @@ def split_name(name: str) -> tuple[str, str]:
 
 
 class Names:
-    """Keys use the schema's prefixes, never a document's, so that a handler can rely on them."""
+    """Maps XML names to JSON keys and back. Keys use the schema's prefixes, never a document's."""
 
     def __init__(self, sources: Iterable[Source]) -> None:
         main, *others = (source.schema for source in sources)

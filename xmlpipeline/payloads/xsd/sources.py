@@ -32,6 +32,8 @@ _XML_ATTRIBUTES = f"""<xs:schema xmlns:xs="{XS}" targetNamespace="{XML}">
 
 @attrs.define(eq=False)
 class Source:
+    """One XSD file, parsed."""
+
     path: Path
     schema: etree._Element
     links: dict[int, "Source"] = attrs.Factory(dict)
@@ -87,7 +89,7 @@ def _read(path: Path, origin: str) -> Source:
     return Source(path, schema)
 
 
-def staged_name(index: int) -> str:
+def _copy_name(index: int) -> str:
     return f"source-{index}.xsd"
 
 
@@ -98,11 +100,11 @@ def write_sources(sources: list[Source], directory: Path) -> Path:
         schema = copy.deepcopy(source.schema)
         for position, child in enumerate(schema):
             if position in source.links:
-                child.set("schemaLocation", staged_name(sources.index(source.links[position])))
+                child.set("schemaLocation", _copy_name(sources.index(source.links[position])))
             elif child.tag == _IMPORT and child.get("namespace") == XML:
                 child.set("schemaLocation", "xml.xsd")
-        (directory / staged_name(index)).write_bytes(etree.tostring(schema, encoding="utf-8"))
-    return directory / staged_name(0)
+        (directory / _copy_name(index)).write_bytes(etree.tostring(schema, encoding="utf-8"))
+    return directory / _copy_name(0)
 
 
 def merged_text(main: Source) -> str:

@@ -52,7 +52,7 @@ class OrchestrationChanges:
     def checked(self, registry: Registry) -> dict[str, Any]:
         config = _bounded(self.orchestrator_config, "orchestrator_config")
         check_model(
-            registry.spec, LENIENT.record(CoordinatorConfig).read(config, "orchestrator_config").model
+            registry.spec, LENIENT.json_object(CoordinatorConfig).read(config, "orchestrator_config").model
         )
         return attrs.asdict(self) | {"orchestrator_config": config}
 
@@ -75,7 +75,7 @@ class EntityChanges:
 
     def checked(self) -> dict[str, Any]:
         config = _bounded(self.config, "config")
-        LENIENT.record(EntityConfig).read(config, "config")
+        LENIENT.json_object(EntityConfig).read(config, "config")
         return attrs.asdict(self) | {"config": config}
 
 
@@ -104,10 +104,10 @@ class NewHook:
         config = _bounded(self.config, "config")
         _bounded(self.matcher, "matcher")
         if self.type == "webhook":
-            webhook = _STRICT.record(WebhookConfig).read(config, "config")
+            webhook = _STRICT.json_object(WebhookConfig).read(config, "config")
             check_destination(webhook.url, ORCHESTRATIONS.of(registry.spec))
         else:
-            name = _STRICT.record(AgentHookConfig).read(config, "config").name
+            name = _STRICT.json_object(AgentHookConfig).read(config, "config").name
             config = config | {"name": _agent(registry, name, "config.name")}
         return Hook(orchestration_id=orchestration_id, **attrs.asdict(attrs.evolve(self, config=config)))
 
