@@ -14,7 +14,7 @@ from xmlpipeline.web.errors import HttpError, log, unauthorized
 from xmlpipeline.web.grants import Grant, Role
 
 FAILED_LOGINS = RateLimit(requests=10, per=60)
-"""Different wrong credentials from one address. One stale key, however often it is sent, counts once."""
+"""The limit on different wrong credentials from one address. One stale key counts once."""
 
 
 def read_credential(headers: Headers) -> str | None:

@@ -34,7 +34,7 @@ _CLAIM_ERRORS: Mapping[type[Exception], str] = {
     jwt.InvalidIssuerError: "has an `iss` that does not match auth.jwt.issuer",
     jwt.MissingRequiredClaimError: "has no `{claim}`, which auth.jwt asks for",
 }
-"""Claims are checked only once the signature holds, so these reasons tell a guesser nothing."""
+"""Why a well-signed token is refused. The signature is checked first, so these tell a guesser nothing."""
 
 
 class InvalidCredential(HttpError):

@@ -13,7 +13,7 @@ RECHECK_SECONDS = 1.0
 
 
 class Role(enum.StrEnum):
-    """Each may do all that those before it may."""
+    """A level of access. Each may do all that those before it may."""
 
     VIEWER = "viewer"
     OPERATOR = "operator"
@@ -34,7 +34,7 @@ class Grant:
     verifier: object = None
     """What checked the credential. A reload may replace it, and the credential is then checked again."""
     name: str | None = None
-    """Who it is, for the record: the variable that holds the key, or the token's subject."""
+    """Who it is, as history shows it: the variable that holds the key, or the token's subject."""
 
     def has(self, role: Role | None) -> bool:
         return role is None or (self.role is not None and _RANKS[self.role] >= _RANKS[role])

@@ -7,7 +7,7 @@ import attrs
 import trio
 
 _LINE_BREAKS = {chr(code).encode(): b"\\u%04x" % code for code in (0x85, 0x2028, 0x2029)}
-"""JSON allows these unescaped, but readers built on `str.splitlines`, such as httpx's, split at them."""
+"""Escapes for what JSON allows raw, but at which readers built on `str.splitlines` split."""
 
 
 class EventWriter:
@@ -42,7 +42,7 @@ class EventWriter:
         await self._write(b":\n\n")
 
     async def keep_alive(self, interval: float) -> None:
-        """Proxies drop a silent response, and only a write finds out that a client has vanished."""
+        """Send comments for ever: proxies drop a silent response, and only a write finds a client gone."""
         await trio.sleep(min(interval, 1))
         while True:
             await self.comment()

@@ -88,14 +88,10 @@ class Message:
     )
 
 
-def total_usage(rows: Iterable[journal.Usage]) -> Usage:
-    taken, given, calls, estimated = 0, 0, 0, 0
-    for row in rows:
-        taken += row.input_tokens
-        given += row.output_tokens
-        calls += row.calls
-        estimated += row.estimated_calls
-    return Usage(taken, given, taken + given, calls, estimated)
+def total_usage(rows: Sequence[journal.Usage]) -> Usage:
+    read, written = sum(row.input_tokens for row in rows), sum(row.output_tokens for row in rows)
+    calls, estimated = sum(row.calls for row in rows), sum(row.estimated_calls for row in rows)
+    return Usage(read, written, read + written, calls, estimated)
 
 
 def listed_agents(pump: StreamPump, *, builtin: bool = False) -> list[AgentSpec]:
@@ -133,7 +129,7 @@ def show_agent(pump: StreamPump, spec: AgentSpec, usage: Iterable[journal.Usage]
         current_thread=status.current_thread,
         queue_depth=status.queue_depth,
         last_activity=to_iso(status.last_activity) if status.last_activity else None,
-        usage=total_usage(row for row in usage if row.agent == spec.name),
+        usage=total_usage([row for row in usage if row.agent == spec.name]),
     )
 
 
