@@ -130,7 +130,7 @@ class AgentEntryType(StructType):
             handler=entry.handler,
             driven_by=entry.driven_by,
             payload=payload,
-            payload_class=payload.ref.replace(":", ".") if payload.cls else None,
+            payload_class=f"{payload.cls.__module__}.{payload.cls.__qualname__}" if payload.cls else None,
             reply=reply,
             peers=("*",) if set(entry.peers) == {"*"} else tuple(dict.fromkeys(entry.peers)),
             concurrency=entry.concurrency,
