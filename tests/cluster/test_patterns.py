@@ -3,9 +3,9 @@
 import trio
 
 from tests.cluster.rig import nodes
-from tests.patterns.runs import rig as runs
-from tests.patterns.swarm.voting import BALLOT, Swarm, spec
-from tests.patterns.teams.crew import TEAMS, Crew, request, settings
+from tests.patterns.runs import support as runs
+from tests.patterns.swarm.support import BALLOT, Swarm, spec
+from tests.patterns.teams.support import TEAMS, TeamClient, request, settings
 
 
 async def test_runs_keep_their_limit_and_are_reviewed_and_followed_from_any_node(store, llm):
@@ -59,10 +59,10 @@ async def test_a_team_runs_on_the_node_that_its_host_names(store, tmp_path):
         refused = await a.http.post(TEAMS, json=request(agents=apart))
         assert (refused.status_code, "these are on a and b" in refused.text) == (400, True)
 
-        crew = Crew(a.http, tmp_path / "b")
-        await crew.create(agents=apart[1:], workingDirectory=str(tmp_path / "b" / "work"))
-        await crew.until("active", "idle")
-        await crew.send("Over to you")
-        assert "Over to you" in await crew.input("sh-1", 2)
-        assert (await crew.disband())["status"] == "disbanded"
+        client = TeamClient(a.http, tmp_path / "b")
+        await client.create(agents=apart[1:], workingDirectory=str(tmp_path / "b" / "work"))
+        await client.until("active", "idle")
+        await client.send("Over to you")
+        assert "Over to you" in await client.input("sh-1", 2)
+        assert (await client.disband())["status"] == "disbanded"
     assert list((tmp_path / "a" / "out").iterdir()) == []

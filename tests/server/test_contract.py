@@ -18,7 +18,7 @@ from schemathesis.specs.openapi import checks
 from tests.server.seeds import BODIES, Seeds, everything, real_parameters
 from tests.support.server import PATIENCE, serving
 from xmlpipeline.errors import Malformed
-from xmlpipeline.patterns.teams.api.wire import NewTeamMessage
+from xmlpipeline.patterns.teams.api.bodies import NewTeamMessage
 from xmlpipeline.server.openapi import describe
 from xmlpipeline.server.serving import APIS
 
@@ -134,4 +134,4 @@ async def test_every_route_succeeds_and_no_reply_is_a_fault_or_breaks_the_docume
 @pytest.mark.parametrize("id", ["a\xa0b", "\U0007073a", "\u200d", "\ue000", "a\n"])
 def test_a_team_message_whose_id_the_journal_could_not_find_again_is_refused(id):
     with pytest.raises(Malformed, match="id must be printable"):
-        NewTeamMessage("Hello", id=id).said()
+        NewTeamMessage("Hello", id=id).feed_message()

@@ -6,9 +6,9 @@ import random
 import requests
 import trio
 
-from tests.patterns.orchestrations.rig import ROOT, of, running
+from tests.patterns.orchestrations.support import ROOT, of, running
 from tests.server.test_fuzz import in_url, nonsense
-from xmlpipeline.patterns.orchestrations import catalog
+from xmlpipeline.patterns.orchestrations import service
 from xmlpipeline.patterns.orchestrations.api.routes import api
 from xmlpipeline.web.routing import PATH_PARAMETER
 
@@ -155,7 +155,7 @@ async def test_only_an_entitys_role_config_and_position_can_change():
 
 
 async def test_changes_at_the_same_time_lose_nothing_and_keep_to_the_limit(monkeypatch, sqlite_store):
-    monkeypatch.setattr(catalog, "MOST_PARTS", 3)
+    monkeypatch.setattr(service, "MAX_PARTS", 3)
     async with running(store=sqlite_store) as client:
         team, statuses = await client.team("parallel"), []
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from tests.patterns.orchestrations.rig import Client, config, of, running, written
+from tests.patterns.orchestrations.support import Client, config, of, running, written
 from tests.support.server import ServerProcess, eventually, serving
 from tests.support.services import service
 
@@ -119,7 +119,8 @@ async def test_a_run_outlives_sigkill_and_no_finished_delegation_or_hook_runs_ag
     assert (tmp_path / "marks").read_text() == "x"
     posts = Counter(posted.path for posted in receiver.posts)
     assert posts == {"/before_run": 1, "/before_delegation": 2, "/after_delegation": 2, "/after_run": 1}
-    told = Counter(event["event"] for event in run["events"])
+    earlier_event = Counter(event["event"] for event in run["events"])
     assert [
-        told[name] for name in ("delegation_started", "delegation_completed", "tool_call", "tool_result")
+        earlier_event[name]
+        for name in ("delegation_started", "delegation_completed", "tool_call", "tool_result")
     ] == [2] * 4

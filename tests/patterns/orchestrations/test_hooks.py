@@ -4,7 +4,7 @@ import hashlib
 import hmac
 import json
 
-from tests.patterns.orchestrations.rig import of, running
+from tests.patterns.orchestrations.support import of, running
 from tests.support.services import service
 
 
@@ -46,13 +46,13 @@ async def test_webhooks_arrive_in_position_order_at_each_event():
     assert [hook["position"] for hook in hooks] == [-1, *[0] * 8, 7, 7, 9]
     deliveries = [posted.headers["x-xmlpipeline-delivery"] for posted in server.posts]
     assert of(frames, "hook_result", "delivery_id") == deliveries and len(set(deliveries)) == 8
-    told = {
+    earlier_event = {
         "event": "after_run",
         "run_id": frames[0]["run_id"],
         "message": "Hello",
         "content": "BILLED: HELLO",
     }
-    assert server.posts[-1].json.items() >= told.items()
+    assert server.posts[-1].json.items() >= earlier_event.items()
 
 
 async def test_only_a_before_hook_can_deny():

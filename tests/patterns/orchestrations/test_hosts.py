@@ -5,7 +5,7 @@ import random
 import httpx
 import pytest
 
-from tests.patterns.orchestrations.rig import HERE, Client, config, of, running, written
+from tests.patterns.orchestrations.support import HERE, Client, config, of, running, written
 from tests.support.server import serving
 from tests.support.services import service
 from xmlpipeline.config import ConfigError, config_from_mapping

@@ -9,12 +9,12 @@ import pytest
 import trio
 import yaml
 
-from tests.patterns.orchestrations import rig
+from tests.patterns.orchestrations import support
 from tests.support.manual import ROOT, blocks
 from tests.support.server import serving
 from xmlpipeline.config import load_config
 from xmlpipeline.patterns.orchestrations.api.routes import api
-from xmlpipeline.patterns.orchestrations.log import NAMES
+from xmlpipeline.patterns.orchestrations.events import NAMES
 
 PAGE = "docs/orchestrations.md"
 
@@ -33,7 +33,7 @@ async def endings(organism, script):
         for line in done.stdout.decode().split("\n")
         if "data: " in line
     ]
-    return rig.of(frames, "complete")
+    return support.of(frames, "complete")
 
 
 @needs_curl
@@ -56,7 +56,7 @@ async def test_the_example_does_what_its_readme_says(llm, monkeypatch):
 
 
 async def test_the_pages_hook_is_accepted_under_its_hosts():
-    async with rig.running(**yaml.safe_load(blocks(PAGE, "yaml")[0])) as client:
+    async with support.running(**yaml.safe_load(blocks(PAGE, "yaml")[0])) as client:
         team = await client.team("sequential")  # It has no entities, so its hook never fires.
         hook = await client.post(f"{team}/hooks", json.loads(blocks(PAGE, "json")[0]))
     assert hook["config"] == {"url": "https://hooks.example.com/alerts", "secret": "***"}
@@ -64,5 +64,5 @@ async def test_the_pages_hook_is_accepted_under_its_hosts():
 
 def test_every_route_and_event_is_on_the_page():
     text = (ROOT / PAGE).read_text(encoding="utf-8")
-    paths = [route.path.removeprefix(rig.ROOT) or rig.ROOT for route in api.routes]
+    paths = [route.path.removeprefix(support.ROOT) or support.ROOT for route in api.routes]
     assert [name for name in [*paths, *NAMES] if f"`{name}`" not in text] == []

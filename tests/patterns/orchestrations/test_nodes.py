@@ -4,7 +4,7 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from tests.patterns.orchestrations.rig import HERE, Client, config, of
+from tests.patterns.orchestrations.support import HERE, Client, config, of
 from tests.support.server import serving
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.organism import open_organism

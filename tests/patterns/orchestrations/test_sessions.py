@@ -1,6 +1,6 @@
 """What a session remembers, and how it is read back."""
 
-from tests.patterns.orchestrations.rig import of, running
+from tests.patterns.orchestrations.support import of, running
 from tests.support.server import eventually
 from xmlpipeline.patterns.orchestrations import records
 
@@ -43,7 +43,7 @@ async def test_reasoning_is_streamed_apart_and_kept_with_its_duration(llm):
 
 
 async def test_the_sessions_last_used_are_listed_and_their_messages_paged(monkeypatch):
-    monkeypatch.setattr(records, "LISTED_SESSIONS", 2)
+    monkeypatch.setattr(records, "MAX_LISTED_SESSIONS", 2)
     async with running() as client:
         team = await client.team("sequential", "shout")
         for session, message in ("a1", "b2", "c3", "a4", "a5"):

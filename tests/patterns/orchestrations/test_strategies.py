@@ -4,7 +4,7 @@ import json
 
 from llmock.scenarios import Match, Reply, ToolCall
 
-from tests.patterns.orchestrations.rig import agent, of, running
+from tests.patterns.orchestrations.support import agent, of, running
 from tests.support.server import eventually
 
 

@@ -6,7 +6,7 @@ from collections import Counter
 
 import trio
 
-from tests.patterns.runs.rig import HERE, config, hold_at, outputs, running, task
+from tests.patterns.runs.support import HERE, config, hold_at, outputs, running, task
 from tests.support.server import ServerProcess
 
 
@@ -52,6 +52,6 @@ async def test_runs_outlive_sigkill_and_no_finished_task_runs_again(llm, sqlite_
     assert [body["model"] for body in llm.bodies] == ["sonnet"] * 4 + ["haiku"] * 4
     for frames in streams:
         assert (frames[-1]["status"], outputs(frames[-1])) == ("COMPLETED", ["One", "Better", "Three"])
-        told = Counter(frame["type"] for frame in frames)
-        assert (told["task_started"], told["task_completed"]) == (3, 3)
-        assert told["ensemble_started"] == told["review_requested"] == told["tool_called"] == 1
+        event = Counter(frame["type"] for frame in frames)
+        assert (event["task_started"], event["task_completed"]) == (3, 3)
+        assert event["ensemble_started"] == event["review_requested"] == event["tool_called"] == 1

@@ -3,9 +3,9 @@
 import pytest
 import trio
 
-from tests.patterns.runs.rig import running
+from tests.patterns.runs.support import running
 from tests.support.server import eventually
-from xmlpipeline.patterns.runs import invoking
+from xmlpipeline.patterns.runs import tools
 
 
 async def test_text_fills_the_only_field_and_an_object_is_the_payload(llm):
@@ -29,7 +29,7 @@ async def test_text_fills_the_only_field_and_an_object_is_the_payload(llm):
 
 
 async def test_a_call_that_runs_out_of_time_is_ended(llm, monkeypatch, tmp_path):
-    monkeypatch.setattr(invoking, "TIME_LIMIT", 0.05)
+    monkeypatch.setattr(tools, "INVOKE_TIMEOUT", 0.05)
     async with running(llm) as api:
         slow = await api.post("/tools/gate/invoke", {"input": "never"}, 500)
         held = await api.post("/tools/pay/invoke", {"input": str(tmp_path / "receipt")}, 500)

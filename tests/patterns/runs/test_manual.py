@@ -10,7 +10,7 @@ import pytest
 import trio
 import yaml
 
-from tests.patterns.runs.rig import Client
+from tests.patterns.runs.support import Client
 from tests.support.server import serving
 from xmlpipeline.config import load_config
 from xmlpipeline.patterns.runs.api.base import api

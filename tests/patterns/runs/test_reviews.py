@@ -3,7 +3,7 @@
 import pytest
 from llmock.scenarios import Fail, Match
 
-from tests.patterns.runs.rig import hold_at, outputs, running, task
+from tests.patterns.runs.support import hold_at, outputs, running, task
 
 
 def gated(**review):

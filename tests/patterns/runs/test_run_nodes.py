@@ -2,7 +2,7 @@
 
 import trio
 
-from tests.patterns.runs.rig import hold_at, outputs, running, task
+from tests.patterns.runs.support import hold_at, outputs, running, task
 
 
 async def test_a_run_is_steered_reviewed_and_followed_through_both_nodes(llm, postgres_store):

@@ -2,7 +2,7 @@
 
 import trio
 
-from tests.patterns.runs.rig import hold_at, outputs, running, task
+from tests.patterns.runs.support import hold_at, outputs, running, task
 from xmlpipeline.patterns.runs import records
 
 

@@ -5,7 +5,7 @@ import json
 import pytest
 from llmock.scenarios import Fail, Match
 
-from tests.patterns.runs.rig import INPUTS, RESEARCH, SUMMARY, hold_at, outputs, running, task
+from tests.patterns.runs.support import INPUTS, RESEARCH, SUMMARY, hold_at, outputs, running, task
 from tests.support.server import serving
 from xmlpipeline.models.json_schema import validation
 

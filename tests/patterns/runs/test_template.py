@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.patterns.runs.rig import HERE, task
+from tests.patterns.runs.support import HERE, task
 from xmlpipeline.config import ConfigError, config_from_mapping
 from xmlpipeline.patterns.runs.config import TaskSpec
 from xmlpipeline.patterns.runs.planning import find_task

@@ -2,7 +2,7 @@
 
 import json
 
-from tests.patterns.runs.rig import INPUTS, hold_at, outputs, running, task
+from tests.patterns.runs.support import INPUTS, hold_at, outputs, running, task
 from xmlpipeline.patterns.runs.api import socket as run_socket
 
 TASK = "taskIndex totalTasks taskDescription agentRole"

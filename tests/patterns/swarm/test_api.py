@@ -7,7 +7,7 @@ from pathlib import Path
 import attrs
 import trio
 
-from tests.patterns.swarm.voting import BALLOT, spec, swarming
+from tests.patterns.swarm.support import BALLOT, serving_swarm, spec
 from tests.server.test_fuzz import in_url, nonsense
 from tests.support.server import serving
 from xmlpipeline.config import load_config
@@ -54,7 +54,7 @@ async def curl_post(server, path, body=None):
 
 
 async def test_a_run_from_submit_to_export_with_curl():
-    async with swarming(agents=[LOCAL]) as swarm:
+    async with serving_swarm(agents=[LOCAL]) as swarm:
         server = swarm.server
         accepted = await curl_post(server, "/api/run/submit", FULL)
         assert accepted == {"ok": True, "run_id": DEMO, "thread_id": accepted["thread_id"]}
@@ -90,7 +90,7 @@ async def test_a_run_from_submit_to_export_with_curl():
 
 
 async def test_the_envelope_retry_and_cancel_with_curl():
-    async with swarming(agents=[LOCAL]) as swarm:
+    async with serving_swarm(agents=[LOCAL]) as swarm:
         await curl_post(
             swarm.server, "/api/run/submit", {"kickoff": True, "spec": {**QUESTION, "agents": [ALPHA]}}
         )
@@ -101,7 +101,7 @@ async def test_the_envelope_retry_and_cancel_with_curl():
 
 
 async def test_the_same_spec_is_harmless_and_another_is_a_conflict(store):
-    async with swarming(store) as swarm:
+    async with serving_swarm(store) as swarm:
         async with trio.open_nursery() as nursery:
             for _ in range(5):
                 nursery.start_soon(swarm.post, "run/submit", spec("Paris"))
@@ -128,7 +128,7 @@ async def test_mistakes_are_named_and_start_nothing():
         "run_id: is required": {},
         "belongs inside": {"spec": spec("x"), "reuse": True},
     }
-    async with swarming(agents=[{**LOCAL, "name": "picky", "payload": {"question": "str"}}]) as swarm:
+    async with serving_swarm(agents=[{**LOCAL, "name": "picky", "payload": {"question": "str"}}]) as swarm:
         for words, body in mistakes.items():
             assert words in (await swarm.post("run/submit", body, 400))["error"]
         crowd = [{**ALPHA, "executor": "voter", "agent_id": str(n)} for n in range(200)]
@@ -151,7 +151,7 @@ async def test_mistakes_are_named_and_start_nothing():
 
 async def test_no_request_causes_a_fault_and_whatever_is_accepted_ends():
     rng = random.Random(1)
-    async with swarming(agents=[LOCAL]) as swarm:
+    async with serving_swarm(agents=[LOCAL]) as swarm:
         accepted = []
         for n in range(100):
             body = nonsense(rng, {**FULL, "run_id": f"r{n}", "kickoff": True, "reuse": True})

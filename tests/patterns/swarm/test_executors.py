@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.patterns.swarm.voting import spec, steps, swarming
+from tests.patterns.swarm.support import serving_swarm, spec, steps
 from tests.support.server import ServerProcess, eventually
 from tests.support.services import service
 from xmlpipeline.config import ConfigError, config_from_mapping
@@ -20,7 +20,7 @@ PARIS = {"candidate_output": {"answer": "Paris", "confidence": 0.8}, "evidence_i
 )
 async def test_an_agent_gets_the_inputs_in_the_form_that_it_declares(inputs, expected):
     plain = {"name": "plain", "payload": {"inputs": inputs}, "handler": lambda payload, ctx: {"text": "yes"}}
-    async with swarming(agents=[plain]) as swarm:
+    async with serving_swarm(agents=[plain]) as swarm:
         result = await swarm.run(spec("", executor="plain", shared_inputs={"q": "é", "n": [1]}))
         messages = (await swarm.server.get(f"/threads/{result['thread_id']}"))["messages"]
     assert messages[1]["payload"] == {"inputs": expected}
@@ -30,7 +30,7 @@ async def test_an_agent_gets_the_inputs_in_the_form_that_it_declares(inputs, exp
 async def test_a_model_votes_with_its_profiles_options_and_hears_of_an_earlier_decision(llm):
     llm.reply(json.dumps({"decision": "Paris", "answer": "It is Paris.", "confidence": 0.7}), times=2)
     settings = {"models": {"smart": llm.alias()}, "swarm": {"profiles": {"calm": {"temperature": 0.1}}}}
-    async with swarming(**settings) as swarm:
+    async with serving_swarm(**settings) as swarm:
         asked = {"executor": "smart", "shared_inputs": {"q": "capital?"}}
         result = await swarm.run(spec({"prompt": "Be brief.", "profile": "calm"}, **asked))
         await swarm.run(spec("Again.", run_id="again", reuse=True, **asked))
@@ -44,7 +44,9 @@ async def test_a_model_votes_with_its_profiles_options_and_hears_of_an_earlier_d
 
 async def test_an_agent_that_takes_only_text_is_given_the_whole_question(llm):
     llm.reply("Paris")
-    async with swarming(models={"smart": llm.alias()}, agents=[{"name": "sage", "model": "smart"}]) as swarm:
+    async with serving_swarm(
+        models={"smart": llm.alias()}, agents=[{"name": "sage", "model": "smart"}]
+    ) as swarm:
         result = await swarm.run(spec("Be brief.", executor="sage", shared_inputs={"q": "capital?"}))
     assert result["final_decision"] == "Paris"
     assert llm.heard().endswith('Be brief.\n\nInputs: {"q": "capital?"}')
@@ -54,7 +56,7 @@ async def test_whatever_characters_a_service_says_are_kept(store):
     odd = "<a>&\x00\x1b\r\n\uffff'"
     answers = {"a": {"candidate_output": {"decision": odd}}, "b": (400, [b"\x00\xff"])}
     with service(lambda posted: answers[posted.json["inputs"]["agent_id"]]) as remote:
-        async with swarming(store, swarm={"executors": {"remote": {"url": remote.url}}}) as swarm:
+        async with serving_swarm(store, swarm={"executors": {"remote": {"url": remote.url}}}) as swarm:
             for run_id in ("first", "second"):
                 result = await swarm.run(spec("", "", executor="remote", run_id=run_id, reuse=True))
     assert result["final_decision"] == remote.posts[-1].json["inputs"]["prior_decision"] == odd
@@ -71,7 +73,7 @@ async def test_a_service_is_sent_the_step_and_only_passing_faults_are_retried():
     }
     with service(lambda posted: answers[posted.json["inputs"]["prompt"]]) as remote:
         declared = {"url": f"{remote.url}/v1/", "headers": {"Authorization": "Bearer key-of-the-service"}}
-        async with swarming(swarm={"executors": {"remote": declared}}) as swarm:
+        async with serving_swarm(swarm={"executors": {"remote": declared}}) as swarm:
             result = await swarm.run(spec(*answers, executor="remote", shared_inputs={"q": 1}))
             [record] = await swarm.knowledge(task_id="r")
     assert steps(result, "conclusion", "attempt") == [
@@ -119,7 +121,7 @@ async def test_after_sigkill_the_run_finishes_and_no_finished_step_runs_again(tm
             await eventually(lambda: len(remote.posts) == 2)
             process.kill()
             remote.released.set()
-        async with swarming(process.store, swarm=section) as swarm:
+        async with serving_swarm(process.store, swarm=section) as swarm:
             result, events = await swarm.result(), await swarm.get("events")
     assert (result["status"], steps(result, "conclusion", "attempt")) == ("SUCCEEDED", [("Paris", 1)] * 3)
     assert [posted.json["inputs"]["agent_id"] for posted in remote.posts] == ["a", "b", "b", "c"]

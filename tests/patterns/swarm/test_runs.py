@@ -1,13 +1,13 @@
 import pytest
 import trio
 
-from tests.patterns.swarm.voting import spec, steps, swarming
+from tests.patterns.swarm.support import serving_swarm, spec, steps
 from tests.support.server import eventually
 from xmlpipeline.pump.retention import remove_expired
 
 
 async def test_three_spellings_give_paris_by_quorum():
-    async with swarming() as swarm:
+    async with serving_swarm() as swarm:
         result = await swarm.run(spec("Paris", " paris", "Lyon", aggregation={"quorum": 2}))
         assert (result["final_decision"], result["aggregation"]["resolution_paths"]) == (
             "Paris",
@@ -21,7 +21,7 @@ async def test_three_spellings_give_paris_by_quorum():
 
 @pytest.mark.parametrize("one_slot", [{"voter": {"concurrency": 1}}, {"swarm": {"concurrency": 1}}])
 async def test_with_one_slot_higher_priority_goes_first_and_the_counts_are_true(one_slot):
-    async with swarming(**one_slot) as swarm:
+    async with serving_swarm(**one_slot) as swarm:
         await swarm.post("run/submit", spec(*({"prompt": "wait x", "priority": n} for n in (0, 9, -1, 5))))
         assert (await swarm.counts(), swarm.heard) == ({"created": 4}, [])
         await swarm.post("run/kickoff/r")
@@ -32,7 +32,7 @@ async def test_with_one_slot_higher_priority_goes_first_and_the_counts_are_true(
 
 
 async def test_a_failed_step_waits_out_its_backoff():
-    async with swarming() as swarm:
+    async with serving_swarm() as swarm:
         result = await swarm.run(spec("fail,fail,Paris", retry={"max_attempts": 3, "backoff_ms": 80}))
         assert steps(result, "status", "attempt", "error") == [("SUCCEEDED", 3, None)]
         events = await swarm.get("events")
@@ -42,7 +42,7 @@ async def test_a_failed_step_waits_out_its_backoff():
 
 
 async def test_retry_runs_only_the_failed_steps_and_counts_afresh(store):
-    async with swarming(store) as swarm:
+    async with serving_swarm(store) as swarm:
         result = await swarm.run(spec("Paris", "fail,fail,Paris", aggregation={"quorum": 2}))
         assert steps(result, "status", "attempt") == [("SUCCEEDED", 1), ("FAILED", 2)]
         assert (result["final_decision"], result["steps"][1]["error"]) == (None, "ValueError: no idea")
@@ -55,7 +55,7 @@ async def test_retry_runs_only_the_failed_steps_and_counts_afresh(store):
 
 
 async def test_a_run_with_no_success_fails_and_shows_no_old_verdict_while_it_is_retried():
-    async with swarming() as swarm:
+    async with serving_swarm() as swarm:
         assert (await swarm.run(spec("fail,fail,wait x")))["status"] == "FAILED"
         await swarm.post("run/retry/r")
         await swarm.until_counts(leased=1)
@@ -65,7 +65,7 @@ async def test_a_run_with_no_success_fails_and_shows_no_old_verdict_while_it_is_
 
 
 async def test_cancel_lets_running_steps_finish_and_discards_their_results(store):
-    async with swarming(store, swarm={"concurrency": 1}) as swarm:
+    async with serving_swarm(store, swarm={"concurrency": 1}) as swarm:
         await swarm.start(spec("Paris", "fail", "wait Lyon", "Nice", retry={"backoff_ms": 600_000}))
         await swarm.until_counts(succeeded=1, retry_wait=1, leased=1, queued=1)
         await swarm.post("run/cancel/r")
@@ -82,7 +82,7 @@ async def test_cancel_lets_running_steps_finish_and_discards_their_results(store
 
 
 async def test_cancel_withdraws_an_approval_that_a_step_waits_for():
-    async with swarming(voter={"approval": True}) as swarm:
+    async with serving_swarm(voter={"approval": True}) as swarm:
 
         async def approvals():
             return (await swarm.server.get("/approvals"))["approvals"]
@@ -95,7 +95,7 @@ async def test_cancel_withdraws_an_approval_that_a_step_waits_for():
 
 
 async def test_a_cancel_that_races_the_count_either_wins_or_is_refused(store):
-    async with swarming(store) as swarm:
+    async with serving_swarm(store) as swarm:
         for n in range(12):
             await swarm.start(spec("Paris", run_id=f"r{n}"))
             await trio.sleep(n / 500)
@@ -104,7 +104,7 @@ async def test_a_cancel_that_races_the_count_either_wins_or_is_refused(store):
 
 
 async def test_quorum_mode_ends_once_the_outcome_cannot_change():
-    async with swarming() as swarm:
+    async with serving_swarm() as swarm:
         policy = {"mode": "quorum", "quorum": 2}
         await swarm.start(spec("Paris", "Paris", "wait paris", "wait x", aggregation=policy))
         await swarm.until_counts(succeeded=2, leased=2)
@@ -114,7 +114,7 @@ async def test_quorum_mode_ends_once_the_outcome_cannot_change():
 
 
 async def test_a_retry_after_an_early_null_also_asks_those_who_were_stopped():
-    async with swarming(swarm={"concurrency": 1}) as swarm:
+    async with serving_swarm(swarm={"concurrency": 1}) as swarm:
         policy = {"mode": "quorum", "quorum": 3}
         run = spec("Paris", "fail,Paris", "Paris", aggregation=policy, retry={"max_attempts": 1})
         assert steps(await swarm.run(run), "status") == [("SUCCEEDED",), ("FAILED",), ("CANCELLED",)]
@@ -123,7 +123,7 @@ async def test_a_retry_after_an_early_null_also_asks_those_who_were_stopped():
 
 
 async def test_reexplore_asks_again_once_and_a_failed_second_answer_leaves_the_first():
-    async with swarming() as swarm:
+    async with serving_swarm() as swarm:
         policy = {"tie_policy": {"chain": ["REEXPLORE"]}}
         result = await swarm.run(spec("Paris,fail", "Lyon,Paris", aggregation=policy))
         assert result["final_decision"] == "Paris"
@@ -140,7 +140,7 @@ async def test_reexplore_asks_again_once_and_a_failed_second_answer_leaves_the_f
 
 
 async def test_a_killed_thread_is_a_cancelled_run(store):
-    async with swarming(store) as swarm:
+    async with serving_swarm(store) as swarm:
         thread_id = (await swarm.start(spec("Paris", "wait x")))["thread_id"]
         await swarm.until_counts(succeeded=1, leased=1)
         await swarm.server.post(f"/threads/{thread_id}/kill")
@@ -154,7 +154,7 @@ async def test_a_killed_thread_is_a_cancelled_run(store):
 
 @pytest.mark.parametrize(("by_thread", "budget"), [(False, 5), (True, 5), (False, 6)])
 async def test_a_run_that_spends_its_budget_loses_no_vote_and_can_go_on(by_thread, budget):
-    async with swarming(limits={"max_messages": budget}) as swarm:
+    async with serving_swarm(limits={"max_messages": budget}) as swarm:
         result = await swarm.run(spec("Paris", "Paris", "Lyon"))
         assert (result["status"], await swarm.counts()) == ("FAILED", {"succeeded": 2, "failed": 1})
         assert "max_messages" in result["error"]
@@ -164,7 +164,7 @@ async def test_a_run_that_spends_its_budget_loses_no_vote_and_can_go_on(by_threa
 
 
 async def test_a_signal_from_outside_starts_nothing():
-    async with swarming() as swarm:
+    async with serving_swarm() as swarm:
         thread_id = (await swarm.post("run/submit", spec("Paris")))["thread_id"]
         for _ in range(2):
             await eventually(lambda: swarm.server.organism.journal.waits(thread_id))
@@ -174,7 +174,7 @@ async def test_a_signal_from_outside_starts_nothing():
 
 
 async def test_an_earlier_decision_is_offered_and_its_reuse_counted(store):
-    async with swarming(store) as swarm:
+    async with serving_swarm(store) as swarm:
         inputs = {"q": "capital", "n": 2**70}
         await swarm.run(spec("Paris", run_id="first", shared_inputs=inputs))
         again = {"shared_inputs": dict(reversed(inputs.items())), "reuse": True}
@@ -193,7 +193,7 @@ async def test_an_earlier_decision_is_offered_and_its_reuse_counted(store):
 
 
 async def test_an_id_that_retention_has_freed_inherits_no_knowledge():
-    async with swarming() as swarm:
+    async with serving_swarm() as swarm:
         await swarm.run(spec("Paris", run_id="daily", shared_inputs="capital"))
         await swarm.post("run/submit", spec("Paris", run_id="late", shared_inputs="capital", reuse=True))
         await swarm.run(spec("Paris", run_id="agrees", shared_inputs="capital", reuse=True))

@@ -2,11 +2,11 @@
 
 import trio
 
-from tests.patterns.swarm.voting import spec, steps, swarming
+from tests.patterns.swarm.support import serving_swarm, spec, steps
 
 
 async def test_a_vote_is_submitted_once_and_steered_through_both_nodes(postgres_store):
-    async with swarming(postgres_store) as one, swarming(postgres_store) as other:
+    async with serving_swarm(postgres_store) as one, serving_swarm(postgres_store) as other:
         other.heard, other.gates = one.heard, one.gates
         async with trio.open_nursery() as nursery:
             for swarm in (one, other) * 2:
@@ -24,8 +24,8 @@ async def test_a_vote_is_submitted_once_and_steered_through_both_nodes(postgres_
 
 
 async def test_a_node_that_stops_leaves_its_vote_to_another(postgres_store):
-    async with swarming(postgres_store) as other:
-        async with swarming(postgres_store) as one:
+    async with serving_swarm(postgres_store) as other:
+        async with serving_swarm(postgres_store) as one:
             one.heard = other.heard
             await one.start(spec("Paris", "wait paris"))
             await other.until_counts(succeeded=1, leased=1)

@@ -6,7 +6,7 @@ import attrs
 import pytest
 import trio
 
-from tests.patterns.teams.crew import AGREE, TEAMS, Crew, crew_of, request, settings
+from tests.patterns.teams.support import AGREE, TEAMS, TeamClient, request, serving_teams, settings
 from tests.support.server import serving
 
 TEAM_FIELDS = {
@@ -24,11 +24,13 @@ TEAM_FIELDS = {
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
 async def test_a_team_is_made_read_steered_and_disbanded_with_curl(tmp_path):
-    async with crew_of(tmp_path, {"codex": "[ $N = 1 ] && echo Looking; true", "claude": "true"}) as crew:
+    async with serving_teams(
+        tmp_path, {"codex": "[ $N = 1 ] && echo Looking; true", "claude": "true"}
+    ) as client:
 
         async def curl(path, *words, body=None):
             sent = ["-H", "Content-Type: application/json", "-d", json.dumps(body)] if body else []
-            command = ["curl", "-s", "--fail", "--noproxy", "*", *words, crew.server.url + path, *sent]
+            command = ["curl", "-s", "--fail", "--noproxy", "*", *words, client.server.url + path, *sent]
             return json.loads((await trio.run_process(command, capture_stdout=True)).stdout)
 
         assert (await curl("/api/v1/health"))["status"] == "healthy"
@@ -46,19 +48,19 @@ async def test_a_team_is_made_read_steered_and_disbanded_with_curl(tmp_path):
             "staged": False,
         }
         team = (await curl(TEAMS, "-X", "POST", body=body))["team"]
-        crew.id, path = team["id"], f"{TEAMS}/{team['id']}"
+        client.id, path = team["id"], f"{TEAMS}/{team['id']}"
         assert team.keys() == TEAM_FIELDS
         assert team["agents"][1] | {"agentId": ""} == {
             "agentId": "", "program": "claude", "name": "claude-2", "role": "worker", "hostId": "local",
             "status": "spawning",
         }  # fmt: skip
-        await crew.until("active", "idle", "idle")
-        assert [each["id"] for each in (await curl(TEAMS))["teams"]] == [crew.id]
+        await client.until("active", "idle", "idle")
+        assert [each["id"] for each in (await curl(TEAMS))["teams"]] == [client.id]
 
         body = {"from": "user", "to": "codex-1", "content": "Start with tokens"}
         message = (await curl(path, "-X", "POST", body=body))["message"]
         assert message.keys() == {"id", "teamId", "from", "to", "content", "type", "timestamp"}
-        assert "Start with tokens" in await crew.input("codex-1", 2)
+        assert "Start with tokens" in await client.input("codex-1", 2)
         feed = (await curl(path))["messages"]
         assert [m["content"] for m in feed] == ["Looking", "Start with tokens"]
         assert feed[1] == message
@@ -70,12 +72,12 @@ async def test_a_team_is_made_read_steered_and_disbanded_with_curl(tmp_path):
         assert (ended["status"], ended["result"]["summary"]) == ("disbanded", "codex-1: Looking")
         assert ended["result"].keys() == {"summary", "decisions", "discoveries", "filesChanged", "duration"}
         assert (await curl(f"{path}/disband", "-X", "POST"))["team"] == ended
-        assert "disbanded" in (await crew.send("anyone?", expect=409))["error"]
-        await crew.call("POST", "/pause", expect=409)
+        assert "disbanded" in (await client.send("anyone?", expect=409))["error"]
+        await client.call("POST", "/pause", expect=409)
 
 
 async def test_a_bad_request_is_refused_with_its_cause_and_starts_nothing(tmp_path):
-    async with crew_of(tmp_path, {"a": AGREE}) as crew:
+    async with serving_teams(tmp_path, {"a": AGREE}) as client:
         (tmp_path / "work" / "link").symlink_to(tmp_path / "out")
         (tmp_path / "work-2").mkdir()
         (tmp_path / "work" / "a\nb").mkdir()
@@ -98,35 +100,35 @@ async def test_a_bad_request_is_refused_with_its_cause_and_starts_nothing(tmp_pa
             (request("a", stagedConfig={"planTimeoutMs": 0}), "planTimeoutMs"),
             (request(), "agents"),
         ]:
-            reply = await crew.http.post(TEAMS, json=body)
+            reply = await client.http.post(TEAMS, json=body)
             assert (reply.status_code, list(reply.json())) == (400, ["error"]), body
             assert cause in reply.json()["error"]
-        broken = await crew.http.post(TEAMS, content="{", headers={"Content-Type": "application/json"})
+        broken = await client.http.post(TEAMS, content="{", headers={"Content-Type": "application/json"})
         assert broken.status_code == 400
         for method, path in [("GET", ""), ("GET", "/feed"), ("DELETE", ""), ("POST", "/pause")]:
-            await crew.call(method, path, expect=404)
-        assert (await crew.server.get("/threads"))["total"] == 0
-        assert os.listdir(crew.out) == []
+            await client.call(method, path, expect=404)
+        assert (await client.server.get("/threads"))["total"] == 0
+        assert os.listdir(client.out) == []
 
 
 async def test_shell_characters_stay_text(tmp_path):
     text = "$(touch x); `touch y` | touch z && '\" ${HOME} <a>&amp; שלום"
-    async with crew_of(tmp_path, {"a": AGREE}) as crew:
-        await crew.create("a", name=text, description=text)
-        team = await crew.until("completed")
+    async with serving_teams(tmp_path, {"a": AGREE}) as client:
+        await client.create("a", name=text, description=text)
+        team = await client.until("completed")
         assert team["name"] == team["description"] == text
-        assert (await crew.input("a-1", 1)).count(text) == 2
+        assert (await client.input("a-1", 1)).count(text) == 2
         assert os.listdir(tmp_path / "work") == []
 
 
 async def test_polling_during_a_burst_gives_each_message_once(tmp_path, store):
-    async with crew_of(tmp_path, {"a": "sleep 300"}, store=store) as crew:
-        await crew.create("a")
+    async with serving_teams(tmp_path, {"a": "sleep 300"}, store=store) as client:
+        await client.create("a")
         seen, since = [], {}
 
         async def burst(sender):
             for number in range(8):
-                await crew.send("hello", id=f"{sender // 2}.{number}")
+                await client.send("hello", id=f"{sender // 2}.{number}")
 
         with trio.fail_after(60):
             async with trio.open_nursery() as senders:
@@ -134,17 +136,19 @@ async def test_polling_during_a_burst_gives_each_message_once(tmp_path, store):
                     senders.start_soon(burst, sender)
                 while True:
                     last_look = not senders.child_tasks
-                    if messages := (await crew.call("GET", "/feed", params=since))["messages"]:
+                    if messages := (await client.call("GET", "/feed", params=since))["messages"]:
                         seen += [message["id"] for message in messages]
                         since = {"since": messages[-1]["timestamp"]}
                     if last_look:
                         break
         assert sorted(seen) == [f"{sender}.{number}" for sender in range(6) for number in range(8)]
-        await crew.send(" \n", expect=400)
-        await crew.send("hello", expect=400, **{"from": "a\u2028b"})
-        assert (await crew.send("hello", **{"from": "山田\u3000太郎"}))["message"]["from"] == "山田\u3000太郎"
-        await crew.send("something else", id="0.0", expect=409)
-        assert "a-1" in (await crew.send("hello", to="b-2", expect=400))["error"]
+        await client.send(" \n", expect=400)
+        await client.send("hello", expect=400, **{"from": "a\u2028b"})
+        assert (await client.send("hello", **{"from": "山田\u3000太郎"}))["message"][
+            "from"
+        ] == "山田\u3000太郎"
+        await client.send("something else", id="0.0", expect=409)
+        assert "a-1" in (await client.send("hello", to="b-2", expect=400))["error"]
 
 
 async def test_the_hundred_and_first_request_of_a_minute_is_refused_on_these_routes_only(tmp_path):
@@ -163,25 +167,25 @@ async def test_only_an_admin_launches_programs_and_they_get_no_credential(tmp_pa
     async with serving(config, tmp_path, headers={"X-API-Key": "b" * 32}) as server:
         operator = {"X-API-Key": "o" * 32}
         assert (await server.http.post(TEAMS, json=request("a"), headers=operator)).status_code == 403
-        crew = Crew(server.http, tmp_path)
-        assert (await crew.create("a"))["createdBy"] == "BOSS"
-        await crew.until("completed")
-        env = (crew.out / "env").read_text()
+        client = TeamClient(server.http, tmp_path)
+        assert (await client.create("a"))["createdBy"] == "BOSS"
+        await client.until("completed")
+        env = (client.out / "env").read_text()
         assert "XMLPIPELINE_MEMBER=a-1" in env
         assert not any(letter * 32 in env for letter in "boc")
-        await crew.call("DELETE", headers=operator)
+        await client.call("DELETE", headers=operator)
 
 
 async def test_members_on_different_hosts_are_refused(tmp_path, monkeypatch):
-    async with crew_of(tmp_path, {"a": AGREE}) as crew:
-        pump = crew.server.organism.pump
+    async with serving_teams(tmp_path, {"a": AGREE}) as client:
+        pump = client.server.organism.pump
         [here] = await pump.nodes()
 
         async def nodes():
             return [here, attrs.evolve(here, name="far", here=False)]
 
         monkeypatch.setattr(pump, "nodes", nodes)
-        reply = await crew.http.post(
+        reply = await client.http.post(
             TEAMS, json=request(agents=[{"program": "a", "hostId": "far"}, {"program": "a"}])
         )
         assert reply.status_code == 400
@@ -190,8 +194,8 @@ async def test_members_on_different_hosts_are_refused(tmp_path, monkeypatch):
 
 @pytest.mark.skipif(os.getuid() == 0, reason="root may enter any folder")
 async def test_a_folder_that_the_server_may_not_enter_is_refused(tmp_path):
-    async with crew_of(tmp_path, {"a": AGREE}) as crew:
+    async with serving_teams(tmp_path, {"a": AGREE}) as client:
         (tmp_path / "work" / "private").mkdir(mode=0o600)
-        reply = await crew.http.post(TEAMS, json=request("a", workingDirectory="private"))
+        reply = await client.http.post(TEAMS, json=request("a", workingDirectory="private"))
         assert reply.status_code == 400
         assert "may not be entered" in reply.json()["error"]

@@ -6,10 +6,10 @@ import attrs
 import pytest
 import yaml
 
-from tests.patterns.teams.crew import TEAMS, Crew, git
+from tests.patterns.teams.support import TEAMS, TeamClient, git
 from tests.support.server import serving
 from xmlpipeline.config import ConfigError, config_from_mapping, load_config
-from xmlpipeline.patterns.teams.api import wire
+from xmlpipeline.patterns.teams.api import bodies
 from xmlpipeline.patterns.teams.api.routes import api
 
 ROOT = Path(__file__).parents[3]
@@ -27,10 +27,10 @@ async def test_the_example_tidies_a_file(tmp_path, monkeypatch):
     spec = attrs.evolve(spec, store="memory", teams=attrs.evolve(spec.teams, workspace=tmp_path / "teams"))
     body = re.search(r"-d '(.*)'", (ROOT / "examples/teams/README.md").read_text())[1]
     async with serving(spec) as server:
-        crew = Crew(server.http, tmp_path)
-        crew.id = (await server.http.post(TEAMS, json=json.loads(body))).json()["team"]["id"]
-        await server.finished_thread(crew.id)
-        result = (await crew.team())["result"]
+        client = TeamClient(server.http, tmp_path)
+        client.id = (await server.http.post(TEAMS, json=json.loads(body))).json()["team"]["id"]
+        await server.finished_thread(client.id)
+        result = (await client.team())["result"]
     assert (result["decisions"], result["filesChanged"]) == (["trim note.txt"], ["note.txt"])
     assert (tmp_path / "note.txt").read_text() == "Hello\n"
 
@@ -38,7 +38,7 @@ async def test_the_example_tidies_a_file(tmp_path, monkeypatch):
 def test_the_manuals_request_names_programs_that_its_configuration_declares(tmp_path):
     programs = config_from_mapping(yaml.safe_load(block("yaml")), tmp_path).teams.programs
     assert list(programs) == ["claude", "codex", "gemini", "aider"]
-    asked = api.codec.read(wire.NewTeam, json.loads(block("json")))
+    asked = api.codec.read(bodies.NewTeam, json.loads(block("json")))
     assert {agent.program for agent in asked.agents} <= programs.keys()
 
 

@@ -7,9 +7,9 @@ import pytest
 import trio
 import yaml
 
-from tests.patterns.teams.crew import AGREE, SPAWN, Crew, alive, crew_of, settings
+from tests.patterns.teams.support import AGREE, SPAWN, TeamClient, alive, serving_teams, settings
 from tests.support.server import ServerProcess, eventually, serving
-from xmlpipeline.patterns.teams.processes import Command, holding, run
+from xmlpipeline.patterns.teams.processes import Command, file_lock, run
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets a process adopt orphans")
 
@@ -20,45 +20,45 @@ def parent_of(pid):
 
 @pytest.mark.parametrize("how", ["disband", "kill", "stop"])
 async def test_no_process_of_a_member_survives(tmp_path, how):
-    async with crew_of(tmp_path, {"a": f"{SPAWN}\nwait"}) as crew:
-        await crew.create("a")
-        pids = await crew.pids()
+    async with serving_teams(tmp_path, {"a": f"{SPAWN}\nwait"}) as client:
+        await client.create("a")
+        pids = await client.pids()
         assert len(alive(pids)) == 4
         if how == "disband":
-            await crew.disband()
+            await client.disband()
         elif how == "kill":
-            await crew.server.post(f"/threads/{crew.id}/kill")
+            await client.server.post(f"/threads/{client.id}/kill")
         else:
-            crew.server.organism.stop()
-            await crew.server.organism.stopped.wait()
+            client.server.organism.stop()
+            await client.server.organism.stopped.wait()
         assert alive(pids) == []
         if how == "kill":
-            killed = await crew.until("failed", "failed")
+            killed = await client.until("failed", "failed")
             assert killed["error"] == "its thread was killed"
-            await crew.send("anyone?", expect=409)
-            team = await crew.disband()
+            await client.send("anyone?", expect=409)
+            team = await client.disband()
             assert team["status"] == "disbanded"
             assert (team["error"], team["completedAt"]) == (killed["error"], killed["completedAt"])
 
 
 async def test_what_a_turn_leaves_running_is_killed_and_does_not_hold_up_its_reply(tmp_path):
-    async with crew_of(tmp_path, {"a": f"{SPAWN}\n{AGREE}"}) as crew:
-        await crew.create("a")
-        await crew.until("completed")
-        assert alive(await crew.pids()) == []
+    async with serving_teams(tmp_path, {"a": f"{SPAWN}\n{AGREE}"}) as client:
+        await client.create("a")
+        await client.until("completed")
+        assert alive(await client.pids()) == []
 
 
 @pytest.mark.parametrize("generations", [1, 2])
-async def test_either_warden_clears_up_when_the_other_is_killed(tmp_path, generations):
-    async with crew_of(tmp_path, {"a": f"{SPAWN}\nwait"}) as crew:
-        await crew.create("a")
-        pids = await crew.pids()
-        warden = pids[-1]
+async def test_either_subreaper_clears_up_when_the_other_is_killed(tmp_path, generations):
+    async with serving_teams(tmp_path, {"a": f"{SPAWN}\nwait"}) as client:
+        await client.create("a")
+        pids = await client.pids()
+        subreaper = pids[-1]
         for _ in range(generations):
-            warden = parent_of(warden)
-        assert os.getpid() in (parent_of(warden), parent_of(parent_of(warden)))
-        os.kill(warden, signal.SIGKILL)
-        await crew.until("failed")
+            subreaper = parent_of(subreaper)
+        assert os.getpid() in (parent_of(subreaper), parent_of(parent_of(subreaper)))
+        os.kill(subreaper, signal.SIGKILL)
+        await client.until("failed")
         assert alive(pids) == []
 
 
@@ -72,16 +72,16 @@ async def test_after_sigkill_the_team_goes_on_and_no_old_turn_runs_beside_the_ne
     file.write_text(yaml.safe_dump(config))
     with ServerProcess(file) as process:
         async with process.client(headers={"Connection": "close"}) as http:
-            crew = Crew(http, tmp_path)
-            await crew.create("lead", "worker")
-            pids = await crew.pids()
+            client = TeamClient(http, tmp_path)
+            await client.create("lead", "worker")
+            pids = await client.pids()
         process.kill()
     await eventually(lambda: not alive(pids))
     async with serving({**config, "store": process.store}, tmp_path) as server:
-        crew.http, crew.server = server.http, server
-        await crew.until("completed")
-        assert [text for _, _, text in await crew.feed("chat")] == ["fine <<DONE>>"] * 2
-    assert sorted(path.name for path in crew.out.glob("*-*")) == ["lead-1.1", "worker-2.1", "worker-2.2"]
+        client.http, client.server = server.http, server
+        await client.until("completed")
+        assert [text for _, _, text in await client.feed("chat")] == ["fine <<DONE>>"] * 2
+    assert sorted(path.name for path in client.out.glob("*-*")) == ["lead-1.1", "worker-2.1", "worker-2.2"]
 
 
 async def test_a_turn_waits_for_whatever_still_holds_the_lock_of_the_last(tmp_path):
@@ -94,7 +94,7 @@ async def test_a_turn_waits_for_whatever_still_holds_the_lock_of_the_last(tmp_pa
         max_output=9,
         lock=lock,
     )
-    async with holding(lock) as descriptor:
+    async with file_lock(lock) as descriptor:
         script = ["/bin/sh", "-c", "sleep 0.3; echo old >> log"]
         old = await trio.lowlevel.open_process(script, cwd=tmp_path, pass_fds=[descriptor])
     await run(command)

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from tests.patterns.teams.crew import AGREE, TEAMS, crew_of, git, repository, request
+from tests.patterns.teams.support import AGREE, TEAMS, git, repository, request, serving_teams
 
 SIGN = 'touch "$OUT/pids";'
 
@@ -20,12 +20,12 @@ async def test_each_branch_keeps_its_members_work_and_the_users_checkout_is_unto
         "b": "echo b >> two; git -c user.name=b -c user.email=b@example.com commit -qam Mine; "
         f"echo b > late; {SIGN} sleep 300",
     }
-    async with crew_of(tmp_path, scripts, {"workspace": "work/.teams"}) as crew:
-        await crew.create("a", "b", useWorktrees=True)
-        await crew.pids()
+    async with serving_teams(tmp_path, scripts, {"workspace": "work/.teams"}) as client:
+        await client.create("a", "b", useWorktrees=True)
+        await client.pids()
         assert git(work, "status", "-sb") == before[2]
-        team = await crew.disband()
-        assert await crew.feed("notice") == []
+        team = await client.disband()
+        assert await client.feed("notice") == []
     a, b = (agent["worktreeBranch"] for agent in team["agents"])
     assert (a, b) == (f"collab/{team['id']}/a-1", f"collab/{team['id']}/b-2")
     assert team["result"]["filesChanged"] == ["late", 'né w"', "old", "one", "two"]
@@ -42,9 +42,9 @@ async def test_in_a_shared_folder_only_the_teams_own_changes_are_listed(tmp_path
     (work / "two").write_text("mine\n")
     (work / "draft").write_text("mine\n")
     stored = git(work, "count-objects")
-    async with crew_of(tmp_path, {"a": f"echo a >> two; echo a > new; {AGREE}"}) as crew:
-        await crew.create("a")
-        assert (await crew.until("completed"))["result"]["filesChanged"] == ["new", "two"]
+    async with serving_teams(tmp_path, {"a": f"echo a >> two; echo a > new; {AGREE}"}) as client:
+        await client.create("a")
+        assert (await client.until("completed"))["result"]["filesChanged"] == ["new", "two"]
     assert git(work, "count-objects") == stored
     assert git(work, "diff", "--cached") == ""
 
@@ -70,11 +70,11 @@ async def test_a_repositorys_hooks_and_settings_run_nothing(tmp_path):
     git(work, "config", "includeIf.onbranch:collab/**.path", str(tmp_path / "late"))
     git(work, "config", "commit.gpgSign", "true")
     git(work, "config", "filter.a=b.required", "true")
-    async with crew_of(tmp_path, {"a": f"echo a >> one; {AGREE}"}) as crew:
+    async with serving_teams(tmp_path, {"a": f"echo a >> one; {AGREE}"}) as client:
         for worktrees in (True, False):
-            await crew.create("a", useWorktrees=worktrees)
-            await crew.until("completed")
-            assert (await crew.disband())["result"]["filesChanged"] == ["one"]
+            await client.create("a", useWorktrees=worktrees)
+            await client.until("completed")
+            assert (await client.disband())["result"]["filesChanged"] == ["one"]
     assert not (tmp_path / "sprung").exists()
 
 
@@ -82,20 +82,20 @@ async def test_a_killed_team_is_put_away_by_disband_and_nothing_uncommitted_is_l
     work = repository(tmp_path / "work", one="1\n")
     (work / "part").mkdir()
     script = f"echo a > new; git init -q inner; echo kept > inner/file; {SIGN} sleep 300"
-    async with crew_of(tmp_path, {"a": script}) as crew:
-        [agent] = (await crew.create("a", useWorktrees=True, workingDirectory="part"))["agents"]
-        await crew.pids()
-        await crew.server.post(f"/threads/{crew.id}/kill")
-        assert (await crew.disband())["result"]["filesChanged"] == ["part/new"]
-        assert "another repository" in (await crew.feed("notice"))[0][2]
+    async with serving_teams(tmp_path, {"a": script}) as client:
+        [agent] = (await client.create("a", useWorktrees=True, workingDirectory="part"))["agents"]
+        await client.pids()
+        await client.server.post(f"/threads/{client.id}/kill")
+        assert (await client.disband())["result"]["filesChanged"] == ["part/new"]
+        assert "another repository" in (await client.feed("notice"))[0][2]
     assert git(work, "show", f"{agent['worktreeBranch']}:part/new") == "a"
     assert files_of(Path(agent["worktreePath"], "part/inner")).popitem()[1] == b"kept\n"
 
 
 async def test_worktrees_are_refused_for_a_repository_that_reaches_beyond_the_roots(tmp_path):
     repository(tmp_path, one="1\n")
-    async with crew_of(tmp_path, {"a": AGREE}) as crew:
-        reply = await crew.http.post(TEAMS, json=request("a", useWorktrees=True))
+    async with serving_teams(tmp_path, {"a": AGREE}) as client:
+        reply = await client.http.post(TEAMS, json=request("a", useWorktrees=True))
         assert reply.status_code == 400
         assert "outside teams.roots" in reply.json()["error"]
 
@@ -104,25 +104,25 @@ async def test_worktrees_are_refused_where_they_could_keep_no_work(tmp_path):
     work = repository(tmp_path / "work", **{".gitignore": "scratch/\n"})
     (work / "scratch").mkdir()
     git(work, "branch", "collab")
-    async with crew_of(tmp_path, {"a": AGREE}) as crew:
+    async with serving_teams(tmp_path, {"a": AGREE}) as client:
         for directory, cause in [("scratch", "git ignores it"), (".", "rename the branch 'collab'")]:
-            reply = await crew.http.post(
+            reply = await client.http.post(
                 TEAMS, json=request("a", useWorktrees=True, workingDirectory=directory)
             )
             assert reply.status_code == 400
             assert cause in reply.json()["error"]
-        await crew.create("a", workingDirectory="scratch")
-        await crew.until("completed")
-        assert await crew.feed("notice") == []
+        await client.create("a", workingDirectory="scratch")
+        await client.until("completed")
+        assert await client.feed("notice") == []
 
 
 async def test_what_a_member_puts_in_the_folder_of_a_submodule_is_not_lost(tmp_path):
     work = repository(tmp_path / "work" / "my\u00a0کتاب\u200cها", one="1\n")
     git(work, "update-index", "--add", "--cacheinfo", f"160000,{'1' * 40},vendor/lib")
     git(work, "commit", "-m", "Add a submodule")
-    async with crew_of(tmp_path, {"a": f"echo kept > vendor/lib/patch; {SIGN} sleep 300"}) as crew:
-        [agent] = (await crew.create("a", useWorktrees=True, workingDirectory=work.name))["agents"]
-        await crew.pids()
-        await crew.disband()
-        assert "vendor/lib is a submodule" in (await crew.feed("notice"))[0][2]
+    async with serving_teams(tmp_path, {"a": f"echo kept > vendor/lib/patch; {SIGN} sleep 300"}) as client:
+        [agent] = (await client.create("a", useWorktrees=True, workingDirectory=work.name))["agents"]
+        await client.pids()
+        await client.disband()
+        assert "vendor/lib is a submodule" in (await client.feed("notice"))[0][2]
     assert files_of(Path(agent["worktreePath"], "vendor/lib")).popitem()[1] == b"kept\n"

@@ -1,8 +1,8 @@
 """Orchestrations: a coordinator puts a message to several agents, and gives one answer.
 
-`catalog` keeps the `definitions`, and `starting` freezes them into the plan of a run. The `coordinator`
+`service` keeps the `definitions`, and copies them into the plan of each run that it starts. The `coordinator`
 follows one of the `strategies`, each `delegation` asks one agent, and `hooks` fire around both. All of them
-write to the run's `log`, from which, and from its `records`, a run is read back.
+add to the run's `events`, from which, and from its `records`, a run is read back.
 """
 
 from xmlpipeline.patterns.base import Pattern
@@ -14,8 +14,8 @@ from xmlpipeline.patterns.outbound import Outbound
 from xmlpipeline.payloads import class_type
 from xmlpipeline.settings import AgentSpec, OrganismSpec
 
-_AT_ONCE = 1024
-_DAY = 86400.0
+_CONCURRENCY = 1024
+_STEP_TIMEOUT = 86400.0
 """Models and webhooks have deadlines of their own, which the step's timeout must not cut short."""
 
 
@@ -26,8 +26,8 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             description="Puts a message to the entities of an orchestration, and gives one answer",
             payload=class_type(UserMessage),
             handler=coordinate,
-            concurrency=_AT_ONCE,
-            timeout=_DAY,
+            concurrency=_CONCURRENCY,
+            timeout=_STEP_TIMEOUT,
         )
     ]
 

@@ -11,7 +11,7 @@ Strategy = Literal["supervisor", "sequential", "parallel"]
 HookEvent = Literal["before_run", "before_delegation", "after_delegation", "after_run", "on_error"]
 HookType = Literal["webhook", "agent"]
 
-LONGEST_WAIT = 30 * 86400
+MAX_TIMEOUT = 30 * 86400
 
 
 @attrs.frozen(kw_only=True)
@@ -80,11 +80,11 @@ class CoordinatorConfig:
 class EntityConfig:
     """The keys of an entity's `config` that have a meaning."""
 
-    timeout: float | None = attrs.field(default=None, validator=between(0.001, LONGEST_WAIT))
+    timeout: float | None = attrs.field(default=None, validator=between(0.001, MAX_TIMEOUT))
 
 
 @attrs.frozen(kw_only=True)
 class AgentHookConfig:
     name: str
-    timeout: float = attrs.field(default=300, validator=between(0.001, LONGEST_WAIT))
+    timeout: float = attrs.field(default=300, validator=between(0.001, MAX_TIMEOUT))
     required: bool = False

@@ -11,46 +11,50 @@ from xmlpipeline.models.stored import deserialize
 from xmlpipeline.patterns.kernel import AgentError, Context, System
 from xmlpipeline.patterns.orchestrations import usage
 from xmlpipeline.patterns.orchestrations.definitions import Entity, EntityConfig
+from xmlpipeline.patterns.orchestrations.events import EventLog
 from xmlpipeline.patterns.orchestrations.hooks import Hooks
-from xmlpipeline.patterns.orchestrations.log import Log
 from xmlpipeline.patterns.text import filled, needed_fields
 from xmlpipeline.payloads import PayloadType, parse_json, sole_text_field
 
 
 @attrs.frozen
-class Answer:
+class DelegationResult:
     status: Literal["completed", "failed", "denied"]
     content: str | None = None
     error: str | None = None
 
 
 class Delegator:
-    def __init__(self, ctx: Context, log: Log, hooks: Hooks) -> None:
+    def __init__(self, ctx: Context, log: EventLog, hooks: Hooks) -> None:
         self._ctx = ctx
         self._system = System(ctx)
         self._log = log
         self._hooks = hooks
 
-    async def delegate(self, number: int, entity: Entity, task: str, payload: object = None) -> Answer:
+    async def delegate(
+        self, number: int, entity: Entity, task: str, payload: object = None
+    ) -> DelegationResult:
         """`number` is the same in each repeat of the step. With no `payload`, one is made of `task`."""
         about = {"delegation": number, "entity_id": entity.id, "agent": entity.agent}
-        about["task"] = self._log.fit(task)
+        about["task"] = self._log.sanitize(task)
         # From the log and not from the ask's memo, which is out of reach once its agent has changed or gone.
-        if told := self._log.earlier("delegation_completed", delegation=number):
-            answer = Answer(told["status"], told["content"], told["error"])
+        if event := self._log.earlier("delegation_completed", delegation=number):
+            answer = DelegationResult(event["status"], event["content"], event["error"])
         else:
             address = f"{entity.agent}/{number}"
             if denial := await self._hooks.fire("before_delegation", **about):
-                answer = Answer("denied", error=denial)
+                answer = DelegationResult("denied", error=denial)
             else:
-                await self._log.tell("delegation_started", number, **about)
+                await self._log.publish("delegation_started", number, **about)
                 answer = await self._ask(address, entity, task, payload)
             used = attrs.asdict(await usage.of_actor(self._system.journal, self._ctx.thread_id, address))
-            await self._log.tell("delegation_completed", number, **about, **attrs.asdict(answer), usage=used)
+            await self._log.publish(
+                "delegation_completed", number, **about, **attrs.asdict(answer), usage=used
+            )
         await self._hooks.fire("after_delegation", **about, **attrs.asdict(answer))
         return answer
 
-    async def _ask(self, address: str, entity: Entity, task: str, payload: object) -> Answer:
+    async def _ask(self, address: str, entity: Entity, task: str, payload: object) -> DelegationResult:
         try:
             if payload is None:
                 payload = _payload(self._system.registry.find(address).payload, task)
@@ -59,8 +63,8 @@ class Delegator:
             )
         except (Refusal, AgentError) as error:
             denied = isinstance(error, AgentError) and error.reason == "denied"
-            return Answer("denied" if denied else "failed", error=self._system.clean(error.message))
-        return Answer("completed", self._log.fit(view_text(view)))
+            return DelegationResult("denied" if denied else "failed", error=self._system.clean(error.message))
+        return DelegationResult("completed", self._log.sanitize(view_text(view)))
 
 
 def _payload(kind: PayloadType, task: str) -> dict[str, Any]:

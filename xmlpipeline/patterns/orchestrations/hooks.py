@@ -16,19 +16,19 @@ from xmlpipeline.patterns.kernel import AgentError, Context, Fatal, System
 from xmlpipeline.patterns.orchestrations import webhooks
 from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
 from xmlpipeline.patterns.orchestrations.definitions import AgentHookConfig, Hook, HookEvent
-from xmlpipeline.patterns.orchestrations.log import Log
+from xmlpipeline.patterns.orchestrations.events import EventLog
 from xmlpipeline.patterns.orchestrations.records import Run
 from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig
 from xmlpipeline.patterns.outbound import CallFailed, Outbound
 from xmlpipeline.payloads import parse_json, sole_text_field
 from xmlpipeline.settings import AgentSpec
 
-LONGEST_REASON = 1000
-LONGEST_BACKOFF = 300.0
+MAX_REASON_LENGTH = 1000
+MAX_BACKOFF = 300.0
 
 
 @attrs.frozen
-class _Result:
+class _HookResult:
     status: Literal["ok", "denied", "failed"]
     reason: str | None = None
     transient: bool = False
@@ -36,7 +36,7 @@ class _Result:
 
 
 class Hooks:
-    def __init__(self, ctx: Context, log: Log, run: Run, hooks: Sequence[Hook]) -> None:
+    def __init__(self, ctx: Context, log: EventLog, run: Run, hooks: Sequence[Hook]) -> None:
         self._ctx = ctx
         self._system = System(ctx)
         self._log = log
@@ -48,7 +48,7 @@ class Hooks:
         """Why a hook denies it, or None. Raises `Fatal` if a required hook fails before the run has."""
         run = self._run
         fields = {"event": event, "orchestration_id": run.orchestration_id, "run_id": run.id}
-        fields |= {"session_id": run.session_id, "message": self._log.fit(run.message), **more}
+        fields |= {"session_id": run.session_id, "message": self._log.sanitize(run.message), **more}
         for hook in self._hooks:
             if not hook.fires_on(fields):
                 continue
@@ -61,14 +61,14 @@ class Hooks:
 
     async def _deliver(self, hook: Hook, fields: dict[str, Any]) -> tuple[str, str | None]:
         delivery_id = str(uuid.uuid5(uuid.UUID(self._run.id), f"{hook.id} {fields.get('delegation')}"))
-        if told := self._log.earlier("hook_result", delivery_id=delivery_id):
-            return told["status"], told["reason"]
+        if event := self._log.earlier("hook_result", delivery_id=delivery_id):
+            return event["status"], event["reason"]
         ids = {"hook_id": hook.id, "delivery_id": delivery_id}
         if hook.type == "webhook":
-            result = await self._persist(deserialize(WebhookConfig, hook.config), fields | ids)
+            result = await self._post_with_retries(deserialize(WebhookConfig, hook.config), fields | ids)
         else:
             result = await self._ask(deserialize(AgentHookConfig, hook.config), fields | ids)
-        await self._log.tell(
+        await self._log.publish(
             "hook_result",
             delivery_id,
             **ids,
@@ -80,56 +80,58 @@ class Hooks:
         )
         return result.status, result.reason
 
-    async def _persist(self, config: WebhookConfig, fields: dict[str, Any]) -> _Result:
+    async def _post_with_retries(self, config: WebhookConfig, fields: dict[str, Any]) -> _HookResult:
         async def attempt() -> dict[str, Any]:
             return attrs.asdict(await self._post(config, fields))
 
         attempts = 1
         while True:
-            result = deserialize(_Result, await self._ctx.once(f"webhook {fields['delivery_id']}", attempt))
+            result = deserialize(
+                _HookResult, await self._ctx.once(f"webhook {fields['delivery_id']}", attempt)
+            )
             if not result.transient or attempts > config.retries:
                 return attrs.evolve(result, attempts=attempts)
-            await self._ctx.sleep(backoff_delay(attempts, config.backoff, LONGEST_BACKOFF))
+            await self._ctx.sleep(backoff_delay(attempts, config.backoff, MAX_BACKOFF))
             attempts += 1
 
-    async def _post(self, config: WebhookConfig, fields: dict[str, Any]) -> _Result:
+    async def _post(self, config: WebhookConfig, fields: dict[str, Any]) -> _HookResult:
         try:
             # The list as it is now: a reload may have changed it, even since the last attempt.
             webhooks.check_destination(config.url, ORCHESTRATIONS.of(self._system.registry.spec))
             result = _decision(fields["event"], await webhooks.post(self._outbound, config, fields))
         except Refusal as refusal:
-            result = _Result("failed", refusal.message)
+            result = _HookResult("failed", refusal.message)
         except CallFailed as failure:
-            result = _Result("failed", str(failure), failure.transient)
-        return self._tidied(attrs.evolve(result, reason=result.reason and config.redact(result.reason)))
+            result = _HookResult("failed", str(failure), failure.transient)
+        return self._cleaned(attrs.evolve(result, reason=result.reason and config.redact(result.reason)))
 
-    async def _ask(self, config: AgentHookConfig, fields: dict[str, Any]) -> _Result:
+    async def _ask(self, config: AgentHookConfig, fields: dict[str, Any]) -> _HookResult:
         try:
             payload = _payload(self._system.registry.find(config.name, builtin=False), fields)
             address = f"{config.name}/{fields['delivery_id']}"
             view = await self._system.ask_view(address, payload, config.timeout)
         except (Refusal, AgentError) as error:
-            return self._tidied(_Result("failed", error.message))
+            return self._cleaned(_HookResult("failed", error.message))
         # An agent that declares no `reply` can only write its answer as text.
         plain = _decision(fields["event"], view or "")
-        return self._tidied(
+        return self._cleaned(
             plain if plain.status == "denied" else _decision(fields["event"], view_text(view))
         )
 
-    def _tidied(self, result: _Result) -> _Result:
+    def _cleaned(self, result: _HookResult) -> _HookResult:
         return attrs.evolve(
-            result, reason=result.reason and self._system.clean(result.reason)[:LONGEST_REASON]
+            result, reason=result.reason and self._system.clean(result.reason)[:MAX_REASON_LENGTH]
         )
 
 
-def _decision(event: str, answer: str | bytes) -> _Result:
+def _decision(event: str, answer: str | bytes) -> _HookResult:
     """Only a `before_*` hook has a say, and all but a denial is consent."""
     with suppress(Refusal):
         said = parse_json(answer) if event.startswith("before_") else None
         if isinstance(said, dict) and str(said.get("action")).strip().lower() == "deny":
             reason = said.get("reason")
-            return _Result("denied", reason if isinstance(reason, str) else None)
-    return _Result("ok")
+            return _HookResult("denied", reason if isinstance(reason, str) else None)
+    return _HookResult("ok")
 
 
 def _payload(agent: AgentSpec, fields: dict[str, Any]) -> dict[str, Any]:

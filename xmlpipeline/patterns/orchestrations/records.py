@@ -13,7 +13,7 @@ COORDINATOR = "system.orchestrator"
 
 RUN, PLAN, SESSION = "orchestration.run", "orchestration.plan", "orchestration.session"
 
-LISTED_SESSIONS = 100
+MAX_LISTED_SESSIONS = 100
 
 RunStatus = Literal["running", "completed", "failed"]
 
@@ -87,7 +87,9 @@ async def read_plan(journal: Journal, run_id: str) -> Plan:
 
 
 async def recent_sessions(journal: Journal, orchestration_id: str) -> list[Session]:
-    found = await journal.records(SESSION, parent=orchestration_id, newest_first=True, limit=LISTED_SESSIONS)
+    found = await journal.records(
+        SESSION, parent=orchestration_id, newest_first=True, limit=MAX_LISTED_SESSIONS
+    )
     return [
         attrs.evolve(from_record(r, Session), last_activity_at=r.thread_last_activity or 0) for r in found
     ]

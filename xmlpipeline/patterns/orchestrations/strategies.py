@@ -26,22 +26,22 @@ from xmlpipeline.models.stored import deserialize
 from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.patterns.kernel import Context, Fatal, System
 from xmlpipeline.patterns.orchestrations.definitions import CoordinatorConfig, Entity, Strategy
-from xmlpipeline.patterns.orchestrations.delegation import Answer, Delegator
-from xmlpipeline.patterns.orchestrations.log import Log
+from xmlpipeline.patterns.orchestrations.delegation import DelegationResult, Delegator
+from xmlpipeline.patterns.orchestrations.events import EventLog
 from xmlpipeline.patterns.orchestrations.records import Plan, Run
 from xmlpipeline.payloads import Payload, PayloadType, class_type, sole_text_field
 
-SUPERVISING = (
+SUPERVISOR_PROMPT = (
     "You coordinate a team of agents. Give each part of the user's request to the agent whose role fits it, "
     "with its tool. An agent sees only the task that you write, so put in it all that it needs. "
     "Then give the user one answer, made from theirs."
 )
-MERGING = (
+MERGE_PROMPT = (
     "Several agents were given the user's message, and their answers follow it. "
     "Merge them into one answer for the user, and say so where they disagree or one has failed."
 )
 
-LONGEST_ANSWER = 20_000
+MAX_ANSWER_LENGTH = 20_000
 """How many characters of one entity's answer the coordinator's model is shown."""
 
 
@@ -59,95 +59,95 @@ class Conclusion:
 
 
 @attrs.frozen
-class Stage:
+class RunContext:
     """What a strategy works with."""
 
     ctx: Context
     run: Run
     plan: Plan
-    log: Log
+    log: EventLog
     delegator: Delegator
     conversation: Conversation
 
 
-async def sequential(stage: Stage) -> Conclusion:
-    text, entities = stage.run.message, stage.plan.entities
+async def sequential(context: RunContext) -> Conclusion:
+    text, entities = context.run.message, context.plan.entities
     for step, entity in enumerate(entities, 1):
-        await stage.log.tell(
+        await context.log.publish(
             "sequential_step", step, step=step, total_steps=len(entities), agent=entity.agent
         )
-        answer = await stage.delegator.delegate(step, entity, text)
+        answer = await context.delegator.delegate(step, entity, text)
         if answer.content is None:
             raise Fatal(f"{entity.agent}: {answer.error}")
         text = answer.content
     return Conclusion(text)
 
 
-async def parallel(stage: Stage) -> Conclusion:
-    answers: dict[int, Answer] = {}
+async def parallel(context: RunContext) -> Conclusion:
+    answers: dict[int, DelegationResult] = {}
 
     async def delegate(number: int, entity: Entity) -> None:
-        answers[number] = await stage.delegator.delegate(number, entity, stage.run.message)
+        answers[number] = await context.delegator.delegate(number, entity, context.run.message)
 
     async with trio.open_nursery() as nursery:
-        for number, entity in enumerate(stage.plan.entities, 1):
+        for number, entity in enumerate(context.plan.entities, 1):
             nursery.start_soon(delegate, number, entity)
-    given = [(entity.agent, answers[number]) for number, entity in enumerate(stage.plan.entities, 1)]
+    given = [(entity.agent, answers[number]) for number, entity in enumerate(context.plan.entities, 1)]
     if all(answer.content is None for _, answer in given):
         raise Fatal("no entity answered: " + "; ".join(f"{agent}: {answer.error}" for agent, answer in given))
     sections = [
         f"## {agent}\n" + (f"(no answer: {answer.error})" if answer.content is None else answer.content)
         for agent, answer in given
     ]
-    if stage.run.model is None:
+    if context.run.model is None:
         return Conclusion("\n\n".join(sections))
-    task = "\n\n".join([stage.run.message, *(shorten(section, LONGEST_ANSWER) for section in sections)])
-    outcome = await _consult(stage, MERGING, task, _Thinking(stage.log))
+    task = "\n\n".join([context.run.message, *(shorten(section, MAX_ANSWER_LENGTH) for section in sections)])
+    outcome = await _run_model(context, MERGE_PROMPT, task, _ReasoningRecorder(context.log))
     return Conclusion(outcome.answer, outcome.model)
 
 
-async def supervisor(stage: Stage) -> Conclusion:
-    team = _Team(stage)
+async def supervisor(context: RunContext) -> Conclusion:
+    team = _Supervision(context)
     roles = "\n".join(f"- {name}: {tool.description}" for name, tool in team.tools.items())
-    outcome = await _consult(
-        stage, f"{SUPERVISING}\n\n{roles}", stage.run.message, team, [*team.tools.values()]
+    outcome = await _run_model(
+        context, f"{SUPERVISOR_PROMPT}\n\n{roles}", context.run.message, team, [*team.tools.values()]
     )
     return Conclusion(outcome.answer, outcome.model, outcome.turns)
 
 
-STRATEGIES: Mapping[Strategy, Callable[[Stage], Awaitable[Conclusion]]] = {
+STRATEGIES: Mapping[Strategy, Callable[[RunContext], Awaitable[Conclusion]]] = {
     "supervisor": supervisor,
     "sequential": sequential,
     "parallel": parallel,
 }
 
 
-async def _consult(
-    stage: Stage, system: str, task: str, observer: Observer, tools: Sequence[Tool] = ()
+async def _run_model(
+    context: RunContext, system: str, task: str, observer: Observer, tools: Sequence[Tool] = ()
 ) -> JobResult:
     config, model = (
-        deserialize(CoordinatorConfig, stage.plan.orchestration.orchestrator_config),
-        stage.run.model,
+        deserialize(CoordinatorConfig, context.plan.orchestration.orchestrator_config),
+        context.run.model,
     )
     assert model is not None
     job = Job(
         model=model,
         system="\n\n".join(filter(None, [system, config.instructions])),
-        history=await stage.conversation.load(model),
+        history=await context.conversation.load(model),
         task=task,
         tools=tools,
         key="coordinator",
         max_iterations=config.max_iterations,
-        max_tool_output=LONGEST_ANSWER,
+        max_tool_output=MAX_ANSWER_LENGTH,
         observer=observer,
     )
-    return await run_loop(stage.ctx, job)
+    return await run_loop(context.ctx, job)
 
 
-class _Thinking(Observer):
+class _ReasoningRecorder(Observer):
     """Keeps each call's reasoning, and how long it was from the call's start to the last of that."""
 
-    def __init__(self, log: Log) -> None:
+    def __init__(self, log: EventLog) -> None:
         self._log = log
         self._began = 0.0
         self._seconds: float | None = None
@@ -162,20 +162,20 @@ class _Thinking(Observer):
         self._seconds = trio.current_time() - self._began
 
     async def iteration_ended(self, index: int, completion: Completion) -> None:
-        if text := self._log.fit(completion.reasoning):
+        if text := self._log.sanitize(completion.reasoning):
             seconds = completion.seconds if self._seconds is None else min(self._seconds, completion.seconds)
-            await self._log.tell("reasoning", index, text=text, duration_ms=round(seconds * 1000))
+            await self._log.publish("reasoning", index, text=text, duration_ms=round(seconds * 1000))
 
 
-class _Team(_Thinking):
+class _Supervision(_ReasoningRecorder):
     """Offers each entity to the supervisor as a tool, and tells of the calls."""
 
-    def __init__(self, stage: Stage) -> None:
-        super().__init__(stage.log)
-        self._delegator = stage.delegator
-        self._registry = System(stage.ctx).registry
+    def __init__(self, context: RunContext) -> None:
+        super().__init__(context.log)
+        self._delegator = context.delegator
+        self._registry = System(context.ctx).registry
         self._calls = 0
-        entities = stage.plan.entities
+        entities = context.plan.entities
         names = tool_names([f"delegate_to_{entity.agent}" for entity in entities])
         self.tools = {name: self._tool(name, entity) for name, entity in zip(names, entities, strict=True)}
 
@@ -203,20 +203,20 @@ class _Team(_Thinking):
 
     async def tool_started(self, call: ToolCall) -> None:
         self._calls += 1
-        await self._log.tell("tool_call", call.id, **self._about(call), arguments=self._arguments(call))
+        await self._log.publish("tool_call", call.id, **self._about(call), arguments=self._arguments(call))
 
     async def tool_ended(self, result: ToolResult) -> None:
-        await self._log.tell(
+        await self._log.publish(
             "tool_result",
             result.call.id,
             **self._about(result.call),
-            result=self._log.fit(result.text),
+            result=self._log.sanitize(result.text),
             status="failed" if result.failed else "completed",
             duration_ms=round(result.seconds * 1000),
         )
 
     def _about(self, call: ToolCall) -> dict[str, str]:
-        return {"call_id": call.id, "tool_name": self._log.fit(call.name[:100])}
+        return {"call_id": call.id, "tool_name": self._log.sanitize(call.name[:100])}
 
     def _arguments(self, call: ToolCall) -> object:
         tool = self.tools.get(call.name)

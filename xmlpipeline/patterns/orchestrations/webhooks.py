@@ -21,7 +21,7 @@ _RESERVED_HEADER = re.compile(
     r"host|connection|upgrade|expect|te|(content|transfer|proxy|x-xmlpipeline)-.*|accept-encoding",
     re.IGNORECASE,
 )
-_TRY_LATER = (408, 429)
+_RETRYABLE_STATUSES = (408, 429)
 
 
 @attrs.frozen(kw_only=True)
@@ -96,4 +96,6 @@ async def post(outbound: Outbound, config: WebhookConfig, fields: Mapping[str, A
         if failure.status is None:
             raise
         reason = f"HTTP {failure.status}" + (": redirects are not followed" if failure.status < 400 else "")
-        raise CallFailed(reason, transient=failure.transient or failure.status in _TRY_LATER) from None
+        raise CallFailed(
+            reason, transient=failure.transient or failure.status in _RETRYABLE_STATUSES
+        ) from None

@@ -1,6 +1,6 @@
 """Task runs: a list or graph of model tasks, which can be steered while it goes.
 
-A request goes `planning` > `control` > `coordinator`, which asks one `worker` for each task and holds its
+A request goes `service` > `planning` > `coordinator`, which asks one `worker` for each task and holds its
 output at a `reviews` gate. They share what they know through `records`, and tell watchers through `events`.
 """
 
@@ -17,7 +17,7 @@ from xmlpipeline.settings import AgentSpec, OrganismSpec
 TASK_TIMEOUT = 6 * 3600.0
 """A task makes many slow calls, each of which has a deadline of its own."""
 
-TASKS_AT_ONCE = 1024
+TASK_CONCURRENCY = 1024
 """High, because each alias limits its own calls, and a slow one should not hold up the others."""
 
 
@@ -37,7 +37,7 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             reply=class_type(Report),
             handler=work,
             timeout=TASK_TIMEOUT,
-            concurrency=TASKS_AT_ONCE,
+            concurrency=TASK_CONCURRENCY,
         ),
     ]
 

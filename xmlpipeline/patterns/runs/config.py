@@ -10,9 +10,9 @@ from xmlpipeline.settings.base_types import Number
 from xmlpipeline.settings.field_types import Count, Duration, ModelRef, Prompt, ToolRef
 from xmlpipeline.settings.load_context import Section
 
-MOST_TASKS = 100
-MOST_ITERATIONS = 1000
-MOST_RETAINED = 10_000
+MAX_TASKS = 100
+MAX_ITERATIONS = 1000
+MAX_RETAINED = 10_000
 DEFAULT_EXPECTED_OUTPUT = "A complete and accurate response to the task."
 
 
@@ -31,7 +31,7 @@ class TaskSpec:
     expected_output: Prompt = DEFAULT_EXPECTED_OUTPUT
     tools: tuple[ToolRef, ...] = ()
     model: ModelRef | None = None
-    max_iterations: Annotated[int, Number(minimum=1, maximum=MOST_ITERATIONS, whole=True)] = 25
+    max_iterations: Annotated[int, Number(minimum=1, maximum=MAX_ITERATIONS, whole=True)] = 25
     context: tuple[str, ...] = ()
     """The tasks whose outputs this one is given: $name, or $N counting from 0."""
     review: ReviewSpec | None = None
@@ -58,14 +58,14 @@ class RunsSpec:
     workflow: Literal["sequential", "parallel"] | None = None
     """Left out: parallel if any task has a context."""
     max_concurrent: Count = 5
-    max_retained: Annotated[int, Number(minimum=1, maximum=MOST_RETAINED, whole=True)] = 100
+    max_retained: Annotated[int, Number(minimum=1, maximum=MAX_RETAINED, whole=True)] = 100
     """How many finished runs can be looked up."""
     tasks: tuple[TaskSpec, ...] = ()
     """The template: what a run does unless its request brings tasks of its own."""
 
     def check(self, section: Section) -> None:
-        if len(self.tasks) > MOST_TASKS:
-            section.report(f"a run has at most {MOST_TASKS} tasks, not {len(self.tasks)}")
+        if len(self.tasks) > MAX_TASKS:
+            section.report(f"a run has at most {MAX_TASKS} tasks, not {len(self.tasks)}")
             return
         for problem in link_tasks(self.tasks, in_order=self.workflow == "sequential").problems:
             section.report(str(problem))

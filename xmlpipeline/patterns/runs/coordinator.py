@@ -16,9 +16,9 @@ from xmlpipeline.patterns.runs.records import (
     LOCK,
     NOT_RETAINED,
     REVIEW,
-    Result,
     Run,
     RunReader,
+    TaskResult,
     lock_of,
     result_record,
     run_id_of,
@@ -31,13 +31,13 @@ async def coordinate(plan: Plan, ctx: Context) -> None:
     if run is None:
         raise Fatal(NOT_RETAINED)
     if not run.finished:
-        run = await _Coordinator(ctx, plan, run, await reader.results(run.id)).conduct()
+        run = await _Coordinator(ctx, plan, run, await reader.results(run.id)).run_tasks()
     if run.status == "FAILED":
         raise Fatal(run.error)  # So that the thread ends as `error` too.
 
 
 class _Coordinator:
-    def __init__(self, ctx: Context, plan: Plan, run: Run, results: list[Result]) -> None:
+    def __init__(self, ctx: Context, plan: Plan, run: Run, results: list[TaskResult]) -> None:
         self._ctx = ctx
         self._system = System(ctx)
         self._reader = RunReader(self._system.journal)
@@ -50,7 +50,7 @@ class _Coordinator:
         if any(result.exit_reason for result in results):
             self._stop()
 
-    async def conduct(self) -> Run:
+    async def run_tasks(self) -> Run:
         started = Effects([self._run.record()], events=[events.ensemble_started(self._run)])
         await self._system.publish("started", started)
         async with trio.open_nursery() as listening:
@@ -58,7 +58,7 @@ class _Coordinator:
                 listening.start_soon(self._stop_when_cancelled)
             async with trio.open_nursery() as tasks:
                 for task in self._plan.tasks:
-                    tasks.start_soon(self._see_through, task)
+                    tasks.start_soon(self._run_task, task)
             listening.cancel_scope.cancel()
         return await self._finish()
 
@@ -73,7 +73,7 @@ class _Coordinator:
             await self._ctx.wait_for(CANCEL)
         self._stop()
 
-    async def _see_through(self, task: Task) -> None:
+    async def _run_task(self, task: Task) -> None:
         for index in task.needs:
             await self._settled[index].wait()
         result = self._results.get(task.index) or await self._begin(task)
@@ -82,18 +82,18 @@ class _Coordinator:
             await self._end(task, await self._review(task, result))
         self._settled[task.index].set()
 
-    async def _begin(self, task: Task) -> Result | None:
+    async def _begin(self, task: Task) -> TaskResult | None:
         if await self._reader.cancelling(self._run.id):
             self._stop()
         if self._stopping:
             return None
-        result = Result(index=task.index, name=task.name, description=task.description)
+        result = TaskResult(index=task.index, name=task.name, description=task.description)
         record = result_record(self._run.thread_id, result)
-        told = events.task_started(self._run, task, self._system.journal.now())
-        await self._system.publish(f"task {task.index} began", Effects([record], events=[told]))
+        event = events.task_started(self._run, task, self._system.journal.now())
+        await self._system.publish(f"task {task.index} began", Effects([record], events=[event]))
         return result
 
-    async def _work(self, task: Task, result: Result) -> Result:
+    async def _work(self, task: Task, result: TaskResult) -> TaskResult:
         try:
             assignment = Assignment(task, self._plan.max_tool_output)
             report: Report = await self._ctx.ask(f"{WORKER}/{task.index}", assignment)
@@ -104,14 +104,14 @@ class _Coordinator:
             return attrs.evolve(result, status="FAILED", exit_reason="ERROR")
         return attrs.evolve(result, status="COMPLETED")
 
-    async def _review(self, task: Task, result: Result) -> Result:
+    async def _review(self, task: Task, result: TaskResult) -> TaskResult:
         if task.review is None or result.status == "FAILED":
             return result
         with self._gates[task.index]:
-            return await reviews.hold(self._ctx, task, task.review, result)
+            return await reviews.await_review(self._ctx, task, task.review, result)
         return attrs.evolve(result, review="WITHDRAWN")
 
-    async def _end(self, task: Task, result: Result) -> None:
+    async def _end(self, task: Task, result: TaskResult) -> None:
         self._results[task.index] = result
         if result.exit_reason:
             self._stop()
@@ -128,14 +128,14 @@ class _Coordinator:
         kept = (RUNS.of(self._system.registry.spec) or RunsSpec()).max_retained
         journal = self._system.journal
         async with journal.exclusive(lock_of(self._run.id)), journal.exclusive(LOCK):
-            run = self._verdict(await self._reader.cancelling(self._run.id))
+            run = self._outcome(await self._reader.cancelling(self._run.id))
             evictions = await self._reader.evictions(kept - 1)
-            told = events.ensemble_completed(run, list(self._results.values()))
-            effects = Effects([*evictions.records, run.record()], evictions.removed, [told])
+            event = events.ensemble_completed(run, list(self._results.values()))
+            effects = Effects([*evictions.records, run.record()], evictions.removed, [event])
             await self._system.publish("finished", effects)
         return run
 
-    def _verdict(self, cancelled: bool) -> Run:
+    def _outcome(self, cancelled: bool) -> Run:
         run = attrs.evolve(self._run, ended_at=self._system.journal.now())
         results = [self._results[index] for index in sorted(self._results)]
         if failed := [result for result in results if result.status == "FAILED"]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from xmlpipeline.patterns.kernel import Event, now, to_iso
 from xmlpipeline.patterns.runs.plan import COORDINATOR, Task
-from xmlpipeline.patterns.runs.records import Result, Run, run_id_of
+from xmlpipeline.patterns.runs.records import Run, TaskResult, run_id_of
 
 PREFIX = "run."
 
@@ -34,7 +34,7 @@ def ensemble_started(run: Run) -> Event:
     )
 
 
-def ensemble_completed(run: Run, results: Sequence[Result]) -> Event:
+def ensemble_completed(run: Run, results: Sequence[TaskResult]) -> Event:
     return event(
         run.thread_id,
         "ensemble_completed",
@@ -52,7 +52,7 @@ def task_started(run: Run, task: Task, at: int) -> Event:
     return event(run.thread_id, "task_started", **_about(run, task), startedAt=to_iso(at))
 
 
-def task_ended(run: Run, task: Task, result: Result, at: int) -> Event:
+def task_ended(run: Run, task: Task, result: TaskResult, at: int) -> Event:
     about, moment = _about(run, task), to_iso(at)
     if result.status == "FAILED":
         return event(run.thread_id, "task_failed", **about, failedAt=moment, reason=result.error)

@@ -1,5 +1,6 @@
 """Finds, before any model is paid for, the output schemas that no answer could be checked against."""
 
+import json
 from collections.abc import Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -9,13 +10,16 @@ from referencing.exceptions import Unresolvable
 from referencing.jsonschema import DRAFT202012
 
 from xmlpipeline.errors import Invalid
-from xmlpipeline.models.json_schema.validation import check_schema
+from xmlpipeline.models import AnswerFormat
+from xmlpipeline.models.chat import NamedSchema
+from xmlpipeline.models.json_schema.validation import SubprocessValidator, check_schema, raise_problems
+from xmlpipeline.patterns.kernel import Context, System
 
 
-def schema_fault(schema: Mapping[str, Any]) -> str | None:
+def schema_error(schema: Mapping[str, Any]) -> str | None:
     try:
         check_schema(schema)
-        return _reference_fault(schema)
+        return _reference_error(schema)
     except Invalid as invalid:
         return invalid.message[:500]
     except (ValueError, TypeError, AttributeError, OverflowError):
@@ -23,7 +27,7 @@ def schema_fault(schema: Mapping[str, Any]) -> str | None:
         return "not a JSON Schema"
 
 
-def _reference_fault(schema: Mapping[str, Any]) -> str | None:
+def _reference_error(schema: Mapping[str, Any]) -> str | None:
     root: Resource[Any] = Resource.from_contents(schema, default_specification=DRAFT202012)
     pending = [(root, Registry().resolver_with_root(root))]
     same_value: dict[int, list[int]] = {}
@@ -53,3 +57,34 @@ def _applied_in_place(schema: Mapping[str, Any]) -> list[Any]:
     lists = [schema.get(key) for key in ("allOf", "anyOf", "oneOf")]
     listed = [inner for each in lists if isinstance(each, list) for inner in each]
     return [*listed, *(schema[key] for key in ("not", "if", "then", "else") if key in schema)]
+
+
+class Uncheckable(Exception):
+    """The fault is the schema's, so the model is not asked again."""
+
+
+class OutputCheck:
+    """The loop reads an answer without awaiting, so each reply goes through `check_reply` first."""
+
+    def __init__(self, ctx: Context, schema: str) -> None:
+        self._ctx = ctx
+        self._checker = System(ctx).service(SubprocessValidator)
+        self._shape = NamedSchema("answer", json.loads(schema))
+        self._problems: list[list[str]] | None = None
+        self.answer = AnswerFormat(self._shape, self._validate)
+
+    async def check_reply(self, iteration: int, reply: str) -> None:
+        self._problems = None
+        try:
+            value, _ = AnswerFormat(self._shape).read(reply)
+        except Invalid:
+            return  # The loop finds the same fault, and tells the model.
+        found = await self._ctx.once(f"check {iteration}", self._checker.problems, self._shape.schema, value)
+        if isinstance(found, str):
+            raise Uncheckable(f"its answer could not be checked against outputSchema: {found}")
+        self._problems = found
+
+    def _validate(self, value: Any) -> Any:
+        assert self._problems is not None
+        raise_problems(self._problems)
+        return value

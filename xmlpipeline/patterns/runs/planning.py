@@ -9,22 +9,22 @@ import attrs
 from xmlpipeline.errors import Malformed, Problem, TooLarge, suggestion
 from xmlpipeline.patterns.checks import unknown_model_error
 from xmlpipeline.patterns.kernel import Registry
-from xmlpipeline.patterns.runs.catalog import tool_catalog, tools_named
 from xmlpipeline.patterns.runs.config import RunsSpec, TaskSpec
-from xmlpipeline.patterns.runs.output_schema import schema_fault
+from xmlpipeline.patterns.runs.output_schema import schema_error
 from xmlpipeline.patterns.runs.plan import OnTimeout, Plan, ReviewGate, Task, Workflow
 from xmlpipeline.patterns.runs.task_graph import link_tasks, task_problem
+from xmlpipeline.patterns.runs.tools import tool_catalog, tools_named
 from xmlpipeline.patterns.text import as_text
 
 MATCHED_PREFIX = 50
-MOST_PROBLEMS = 20
+MAX_PROBLEMS = 20
 DEFAULT_TOOL_OUTPUT = 20_000
 
 _VARIABLE = re.compile(r"\{([^\W\d]\w*)\}")
 
 
 @attrs.frozen(kw_only=True)
-class Draft(TaskSpec):
+class TaskDraft(TaskSpec):
     """A task before its variables are filled and its references resolved."""
 
     additional_context: str | None = None
@@ -45,17 +45,17 @@ class Override:
 
 
 @attrs.frozen(kw_only=True)
-class Request:
+class CreateRun:
     inputs: Mapping[str, Any] = attrs.field(factory=dict)
     tags: Mapping[str, Any] = attrs.field(factory=dict)
-    tasks: Sequence[Draft] | None = None
+    tasks: Sequence[TaskDraft] | None = None
     """They replace the template's, and then `overrides` is not looked at."""
     overrides: Mapping[str, Override] = attrs.field(factory=dict)
     workflow: Workflow | None = None
     max_tool_output: int | None = None
 
 
-def make_plan(registry: Registry, template: RunsSpec, request: Request) -> Plan:
+def make_plan(registry: Registry, template: RunsSpec, request: CreateRun) -> Plan:
     """Raises `Malformed`, naming each task and field at fault, or `TooLarge`."""
     return _Planner(registry, template, request).plan()
 
@@ -78,7 +78,7 @@ def find_task(key: str, tasks: Sequence[tuple[str | None, str]]) -> int:
 
 
 class _Planner:
-    def __init__(self, registry: Registry, template: RunsSpec, request: Request) -> None:
+    def __init__(self, registry: Registry, template: RunsSpec, request: CreateRun) -> None:
         self._registry = registry
         self._template = template
         self._request = request
@@ -102,8 +102,8 @@ class _Planner:
             raise self._refusal()
         return Plan(workflow, tasks, request.max_tool_output or DEFAULT_TOOL_OUTPUT)
 
-    def _overridden(self) -> list[Draft]:
-        drafts = [Draft(**attrs.asdict(task, recurse=False)) for task in self._template.tasks]
+    def _overridden(self) -> list[TaskDraft]:
+        drafts = [TaskDraft(**attrs.asdict(task, recurse=False)) for task in self._template.tasks]
         labels = [(draft.name, draft.description) for draft in drafts]
         keys: dict[int, str] = {}
         for key, override in self._request.overrides.items():
@@ -118,24 +118,26 @@ class _Planner:
             drafts[index] = self._override(drafts[index], override, path)
         return drafts
 
-    def _override(self, draft: Draft, override: Override, path: str) -> Draft:
+    def _override(self, draft: TaskDraft, override: Override, path: str) -> TaskDraft:
         changes = {name: value for name, value in attrs.asdict(override).items() if value is not None}
         del changes["add_tools"], changes["remove_tools"]
-        if override.model is not None and (fault := unknown_model_error(self._registry.spec, override.model)):
-            self._report(Problem(f"{path}.model", fault))
+        if override.model is not None and (
+            message := unknown_model_error(self._registry.spec, override.model)
+        ):
+            self._report(Problem(f"{path}.model", message))
             del changes["model"]
         if override.description is not None and not override.description.strip():
             self._report(Problem(f"{path}.description", "must not be blank"))
             del changes["description"]
         for field, names in (("add", override.add_tools), ("remove", override.remove_tools)):
-            self._report(*(Problem(f"{path}.tools.{field}", fault) for fault in self._tool_faults(names)))
+            self._report(*(Problem(f"{path}.tools.{field}", message) for message in self._tool_errors(names)))
         removed = self._tools(override.remove_tools)
         tools = [tool for tool in self._tools([*draft.tools, *override.add_tools]) if tool not in removed]
         return attrs.evolve(draft, **changes, tools=tuple(tools))
 
-    def _task(self, index: int, draft: Draft, needs: Sequence[int]) -> Task:
-        def report(field: str, fault: str) -> None:
-            self._report(task_problem(index, draft, field, fault))
+    def _task(self, index: int, draft: TaskDraft, needs: Sequence[int]) -> Task:
+        def report(field: str, message: str) -> None:
+            self._report(task_problem(index, draft, field, message))
 
         def filled(field: str, text: str) -> str:
             for name in self._missing(text):
@@ -147,12 +149,12 @@ class _Planner:
             report("description", "must not be blank")
         if draft.additional_context:
             description += "\n\n" + filled("additionalContext", draft.additional_context)
-        if draft.model is not None and (fault := unknown_model_error(self._registry.spec, draft.model)):
-            report("model", fault)
-        for fault in self._tool_faults(draft.tools):
-            report("tools", fault)
-        if draft.output_schema is not None and (fault := schema_fault(draft.output_schema)):
-            report("outputSchema", fault)
+        if draft.model is not None and (message := unknown_model_error(self._registry.spec, draft.model)):
+            report("model", message)
+        for message in self._tool_errors(draft.tools):
+            report("tools", message)
+        if draft.output_schema is not None and (message := schema_error(draft.output_schema)):
+            report("outputSchema", message)
         review = draft.review
         return Task(
             index=index,
@@ -184,15 +186,15 @@ class _Planner:
     def _tools(self, names: Sequence[str]) -> list[str]:
         return list(dict.fromkeys(tool for name in names for tool in tools_named(self._registry, name)))
 
-    def _tool_faults(self, names: Sequence[str]) -> list[str]:
-        unknown = [name for name in names if not tools_named(self._registry, name)][:MOST_PROBLEMS]
+    def _tool_errors(self, names: Sequence[str]) -> list[str]:
+        unknown = [name for name in names if not tools_named(self._registry, name)][:MAX_PROBLEMS]
         return [f"there is no tool {n[:100]!r}{suggestion(n, tool_catalog(self._registry))}" for n in unknown]
 
     def _report(self, *problems: Problem) -> None:
         self._problems.update(dict.fromkeys(problems))
-        if len(self._problems) >= MOST_PROBLEMS:
+        if len(self._problems) >= MAX_PROBLEMS:
             raise self._refusal()
 
     def _refusal(self) -> Malformed:
-        problems = list(self._problems)[:MOST_PROBLEMS]
+        problems = list(self._problems)[:MAX_PROBLEMS]
         return Malformed("; ".join(map(str, problems)), problems)

@@ -28,7 +28,7 @@ NOT_RETAINED = "the run is no longer retained, so its thread cannot be retried"
 
 _LISTED, _EVICTED = "listed", "evicted"
 _PREFIX = "run-"
-_REMOVED_AT_ONCE = 20
+_REMOVAL_BATCH = 20
 
 Status = Literal["ACCEPTED", "RUNNING", "COMPLETED", "FAILED", "CANCELLED", "REJECTED"]
 ExitReason = Literal["COMPLETED", "USER_EXIT_EARLY", "TIMEOUT", "ERROR"]
@@ -73,8 +73,8 @@ class Run:
         return attrs.evolve(run, status="FAILED", exit_reason="ERROR", error=ending.reason)
 
     def record(self) -> Record:
-        shelf = _EVICTED if self.evicted else _LISTED
-        return Record(RUN, self.id, to_data(self), shelf, self.status, self.thread_id)
+        parent = _EVICTED if self.evicted else _LISTED
+        return Record(RUN, self.id, to_data(self), parent, self.status, self.thread_id)
 
     @property
     def id(self) -> str:
@@ -90,7 +90,7 @@ class Run:
 
 
 @attrs.frozen(kw_only=True)
-class Result(Report):
+class TaskResult(Report):
     """A task that has begun."""
 
     index: int
@@ -120,12 +120,12 @@ class Directive:
 
 
 @attrs.frozen
-class Switch:
+class ModelOverride:
     model: str
     """The alias for every later call, whichever its task was given."""
 
 
-def part(
+def child_record(
     kind: str, thread_id: str, value: attrs.AttrsInstance | None, record_id: str | None = None
 ) -> Record:
     """A record of one run: its only one of this kind, unless it is given an id."""
@@ -133,8 +133,8 @@ def part(
     return Record(kind, record_id or run_id, to_data(value) if value else {}, run_id, thread_id=thread_id)
 
 
-def result_record(thread_id: str, result: Result) -> Record:
-    return part(RESULT, thread_id, result, _result_id(run_id_of(thread_id), result.index))
+def result_record(thread_id: str, result: TaskResult) -> Record:
+    return child_record(RESULT, thread_id, result, _result_id(run_id_of(thread_id), result.index))
 
 
 def _result_id(run_id: str, index: int) -> str:
@@ -161,7 +161,7 @@ class RunReader:
         finished = [run for run in await self.listed() if run.finished]
         finished.sort(key=lambda run: run.ended_at or 0, reverse=True)
         removed = []
-        for record in await self.journal.records(RUN, parent=_EVICTED, limit=_REMOVED_AT_ONCE):
+        for record in await self.journal.records(RUN, parent=_EVICTED, limit=_REMOVAL_BATCH):
             if record.updated_at <= self.journal.now() - EVICTION_GRACE * 1e6:
                 removed += await self._keys(Run.of(record))
         return Effects([attrs.evolve(run, evicted=True).record() for run in finished[kept:]], removed)
@@ -178,16 +178,18 @@ class RunReader:
         record = await self.journal.record(OUTLINE, run_id)
         return from_record(record, Outline) if record else Outline({}, ())
 
-    async def results(self, run_id: str) -> list[Result]:
+    async def results(self, run_id: str) -> list[TaskResult]:
         """In the order of the tasks."""
-        results = [from_record(record, Result) for record in await all_records(self.journal, RESULT, run_id)]
+        results = [
+            from_record(record, TaskResult) for record in await all_records(self.journal, RESULT, run_id)
+        ]
         return sorted(results, key=lambda result: result.index)
 
-    async def result(self, run_id: str, index: int) -> Result:
+    async def result(self, run_id: str, index: int) -> TaskResult:
         record = await self.journal.record(RESULT, _result_id(run_id, index))
         if record is None:
             raise Fatal(NOT_RETAINED)
-        return from_record(record, Result)
+        return from_record(record, TaskResult)
 
     async def directives(self, run_id: str) -> list[Directive]:
         return [
@@ -196,7 +198,7 @@ class RunReader:
 
     async def switched_model(self, run_id: str) -> str | None:
         record = await self.journal.record(MODEL, run_id)
-        return from_record(record, Switch).model if record else None
+        return from_record(record, ModelOverride).model if record else None
 
     async def cancelling(self, run_id: str) -> bool:
         return await self.journal.record(CANCEL, run_id) is not None

@@ -9,7 +9,7 @@ from xmlpipeline.patterns.kernel import Context, Effects, Journal, StreamPump, S
 from xmlpipeline.patterns.records import all_records, from_record
 from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.plan import ReviewGate, Task
-from xmlpipeline.patterns.runs.records import REVIEW, Result, part
+from xmlpipeline.patterns.runs.records import REVIEW, TaskResult, child_record
 
 Decision = Literal["CONTINUE", "EDIT", "EXIT_EARLY"]
 
@@ -53,8 +53,8 @@ async def decide(pump: StreamPump, review_id: str, decision: Decision, revised: 
     record = await pump.journal.record(REVIEW, review_id)
     if record is None or record.thread_id is None:
         raise ReviewNotFound(review_id)
-    told = events.event(record.thread_id, "review_decided", reviewId=review_id, decision=decision)
-    effects = Effects(removed=[(REVIEW, review_id)], events=[told])
+    event = events.event(record.thread_id, "review_decided", reviewId=review_id, decision=decision)
+    effects = Effects(removed=[(REVIEW, review_id)], events=[event])
     value = {"decision": decision, "revisedOutput": revised}
     try:
         await pump.signal(record.thread_id, review_id, value, awaited=True, effects=effects)
@@ -62,7 +62,7 @@ async def decide(pump: StreamPump, review_id: str, decision: Decision, revised: 
         raise ReviewNotFound(review_id) from None
 
 
-async def hold(ctx: Context, task: Task, gate: ReviewGate, result: Result) -> Result:
+async def await_review(ctx: Context, task: Task, gate: ReviewGate, result: TaskResult) -> TaskResult:
     """Wait for a decision on a task's output, and return the result as that leaves it."""
     system = System(ctx)
     review = Review(
@@ -75,14 +75,16 @@ async def hold(ctx: Context, task: Task, gate: ReviewGate, result: Result) -> Re
         on_timeout=gate.on_timeout,
         created_at=await ctx.once(f"review {task.index} opened", _now, system.journal),
     )
-    opening = _opening(review)
+    opening = _request_effects(review)
     while True:
         left = gate.timeout and max(0, gate.timeout - (system.journal.now() - review.created_at) / 1e6)
         try:
             value = await system.wait_for(review.id, left, opening)
         except TimeoutError:
-            told = events.event(ctx.thread_id, "review_timed_out", reviewId=review.id, action=gate.on_timeout)
-            await system.publish(f"review {task.index} late", Effects([], [(REVIEW, review.id)], [told]))
+            event = events.event(
+                ctx.thread_id, "review_timed_out", reviewId=review.id, action=gate.on_timeout
+            )
+            await system.publish(f"review {task.index} late", Effects([], [(REVIEW, review.id)], [event]))
             return _timed_out(result, gate)
         if decided := _decided(result, value):
             return decided
@@ -93,8 +95,8 @@ async def _now(journal: Journal) -> int:
     return journal.now()
 
 
-def _opening(review: Review) -> Effects:
-    told = events.event(
+def _request_effects(review: Review) -> Effects:
+    event = events.event(
         review.thread_id,
         "review_requested",
         reviewId=review.id,
@@ -104,10 +106,10 @@ def _opening(review: Review) -> Effects:
         timeoutMs=review.timeout_ms,
         onTimeout=review.on_timeout,
     )
-    return Effects([part(REVIEW, review.thread_id, review, review.id)], events=[told])
+    return Effects([child_record(REVIEW, review.thread_id, review, review.id)], events=[event])
 
 
-def _decided(result: Result, value: Any) -> Result | None:
+def _decided(result: TaskResult, value: Any) -> TaskResult | None:
     """None for what is no decision: any JSON can be signalled to a thread."""
     match value:
         case {"decision": "CONTINUE"}:
@@ -119,7 +121,7 @@ def _decided(result: Result, value: Any) -> Result | None:
     return None
 
 
-def _timed_out(result: Result, gate: ReviewGate) -> Result:
+def _timed_out(result: TaskResult, gate: ReviewGate) -> TaskResult:
     result = attrs.evolve(result, review="TIMED_OUT")
     if gate.on_timeout == "CONTINUE":
         return result

@@ -9,12 +9,12 @@ import attrs
 
 from xmlpipeline.errors import Problem, suggestion
 
-LONGEST_NAME = 100
+MAX_NAME_LENGTH = 100
 
 _POSITION = re.compile(r"[0-9]{1,9}")
 
 
-class Linked(Protocol):
+class LinkedTask(Protocol):
     @property
     def name(self) -> str | None: ...
 
@@ -33,20 +33,20 @@ def role_of(name: str | None, index: int) -> str:
     return name or f"task-{index + 1}"
 
 
-def task_problem(index: int, task: Linked, field: str, problem: str) -> Problem:
-    named = f" (task {task.name[:LONGEST_NAME]!r})" if task.name else ""
+def task_problem(index: int, task: LinkedTask, field: str, problem: str) -> Problem:
+    named = f" (task {task.name[:MAX_NAME_LENGTH]!r})" if task.name else ""
     return Problem(f"tasks[{index}].{field}", problem + named)
 
 
-def link_tasks(tasks: Sequence[Linked], *, in_order: bool) -> Graph:
+def link_tasks(tasks: Sequence[LinkedTask], *, in_order: bool) -> Graph:
     """Resolve each `$name` and `$N`. With `in_order`, a task may need only those before it."""
     problems: list[Problem] = []
     positions: dict[str, int] = {}
     unnamed = {role_of(None, index): index for index, task in enumerate(tasks) if task.name is None}
     for index, task in enumerate(tasks):
         if task.name is not None:
-            if fault := _name_fault(task.name, unnamed | positions):
-                problems.append(task_problem(index, task, "name", fault))
+            if message := _name_error(task.name, unnamed | positions):
+                problems.append(task_problem(index, task, "name", message))
             positions.setdefault(task.name.casefold(), index)
 
     needs: list[list[int]] = [[] for _ in tasks]
@@ -64,9 +64,9 @@ def link_tasks(tasks: Sequence[Linked], *, in_order: bool) -> Graph:
     return Graph(needs, [*problems, *_cycle(tasks, needs)])
 
 
-def _name_fault(name: str, taken: Mapping[str, int]) -> str | None:
-    if not name.strip() or not name.isprintable() or len(name) > LONGEST_NAME:
-        return f"must be 1 to {LONGEST_NAME} printable characters, and not blank"
+def _name_error(name: str, taken: Mapping[str, int]) -> str | None:
+    if not name.strip() or not name.isprintable() or len(name) > MAX_NAME_LENGTH:
+        return f"must be 1 to {MAX_NAME_LENGTH} printable characters, and not blank"
     if _POSITION.fullmatch(name):
         return "must not be a number, because $N means a position"
     if name.casefold() in taken:
@@ -75,7 +75,7 @@ def _name_fault(name: str, taken: Mapping[str, int]) -> str | None:
 
 
 def _resolve(reference: str, positions: Mapping[str, int], count: int) -> int:
-    shown, target = repr(reference[: LONGEST_NAME + 1]), reference[1:].casefold()
+    shown, target = repr(reference[: MAX_NAME_LENGTH + 1]), reference[1:].casefold()
     if not reference.startswith("$"):
         raise LookupError(f"{shown} must be $name or $N")
     if _POSITION.fullmatch(target):
@@ -87,7 +87,7 @@ def _resolve(reference: str, positions: Mapping[str, int], count: int) -> int:
     return positions[target]
 
 
-def _cycle(tasks: Sequence[Linked], needs: Sequence[Sequence[int]]) -> list[Problem]:
+def _cycle(tasks: Sequence[LinkedTask], needs: Sequence[Sequence[int]]) -> list[Problem]:
     try:
         TopologicalSorter(dict(enumerate(needs))).prepare()
     except CycleError as error:

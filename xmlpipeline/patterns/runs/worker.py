@@ -23,17 +23,17 @@ from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.patterns.kernel import BudgetExceeded, Context, Effects, System, to_iso
 from xmlpipeline.patterns.runs import events
-from xmlpipeline.patterns.runs.output_check import OutputCheck, Uncheckable
+from xmlpipeline.patterns.runs.output_schema import OutputCheck, Uncheckable
 from xmlpipeline.patterns.runs.plan import Assignment, Report, Task
-from xmlpipeline.patterns.runs.records import Result, RunReader, run_id_of
+from xmlpipeline.patterns.runs.records import RunReader, TaskResult, run_id_of
 from xmlpipeline.patterns.runs.task_graph import role_of
 
 SYSTEM_PROMPT = (
     "You are doing one task of a larger piece of work. Reply with the task's result and nothing else."
 )
 
-SHOWN_MESSAGES = 20
-LONGEST_SHOWN = 2000
+MAX_EVENT_MESSAGES = 20
+MAX_EVENT_TEXT = 2000
 """Of a text that is repeated in many events."""
 
 
@@ -71,7 +71,7 @@ async def work(assignment: Assignment, ctx: Context) -> Report:
     )
 
 
-def _prompt(task: Task, context: Sequence[Result]) -> str:
+def _prompt(task: Task, context: Sequence[TaskResult]) -> str:
     parts = [task.description]
     if task.expected_output.strip():
         parts.append(f"## Expected output\n{task.expected_output}")
@@ -93,7 +93,7 @@ class _Monitor(Observer):
         self._run_id = run_id_of(ctx.thread_id)
         self._tools = dict(zip(tool_names(task.tools), task.tools, strict=True))
         self._about = {"agentRole": task.role, "taskIndex": task.index + 1}
-        self._description = shorten(task.description, LONGEST_SHOWN)
+        self._description = shorten(task.description, MAX_EVENT_TEXT)
         self._iteration = 0
         self._turns: Sequence[Turn] = ()
 
@@ -102,10 +102,10 @@ class _Monitor(Observer):
         model = await reader.switched_model(self._run_id)
         directives = await reader.directives(self._run_id)
         # Here, where only calls that are really made come by, and not again on replay.
-        self._show(
+        self._emit(
             "llm_iteration_started",
             iterationIndex=self._iteration,
-            messages=[self._message(turn) for turn in self._turns[-SHOWN_MESSAGES:]],
+            messages=[self._message(turn) for turn in self._turns[-MAX_EVENT_MESSAGES:]],
             totalMessageCount=len(self._turns),
         )
         return Overrides(
@@ -113,7 +113,7 @@ class _Monitor(Observer):
         )
 
     def token(self, text: str) -> None:
-        self._show("token", token=text, sentAt=to_iso(self._system.journal.now()))
+        self._emit("token", token=text, sentAt=to_iso(self._system.journal.now()))
 
     async def iteration_started(self, index: int, turns: Sequence[Turn]) -> None:
         self._iteration, self._turns = index, turns
@@ -134,7 +134,7 @@ class _Monitor(Observer):
             latencyMs=round(completion.seconds * 1000),
         )
         if self._check and not completion.turn.calls:
-            await self._check.examine(index, completion.turn.text)
+            await self._check.check_reply(index, completion.turn.text)
 
     async def tool_ended(self, result: ToolResult) -> None:
         self.tool_calls += not result.invalid
@@ -151,18 +151,18 @@ class _Monitor(Observer):
 
     def _message(self, turn: Turn) -> dict[str, Any]:
         calls = [self._request(call) for call in turn.calls]
-        return {"role": turn.role, "content": shorten(turn.text, LONGEST_SHOWN), "toolCalls": calls}
+        return {"role": turn.role, "content": shorten(turn.text, MAX_EVENT_TEXT), "toolCalls": calls}
 
     def _request(self, call: ToolCall) -> dict[str, str | None]:
         name = self._tools.get(call.name)
         tool = self._system.registry.agents.get(name) if name else None
         return {"name": name or call.name, "arguments": call.view(tool.payload) if tool else None}
 
-    def _show(self, name: str, **fields: Any) -> None:
+    def _emit(self, name: str, **fields: Any) -> None:
         fields |= {"runId": self._run_id, "taskDescription": self._description, **self._about}
         with suppress(ValueError):  # Too large for limits.max_payload, which is no reason to fail the task.
             self._ctx.emit(events.PREFIX + name, **fields)
 
     async def _publish(self, key: str, name: str, **fields: Any) -> None:
-        told = events.event(self._ctx.thread_id, name, **self._about, **fields)
-        await self._system.publish(key, Effects(events=[told]))
+        event = events.event(self._ctx.thread_id, name, **self._about, **fields)
+        await self._system.publish(key, Effects(events=[event]))

@@ -1,6 +1,6 @@
 """Swarm votes: several executors answer one question, and their votes are counted.
 
-A run's state is the fold of its journalled events (`state`). `control` adds to them for clients, and
+A run's state is the fold of its journalled events (`state`). `service` adds to them for clients, and
 `coordinator` adds what `schedule` says should happen next. `tally` counts. `executors` sends each step's
 `work` to an agent, or to one of the built-in `voters`.
 """
@@ -18,14 +18,14 @@ from xmlpipeline.patterns.swarm.work import Work
 from xmlpipeline.payloads import class_type
 from xmlpipeline.settings import AgentSpec, OrganismSpec
 
-_AT_ONCE = 1024
-_DAY = 86400.0
+_CONCURRENCY = 1024
+_STEP_TIMEOUT = 86400.0
 """Models and services have deadlines of their own, which the step's timeout must not cut short."""
 
 
 def agents(spec: OrganismSpec) -> list[AgentSpec]:
     voter = partial(
-        AgentSpec, payload=class_type(Work), reply=class_type(Attempt), stateless=True, timeout=_DAY
+        AgentSpec, payload=class_type(Work), reply=class_type(Attempt), stateless=True, timeout=_STEP_TIMEOUT
     )
     outbound = Outbound()
     services = [
@@ -41,14 +41,14 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
         name=executors.MODEL_VOTER,
         description="Gets a swarm vote from a model",
         handler=voters.ask_model,
-        concurrency=_AT_ONCE,
+        concurrency=_CONCURRENCY,
     )
     coordinator = AgentSpec(
         name=COORDINATOR,
         description="Runs the steps of a swarm vote, and counts the votes",
         payload=class_type(Drive),
         handler=coordinate,
-        concurrency=_AT_ONCE,
+        concurrency=_CONCURRENCY,
     )
     return [coordinator, model, *services]
 

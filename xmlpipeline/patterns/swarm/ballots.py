@@ -34,15 +34,15 @@ def read_ballot(reply: Any) -> Ballot:
         return Ballot()
     if not isinstance(reply, dict) or not reply.keys() & {"decision", "answer", "text", "confidence"}:
         raise Invalid("the reply has no decision, answer or text")
-    decision = _said(reply.get("decision"))
-    answer = _said(reply.get("answer")) or _said(reply.get("text"))
+    decision = _text_or_none(reply.get("decision"))
+    answer = _text_or_none(reply.get("answer")) or _text_or_none(reply.get("text"))
     evidence = reply.get("evidence") or []
     listed = evidence if isinstance(evidence, list) else [evidence]
     pieces = [as_text(piece, sort_keys=True) for piece in listed]
     return Ballot(decision or answer, answer or decision, _confidence(reply.get("confidence")), pieces)
 
 
-def _said(value: Any) -> str | None:
+def _text_or_none(value: Any) -> str | None:
     text = "" if value is None else as_text(value, sort_keys=True)
     return text if text.strip() else None
 

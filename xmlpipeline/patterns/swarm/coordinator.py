@@ -13,10 +13,10 @@ import trio
 from xmlpipeline.patterns.coordination import Wakeup
 from xmlpipeline.patterns.kernel import Context, Effects, Fatal, Record, System
 from xmlpipeline.patterns.records import all_events
-from xmlpipeline.patterns.swarm import executors, knowledge, schedule, store
+from xmlpipeline.patterns.swarm import executors, knowledge, records, schedule
 from xmlpipeline.patterns.swarm.ballots import Attempt, Ballot
 from xmlpipeline.patterns.swarm.config import SWARM
-from xmlpipeline.patterns.swarm.state import ENDED, KINDS, Run, Step
+from xmlpipeline.patterns.swarm.state import ENDED, KINDS, Run, VoteStep
 
 COORDINATOR = "system.swarm"
 CHANGED = "swarm.changed"
@@ -32,8 +32,8 @@ class Drive:
 
 async def coordinate(drive: Drive, ctx: Context) -> None:
     journal = System(ctx).journal
-    run = await store.load(journal, drive.run_id)
-    await _Coordinator(ctx, run, await store.ballots(journal, run)).run()
+    run = await records.load(journal, drive.run_id)
+    await _Coordinator(ctx, run, await records.ballots(journal, run)).run()
 
 
 class _Coordinator:
@@ -46,7 +46,7 @@ class _Coordinator:
         self._known = len(run.log)
         """How many events there are up to the seq `_seen`. Those after them in the log are our own."""
         self._tasks: dict[str, trio.CancelScope] = {}
-        self._arrived: list[tuple[Step, Attempt | None]] = []
+        self._finished: list[tuple[VoteStep, Attempt | None]] = []
         """Executions that have ended and, with None, backoffs."""
         self._wakeup = Wakeup()
 
@@ -56,14 +56,14 @@ class _Coordinator:
             nursery.start_soon(self._wakeup.set_on_signal, self._ctx, CHANGED)
             while True:
                 self._wakeup.clear()
-                async with self._system.journal.exclusive(store.lock_of(run.spec.run_id)):
+                async with self._system.journal.exclusive(records.lock_of(run.spec.run_id)):
                     await self._catch_up()
                     await self._advance()
-                if run.status in ENDED and not run.having("LEASED"):
+                if run.status in ENDED and not run.steps_in("LEASED"):
                     break
-                if run.having("QUEUED") and not run.having("LEASED"):
+                if run.steps_in("QUEUED") and not run.steps_in("LEASED"):
                     break  # Only the budget keeps every step from starting.
-                await self._match_tasks(nursery)
+                await self._sync_tasks(nursery)
                 await self._wakeup.wait()
             nursery.cancel_scope.cancel()
         if run.status not in ENDED:
@@ -81,7 +81,7 @@ class _Coordinator:
     async def _advance(self) -> None:
         run, journal, registry = self._run, self._system.journal, self._system.registry
         first = len(run.log)
-        records = self._take_arrivals()
+        written = self._apply_finished()
         if run.status == "CANCELLED":
             schedule.withdraw(run, await executors.unapproved(journal, run))
         verdict = schedule.conclude(run, self._ballots)
@@ -90,27 +90,28 @@ class _Coordinator:
         schedule.lease(run, slots, lambda name: executors.slots(registry, name))
         async with AsyncExitStack() as held:
             if verdict is not None:
-                await held.enter_async_context(knowledge.changing(journal, run.spec))
-                records += [store.verdict_record(run, verdict), *await knowledge.learn(journal, run, verdict)]
+                await held.enter_async_context(knowledge.lock_question(journal, run.spec))
+                written.append(records.verdict_record(run, verdict))
+                written += await knowledge.updated_findings(journal, run, verdict)
             if events := run.log[first:]:
-                await self._system.publish(f"events from {first}", Effects(records, events=events))
+                await self._system.publish(f"events from {first}", Effects(written, events=events))
 
-    def _take_arrivals(self) -> list[Record]:
-        arrived, self._arrived, records = self._arrived, [], []
-        for step, attempt in arrived:
+    def _apply_finished(self) -> list[Record]:
+        finished, self._finished, written = self._finished, [], []
+        for step, attempt in finished:
             self._tasks.pop(step.id, None)
             if attempt is None:
                 schedule.end_backoff(self._run, step)
             elif step.status == "LEASED":
-                schedule.take_attempt(self._run, step, attempt, math.ceil(self._system.journal.now() / 1000))
+                schedule.apply_attempt(self._run, step, attempt, math.ceil(self._system.journal.now() / 1000))
                 if attempt.ballot is not None and self._run.status != "CANCELLED":
                     self._ballots[step.id] = attempt.ballot
-                    records.append(store.ballot_record(self._run, step.id, attempt.ballot))
-        return records
+                    written.append(records.ballot_record(self._run, step.id, attempt.ballot))
+        return written
 
-    async def _match_tasks(self, nursery: trio.Nursery) -> None:
+    async def _sync_tasks(self, nursery: trio.Nursery) -> None:
         """See that there is a task for each step that is leased or backing off, and for no other."""
-        wanted = {step.id: step for step in self._run.having("LEASED", "RETRY_WAIT")}
+        wanted = {step.id: step for step in self._run.steps_in("LEASED", "RETRY_WAIT")}
         for step_id in self._tasks.keys() - wanted.keys():
             self._tasks.pop(step_id).cancel()
         for step in wanted.values():
@@ -118,7 +119,7 @@ class _Coordinator:
                 # One by one, so that they reach their executors in the order of priority.
                 await nursery.start(self._work, step)
 
-    async def _work(self, step: Step, task_status: trio.TaskStatus[None]) -> None:
+    async def _work(self, step: VoteStep, task_status: trio.TaskStatus[None]) -> None:
         with trio.CancelScope() as self._tasks[step.id]:
             task_status.started()
             attempt = None
@@ -126,5 +127,5 @@ class _Coordinator:
                 attempt = await executors.execute(self._ctx, self._run, step)
             else:
                 await trio.sleep(max(0, step.retry_at / 1000 - self._system.journal.now() / 1e6))
-            self._arrived.append((step, attempt))
+            self._finished.append((step, attempt))
             self._wakeup.set()

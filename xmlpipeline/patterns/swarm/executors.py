@@ -6,13 +6,13 @@ from xmlpipeline.errors import Malformed, Refusal, TooLarge, suggestion
 from xmlpipeline.patterns.kernel import AgentError, Context, Journal, Query, Registry, System, describe
 from xmlpipeline.patterns.swarm.ballots import Attempt, read_ballot
 from xmlpipeline.patterns.swarm.config import SWARM
-from xmlpipeline.patterns.swarm.state import Run, Step
+from xmlpipeline.patterns.swarm.state import Run, VoteStep
 from xmlpipeline.patterns.swarm.work import Work, agent_payload
 from xmlpipeline.payloads import parse_json
 
 MODEL_VOTER = "system.swarm.model"
 SERVICE_PREFIX = "system.swarm.service."
-MOST_COPIED = 64 * 1024 * 1024
+MAX_TOTAL_INPUTS = 64 * 1024 * 1024
 """Characters of `shared_inputs`, over all steps: each step's message has a copy."""
 
 
@@ -26,8 +26,10 @@ def slots(registry: Registry, name: str) -> int:
 def check(registry: Registry, run: Run) -> None:
     """Raise `Malformed` or `TooLarge` unless every step could be sent to its executor."""
     size, voters = len(json.dumps(run.spec.shared_inputs, ensure_ascii=False)), len(run.steps)
-    if size * voters > MOST_COPIED:
-        raise TooLarge(f"shared_inputs: {size} characters for each of {voters} agents exceed {MOST_COPIED}")
+    if size * voters > MAX_TOTAL_INPUTS:
+        raise TooLarge(
+            f"shared_inputs: {size} characters for each of {voters} agents exceed {MAX_TOTAL_INPUTS}"
+        )
     for index, step in enumerate(run.steps.values()):
         try:
             registry.accept(*_message(registry, run, step))
@@ -36,7 +38,7 @@ def check(registry: Registry, run: Run) -> None:
             raise kind(f"agents[{index}] ({step.voter.executor}): {describe(refusal)}") from None
 
 
-async def execute(ctx: Context, run: Run, step: Step) -> Attempt:
+async def execute(ctx: Context, run: Run, step: VoteStep) -> Attempt:
     """Each execution has an address of its own, so that after a crash it finds its own answer again."""
     system = System(ctx)
     try:
@@ -56,18 +58,18 @@ async def execute(ctx: Context, run: Run, step: Step) -> Attempt:
         return Attempt(error=system.clean(describe(refusal)))
 
 
-async def unapproved(journal: Journal, run: Run) -> list[Step]:
+async def unapproved(journal: Journal, run: Run) -> list[VoteStep]:
     """The leased steps that have not begun, because their agent waits for a person's approval."""
     held = await journal.thread_messages(run.thread_id, Query(status="held", limit=1000))
     addresses = {message.recipient for message in held.items}
-    return [step for step in run.having("LEASED") if _address(step.voter.executor, step) in addresses]
+    return [step for step in run.steps_in("LEASED") if _address(step.voter.executor, step) in addresses]
 
 
-def _address(agent: str, step: Step) -> str:
+def _address(agent: str, step: VoteStep) -> str:
     return f"{agent}/{step.id}.{step.executions}"
 
 
-def _message(registry: Registry, run: Run, step: Step) -> tuple[str, object]:
+def _message(registry: Registry, run: Run, step: VoteStep) -> tuple[str, object]:
     spec, voter, name = registry.spec, step.voter, step.voter.executor
     work = Work(
         executor=name,

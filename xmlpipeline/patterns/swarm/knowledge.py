@@ -29,8 +29,8 @@ class Finding:
     """The run whose decision this one was offered."""
 
 
-def changing(journal: Journal, spec: RunSpec) -> AbstractAsyncContextManager[None]:
-    """Held from `learn` to the commit of what it returns."""
+def lock_question(journal: Journal, spec: RunSpec) -> AbstractAsyncContextManager[None]:
+    """Held from `updated_findings` to the commit of what it returns."""
     return journal.exclusive(f"{_KIND}:{spec.question_digest}")
 
 
@@ -52,7 +52,7 @@ async def prior_for(journal: Journal, spec: RunSpec) -> Prior | None:
     return None
 
 
-async def learn(journal: Journal, run: Run, verdict: Verdict) -> list[Record]:
+async def updated_findings(journal: Journal, run: Run, verdict: Verdict) -> list[Record]:
     """The records that a verdict changes. A retried run's replaces its earlier one, and keeps its counts.
 
     Once retention has removed a run, its id may be used for another question, which inherits nothing.
@@ -71,7 +71,11 @@ async def learn(journal: Journal, run: Run, verdict: Verdict) -> list[Record]:
         reused_task_id=prior.task_id if prior else None,
     )
     changed = [finding]
-    if prior and prior.task_id != spec.run_id and (offered := await _deciding(journal, prior.task_id, spec)):
+    if (
+        prior
+        and prior.task_id != spec.run_id
+        and (offered := await _finding_on(journal, prior.task_id, spec))
+    ):
         counted = before if before and before.reused_task_id == prior.task_id else None
         attempts = offered.reuse_attempts + (counted is None)
         successes = offered.reuse_successes + _confirms(finding, prior) - _confirms(counted, prior)
@@ -79,7 +83,7 @@ async def learn(journal: Journal, run: Run, verdict: Verdict) -> list[Record]:
     return [_record(each, spec) for each in changed]
 
 
-async def _deciding(journal: Journal, task_id: str, spec: RunSpec) -> Finding | None:
+async def _finding_on(journal: Journal, task_id: str, spec: RunSpec) -> Finding | None:
     """A run's finding, if that is still a decision on this question."""
     record = await journal.record(_KIND, task_id)
     return from_record(record, Finding) if record and record.status == spec.question_digest else None

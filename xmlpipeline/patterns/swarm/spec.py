@@ -10,7 +10,7 @@ import attrs
 from xmlpipeline.errors import suggestion
 from xmlpipeline.patterns.checks import between, identifier, sized
 
-MOST_AGENTS = 200
+MAX_AGENTS = 200
 TIE_RULES = ("confidence_weighted", "stochastic", "reexplore")
 NULL_RULES = ("finalize_null", "reexplore")
 
@@ -61,13 +61,13 @@ class NullPolicy:
 @attrs.frozen
 class Aggregation:
     mode: Literal["all_done", "quorum"] = "all_done"
-    quorum: int | None = attrs.field(default=None, validator=between(1, MOST_AGENTS))
+    quorum: int | None = attrs.field(default=None, validator=between(1, MAX_AGENTS))
     tie_policy: TiePolicy = TiePolicy()
     null_policy: NullPolicy = NullPolicy()
 
 
 @attrs.frozen(kw_only=True)
-class RunOptions:
+class SpecOptions:
     """The parts of a spec that may be left out."""
 
     task_type: str = attrs.field(default="generic.v1", validator=sized(1, 200))
@@ -78,11 +78,11 @@ class RunOptions:
 
 
 @attrs.frozen(kw_only=True)
-class RunSpec(RunOptions):
+class RunSpec(SpecOptions):
     """One question, who is to vote on it, and how the votes are counted."""
 
     run_id: str = attrs.field(validator=identifier(200))
-    agents: tuple[Voter, ...] = attrs.field(validator=sized(1, MOST_AGENTS))
+    agents: tuple[Voter, ...] = attrs.field(validator=sized(1, MAX_AGENTS))
 
     def __attrs_post_init__(self) -> None:
         [(agent_id, times)] = Counter(voter.agent_id for voter in self.agents).most_common(1)

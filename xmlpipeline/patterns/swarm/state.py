@@ -53,7 +53,7 @@ class Submitted:
 
 
 @attrs.define
-class Step:
+class VoteStep:
     id: str
     voter: Voter
     round: int
@@ -73,7 +73,7 @@ class Run:
         self.thread_id = submitted.thread_id
         self.prior = submitted.prior
         self.status: RunStatus = "CREATED"
-        self.steps: dict[str, Step] = {}
+        self.steps: dict[str, VoteStep] = {}
         self.round = 0
         self.log: list[Event] = []
         self.earlier_paths: tuple[str, ...] = ()
@@ -88,12 +88,12 @@ class Run:
     def was_retried(self) -> bool:
         return any(event.kind == PREFIX + "run_retried" for event in self.log)
 
-    def having(self, *statuses: StepStatus) -> list[Step]:
+    def steps_in(self, *statuses: StepStatus) -> list[VoteStep]:
         """The steps of the latest round that have one of these statuses, highest priority first."""
         steps = [step for step in self.steps.values() if step.round == self.round and step.status in statuses]
         return sorted(steps, key=lambda step: -step.voter.priority)
 
-    def note(self, name: str, step: Step | None = None, /, **fields: Any) -> None:
+    def add_event(self, name: str, step: VoteStep | None = None, /, **fields: Any) -> None:
         """Let something happen. It is at the end of `log`, for the caller to commit."""
         self.apply(self._event(name, step, **fields))
 
@@ -114,7 +114,7 @@ class Run:
         """Its thread has ended, so nothing that is unfinished will go on."""
         unfinished = [step for step in self.steps.values() if step.status not in ENDED]
         if ending.killed:
-            self._note_kill(unfinished, ending)
+            self._add_kill_events(unfinished, ending)
             return
         # With no events, because a retry of the thread goes on with the log from where it stopped.
         if self.status not in ENDED:
@@ -124,7 +124,7 @@ class Run:
             step.status = "CANCELLED" if self.status == "CANCELLED" else "FAILED"
             step.error = ending.reason
 
-    def _note_kill(self, unfinished: list[Step], ending: ThreadEnd) -> None:
+    def _add_kill_events(self, unfinished: list[VoteStep], ending: ThreadEnd) -> None:
         """These events are never committed. A killed thread stays so, and every reader gets the same."""
         reason = ending.reason
         for step in unfinished:
@@ -133,11 +133,11 @@ class Run:
         if self.status not in ENDED:
             self.apply(attrs.evolve(self._event("run_cancelled", None, error=reason), at=ending.at))
 
-    def _event(self, name: str, step: Step | None, /, **fields: Any) -> Event:
+    def _event(self, name: str, step: VoteStep | None, /, **fields: Any) -> Event:
         about = {"step_id": step.id, "agent_id": step.voter.agent_id} if step else {}
         return Event(PREFIX + name, self.thread_id, (), {"run_id": self.spec.run_id, **about, **fields})
 
-    def _move(self, step: Step, status: StepStatus, fields: Mapping[str, Any]) -> None:
+    def _move(self, step: VoteStep, status: StepStatus, fields: Mapping[str, Any]) -> None:
         step.status, step.error = status, fields.get("error")
         step.retry_at = fields.get("retry_at", 0)
         if status == "QUEUED":
@@ -151,5 +151,5 @@ class Run:
     def _open_round(self) -> None:
         self.round += 1
         for voter in self.spec.agents:
-            step = Step(f"step-{voter.agent_id}-{self.round:03}", voter, self.round)
+            step = VoteStep(f"step-{voter.agent_id}-{self.round:03}", voter, self.round)
             self.steps[step.id] = step

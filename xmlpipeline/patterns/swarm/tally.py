@@ -50,27 +50,27 @@ def normalised(decision: str) -> str:
 
 
 def count(votes: Iterable[Vote], policy: Aggregation, seed: str, *, may_ask_again: bool = True) -> Verdict:
-    camps = _camps(votes)
-    most = max(map(len, camps.values()), default=0)
-    leaders = [key for key, camp in camps.items() if len(camp) == most]
+    groups = _group_votes(votes)
+    most = max(map(len, groups.values()), default=0)
+    leaders = [key for key, group in groups.items() if len(group) == most]
     paths: list[str] = []
     if most >= (policy.quorum or 1):
         if len(leaders) == 1:
-            return _won(camps[leaders[0]], ["quorum_match" if policy.quorum else "plurality"])
+            return _verdict_for(groups[leaders[0]], ["quorum_match" if policy.quorum else "plurality"])
         for rule in _usable(policy.tie_policy.chain, may_ask_again):
             paths.append(rule)
             if rule == REEXPLORE:
                 return Verdict(tuple(paths))
-            leaders = [_drawn(leaders, seed)] if rule == "stochastic" else _strongest(leaders, camps)
+            leaders = [_seeded_choice(leaders, seed)] if rule == "stochastic" else _strongest(leaders, groups)
             if len(leaders) == 1:
-                return _won(camps[leaders[0]], paths)
+                return _verdict_for(groups[leaders[0]], paths)
     [rule, *_] = [*_usable(policy.null_policy.chain, may_ask_again), "finalize_null"]
     return Verdict((*paths, rule))
 
 
 def is_settled(votes: Iterable[Vote], pending: int, policy: Aggregation) -> bool:
     """Whether `count` would give the same decision, however `pending` more votes were cast or withheld."""
-    first, second, *_ = [*sorted(map(len, _camps(votes).values()), reverse=True), 0, 0]
+    first, second, *_ = [*sorted(map(len, _group_votes(votes).values()), reverse=True), 0, 0]
     quorum = policy.quorum or 1
     return not pending or first + pending < quorum or (first >= quorum and first > second + pending)
 
@@ -79,38 +79,38 @@ def _usable(chain: Iterable[str], may_ask_again: bool) -> list[str]:
     return [rule for rule in chain if may_ask_again or rule != REEXPLORE]
 
 
-def _camps(votes: Iterable[Vote]) -> dict[str, list[Vote]]:
-    camps: dict[str, list[Vote]] = {}
+def _group_votes(votes: Iterable[Vote]) -> dict[str, list[Vote]]:
+    groups: dict[str, list[Vote]] = {}
     for vote in votes:
         if key := normalised(vote.decision):
-            camps.setdefault(key, []).append(vote)
-    return camps
+            groups.setdefault(key, []).append(vote)
+    return groups
 
 
-def _strongest(leaders: list[str], camps: dict[str, list[Vote]]) -> list[str]:
-    strengths = {key: sum(vote.strength for vote in camps[key]) for key in leaders}
+def _strongest(leaders: list[str], groups: dict[str, list[Vote]]) -> list[str]:
+    strengths = {key: sum(vote.strength for vote in groups[key]) for key in leaders}
     greatest = max(strengths.values())
     return [key for key in leaders if strengths[key] == greatest]
 
 
-def _drawn(leaders: list[str], seed: str) -> str:
+def _seeded_choice(leaders: list[str], seed: str) -> str:
     return min(leaders, key=lambda key: hashlib.sha256(f"{seed}\0{key}".encode()).digest())
 
 
-def _won(camp: list[Vote], paths: list[str]) -> Verdict:
-    spellings = Counter(vote.decision.strip() for vote in camp)
+def _verdict_for(group: list[Vote], paths: list[str]) -> Verdict:
+    spellings = Counter(vote.decision.strip() for vote in group)
     # The commonest spelling; among equals, `Paris` before `PARIS` and `paris`.
     decision = min(spellings, key=lambda text: (-spellings[text], text.islower() or text.isupper(), text))
     # An answer that only repeats the decision comes after all that say more.
     key = normalised(decision)
-    answers = sorted((normalised(v.answer) == key, -v.strength, v.answer) for v in camp if v.answer)
-    if not any(vote.weight for vote in camp):
-        camp = [attrs.evolve(vote, weight=1.0) for vote in camp]
-    confidence = sum(vote.strength for vote in camp) / sum(Fraction(str(vote.weight)) for vote in camp)
+    answers = sorted((normalised(v.answer) == key, -v.strength, v.answer) for v in group if v.answer)
+    if not any(vote.weight for vote in group):
+        group = [attrs.evolve(vote, weight=1.0) for vote in group]
+    confidence = sum(vote.strength for vote in group) / sum(Fraction(str(vote.weight)) for vote in group)
     return Verdict(
         paths=tuple(paths),
         decision=decision,
         answer=answers[0][-1] if answers else decision,
         confidence=float(confidence),
-        evidence_count=sum(vote.evidence_count for vote in camp),
+        evidence_count=sum(vote.evidence_count for vote in group),
     )

@@ -14,7 +14,7 @@ from xmlpipeline.patterns.swarm.work import Work, inputs_object, question
 from xmlpipeline.payloads import class_type, parse_json
 from xmlpipeline.settings import OrganismSpec
 
-_MODEL_BRIEF = (
+_MODEL_PROMPT = (
     "You are one of several independent voters. Your decision is compared with the others' letter by letter, "
     "so make it as short and as plain as it can be, and put your explanation in the answer."
 )
@@ -36,7 +36,7 @@ async def ask_model(work: Work, ctx: Context) -> Attempt:
     system = System(ctx)
     job = Job(
         model=work.executor,
-        system=_MODEL_BRIEF,
+        system=_MODEL_PROMPT,
         task=question(work),
         answer=AnswerFormat.of_type(class_type(ModelVote)),
         options=dict(SWARM.of(system.service(OrganismSpec)).profiles.get(work.profile, {})),

@@ -33,13 +33,13 @@ def agent_payload(kind: PayloadType, work: Work) -> dict[str, Any]:
     values: dict[str, Any] = {"prompt": work.prompt, "profile": work.profile, "agent_id": work.agent_id}
     if "text" in fields and not fields.keys() & {"prompt", "inputs"}:
         values["text"] = question(work)
-    inputs = _fitted(work, fields["inputs"], schema) if "inputs" in fields else {}
+    inputs = _inputs_as(work, fields["inputs"], schema) if "inputs" in fields else {}
     if isinstance(inputs, dict) and PRIOR_KEY not in inputs:
         values["prompt"] += _mention_of_prior(work)
     return {name: value for name, value in {**values, "inputs": inputs}.items() if name in fields}
 
 
-def _fitted(work: Work, field: dict[str, Any], schema: dict[str, Any]) -> str | dict[str, Any]:
+def _inputs_as(work: Work, field: dict[str, Any], schema: dict[str, Any]) -> str | dict[str, Any]:
     """The inputs in the form that an agent's `inputs` field takes: JSON text, a mapping or a record."""
     field = field.get("anyOf", [field])[0]
     if "$ref" in field:

@@ -1,20 +1,19 @@
-"""Teams: programs, models and agents that talk their way through one task.
+"""Teams: programs, models and agents that take turns at one task.
 
-`desk` is the way in. A team is a thread, in which `coordinator` gives out turns by the rules of `floor`.
-`member` takes a turn, with the text from `brief`; a command goes through `processes` to `warden`, and
-`replies` reads what comes back.
-`records` and `feed` are what the journal holds, and `standing` is what that comes to.
-`site`, `worktrees` and `git` deal with files.
+`service` takes requests. A team is a thread, in which `coordinator` gives out turns by the rules in `turns`.
+`member` takes a turn, with the text from `prompts`: a command goes through `processes` to `subreaper`, and
+`replies` parses what comes back. `records` and `feed` are what the journal holds, from which `status` and
+`summary` are worked out. `workspace`, `worktrees` and `git` deal with files.
 """
 
 import math
 
 from xmlpipeline.patterns.base import Pattern
-from xmlpipeline.patterns.teams import coordinator, member, site
+from xmlpipeline.patterns.teams import coordinator, member, workspace
 from xmlpipeline.patterns.teams.api.routes import api
 from xmlpipeline.patterns.teams.config import TEAMS
-from xmlpipeline.patterns.teams.floor import Reply
 from xmlpipeline.patterns.teams.records import Turn
+from xmlpipeline.patterns.teams.turns import Reply
 from xmlpipeline.payloads import class_type
 from xmlpipeline.settings import AgentSpec, OrganismSpec
 
@@ -39,11 +38,11 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             timeout=math.inf,
         ),
         AgentSpec(
-            name=site.SURVEYOR,
+            name=workspace.SURVEYOR,
             description="Checks a team's working directory on the node that has it",
-            payload=class_type(site.Survey),
-            reply=class_type(site.Findings),
-            handler=site.surveyor,
+            payload=class_type(workspace.Survey),
+            reply=class_type(workspace.Findings),
+            handler=workspace.answer_survey,
         ),
     ]
 

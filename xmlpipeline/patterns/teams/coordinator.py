@@ -14,15 +14,15 @@ import trio
 from xmlpipeline.models import ModelError
 from xmlpipeline.patterns.coordination import Wakeup
 from xmlpipeline.patterns.kernel import AgentError, BudgetExceeded, Context, Effects, Event, System
-from xmlpipeline.patterns.teams import results
+from xmlpipeline.patterns.teams import summary
 from xmlpipeline.patterns.teams.config import TEAMS
-from xmlpipeline.patterns.teams.feed import Said, read_feed
-from xmlpipeline.patterns.teams.floor import Floor, Reply
+from xmlpipeline.patterns.teams.feed import FeedMessage, read_feed
 from xmlpipeline.patterns.teams.member import MEMBER
 from xmlpipeline.patterns.teams.processes import CommandFailed
-from xmlpipeline.patterns.teams.records import ENDED, Result, Status, Turn
-from xmlpipeline.patterns.teams.standing import Team, read_team
-from xmlpipeline.patterns.teams.worktrees import Files
+from xmlpipeline.patterns.teams.records import ENDED, Status, TeamResult, Turn
+from xmlpipeline.patterns.teams.status import Team, read_team
+from xmlpipeline.patterns.teams.turns import Reply, TurnScheduler
+from xmlpipeline.patterns.teams.worktrees import TeamFiles
 from xmlpipeline.settings import OrganismSpec
 
 COORDINATOR = "system.team"
@@ -43,7 +43,7 @@ async def coordinate(convene: Convene, ctx: Context) -> None:
 
 
 @attrs.frozen
-class _Ask:
+class _RunningTurn:
     scope: trio.CancelScope = attrs.field(factory=trio.CancelScope)
     ended: trio.Event = attrs.field(factory=trio.Event)
 
@@ -52,28 +52,28 @@ class _Coordinator:
     def __init__(self, ctx: Context, team: Team, tasks: trio.Nursery) -> None:
         self._ctx = ctx
         self._system = System(ctx)
-        self._spec = self._system.service(OrganismSpec)
+        self._organism = self._system.service(OrganismSpec)
         self._now = self._system.journal.now
         self._tasks = tasks
-        self._charter = team.charter
+        self._spec = team.spec
         self._state = team.state
-        self._floor = Floor(team.charter, team.state)
-        self._files = Files(self._spec, team.charter)
+        self._scheduler = TurnScheduler(team.spec, team.state)
+        self._files = TeamFiles(self._organism, team.spec)
         self._saved = deepcopy(team.state)
         if team.killed:  # This is the thread that disbands it, which must not forget when and why it ended.
             team.state.ended_at, team.state.error = team.ended_at, team.error
-        self._asks: dict[Turn, _Ask] = {}
+        self._running: dict[Turn, _RunningTurn] = {}
         self._replies: list[tuple[Turn, Reply]] = []
         self._wakeup = Wakeup()
 
     async def run(self) -> None:
-        floor, state, journal = self._floor, self._state, self._system.journal
+        scheduler, state, journal = self._scheduler, self._state, self._system.journal
         self._tasks.start_soon(self._wakeup.set_on_signal, self._ctx, WAKE)
         while state.status != "disbanded":
             self._wakeup.clear()
             await self._take_replies()
-            wish = (await read_team(journal, self._charter.id)).charter.wish
-            floor.hear(await read_feed(journal, self._charter.id, after=state.cursor))
+            wish = (await read_team(journal, self._spec.id)).spec.wish
+            scheduler.read_messages(await read_feed(journal, self._spec.id, after=state.cursor))
             if wish == "disband":
                 await self._end("disbanded", "The team was disbanded.")
             elif state.status in ENDED:
@@ -81,8 +81,8 @@ class _Coordinator:
             elif state.status == "forming":
                 await self._form()
             else:
-                floor.set_paused(wish == "pause", self._now())
-                if reason := floor.advance(self._now(), self._system.messages_left):
+                scheduler.set_paused(wish == "pause", self._now())
+                if reason := scheduler.advance(self._now(), self._system.messages_left):
                     await self._end("completed" if state.remaining else "failed", reason)
                 else:
                     await self._save()
@@ -90,15 +90,15 @@ class _Coordinator:
         await self._files.clear()
 
     async def _wait(self) -> None:
-        for turn in self._floor.turns:
-            if turn not in self._asks:
-                self._asks[turn] = _Ask()
-                self._tasks.start_soon(self._ask, turn, self._asks[turn])
+        for turn in self._scheduler.turns:
+            if turn not in self._running:
+                self._running[turn] = _RunningTurn()
+                self._tasks.start_soon(self._ask, turn, self._running[turn])
         deadline = self._state.deadline if self._state.paused_at is None else None
         with trio.move_on_after(math.inf if deadline is None else max(0, deadline - self._now()) / 1e6):
             await self._wakeup.wait()
 
-    async def _ask(self, turn: Turn, ask: _Ask) -> None:
+    async def _ask(self, turn: Turn, ask: _RunningTurn) -> None:
         with ask.scope:
             try:
                 reply = await self._ctx.ask(f"{MEMBER}/{turn.member}", turn)
@@ -111,25 +111,25 @@ class _Coordinator:
     async def _take_replies(self) -> None:
         replies, self._replies = self._replies, []
         for turn, reply in replies:
-            if turn in self._floor.turns:
-                self._floor.answer(turn, reply)
+            if turn in self._scheduler.turns:
+                self._scheduler.answer(turn, reply)
         if replies:
             await self._save()
 
     async def _save(self) -> None:
-        floor, state, team_id = self._floor, self._state, self._charter.id
+        scheduler, state, team_id = self._scheduler, self._state, self._spec.id
         # Withdrawn first: an ask that outlived the state's memory of it would be run after a crash.
-        for turn in self._asks.keys() - floor.turns:
-            ask = self._asks.pop(turn)
+        for turn in self._running.keys() - scheduler.turns:
+            ask = self._running.pop(turn)
             ask.scope.cancel()
             await ask.ended.wait()
-        if not floor.said and state == self._saved:
+        if not scheduler.outbox and state == self._saved:
             return
         state.revision += 1
-        events = [said.event(team_id) for said in floor.said]
+        events = [message.event(team_id) for message in scheduler.outbox]
         if (state.status, state.phase) != (self._saved.status, self._saved.phase):
             events.append(Event(UPDATED, team_id, (), {"status": state.status, "phase": state.phase}))
-        floor.said, self._saved = [], deepcopy(state)
+        scheduler.outbox, self._saved = [], deepcopy(state)
         await self._system.publish(
             f"revision {state.revision}", Effects([state.record(team_id)], events=events)
         )
@@ -139,39 +139,41 @@ class _Coordinator:
             self._state.first_tree = await self._files.prepare()
         except (CommandFailed, OSError) as failure:
             problem = self._system.clean(str(failure))
-            if self._charter.worktrees or isinstance(failure, OSError):
+            if self._spec.worktrees or isinstance(failure, OSError):
                 await self._end("failed", f"The team could not be formed: {problem}")
                 return
-            self._floor.notice(f"The changed files will not be listed: {problem}")
-        self._floor.begin(self._now())
+            self._scheduler.add_notice(f"The changed files will not be listed: {problem}")
+        self._scheduler.begin(self._now())
         await self._save()
 
     async def _end(self, status: Status, reason: str) -> None:
-        floor, state = self._floor, self._state
-        for turn in floor.turns:
+        scheduler, state = self._scheduler, self._state
+        for turn in scheduler.turns:
             state.seats[turn.member].due = True
-        floor.withdraw_turns()
+        scheduler.withdraw_turns()
         await self._save()
         changes = await self._files.changes(state, closing=status == "disbanded")
         for problem in changes.problems:
-            floor.notice(self._system.clean(problem))
+            scheduler.add_notice(self._system.clean(problem))
         state.ended_at = state.ended_at or self._now()
         if state.result is None:
-            minutes = await self._minutes()
-            duration = (state.ended_at - self._charter.created_at) // 1000
-            state.result = Result(minutes.summary, minutes.decisions, minutes.discoveries, [], duration)
+            written = await self._summarize()
+            duration = (state.ended_at - self._spec.created_at) // 1000
+            state.result = TeamResult(written.summary, written.decisions, written.discoveries, [], duration)
         state.result = attrs.evolve(state.result, files_changed=changes.listed)
         state.status, state.deadline = status, None
         if status == "failed":
             state.error = reason
-        floor.said.append(Said(content=reason, kind="result"))
+        scheduler.outbox.append(FeedMessage(content=reason, kind="result"))
         await self._save()
 
-    async def _minutes(self) -> results.Minutes:
-        feed = await read_feed(self._system.journal, self._charter.id)
-        if (model := TEAMS.of(self._spec).summary_model) and any(said.kind == "chat" for said in feed):
+    async def _summarize(self) -> summary.Summary:
+        feed = await read_feed(self._system.journal, self._spec.id)
+        model = TEAMS.of(self._organism).summary_model
+        if model and any(message.kind == "chat" for message in feed):
             try:
-                return await results.from_model(self._ctx, model, self._charter, feed)
+                return await summary.from_model(self._ctx, model, self._spec, feed)
             except (ModelError, BudgetExceeded) as error:
-                self._floor.notice(self._system.clean(f"The summary is in the members' own words: {error}"))
-        return results.from_own_words(feed)
+                notice = f"The summary is in the members' own words: {error}"
+                self._scheduler.add_notice(self._system.clean(notice))
+        return summary.from_messages(feed)

@@ -12,15 +12,15 @@ MESSAGE = "team.message"
 SYSTEM = "system"
 
 FeedMode = Literal["silent", "summary", "live"]
-Kind = Literal["chat", "notice", "error", "result"]
+MessageType = Literal["chat", "notice", "error", "result"]
 
 
 @attrs.frozen(kw_only=True)
-class Said:
+class FeedMessage:
     content: str
     sender: str = SYSTEM
     to: str = EVERYONE
-    kind: Kind = "notice"
+    kind: MessageType = "notice"
     posted: bool = False
     """It came through the API, whatever sender it names."""
     id: str = attrs.field(factory=new_id)
@@ -44,14 +44,16 @@ class Said:
         return self.posted or self.to == member or member.lower() in mentioned(self.content)
 
 
-async def read_feed(journal: Journal, team_id: str, *, after: int = 0, later_than: int = 0) -> list[Said]:
+async def read_feed(
+    journal: Journal, team_id: str, *, after: int = 0, later_than: int = 0
+) -> list[FeedMessage]:
     """Oldest first, and to the very end: messages that share a time are never parted."""
-    return [_said(event) for event in await all_events(journal, team_id, [MESSAGE], after, later_than)]
+    return [_message(event) for event in await all_events(journal, team_id, [MESSAGE], after, later_than)]
 
 
-def _said(event: Event) -> Said:
+def _message(event: Event) -> FeedMessage:
     fields = event.fields
-    return Said(
+    return FeedMessage(
         id=fields["id"],
         sender=fields["from"],
         to=fields["to"],

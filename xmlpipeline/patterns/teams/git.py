@@ -27,7 +27,7 @@ _SETTINGS = {
 # A partial clone would fetch what it lacks, through a helper that its own settings name.
 _OFFLINE = {"GIT_ALLOW_PROTOCOL": "none", "GIT_NO_LAZY_FETCH": "1", "GIT_TERMINAL_PROMPT": "0"}
 _DRIVER = re.compile(r"(filter|hook)\.(.*)\.[^.]+", re.DOTALL)
-_DISARMED = {
+_DISABLED = {
     "filter": {"clean": "", "smudge": "", "process": "", "required": "false"},
     "hook": {"enabled": "false"},
 }
@@ -74,14 +74,16 @@ class Git:
         return (await self.run(*words)).split("\0")[:-1]
 
 
-async def open_git(spec: OrganismSpec, directory: Path, lock: Path | None = None, **variables: str) -> Git:
+async def open_git(
+    organism: OrganismSpec, directory: Path, lock: Path | None = None, **variables: str
+) -> Git:
     """Git in `directory`, with every filter and hook that is set there now turned off."""
-    env = processes.bare_environment(spec) | _OFFLINE | variables
+    env = processes.minimal_environment(organism) | _OFFLINE | variables
     git = Git(await processes.locate("git", env, directory), directory, env, lock)
     settings = dict(_SETTINGS)
     for name in await git.entries("config", "--list", "--name-only", "-z"):
         if driver := _DRIVER.fullmatch(name):
-            settings |= {f"{driver[1]}.{driver[2]}.{k}": v for k, v in _DISARMED[driver[1]].items()}
+            settings |= {f"{driver[1]}.{driver[2]}.{k}": v for k, v in _DISABLED[driver[1]].items()}
     # Not with `-c`, which cannot spell a name that holds `=`.
     overrides = {"GIT_CONFIG_COUNT": str(len(settings))}
     for index, (key, value) in enumerate(settings.items()):

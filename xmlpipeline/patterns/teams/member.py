@@ -8,22 +8,22 @@ from xmlpipeline.errors import Malformed, Refusal
 from xmlpipeline.models import ask_text
 from xmlpipeline.patterns.kernel import AgentError, BudgetExceeded, Context, Effects, Registry, System
 from xmlpipeline.patterns.teams import processes
-from xmlpipeline.patterns.teams.brief import brief
 from xmlpipeline.patterns.teams.config import TEAMS, ProgramSpec
 from xmlpipeline.patterns.teams.feed import read_feed, storable
-from xmlpipeline.patterns.teams.floor import Reply
 from xmlpipeline.patterns.teams.processes import Command, CommandFailed
-from xmlpipeline.patterns.teams.records import Charter, Turn
+from xmlpipeline.patterns.teams.prompts import turn_prompt
+from xmlpipeline.patterns.teams.records import TeamSpec, Turn
 from xmlpipeline.patterns.teams.replies import decoded, plain
-from xmlpipeline.patterns.teams.site import permitted
-from xmlpipeline.patterns.teams.standing import read_team
+from xmlpipeline.patterns.teams.status import read_team
+from xmlpipeline.patterns.teams.turns import Reply
+from xmlpipeline.patterns.teams.workspace import resolve_under_roots
 from xmlpipeline.payloads import sole_text_field
 from xmlpipeline.settings import OrganismSpec
 
 MEMBER = "system.team.member"
 
 
-def declared(registry: Registry, name: str) -> ProgramSpec:
+def find_program(registry: Registry, name: str) -> ProgramSpec:
     """The program of this name. Raises `Malformed` if there is none, or if it cannot take a turn."""
     programs = TEAMS.of(registry.spec).programs
     if name not in programs:
@@ -37,28 +37,28 @@ def declared(registry: Registry, name: str) -> ProgramSpec:
 
 async def take_turn(turn: Turn, ctx: Context) -> Reply:
     system = System(ctx)
-    spec = system.service(OrganismSpec)
+    organism = system.service(OrganismSpec)
     # Any progress clears a step of having killed the server, which a long turn is otherwise suspected of.
     await system.publish(f"attempt {ctx.attempt}", Effects())
-    charter = (await read_team(system.journal, turn.team_id)).charter
-    text = brief(charter, turn, await read_feed(system.journal, turn.team_id))
+    spec = (await read_team(system.journal, turn.team_id)).spec
+    text = turn_prompt(spec, turn, await read_feed(system.journal, turn.team_id))
     try:
-        reply = await _speak(ctx, charter, turn.member, text)
+        reply = await _get_reply(ctx, spec, turn.member, text)
     except BudgetExceeded:
         return Reply(spent=True)
     except (CommandFailed, AgentError, Refusal) as failure:
         return Reply(spent=True) if system.tokens_left <= 0 else Reply(error=system.clean(str(failure)))
-    return Reply(spec.redact(storable(plain(reply))))
+    return Reply(organism.redact(storable(plain(reply))))
 
 
-async def _speak(ctx: Context, charter: Charter, name: str, text: str) -> str:
+async def _get_reply(ctx: Context, spec: TeamSpec, name: str, text: str) -> str:
     system = System(ctx)
-    spec = system.service(OrganismSpec)
-    [member] = [member for member in charter.members if member.name == name]
-    program = declared(system.registry, member.program)
-    timeout = program.timeout or TEAMS.of(spec).turn_timeout
+    organism = system.service(OrganismSpec)
+    [member] = [member for member in spec.members if member.name == name]
+    program = find_program(system.registry, member.program)
+    timeout = program.timeout or TEAMS.of(organism).turn_timeout
     if program.command:
-        return await _run(spec, program, charter, name, text, timeout)
+        return await _run(organism, program, spec, name, text, timeout)
     with trio.move_on_after(timeout) as timer:
         if program.model:
             reply: str = await ctx.model(program.model, text)
@@ -67,35 +67,35 @@ async def _speak(ctx: Context, charter: Charter, name: str, text: str) -> str:
             reply = await ask_text(ctx, f"{program.agent}/{name}", {field: text})
     if timer.cancelled_caught:
         raise CommandFailed(f"it ran for longer than {timeout:g}s")
-    if len(reply.encode(errors="replace")) > TEAMS.of(spec).max_output:
-        raise CommandFailed(f"it wrote more than {TEAMS.of(spec).max_output} bytes")
+    if len(reply.encode(errors="replace")) > TEAMS.of(organism).max_output:
+        raise CommandFailed(f"it wrote more than {TEAMS.of(organism).max_output} bytes")
     return reply
 
 
 async def _run(
-    spec: OrganismSpec, program: ProgramSpec, charter: Charter, name: str, text: str, timeout: float
+    organism: OrganismSpec, program: ProgramSpec, spec: TeamSpec, name: str, text: str, timeout: float
 ) -> str:
-    identity = {"XMLPIPELINE_TEAM": charter.id, "XMLPIPELINE_MEMBER": name}
-    env = {**processes.bare_environment(spec), **identity, **program.env}
+    identity = {"XMLPIPELINE_TEAM": spec.id, "XMLPIPELINE_MEMBER": name}
+    env = {**processes.minimal_environment(organism), **identity, **program.env}
     command = Command(
-        words=[await processes.locate(program.command[0], env, spec.directory), *program.command[1:]],
-        directory=await _directory(spec, charter, name),
+        words=[await processes.locate(program.command[0], env, organism.directory), *program.command[1:]],
+        directory=await _directory(organism, spec, name),
         env=env,
         stdin=text.encode(),
         timeout=timeout,
-        max_output=TEAMS.of(spec).max_output,
-        lock=charter.lock(name),
+        max_output=TEAMS.of(organism).max_output,
+        lock=spec.lock(name),
     )
     return decoded(await processes.run(command))
 
 
-async def _directory(spec: OrganismSpec, charter: Charter, name: str) -> Path:
+async def _directory(organism: OrganismSpec, spec: TeamSpec, name: str) -> Path:
     """Checked at each turn, since a link may have been put in the way or the roots reloaded."""
-    site = charter.site
-    directory = await permitted(spec, site.directory, "the working directory")
-    if not charter.worktrees or site.repository is None:
+    site = spec.site
+    directory = await resolve_under_roots(organism, site.directory, "the working directory")
+    if not spec.worktrees or site.repository is None:
         return directory
-    worktree = await trio.Path(charter.folder).resolve() / name
+    worktree = await trio.Path(spec.folder).resolve() / name
     inside = await (worktree / Path(site.directory).relative_to(site.repository.top)).resolve()
     if not inside.is_relative_to(worktree):
         raise Malformed(f"the working directory leads out of the worktree {worktree}")

@@ -18,14 +18,14 @@ from xmlpipeline.settings import OrganismSpec
 ERROR_TAIL = 2000
 """Bytes kept from the end of each of a failed command's streams."""
 
-LOCK_PATIENCE = 30.0
-UNWIND = 4.0
-"""Seconds to wait for a warden. One that takes longer goes on by itself, and keeps its lock meanwhile."""
+LOCK_TIMEOUT = 30.0
+EXIT_TIMEOUT = 4.0
+"""Seconds to wait for a subreaper. One that takes longer goes on by itself, and keeps its lock meanwhile."""
 
 _CUT_WORD = re.compile(r"\A\S{0,256}\s*")
 """It may be the end of a secret, which could no longer be known and masked."""
 
-_WARDEN = str(Path(__file__).with_name("warden.py"))
+_SUBREAPER = str(Path(__file__).with_name("subreaper.py"))
 _INHERITED = (
     "PATH", "HOME", "USER", "LOGNAME", "SHELL", "LANG", "LC_ALL", "LC_CTYPE", "TZ", "TMPDIR",
     "XDG_CONFIG_HOME", "XDG_DATA_HOME", "XDG_CACHE_HOME", "XDG_STATE_HOME",
@@ -56,10 +56,10 @@ class Command:
     """Commands with the same lock never overlap, even if one was started by a process that has died."""
 
 
-def bare_environment(spec: OrganismSpec) -> dict[str, str]:
+def minimal_environment(organism: OrganismSpec) -> dict[str, str]:
     """What any program needs in order to run, and no credential."""
     env = {name: os.environ[name] for name in _INHERITED if name in os.environ}
-    env = {name: value for name, value in env.items() if value not in spec.redact.secrets}
+    env = {name: value for name, value in env.items() if value not in organism.redact.secrets}
     # A relative entry would find programs in the repository that is being worked on.
     env["PATH"] = os.pathsep.join(filter(os.path.isabs, env.get("PATH", os.defpath).split(os.pathsep)))
     return env | {"TERM": "dumb", "NO_COLOR": "1"}
@@ -76,14 +76,14 @@ async def locate(word: str, env: Mapping[str, str], base: Path) -> str:
 
 
 @asynccontextmanager
-async def holding(lock: Path) -> AsyncIterator[int]:
+async def file_lock(lock: Path) -> AsyncIterator[int]:
     """Take a lock, and give its descriptor. It is free again when all who inherit that have ended."""
     import fcntl  # Here, so that all but teams still works on a system that has none.
 
     with trio.CancelScope(shield=True):
         descriptor = await trio.to_thread.run_sync(os.open, lock, os.O_RDWR | os.O_CREAT, 0o600)
     try:
-        deadline = trio.current_time() + LOCK_PATIENCE
+        deadline = trio.current_time() + LOCK_TIMEOUT
         while True:
             with suppress(BlockingIOError):
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -99,7 +99,7 @@ async def holding(lock: Path) -> AsyncIterator[int]:
 async def run(command: Command) -> bytes:
     """The command's standard output. Raises `CommandFailed`."""
     try:
-        async with holding(command.lock) if command.lock else nullcontext() as lock:
+        async with file_lock(command.lock) if command.lock else nullcontext() as lock:
             return await _run(command, lock)
     except OSError as error:
         raise CommandFailed(f"it could not be started: {error}") from None
@@ -107,11 +107,11 @@ async def run(command: Command) -> bytes:
 
 async def _run(command: Command, lock: int | None) -> bytes:
     output, errors = bytearray(), bytearray()
-    async with _warded(command, lock) as process:
+    async with _supervised(command, lock) as process:
         assert process.stdin and process.stdout and process.stderr
         with trio.move_on_after(command.timeout) as timer:
             async with trio.open_nursery() as tasks:
-                tasks.start_soon(_feed, process.stdin, command.stdin)
+                tasks.start_soon(_write_stdin, process.stdin, command.stdin)
                 tasks.start_soon(_keep_tail, process.stderr, errors)
                 async for chunk in process.stdout:
                     output += chunk
@@ -128,31 +128,31 @@ async def _run(command: Command, lock: int | None) -> bytes:
 
 
 @asynccontextmanager
-async def _warded(command: Command, lock: int | None) -> AsyncIterator[trio.Process]:
+async def _supervised(command: Command, lock: int | None) -> AsyncIterator[trio.Process]:
     theirs, ours = os.pipe()
-    with os.fdopen(theirs, "rb"), os.fdopen(ours, "wb") as lifeline:
+    with os.fdopen(theirs, "rb"), os.fdopen(ours, "wb") as pipe:
         process = await trio.lowlevel.open_process(
-            [sys.executable, "-I", "-S", _WARDEN, str(os.getpid()), str(theirs), *command.words],
+            [sys.executable, "-I", "-S", _SUBREAPER, str(os.getpid()), str(theirs), *command.words],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             cwd=command.directory,
             env=command.env,
             pass_fds=[theirs] if lock is None else [theirs, lock],
-            start_new_session=True,  # What kills the server's whole process group must spare the warden.
+            start_new_session=True,  # What kills the server's whole process group must spare the subreaper.
         )
         try:
             yield process
         finally:
-            lifeline.close()
-            with trio.move_on_after(UNWIND, shield=True):
+            pipe.close()
+            with trio.move_on_after(EXIT_TIMEOUT, shield=True):
                 for stream in (process.stdin, process.stdout, process.stderr):
                     assert stream is not None
                     await stream.aclose()
                 await process.wait()
 
 
-async def _feed(stream: trio.abc.SendStream, data: bytes) -> None:
+async def _write_stdin(stream: trio.abc.SendStream, data: bytes) -> None:
     with suppress(trio.BrokenResourceError):  # A program need not read its input.
         async with stream:
             await stream.send_all(data)

@@ -8,15 +8,15 @@ import attrs
 from xmlpipeline.patterns.kernel import Record
 from xmlpipeline.patterns.records import to_data
 from xmlpipeline.patterns.teams.feed import FeedMode
-from xmlpipeline.patterns.teams.site import BRANCHES, Site
+from xmlpipeline.patterns.teams.workspace import BRANCHES, Site
 
-CHARTER = "team"
+SPEC = "team"
 STATE = "team.state"
 
 Phase = Literal["plan", "execute", "verify"]
 Status = Literal["forming", "active", "paused", "completed", "disbanded", "failed"]
 MemberStatus = Literal["spawning", "active", "idle", "done", "failed"]
-Wish = Literal["work", "pause", "disband"]
+DesiredState = Literal["work", "pause", "disband"]
 
 PHASES: tuple[Phase, ...] = ("plan", "execute", "verify")
 ENDED: tuple[Status, ...] = ("completed", "disbanded", "failed")
@@ -33,7 +33,7 @@ class Member:
 
 
 @attrs.frozen(kw_only=True)
-class Charter:
+class TeamSpec:
     id: str
     """Also the id of its thread."""
     name: str
@@ -48,7 +48,7 @@ class Charter:
     site: Site
     created_by: str
     created_at: int
-    wish: Wish = "work"
+    wish: DesiredState = "work"
     closer: str | None = None
     """The thread that disbands it, where its own was killed."""
 
@@ -66,7 +66,7 @@ class Charter:
         return self.folder / f"{name}.lock"
 
     def record(self) -> Record:
-        return Record(CHARTER, self.id, to_data(self), thread_id=self.id)
+        return Record(SPEC, self.id, to_data(self), thread_id=self.id)
 
 
 @attrs.frozen
@@ -83,7 +83,7 @@ class Turn:
 
 
 @attrs.define
-class Seat:
+class MemberState:
     """How one member stands."""
 
     turn: Turn | None = None
@@ -97,7 +97,7 @@ class Seat:
 
 
 @attrs.frozen
-class Result:
+class TeamResult:
     summary: str
     decisions: list[str]
     discoveries: list[str]
@@ -106,8 +106,8 @@ class Result:
 
 
 @attrs.define(kw_only=True)
-class State:
-    seats: dict[str, Seat]
+class TeamState:
+    seats: dict[str, MemberState]
     status: Status = "forming"
     revision: int = 0
     formed: bool = False
@@ -125,16 +125,16 @@ class State:
     paused_at: int | None = None
     ended_at: int | None = None
     error: str | None = None
-    result: Result | None = None
+    result: TeamResult | None = None
 
     @property
-    def remaining(self) -> dict[str, Seat]:
+    def remaining(self) -> dict[str, MemberState]:
         """The seats of the members that have not failed."""
-        return {name: seat for name, seat in self.seats.items() if not seat.failed}
+        return {name: member for name, member in self.seats.items() if not member.failed}
 
     @property
-    def agreed(self) -> bool:
-        return all(seat.done and not seat.called for seat in self.remaining.values())
+    def all_done(self) -> bool:
+        return all(member.done and not member.called for member in self.remaining.values())
 
     def record(self, team_id: str) -> Record:
         return Record(STATE, team_id, to_data(self), thread_id=team_id)

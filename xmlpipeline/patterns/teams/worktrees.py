@@ -13,67 +13,67 @@ import trio
 
 from xmlpipeline.patterns.teams.feed import storable
 from xmlpipeline.patterns.teams.git import Git, open_git
-from xmlpipeline.patterns.teams.processes import CommandFailed, holding
-from xmlpipeline.patterns.teams.records import Charter, State
-from xmlpipeline.patterns.teams.site import Repository
+from xmlpipeline.patterns.teams.processes import CommandFailed, file_lock
+from xmlpipeline.patterns.teams.records import TeamSpec, TeamState
+from xmlpipeline.patterns.teams.workspace import Repository
 from xmlpipeline.settings import OrganismSpec
 
-MOST_FILES = 10_000
+MAX_FILES = 10_000
 
 
 @attrs.define
-class Changes:
+class FileChanges:
     files: set[str] = attrs.field(factory=set)
     problems: list[str] = attrs.field(factory=list)
 
     @property
     def listed(self) -> list[str]:
-        return sorted(map(storable, self.files))[:MOST_FILES]
+        return sorted(map(storable, self.files))[:MAX_FILES]
 
 
 @attrs.frozen
-class Files:
-    spec: OrganismSpec
-    charter: Charter
+class TeamFiles:
+    organism: OrganismSpec
+    spec: TeamSpec
 
     @property
     def _repository(self) -> Repository:
-        assert self.charter.site.repository is not None
-        return self.charter.site.repository
+        assert self.spec.site.repository is not None
+        return self.spec.site.repository
 
     async def prepare(self) -> str | None:
         """Make the worktrees; or, with none, return git's name for the files as they are now.
 
         Raises `CommandFailed` or `OSError`.
         """
-        charter = self.charter
+        spec = self.spec
         await self._make_folder()
-        if not charter.worktrees:
-            repository = charter.site.repository
+        if not spec.worktrees:
+            repository = spec.site.repository
             return await self._tree(await self._shared(), repository.base) if repository else None
         git, base = await self._git(Path(self._repository.top)), self._repository.base or ""
-        for member in charter.members:
-            path = charter.worktree(member.name)
+        for member in spec.members:
+            path = spec.worktree(member.name)
             await self._remove(git, path)  # In case a crash left it half made.
-            branch = charter.branch(member.name)
+            branch = spec.branch(member.name)
             await git.run("worktree", "add", "--no-checkout", "-B", branch, str(path), base)
             # Settings can depend on the branch and the folder, so they are looked at again from inside.
-            inside = await open_git(self.spec, path, git.lock, GIT_WORK_TREE=str(path))
+            inside = await open_git(self.organism, path, git.lock, GIT_WORK_TREE=str(path))
             await inside.run("read-tree", "--reset", "-u", "HEAD")
         return None
 
-    async def changes(self, state: State, *, closing: bool) -> Changes:
+    async def changes(self, state: TeamState, *, closing: bool) -> FileChanges:
         """What the team has changed, once its processes are gone. `closing` also commits and clears up.
 
         A worktree that holds anything which could not be committed is left where it is.
         """
-        changes = Changes()
+        changes = FileChanges()
         for name in state.seats:
             try:
                 await self._make_folder()
-                async with holding(self.charter.lock(name)):
-                    if self.charter.worktrees:
-                        await self._gather(name, state.formed, closing, changes)
+                async with file_lock(self.spec.lock(name)):
+                    if self.spec.worktrees:
+                        await self._collect(name, state.formed, closing, changes)
             except (CommandFailed, OSError) as failure:
                 changes.problems.append(f"The files of {name} are left as they are: {failure}")
         if state.first_tree is not None:
@@ -88,13 +88,13 @@ class Files:
 
     async def clear(self) -> None:
         """Remove the team's folder, unless a worktree is left in it."""
-        for member in self.charter.members:
-            if await trio.Path(self.charter.worktree(member.name)).exists():
+        for member in self.spec.members:
+            if await trio.Path(self.spec.worktree(member.name)).exists():
                 return
-        await trio.to_thread.run_sync(shutil.rmtree, self.charter.folder, True)
+        await trio.to_thread.run_sync(shutil.rmtree, self.spec.folder, True)
 
     async def _make_folder(self) -> None:
-        folder = trio.Path(self.charter.folder)
+        folder = trio.Path(self.spec.folder)
         await folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         await (folder / "objects").mkdir(exist_ok=True)
         await (folder / ".gitignore").write_text("*\n")  # The workspace may lie in the user's checkout.
@@ -102,22 +102,22 @@ class Files:
     async def _git(self, directory: Path, top: Path | None = None) -> Git:
         """Told where the repository is, since a member can rewrite the `.git` file of its worktree."""
         where = {"GIT_DIR": self._repository.git_directory, "GIT_WORK_TREE": str(top or directory)}
-        return await open_git(self.spec, directory, self.charter.lock("git"), **where)
+        return await open_git(self.organism, directory, self.spec.lock("git"), **where)
 
     async def _shared(self) -> Git:
         """Git in the working directory, with what it stores going to the team's folder."""
-        git = await self._git(Path(self.charter.site.directory), Path(self._repository.top))
+        git = await self._git(Path(self.spec.site.directory), Path(self._repository.top))
         theirs = f"{self._repository.git_directory}/objects".replace("\\", "\\\\").replace('"', '\\"')
-        ours = str(self.charter.folder / "objects")
+        ours = str(self.spec.folder / "objects")
         return git.using({"GIT_OBJECT_DIRECTORY": ours, "GIT_ALTERNATE_OBJECT_DIRECTORIES": f'"{theirs}"'})
 
     async def _tree(self, git: Git, start: str | None) -> str:
         """Store the files that are not ignored, by way of an index of our own."""
-        index = self.charter.folder / "index"
+        index = self.spec.folder / "index"
         await trio.Path(f"{index}.lock").unlink(missing_ok=True)
         git = git.using({"GIT_INDEX_FILE": str(index)})
         await git.run("read-tree", start or "--empty")
-        # Git would look into a repository inside this one, under settings that nobody has disarmed.
+        # Git would look into a repository inside this one, under settings that nobody has disabled.
         inner = []
         for entry in await git.entries("ls-files", "-z", "-t", "--stage", "--others", "--exclude-standard"):
             if entry.startswith("? ") and entry.endswith("/"):
@@ -128,8 +128,8 @@ class Files:
         await git.run("add", "--all", "--pathspec-from-file=-", "--pathspec-file-nul", stdin="\0".join(paths))
         return await git.run("write-tree")
 
-    async def _gather(self, name: str, formed: bool, closing: bool, changes: Changes) -> None:
-        path, branch = self.charter.worktree(name), f"refs/heads/{self.charter.branch(name)}"
+    async def _collect(self, name: str, formed: bool, closing: bool, changes: FileChanges) -> None:
+        path, branch = self.spec.worktree(name), f"refs/heads/{self.spec.branch(name)}"
         present = await trio.Path(path).is_dir() and not await trio.Path(path).is_symlink()
         git = await self._git(path if present else Path(self._repository.top))
         if formed:  # Until then a worktree may be half filled, which is nobody's work.
@@ -147,14 +147,14 @@ class Files:
 
     async def _remove(self, git: Git, path: Path) -> None:
         # Moved away at a stroke, or after a crash its missing files would be committed as deletions.
-        bin_ = path.with_suffix(".removed")
-        await trio.to_thread.run_sync(shutil.rmtree, bin_, True)
+        trash = path.with_suffix(".removed")
+        await trio.to_thread.run_sync(shutil.rmtree, trash, True)
         with suppress(FileNotFoundError):
-            await trio.Path(path).rename(bin_)
+            await trio.Path(path).rename(trash)
         with suppress(CommandFailed):  # Git may have forgotten it already, or never have known it.
             forgetting = git.using({"GIT_WORK_TREE": self._repository.top})
             await forgetting.run("worktree", "remove", "--force", "--force", str(path))
-        await trio.to_thread.run_sync(shutil.rmtree, bin_, True)
+        await trio.to_thread.run_sync(shutil.rmtree, trash, True)
 
 
 async def _differing(git: Git, old: str, new: str) -> set[str]:

@@ -8,7 +8,7 @@ import attrs
 from xmlpipeline.errors import NotFound
 from xmlpipeline.patterns.kernel import Event, Journal, to_iso
 from xmlpipeline.patterns.orchestrations import usage
-from xmlpipeline.patterns.orchestrations.log import PREFIX, named, read_events
+from xmlpipeline.patterns.orchestrations.events import PREFIX, named, read_events
 from xmlpipeline.patterns.orchestrations.records import Run, RunStatus, read_run, session_runs
 from xmlpipeline.patterns.orchestrations.usage import TokenUsage
 

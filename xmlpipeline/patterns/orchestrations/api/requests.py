@@ -21,7 +21,7 @@ from xmlpipeline.patterns.orchestrations.definitions import (
     Orchestration,
     Strategy,
 )
-from xmlpipeline.patterns.orchestrations.starting import check_model
+from xmlpipeline.patterns.orchestrations.service import check_model
 from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig, check_destination
 from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.ids import agent_id
@@ -32,11 +32,11 @@ LENIENT = Codec(ignore_unknown=True)
 _STRICT = Codec()
 """For a hook's config, where a misspelt `required` or `secret` must not pass for none."""
 
-LARGEST_OBJECT = 32_768
+MAX_OBJECT_SIZE = 32_768
 """In characters of JSON."""
 
 Name = Annotated[str, Length(1, 255)]
-Prose = Annotated[str | None, Length(0, 10_000)]
+Description = Annotated[str | None, Length(0, 10_000)]
 Object = dict[str, Any] | None
 
 
@@ -45,7 +45,7 @@ class OrchestrationChanges:
     """Only the keys that are sent change."""
 
     name: Name = ""
-    description: Prose = None
+    description: Description = None
     strategy: Strategy = "supervisor"
     orchestrator_config: Annotated[Object, "`model`, `instructions` and `max_iterations`"] = None
 
@@ -69,7 +69,7 @@ class NewOrchestration(OrchestrationChanges):
 class EntityChanges:
     """Only the keys that are sent change."""
 
-    role_description: Prose = None
+    role_description: Description = None
     config: Annotated[Object, "`timeout`, in seconds"] = None
     position: int = 0
 
@@ -131,8 +131,8 @@ def only_sent(values: Mapping[str, Any], sent: Mapping[str, Any]) -> dict[str, A
 
 
 def _bounded(value: Object, path: str) -> dict[str, Any]:
-    if (size := len(json.dumps(value, ensure_ascii=False))) > LARGEST_OBJECT:
-        raise validation_error(path, f"is {size} characters as JSON; the limit is {LARGEST_OBJECT}")
+    if (size := len(json.dumps(value, ensure_ascii=False))) > MAX_OBJECT_SIZE:
+        raise validation_error(path, f"is {size} characters as JSON; the limit is {MAX_OBJECT_SIZE}")
     return value or {}
 
 

@@ -3,9 +3,9 @@
 from xmlpipeline.patterns.orchestrations.api import history, replies, requests
 from xmlpipeline.patterns.orchestrations.api.replies import Deleted, EntityView, HookView, OrchestrationDetail
 from xmlpipeline.patterns.orchestrations.api.stream import stream_new_run
-from xmlpipeline.patterns.orchestrations.catalog import Catalog
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook
 from xmlpipeline.patterns.orchestrations.records import recent_sessions
+from xmlpipeline.patterns.orchestrations.service import Orchestrations
 from xmlpipeline.web.errors import plain_error
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.routing import Api, Call
@@ -18,21 +18,21 @@ api = Api("Orchestrations", prefixes=("/api/orchestrations",), error=plain_error
 async def create_orchestration(call: Call, body: requests.NewOrchestration) -> OrchestrationDetail:
     """Create an orchestration, which has no entities yet."""
     pump = call.pump
-    return OrchestrationDetail.having(await Catalog(pump).create(body.defined(pump.registry)), [])
+    return OrchestrationDetail.having(await Orchestrations(pump).create(body.defined(pump.registry)), [])
 
 
 @api.route("GET", "/api/orchestrations", role=Role.VIEWER)
 async def list_orchestrations(call: Call) -> replies.OrchestrationList:
     """All orchestrations, newest first."""
-    found = await Catalog(call.pump).all()
+    found = await Orchestrations(call.pump).all()
     return replies.OrchestrationList([replies.OrchestrationView.of(each) for each in found])
 
 
 @api.route("GET", "/api/orchestrations/{id}", role=Role.VIEWER)
 async def get_orchestration(call: Call, id: str) -> OrchestrationDetail:
     """An orchestration with its entities."""
-    catalog = Catalog(call.pump)
-    return OrchestrationDetail.having(await catalog.find(id), await catalog.parts(Entity, id))
+    service = Orchestrations(call.pump)
+    return OrchestrationDetail.having(await service.find(id), await service.parts(Entity, id))
 
 
 @api.route("PUT", "/api/orchestrations/{id}", role=Role.OPERATOR)
@@ -40,62 +40,62 @@ async def update_orchestration(
     call: Call, id: str, body: requests.OrchestrationChanges
 ) -> OrchestrationDetail:
     """Change an orchestration for its later runs."""
-    catalog = Catalog(call.pump)
+    service = Orchestrations(call.pump)
     changes = requests.only_sent(body.checked(call.pump.registry), call.json)
-    return OrchestrationDetail.having(await catalog.update(id, changes), await catalog.parts(Entity, id))
+    return OrchestrationDetail.having(await service.update(id, changes), await service.parts(Entity, id))
 
 
 @api.route("DELETE", "/api/orchestrations/{id}", role=Role.OPERATOR)
 async def delete_orchestration(call: Call, id: str) -> Deleted:
     """Delete an orchestration with its entities and hooks. Runs under way go on."""
-    await Catalog(call.pump).delete(id)
+    await Orchestrations(call.pump).delete(id)
     return Deleted()
 
 
 @api.route("POST", "/api/orchestrations/{id}/entities", role=Role.OPERATOR, status=201)
 async def add_entity(call: Call, id: str, body: requests.NewEntity) -> EntityView:
     """Add an agent as an entity."""
-    catalog = await _catalog_with(call, id)
-    return EntityView.of(await catalog.add(body.defined(call.pump.registry, id)))
+    service = await _require(call, id)
+    return EntityView.of(await service.add(body.defined(call.pump.registry, id)))
 
 
 @api.route("GET", "/api/orchestrations/{id}/entities", role=Role.VIEWER)
 async def list_entities(call: Call, id: str) -> replies.EntityList:
     """An orchestration's entities, by position."""
-    return replies.EntityList([EntityView.of(e) for e in await Catalog(call.pump).parts(Entity, id)])
+    return replies.EntityList([EntityView.of(e) for e in await Orchestrations(call.pump).parts(Entity, id)])
 
 
 @api.route("PUT", "/api/orchestrations/{id}/entities/{eid}", role=Role.OPERATOR)
 async def update_entity(call: Call, id: str, eid: str, body: requests.EntityChanges) -> EntityView:
     """Change an entity's role description, config or position."""
     changes = requests.only_sent(body.checked(), call.json)
-    return EntityView.of(await Catalog(call.pump).update_entity(id, eid, changes))
+    return EntityView.of(await Orchestrations(call.pump).update_entity(id, eid, changes))
 
 
 @api.route("DELETE", "/api/orchestrations/{id}/entities/{eid}", role=Role.OPERATOR)
 async def remove_entity(call: Call, id: str, eid: str) -> Deleted:
     """Remove an entity."""
-    await Catalog(call.pump).remove(Entity, id, eid)
+    await Orchestrations(call.pump).remove(Entity, id, eid)
     return Deleted()
 
 
 @api.route("POST", "/api/orchestrations/{id}/hooks", role=Role.OPERATOR, status=201)
 async def add_hook(call: Call, id: str, body: requests.NewHook) -> HookView:
     """Add a hook. A webhook's host must be among `orchestrations.webhook_hosts`."""
-    catalog = await _catalog_with(call, id)
-    return HookView.of(await catalog.add(body.defined(call.pump.registry, id)))
+    service = await _require(call, id)
+    return HookView.of(await service.add(body.defined(call.pump.registry, id)))
 
 
 @api.route("GET", "/api/orchestrations/{id}/hooks", role=Role.VIEWER)
 async def list_hooks(call: Call, id: str) -> replies.HookList:
     """An orchestration's hooks, by position."""
-    return replies.HookList([HookView.of(hook) for hook in await Catalog(call.pump).parts(Hook, id)])
+    return replies.HookList([HookView.of(hook) for hook in await Orchestrations(call.pump).parts(Hook, id)])
 
 
 @api.route("DELETE", "/api/orchestrations/{id}/hooks/{hook_id}", role=Role.OPERATOR)
 async def remove_hook(call: Call, id: str, hook_id: str) -> Deleted:
     """Remove a hook."""
-    await Catalog(call.pump).remove(Hook, id, hook_id)
+    await Orchestrations(call.pump).remove(Hook, id, hook_id)
     return Deleted()
 
 
@@ -114,7 +114,7 @@ async def get_orchestration_run(call: Call, run_id: str) -> history.Orchestratio
 @api.route("GET", "/api/orchestrations/{id}/sessions", role=Role.VIEWER)
 async def list_orchestration_sessions(call: Call, id: str) -> replies.SessionList:
     """The 100 sessions that last had a message, latest first."""
-    await _catalog_with(call, id)
+    await _require(call, id)
     found = await recent_sessions(call.pump.journal, id)
     return replies.SessionList([replies.SessionView.of(session) for session in found])
 
@@ -124,12 +124,12 @@ async def list_session_messages(
     call: Call, id: str, session_id: str, query: requests.SessionQuery
 ) -> history.SessionMessages:
     """A session's messages and answers, oldest first."""
-    await _catalog_with(call, id)
+    await _require(call, id)
     return await history.session_messages(call.pump.journal, id, session_id, query.limit, query.offset)
 
 
-async def _catalog_with(call: Call, id: str) -> Catalog:
+async def _require(call: Call, id: str) -> Orchestrations:
     """An unknown orchestration is a 404, whatever else the request names."""
-    catalog = Catalog(call.pump)
-    await catalog.find(id)
-    return catalog
+    service = Orchestrations(call.pump)
+    await service.find(id)
+    return service

@@ -12,9 +12,9 @@ from xmlpipeline.patterns.kernel import Event, Gap, StreamPump, TooSlow, Watcher
 from xmlpipeline.patterns.orchestrations import usage
 from xmlpipeline.patterns.orchestrations.api.history import Frame, frame_of
 from xmlpipeline.patterns.orchestrations.api.requests import OrchestrationMessage
-from xmlpipeline.patterns.orchestrations.log import KINDS
+from xmlpipeline.patterns.orchestrations.events import KINDS
 from xmlpipeline.patterns.orchestrations.records import COORDINATOR, Run, read_run
-from xmlpipeline.patterns.orchestrations.starting import start
+from xmlpipeline.patterns.orchestrations.service import start
 from xmlpipeline.web.sse import EventStream, EventWriter
 
 _LIVE = ("token", "reasoning", "model_failed")
@@ -30,12 +30,12 @@ async def stream_new_run(pump: StreamPump, id: str, body: OrchestrationMessage, 
 
     async def produce(writer: EventWriter) -> None:
         with watching:
-            await _Stream(pump, run, writer).send_all(watcher)
+            await _OrchestrationStream(pump, run, writer).send_all(watcher)
 
     return EventStream(produce)
 
 
-class _Stream:
+class _OrchestrationStream:
     def __init__(self, pump: StreamPump, run: Run, writer: EventWriter) -> None:
         self._journal = pump.journal
         self._run = run
@@ -44,23 +44,23 @@ class _Stream:
         self._following = trio.CancelScope()
         self._written: list[str] = []
         """The deltas of what may be the answer."""
-        self._told_error = False
+        self._sent_error = False
         self._last: Frame | None = None
 
     async def send_all(self, watcher: Watcher) -> None:
         await self._send("start", **self._ids)
         try:
             with self._following:
-                await follow_watcher(watcher, self._take)
+                await follow_watcher(watcher, self._handle)
             await self._finish(await read_run(self._journal, self._run.id))
         except (TooSlow, Gap, Unavailable):
             lost = f"the stream was lost, but not the run: see /api/orchestrations/runs/{self._run.id}"
             await self._send("error", **self._ids, error=lost)
 
-    async def _take(self, event: Event) -> None:
+    async def _handle(self, event: Event) -> None:
         if event.kind in _LIVE:
             if COORDINATOR in event.agents:
-                await self._take_live(event)
+                await self._handle_live(event)
             return
         frame = frame_of(event)
         if frame["event"] == "orchestration_completed":
@@ -69,10 +69,10 @@ class _Stream:
         elif frame["event"] != "reasoning":
             if frame["event"] == "tool_call":
                 self._written.clear()
-            self._told_error |= frame["event"] == "error"
+            self._sent_error |= frame["event"] == "error"
             await self._writer.send(frame)
 
-    async def _take_live(self, event: Event) -> None:
+    async def _handle_live(self, event: Event) -> None:
         if event.kind == "token":
             self._written.append(event.fields["text"])
             await self._send("content_delta", delta=event.fields["text"])
@@ -93,7 +93,7 @@ class _Stream:
                 await self._retract()
             if rest := run.content.removeprefix("".join(self._written)):
                 await self._send("content_delta", delta=rest)
-        if run.error is not None and not self._told_error:
+        if run.error is not None and not self._sent_error:
             await self._send("error", run_id=run.id, error=run.error)
         if self._last is not None:
             await self._writer.send(self._last)

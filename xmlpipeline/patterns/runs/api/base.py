@@ -3,7 +3,7 @@
 import attrs
 
 from xmlpipeline.errors import Malformed, Problem
-from xmlpipeline.patterns.runs.control import RunCompleted, RunNotFound
+from xmlpipeline.patterns.runs.service import RunCompleted, RunNotFound
 from xmlpipeline.web.codec import OMIT_NONE, Codec
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.routing import Api

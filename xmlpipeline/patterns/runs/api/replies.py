@@ -7,7 +7,7 @@ import attrs
 
 from xmlpipeline.patterns.kernel import to_iso
 from xmlpipeline.patterns.runs.plan import Workflow
-from xmlpipeline.patterns.runs.records import ExitReason, Outline, Result, Run, Status, run_id_of
+from xmlpipeline.patterns.runs.records import ExitReason, Outline, Run, Status, TaskResult, run_id_of
 from xmlpipeline.patterns.runs.reviews import TIMING, Review
 
 
@@ -125,7 +125,7 @@ class PendingReview:
         )
 
 
-def run_detail(run: Run, outline: Outline, results: Sequence[Result]) -> RunDetail:
+def run_detail(run: Run, outline: Outline, results: Sequence[TaskResult]) -> RunDetail:
     outputs = _outputs(results)
     # The results were read after the run, and may be ahead of it.
     summary = RunSummary.of(attrs.evolve(run, completed_tasks=len(outputs)))
@@ -139,7 +139,7 @@ def run_detail(run: Run, outline: Outline, results: Sequence[Result]) -> RunDeta
     )
 
 
-def run_result(run: Run, results: Sequence[Result]) -> RunResult:
+def run_result(run: Run, results: Sequence[TaskResult]) -> RunResult:
     return RunResult(
         run_id=run.id,
         thread_id=run.thread_id,
@@ -152,11 +152,11 @@ def run_result(run: Run, results: Sequence[Result]) -> RunResult:
     )
 
 
-def _metrics(results: Sequence[Result]) -> RunMetrics:
+def _metrics(results: Sequence[TaskResult]) -> RunMetrics:
     return RunMetrics(sum(r.token_count for r in results), sum(r.tool_call_count for r in results))
 
 
-def _outputs(results: Sequence[Result]) -> list[TaskOutput]:
+def _outputs(results: Sequence[TaskResult]) -> list[TaskOutput]:
     return [
         TaskOutput(
             task_index=result.index + 1,

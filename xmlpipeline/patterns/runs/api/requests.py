@@ -4,23 +4,23 @@ from typing import Annotated, Any, Literal
 
 import attrs
 
-from xmlpipeline.patterns.runs.config import DEFAULT_EXPECTED_OUTPUT, MOST_ITERATIONS, MOST_TASKS, ReviewSpec
+from xmlpipeline.patterns.runs.config import DEFAULT_EXPECTED_OUTPUT, MAX_ITERATIONS, MAX_TASKS, ReviewSpec
 from xmlpipeline.patterns.runs.plan import OnTimeout, Workflow
-from xmlpipeline.patterns.runs.planning import Draft, Override, Request
+from xmlpipeline.patterns.runs.planning import CreateRun, Override, TaskDraft
 from xmlpipeline.patterns.runs.reviews import Decision
 from xmlpipeline.web.json_types import Length, Range
 
-MOST_TOOLS = 128
-LONGEST_DIRECTIVE = 10_000
-LONGEST_REVIEW_MS = 365 * 86_400_000
+MAX_TOOLS = 128
+MAX_DIRECTIVE_LENGTH = 10_000
+MAX_REVIEW_MS = 365 * 86_400_000
 
-Iterations = Annotated[int | None, Range(1, MOST_ITERATIONS)]
-ToolNames = Annotated[tuple[str, ...] | None, Length(0, MOST_TOOLS)]
+Iterations = Annotated[int | None, Range(1, MAX_ITERATIONS)]
+ToolNames = Annotated[tuple[str, ...] | None, Length(0, MAX_TOOLS)]
 
 
 @attrs.frozen
 class ReviewRequest:
-    timeout_ms: Annotated[int, Range(0, LONGEST_REVIEW_MS), "0 waits for as long as it takes"] = 0
+    timeout_ms: Annotated[int, Range(0, MAX_REVIEW_MS), "0 waits for as long as it takes"] = 0
     on_timeout: OnTimeout = "EXIT_EARLY"
 
     def spec(self) -> ReviewSpec:
@@ -36,13 +36,13 @@ class TaskRequest:
     tools: ToolNames = None
     model: str | None = None
     max_iterations: Iterations = None
-    context: Annotated[tuple[str, ...] | None, Length(0, MOST_TASKS), "`$name`, or `$N` from 0"] = None
+    context: Annotated[tuple[str, ...] | None, Length(0, MAX_TASKS), "`$name`, or `$N` from 0"] = None
     output_schema: Annotated[dict[str, Any] | None, "A JSON Schema that the output must fit"] = None
     additional_context: str | None = None
     review: ReviewRequest | None = None
 
-    def draft(self) -> Draft:
-        draft = Draft(
+    def draft(self) -> TaskDraft:
+        draft = TaskDraft(
             description=self.description,
             name=self.name,
             expected_output=self.expected_output or DEFAULT_EXPECTED_OUTPUT,
@@ -94,13 +94,13 @@ class RunOptions:
 class RunRequest:
     inputs: dict[str, Any] | None = None
     tags: dict[str, Any] | None = None
-    tasks: Annotated[tuple[TaskRequest, ...] | None, Length(1, MOST_TASKS), "Replace the template's"] = None
+    tasks: Annotated[tuple[TaskRequest, ...] | None, Length(1, MAX_TASKS), "Replace the template's"] = None
     task_overrides: Annotated[dict[str, TaskOverride] | None, "Ignored where `tasks` is given"] = None
     options: RunOptions | None = None
 
-    def request(self) -> Request:
+    def request(self) -> CreateRun:
         options = self.options or RunOptions()
-        return Request(
+        return CreateRun(
             inputs=self.inputs or {},
             tags=self.tags or {},
             tasks=[task.draft() for task in self.tasks] if self.tasks else None,
@@ -117,7 +117,7 @@ class ModelSwitch:
 
 @attrs.frozen
 class DirectiveRequest:
-    content: Annotated[str, Length(1, LONGEST_DIRECTIVE)]
+    content: Annotated[str, Length(1, MAX_DIRECTIVE_LENGTH)]
     target: Annotated[str | None, "The task that it is for. Left out: all"] = None
 
 
@@ -131,7 +131,7 @@ class ReviewDecision:
             raise ValueError("EDIT needs a revisedOutput")
 
     @property
-    def meaning(self) -> Decision:
+    def effective_decision(self) -> Decision:
         return "CONTINUE" if self.decision == "APPROVE" else self.decision
 
 

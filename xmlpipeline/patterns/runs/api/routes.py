@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 import attrs
 import trio
 
-from xmlpipeline.patterns.runs import invoking, reviews
+from xmlpipeline.patterns.runs import reviews, tools
 from xmlpipeline.patterns.runs.api.base import api
 from xmlpipeline.patterns.runs.api.replies import (
     PendingReview,
@@ -21,10 +21,10 @@ from xmlpipeline.patterns.runs.api.requests import (
     RunRequest,
     ToolInput,
 )
-from xmlpipeline.patterns.runs.catalog import tool_catalog
 from xmlpipeline.patterns.runs.config import RUNS
-from xmlpipeline.patterns.runs.control import Runs
 from xmlpipeline.patterns.runs.records import Run, Status
+from xmlpipeline.patterns.runs.service import Runs
+from xmlpipeline.patterns.runs.tools import tool_catalog
 from xmlpipeline.patterns.text import as_text
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.errors import HttpError
@@ -40,7 +40,7 @@ class RunQuery:
     limit: Limit = MAX_PAGE_SIZE
     offset: Offset = 0
 
-    def passes(self, run: Run) -> bool:
+    def matches(self, run: Run) -> bool:
         if self.status not in (None, run.status):
             return False
         return self.tag is None or any(self.tag in (k, f"{k}:{as_text(v)}") for k, v in run.tags.items())
@@ -132,7 +132,7 @@ async def submit_task_run(call: Call, body: RunRequest) -> RunAccepted:
 @api.route("GET", "/api/runs", role=Role.VIEWER)
 async def list_task_runs(call: Call, query: RunQuery) -> RunList:
     """Active and retained runs, newest first."""
-    runs = list(filter(query.passes, await Runs(call.pump).reader.listed()))
+    runs = list(filter(query.matches, await Runs(call.pump).reader.listed()))
     return RunList([RunSummary.of(run) for run in runs[query.offset :][: query.limit]], len(runs))
 
 
@@ -160,7 +160,7 @@ async def switch_run_model(call: Call, id: str, body: ModelSwitch) -> ModelSwitc
 @api.route("POST", "/api/runs/{id}/inject", role=Role.OPERATOR)
 async def add_run_directive(call: Call, id: str, body: DirectiveRequest) -> DirectiveAdded:
     """Give a directive to one task or to all, from the next call on."""
-    return DirectiveAdded(id, await Runs(call.pump).direct(id, body.content, body.target))
+    return DirectiveAdded(id, await Runs(call.pump).add_directive(id, body.content, body.target))
 
 
 @api.route("GET", "/api/capabilities", role=Role.VIEWER)
@@ -185,7 +185,7 @@ async def list_reviews(call: Call, query: ReviewQuery) -> ReviewList:
 @api.route("POST", "/api/reviews/{id}", role=Role.OPERATOR)
 async def decide_review(call: Call, id: str, body: ReviewDecision) -> ReviewDecided:
     """Pass an output, replace it, or end its run."""
-    await reviews.decide(call.pump, id, body.meaning, body.revised_output)
+    await reviews.decide(call.pump, id, body.effective_decision, body.revised_output)
     return ReviewDecided(id, body.decision)
 
 
@@ -194,7 +194,7 @@ async def invoke_tool(call: Call, name: str, body: ToolInput) -> ToolInvoked:
     """Call one tool, and wait up to 30 seconds for its answer."""
     began = trio.current_time()
     try:
-        output = await invoking.invoke(call.pump, name, body.input, large=call.large)
-    except invoking.ToolFailed as failed:
+        output = await tools.invoke(call.pump, name, body.input, large=call.large)
+    except tools.ToolFailed as failed:
         raise HttpError(500, "TOOL_EXECUTION_FAILED", str(failed)) from None
     return ToolInvoked(name, output, round((trio.current_time() - began) * 1000))

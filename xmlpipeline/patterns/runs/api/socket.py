@@ -12,8 +12,8 @@ from xmlpipeline.patterns.runs.api.base import api, run_error
 from xmlpipeline.patterns.runs.api.frames import RUN_ENDED, RUN_RESULT, Subscription, frame_of, type_of
 from xmlpipeline.patterns.runs.api.replies import RunAccepted, run_result
 from xmlpipeline.patterns.runs.api.requests import ReviewDecision, RunRequest
-from xmlpipeline.patterns.runs.control import Runs
 from xmlpipeline.patterns.runs.records import run_id_of
+from xmlpipeline.patterns.runs.service import Runs
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import validation_error
@@ -28,20 +28,20 @@ Frame = dict[str, Any]
 
 
 @attrs.frozen
-class Control:
+class ControlFrame:
     run_id: str
     action: Literal["cancel", "switch_model"]
     model: str | None = None
 
 
 @attrs.frozen
-class Subscribe:
+class SubscribeFrame:
     events: tuple[str, ...] | None = None
     run_id: str | None = None
 
 
 @attrs.frozen(kw_only=True)
-class Verdict(ReviewDecision):
+class ReviewFrame(ReviewDecision):
     review_id: str
 
 
@@ -50,10 +50,10 @@ async def watch_task_runs(socket: Socket) -> None:
     """The events of all runs as they happen; it also takes requests."""
     with socket.pump.watch(filter=_WATCHED) as watcher:
         await socket.send({"type": "hello", "serverTimeMs": now() // 1000})
-        await _Session(socket, watcher).run()
+        await _RunsSocket(socket, watcher).run()
 
 
-class _Session:
+class _RunsSocket:
     def __init__(self, socket: Socket, watcher: Watcher) -> None:
         self._socket = socket
         self._watcher = watcher
@@ -61,7 +61,7 @@ class _Session:
         self._subscription = Subscription()
         self._submitted: set[str] = set()
         # Held to answer a frame or to send an event, so that an ack comes before what follows from it.
-        self._turn = trio.Lock()
+        self._send_lock = trio.Lock()
         self._requests: dict[str, tuple[Role, Callable[[Frame], Awaitable[Frame]]]] = {
             "run_request": (Role.OPERATOR, self._submit),
             "run_control": (Role.OPERATOR, self._control),
@@ -83,12 +83,12 @@ class _Session:
             while True:
                 for event in await self._watcher.receive():
                     assert isinstance(event, Event)
-                    async with self._turn:
-                        await self._take(event)
+                    async with self._send_lock:
+                        await self._handle(event)
         except (TooSlow, Gap):
             raise Close(TRY_AGAIN_LATER, "too slow; reconnect, and read what was missed over HTTP") from None
 
-    async def _take(self, event: Event) -> None:
+    async def _handle(self, event: Event) -> None:
         run_id = run_id_of(event.thread_id or "")
         if event.kind != "thread_updated":
             await self._send(event)
@@ -97,7 +97,7 @@ class _Session:
         elif event.fields["status"] in ("killed", "error"):
             run = await self._runs.reader.run(run_id)
             if run is not None and run.cut_short:
-                await self._take(events.ensemble_completed(run, await self._runs.reader.results(run_id)))
+                await self._handle(events.ensemble_completed(run, await self._runs.reader.results(run_id)))
 
     async def _send(self, event: Event) -> None:
         if self._subscription.wants(type_of(event), run_id_of(event.thread_id or "")):
@@ -113,7 +113,7 @@ class _Session:
     async def _answer(self, frame: Any) -> None:
         perform = self._socket.command(frame, "type", self._requests)
         fields = {key: value for key, value in frame.items() if key not in ("type", "requestId")}
-        async with self._turn:
+        async with self._send_lock:
             await self._socket.send({**await perform(fields), **echo(frame, "requestId")})
 
     async def _submit(self, fields: Frame) -> Frame:
@@ -123,7 +123,7 @@ class _Session:
         return {"type": "run_ack", **api.codec.write(RunAccepted.of(run))}
 
     async def _control(self, fields: Frame) -> Frame:
-        control = api.codec.read(Control, fields)
+        control = api.codec.read(ControlFrame, fields)
         if control.action == "cancel":
             await self._runs.cancel(control.run_id)
         elif control.model is None:
@@ -134,13 +134,13 @@ class _Session:
         return {"type": "run_control_ack", **api.codec.write(control), "status": status}
 
     async def _decide(self, fields: Frame) -> Frame:
-        verdict = api.codec.read(Verdict, fields)
+        review = api.codec.read(ReviewFrame, fields)
         pump = self._socket.pump
-        await reviews.decide(pump, verdict.review_id, verdict.meaning, verdict.revised_output)
+        await reviews.decide(pump, review.review_id, review.effective_decision, review.revised_output)
         return {"type": "review_ack", **echo(fields, "reviewId", "decision"), "status": "APPLIED"}
 
     async def _subscribe(self, fields: Frame) -> Frame:
-        asked = api.codec.read(Subscribe, fields)
+        asked = api.codec.read(SubscribeFrame, fields)
         self._subscription = Subscription.of(asked.events, asked.run_id)
         return {"type": "subscribe_ack", "events": self._subscription.types, "runId": asked.run_id}
 

@@ -11,8 +11,8 @@ from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.api.base import api
 from xmlpipeline.patterns.runs.api.frames import RUN_ENDED, RUN_RESULT, Subscription, frame_of, type_of
 from xmlpipeline.patterns.runs.api.replies import run_result
-from xmlpipeline.patterns.runs.control import Runs
 from xmlpipeline.patterns.runs.records import Run
+from xmlpipeline.patterns.runs.service import Runs
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Range
 from xmlpipeline.web.routing import Call
@@ -33,7 +33,7 @@ async def stream_task_run(call: Call, id: str, query: RunEventsQuery) -> EventSt
 
     async def produce(writer: EventWriter) -> None:
         try:
-            await _Stream(pump, run, subscription, query.from_, writer).send_all()
+            await _RunStream(pump, run, subscription, query.from_, writer).send_all()
         except* (TooSlow, Gap):
             pass  # It ends with no result, and the client resumes with `from`.
 
@@ -41,7 +41,7 @@ async def stream_task_run(call: Call, id: str, query: RunEventsQuery) -> EventSt
 
 
 @attrs.define
-class _Stream:
+class _RunStream:
     _pump: StreamPump
     _run: Run
     _subscription: Subscription
@@ -52,7 +52,7 @@ class _Stream:
     async def send_all(self) -> None:
         await self._writer.comment()
         with self._following:
-            await follow(self._pump, self._run.thread_id, events.KINDS, self._take)
+            await follow(self._pump, self._run.thread_id, events.KINDS, self._handle)
         reader = Runs(self._pump).reader
         run = await reader.run(self._run.id)
         if run is not None and run.finished:
@@ -60,7 +60,7 @@ class _Stream:
             await self._send(events.ensemble_completed(run, results))
             await self._writer.send(run_result(run, results), event=RUN_RESULT)
 
-    async def _take(self, event: Event) -> None:
+    async def _handle(self, event: Event) -> None:
         if event.kind == RUN_ENDED:
             self._following.cancel()  # What its tools set going may keep the thread active for longer.
         elif not self._outputs_to_skip:

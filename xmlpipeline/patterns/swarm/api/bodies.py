@@ -7,14 +7,14 @@ import attrs
 
 from xmlpipeline.patterns.swarm.ballots import Ballot
 from xmlpipeline.patterns.swarm.knowledge import Finding
-from xmlpipeline.patterns.swarm.spec import RunOptions, RunSpec, Voter
-from xmlpipeline.patterns.swarm.state import Run, RunStatus, Step, StepStatus
+from xmlpipeline.patterns.swarm.spec import RunSpec, SpecOptions, Voter
+from xmlpipeline.patterns.swarm.state import Run, RunStatus, StepStatus, VoteStep
 from xmlpipeline.web.json_types import Length, Range
 from xmlpipeline.web.paging import Offset
 
 
 @attrs.frozen(kw_only=True)
-class Submission(RunOptions):
+class Submission(SpecOptions):
     """Either `spec`, or the fields of a spec themselves."""
 
     kickoff: bool = False
@@ -120,7 +120,7 @@ class StepResult:
     error: str | None
 
     @classmethod
-    def of(cls, step: Step, ballot: Ballot | None) -> Self:
+    def of(cls, step: VoteStep, ballot: Ballot | None) -> Self:
         return cls(
             step_id=step.id,
             agent_id=step.voter.agent_id,

@@ -1,7 +1,7 @@
 """The routes of swarm votes."""
 
 from xmlpipeline.errors import Malformed, NotFound
-from xmlpipeline.patterns.swarm import control, knowledge, store
+from xmlpipeline.patterns.swarm import knowledge, records, service
 from xmlpipeline.patterns.swarm.api import bodies
 from xmlpipeline.patterns.swarm.api.bodies import VoteAccepted
 from xmlpipeline.patterns.swarm.spec import RunSpec
@@ -26,39 +26,39 @@ async def submit_vote(call: Call, body: bodies.Submission) -> VoteAccepted:
     if body.spec is not None and bare:
         raise Malformed(f"{min(bare)}: belongs inside `spec`")
     spec = body.spec or api.codec.read(RunSpec, bare)
-    return VoteAccepted.of(await control.submit(call.pump, spec, kickoff=body.kickoff))
+    return VoteAccepted.of(await service.submit(call.pump, spec, kickoff=body.kickoff))
 
 
 @api.route("POST", "/api/run/kickoff/{run_id}", role=Role.OPERATOR)
 async def kick_off_vote(call: Call, run_id: str) -> VoteAccepted:
     """Queue the steps of a run that is CREATED."""
-    return VoteAccepted.of(await control.kick_off(call.pump, run_id))
+    return VoteAccepted.of(await service.kick_off(call.pump, run_id))
 
 
 @api.route("POST", "/api/run/cancel/{run_id}", role=Role.OPERATOR)
 async def cancel_vote(call: Call, run_id: str) -> VoteAccepted:
     """End a run. Steps that are under way may finish, and their results are discarded."""
-    return VoteAccepted.of(await control.cancel(call.pump, run_id))
+    return VoteAccepted.of(await service.cancel(call.pump, run_id))
 
 
 @api.route("POST", "/api/run/retry/{run_id}", role=Role.OPERATOR)
 async def retry_vote(call: Call, run_id: str) -> VoteAccepted:
     """Run the failed steps of a finished run again, and count afresh."""
-    return VoteAccepted.of(await control.retry(call.pump, run_id))
+    return VoteAccepted.of(await service.retry(call.pump, run_id))
 
 
 @api.route("GET", "/api/run/watch/{run_id}", role=Role.VIEWER)
 async def watch_vote(call: Call, run_id: str) -> bodies.Watched:
     """A run's status, and how many of its steps are in each state."""
-    return bodies.Watched(bodies.Watch.of(await store.load(call.pump.journal, run_id)))
+    return bodies.Watched(bodies.Watch.of(await records.load(call.pump.journal, run_id)))
 
 
 @api.route("GET", "/api/run/result/{run_id}", role=Role.VIEWER)
 async def get_vote_result(call: Call, run_id: str) -> bodies.Counted:
     """Each step's conclusion and, once they have been counted, the decision."""
     journal = call.pump.journal
-    run = await store.load(journal, run_id)
-    ballots, verdict = await store.ballots(journal, run), await store.verdict(journal, run)
+    run = await records.load(journal, run_id)
+    ballots, verdict = await records.ballots(journal, run), await records.verdict(journal, run)
     result = bodies.VoteResult(
         run_id=run_id,
         thread_id=run.thread_id,
@@ -75,7 +75,7 @@ async def get_vote_result(call: Call, run_id: str) -> bodies.Counted:
 @api.route("GET", "/api/run/events/{run_id}", role=Role.VIEWER)
 async def list_vote_events(call: Call, run_id: str, query: bodies.EventsQuery) -> bodies.VoteEvents:
     """A run's events, oldest first."""
-    run = await store.load(call.pump.journal, run_id)
+    run = await records.load(call.pump.journal, run_id)
     limit = min(max(query.limit, 1), MAX_PAGE_SIZE)
     events = []
     for number, event in enumerate(run.log[query.after :][:limit], query.after + 1):

@@ -78,7 +78,7 @@ class Swarm:
 
 
 @asynccontextmanager
-async def swarming(store="memory", voter=None, agents=(), **config):
+async def serving_swarm(store="memory", voter=None, agents=(), **config):
     swarm = Swarm()
     payload = {"prompt": "str", "agent_id": "str", "profile": "str", "inputs": "dict[str, str]"}
     agent = {"name": "voter", "handler": swarm.vote, "payload": payload, "reply": BALLOT, **(voter or {})}

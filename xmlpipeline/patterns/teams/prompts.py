@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 
-from xmlpipeline.patterns.teams.feed import FeedMode, Said
-from xmlpipeline.patterns.teams.records import Charter, Member, Phase, Turn
+from xmlpipeline.patterns.teams.feed import FeedMessage, FeedMode
+from xmlpipeline.patterns.teams.records import Member, Phase, TeamSpec, Turn
 from xmlpipeline.patterns.teams.replies import DONE, says_done
 
-DIGEST = 200
+EXCERPT = 200
 """Characters of a message in the `summary` feed mode."""
 
-RECALLED = 100_000
+MAX_HISTORY = 100_000
 """Characters of earlier messages that a turn is reminded of. New ones are never left out."""
 
 TEMPLATES: Mapping[str, Sequence[tuple[str, str]]] = {
@@ -36,71 +36,71 @@ _PHASES: Mapping[Phase, str] = {
 
 _AUDIENCE: Mapping[FeedMode, str] = {
     "live": "Your reply goes to the whole team, unless you address just one.",
-    "summary": f"Members whom you do not address get at most the first {DIGEST} characters of your reply.",
+    "summary": f"Members whom you do not address get at most the first {EXCERPT} characters of your reply.",
     "silent": "Members whom you do not address get none of your reply.",
 }
 
 
-def brief(charter: Charter, turn: Turn, feed: Sequence[Said]) -> str:
+def turn_prompt(spec: TeamSpec, turn: Turn, feed: Sequence[FeedMessage]) -> str:
     earlier: list[str] = []
     new: list[str] = []
-    for said in feed:
-        if said.seq > turn.until:
+    for message in feed:
+        if message.seq > turn.until:
             break
-        if said.is_by(turn.member):
-            earlier.append(quoted(said))
-        elif said.reaches(turn.member, charter.feed_mode):
-            in_short = charter.feed_mode == "summary" and not said.is_for(turn.member)
-            (new if said.seq > turn.heard else earlier).append(quoted(said, in_short))
+        if message.is_by(turn.member):
+            earlier.append(quoted(message))
+        elif message.reaches(turn.member, spec.feed_mode):
+            in_short = spec.feed_mode == "summary" and not message.is_for(turn.member)
+            (new if message.seq > turn.heard else earlier).append(quoted(message, in_short))
     sections = {
-        "Team": _introduction(charter, turn.member),
-        "Task": charter.description,
+        "Team": _introduction(spec, turn.member),
+        "Task": spec.description,
         f"Phase: {turn.phase}": _PHASES[turn.phase] if turn.phase else "",
-        "How to reply": _rules(turn, charter.feed_mode),
+        "How to reply": _rules(turn, spec.feed_mode),
         "Earlier messages": latest(earlier),
         "New messages": "\n\n".join(new) or "There are none. It is your turn.",
     }
     return "\n".join(f"# {title}\n\n{text}\n" for title, text in sections.items() if text)
 
 
-def quoted(said: Said, in_short: bool = False) -> str:
+def quoted(message: FeedMessage, in_short: bool = False) -> str:
     """Each line is marked as a quotation, so that no message can pass for another or for the brief."""
-    lines = [_digest(said.content)] if in_short else said.content.splitlines()
-    return "\n".join([f"From {said.sender} to {said.to}:", *(f"> {line}" for line in lines)])
+    lines = [_excerpt(message.content)] if in_short else message.content.splitlines()
+    return "\n".join([f"From {message.sender} to {message.to}:", *(f"> {line}" for line in lines)])
 
 
 def latest(messages: Sequence[str]) -> str:
-    """As many of the last messages as fit in `RECALLED`."""
+    """As many of the last messages as fit in `MAX_HISTORY`."""
     start, size = len(messages), 0
-    while start and (size := size + len(messages[start - 1])) <= RECALLED:
+    while start and (size := size + len(messages[start - 1])) <= MAX_HISTORY:
         start -= 1
     left_out = [f"({start} older messages are left out.)"] if start else []
     return "\n\n".join([*left_out, *messages[start:]])
 
 
-def _digest(content: str) -> str:
+def _excerpt(content: str) -> str:
     text = " ".join(content.split())
-    if len(text) <= DIGEST:
+    if len(text) <= EXCERPT:
         return text
-    return f"{text[:DIGEST]} [...] {DONE if says_done(text) else ''}".rstrip()
+    return f"{text[:EXCERPT]} [...] {DONE if says_done(text) else ''}".rstrip()
 
 
-def _introduction(charter: Charter, name: str) -> str:
+def _introduction(spec: TeamSpec, name: str) -> str:
     def described(member: Member) -> str:
-        branch = f", on the branch {charter.branch(member.name)}" if charter.worktrees else ""
+        branch = f", on the branch {spec.branch(member.name)}" if spec.worktrees else ""
         return f"- {member.name} ({member.role}){branch}"
 
-    [me] = [member for member in charter.members if member.name == name]
+    [me] = [member for member in spec.members if member.name == name]
     files = (
         "Each has a git worktree of its own, and sees only what the others commit to their branches."
-        if charter.worktrees
+        if spec.worktrees
         else "All work in the same folder, at the same time."
     )
     return "\n".join(
         [
-            f"You are {me.name}, the {me.role} of the team {charter.name}. {me.duty}".rstrip(),
-            f"{charter.lead} speaks first. The members are:",
-            *map(described, charter.members),
+            f"You are {me.name}, the {me.role} of the team {spec.name}. {me.duty}".rstrip(),
+            f"{spec.lead} speaks first. The members are:",
+            *map(described, spec.members),
             files,
         ]
     )

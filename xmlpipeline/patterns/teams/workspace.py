@@ -18,7 +18,7 @@ from xmlpipeline.settings import OrganismSpec
 SURVEYOR = "system.team.surveyor"
 BRANCHES = "collab"
 
-_UNFIT = re.compile(r"[\n\ud800-\udfff]")
+_UNSAFE_CHARACTERS = re.compile(r"[\n\ud800-\udfff]")
 """What git cannot report on one line, or the journal cannot hold: bytes of a name that are not UTF-8."""
 
 
@@ -51,46 +51,48 @@ class Findings:
     site: Site | None = None
     refusal: str | None = None
 
+    _stored_ref = "xmlpipeline.patterns.teams.site:Findings"
 
-async def surveyor(asked: Survey, ctx: Context) -> Findings:
+
+async def answer_survey(asked: Survey, ctx: Context) -> Findings:
     try:
-        return Findings(site=await survey(System(ctx).service(OrganismSpec), asked))
+        return Findings(site=await inspect_directory(System(ctx).service(OrganismSpec), asked))
     except Malformed as refusal:
         return Findings(refusal=refusal.message)
 
 
-async def survey(spec: OrganismSpec, asked: Survey) -> Site:
+async def inspect_directory(organism: OrganismSpec, asked: Survey) -> Site:
     """Look at a directory of this host, and change nothing. Raises `Malformed` if it will not do."""
-    directory = await permitted(spec, asked.directory or "", "workingDirectory")
-    workspace = str(TEAMS.of(spec).workspace or spec.directory / ".xmlpipeline" / "teams")
+    directory = await resolve_under_roots(organism, asked.directory or "", "workingDirectory")
+    workspace = str(TEAMS.of(organism).workspace or organism.directory / ".xmlpipeline" / "teams")
     try:
         # Git takes longer to say this than a look does, and says it less plainly.
         if not await trio.to_thread.run_sync(_under_git, directory):
             raise CommandFailed("neither it nor a folder above it has a .git")
-        git = await open_git(spec, directory)
+        git = await open_git(organism, directory)
         repository = await _repository(git)
     except CommandFailed as failure:
         if asked.worktrees:
             raise Malformed(f"useWorktrees needs a git repository in {directory}: {failure}") from None
         return Site(str(directory), workspace, None)
     if asked.worktrees:
-        await _require_worktrees(spec, git, repository)
+        await _require_worktrees(organism, git, repository)
     elif await _is_ignored(git, repository):
         return Site(str(directory), workspace, None)
     return Site(str(directory), workspace, repository)
 
 
-async def permitted(spec: OrganismSpec, path: str, what: str) -> Path:
+async def resolve_under_roots(organism: OrganismSpec, path: str, what: str) -> Path:
     """The real path of a folder under the roots, from the first of which a relative one starts."""
 
     def check() -> Path:
-        roots = [os.path.realpath(root) for root in TEAMS.of(spec).roots or [spec.directory]]
+        roots = [os.path.realpath(root) for root in TEAMS.of(organism).roots or [organism.directory]]
         real = Path(os.path.realpath(os.path.join(roots[0], os.path.expanduser(path))))
         if not any(real.is_relative_to(root) for root in roots):
             raise Malformed(f"{what} {path!r} is outside teams.roots")
         if not os.path.isdir(real):
             raise Malformed(f"{what} {path!r} is not a folder")
-        if _UNFIT.search(str(real)):
+        if _UNSAFE_CHARACTERS.search(str(real)):
             raise Malformed(f"{what} {path!r} has a line break, or bytes that are not UTF-8, in its path")
         if not os.access(real, os.X_OK):
             raise Malformed(f"{what} {path!r} may not be entered by the server's user")
@@ -106,7 +108,7 @@ def _under_git(directory: Path) -> bool:
 async def _repository(git: Git) -> Repository:
     found = await git.run("rev-parse", "--path-format=absolute", "--show-toplevel", "--git-common-dir")
     top, _, git_directory = found.partition("\n")
-    if not git.directory.is_relative_to(top) or _UNFIT.search(git_directory):
+    if not git.directory.is_relative_to(top) or _UNSAFE_CHARACTERS.search(git_directory):
         raise CommandFailed("its work tree is somewhere else")
     base = None
     with suppress(CommandFailed):
@@ -114,11 +116,11 @@ async def _repository(git: Git) -> Repository:
     return Repository(top, git_directory, base)
 
 
-async def _require_worktrees(spec: OrganismSpec, git: Git, repository: Repository) -> None:
+async def _require_worktrees(organism: OrganismSpec, git: Git, repository: Repository) -> None:
     if repository.base is None:
         raise Malformed(f"useWorktrees needs a commit to start from, and {repository.top} has none")
     for path in (repository.top, repository.git_directory):
-        await permitted(spec, path, "the repository")
+        await resolve_under_roots(organism, path, "the repository")
     if await _is_ignored(git, repository):
         raise Malformed(f"useWorktrees could keep no work in {git.directory}, because git ignores it")
     if await git.succeeds("show-ref", "--verify", f"refs/heads/{BRANCHES}"):

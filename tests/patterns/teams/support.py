@@ -48,7 +48,7 @@ def request(*programs, **fields):
     return {"name": "crew", "description": "Mend it", "agents": [{"program": p} for p in programs], **fields}
 
 
-class Crew:
+class TeamClient:
     """The team that was last made."""
 
     def __init__(self, http, folder, server=None):
@@ -85,8 +85,8 @@ class Crew:
         async def reached():
             team = await self.team()
             assert team["status"] != "failed" or status == "failed", team
-            standing = tuple(agent["status"] for agent in team["agents"])
-            return team["status"] == status and members in ((), standing) and team
+            statuses = tuple(agent["status"] for agent in team["agents"])
+            return team["status"] == status and members in ((), statuses) and team
 
         if self.server is not None and status in ("completed", "failed"):  # Cheaper than asking all along.
             await self.server.organism.pump.finished(self.id, PATIENCE)
@@ -102,9 +102,9 @@ class Crew:
 
 
 @asynccontextmanager
-async def crew_of(folder, scripts, teams=None, **more):
+async def serving_teams(folder, scripts, teams=None, **more):
     async with serving(settings(folder, scripts, teams, **more), folder) as server:
-        yield Crew(server.http, folder, server)
+        yield TeamClient(server.http, folder, server)
 
 
 def alive(pids):

@@ -8,7 +8,7 @@ from xmlpipeline.patterns.coordination import shielded_lock
 from xmlpipeline.patterns.kernel import Effects, Injection, StreamPump, new_id
 from xmlpipeline.patterns.runs.config import RUNS
 from xmlpipeline.patterns.runs.plan import COORDINATOR
-from xmlpipeline.patterns.runs.planning import MATCHED_PREFIX, Request, find_task, make_plan
+from xmlpipeline.patterns.runs.planning import MATCHED_PREFIX, CreateRun, find_task, make_plan
 from xmlpipeline.patterns.runs.records import (
     CANCEL,
     DIRECTIVE,
@@ -17,18 +17,18 @@ from xmlpipeline.patterns.runs.records import (
     OUTLINE,
     UNFINISHED,
     Directive,
+    ModelOverride,
     Outline,
     Run,
     RunReader,
-    Switch,
+    child_record,
     lock_of,
-    part,
 )
 from xmlpipeline.patterns.runs.task_graph import role_of
 from xmlpipeline.patterns.text import as_text
 
-MOST_DIRECTIVES = 100
-LONGEST_TAGS = 8192
+MAX_DIRECTIVES = 100
+MAX_TAGS_SIZE = 8192
 """In characters of JSON. Tags are part of every list, and of each write of a run's progress."""
 
 
@@ -67,7 +67,7 @@ class Runs:
             raise RunNotFound(f"there is no run {run_id[:100]!r}, or it is no longer retained")
         return run
 
-    async def submit(self, request: Request, *, large: bool = False) -> Run:
+    async def submit(self, request: CreateRun, *, large: bool = False) -> Run:
         """Start a run, or refuse and start nothing. With `large`, it is checked off the event loop."""
         registry = self._pump.registry
         template = RUNS.of(registry.spec)
@@ -75,8 +75,10 @@ class Runs:
             raise NotConfigured("the organism has no `runs` section")
         if request.tasks is None and not template.tasks:
             raise NotConfigured("the `runs` section has no tasks, so a request must bring its own")
-        if (size := len(as_text(request.tags))) > LONGEST_TAGS:
-            raise _misfit("tags", f"come to {size} characters of JSON; the limit is {LONGEST_TAGS}")
+        if (size := len(as_text(request.tags))) > MAX_TAGS_SIZE:
+            raise _validation_error(
+                "tags", f"come to {size} characters of JSON; the limit is {MAX_TAGS_SIZE}"
+            )
         arguments = registry, template, request
         slow = large or any(task.output_schema for task in request.tasks or ())
         plan = await trio.to_thread.run_sync(make_plan, *arguments) if slow else make_plan(*arguments)
@@ -98,7 +100,7 @@ class Runs:
                 tags=dict(request.tags),
                 started_at=self._pump.journal.now(),
             )
-            records = [*evictions.records, run.record(), part(OUTLINE, run.thread_id, outline)]
+            records = [*evictions.records, run.record(), child_record(OUTLINE, run.thread_id, outline)]
             effects = Effects(records, evictions.removed)
             injection = Injection(COORDINATOR, plan, new_thread_id=run.thread_id)
             await self._pump.inject(injection, effects=effects, builtin=True, large=large)
@@ -110,7 +112,7 @@ class Runs:
             run = await self._unfinished(run_id, RunCompleted)
             if await self.reader.cancelling(run_id):
                 return
-            effects = Effects([part(CANCEL, run.thread_id, None)])
+            effects = Effects([child_record(CANCEL, run.thread_id, None)])
             try:
                 await self._pump.signal(run.thread_id, CANCEL, None, effects=effects)
             except Conflict as ended:
@@ -120,21 +122,21 @@ class Runs:
         """Have every task make its later calls to this alias, whichever it was given."""
         async with shielded_lock(self._pump.journal, lock_of(run_id)):
             await self.find(run_id)
-            if fault := unknown_model_error(self._pump.registry.spec, alias):
-                raise InvalidModel(fault)
+            if message := unknown_model_error(self._pump.registry.spec, alias):
+                raise InvalidModel(message)
             run = await self._unfinished(run_id, RunCompleted)
-            await self._pump.write(Effects([part(MODEL, run.thread_id, Switch(alias))]))
+            await self._pump.write(Effects([child_record(MODEL, run.thread_id, ModelOverride(alias))]))
 
-    async def direct(self, run_id: str, content: str, target: str | None) -> str:
+    async def add_directive(self, run_id: str, content: str, target: str | None) -> str:
         """Add a directive to the later calls of one task, or of all, and return its id."""
         if not content.strip():
-            raise _misfit("content", "must not be blank")
+            raise _validation_error("content", "must not be blank")
         async with shielded_lock(self._pump.journal, lock_of(run_id)):
             run = await self._unfinished(run_id, RunNotRunning)
             directive = Directive(content, None if target is None else await self._position(run_id, target))
-            if len(await self.reader.directives(run_id)) >= MOST_DIRECTIVES:
-                raise Conflict(f"a run takes at most {MOST_DIRECTIVES} directives")
-            record = part(DIRECTIVE, run.thread_id, directive, f"directive-{new_id()}")
+            if len(await self.reader.directives(run_id)) >= MAX_DIRECTIVES:
+                raise Conflict(f"a run takes at most {MAX_DIRECTIVES} directives")
+            record = child_record(DIRECTIVE, run.thread_id, directive, f"directive-{new_id()}")
             await self._pump.write(Effects([record]))
         return record.id
 
@@ -143,7 +145,7 @@ class Runs:
         try:
             return find_task(target, [(role_of(name, i), start) for i, (name, start) in enumerate(labels)])
         except LookupError as error:
-            raise _misfit("target", str(error)) from None
+            raise _validation_error("target", str(error)) from None
 
     async def _unfinished(self, run_id: str, refusal: type[Conflict]) -> Run:
         run = await self.find(run_id)
@@ -152,5 +154,5 @@ class Runs:
         return run
 
 
-def _misfit(path: str, problem: str) -> Malformed:
+def _validation_error(path: str, problem: str) -> Malformed:
     return Malformed(f"{path}: {problem}", [Problem(path, problem)])

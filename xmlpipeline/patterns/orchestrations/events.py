@@ -25,7 +25,7 @@ def named(events: Sequence[Event], name: str) -> list[Event]:
     return [event for event in events if event.kind == PREFIX + name]
 
 
-class Log:
+class EventLog:
     def __init__(self, ctx: Context, earlier: Sequence[Event]) -> None:
         self._ctx = ctx
         self._system = System(ctx)
@@ -40,10 +40,10 @@ class Log:
         run_id = self._ctx.thread_id
         return Event(PREFIX + name, run_id, (COORDINATOR,), {"run_id": run_id, **fields})
 
-    async def tell(self, name: str, key: object = "", /, **fields: Any) -> None:
+    async def publish(self, name: str, key: object = "", /, **fields: Any) -> None:
         """Commit an event, once for each name and key."""
         await self._system.publish(f"{name} {key}", Effects(events=[self.event(name, **fields)]))
 
-    def fit(self, text: str) -> str:
+    def sanitize(self, text: str) -> str:
         """An agent's or a model's text, with no configured secret and nothing that UTF-8 cannot hold."""
         return self._system.registry.redact(text).encode(errors="replace").decode()

@@ -1,12 +1,12 @@
 """Runs one command, and outlives everything that it starts. This file is a program, not a module.
 
-    python -I -S warden.py SERVER_PID LIFELINE_FD COMMAND...
+    python -I -S subreaper.py SERVER_PID PIPE_FD COMMAND...
 
-The server holds the other end of the lifeline, a pipe that closes when it gives up the command or dies.
+The server holds the other end of the pipe, a pipe that closes when it gives up the command or dies.
 Then, or when the command ends, all that is left is killed. An inherited lock is held until then.
 
-On Linux a warden adopts its orphaned descendants, so neither `setsid` nor a double fork gets away. It
-signals only children that it has not reaped, whose pids cannot have been reused. There are two wardens,
+On Linux a subreaper adopts its orphaned descendants, so neither `setsid` nor a double fork gets away. It
+signals only children that it has not reaped, whose pids cannot have been reused. There are two subreapers,
 one inside the other, so that either clears up if the other is killed. Elsewhere, only the command's
 process group can be reached.
 """
@@ -23,52 +23,52 @@ GRACE = 1.0
 
 _PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
-_ENDINGS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _CANNOT_RUN = 127
 
 
 def main() -> None:
-    server, lifeline = int(sys.argv[1]), int(sys.argv[2])
+    server, pipe = int(sys.argv[1]), int(sys.argv[2])
     outer = os.getpid()
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
     if child := os.fork():
-        os._exit(_guard(child, server, lifeline, 2 * GRACE))
+        os._exit(_supervise(child, server, pipe, 2 * GRACE))
     os.setpgid(0, 0)
     inner = os.getpid()
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
     if child := os.fork():
-        os._exit(_guard(child, outer, lifeline, GRACE))
-    os.close(lifeline)
-    _become(sys.argv[3:], inner)
+        os._exit(_supervise(child, outer, pipe, GRACE))
+    os.close(pipe)
+    _exec(sys.argv[3:], inner)
 
 
-def _become(command: list[str], warden: int) -> None:
+def _exec(command: list[str], subreaper: int) -> None:
     os.setsid()
     _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     for ignored_by_python in (signal.SIGPIPE, signal.SIGXFSZ):
         signal.signal(ignored_by_python, signal.SIG_DFL)
     try:
-        if os.getppid() == warden:
+        if os.getppid() == subreaper:
             os.execv(command[0], command)
     except OSError as error:
         os.write(2, os.fsencode(f"cannot run {command[0]}: {error.strerror}\n"))
     os._exit(_CANNOT_RUN)
 
 
-def _guard(child: int, parent: int, lifeline: int, grace: float) -> int:
+def _supervise(child: int, parent: int, pipe: int, grace: float) -> int:
     """Wait for the child to end or to be unwanted, kill what is left, and return an exit code."""
     woken, waker = os.pipe()
     os.set_blocking(waker, False)
     signal.set_wakeup_fd(waker, warn_on_full_buffer=False)
-    for number in (signal.SIGCHLD, *_ENDINGS):
+    for number in (signal.SIGCHLD, *_STOP_SIGNALS):
         signal.signal(number, lambda *_: None)
     events = select.poll()
     events.register(woken, select.POLLIN)
-    events.register(lifeline, select.POLLIN)
-    # A fork of the server would keep the lifeline open after its death, hence the look at the parent.
+    events.register(pipe, select.POLLIN)
+    # A fork of the server would keep the pipe open after its death, hence the look at the parent.
     while not _has_ended(child) and os.getppid() == parent:
         ready = [descriptor for descriptor, _ in events.poll(250)]
-        if lifeline in ready or (ready and set(os.read(woken, 4096)) & set(_ENDINGS)):
+        if pipe in ready or (ready and set(os.read(woken, 4096)) & set(_STOP_SIGNALS)):
             break
     if not _has_ended(child):
         _signal(-child, signal.SIGTERM)

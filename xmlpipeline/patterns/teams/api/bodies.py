@@ -9,21 +9,21 @@ import attrs
 
 from xmlpipeline.errors import Malformed
 from xmlpipeline.patterns.kernel import to_iso
-from xmlpipeline.patterns.teams.desk import LOCAL, Proposal, Recruit
-from xmlpipeline.patterns.teams.feed import FeedMode, Kind, Said
+from xmlpipeline.patterns.teams.feed import FeedMessage, FeedMode, MessageType
 from xmlpipeline.patterns.teams.records import Member, MemberStatus, Phase, Status
 from xmlpipeline.patterns.teams.replies import EVERYONE, USER
-from xmlpipeline.patterns.teams.standing import Team
+from xmlpipeline.patterns.teams.service import LOCAL, CreateTeam, MemberRequest
+from xmlpipeline.patterns.teams.status import Team
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.json_types import Length, Range
 from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
 
-MOST_MEMBERS = 16
-LONGEST_TEXT = 100_000
+MAX_MEMBERS = 16
+MAX_TEXT_LENGTH = 100_000
 
 Name = Annotated[str, Length(1, 200)]
 OptionalName = Annotated[str | None, Length(0, 200)]
-Text = Annotated[str, Length(1, LONGEST_TEXT)]
+Text = Annotated[str, Length(1, MAX_TEXT_LENGTH)]
 Milliseconds = Annotated[int, Range(1, 7 * 24 * 3600 * 1000)]
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
@@ -53,7 +53,7 @@ class StagedConfig:
 class NewTeam:
     name: Name
     description: Text
-    agents: Annotated[list[NewTeamAgent], Length(1, MOST_MEMBERS)]
+    agents: Annotated[list[NewTeamAgent], Length(1, MAX_MEMBERS)]
     working_directory: Annotated[str | None, Length(0, 4096)] = None
     feed_mode: FeedMode | None = None
     use_worktrees: bool | None = None
@@ -61,13 +61,13 @@ class NewTeam:
     staged: bool | None = None
     staged_config: StagedConfig | None = None
 
-    def proposal(self, by: str) -> Proposal:
+    def request(self, by: str) -> CreateTeam:
         _require_words(name=self.name, description=self.description)
         milliseconds = attrs.astuple(self.staged_config or StagedConfig()) if self.staged else ()
-        return Proposal(
+        return CreateTeam(
             name=self.name,
             description=self.description,
-            recruits=[Recruit(a.program, a.role, a.host_id or LOCAL) for a in self.agents],
+            members=[MemberRequest(a.program, a.role, a.host_id or LOCAL) for a in self.agents],
             directory=self.working_directory,
             feed_mode=self.feed_mode or "live",
             worktrees=bool(self.use_worktrees),
@@ -84,15 +84,15 @@ class NewTeamMessage:
     from_: OptionalName = None
     id: Annotated[OptionalName, "A repeat with the same id is stored once."] = None
 
-    def said(self) -> Said:
+    def feed_message(self) -> FeedMessage:
         _require_words(content=self.content)
         if _CONTROL.search(self.from_ or ""):
             raise Malformed("from must be printable text on one line")
         if not (self.id or "").isprintable():  # The journal looks up no other key.
             raise Malformed("id must be printable text on one line")
         sender, to = self.from_ or USER, self.to or EVERYONE
-        said = Said(content=self.content, sender=sender, to=to, kind="chat", posted=True)
-        return attrs.evolve(said, id=self.id or said.id)
+        message = FeedMessage(content=self.content, sender=sender, to=to, kind="chat", posted=True)
+        return attrs.evolve(message, id=self.id or message.id)
 
 
 @attrs.frozen
@@ -119,16 +119,16 @@ class EnsembleTeamAgent:
 
     @classmethod
     def of(cls, team: Team, member: Member) -> "EnsembleTeamAgent":
-        charter = team.charter
+        spec = team.spec
         return cls(
-            agent_id=str(uuid.uuid5(uuid.UUID(charter.id), member.name)),
+            agent_id=str(uuid.uuid5(uuid.UUID(spec.id), member.name)),
             program=member.program,
             name=member.name,
             role=member.role,
             host_id=member.host,
             status=team.status_of(member.name),
-            worktree_path=str(charter.worktree(member.name)) if charter.worktrees else None,
-            worktree_branch=charter.branch(member.name) if charter.worktrees else None,
+            worktree_path=str(spec.worktree(member.name)) if spec.worktrees else None,
+            worktree_branch=spec.branch(member.name) if spec.worktrees else None,
         )
 
 
@@ -159,18 +159,18 @@ class EnsembleTeam:
 
     @classmethod
     def of(cls, team: Team) -> "EnsembleTeam":
-        charter, result = team.charter, team.result
+        spec, result = team.spec, team.result
         return cls(
-            id=charter.id,
-            thread_id=charter.id,
-            name=charter.name,
-            description=charter.description,
+            id=spec.id,
+            thread_id=spec.id,
+            name=spec.name,
+            description=spec.description,
             status=team.status,
-            agents=[EnsembleTeamAgent.of(team, member) for member in charter.members],
-            created_by=charter.created_by,
-            created_at=to_iso(charter.created_at),
+            agents=[EnsembleTeamAgent.of(team, member) for member in spec.members],
+            created_by=spec.created_by,
+            created_at=to_iso(spec.created_at),
             completed_at=to_iso(team.ended_at) if team.ended_at else None,
-            feed_mode=charter.feed_mode,
+            feed_mode=spec.feed_mode,
             result=EnsembleTeamResult(**attrs.asdict(result)) if result else None,
             phase=team.state.phase,
             error=team.error,
@@ -184,12 +184,14 @@ class EnsembleMessage:
     from_: str
     to: str
     content: str
-    type: Kind
+    type: MessageType
     timestamp: str
 
     @classmethod
-    def of(cls, team_id: str, said: Said) -> "EnsembleMessage":
-        return cls(said.id, team_id, said.sender, said.to, said.content, said.kind, to_iso(said.at))
+    def of(cls, team_id: str, message: FeedMessage) -> "EnsembleMessage":
+        return cls(
+            message.id, team_id, message.sender, message.to, message.content, message.kind, to_iso(message.at)
+        )
 
 
 @attrs.frozen

@@ -1,17 +1,41 @@
-"""Calls one tool, with no run. The call is an ordinary message, so schemas and approvals apply to it."""
+"""The tools that a run may use: agents with a handler of their own, and those of MCP servers."""
 
 from contextlib import suppress
 from typing import Any
 
 import trio
 
-from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, suggestion
+from xmlpipeline.errors import Invalid, Malformed, NotFound, Problem, Refusal, suggestion
 from xmlpipeline.models import view_text
-from xmlpipeline.patterns.kernel import Injection, Query, StreamPump, describe, new_id
-from xmlpipeline.patterns.runs.catalog import tool_catalog, tool_payload
+from xmlpipeline.patterns.kernel import Injection, Query, Registry, StreamPump, describe, new_id
+from xmlpipeline.patterns.text import filled, needed_fields
+from xmlpipeline.settings import AgentSpec
 from xmlpipeline.settings.specs import CONSOLE
 
-TIME_LIMIT = 30.0
+INVOKE_TIMEOUT = 30.0
+
+
+def tool_catalog(registry: Registry) -> dict[str, AgentSpec]:
+    return {name: a for name, a in registry.agents.items() if not a.builtin and a.driven_by is None}
+
+
+def tools_named(registry: Registry, name: str) -> list[str]:
+    """The tool of this name, or all those of the MCP server of this name; empty if there are none."""
+    catalog, server = tool_catalog(registry), name.removesuffix(".*")
+    if server in registry.spec.mcp:
+        return [tool for tool in catalog if tool.startswith(f"{server}.")]
+    return [name] if name in catalog else []
+
+
+def tool_payload(tool: AgentSpec, given: str | dict[str, Any] | None) -> dict[str, Any]:
+    """An object is the payload itself, and text fills the only required field."""
+    if not isinstance(given, str):
+        return given or {}
+    fields = needed_fields(tool.payload)
+    if len(fields) != 1:
+        problem = Problem("input", f"must be an object, because {tool.name} takes {fields or 'no fields'}")
+        raise Malformed(str(problem), [problem])
+    return filled(tool.payload, fields[0], given)
 
 
 class ToolNotFound(NotFound):
@@ -34,7 +58,7 @@ async def invoke(
     running = True
     try:
         await pump.inject(injection, large=large)
-        thread = await pump.finished(thread_id, TIME_LIMIT)
+        thread = await pump.finished(thread_id, INVOKE_TIMEOUT)
         running = thread.status == "active"
         messages = (await pump.journal.thread_messages(thread_id, Query(limit=1000))).items
     except Invalid as invalid:
@@ -47,7 +71,8 @@ async def invoke(
 
     if running:
         held = any(message.progress.status == "held" for message in messages)
-        raise ToolFailed(f"{name} {'was not approved' if held else 'did not finish'} within {TIME_LIMIT:g}s")
+        what = "was not approved" if held else "did not finish"
+        raise ToolFailed(f"{name} {what} within {INVOKE_TIMEOUT:g}s")
     if messages[0].progress.status == "denied":
         raise ToolFailed(f"{name}: {messages[0].progress.error}")
     if thread.status != "completed":

@@ -7,7 +7,7 @@ import trio
 from xmlpipeline.errors import Conflict
 from xmlpipeline.patterns.coordination import shielded_lock
 from xmlpipeline.patterns.kernel import Effects, Injection, StreamPump, new_id
-from xmlpipeline.patterns.swarm import executors, knowledge, schedule, store
+from xmlpipeline.patterns.swarm import executors, knowledge, records, schedule
 from xmlpipeline.patterns.swarm.coordinator import CHANGED, COORDINATOR, Drive
 from xmlpipeline.patterns.swarm.spec import RunSpec
 from xmlpipeline.patterns.swarm.state import Run, Submitted
@@ -15,8 +15,8 @@ from xmlpipeline.patterns.swarm.state import Run, Submitted
 
 async def submit(pump: StreamPump, spec: RunSpec, *, kickoff: bool) -> Run:
     """A repeat of the same spec changes nothing, except that it may kick the run off."""
-    async with shielded_lock(pump.journal, store.lock_of(spec.run_id)):
-        run = await store.find(pump.journal, spec.run_id)
+    async with shielded_lock(pump.journal, records.lock_of(spec.run_id)):
+        run = await records.find(pump.journal, spec.run_id)
         if run is None:
             run = await _create(pump, spec, kickoff)
         elif run.spec.digest != spec.digest:
@@ -27,16 +27,16 @@ async def submit(pump: StreamPump, spec: RunSpec, *, kickoff: bool) -> Run:
 
 
 async def kick_off(pump: StreamPump, run_id: str) -> Run:
-    return await _steer(pump, run_id, schedule.kick_off)
+    return await _change(pump, run_id, schedule.kick_off)
 
 
 async def cancel(pump: StreamPump, run_id: str) -> Run:
-    return await _steer(pump, run_id, schedule.cancel)
+    return await _change(pump, run_id, schedule.cancel)
 
 
 async def retry(pump: StreamPump, run_id: str) -> Run:
-    async with shielded_lock(pump.journal, store.lock_of(run_id)):
-        run = await store.load(pump.journal, run_id)
+    async with shielded_lock(pump.journal, records.lock_of(run_id)):
+        run = await records.load(pump.journal, run_id)
         drive = Injection(COORDINATOR, Drive(run_id), run.thread_id)
         await pump.inject(drive, builtin=True, effects=_effects_of(schedule.retry, run))
     return run
@@ -47,17 +47,17 @@ async def _create(pump: StreamPump, spec: RunSpec, kickoff: bool) -> Run:
     submitted = Submitted(spec, new_id(), prior)
     run = Run(submitted)
     await trio.to_thread.run_sync(executors.check, pump.registry, run)
-    run.note("run_created", **({"reused_task_id": prior.task_id} if prior else {}))
+    run.add_event("run_created", **({"reused_task_id": prior.task_id} if prior else {}))
     if kickoff:
         schedule.kick_off(run)
     drive = Injection(COORDINATOR, Drive(spec.run_id), new_thread_id=run.thread_id)
-    await pump.inject(drive, builtin=True, effects=Effects([store.run_record(submitted)], events=run.log))
+    await pump.inject(drive, builtin=True, effects=Effects([records.run_record(submitted)], events=run.log))
     return run
 
 
-async def _steer(pump: StreamPump, run_id: str, change: Callable[[Run], None]) -> Run:
-    async with shielded_lock(pump.journal, store.lock_of(run_id)):
-        run = await store.load(pump.journal, run_id)
+async def _change(pump: StreamPump, run_id: str, change: Callable[[Run], None]) -> Run:
+    async with shielded_lock(pump.journal, records.lock_of(run_id)):
+        run = await records.load(pump.journal, run_id)
         await pump.signal(run.thread_id, CHANGED, None, effects=_effects_of(change, run))
     return run
 

@@ -1,0 +1,112 @@
+"""How a team truly stands, from its records, its thread and what is unread in its feed."""
+
+from collections.abc import Mapping
+
+import attrs
+
+from xmlpipeline.errors import NotFound
+from xmlpipeline.patterns.kernel import Journal, Record
+from xmlpipeline.patterns.records import from_record, thread_end
+from xmlpipeline.patterns.teams.feed import read_feed
+from xmlpipeline.patterns.teams.records import (
+    ENDED,
+    SPEC,
+    STATE,
+    MemberStatus,
+    Status,
+    TeamResult,
+    TeamSpec,
+    TeamState,
+)
+
+_STATUS_AT_END: Mapping[Status, MemberStatus] = {"completed": "idle", "disbanded": "done", "failed": "failed"}
+"""How a member stands that had not said it was done when the team ended."""
+
+
+@attrs.frozen
+class Team:
+    """A team as it truly stands, also where the coordinator could not say so, or has not yet."""
+
+    spec: TeamSpec
+    state: TeamState
+    status: Status
+    ended_at: int | None
+    error: str | None
+    killed: bool
+    next_speakers: frozenset[str] = frozenset()
+
+    @property
+    def result(self) -> TeamResult | None:
+        return self.state.result if self.status in ENDED else None
+
+    @property
+    def has_completed(self) -> bool:
+        """Its coordinator has completed it, and may no longer hear a signal."""
+        return "completed" in (self.status, self.state.status)
+
+    def status_of(self, name: str) -> MemberStatus:
+        member = self.state.seats[name]
+        if member.failed:
+            return "failed"
+        if self.status in ENDED:
+            return "done" if member.done else _STATUS_AT_END[self.status]
+        if not self.state.formed:
+            return "spawning"
+        if member.turn is not None or (name in self.next_speakers and self.status == "active"):
+            return "active"
+        return "done" if member.done else "idle"
+
+
+async def read_team(journal: Journal, team_id: str) -> Team:
+    spec, state = await journal.record(SPEC, team_id), await journal.record(STATE, team_id)
+    if spec is None or state is None:
+        raise NotFound(f"there is no team {team_id[:100]!r}")
+    return await _team(journal, spec, state)
+
+
+async def read_teams(journal: Journal, limit: int, offset: int) -> list[Team]:
+    """Newest first."""
+    specs = await journal.records(SPEC, newest_first=True, limit=limit, offset=offset)
+    states = {r.id: r for r in await journal.records(STATE, newest_first=True, limit=limit, offset=offset)}
+    teams = []
+    for spec in specs:
+        # A team that was made or removed between the two queries shifts the second.
+        if state := states.get(spec.id) or await journal.record(STATE, spec.id):
+            teams.append(await _team(journal, spec, state))
+    return teams
+
+
+async def _team(journal: Journal, spec_record: Record, record: Record) -> Team:
+    spec, state, ending = (
+        from_record(spec_record, TeamSpec),
+        from_record(record, TeamState),
+        thread_end(record),
+    )
+    status, ended_at, error = state.status, state.ended_at, state.error
+    killed = ending is not None and ending.killed
+    if status not in ENDED and ending:
+        ended_at, error = ending.at, "its thread was killed" if killed else ending.reason
+        status = "completed" if ending.reason.startswith("the thread reached limits.") else "failed"
+    if status not in ENDED and spec.wish == "pause":
+        return Team(spec, state, "paused", ended_at, error, killed)
+    next_speakers: frozenset[str] = frozenset()
+    if status in ("active", "completed") and ending is None:
+        next_speakers = await _next_speakers(journal, spec, state)
+    if next_speakers:
+        status, ended_at = "paused" if spec.wish == "pause" else "active", None
+    return Team(spec, state, status, ended_at, error, killed, next_speakers)
+
+
+async def _next_speakers(journal: Journal, spec: TeamSpec, state: TeamState) -> frozenset[str]:
+    """Who is about to speak, between turns. A team must not look finished or idle for that moment."""
+    seats = state.remaining
+    if any(member.turn for member in seats.values()):
+        return frozenset()
+    unread = await read_feed(journal, spec.id, after=state.cursor)
+    if state.status == "completed" or state.all_done:
+        due, unread = [], [message for message in unread if message.posted]
+    elif not state.opened and spec.lead in seats:
+        return frozenset([spec.lead])
+    else:
+        due = [name for name, member in seats.items() if member.due]
+    return frozenset(due).union(n for n in seats for message in unread if message.reaches(n, spec.feed_mode))
