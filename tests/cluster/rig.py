@@ -81,7 +81,7 @@ async def nodes(store, names, config, directory=Path(__file__).parent):
 
 async def acquainted(*servers):
     def heard(server):
-        return sum(peer.digest is not None for peer in server.organism.pump._engine.peers)
+        return sum(peer.digest is not None for peer in server.organism.pump._engine.remotes)
 
     await eventually(lambda: all(heard(server) == len(servers) - 1 for server in servers))
 

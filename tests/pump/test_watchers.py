@@ -50,9 +50,9 @@ async def test_a_filter_narrows_by_agent_and_kind_and_tokens_come_only_by_name(s
 async def test_resuming_while_events_flow_gives_each_later_one_once_even_past_a_full_queue(
     store, monkeypatch
 ):
-    monkeypatch.setattr(pump_events, "QUEUE_EVENTS", 40)
+    monkeypatch.setattr(pump_events, "MAX_QUEUED_EVENTS", 40)
     monkeypatch.setattr(pump_events, "CATCH_UP_PAGE", 7)
-    monkeypatch.setattr(pump_events, "STALLED", 1000)
+    monkeypatch.setattr(pump_events, "STALL_TIMEOUT", 1000)
 
     async def flow():
         for size in (1, 30, 1, 1, 30, 7):
@@ -69,7 +69,7 @@ async def test_resuming_while_events_flow_gives_each_later_one_once_even_past_a_
 
 
 async def test_a_watcher_that_stopped_reading_is_dropped_and_can_resume(autojump_clock, monkeypatch):
-    monkeypatch.setattr(pump_events, "QUEUE_EVENTS", 20)
+    monkeypatch.setattr(pump_events, "MAX_QUEUED_EVENTS", 20)
     async with running("memory", agent("a", echo)) as organism:
         with organism.pump.watch() as watcher:
             for _ in range(10):

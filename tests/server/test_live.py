@@ -167,8 +167,8 @@ def test_an_event_is_one_line_even_to_a_reader_that_splits_at_unicode_line_break
 
 
 async def test_a_watcher_too_slow_for_its_queue_is_closed_with_a_reason(monkeypatch):
-    monkeypatch.setattr(pump_events, "QUEUE_EVENTS", 1)
-    monkeypatch.setattr(pump_events, "STALLED", -1)
+    monkeypatch.setattr(pump_events, "MAX_QUEUED_EVENTS", 1)
+    monkeypatch.setattr(pump_events, "STALL_TIMEOUT", -1)
     async with serving(organism()) as server, server.socket() as socket, server.events() as events:
         await socket.until(event="connected")
         await server.post("/inject", DAN)

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class Batch:
-    """Whatever is put in between two checkpoints is written together or not at all.
+    """One transaction's changes. What is put in between two checkpoints is written together or not at all.
 
     In the tables of values, the last change of a key wins and None removes it.
     """
@@ -34,7 +34,7 @@ class Batch:
         self.usage: list[tuple[str, Usage]] = []
         self.jobs: list[Callable[[Connection], object]] = []
         """Further work for the same transaction."""
-        self.after: list[Callable[[], object]] = []
+        self.callbacks: list[Callable[[], object]] = []
         """What to do, in order, as soon as the batch is on disk."""
         self._subjects: dict[Callable[[Any], object], list[Any]] = {}
         self._error: JournalError | None = None
@@ -47,11 +47,11 @@ class Batch:
         self.records.update(((r.kind, r.id), (r, to_json(r.data))) for r in effects.records)
         self.events += effects.events
 
-    def then(self, action: Callable[[T], object], subject: T) -> None:
+    def after_commit(self, action: Callable[[T], object], subject: T) -> None:
         """Call `action(subject)` after the commit. Unlike a partial, this leaves the collector no work."""
         if (subjects := self._subjects.get(action)) is None:
             subjects = self._subjects[action] = []
-            self.after.append(partial(_call_on_each, action, subjects))
+            self.callbacks.append(partial(_call_on_each, action, subjects))
         subjects.append(subject)
 
     @property

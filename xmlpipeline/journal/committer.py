@@ -19,7 +19,7 @@ class Committer:
         self._idle = trio.lowlevel.ParkingLot()
         self._error: JournalError | None = None
         self.seal: Callable[[Batch], None] | None = None
-        """Has the last word on each batch, which is still the open one."""
+        """Called with each batch just before it is written, while it is still the open one."""
         self.failed_size = 0
         """Roughly how many bytes the batch that failed needed."""
 
@@ -34,7 +34,7 @@ class Committer:
         return self._open
 
     @property
-    def sound(self) -> bool:
+    def healthy(self) -> bool:
         """Whether every batch that has ended is on disk."""
         return self._error is None
 

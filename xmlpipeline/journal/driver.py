@@ -15,7 +15,7 @@ Row = Sequence[Any]
 Listener = Callable[[], Awaitable[list[str]]]
 
 ROWS_PER_STATEMENT = 1024
-KEPT_BY_A_STATEMENT = 128 * 1024
+MAX_RETAINED_PARAMETERS = 128 * 1024
 """A compiled statement holds on to its latest parameters, so more characters than this are cleared away."""
 
 
@@ -69,7 +69,7 @@ class SharedDriver(Driver):
         """Make or migrate the journal. Any number of nodes may do so at once."""
 
     @abstractmethod
-    async def aside(self, work: Callable[[Connection], T]) -> T:
+    async def write_unqueued(self, work: Callable[[Connection], T]) -> T:
         """`write` that does not queue behind commits. `work` may be run twice."""
 
     @abstractmethod
@@ -108,12 +108,12 @@ def insert(db: Connection, sql: str, rows: Sequence[Row]) -> None:
         return
     for chunk in chunks(rows):
         width, room = len(chunk[0]), _room_for(chunk)
-        statement, values = _taking(sql, width, room), list(chain.from_iterable(chunk))
+        statement, values = _statement_for(sql, width, room), list(chain.from_iterable(chunk))
         size = sum(map(length_hint, values[width - 1 :: width]))
         values += [0] * (width * (room - len(chunk)))
         values.append(len(chunk))
         db.execute(statement, values)
-        if size > KEPT_BY_A_STATEMENT:
+        if size > MAX_RETAINED_PARAMETERS:
             db.execute(statement, [0] * len(values))
 
 
@@ -122,7 +122,7 @@ def _room_for(items: Sized) -> int:
 
 
 @cache
-def _taking(sql: str, width: int, room: int) -> str:
+def _statement_for(sql: str, width: int, room: int) -> str:
     """`sql` with room for so many rows, and a last parameter that says how many of them count."""
     return sql.replace("VALUES {rows}", f"SELECT * FROM (VALUES {','.join([marks(width)] * room)}) LIMIT ?")
 

@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 class Journal:
-    """Each query sees one snapshot of what is committed, and raises `JournalError` if it cannot."""
+    """An open journal. Each query sees one snapshot of what is committed, or raises `JournalError`."""
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver

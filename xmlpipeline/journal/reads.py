@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import orjson
 
+from xmlpipeline.journal import memos
 from xmlpipeline.journal.driver import Connection, Row, among, marks, number, one, stream
 from xmlpipeline.journal.rows import DONE, Event, Message, Progress, Record, StoredThread, Thread, Usage
 
@@ -46,8 +47,8 @@ def to_thread(row: Row) -> Thread:
 
 
 def to_message(row: Row) -> Message:
-    status, attempt, failures, strikes, approved, error = row[13:]
-    progress = Progress(status, attempt, failures, strikes, bool(approved), error) if status else DONE
+    status, attempt, failures, crashes, approved, error = row[13:]
+    progress = Progress(status, attempt, failures, crashes, bool(approved), error) if status else DONE
     return Message(*row[:9], progress, *row[9:13])  # type: ignore[call-arg]
 
 
@@ -97,7 +98,7 @@ def stored_threads(db: Connection, ids: Sequence[str], statuses: Sequence[str]) 
         found[row[1]].messages.append(to_message(row))
     sql = "SELECT thread_id, step_id, key, value FROM memos WHERE thread_id IN {keys} ORDER BY key"
     for thread_id, step_id, key, value in among(db, sql, ids):
-        found[thread_id].memos.setdefault(step_id, {})[key] = value
+        found[thread_id].memos.setdefault(step_id, {})[key] = memos.decode(value)
     sql = "SELECT thread_id, actor, value FROM states WHERE thread_id IN {keys}"
     for thread_id, actor, value in among(db, sql, ids):
         found[thread_id].states[actor] = value
@@ -184,5 +185,5 @@ def unanswered_waits(db: Connection, thread_id: str) -> list[str]:
     """The names that steps of the thread are waiting for."""
     sql = f"""SELECT value FROM memos WHERE thread_id = ? AND substr(key, 1, 5) = 'wait:' AND step_id IN
         (SELECT m.id FROM {WITH_PROGRESS} WHERE m.thread_id = ? AND d.status = 'queued')"""
-    memos = [json.loads(value) for (value,) in db.execute(sql, [thread_id, thread_id])]
-    return sorted(memo["awaits"] for memo in memos if "awaits" in memo)
+    waits = [memos.decode(value) for (value,) in db.execute(sql, [thread_id, thread_id])]
+    return sorted(wait.awaits for wait in waits if isinstance(wait, memos.Open) and wait.awaits)

@@ -9,6 +9,8 @@ from typing import Any, ClassVar, Generic, Literal, TypeVar
 import attrs
 import orjson
 
+from xmlpipeline.journal.memos import Memo
+
 T = TypeVar("T")
 
 ThreadStatus = Literal["active", "completed", "error", "killed"]
@@ -52,7 +54,7 @@ class Progress:
     status: MessageStatus
     attempt: int = 1
     failures: int = 0
-    strikes: int = 0
+    crashes: int = 0
     """Deaths of the process in a row during which its step is known to have been running."""
     approved: bool = False
     error: str | None = None
@@ -116,6 +118,8 @@ class Event:
 
 @attrs.define(eq=False, weakref_slot=False)
 class Thread:
+    """An injected message and all that it causes."""
+
     id: str
     status: ThreadStatus = "active"
     outcome: ThreadStatus = "completed"
@@ -189,6 +193,8 @@ class Effects:
 
 @attrs.frozen
 class Usage:
+    """The tokens that one agent has spent on one model."""
+
     agent: str
     model: str
     input_tokens: int
@@ -221,7 +227,7 @@ class StoredThread:
 
     thread: Thread
     messages: list[Message] = attrs.field(factory=list)
-    memos: dict[str, dict[str, str]] = attrs.field(factory=dict)
-    """By message id, then by key: what its step has done so far, as JSON."""
+    memos: dict[str, dict[str, Memo]] = attrs.field(factory=dict)
+    """By message id, then by key: what its step has done so far."""
     states: dict[str, str] = attrs.field(factory=dict)
     signals: dict[str, list[Any]] = attrs.field(factory=dict)

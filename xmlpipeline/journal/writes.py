@@ -142,7 +142,7 @@ def pin(db: Connection, thread_id: str, node: str) -> None:
 
 
 def _delivery(message: Message, p: Progress) -> Row:
-    return message.seq, p.status, p.attempt, p.failures, p.strikes, int(p.approved), p.error
+    return message.seq, p.status, p.attempt, p.failures, p.crashes, int(p.approved), p.error
 
 
 def _write_values(db: Connection, table: str, key: str, values: Mapping[Any, str | None]) -> None:

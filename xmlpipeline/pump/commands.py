@@ -1,4 +1,4 @@
-"""What people do to work that is under way. Each returns once its change is on disk."""
+"""What people do to work that is under way. Each command returns once its change is on disk."""
 
 import json
 from typing import Literal
@@ -9,46 +9,44 @@ from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Refusal
 from xmlpipeline.journal import Effects, Event, Record
 from xmlpipeline.pump import recovery
 from xmlpipeline.pump.engine import PAUSE, Engine
-from xmlpipeline.pump.replay import check_name
+from xmlpipeline.pump.registry import check_name
 from xmlpipeline.pump.state import LiveThread
 from xmlpipeline.pump.step import to_json
 from xmlpipeline.pump.transitions import APPROVAL
 
 Decision = Literal["approve", "deny", "edit"]
 
-UNWIND = 5.0
-"""How many seconds a kill gives cancelled steps to clean up. One that takes longer is cut loose."""
+UNWIND_TIMEOUT = 5.0
+"""How many seconds a kill gives cancelled steps to clean up. One that takes longer is abandoned."""
 
-MOST_SIGNALS = 1000
+MAX_SIGNALS = 1000
 """How many values a thread keeps that nobody has waited for yet."""
 
 
-class Steering:
+class Commands:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
+        self._transitions = engine.transitions
+        self._committer = engine.committer
 
     async def kill(self, thread_id: str, effects: Effects | None) -> None:
-        async with self.engine.holding([thread_id]) as held:
-            thread = held[thread_id]
+        async with self.engine.acquire(thread_id) as thread:
             _require_active(thread)
             if effects is not None:
-                self.engine.committer.batch.apply(effects)
-            with self.engine.hub.ending(thread_id) as ended:
-                self.engine.ledger.kill(thread)
-                with trio.move_on_after(UNWIND, shield=True):
+                self._committer.batch.apply(effects)
+            with self.engine.events.thread_end(thread_id) as ended:
+                self._transitions.kill(thread)
+                with trio.move_on_after(UNWIND_TIMEOUT, shield=True):
                     await ended.wait()
             for delivery in list(thread.work.values()):
-                self.engine.ledger.release(delivery)
-            await self.engine.committer.batch.committed()
+                self._transitions.end(delivery)
+            await self._committer.batch.committed()
 
     async def retry(self, thread_id: str) -> list[str]:
-        async with (
-            self.engine.journal.exclusive(f"retry:{thread_id!r}"),
-            self.engine.holding([thread_id]) as held,
-        ):
-            thread = held[thread_id]
-            await self.engine.committer.batch.committed()
-            [stored] = await self.engine.journal.stored([thread_id], ["failed"])
+        journal = self.engine.journal
+        async with journal.exclusive(f"retry:{thread_id!r}"), self.engine.acquire(thread_id) as thread:
+            await self._committer.batch.committed()
+            [stored] = await journal.stored([thread_id], ["failed"])
             if thread.outcome == "killed":
                 raise Conflict(f"thread {thread_id} was killed, and cannot be retried")
             # Not those whose asker is still at work: it has been told, and may be about to retry them itself.
@@ -57,26 +55,25 @@ class Steering:
             letters = sorted([*letters, *recovery.causes(letters, stored)], key=lambda message: message.seq)
             if not letters:
                 raise Conflict(f"thread {thread_id} has no dead letters to retry")
-            thread.outcome, thread.error = "completed", None
-            self.engine.ledger.renew(thread)
-            revived = recovery.revive(self.engine.ledger, thread, stored, letters)
+            self.engine.threads.renew(thread, retried=True)
+            revived = recovery.revive(self._transitions, thread, stored, letters)
             with trio.CancelScope(shield=True):
-                await self.engine.committer.batch.committed()
+                await self._committer.batch.committed()
         return [delivery.message.id for delivery in revived]
 
     async def set_paused(self, name: str, paused: bool) -> None:
-        self.engine.ledger.registry.find(name)
+        self._transitions.registry.find(name)
         if "/" in name:
             raise Malformed(f"an agent is paused as a whole: give its name without a key, not {name!r}")
-        lane, batch = self.engine.lane(name), self.engine.committer.batch
-        if lane.paused != paused:
-            lane.paused = paused
+        queue, batch = self.engine.scheduler.queue(name), self._committer.batch
+        if queue.paused != paused:
+            queue.paused = paused
             event = Event("agent_updated", None, (name,), {"agent": name, "paused": paused})
             if paused:
                 batch.apply(Effects([Record(PAUSE, name, {})], events=[event]))
             else:
                 batch.apply(Effects(removed=[(PAUSE, name)], events=[event]))
-            batch.after += lane.announce, lane.advance
+            batch.callbacks += queue.announce, queue.fill_slots
         await batch.committed()
 
     async def decide(
@@ -85,60 +82,40 @@ class Steering:
         record = await self.engine.journal.record(APPROVAL, message_id)
         if record is None or record.thread_id is None:
             raise NotFound(f"there is no approval {message_id[:100]!r}")
-        ledger = self.engine.ledger
-        async with self.engine.holding([record.thread_id]) as held:
-            thread = held[record.thread_id]
+        async with self.engine.acquire(record.thread_id) as thread:
             delivery = thread.work.get(message_id)
-            if delivery is None or delivery.progress.status != "held":
+            if delivery is None or delivery.phase != "held":
                 raise Conflict(f"approval {message_id} is no longer pending")
-            message = delivery.message
-            edited = ledger.registry.accept(message.recipient, payload) if decision == "edit" else None
-            ledger.decided(delivery, decision, by and ledger.clean(thread, by))
-            if edited is not None:
-                ledger.lane(delivery.agent).forget(delivery)
-                message = ledger.post(
-                    thread, message.sender, edited, message.id, ledger.owed_to(delivery), True
-                )
-                thread.messages_spent -= 1
-                ledger.settle(delivery, "replaced")
+            if decision == "edit":
+                edited = self._transitions.registry.accept(delivery.message.recipient, payload)
+                message_id = self._transitions.replace(delivery, edited, by).id
             elif decision == "deny":
-                ledger.refuse(
-                    delivery, "denied", ledger.clean(thread, f"denied: {reason}" if reason else "denied")
-                )
+                self._transitions.deny(delivery, reason, by)
             else:
-                ledger.advance(delivery, approved=True)
-                ledger.readmit(delivery)
-            await self.engine.committer.batch.committed()
-        return message.id
+                self._transitions.approve(delivery, by)
+            await self._committer.batch.committed()
+        return message_id
 
     async def signal(
         self, thread_id: str, name: str, value: object, awaited: bool, effects: Effects | None
     ) -> bool:
-        ledger = self.engine.ledger
+        limit = self._transitions.registry.limits.max_payload
         try:
             check_name(name)
         except ValueError as error:
             raise Malformed(str(error)) from None
-        value = json.loads(to_json(value, "a signal's value", ledger.registry.limits.max_payload))
-        async with self.engine.holding([thread_id]) as held:
-            thread = held[thread_id]
+        value = json.loads(to_json(value, "a signal's value", limit))
+        async with self.engine.acquire(thread_id) as thread:
             _require_active(thread)
-            waiter = next((entry for entry in thread.awaited if entry[0] == name), None)
-            if waiter is None and awaited:
-                raise Conflict(f"nothing in thread {thread_id} is waiting for {name!r}")
-            if waiter is None:
-                _require_room(thread, value, ledger.registry.limits.max_payload)
+            if not (delivered := name in thread.waits):
+                if awaited:
+                    raise Conflict(f"nothing in thread {thread_id} is waiting for {name!r}")
+                _require_room(thread, value, limit)
             if effects is not None:
-                self.engine.committer.batch.apply(effects)
-            if waiter is None:
-                thread.signals.setdefault(name, []).append(value)
-                ledger.save_signals(thread, name)
-            else:
-                thread.awaited.remove(waiter)
-                ledger.touch(thread)
-                ledger.remember(waiter[1], waiter[2], {"value": value})
-            await self.engine.committer.batch.committed()
-        return waiter is not None
+                self._committer.batch.apply(effects)
+            self._transitions.signal(thread, name, value)
+            await self._committer.batch.committed()
+        return delivered
 
     async def on_other_nodes(self, service: str) -> dict[str, Refusal]:
         """Have every other node run one of the pump's `services`. Returns their refusals, by name."""
@@ -152,5 +129,5 @@ def _require_active(thread: LiveThread) -> None:
 
 def _require_room(thread: LiveThread, value: object, limit: int) -> None:
     kept = [value for values in thread.signals.values() for value in values]
-    if kept and (len(kept) >= MOST_SIGNALS or len(json.dumps([*kept, value])) > limit):
-        raise Full(f"a thread keeps at most {MOST_SIGNALS} signals, or {limit} bytes, that nobody waits for")
+    if kept and (len(kept) >= MAX_SIGNALS or len(json.dumps([*kept, value])) > limit):
+        raise Full(f"a thread keeps at most {MAX_SIGNALS} signals, or {limit} bytes, that nobody waits for")

@@ -13,6 +13,7 @@ from xmlpipeline.journal import Event, now
 from xmlpipeline.pump import replay
 from xmlpipeline.pump.events import KERNEL_EVENTS
 from xmlpipeline.pump.failures import AgentError
+from xmlpipeline.pump.registry import check_name
 from xmlpipeline.pump.step import Step
 
 P = ParamSpec("P")
@@ -32,11 +33,11 @@ def _needs_await(
     """A forgotten `await` fails the step, where Python would only warn and let the thread complete."""
 
     @wraps(method)
-    def noted(ctx: "Context", /, *args: P.args, **kwargs: P.kwargs) -> Coroutine[Any, Any, T]:
+    def tracked(ctx: "Context", /, *args: P.args, **kwargs: P.kwargs) -> Coroutine[Any, Any, T]:
         ctx._step.coroutines.append(coroutine := method(ctx, *args, **kwargs))
         return coroutine
 
-    return noted
+    return tracked
 
 
 class Context:
@@ -89,7 +90,7 @@ class Context:
             raise RuntimeError("this step has ended, so its Context can no longer be used")
         if len(step.sent) >= (limit := step.registry.limits.max_messages):
             raise AgentError(to, f"one step sent more than limits.max_messages ({limit})", "refused")
-        step.sent.append(step.ledger.registry.route(step.spec, to, payload))
+        step.sent.append(step.transitions.registry.route(step.spec, to, payload))
 
     @_needs_await
     async def ask(self, to: str, payload: object, timeout: float | None = None) -> Any:
@@ -151,19 +152,19 @@ class Context:
     def emit(self, kind: str, /, **fields: Any) -> None:
         """Show watchers an event now. It is not journalled, and a repeat of the step shows it again."""
         step = self._step
-        if replay.check_name(kind) in KERNEL_EVENTS:
+        if check_name(kind) in KERNEL_EVENTS:
             raise ValueError(f"{kind!r} events come from the pump alone; choose another kind")
         text = orjson.dumps(fields)
         if len(text) > (limit := step.registry.limits.max_payload):
             raise ValueError(f"the event is {len(text)} bytes as JSON, and limits.max_payload is {limit}")
         if trio.lowlevel.in_trio_run():
-            self._show(kind, text)
+            self._publish(kind, text)
         else:
-            trio.from_thread.run_sync(self._show, kind, text)
+            trio.from_thread.run_sync(self._publish, kind, text)
 
-    def _show(self, kind: str, text: bytes) -> None:
+    def _publish(self, kind: str, text: bytes) -> None:
         step, delivery = self._step, self._step.delivery
-        if not step.live or not step.stage.hub.audience:
+        if not step.live or not step.environment.events.subscribers:
             return
         fields = orjson.loads(text)
         if delivery.thread.secrets:
@@ -171,7 +172,7 @@ class Context:
         for forged in ("event", "seq", "thread_id", "timestamp"):
             fields.pop(forged, None)
         fields |= {"agent": delivery.agent, "message_id": delivery.message.id}
-        step.stage.hub.publish_live(
+        step.environment.events.publish_live(
             Event(kind, self.thread_id, (delivery.agent,), fields, 0, now(), len(text))
         )
 

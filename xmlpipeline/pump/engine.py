@@ -1,8 +1,7 @@
 """One life of the pump's memory: from reading the journal until it stops, or a commit fails."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager
-from contextvars import copy_context
+from contextlib import asynccontextmanager, contextmanager
 from functools import partial
 from typing import TypeVarTuple
 
@@ -12,21 +11,21 @@ import trio
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Batch, Journal, JournalError, Node, Thread, now, reads, writes
 from xmlpipeline.pump import recovery
-from xmlpipeline.pump.context import Context
-from xmlpipeline.pump.events import Hub
-from xmlpipeline.pump.registry import Parcel, Registry
-from xmlpipeline.pump.scheduler import AgentStatus, Lane
+from xmlpipeline.pump.events import EventBus
+from xmlpipeline.pump.registry import Registry, ValidatedMessage
+from xmlpipeline.pump.scheduler import AgentStatus, Scheduler
 from xmlpipeline.pump.state import LiveThread
-from xmlpipeline.pump.step import Stage
-from xmlpipeline.pump.transitions import Ledger
-from xmlpipeline.pump.workers import Crew
+from xmlpipeline.pump.step import StepEnvironment
+from xmlpipeline.pump.threads import Threads
+from xmlpipeline.pump.transitions import Transitions
+from xmlpipeline.pump.workers import run_workers
 
 Ts = TypeVarTuple("Ts")
 
 PAUSE = "pause"
 """The kind of record that a paused agent has."""
 
-MOST_PAUSES = 1_000_000
+MAX_PAUSES = 1_000_000
 
 
 @attrs.define
@@ -40,26 +39,33 @@ class Identity:
 
 
 class Engine:
-    """For a journal that this process has to itself. `cluster.SharedEngine` is for one that it shares."""
+    """The pump's parts, wired for a journal that this process has to itself. See also `ClusterEngine`."""
 
-    ledger_class = Ledger
+    threads_class = Threads
 
-    def __init__(self, journal: Journal, hub: Hub, registry: Registry, identity: Identity) -> None:
+    def __init__(self, journal: Journal, events: EventBus, registry: Registry, identity: Identity) -> None:
         self.identity = identity
         self.journal = journal
-        self.hub = hub
+        self.events = events
         self.committer = journal.committer()
-        self.ledger = self.ledger_class(self.committer, registry, identity.name, self.lane)
-        self.lanes: dict[str, Lane] = {}
+        self.threads = self.threads_class(self.committer, identity.name)
+        self.scheduler = Scheduler(registry, events)
+        self.transitions = Transitions(self.threads, self.scheduler, registry)
         self.failure: JournalError | None = None
         self.paused_since: dict[str, int] = {}
-        self.draining = False
-        self._stage = Stage(self.ledger, hub, journal, Context)
-        self._gates: dict[str, trio.Event] = {}
+        self._environment = StepEnvironment(self.transitions, self.scheduler, events, journal)
+        self._loading: dict[str, trio.Event] = {}
         self._life = trio.CancelScope()
-        self._variables = copy_context()
         self._steps: trio.Nursery
-        self._chores: trio.Nursery
+        self._background: trio.Nursery
+
+    @property
+    def registry(self) -> Registry:
+        return self.transitions.registry
+
+    @property
+    def draining(self) -> bool:
+        return self.scheduler.runnable.closed
 
     async def run(self, died: bool, ready: Callable[[], None]) -> None:
         """Work until `drain` has been through, or until the journal fails, which sets `failure`.
@@ -69,8 +75,9 @@ class Engine:
         with self._life:
             async with trio.open_nursery() as writer:
                 writer.start_soon(self._guard, self.committer.run, self._committed)
-                async with trio.open_nursery() as self._chores:
+                async with trio.open_nursery() as self._background:
                     async with trio.open_nursery() as self._steps:
+                        self._steps.start_soon(self._guard, run_workers, self._environment)
                         await self._guard(self._recover, died)
                         await trio.lowlevel.checkpoint()
                         ready()
@@ -78,18 +85,18 @@ class Engine:
                             await trio.sleep_forever()
                         finally:
                             self._close()
-                    self._chores.cancel_scope.cancel()
+                    self._background.cancel_scope.cancel()
                 await self._guard(self._hand_over)
                 writer.cancel_scope.cancel()
 
     async def drain(self, grace: float) -> None:
         """Begin no more steps, give the running ones `grace` seconds, then cancel what is left."""
-        self._close_lanes()
+        self.scheduler.runnable.closed = True
         with trio.move_on_after(grace):
             # A step that an answer has just woken is not running yet, hence the second look.
             quiet = 0
             while quiet < 2 and self.failure is None:
-                busy = self.committer.busy or any(lane.running for lane in self.lanes.values())
+                busy = self.committer.busy or any(queue.running for queue in self.scheduler.queues.values())
                 quiet = 0 if busy else quiet + 1
                 await trio.sleep(0.005)
         self._close()
@@ -100,46 +107,55 @@ class Engine:
         self._close()
         self._life.cancel()
 
-    def lane(self, name: str) -> Lane:
-        if (lane := self.lanes.get(name)) is None:
-            spec = self.ledger.registry.agents.get(name)
-            crew = Crew(self._stage, partial(self._spawn, name))
-            lane = self.lanes[name] = Lane(name, spec.concurrency if spec else 1, self.hub, crew.take)
-            lane.closed = self.draining
-        return lane
-
     def swap(self, registry: Registry) -> None:
-        old, self.ledger.registry = self.ledger.registry, registry
-        guarded = {name for name, spec in registry.agents.items() if spec.approval}
-        if newly := guarded - {name for name, spec in old.agents.items() if spec.approval}:
-            recovery.hold_unapproved(self.ledger, newly)
-        for name, spec in registry.agents.items():
-            self.lane(name).resize(spec.concurrency)
+        old, self.transitions.registry = self.registry, registry
+        if newly := registry.need_approval - old.need_approval:
+            recovery.hold_unapproved(self.transitions, newly)
+        self.scheduler.configure(registry)
 
     def status(self, name: str) -> AgentStatus:
-        return self.lane(name).status
+        return self.scheduler.queue(name).status
 
     def depth(self, name: str) -> int:
-        return self.lane(name).depth
+        return self.scheduler.queue(name).depth
 
     async def nodes(self) -> list[Node]:
         me, threads = self.identity, (await self.journal.totals()).active_threads
-        return [Node(me.name, me.started_at, now(), self.ledger.registry.spec.digest, threads, here=True)]
+        return [Node(me.name, me.started_at, now(), self.registry.spec.digest, threads, here=True)]
 
     async def read_pauses(self) -> None:
-        records = await self.journal.records(PAUSE, limit=MOST_PAUSES)
+        records = await self.journal.records(PAUSE, limit=MAX_PAUSES)
         self.paused_since = {record.id: record.created_at for record in records}
-        for lane in [*map(self.lane, self.paused_since), *self.lanes.values()]:
-            if lane.paused != (lane.name in self.paused_since):
-                lane.paused = not lane.paused
-                lane.announce()
-                lane.advance()
+        for queue in [*map(self.scheduler.queue, self.paused_since), *self.scheduler.queues.values()]:
+            if queue.paused != (queue.name in self.paused_since):
+                queue.paused = not queue.paused
+                queue.announce()
+                queue.fill_slots()
 
-    def reaching(self, ids: Sequence[str]) -> AbstractAsyncContextManager[Mapping[str, Thread]]:
-        """`holding`, for an inject. A thread that does not come as a `LiveThread` takes `forward`."""
-        return self.holding(ids)
+    @asynccontextmanager
+    async def acquire(self, thread_id: str) -> AsyncIterator[LiveThread]:
+        """Have the thread in memory for the block, from the journal if need be. Raises `NotFound`."""
+        async with self.acquire_or_route([thread_id]) as threads:
+            thread = threads[thread_id]
+            assert isinstance(thread, LiveThread)
+            yield thread
 
-    def forward(self, thread_id: str, parcel: Parcel) -> str:
+    @asynccontextmanager
+    async def acquire_or_route(self, ids: Sequence[str]) -> AsyncIterator[Mapping[str, Thread]]:
+        """Load the threads that an inject names, or raise `NotFound`.
+
+        One that another node owns comes as a plain `Thread`, and its message must be given to `forward`.
+        """
+        acquired: dict[str, LiveThread] = {}
+        try:
+            for thread_id in dict.fromkeys(ids):
+                acquired[thread_id] = self.threads.retain(await self._load(thread_id))
+            yield acquired
+        finally:
+            for thread in acquired.values():
+                self.threads.release(thread)
+
+    def forward(self, thread_id: str, message: ValidatedMessage) -> str:
         """Put a message for another node's thread into the open batch, and return its id."""
         raise AssertionError("there are no other nodes")
 
@@ -147,105 +163,84 @@ class Engine:
         """Wait for messages, given by thread and id, that may have been forwarded. Returns seqs by id."""
         return {}
 
-    @asynccontextmanager
-    async def holding(self, ids: Sequence[str]) -> AsyncIterator[dict[str, LiveThread]]:
-        """Have these threads in memory, from the journal if need be. Raises `NotFound`."""
-        held: dict[str, LiveThread] = {}
-        try:
-            for thread_id in dict.fromkeys(ids):
-                held[thread_id] = await self._load(thread_id)
-                held[thread_id].holders += 1
-            yield held
-        finally:
-            for thread in held.values():
-                thread.holders -= 1
-                self.ledger.evict(thread)
-
     @contextmanager
-    def barring(self, ids: Sequence[str]) -> Iterator[list[str]]:
-        """Those of the threads that are not in memory, which nobody can load until the block ends."""
-        barred = [id_ for id_ in ids if id_ not in self.ledger.threads and id_ not in self._gates]
-        gate = trio.Event()
-        self._gates.update(dict.fromkeys(barred, gate))
+    def block_loading(self, ids: Sequence[str]) -> Iterator[list[str]]:
+        """Those of the threads that are not in memory, which nobody else can load until the block ends."""
+        blocked = [id_ for id_ in ids if id_ not in self.threads.live and id_ not in self._loading]
+        unblocked = trio.Event()
+        self._loading.update(dict.fromkeys(blocked, unblocked))
         try:
-            yield barred
+            yield blocked
         finally:
-            for thread_id in barred:
-                del self._gates[thread_id]
-            gate.set()
+            for thread_id in blocked:
+                del self._loading[thread_id]
+            unblocked.set()
 
-    async def unbarred(self, ids: Sequence[str]) -> None:
-        """Return at a moment when none of the threads is barred."""
-        while barred := [thread_id for thread_id in ids if thread_id in self._gates]:
-            await self._gates[barred[0]].wait()
+    async def wait_loadable(self, ids: Sequence[str]) -> None:
+        """Return at a moment when the loading of none of the threads is blocked."""
+        while blocked := [thread_id for thread_id in ids if thread_id in self._loading]:
+            await self._loading[blocked[0]].wait()
 
     async def _load(self, thread_id: str) -> LiveThread:
-        if thread_id in self._gates:
-            await self.unbarred([thread_id])
-        if (thread := self.ledger.threads.get(thread_id)) is not None:
+        await self.wait_loadable([thread_id])
+        if (thread := self.threads.live.get(thread_id)) is not None:
             return thread
-        with self.barring([thread_id]):
+        with self.block_loading([thread_id]):
             found = await self.journal.stored([thread_id])
             if not found:
-                raise NotFound(f"there is no thread {thread_id[:100]!r}")
-            return recovery.restore(self.ledger, found[0])
+                raise no_such_thread(thread_id)
+            return recovery.restore(self.transitions, found[0])
 
     async def _recover(self, died: bool) -> None:
-        ledger = self.ledger
-        self.hub.skip_to(await self.journal.read(reads.head))
-        await self._restore_lanes()
+        self.events.skip_to(await self.journal.read(reads.head))
+        await self._restore_queues()
         unfinished = await self.journal.unfinished()
         for stored in unfinished:
-            thread = recovery.restore(ledger, stored)
-            if thread.owner is not None:
-                recovery.count_interruption(ledger, thread, self.paused_since, died)
-            thread.owner = ledger.node
-            ledger.conclude(thread)
+            thread = recovery.restore(self.transitions, stored)
+            if stored.thread.owner is not None:
+                recovery.count_interruption(self.transitions, thread, self.paused_since, died)
+            self.threads.end_if_idle(thread)
         if unfinished:
-            await self._set_owner([stored.thread.id for stored in unfinished], ledger.node)
-        await recovery.sweep(ledger)
+            await self._set_owner([stored.thread.id for stored in unfinished], self.threads.node)
+        await recovery.revalidate_all(self.transitions)
 
-    async def _restore_lanes(self) -> None:
-        agents = list(self.ledger.registry.agents)
-        for name, at in (await self.journal.read(reads.last_activity, agents)).items():
-            self.lane(name).last_activity = at
+    async def _restore_queues(self) -> None:
+        for name, at in (await self.journal.read(reads.last_activity, list(self.registry.agents))).items():
+            self.scheduler.queue(name).last_activity = at
         await self.read_pauses()
 
     async def _hand_over(self) -> None:
         """Say that no step is running, so that the next start need not guess which were."""
-        await self._set_owner(list(self.ledger.threads), None)
+        await self._set_owner(list(self.threads.live), None)
 
     async def _set_owner(self, ids: Sequence[str], owner: str | None) -> None:
         batch = self.committer.batch
         batch.jobs.append(partial(writes.set_owner, ids=ids, owner=owner))
         await batch.committed()
 
-    def _spawn(self, name: str, work: Callable[[], Awaitable[None]]) -> None:
-        # The caller may be a handler that has just begun to wait, whose context variables are its own.
-        self._variables.run(lambda: self._steps.start_soon(self._guard, work, name=name))
-
     async def _guard(self, work: Callable[[*Ts], Awaitable[None]], *args: *Ts) -> None:
         try:
             await work(*args)
-        except JournalError as error:
+        except* JournalError as group:
+            error: JournalError | ExceptionGroup[JournalError] = group
+            while isinstance(error, ExceptionGroup):
+                error = error.exceptions[0]
             self.fail(error)
 
     def _publish(self, batch: Batch) -> None:
-        self.hub.publish(batch.events)
+        self.events.publish(batch.events)
 
     def _committed(self, batch: Batch) -> None:
         self._publish(batch)
-        for action in batch.after:
-            action()
+        for callback in batch.callbacks:
+            callback()
         for thread in batch.threads:
             assert isinstance(thread, LiveThread)
-            self.ledger.evict(thread)
-
-    def _close_lanes(self) -> None:
-        self.draining = True
-        for lane in self.lanes.values():
-            lane.closed = True
+            self.threads.evict(thread)
 
     def _close(self) -> None:
-        self._close_lanes()
-        self._stage.closing = True
+        self.scheduler.runnable.closed = self._environment.closing = True
+
+
+def no_such_thread(thread_id: str) -> NotFound:
+    return NotFound(f"there is no thread {thread_id[:100]!r}")

@@ -8,11 +8,11 @@ import trio
 
 from xmlpipeline.journal import Event, Journal, Message
 
-QUEUE_EVENTS = 10_000
-QUEUE_BYTES = 64 * 1024 * 1024
+MAX_QUEUED_EVENTS = 10_000
+MAX_QUEUED_BYTES = 64 * 1024 * 1024
 LAGGING = 1000
 """With this many events queued, a watcher gets each agent's latest state rather than every one."""
-STALLED = 5.0
+STALL_TIMEOUT = 5.0
 """A watcher whose queue overflows is dropped if it has taken nothing for this many seconds."""
 CATCH_UP_PAGE = 1000
 
@@ -38,7 +38,7 @@ class TooSlow(Exception):
 
 @attrs.frozen
 class Filter:
-    """An event passes if it passes each part that is set. `*` among `events` is all but the opt-in ones."""
+    """The events that a watcher wants: those that pass each part that is set. `*` is all but `OPT_IN`."""
 
     threads: frozenset[str] | None = None
     agents: frozenset[str] | None = None
@@ -66,17 +66,17 @@ EVERYTHING = Filter()
 
 
 class Watcher:
-    """Gives each journalled event after `seq` once and in order, with live events among them.
+    """A subscription: each journalled event after `seq` once and in order, with live events among them.
 
     One that is behind reads the journal until it has caught up, and meanwhile misses live events
     other than the agents' latest states. `filter` may be replaced at any time.
     """
 
-    def __init__(self, hub: "Hub", since: int, filter: Filter) -> None:
+    def __init__(self, bus: "EventBus", since: int, filter: Filter) -> None:
         self.seq = since
         self.filter = filter
-        self._hub = hub
-        self._behind = since != hub.seq
+        self._bus = bus
+        self._behind = since != bus.seq
         self._dropped = False
         self._queue: list[Message | Event] = []
         self._size = 0
@@ -89,7 +89,7 @@ class Watcher:
         await trio.lowlevel.checkpoint()
         while True:
             if self._dropped:
-                raise TooSlow(f"more than {QUEUE_EVENTS} events behind and not reading")
+                raise TooSlow(f"more than {MAX_QUEUED_EVENTS} events behind and not reading")
             if not (self._behind or self._queue or self._states):
                 await self._idle.park()
                 continue
@@ -105,8 +105,8 @@ class Watcher:
             self._taken_at = trio.current_time()
         self._queue += events
         self._size += size
-        if len(self._queue) > QUEUE_EVENTS or self._size > QUEUE_BYTES:
-            self._dropped = trio.current_time() - self._taken_at > STALLED
+        if len(self._queue) > MAX_QUEUED_EVENTS or self._size > MAX_QUEUED_BYTES:
+            self._dropped = trio.current_time() - self._taken_at > STALL_TIMEOUT
             self.fall_behind()
         self._idle.unpark()
 
@@ -129,50 +129,52 @@ class Watcher:
         events = [event for event in self._queue if not 0 < event.seq <= seen]
         events += self._states.values()
         self._queue, self._size, self._states = [], 0, {}
-        self.seq = max(seen, self._hub.seq)
+        self.seq = max(seen, self._bus.seq)
         return events
 
     async def _read_journal(self) -> list[Message | Event]:
-        events = await self._hub.journal.events_after(self.seq, CATCH_UP_PAGE)
+        events = await self._bus.journal.events_after(self.seq, CATCH_UP_PAGE)
         if events is None:
             raise Gap(f"the events after {self.seq} are not all in the journal")
         if events:
             self.seq = events[-1].seq
-        if self.seq >= self._hub.seq:
+        if self.seq >= self._bus.seq:
             self._behind = False
             events += self._take_queue()
         return events
 
 
-class Hub:
+class EventBus:
+    """Hands each commit's events, and live ones, to the watchers of this node."""
+
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
         self.seq = 0
         """The newest journalled event that has been handed to watchers."""
         self.watchers: list[Watcher] = []
-        self.audience = 0
+        self.subscribers = 0
         """How many may want live events: the watchers, and the other nodes as one."""
-        self.publish_live: Callable[[Event], None] = self.show
+        self.publish_live: Callable[[Event], None] = self.deliver_live
         self._endings: dict[str, list[trio.Event]] = {}
 
     @contextmanager
     def watch(self, since: int | None, filter: Filter) -> Iterator[Watcher]:
         watcher = Watcher(self, self.seq if since is None else since, filter)
         self.watchers.append(watcher)
-        self.audience += 1
+        self.subscribers += 1
         try:
             yield watcher
         finally:
             self.watchers.remove(watcher)
-            self.audience -= 1
+            self.subscribers -= 1
 
     def relay_to(self, relay: Callable[[Event], None] | None) -> None:
-        """Hand live events to `relay`, which then calls `show`; or with None, show them at once."""
-        self.publish_live = relay or self.show
-        self.audience = len(self.watchers) + (relay is not None)
+        """Hand live events to `relay`, which then calls `deliver_live`; with None, deliver them at once."""
+        self.publish_live = relay or self.deliver_live
+        self.subscribers = len(self.watchers) + (relay is not None)
 
     @contextmanager
-    def ending(self, thread_id: str) -> Iterator[trio.Event]:
+    def thread_end(self, thread_id: str) -> Iterator[trio.Event]:
         """An event that is set when the thread's next end is on disk, or by `wake`."""
         ended = trio.Event()
         waiting = self._endings.setdefault(thread_id, [])
@@ -221,6 +223,6 @@ class Hub:
                     for ended in self._endings.get(event.thread_id or "", ()):
                         ended.set()
 
-    def show(self, event: Event) -> None:
+    def deliver_live(self, event: Event) -> None:
         for watcher in self.watchers:
             watcher.offer_live(event)

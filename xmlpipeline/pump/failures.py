@@ -1,10 +1,9 @@
 """How a failure reaches a handler, and how it is put into words."""
 
-from typing import Literal
-
 from xmlpipeline.errors import Refusal
+from xmlpipeline.journal.memos import Reason
 
-LONGEST_ERROR = 8000
+MAX_ERROR_LENGTH = 8000
 
 _NOT_ASYNCIO = "handlers run on trio; use trio or httpx, or call asyncio.run from a plain `def` handler"
 _NOT_AWAITED = "ctx.send and ctx.emit take no `await`"
@@ -16,8 +15,6 @@ _HINTS = {
     "'NoneType' object can't be awaited": _NOT_AWAITED,
 }
 """For errors of Python's own that do not say what the handler did wrong."""
-
-Reason = Literal["failed", "refused", "denied", "timeout"]
 
 
 class AgentError(Exception):
@@ -74,7 +71,7 @@ def is_fatal(error: BaseException) -> bool:
 
 def storable(text: str) -> str:
     """`text`, short enough and with only the characters that every database can hold."""
-    if len(text) > LONGEST_ERROR:
-        half = LONGEST_ERROR // 2
+    if len(text) > MAX_ERROR_LENGTH:
+        half = MAX_ERROR_LENGTH // 2
         text = f"{text[:half]} ... {text[-half:]}"
     return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")

@@ -2,26 +2,27 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 from hashlib import blake2b
 
 import attrs
 import trio
 
 from xmlpipeline.errors import Conflict, Full, Invalid, Malformed, NotFound, Problem, Refusal
-from xmlpipeline.journal import Effects, Message, Record, Thread, agent_of, new_id, writes
+from xmlpipeline.journal import Effects, Message, Record, Thread, agent_of, new_id
 from xmlpipeline.pump.engine import Engine
-from xmlpipeline.pump.registry import LONGEST_KEY, Parcel, Registry
+from xmlpipeline.pump.registry import MAX_KEY_LENGTH, Registry, ValidatedMessage
 from xmlpipeline.pump.state import LiveThread
 from xmlpipeline.settings.specs import CONSOLE
 
-LARGEST_BATCH = 1000
+MAX_BATCH_SIZE = 1000
 
 _IDEMPOTENCY = "idempotency"
 
 
 @attrs.frozen
 class Injection:
+    """A message from outside, not yet checked."""
+
     to: str
     payload: object
     """An instance, a dict, or an XML element."""
@@ -35,6 +36,8 @@ class Injection:
 
 @attrs.frozen
 class Receipt:
+    """Where an injected message is, once it is on disk."""
+
     thread_id: str
     message_id: str
     seq: int = attrs.field(default=0, eq=False)
@@ -51,17 +54,17 @@ class _Forwarded:
     seq: int = 0
 
 
-def check_all(registry: Registry, injections: Sequence[Injection], builtin: bool) -> list[Parcel]:
+def check_all(registry: Registry, injections: Sequence[Injection]) -> list[ValidatedMessage]:
     """Check a batch. The first kind of refusal is raised, with every message that it applies to."""
-    parcels: list[Parcel] = []
+    messages: list[ValidatedMessage] = []
     refusals: list[tuple[int, Refusal]] = []
     for index, injection in enumerate(injections):
         try:
-            parcels.append(registry.accept(injection.to, injection.payload, builtin=builtin))
+            messages.append(registry.accept(injection.to, injection.payload, builtin=False))
         except Refusal as refusal:
             refusals.append((index, refusal))
     if not refusals:
-        return parcels
+        return messages
     index, first = refusals[0]
     details = [problem for i, r in refusals if type(r) is type(first) for problem in _located(i, r)]
     raise type(first)(f"messages[{index}]: {first.message}", details)
@@ -76,15 +79,15 @@ def _located(index: int, refusal: Refusal) -> list[Problem]:
 async def inject(
     engine: Engine,
     injections: Sequence[Injection],
-    parcels: Sequence[Parcel],
+    messages: Sequence[ValidatedMessage],
     key: str | None,
     effects: Effects | None,
 ) -> list[Receipt]:
     """Commit all the messages or none. A repeat with the same `key` gets the same ids and changes nothing."""
     if key is None:
-        receipts = await _commit(engine, injections, parcels, effects, None)
+        receipts = await _commit(engine, injections, messages, effects, None)
     else:
-        receipts = await _commit_once(engine, injections, parcels, effects, key)
+        receipts = await _commit_once(engine, injections, messages, effects, key)
     if unsure := [(r.thread_id, r.message_id) for r in receipts if not r.exact]:
         seqs = await engine.delivered(unsure)
         return [attrs.evolve(r, seq=seqs.get(r.message_id, r.seq)) for r in receipts]
@@ -94,20 +97,20 @@ async def inject(
 async def _commit_once(
     engine: Engine,
     injections: Sequence[Injection],
-    parcels: Sequence[Parcel],
+    messages: Sequence[ValidatedMessage],
     effects: Effects | None,
     key: str,
 ) -> list[Receipt]:
-    if not (0 < len(key) <= LONGEST_KEY and key.isprintable()):
-        raise Malformed(f"an idempotency key must be 1 to {LONGEST_KEY} printable characters")
-    asked = [(i.to, i.thread_id, p.payload.xml) for i, p in zip(injections, parcels, strict=True)]
+    if not (0 < len(key) <= MAX_KEY_LENGTH and key.isprintable()):
+        raise Malformed(f"an idempotency key must be 1 to {MAX_KEY_LENGTH} printable characters")
+    asked = [(i.to, i.thread_id, p.payload.xml) for i, p in zip(injections, messages, strict=True)]
     digest = blake2b(repr(asked).encode(), digest_size=16).hexdigest()
     async with engine.journal.exclusive(f"{_IDEMPOTENCY}:{key}"):
         earlier = await engine.journal.record(_IDEMPOTENCY, key)
         if earlier is None:
             # The key is not free again until the commit has ended, even if this request is given up.
             with trio.CancelScope(shield=True):
-                return await _commit(engine, injections, parcels, effects, (key, digest))
+                return await _commit(engine, injections, messages, effects, (key, digest))
     assert earlier is not None
     if earlier.data["digest"] != digest:
         raise Conflict("this idempotency key was already used for a different request")
@@ -117,19 +120,21 @@ async def _commit_once(
 async def _commit(
     engine: Engine,
     injections: Sequence[Injection],
-    parcels: Sequence[Parcel],
+    messages: Sequence[ValidatedMessage],
     effects: Effects | None,
     idempotency: tuple[str, str] | None,
 ) -> list[Receipt]:
-    for name in {i.node for i in injections if i.node not in (None, engine.ledger.node)}:
+    for name in {i.node for i in injections if i.node not in (None, engine.threads.node)}:
         if name not in [node.name for node in await engine.nodes()]:
             raise NotFound(f"no node named {name!r} is running")
-    async with engine.reaching([i.thread_id for i in injections if i.thread_id is not None]) as threads:
-        _require_room(engine, threads.values(), parcels)
-        batch, after = engine.committer.batch, engine.hub.seq
+    async with engine.acquire_or_route(
+        [i.thread_id for i in injections if i.thread_id is not None]
+    ) as threads:
+        _require_room(engine, threads.values(), messages)
+        batch, after = engine.committer.batch, engine.events.seq
         if effects is not None:
             batch.apply(attrs.evolve(effects, events=()))
-        added = [_add(engine, i, parcel, threads) for i, parcel in zip(injections, parcels, strict=True)]
+        added = [_add(engine, i, message, threads) for i, message in zip(injections, messages, strict=True)]
         if effects is not None:
             batch.apply(Effects(events=effects.events))
         if idempotency is not None:
@@ -140,27 +145,25 @@ async def _commit(
     return [Receipt(m.thread_id, m.id, m.seq or after, m.seq > 0) for m in added]
 
 
-def _require_room(engine: Engine, threads: Iterable[Thread], parcels: Sequence[Parcel]) -> None:
+def _require_room(engine: Engine, threads: Iterable[Thread], messages: Sequence[ValidatedMessage]) -> None:
     for thread in threads:
         if thread.outcome == "killed":
             raise Conflict(f"thread {thread.id} was killed, and cannot be reopened")
-    limit = engine.ledger.registry.limits.mailbox
-    for agent, count in Counter([agent_of(parcel.to) for parcel in parcels]).items():
+    limit = engine.registry.limits.mailbox
+    for agent, count in Counter([agent_of(message.to) for message in messages]).items():
         if engine.depth(agent) + count > limit:
             raise Full(f"the mailbox of {agent} is full: limits.mailbox is {limit}")
 
 
 def _add(
-    engine: Engine, injection: Injection, parcel: Parcel, threads: Mapping[str, Thread]
+    engine: Engine, injection: Injection, message: ValidatedMessage, threads: Mapping[str, Thread]
 ) -> Message | _Forwarded:
-    ledger = engine.ledger
     if injection.thread_id is None:
-        thread = ledger.open_thread(injection.new_thread_id or new_id(), agent_of(parcel.to))
-        if injection.node is not None:
-            thread.pinned_to = injection.node
-            ledger.touch(thread).jobs.append(partial(writes.pin, thread_id=thread.id, node=injection.node))
+        thread = engine.threads.open(
+            injection.new_thread_id or new_id(), agent_of(message.to), injection.node
+        )
     elif isinstance(found := threads[injection.thread_id], LiveThread):
-        ledger.renew(thread := found)
+        engine.threads.renew(thread := found)
     else:
-        return _Forwarded(found.id, engine.forward(found.id, parcel))
-    return ledger.post(thread, CONSOLE, parcel, None)
+        return _Forwarded(found.id, engine.forward(found.id, message))
+    return engine.transitions.post(thread, CONSOLE, message, None)

@@ -12,6 +12,7 @@ import attrs
 from lxml import etree
 
 from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, suggestion
+from xmlpipeline.journal.memos import StoredPayload
 from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, TypeCatalog
 from xmlpipeline.pump.failures import AgentError, describe
 from xmlpipeline.settings import OrganismSpec
@@ -19,20 +20,23 @@ from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 T = TypeVar("T")
 
-LONGEST_KEY = 200
+MAX_KEY_LENGTH = 200
 
 
 @attrs.define(eq=False, weakref_slot=False)
-class Parcel:
+class ValidatedMessage:
     """A checked payload with an address."""
 
     to: str
     payload: Payload
     type: PayloadType
 
+    def stored(self) -> StoredPayload:
+        return StoredPayload(self.type.ref, self.payload.xml, self.payload.view)
+
 
 class Registry:
-    """Never changes once made, and may be used from any thread."""
+    """Agents by name, and the services of built-in ones. It never changes, so any thread may use it."""
 
     def __init__(
         self, spec: OrganismSpec, agents: Iterable[AgentSpec], services: Iterable[object] = ()
@@ -42,7 +46,9 @@ class Registry:
         self.agents = {agent.name: agent for agent in agents}
         self.limits = spec.limits
         self.redact = spec.redact
-        self.on_loop = {name for name, agent in self.agents.items() if is_async(agent.handler)}
+        self.with_async_handler = {name for name, agent in self.agents.items() if is_async(agent.handler)}
+        self.stateless = {name for name, agent in self.agents.items() if agent.stateless}
+        self.need_approval = {name for name, agent in self.agents.items() if agent.approval}
         declared = [kind for agent in self.agents.values() for kind in (agent.payload, agent.reply) if kind]
         self._types = TypeCatalog([TEXT_REPLY, *declared], modules=spec.modules)
         self._services = {OrganismSpec: spec} | {type(service): service for service in services}
@@ -57,16 +63,18 @@ class Registry:
         spec = self.agents.get(name)
         if spec is None or (not builtin and spec.builtin):
             known = [other.name for other in self.agents.values() if not other.builtin]
-            raise NotFound(f"there is no agent {name[:LONGEST_KEY]!r}{suggestion(name, known)}")
-        if slash and not (0 < len(key) <= LONGEST_KEY and key.isprintable()):
-            raise Malformed(f"the key after {name + '/'!r} must be 1 to {LONGEST_KEY} printable characters")
+            raise NotFound(f"there is no agent {name[:MAX_KEY_LENGTH]!r}{suggestion(name, known)}")
+        if slash and not (0 < len(key) <= MAX_KEY_LENGTH and key.isprintable()):
+            raise Malformed(
+                f"the key after {name + '/'!r} must be 1 to {MAX_KEY_LENGTH} printable characters"
+            )
         return spec
 
-    def accept(self, address: str, value: object, *, builtin: bool = True) -> Parcel:
+    def accept(self, address: str, value: object, *, builtin: bool = True) -> ValidatedMessage:
         """Check an instance, a dict or an XML element against the schema of the agent that it is for."""
         return self._checked(address, value, self.find(address, builtin=builtin).payload)
 
-    def route(self, sender: AgentSpec, address: str, value: object) -> Parcel:
+    def route(self, sender: AgentSpec, address: str, value: object) -> ValidatedMessage:
         """Check a message from a handler. Raises `AgentError`."""
         if not isinstance(address, str):
             raise TypeError(f"an address is an agent's name, not {type(address).__name__}")
@@ -80,7 +88,7 @@ class Registry:
         except Refusal as refusal:
             raise AgentError(address, describe(refusal), "refused") from None
 
-    def answer(self, sender: AgentSpec, address: str, value: object) -> Parcel:
+    def answer(self, sender: AgentSpec, address: str, value: object) -> ValidatedMessage:
         """Check what a handler returned against its declared reply, or else against its own class."""
         try:
             if sender.reply is not None:
@@ -94,19 +102,19 @@ class Registry:
                 hint = " (with no `reply` declared, return {'text': ...}, an instance, or its own payload)"
             raise Invalid(f"the handler's answer is invalid{hint}: {describe(invalid)}") from None
 
-    def pack(self, value: object) -> dict[str, Any]:
+    def pack(self, value: object) -> StoredPayload:
         """The stored form of an instance, which `unpack` reads."""
-        return stored_form(self._own_type(CONSOLE, value, TEXT_REPLY))
+        return self._own_type(CONSOLE, value, TEXT_REPLY).stored()
 
-    def unpack(self, stored: dict[str, Any]) -> Any:
+    def unpack(self, stored: StoredPayload) -> Any:
         """A stored payload as its class; as a dict if that class has since changed or gone."""
-        kind = self._types.find(stored["ref"])
+        kind = self._types.find(stored.ref)
         try:
-            return kind.from_xml(stored["xml"]).value if kind else json.loads(stored["view"])
+            return kind.from_xml(stored.xml).value if kind else json.loads(stored.view)
         except Invalid:
-            return json.loads(stored["view"])
+            return json.loads(stored.view)
 
-    def _own_type(self, address: str, value: object, for_dicts: PayloadType) -> Parcel:
+    def _own_type(self, address: str, value: object, for_dicts: PayloadType) -> ValidatedMessage:
         if isinstance(value, dict):
             return self._checked(address, value, for_dicts)
         if not is_instance(value):
@@ -118,16 +126,19 @@ class Registry:
             raise Invalid(str(error)) from None
         return self._checked(address, value, kind)
 
-    def _checked(self, address: str, value: object, kind: PayloadType) -> Parcel:
+    def _checked(self, address: str, value: object, kind: PayloadType) -> ValidatedMessage:
         payload = kind.from_xml(value) if isinstance(value, etree._Element) else kind.check(value)
         limit = self.limits.max_payload
         if len(payload.xml) * 4 > limit and (size := len(payload.xml.encode())) > limit:
             raise TooLarge(f"the payload is {size} bytes as XML, and limits.max_payload is {limit}")
-        return Parcel(address, payload, kind)
+        return ValidatedMessage(address, payload, kind)
 
 
-def stored_form(parcel: Parcel) -> dict[str, Any]:
-    return {"ref": parcel.type.ref, "xml": parcel.payload.xml, "view": parcel.payload.view}
+def check_name(name: object) -> str:
+    """The name of a signal, an event or a `once`. Raises `ValueError`."""
+    if not isinstance(name, str) or not 0 < len(name) <= MAX_KEY_LENGTH or not name.isprintable():
+        raise ValueError(f"a key or name must be text of 1 to {MAX_KEY_LENGTH} printable characters")
+    return name
 
 
 def is_instance(value: object) -> bool:

@@ -8,24 +8,35 @@ its memo is on disk.
 import json
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from hashlib import blake2b
 from typing import Any
 
+import attrs
 import trio
 
 from xmlpipeline.journal import Effects
+from xmlpipeline.journal.memos import (
+    Failure,
+    Instance,
+    Memo,
+    Open,
+    Published,
+    Reply,
+    StoredPayload,
+    Timer,
+    Value,
+)
 from xmlpipeline.pump.failures import AgentError, AskTimeout
-from xmlpipeline.pump.recovery import DEALT_WITH, is_open
-from xmlpipeline.pump.registry import LONGEST_KEY, Parcel, is_async, is_instance
+from xmlpipeline.pump.registry import ValidatedMessage, check_name, is_async, is_instance
 from xmlpipeline.pump.step import Step, to_json
 from xmlpipeline.settings.specs import CONSOLE
 
-MOST_MEMOS = 100_000
+MAX_MEMOS = 100_000
 
 
-Read = Callable[[dict[str, Any]], Any]
+Read = Callable[[StoredPayload], Any]
 
 
 async def ask_all(
@@ -34,25 +45,27 @@ async def ask_all(
     """The answer to each ask, or its `AgentError`. `read` makes something else of a stored answer."""
     timeout = _seconds(timeout, "timeout")
     await _check_live(step)
-    parcels = [_route(step, to, payload) for to, payload in asks]
+    messages = [_route(step, to, payload) for to, payload in asks]
     keys = [
         step.key(f"ask:{p.to}:{blake2b(p.payload.xml.encode(), digest_size=12).hexdigest()}")
-        if isinstance(p, Parcel)
+        if isinstance(p, ValidatedMessage)
         else ""
-        for p in parcels
+        for p in messages
     ]
     memos = step.delivery.need_memos().values
     new = [
-        (key, p) for key, p in zip(keys, parcels, strict=True) if isinstance(p, Parcel) and key not in memos
+        (key, p)
+        for key, p in zip(keys, messages, strict=True)
+        if isinstance(p, ValidatedMessage) and key not in memos
     ]
-    if not step.ledger.afford(step.delivery, len(new)):
+    if not step.transitions.require_budget(step.delivery, len(new)):
         await _check_live(step)
-    for key, parcel in new:
-        _send(step, key, parcel, timeout)
+    for key, message in new:
+        _send(step, key, message, timeout)
     await _wait(step, [key for key in keys if key], timeout)
     return [
-        _answer(step, key, p.to, read or step.registry.unpack) if isinstance(p, Parcel) else p
-        for key, p in zip(keys, parcels, strict=True)
+        _answer(step, key, p.to, read or step.registry.unpack) if isinstance(p, ValidatedMessage) else p
+        for key, p in zip(keys, messages, strict=True)
     ]
 
 
@@ -64,45 +77,30 @@ async def wait_for(step: Step, name: str, timeout: float | None, effects: Effect
     delivery, thread = step.delivery, step.delivery.thread
     if _memo(step, key) is None:
         if effects is not None:
-            step.ledger.committer.batch.apply(effects)
+            step.transitions.committer.batch.apply(effects)
         if name in thread.signals:
-            _write(step, key, {"value": thread.signals[name].pop(0)})
-            step.ledger.save_signals(thread, name)
+            _write(step, key, Value(json.dumps(thread.signals[name][0])))
+            step.transitions.threads.take_signal(thread, name)
         else:
-            _write(step, key, {"open": True, "awaits": name, "until": _until(timeout)})
-            thread.awaited.append((name, delivery, key))
+            _write(step, key, Open(_until(timeout), name))
             fields = {"name": name, "message_id": delivery.message.id, "timeout": timeout}
-            step.ledger.tell(delivery, "signal_awaited", fields)
+            step.transitions.record_event(delivery, "signal_awaited", fields)
     await _wait(step, [key], timeout)
-    memo = _memo(step, key) or {}
-    if "value" not in memo:
+    if not isinstance(memo := _memo(step, key), Value):
         raise TimeoutError(f"nothing came for {name!r} in time")
-    return memo["value"]
-
-
-async def take_signals(step: Step, name: str) -> list[Any]:
-    """All values that have come for `name` and that nobody has had, without waiting for any."""
-    key = step.key(f"take:{check_name(name)}")
-    await _check_live(step)
-    if _memo(step, key) is None:
-        values = step.delivery.thread.signals.pop(name, [])
-        _write(step, key, {"value": values})
-        if values:
-            step.ledger.save_signals(step.delivery.thread, name)
-    await _saved(step)
-    return list((_memo(step, key) or {})["value"])
+    return json.loads(memo.text)
 
 
 async def sleep(step: Step, seconds: float) -> None:
     left = _seconds(seconds, "seconds")
     key = step.key(f"sleep:{left}")
     await _check_live(step)
-    if (memo := _memo(step, key)) is None:
-        _write(step, key, {"until": _until(left)})
+    if isinstance(memo := _memo(step, key), Timer):
+        left = _left(memo.until)
     else:
-        left = _left(memo["until"])
+        _write(step, key, Timer(_until(left)))
     if left != 0:
-        step.acquit()
+        step.clear_crash_count()
         await step.wait(partial(trio.sleep, math.inf if left is None else left))
     await _saved(step)
 
@@ -113,18 +111,23 @@ async def once(step: Step, name: str, function: Callable[..., Any], args: Sequen
         try:
             await _check_live(step)
             result = await (function(*args) if is_async(function) else step.call(function, *args))
-            stored = {"payload": step.registry.pack(result)} if is_instance(result) else {"value": result}
-            text = to_json(stored, f"the result of once({name!r})", step.registry.limits.max_payload)
+            what, limit = f"the result of once({name!r})", step.registry.limits.max_payload
+            stored = (
+                Instance(step.registry.pack(result))
+                if is_instance(result)
+                else Value(to_json(result, what, limit))
+            )
         except BaseException:
             step.unkey(key)
             raise
         # It has happened, so it is kept even if the step is being stopped, as long as it can run again.
         if step.delivery.progress.status in ("queued", "failed"):
-            _write(step, key, text)
+            _write(step, key, stored)
     await _saved(step)
     await _check_live(step)
-    memo = _memo(step, key) or {}
-    return step.registry.unpack(memo["payload"]) if "payload" in memo else memo["value"]
+    memo = _memo(step, key)
+    assert isinstance(memo, Instance | Value)
+    return step.registry.unpack(memo.payload) if isinstance(memo, Instance) else json.loads(memo.text)
 
 
 async def publish(step: Step, name: str, effects: Effects) -> None:
@@ -132,69 +135,64 @@ async def publish(step: Step, name: str, effects: Effects) -> None:
     key = step.key(f"publish:{check_name(name)}")
     await _check_live(step)
     if _memo(step, key) is None:
-        step.ledger.committer.batch.apply(effects)
-        _write(step, key, {})
+        step.transitions.committer.batch.apply(effects)
+        _write(step, key, Published())
     await _saved(step)
 
 
-def check_name(name: object) -> str:
-    if not isinstance(name, str) or not 0 < len(name) <= LONGEST_KEY or not name.isprintable():
-        raise ValueError(f"a key or name must be text of 1 to {LONGEST_KEY} printable characters")
-    return name
-
-
-def _route(step: Step, to: str, payload: object) -> Parcel | AgentError:
+def _route(step: Step, to: str, payload: object) -> ValidatedMessage | AgentError:
     try:
         if to == CONSOLE:
             raise AgentError(to, "the console does not answer; use ctx.send or ctx.wait_for", "refused")
         if to == step.delivery.message.recipient:
             step.refuse_cycle(step.delivery, to)
-        return step.ledger.registry.route(step.spec, to, payload)
+        return step.transitions.registry.route(step.spec, to, payload)
     except AgentError as error:
         return error
 
 
-def _send(step: Step, key: str, parcel: Parcel, timeout: float | None) -> None:
+def _send(step: Step, key: str, message: ValidatedMessage, timeout: float | None) -> None:
     delivery = step.delivery
     try:
-        step.refuse_cycle(delivery, parcel.to)
+        step.refuse_cycle(delivery, message.to)
     except AgentError as error:
-        _write(step, key, {"error": error.message, "reason": error.reason, "agent": error.agent})
+        _write(step, key, Failure(error.message, error.reason, error.agent))
         return
-    _write(step, key, {"open": True, "until": _until(timeout)})
-    step.ledger.post(
-        delivery.thread, delivery.message.recipient, parcel, delivery.message.id, (delivery, key)
+    _write(step, key, Open(_until(timeout)))
+    step.transitions.post(
+        delivery.thread, delivery.message.recipient, message, delivery.message.id, (delivery, key)
     )
 
 
 def _answer(step: Step, key: str, to: str, read: Read) -> Any:
-    memo = _memo(step, key) or {}
-    if "reply" in memo:
-        return memo["reply"] and read(memo["reply"])
-    if not memo.get(DEALT_WITH):
+    memo = _memo(step, key)
+    if isinstance(memo, Reply):
+        return memo.payload and read(memo.payload)
+    assert isinstance(memo, Failure)
+    if not memo.dealt_with:
         step.failed_asks += (key,)
-    kind = AskTimeout if memo["reason"] == "timeout" else AgentError
-    return kind(memo.get("agent", to), memo["error"], memo["reason"])
+    kind = AskTimeout if memo.reason == "timeout" else AgentError
+    return kind(memo.agent or to, memo.error, memo.reason)
 
 
 async def _wait(step: Step, keys: Sequence[str], timeout: float | None) -> None:
     """Wait until these memos are closed. Those that time runs out on, or that are given up, are withdrawn."""
     memos = step.delivery.need_memos()
-    if waiting := [key for key in keys if is_open(memos.values[key])]:
+    if waiting := {key: memo for key in keys if isinstance(memo := memos.values[key], Open)}:
         # A wait that was opened before a restart has only what is left of its time.
-        until = (_memo(step, waiting[0]) or {}).get("until")
+        until = next(iter(waiting.values())).until
         left = timeout if until is None else _left(until)
 
         async def closed() -> None:
             with trio.move_on_after(math.inf if left is None else left):
                 for key in waiting:
-                    if is_open(memos.values.get(key)):
+                    if isinstance(memos.values.get(key), Open):
                         await memos.wakers.setdefault(key, trio.Event()).wait()
-            late = {"error": f"no answer within {timeout or 0:g}s", "reason": "timeout"}
+            late = Failure(f"no answer within {timeout or 0:g}s", "timeout")
             _withdraw(step, waiting, late, "its asker's timeout ran out")
             await _saved(step)
 
-        step.acquit()
+        step.clear_crash_count()
         try:
             await step.wait(closed)
         finally:
@@ -203,26 +201,26 @@ async def _wait(step: Step, keys: Sequence[str], timeout: float | None) -> None:
     await _check_live(step)
 
 
-def _withdraw(step: Step, keys: Sequence[str], memo: Mapping[str, Any] | None, why: str) -> None:
+def _withdraw(step: Step, keys: Iterable[str], memo: Memo | None, why: str) -> None:
     for key in keys:
-        if step.live and is_open(step.delivery.need_memos().values.get(key)):
-            step.ledger.withdraw(step.delivery, key, memo, why)
+        if step.live and isinstance(_memo(step, key), Open):
+            step.transitions.withdraw(step.delivery, key, memo, why)
 
 
-def _memo(step: Step, key: str) -> dict[str, Any] | None:
-    text = step.delivery.need_memos().values.get(key)
-    return None if text is None else dict(json.loads(text))
+def _memo(step: Step, key: str) -> Memo | None:
+    return step.delivery.need_memos().values.get(key)
 
 
-def _write(step: Step, key: str, memo: Mapping[str, Any] | str) -> None:
-    if len(step.delivery.need_memos().values) >= MOST_MEMOS:
-        raise RuntimeError(f"a step may ask, sleep, wait and call once at most {MOST_MEMOS} times in all")
+def _write(step: Step, key: str, memo: Memo) -> None:
+    if len(step.delivery.need_memos().values) >= MAX_MEMOS:
+        raise RuntimeError(f"a step may ask, sleep, wait and call once at most {MAX_MEMOS} times in all")
     # What the step does now builds on those failures, so a retry must find them as they are.
     for failed in step.failed_asks:
-        step.ledger.remember(step.delivery, failed, (_memo(step, failed) or {}) | {DEALT_WITH: True})
+        if isinstance(failure := _memo(step, failed), Failure):
+            step.transitions.write_memo(step.delivery, failed, attrs.evolve(failure, dealt_with=True))
     step.failed_asks = ()
-    step.ledger.remember(step.delivery, key, memo)
-    step.acquit()
+    step.transitions.write_memo(step.delivery, key, memo)
+    step.clear_crash_count()
 
 
 async def _saved(step: Step) -> None:

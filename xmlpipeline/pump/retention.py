@@ -13,7 +13,7 @@ async def remove_expired(engine: Engine, age: float) -> None:
     before, after_seq = engine.journal.now() - int(min(age, 1e11) * 1e6), 0
     while expired := await engine.journal.expired(before, after_seq, THREADS_PER_COMMIT):
         after_seq = expired[-1][0]
-        with engine.barring([thread_id for _, thread_id in expired]) as ids:
+        with engine.block_loading([thread_id for _, thread_id in expired]) as ids:
             batch = engine.committer.batch
             batch.jobs.append(partial(removal.remove_threads, ids=ids, before=before))
             await batch.committed()

@@ -1,17 +1,24 @@
-"""Who runs next. Each agent has a lane, so that a slow or paused one holds up no other."""
+"""Who runs next: mailboxes keep each actor's order, and slots limit each agent's running steps.
 
-from collections import OrderedDict
-from collections.abc import Callable
+Each agent has a queue of its own, so that a slow or paused one holds up no other. The scheduler calls
+nobody: workers take from `runnable`.
+"""
+
+from collections import OrderedDict, deque
 from typing import Literal
 
 import attrs
 import trio
 
 from xmlpipeline.journal import Event, now
-from xmlpipeline.pump.events import Hub
-from xmlpipeline.pump.state import Delivery, LiveThread
+from xmlpipeline.pump.events import EventBus
+from xmlpipeline.pump.registry import Registry
+from xmlpipeline.pump.state import HAS_TURN, NOT_BEGUN, Delivery, LiveThread, Phase
 
 AgentState = Literal["idle", "processing", "waiting", "error"]
+
+Deliveries = OrderedDict[Delivery, None]
+"""A queue from which any one is removed at no more cost than the first."""
 
 
 @attrs.frozen
@@ -24,30 +31,36 @@ class AgentStatus:
     last_activity: int | None
 
 
-class Lane:
+@attrs.define
+class RunQueue:
+    """The deliveries that have been given a slot, and that no worker has taken yet."""
+
+    deliveries: deque[Delivery] = attrs.field(factory=deque)
+    idle_workers: trio.lowlevel.ParkingLot = attrs.field(factory=trio.lowlevel.ParkingLot)
+    closed: bool = False
+    """No step begins any more, because the pump is stopping."""
+
+
+class AgentQueue:
     """Shares one agent's `concurrency` slots: first to steps that were waiting, then to threads in turn."""
 
-    def __init__(
-        self, name: str, concurrency: int, hub: Hub, start: Callable[[Delivery, "Lane"], None]
-    ) -> None:
+    def __init__(self, name: str, concurrency: int, events: EventBus, runnable: RunQueue) -> None:
         self.name = name
         self.concurrency = concurrency
         self.paused = False
-        self.closed = False
-        """No step begins any more, because the pump is stopping."""
         self.depth = 0
         self.failed = False
         self.last_activity: int | None = None
         self.running: dict[Delivery, None] = {}
         self.waiting: dict[Delivery, None] = {}
         # A cancelled `def` handler keeps its thread until it returns, hence the room to spare.
-        self.workers = trio.CapacityLimiter(2 * concurrency)
-        self._ready: OrderedDict[LiveThread, list[Delivery]] = OrderedDict()
+        self.os_threads = trio.CapacityLimiter(2 * concurrency)
+        self._ready: OrderedDict[LiveThread, Deliveries] = OrderedDict()
         self._resuming = trio.lowlevel.ParkingLot()
         self._promised = 0
         self._announced: tuple[object, ...] = ()
-        self._hub = hub
-        self._start = start
+        self._events = events
+        self._runnable = runnable
 
     @property
     def status(self) -> AgentStatus:
@@ -60,41 +73,39 @@ class Lane:
 
     def resize(self, concurrency: int) -> None:
         self.concurrency = concurrency
-        self.workers.total_tokens = 2 * concurrency
-        self.advance()
+        self.os_threads.total_tokens = 2 * concurrency
+        self.fill_slots()
 
-    def expect(self, delivery: Delivery) -> None:
-        delivery.queued = True
-        self.depth += 1
+    def move(self, delivery: Delivery, phase: Phase) -> None:
+        """Change its phase, and with it the depth."""
+        self.depth += (phase in NOT_BEGUN) - (delivery.phase in NOT_BEGUN)
+        delivery.enter(phase)
 
-    def offer(self, delivery: Delivery) -> None:
-        """Start its step now, or when its thread's turn comes."""
-        if not self._ready and not self.paused and not self.closed and self._has_room():
-            self._begin(delivery)
-            return
-        delivery.ready = True
-        self._ready.setdefault(delivery.thread, []).append(delivery)
+    def add_ready(self, delivery: Delivery) -> None:
+        """Start its step now, or when its thread is next."""
+        self.move(delivery, "ready")
+        if not self._ready and self._may_start():
+            self._start(delivery)
+        elif (ready := self._ready.get(delivery.thread)) is not None:
+            ready[delivery] = None
+        else:
+            self._ready[delivery.thread] = OrderedDict.fromkeys((delivery,))
 
-    def forget(self, delivery: Delivery) -> None:
-        """Its step will never begin."""
-        if delivery.queued:
-            delivery.queued = False
-            self.depth -= 1
-        if delivery.ready:
-            delivery.ready = False
-            queue = self._ready[delivery.thread]
-            queue.remove(delivery)
-            if not queue:
-                del self._ready[delivery.thread]
+    def remove_ready(self, delivery: Delivery) -> None:
+        ready = self._ready[delivery.thread]
+        del ready[delivery]
+        if not ready:
+            del self._ready[delivery.thread]
 
     def suspend(self, delivery: Delivery) -> None:
+        """Take back the slot of a step that waits."""
         del self.running[delivery]
         self.waiting[delivery] = None
-        self.advance()
+        self.fill_slots()
         self.announce(delivery.thread.id)
 
-    async def turn(self) -> None:
-        """Wait for a free slot. The caller then calls `resume` or `advance`, before any checkpoint."""
+    async def wait_for_slot(self) -> None:
+        """The caller then calls `resume` or `fill_slots`, before any checkpoint."""
         if not self._has_room():
             await self._resuming.park()
             self._promised -= 1
@@ -105,27 +116,27 @@ class Lane:
         self.announce(delivery.thread.id)
 
     def leave(self, delivery: Delivery) -> None:
+        """Its worker is done with it."""
         self.running.pop(delivery, None)
         self.waiting.pop(delivery, None)
         self.last_activity = now()
-        self.advance()
+        self.fill_slots()
         self.announce(delivery.thread.id)
 
-    def advance(self) -> None:
+    def fill_slots(self) -> None:
         while self._resuming and self._has_room():
             self._promised += 1
             self._resuming.unpark()
-        while self._ready and not self.paused and not self.closed and self._has_room():
-            thread, queue = self._ready.popitem(last=False)
-            delivery = queue.pop(0)
-            if queue:
-                self._ready[thread] = queue
-            delivery.ready = False
-            self._begin(delivery)
+        while self._ready and self._may_start():
+            thread, ready = self._ready.popitem(last=False)
+            delivery, _ = ready.popitem(last=False)
+            if ready:
+                self._ready[thread] = ready
+            self._start(delivery)
 
     def announce(self, thread_id: str | None = None) -> None:
         """Tell watchers, if the state has changed. `thread_id` is the thread that changed it."""
-        if not self._hub.audience:
+        if not self._events.subscribers:
             self._announced = ()
             return
         status = self.status
@@ -139,14 +150,96 @@ class Lane:
                 "paused": status.paused,
                 "queue_depth": status.queue_depth,
             }
-            self._hub.publish_live(Event("agent_state", thread_id, (self.name,), fields, at=now()))
+            self._events.publish_live(Event("agent_state", thread_id, (self.name,), fields, at=now()))
 
     def _has_room(self) -> bool:
         return len(self.running) + self._promised < self.concurrency
 
-    def _begin(self, delivery: Delivery) -> None:
-        delivery.queued = False
-        self.depth -= 1
+    def _may_start(self) -> bool:
+        return not (self.paused or self._runnable.closed) and self._has_room()
+
+    def _start(self, delivery: Delivery) -> None:
+        self.move(delivery, "running")
         self.running[delivery] = None
-        self._start(delivery, self)
+        if not self._runnable.deliveries:
+            self._runnable.idle_workers.unpark()
+        self._runnable.deliveries.append(delivery)
         self.announce(delivery.thread.id)
+
+
+class Scheduler:
+    def __init__(self, registry: Registry, events: EventBus) -> None:
+        self.queues: dict[str, AgentQueue] = {}
+        self.runnable = RunQueue()
+        self._registry = registry
+        self._events = events
+        self._mailboxes: dict[tuple[LiveThread, str], Deliveries] = {}
+        """By actor. The first in each has the turn, and keeps it until the end of its step is on disk."""
+
+    def queue(self, agent: str) -> AgentQueue:
+        if (queue := self.queues.get(agent)) is None:
+            spec = self._registry.agents.get(agent)
+            queue = AgentQueue(agent, spec.concurrency if spec else 1, self._events, self.runnable)
+            self.queues[agent] = queue
+        return queue
+
+    def configure(self, registry: Registry) -> None:
+        self._registry = registry
+        for name, spec in registry.agents.items():
+            self.queue(name).resize(spec.concurrency)
+
+    def enqueue(self, delivery: Delivery) -> None:
+        """Put a message that is now on disk into its mailbox, unless it has been moved on meanwhile."""
+        if delivery.phase != "committing":
+            return
+        if delivery.agent not in self._registry.stateless:
+            actor = delivery.thread, delivery.message.recipient
+            if (mailbox := self._mailboxes.get(actor)) is not None:
+                mailbox[delivery] = None
+                self.queues[delivery.agent].move(delivery, "queued")
+                return
+            self._mailboxes[actor] = OrderedDict.fromkeys((delivery,))
+        self.queues[delivery.agent].add_ready(delivery)
+
+    def remove(self, delivery: Delivery, phase: Phase) -> bool:
+        """Take it out of the queues, into `phase`. If this returns True, `pass_turn` must follow."""
+        queue, was = self.queue(delivery.agent), delivery.phase
+        queue.move(delivery, phase)
+        if was == "ready":
+            queue.remove_ready(delivery)
+        elif was == "queued":
+            del self._mailboxes[delivery.thread, delivery.message.recipient][delivery]
+        return was in HAS_TURN
+
+    def pass_turn(self, delivery: Delivery) -> None:
+        """Give its actor's turn to the next message, if it had the turn: a stateless agent has none."""
+        actor = delivery.thread, delivery.message.recipient
+        if delivery in (mailbox := self._mailboxes.get(actor, ())):
+            del self._mailboxes[actor][delivery]
+            if mailbox:
+                self.queues[delivery.agent].add_ready(next(iter(mailbox)))
+            else:
+                del self._mailboxes[actor]
+
+    def unload(self, thread: LiveThread) -> None:
+        """Forget a thread in which no step has begun."""
+        for delivery in [d for d in thread.work.values() if self.remove(d, "unloaded")]:
+            self.pass_turn(delivery)
+
+    def find_cycle(self, asker: Delivery, address: str) -> list[str] | None:
+        """The actors that would wait on each other for ever if `asker` waited on the actor at `address`."""
+
+        def first_at(actor: str) -> Delivery | None:
+            return next(iter(self._mailboxes.get((asker.thread, actor), ())), None)
+
+        seen: set[Delivery] = set()
+        paths = [(first, [asker.message.recipient])] if (first := first_at(address)) else []
+        while paths:
+            step, path = paths.pop()
+            path = [*path, step.message.recipient]
+            if step is asker:
+                return path
+            if step not in seen and step.memos is not None:
+                seen.add(step)
+                paths += [(first_at(d.message.recipient) or d, path) for d in step.memos.asked.values()]
+        return None

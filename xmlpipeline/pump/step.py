@@ -11,26 +11,27 @@ from typing import Any
 import attrs
 import trio
 
+from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Invalid, Refusal, TooLarge
-from xmlpipeline.journal import Effects, Journal, agent_of
-from xmlpipeline.pump.events import Hub
+from xmlpipeline.journal import Effects, Journal, JournalError, agent_of
+from xmlpipeline.pump.events import EventBus
 from xmlpipeline.pump.failures import AgentError, Fatal, describe, is_fatal
-from xmlpipeline.pump.recovery import prepare_retry, recheck
-from xmlpipeline.pump.registry import Parcel
-from xmlpipeline.pump.scheduler import Lane
-from xmlpipeline.pump.state import Delivery, find_cycle
-from xmlpipeline.pump.transitions import Ledger
+from xmlpipeline.pump.recovery import load_payload, prepare_retry
+from xmlpipeline.pump.registry import ValidatedMessage
+from xmlpipeline.pump.scheduler import Scheduler
+from xmlpipeline.pump.state import Delivery
+from xmlpipeline.pump.transitions import Transitions
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 log = logging.getLogger("xmlpipeline")
 
 _CONTAINERS = (dict, list, tuple)
 
-LONGEST_BACKOFF = 300.0
+MAX_BACKOFF = 300.0
 TICK = 0.001
 """For how many seconds steps follow each other in one task, and so how exact a step's timeout is."""
 
-Outputs = tuple[Parcel | None, bool, str | None]
+Outputs = tuple[ValidatedMessage | None, bool, str | None]
 """A step's last message, whether that is forwarded, and its new state."""
 
 
@@ -43,37 +44,38 @@ class Forward:
 
 
 @attrs.define
-class Stage:
+class StepEnvironment:
     """What all steps share."""
 
-    ledger: Ledger
-    hub: Hub
+    transitions: Transitions
+    scheduler: Scheduler
+    events: EventBus
     journal: Journal
-    make_context: Callable[["Step"], object]
-    quarantine: trio.Semaphore = attrs.field(factory=lambda: trio.Semaphore(1))
-    """Held by the one step at a time that is being tried for having killed the process."""
+    isolation: trio.Semaphore = attrs.field(factory=lambda: trio.Semaphore(1))
+    """Held by the one step at a time that runs to show whether it kills the process."""
     closing: bool = False
     """Steps are being cancelled, to run again after a restart."""
 
 
 class Step:
-    """A step keeps the spec that it began with. What it sends is checked against the receivers' newest."""
+    """One attempt at a delivery. It keeps the spec that it began with, and sends by the receivers' newest."""
 
     __slots__ = (
-        "_left", "_marked", "_occurrences", "_quarantined", "_waits", "coroutines", "delivery", "effects",
-        "ended", "failed_asks", "lane", "ledger", "registry", "scope", "sent", "spec", "stage", "state",
+        "_isolated", "_left", "_occurrences", "_start_recorded", "_waits", "coroutines", "delivery",
+        "effects", "ended", "environment", "failed_asks", "queue", "registry", "scope", "sent", "spec",
+        "state", "transitions",
     )  # fmt: skip
 
     spec: AgentSpec
 
-    def __init__(self, stage: Stage, delivery: Delivery, lane: Lane, scope: trio.CancelScope) -> None:
-        self.stage = stage
-        self.ledger = stage.ledger
-        self.registry = stage.ledger.registry
+    def __init__(self, environment: StepEnvironment, delivery: Delivery, scope: trio.CancelScope) -> None:
+        self.environment = environment
+        self.transitions = environment.transitions
+        self.registry = self.transitions.registry
         self.delivery = delivery
-        self.lane = lane
+        self.queue = environment.scheduler.queues[delivery.agent]
         self.scope = delivery.scope = scope
-        self.sent: list[Parcel] = []
+        self.sent: list[ValidatedMessage] = []
         self.coroutines: list[Any] = []
         self.state: dict[str, Any] | None = None
         self.effects: tuple[Effects, ...] = ()
@@ -83,28 +85,28 @@ class Step:
         self._occurrences: dict[str, int] | None = None
         self._waits = 0
         self._left = math.inf
-        self._marked = self._quarantined = False
+        self._start_recorded = self._isolated = False
 
     @property
     def live(self) -> bool:
         """Whether what it does still counts."""
-        return not (self.ended or self.delivery.settled or self.stage.closing)
+        return self.delivery.phase == "running" and not (self.ended or self.environment.closing)
 
-    async def run(self) -> Outputs | None:
+    async def run(self, context: object) -> Outputs | None:
         """Call the handler, inside `scope`. The caller then calls `succeed`, or outside the scope `fail`."""
         if not self.live:
             return None
         delivery = self.delivery
-        self.spec, payload = recheck(self.registry, delivery)
+        self.spec, payload = load_payload(self.transitions, delivery)
         delivery.payload = None
-        if delivery.suspect:
-            await self._stand_trial()
+        if delivery.maybe_crashed:
+            await self._record_start()
         deadline = trio.current_time() + self.spec.timeout
         if abs(self.scope.deadline - deadline) > TICK:
             self.scope.deadline = deadline
-        handler, context = self.spec.handler, self.stage.make_context(self)
+        handler = self.spec.handler
         assert handler is not None
-        if delivery.agent in self.registry.on_loop:
+        if delivery.agent in self.registry.with_async_handler:
             return self._check(await handler(payload.value, context))
         return self._check(await self.call(handler, payload.value, context))
 
@@ -122,6 +124,9 @@ class Step:
                         f"the step ran for longer than its timeout of {self.spec.timeout:g}s"
                     )
                 await self._fail(error)
+        except JournalError:
+            self.environment.closing = True  # Before this cancels the other steps.
+            raise
         finally:
             self._end()
 
@@ -130,19 +135,19 @@ class Step:
         self._waits += 1
         if self._waits == 1:
             self._left, self.scope.deadline = self.scope.deadline - trio.current_time(), math.inf
-            self.lane.suspend(self.delivery)
+            self.queue.suspend(self.delivery)
         try:
             await until()
             if self._waits == 1:
-                await self.lane.turn()
+                await self.queue.wait_for_slot()
         finally:
             # Cancelled by the handler's own scope, it cannot wait for a slot, and takes one over the limit.
             self._waits -= 1
             if self._waits == 0 and not self.ended:
                 self.scope.deadline = trio.current_time() + self._left
-                self.lane.resume(self.delivery)
+                self.queue.resume(self.delivery)
             else:
-                self.lane.advance()
+                self.queue.fill_slots()
 
     async def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """Call a function that may block. A virtual clock would jump while a thread ran, so it gets none."""
@@ -150,7 +155,7 @@ class Step:
             result = function(*args)
         else:
             [result] = await trio.to_thread.run_sync(
-                lambda: [function(*args)], abandon_on_cancel=True, limiter=self.lane.workers
+                lambda: [function(*args)], abandon_on_cancel=True, limiter=self.queue.os_threads
             )
         return await result if inspect.isawaitable(result) else result
 
@@ -168,38 +173,39 @@ class Step:
             self._occurrences[name] -= 1
 
     def refuse_cycle(self, asker: Delivery, address: str) -> None:
-        spec = self.ledger.registry.agents.get(agent_of(address))
-        if (spec is None or not spec.stateless) and (cycle := find_cycle(asker, address)):
+        stateless = agent_of(address) in self.transitions.registry.stateless
+        if not stateless and (cycle := self.environment.scheduler.find_cycle(asker, address)):
             raise AgentError(address, f"ask cycle: {' -> '.join(cycle)} would wait for ever", "refused")
 
-    def acquit(self) -> None:
+    def clear_crash_count(self) -> None:
         """The step has got further than before, or is only waiting: it is not what kills the process."""
-        if self._marked and not self.delivery.settled:
-            self.ledger.advance(self.delivery, strikes=0)
-        self._marked = False
-        self._end_trial()
+        if self._start_recorded and not self.delivery.settled:
+            self.transitions.update(self.delivery, crashes=0)
+        if self._isolated:
+            self.environment.isolation.release()
+        self._start_recorded = self._isolated = False
 
     def _end(self) -> None:
         delivery = self.delivery
         self.ended = True
         delivery.scope = None
-        self._end_trial()
-        self.lane.leave(delivery)
+        self.clear_crash_count()
+        self.queue.leave(delivery)
         if delivery.settled:
-            self.ledger.release(delivery)
-        elif self.stage.closing:
-            self.ledger.advance(delivery, attempt=delivery.progress.attempt + 1)
+            self.transitions.end(delivery)
+        elif self.environment.closing:
+            self.queue.move(delivery, "interrupted")
+            self.transitions.update(delivery, attempt=delivery.progress.attempt + 1)
         else:
-            self.lane.expect(delivery)
-            self.lane.offer(delivery)
+            self.queue.add_ready(delivery)
 
     def _check(self, result: object) -> Outputs:
         if self.coroutines and (name := self._close_unawaited()):
             raise Fatal(f"ctx.{name} was called without `await`, so it did nothing; it needs an `async def`")
-        ask = self.ledger.owed_to(self.delivery)
+        ask = self.transitions.ask_of(self.delivery)
         last = None
         if isinstance(result, Forward):
-            last = self.ledger.registry.route(self.spec, result.to, result.payload)
+            last = self.transitions.registry.route(self.spec, result.to, result.payload)
             if ask is not None:
                 self._refuse_forward(ask[0], last.to)
         elif result is not None:
@@ -213,14 +219,13 @@ class Step:
             coroutine.close()
         return str(unawaited[0].__name__) if unawaited else None
 
-    def _commit(self, last: Parcel | None, forward: bool, state: str | None) -> None:
-        ledger = self.ledger
-        if ledger.afford(self.delivery, len(self.sent) + (last is not None)):
+    def _commit(self, last: ValidatedMessage | None, forward: bool, state: str | None) -> None:
+        if self.transitions.require_budget(self.delivery, len(self.sent) + (last is not None)):
             for effects in self.effects:
-                ledger.committer.batch.apply(effects)
-            self.lane.failed = False
-            self.delivery.scope = None
-            ledger.finish(self.delivery, self.sent, last, forward, state)
+                self.transitions.committer.batch.apply(effects)
+            self.queue.failed = False
+            self.delivery.scope = None  # The worker may use it for its next step, so it is not cancelled.
+            self.transitions.finish(self.delivery, self.sent, last, forward, state)
 
     def _refuse_forward(self, asker: Delivery, address: str) -> None:
         # This step is about to end, so an actor that waits only on it is no obstacle.
@@ -239,58 +244,48 @@ class Step:
         return text
 
     async def _fail(self, error: BaseException) -> None:
-        delivery, ledger = self.delivery, self.ledger
-        self.ended = self.lane.failed = True
-        self.acquit()
-        text = ledger.clean(delivery.thread, describe(error))
+        delivery, transitions = self.delivery, self.transitions
+        self.ended = self.queue.failed = True
+        self.clear_crash_count()
+        text = transitions.sanitize(delivery.thread, describe(error))
         self._log(error, text)
         failures = delivery.progress.failures + 1
         if is_fatal(error) or failures >= self.spec.retry.attempts:
-            delivery.scope = None
-            ledger.advance(delivery, failures=failures)
-            ledger.fail(delivery, text)
+            transitions.update(delivery, failures=failures)
+            transitions.fail(delivery, text)
             return
         first = self.spec.retry.backoff
-        delay = min(first * 2.0 ** min(failures - 1, 64), max(first, LONGEST_BACKOFF))
+        delay = backoff_delay(failures, first, max(first, MAX_BACKOFF))
         attempt = delivery.progress.attempt + 1
-        batch = ledger.advance(delivery, attempt=attempt, failures=failures)
+        batch = transitions.update(delivery, attempt=attempt, failures=failures)
         fields = {"message_id": delivery.message.id, "error": text, "attempt": attempt, "delay": delay}
-        ledger.tell(delivery, "step_retried", fields)
-        self.lane.suspend(delivery)
+        transitions.record_event(delivery, "step_retried", fields)
+        self.queue.move(delivery, "backoff")
+        self.queue.suspend(delivery)
         with trio.CancelScope() as delivery.scope:
             await batch.committed()
             await trio.sleep(delay)
-            await prepare_retry(ledger, self.stage.journal, delivery)
+            await prepare_retry(transitions, self.environment.journal, delivery)
 
     def _log(self, error: BaseException, text: str) -> None:
+        thread = self.delivery.thread
         if not isinstance(error, AgentError | Fatal | Refusal):
-            text = self.ledger.clean(
-                self.delivery.thread, "".join(traceback.format_exception(error)).rstrip()
-            )
-        log.warning(
-            "%s failed in thread %s: %s", self.delivery.message.recipient, self.delivery.thread.id, text
-        )
+            text = self.transitions.sanitize(thread, "".join(traceback.format_exception(error)).rstrip())
+        log.warning("%s failed in thread %s: %s", self.delivery.message.recipient, thread.id, text)
 
-    async def _stand_trial(self) -> None:
-        """Take a strike before running, which stays only if the process dies. With one already, run alone."""
+    async def _record_start(self) -> None:
+        """Count a crash beforehand, which stays only if the process dies. With one already, run alone."""
         delivery = self.delivery
-        delivery.suspect = False
-        if delivery.progress.strikes:
-            await self.wait(self._enter_quarantine)
+        delivery.maybe_crashed = False
+        if delivery.progress.crashes:
+            await self.wait(self._isolate)
         if self.live:
-            self._marked = True
-            await self.ledger.advance(delivery, strikes=delivery.progress.strikes + 1).committed()
+            self._start_recorded = True
+            await self.transitions.update(delivery, crashes=delivery.progress.crashes + 1).committed()
 
-    async def _enter_quarantine(self) -> None:
-        await self.stage.quarantine.acquire()
-        self._quarantined = True
-
-    def _end_trial(self) -> None:
-        if self._marked:
-            self.acquit()
-        elif self._quarantined:
-            self._quarantined = False
-            self.stage.quarantine.release()
+    async def _isolate(self) -> None:
+        await self.environment.isolation.acquire()
+        self._isolated = True
 
 
 def _require_text_keys(state: object) -> None:

@@ -9,23 +9,23 @@ from functools import partial
 import attrs
 import trio
 
-from xmlpipeline.errors import Malformed, NotFound, Refusal, TooLarge, Unavailable
+from xmlpipeline.errors import Malformed, Refusal, TooLarge, Unavailable
 from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread
 from xmlpipeline.pump import inject, recovery, retention
-from xmlpipeline.pump.cluster import SharedEngine, SharedSteering
-from xmlpipeline.pump.commands import Decision, Steering
-from xmlpipeline.pump.engine import Engine, Identity
-from xmlpipeline.pump.events import EVERYTHING, Filter, Hub, Watcher
-from xmlpipeline.pump.inject import LARGEST_BATCH, Injection, Receipt
+from xmlpipeline.pump.cluster import ClusterCommands, ClusterEngine
+from xmlpipeline.pump.commands import Commands, Decision
+from xmlpipeline.pump.engine import Engine, Identity, no_such_thread
+from xmlpipeline.pump.events import EVERYTHING, EventBus, Filter, Watcher
+from xmlpipeline.pump.inject import MAX_BATCH_SIZE, Injection, Receipt
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentStatus
 
 log = logging.getLogger("xmlpipeline")
 
 ONLY_NODE = "local"
-PROBE_EVERY = 0.5
-SMALLEST_PROBE = 256 * 1024
-LONGEST_RETENTION_INTERVAL = 60.0
+PROBE_INTERVAL = 0.5
+MIN_PROBE_SIZE = 256 * 1024
+MAX_RETENTION_INTERVAL = 60.0
 
 
 class StreamPump:
@@ -40,8 +40,8 @@ class StreamPump:
         self.services: dict[str, Callable[[], Awaitable[None]]] = {}
         """What other nodes can have this one do, with `on_other_nodes`."""
         self._identity = Identity(node or ("" if journal.shared else ONLY_NODE), chosen=node is not None)
-        self._hub = Hub(journal)
-        self._engine, self._steering = self._new_engine()
+        self._events = EventBus(journal)
+        self._engine, self._commands = self._new_engine()
         self._trouble: str | None = "the organism has not started"
         self._stopping = False
         self._waiting_for_journal = trio.CancelScope()
@@ -56,7 +56,7 @@ class StreamPump:
     @property
     def seq(self) -> int:
         """The newest journalled event that this node's watchers have been given."""
-        return self._hub.seq
+        return self._events.seq
 
     @property
     def trouble(self) -> str | None:
@@ -81,7 +81,7 @@ class StreamPump:
 
         try:
             async with trio.open_nursery() as tasks:
-                tasks.start_soon(self._retain)
+                tasks.start_soon(self._apply_retention)
                 while True:
                     await self._engine.run(died=not started, ready=ready)
                     if self._engine.failure is None or self._stopping or not started:
@@ -92,7 +92,7 @@ class StreamPump:
         finally:
             self._stopping = True
             self._stopped.set()
-            self._hub.wake()
+            self._events.wake()
         if not started and self._engine.failure is not None:
             raise self._engine.failure
 
@@ -112,8 +112,8 @@ class StreamPump:
         engine.committer.batch.apply(effects)
         engine.swap(registry)
         self._swapped.unpark()
-        await recovery.sweep(engine.ledger)
-        with suppress(JournalError):  # The swap itself has happened, and a recovery sweeps again.
+        await recovery.revalidate_all(engine.transitions)
+        with suppress(JournalError):  # The swap itself has happened, and a recovery checks the mail again.
             await engine.committer.batch.committed()
 
     async def inject(
@@ -131,8 +131,8 @@ class StreamPump:
         it is checked off the event loop.
         """
         check = partial(self.registry.accept, injection.to, injection.payload, builtin=builtin)
-        parcel = await trio.to_thread.run_sync(check) if large else check()
-        [receipt] = await inject.inject(self._accepting(), [injection], [parcel], key, effects)
+        message = await trio.to_thread.run_sync(check) if large else check()
+        [receipt] = await inject.inject(self._accepting(), [injection], [message], key, effects)
         return receipt
 
     async def inject_all(
@@ -141,41 +141,46 @@ class StreamPump:
         """Accept all of the messages, or none."""
         if not injections:
             raise Malformed("a batch needs at least one message")
-        if len(injections) > LARGEST_BATCH:
-            raise TooLarge(f"a batch holds at most {LARGEST_BATCH} messages, not {len(injections)}")
-        check = partial(inject.check_all, self.registry, injections, builtin=False)
-        parcels = await trio.to_thread.run_sync(check) if large else check()
-        return await inject.inject(self._accepting(), injections, parcels, key, None)
+        if len(injections) > MAX_BATCH_SIZE:
+            raise TooLarge(f"a batch holds at most {MAX_BATCH_SIZE} messages, not {len(injections)}")
+        check = partial(inject.check_all, self.registry, injections)
+        messages = await trio.to_thread.run_sync(check) if large else check()
+        return await inject.inject(self._accepting(), injections, messages, key, None)
 
     async def finished(self, thread_id: str, timeout: float = math.inf) -> Thread:
         """The thread when it has ended; or as it is when the time is up or the pump stops."""
         with trio.move_on_after(timeout):
             while not self._stopped.is_set():
-                with self._hub.ending(thread_id) as ended:
-                    committer, live = self._engine.committer, self._engine.ledger.threads.get(thread_id)
+                with self._events.thread_end(thread_id) as ended:
+                    committer, live = self._engine.committer, self._engine.threads.live.get(thread_id)
                     if (live is None or live.status != "active") and (
                         thread := await self._thread(thread_id)
                     ).status != "active":
                         return thread
                     await ended.wait()
-                if live is not None and live.status != "active" and live.unsaved is None and committer.sound:
+                if (
+                    live is not None
+                    and live.status != "active"
+                    and live.unsaved is None
+                    and committer.healthy
+                ):
                     return attrs.evolve(live)  # It has not changed since its end was committed.
         return await self._thread(thread_id)
 
     async def kill(self, thread_id: str, effects: Effects | None = None) -> None:
         """Cancel its running steps and drop its mail. Returns when it is `killed`."""
-        await self._steer().kill(thread_id, effects)
+        await self._working_commands().kill(thread_id, effects)
 
     async def retry(self, thread_id: str) -> list[str]:
         """Queue the thread's dead letters again, with fresh budgets, and return their ids."""
         self._accepting()
-        return await self._steer().retry(thread_id)
+        return await self._working_commands().retry(thread_id)
 
     async def pause(self, name: str) -> None:
-        await self._steer().set_paused(name, True)
+        await self._working_commands().set_paused(name, True)
 
     async def resume(self, name: str) -> None:
-        await self._steer().set_paused(name, False)
+        await self._working_commands().set_paused(name, False)
 
     async def decide(
         self,
@@ -187,7 +192,7 @@ class StreamPump:
         by: str | None = None,
     ) -> str:
         """Decide on a held message, and return its id; for `edit`, the id of the one that replaces it."""
-        return await self._steer().decide(message_id, decision, payload, reason, by)
+        return await self._working_commands().decide(message_id, decision, payload, reason, by)
 
     async def signal(
         self,
@@ -202,7 +207,7 @@ class StreamPump:
 
         If there is none it is kept for the next, or with `awaited` refused as a `Conflict`.
         """
-        return await self._steer().signal(thread_id, name, value, awaited, effects)
+        return await self._working_commands().signal(thread_id, name, value, awaited, effects)
 
     async def write(self, effects: Effects) -> None:
         """Commit records and events that belong to no step."""
@@ -217,29 +222,29 @@ class StreamPump:
 
     async def on_other_nodes(self, service: str) -> dict[str, Refusal]:
         """Have every other node run one of its `services`. Returns their refusals, by name."""
-        return await self._steer().on_other_nodes(service)
+        return await self._working_commands().on_other_nodes(service)
 
     def status(self, name: str) -> AgentStatus:
         return self._engine.status(self.registry.find(name).name)
 
     def watch(self, since: int | None = None, filter: Filter = EVERYTHING) -> AbstractContextManager[Watcher]:
         """Watch the events after the given seq, or from now on."""
-        return self._hub.watch(since, filter)
+        return self._events.watch(since, filter)
 
     async def _thread(self, thread_id: str) -> Thread:
         if (thread := await self.journal.thread(thread_id)) is None:
-            raise NotFound(f"there is no thread {thread_id[:100]!r}")
+            raise no_such_thread(thread_id)
         return thread
 
-    def _new_engine(self) -> tuple[Engine, Steering]:
-        parts = self.journal, self._hub, self.registry, self._identity
+    def _new_engine(self) -> tuple[Engine, Commands]:
+        parts = self.journal, self._events, self.registry, self._identity
         if self.journal.shared is None:
-            return (engine := Engine(*parts)), Steering(engine)
-        return (shared := SharedEngine(*parts)), SharedSteering(shared, self.services)
+            return (engine := Engine(*parts)), Commands(engine)
+        return (shared := ClusterEngine(*parts)), ClusterCommands(shared, self.services)
 
-    def _steer(self) -> Steering:
+    def _working_commands(self) -> Commands:
         self._working()
-        return self._steering
+        return self._commands
 
     def _working(self) -> Engine:
         if self._stopped.is_set():
@@ -258,23 +263,23 @@ class StreamPump:
         if self._trouble != (trouble := self.registry.redact(failure.message)):
             log.error("%s. Nothing is accepted or run until the journal can be written again", trouble)
         self._trouble = trouble
-        size = max(SMALLEST_PROBE, 2 * self._engine.committer.failed_size)
+        size = max(MIN_PROBE_SIZE, 2 * self._engine.committer.failed_size)
         with trio.CancelScope() as self._waiting_for_journal:
             while True:
-                await trio.sleep(PROBE_EVERY)
+                await trio.sleep(PROBE_INTERVAL)
                 try:
                     await self.journal.probe(size)
                     break
                 except JournalError as error:
                     self._trouble = self.registry.redact(error.message)
-            self._engine, self._steering = self._new_engine()
+            self._engine, self._commands = self._new_engine()
         return not self._stopping
 
-    async def _retain(self) -> None:
+    async def _apply_retention(self) -> None:
         while True:
             while (age := self.registry.spec.retention) is None:
                 await self._swapped.park()
-            await trio.sleep(min(max(age / 2, 0.1), LONGEST_RETENTION_INTERVAL))
+            await trio.sleep(min(max(age / 2, 0.1), MAX_RETENTION_INTERVAL))
             if (age := self.registry.spec.retention) is not None:
                 with suppress(Unavailable):
                     await retention.remove_expired(self._accepting(), age)

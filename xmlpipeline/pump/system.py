@@ -2,10 +2,8 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from operator import itemgetter
+from operator import attrgetter
 from typing import Any, TypeVar
-
-import trio
 
 from xmlpipeline.journal import Effects, Journal, Message, Progress, Usage
 from xmlpipeline.pump import replay
@@ -18,6 +16,8 @@ T = TypeVar("T")
 
 
 class System:
+    """A built-in handler's access to its step, its thread and the journal."""
+
     def __init__(self, ctx: Context) -> None:
         self._step = ctx._step
 
@@ -28,7 +28,7 @@ class System:
     @property
     def registry(self) -> Registry:
         """The agents as they are now, which a reload may have changed since the step began."""
-        return self._step.ledger.registry
+        return self._step.transitions.registry
 
     @property
     def message(self) -> Message:
@@ -41,7 +41,7 @@ class System:
     @property
     def journal(self) -> Journal:
         """For reading. Put what the step's course depends on through `ctx.once`."""
-        return self._step.stage.journal
+        return self._step.environment.journal
 
     @property
     def messages_left(self) -> int:
@@ -64,11 +64,11 @@ class System:
 
     def clean(self, text: str) -> str:
         """An error's text with secrets masked, fit to store and to show."""
-        return self._step.ledger.clean(self._step.delivery.thread, text)
+        return self._step.transitions.sanitize(self._step.delivery.thread, text)
 
     async def ask_view(self, to: str, payload: object, timeout: float | None = None) -> str | None:
         """`ctx.ask`, for the answer as the API shows it: JSON text with secret fields masked."""
-        [answer] = await replay.ask_all(self._step, [(to, payload)], timeout, itemgetter("view"))
+        [answer] = await replay.ask_all(self._step, [(to, payload)], timeout, attrgetter("view"))
         if isinstance(answer, AgentError):
             raise answer
         return None if answer is None else str(answer)
@@ -85,10 +85,6 @@ class System:
         """`ctx.wait_for`, with records and events that are committed once, as the wait opens."""
         return await replay.wait_for(self._step, name, timeout, effects)
 
-    async def take_signals(self, name: str) -> list[Any]:
-        """The values signalled under `name` so far, without waiting. A repeat of the step gets the same."""
-        return await replay.take_signals(self._step, name)
-
     @asynccontextmanager
     async def reserve(self, least: int, wanted: int) -> AsyncIterator[int]:
         """Hold `wanted` tokens of the thread's budget, or all that it has left, and say how many.
@@ -96,47 +92,36 @@ class System:
         Waits while other reservations are in the way. If fewer than `least` are left, raises
         `BudgetExceeded` and the thread will end as `error`.
         """
-        thread = self._step.delivery.thread
+        thread, threads = self._step.delivery.thread, self._step.transitions.threads
         while True:
             if least > (left := self.tokens_left):
                 limit = f"limits.max_tokens ({self.registry.limits.max_tokens})"
                 error = f"the thread reached {limit}: {least} needed, {max(left, 0)} left"
                 if self._step.live:
-                    self._step.ledger.blame(thread, error)
+                    threads.mark_error(thread, error)
                 raise BudgetExceeded(error)
             if (tokens := min(wanted, left)) <= left - thread.tokens_reserved:
                 break
-            if thread.reservation_ended is None:
-                thread.reservation_ended = trio.Event()
-            await self._step.wait(thread.reservation_ended.wait)
-        thread.tokens_reserved += tokens
+            await self._step.wait(threads.next_unreserve(thread).wait)
+        threads.reserve(thread, tokens)
         try:
             yield tokens
         finally:
-            thread.tokens_reserved -= tokens
-            if thread.reservation_ended is not None:
-                thread.reservation_ended.set()
-                thread.reservation_ended = None
+            threads.unreserve(thread, tokens)
 
     def charge(self, usage: Usage) -> None:
         """Count tokens against the thread, even while the step is being cancelled.
 
         Called last thing inside `ctx.once`, with no checkpoint after it, it shares the result's commit.
         """
-        thread = self._step.delivery.thread
-        if self._holds_thread:
-            thread.tokens_spent += usage.input_tokens + usage.output_tokens
-            self._step.ledger.touch(thread).usage.append((thread.id, usage))
+        if self._step.delivery.phase != "ended":
+            self._step.transitions.threads.charge(self._step.delivery.thread, usage)
 
     def keep(self, payload: object, why: str) -> None:
         """Put a payload into the history as `dropped`, even while the step is being cancelled."""
         step, message = self._step, self._step.delivery.message
-        if self._holds_thread:
-            parcel = step.registry.route(step.spec, CONSOLE, payload)
+        if step.delivery.phase != "ended":
+            kept = step.registry.route(step.spec, CONSOLE, payload)
             progress = Progress("dropped", error=self.clean(why))
-            step.ledger.note(step.delivery.thread, message.recipient, parcel, message.id, progress)
-
-    @property
-    def _holds_thread(self) -> bool:
-        delivery = self._step.delivery
-        return delivery.thread.work.get(delivery.message.id) is delivery
+            threads = step.transitions.threads
+            threads.append_history(step.delivery.thread, message.recipient, kept, message.id, progress)

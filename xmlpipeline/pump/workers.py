@@ -1,59 +1,46 @@
-"""The tasks that run one agent's steps.
+"""The tasks that run steps.
 
-A task and a cancel scope cost more than all the rest of a short step. So a task goes on to the next step for
-as long as the last one left no trace on it, while another stands by to take the rest as soon as one waits.
+A task and a cancel scope cost more than all the rest of a short step. So a worker goes on to the next step
+for as long as the last one left no trace on it, while a spare one takes the rest as soon as a step waits.
 """
 
 import math
-from collections import deque
-from collections.abc import Awaitable, Callable
 
 import trio
 
-from xmlpipeline.pump.scheduler import Lane
-from xmlpipeline.pump.state import Delivery
-from xmlpipeline.pump.step import TICK, Stage, Step
+from xmlpipeline.pump.context import Context
+from xmlpipeline.pump.step import TICK, Step, StepEnvironment
 
 
-class Crew:
-    def __init__(self, stage: Stage, spawn: Callable[[Callable[[], Awaitable[None]]], None]) -> None:
-        self._stage = stage
-        self._spawn = spawn
-        self._begun: deque[tuple[Delivery, Lane]] = deque()
-        self._standing_by = False
-        self._no_scope_yet = trio.CancelScope()
+async def run_workers(environment: StepEnvironment) -> None:
+    """Run the scheduler's runnable steps until cancelled."""
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(_work, environment, nursery)
 
-    def take(self, delivery: Delivery, lane: Lane) -> None:
-        """Run its step soon, whatever the steps before it wait for."""
-        delivery.scope = self._no_scope_yet
-        self._begun.append((delivery, lane))
-        self._stand_by()
 
-    def _stand_by(self) -> None:
-        if self._begun and not self._standing_by:
-            self._standing_by = True
-            self._spawn(self._work)
-
-    async def _work(self) -> None:
-        self._standing_by = False
-        variables = trio.lowlevel.current_task().context
-        untouched, until = variables.copy(), trio.current_time() + TICK
-        running, failure = None, None
-        try:
-            with trio.CancelScope() as scope:
-                while self._begun:
-                    running = step = Step(self._stage, *self._begun.popleft(), scope)
-                    self._stand_by()
-                    outputs = await step.run()
-                    running = None
-                    step.succeed(outputs)
-                    if trio.current_time() > until or scope.cancel_called or variables != untouched:
-                        break
-        except BaseException as error:  # Not even `sys.exit()` in a handler may take the pump down.
-            if running is None:
-                raise
-            failure = error
-        if running is not None:
-            if trio.current_effective_deadline() == -math.inf:  # The whole pump is being cancelled.
-                self._stage.closing = True
-            await running.fail(failure)
+async def _work(environment: StepEnvironment, nursery: trio.Nursery) -> None:
+    runnable = environment.scheduler.runnable
+    while not runnable.deliveries:
+        await runnable.idle_workers.park()
+    nursery.start_soon(_work, environment, nursery)  # Before a handler can set a context variable.
+    task = trio.lowlevel.current_task()
+    untouched, until = task.context.copy(), trio.current_time() + TICK
+    running, failure = None, None
+    try:
+        with trio.CancelScope() as scope:
+            while runnable.deliveries:
+                running = step = Step(environment, runnable.deliveries.popleft(), scope)
+                task.name = step.delivery.agent
+                outputs = await step.run(Context(step))
+                running = None
+                step.succeed(outputs)
+                if trio.current_time() > until or scope.cancel_called or task.context != untouched:
+                    break
+    except BaseException as error:  # Not even `sys.exit()` in a handler may take the pump down.
+        if running is None:
+            raise
+        failure = error
+    if running is not None:
+        if trio.current_effective_deadline() == -math.inf:  # The whole pump is being cancelled.
+            environment.closing = True
+        await running.fail(failure)

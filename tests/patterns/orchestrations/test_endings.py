@@ -12,7 +12,7 @@ async def test_a_run_outlives_its_client_and_its_orchestration():
         team = await client.team("sequential", "gate", "shout")
         async with client.stream(team) as reader:
             await reader.until(event="delegation_started")
-        await eventually(lambda: not client.server.organism.pump._hub.watchers)
+        await eventually(lambda: not client.server.organism.pump._events.watchers)
         run = await client.result(reader.seen)
         assert (run["status"], run["completed_at"], run["child_runs"][0]["status"]) == (
             "running",

@@ -21,6 +21,8 @@ ON CONFLICT (thread_id) DO UPDATE SET owner = excluded.owner, state = excluded.s
 
 @attrs.frozen
 class Claim:
+    """What a node learns when it tries to take a thread."""
+
     holder: str
     """The node that has the thread now."""
     state: State
@@ -51,10 +53,10 @@ def release(db: Connection, me: str, ids: Sequence[str]) -> None:
         db.execute(f"DELETE FROM leases WHERE owner = ? AND thread_id IN {marks(len(chunk))}", [me, *chunk])
 
 
-def give(db: Connection, me: str, gifts: Sequence[tuple[str, str | None]]) -> None:
+def hand_off(db: Connection, me: str, handoffs: Sequence[tuple[str, str | None]]) -> None:
     """Offer each thread to the node with the given id; to all if there is none such."""
-    for node in {node for _, node in gifts}:
-        for chunk in chunks([thread_id for thread_id, to in gifts if to == node]):
+    for node in {node for _, node in handoffs}:
+        for chunk in chunks([thread_id for thread_id, to in handoffs if to == node]):
             sql = f"""UPDATE leases SET state = 'clean', owner = (SELECT id FROM nodes WHERE id = ?)
                 WHERE owner = ? AND thread_id IN {marks(len(chunk))}"""
             db.execute(sql, [node, me, *chunk])

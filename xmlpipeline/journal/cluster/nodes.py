@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import attrs
 
-from xmlpipeline.journal.cluster import mail
+from xmlpipeline.journal.cluster import rpc
 from xmlpipeline.journal.driver import Connection, number
 from xmlpipeline.journal.migrations import FORMAT
 from xmlpipeline.journal.rows import Node
@@ -28,6 +28,8 @@ _SESSIONS = "pg_stat_activity JOIN nodes ON tag = application_name AND datname =
 
 @attrs.frozen
 class Member:
+    """A node's row in the cluster."""
+
     id: str
     name: str
     tag: str
@@ -41,6 +43,8 @@ class Member:
 
 @attrs.frozen
 class Applicant:
+    """What a node says of itself as it joins."""
+
     name: str
     tag: str
     organism: str
@@ -133,4 +137,4 @@ def _expel(
     if gone:
         db.execute("""DELETE FROM leases l USING threads t
             WHERE t.id = l.thread_id AND l.owner IS NULL AND t.status <> 'active'""")
-        mail.tidy(db)
+        rpc.remove_orphans(db)

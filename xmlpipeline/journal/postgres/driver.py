@@ -24,12 +24,12 @@ Session = psycopg.Connection[Any]
 DIALECT = Dialect(int64="BIGINT", text='TEXT COLLATE "C"', clustered="")
 READERS = 3
 READ_TIMEOUT = 30.0
-LOCK_HOLD = 3.0
+IDLE_WRITE_TIMEOUT = 3.0
 """PostgreSQL ends a session that is silent for so many seconds in the middle of a write."""
 
 _BEGIN_READ = b"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 _BEGIN_WRITE = b"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = %d" % (
-    LOCK_HOLD * 1000
+    IDLE_WRITE_TIMEOUT * 1000
 )
 _MIGRATION_LOCK = int.from_bytes(b"xmlp")
 
@@ -55,12 +55,12 @@ class PostgresDriver(SharedDriver):
         self._url = url
         self._readers = _Pool(self._connect, _BEGIN_READ, READERS, repeatable=True)
         self._writer = _Pool(self._connect, _BEGIN_WRITE, 1)
-        self._aside = _Pool(self._connect, _BEGIN_WRITE, 1, repeatable=True)
+        self._unqueued = _Pool(self._connect, _BEGIN_WRITE, 1, repeatable=True)
 
     async def prepare(self) -> None:
         with self._reporting("cannot open the journal"):
             self.channel = await self._writer.run(_prepare)
-            await self.aside(lambda db: None)
+            await self.write_unqueued(lambda db: None)
 
     async def read(self, work: Callable[[Connection], T]) -> T:
         with self._reporting(), trio.move_on_after(READ_TIMEOUT):
@@ -71,7 +71,7 @@ class PostgresDriver(SharedDriver):
         with self._reporting():
             return await self._writer.run(work)
 
-    async def aside(self, work: Callable[[Connection], T]) -> T:
+    async def write_unqueued(self, work: Callable[[Connection], T]) -> T:
         def timed(db: Connection) -> T:
             before = time.time_ns() // 1000
             theirs = number(db, "SELECT micros()")
@@ -81,7 +81,7 @@ class PostgresDriver(SharedDriver):
             return work(db)
 
         with self._reporting():
-            return await self._aside.run(timed)
+            return await self._unqueued.run(timed)
 
     @asynccontextmanager
     async def listen(self) -> AsyncIterator[Listener]:
@@ -93,7 +93,7 @@ class PostgresDriver(SharedDriver):
             session.close()
 
     async def aclose(self) -> None:
-        for pool in (self._readers, self._writer, self._aside):
+        for pool in (self._readers, self._writer, self._unqueued):
             await pool.aclose()
 
     async def _notifications(self, session: Session) -> list[str]:
@@ -149,7 +149,7 @@ class _Pool:
 
     async def aclose(self) -> None:
         self._closed = True
-        with trio.move_on_after(LOCK_HOLD):
+        with trio.move_on_after(IDLE_WRITE_TIMEOUT):
             while self._limiter.borrowed_tokens:  # noqa: ASYNC110
                 await trio.sleep(0.005)
         self._limiter.total_tokens = math.inf  # Late callers must fail, not wait for ever.

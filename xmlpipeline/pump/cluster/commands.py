@@ -1,4 +1,4 @@
-"""Steering from any node: what concerns a thread is done where the thread is, and the rest everywhere."""
+"""Commands from any node: what concerns a thread is done where the thread is, and the rest everywhere."""
 
 from collections import ChainMap
 from collections.abc import Awaitable, Callable, Sequence
@@ -12,25 +12,25 @@ from xmlpipeline.errors import Conflict, Refusal, Unavailable
 from xmlpipeline.journal import Effects
 from xmlpipeline.journal.cluster import nodes
 from xmlpipeline.payloads import parse_xml
-from xmlpipeline.pump.cluster.engine import SharedEngine
-from xmlpipeline.pump.cluster.requests import Elsewhere, NotTaken, Service, effects_from, request
-from xmlpipeline.pump.commands import Decision, Steering
+from xmlpipeline.pump.cluster.engine import ClusterEngine
+from xmlpipeline.pump.cluster.rpc import NotTaken, OwnedElsewhere, Service, effects_from, request
+from xmlpipeline.pump.commands import Commands, Decision
 from xmlpipeline.pump.transitions import APPROVAL
 
-MOST_MOVES = 20
+MAX_REDIRECTS = 20
 """How often a request follows a thread from node to node."""
-PAUSE_PATIENCE = 2.0
+PAUSE_TIMEOUT = 2.0
 """Seconds to wait for the other nodes to take up a pause. One that is slower finds it by itself."""
 
 
-class SharedSteering(Steering):
-    engine: SharedEngine
+class ClusterCommands(Commands):
+    engine: ClusterEngine
 
-    def __init__(self, engine: SharedEngine, offered: dict[str, Service]) -> None:
+    def __init__(self, engine: ClusterEngine, offered: dict[str, Service]) -> None:
         """`offered` are further things that other nodes may ask of this one."""
         super().__init__(engine)
         self._pausing = trio.Lock()
-        here = Steering(engine)
+        here = Commands(engine)
         own: dict[str, Service] = {
             "kill": lambda thread_id, effects: here.kill(thread_id, effects_from(effects)),
             "retry": here.retry,
@@ -43,28 +43,28 @@ class SharedSteering(Steering):
             "pause": self._read_pauses,
         }
         engine.services = ChainMap(own, offered)
-        engine.duties.append(self._watch_pauses)
+        engine.background_jobs.append(self._watch_pauses)
 
     async def kill(self, thread_id: str, effects: Effects | None) -> None:
-        await self._at_holder(partial(super().kill, thread_id, effects), "kill", [thread_id, effects])
+        await self._at_owner(partial(super().kill, thread_id, effects), "kill", [thread_id, effects])
 
     async def retry(self, thread_id: str) -> list[str]:
-        return list(await self._at_holder(partial(super().retry, thread_id), "retry", [thread_id]))
+        return list(await self._at_owner(partial(super().retry, thread_id), "retry", [thread_id]))
 
     async def signal(
         self, thread_id: str, name: str, value: object, awaited: bool, effects: Effects | None
     ) -> bool:
         arguments = (thread_id, name, value, awaited, effects)
-        return bool(await self._at_holder(partial(super().signal, *arguments), "signal", arguments))
+        return bool(await self._at_owner(partial(super().signal, *arguments), "signal", arguments))
 
     async def decide(
         self, message_id: str, decision: Decision, payload: object, reason: str | None, by: str | None
     ) -> str:
         here = partial(super().decide, message_id, decision, payload, reason, by)
-        with suppress(Elsewhere):
+        with suppress(OwnedElsewhere):
             return await here()
         xml = await self._edited(message_id, payload) if decision == "edit" else None
-        return str(await self._at_holder(here, "decide", [message_id, decision, xml, reason, by]))
+        return str(await self._at_owner(here, "decide", [message_id, decision, xml, reason, by]))
 
     async def set_paused(self, name: str, paused: bool) -> None:
         async with self.engine.journal.exclusive("pause"):
@@ -72,7 +72,7 @@ class SharedSteering(Steering):
                 async with self._pausing:
                     await self.engine.read_pauses()
                     await super().set_paused(name, paused)
-        with trio.move_on_after(PAUSE_PATIENCE):
+        with trio.move_on_after(PAUSE_TIMEOUT):
             await self.on_other_nodes("pause")
 
     async def on_other_nodes(self, service: str) -> dict[str, Refusal]:
@@ -80,7 +80,7 @@ class SharedSteering(Steering):
 
         async def ask(node_id: str, name: str) -> None:
             try:
-                await request(self.engine.seat, node_id, service, [])
+                await request(self.engine.membership, node_id, service, [])
             except NotTaken:
                 pass
             except Refusal as refusal:
@@ -89,20 +89,20 @@ class SharedSteering(Steering):
         members = await self.engine.journal.read(nodes.members)
         async with trio.open_nursery() as nursery:
             for member in members:
-                if member.id != self.engine.seat.id:
+                if member.id != self.engine.membership.id:
                     nursery.start_soon(ask, member.id, member.name)
         return refusals
 
-    async def _at_holder(
+    async def _at_owner(
         self, here: Callable[[], Awaitable[Any]], service: str, arguments: Sequence[object]
     ) -> Any:
-        for _ in range(MOST_MOVES):
+        for _ in range(MAX_REDIRECTS):
             try:
                 return await here()
-            except Elsewhere as elsewhere:
+            except OwnedElsewhere as elsewhere:
                 holder = elsewhere.holder
             with suppress(NotTaken):
-                return await request(self.engine.seat, holder, service, arguments)
+                return await request(self.engine.membership, holder, service, arguments)
         raise Unavailable("the thread keeps moving between nodes; try again")
 
     async def _edited(self, message_id: str, payload: object) -> str:
@@ -112,7 +112,7 @@ class SharedSteering(Steering):
         for stored in await journal.stored([record.thread_id] if record and record.thread_id else []):
             for message in stored.messages:
                 if message.id == message_id:
-                    return self.engine.ledger.registry.accept(message.recipient, payload).payload.xml
+                    return self.engine.registry.accept(message.recipient, payload).payload.xml
         raise Conflict(f"approval {message_id} is no longer pending")
 
     async def _read_pauses(self) -> None:
@@ -122,5 +122,5 @@ class SharedSteering(Steering):
     async def _watch_pauses(self) -> None:
         """For a pause whose node did not live to pass it on."""
         while True:
-            await trio.sleep(self.engine.seat.beat)
+            await trio.sleep(self.engine.membership.heartbeat)
             await self._read_pauses()

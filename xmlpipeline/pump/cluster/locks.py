@@ -7,49 +7,54 @@ from hashlib import blake2b
 import trio
 
 from xmlpipeline.errors import Unavailable
-from xmlpipeline.journal.cluster import mail
-from xmlpipeline.pump.cluster.seat import LOCKS, Seat
+from xmlpipeline.journal.cluster import locks
+from xmlpipeline.pump.cluster.membership import LOCKS, Membership
 
-PATIENCE = 60.0
+TIMEOUT = 60.0
 """Seconds to wait for a lock, beyond the lease of a holder that may be dead."""
 
 
 class Locks:
-    def __init__(self, seat: Seat) -> None:
-        self._seat = seat
+    """The locks that this node holds or waits for."""
+
+    def __init__(self, membership: Membership) -> None:
+        self._membership = membership
         self._users = 0
         self._unused = trio.lowlevel.ParkingLot()
 
     @asynccontextmanager
     async def hold(self, name: str) -> AsyncIterator[None]:
         """Only one task of this node may ask for a name at a time. The nodes get it in turn."""
-        seat, key = self._seat, blake2b(name.encode(errors="surrogatepass"), digest_size=16).hexdigest()
-        seat.check()
+        membership, key = (
+            self._membership,
+            blake2b(name.encode(errors="surrogatepass"), digest_size=16).hexdigest(),
+        )
+        membership.check()
         self._users += 1
         try:
             await self._acquire(key)
             yield
         finally:
             # Commits are in order, so the next holder sees all that this one has put into a batch.
-            seat.tell(mail.unlock, [key], LOCKS)
+            membership.enqueue(locks.unlock, [key], LOCKS)
             self._users -= 1
             if not self._users:
                 self._unused.unpark_all()
 
-    async def given_up(self) -> None:
+    async def all_released(self) -> None:
         """Wait until nobody believes that they hold a lock, so that none commits under a new membership."""
         while self._users:
             await self._unused.park()
 
     async def _acquire(self, key: str) -> None:
-        seat = self._seat
-        bell = seat.bell(LOCKS)
+        membership = self._membership
+        notified = membership.subscribe(LOCKS)
         with trio.CancelScope(shield=True):  # The place in the queue is given up in a later commit.
-            held = await seat.ask(mail.queue, [key])
-        with trio.move_on_after(seat.lease + PATIENCE):
+            held = await membership.execute(locks.queue, [key])
+        with trio.move_on_after(membership.lease + TIMEOUT):
             while key not in held:
-                await seat.wait(bell)
-                bell = seat.bell(LOCKS)
-                held = await seat.journal.read(mail.held, seat.id)
+                await membership.wait(notified)
+                notified = membership.subscribe(LOCKS)
+                held = await membership.journal.read(locks.held, membership.id)
             return
         raise Unavailable("another node has been busy with the same thing for too long")

@@ -4,8 +4,8 @@ from typing import Any
 
 import trio
 
-from xmlpipeline.pump.cluster.custody import Custody
-from xmlpipeline.pump.cluster.peers import NO_FIGURES, Figures
+from xmlpipeline.pump.cluster.leases import Leases
+from xmlpipeline.pump.cluster.nodes import NO_REPORT, AgentReport
 from xmlpipeline.pump.engine import Engine
 
 SECONDS_PER_AGENT = 0.0001
@@ -13,37 +13,36 @@ SECONDS_PER_AGENT = 0.0001
 
 
 class Reporter:
-    def __init__(self, engine: Engine, custody: Custody) -> None:
+    def __init__(self, engine: Engine, leases: Leases) -> None:
         self._engine = engine
-        self._custody = custody
-        self._told: dict[str, Any] = {}
-        self._agents: dict[str, Figures] = {}
+        self._leases = leases
+        self._reported: dict[str, Any] = {}
+        self._agents: dict[str, AgentReport] = {}
         self._next = 0.0
 
-    def begin_again(self) -> None:
+    def reset(self) -> None:
         """Tell everything next time, for a node that is new."""
-        self._told, self._agents = {}, {}
+        self._reported, self._agents = {}, {}
 
-    def has_news(self) -> bool:
-        return self._outline() != self._told or bool(self._changed_agents())
+    def has_changes(self) -> bool:
+        return self._summary() != self._reported or bool(self._changed_agents())
 
     def take(self) -> dict[str, Any] | None:
         if trio.current_time() < self._next:
             return None
-        self._next = trio.current_time() + SECONDS_PER_AGENT * len(self._engine.lanes)
-        self._told, changed = self._outline(), self._changed_agents()
+        self._next = trio.current_time() + SECONDS_PER_AGENT * len(self._engine.scheduler.queues)
+        self._reported, changed = self._summary(), self._changed_agents()
         self._agents |= changed
-        return {**self._told, "agents": changed}
+        return {**self._reported, "agents": changed}
 
-    def _outline(self) -> dict[str, Any]:
-        ledger = self._engine.ledger
+    def _summary(self) -> dict[str, Any]:
         return {
-            "name": ledger.node,
-            "digest": None if self._engine.draining else ledger.registry.spec.digest,
-            "threads": len(ledger.threads),
-            "adopted": self._custody.adopted,
+            "name": self._engine.threads.node,
+            "digest": None if self._engine.draining else self._engine.registry.spec.digest,
+            "threads": len(self._engine.threads.live),
+            "adopted": self._leases.adopted,
         }
 
-    def _changed_agents(self) -> dict[str, Figures]:
-        now = ((name, Figures.of(lane)) for name, lane in self._engine.lanes.items())
-        return {name: figures for name, figures in now if figures != self._agents.get(name, NO_FIGURES)}
+    def _changed_agents(self) -> dict[str, AgentReport]:
+        now = ((name, AgentReport.of(queue)) for name, queue in self._engine.scheduler.queues.items())
+        return {name: report for name, report in now if report != self._agents.get(name, NO_REPORT)}

@@ -15,10 +15,10 @@ import trio
 
 from xmlpipeline.journal import Batch, Event, Message, now, reads
 from xmlpipeline.journal.driver import Connection, Listener
-from xmlpipeline.pump.cluster.peers import NO_FIGURES, Peer, Peers
-from xmlpipeline.pump.cluster.seat import OFFERS, Seat, addressed
-from xmlpipeline.pump.events import CATCH_UP_PAGE, Hub
-from xmlpipeline.pump.scheduler import Lane
+from xmlpipeline.pump.cluster.membership import OFFERS, Membership, addressed
+from xmlpipeline.pump.cluster.nodes import NO_REPORT, RemoteNode, RemoteNodes
+from xmlpipeline.pump.events import CATCH_UP_PAGE, EventBus
+from xmlpipeline.pump.scheduler import Scheduler
 
 PIECE = 7900
 """PostgreSQL takes a notification of less than 8,000 bytes."""
@@ -34,6 +34,8 @@ _SENT = ("sender", "number", "topics", "live", "report")
 
 @attrs.define
 class Notice:
+    """What one commit tells the other nodes."""
+
     sender: str
     number: int
     topics: Sequence[str]
@@ -57,15 +59,19 @@ def send(batch: Batch, channel: str, notice: Notice) -> None:
     batch.jobs.append(notify)
 
 
-class News:
-    def __init__(self, seat: Seat, hub: Hub, peers: Peers, lane: Callable[[str], Lane]) -> None:
+class Notifier:
+    """Merges this node's events and the others' into one order, for this node's watchers."""
+
+    def __init__(
+        self, membership: Membership, bus: EventBus, remotes: RemoteNodes, scheduler: Scheduler
+    ) -> None:
         self.outbox: list[Sequence[Any]] = []
         """The live events that the next commit will carry."""
         self._outbox_size = 0
-        self._seat = seat
-        self._hub = hub
-        self._peers = peers
-        self._lane = lane
+        self._membership = membership
+        self._bus = bus
+        self._remotes = remotes
+        self._scheduler = scheduler
         self._pieces: list[str] = []
         self._inbox: deque[Notice] = deque()
         self._inbox_size = 0
@@ -82,15 +88,15 @@ class News:
     def emitted(self, event: Event) -> None:
         """Show one of this node's live events, here and on the others."""
         size = event.size + 200
-        if self._peers.by_id and self._outbox_size + size <= LIVE_BYTES:
+        if self._remotes.by_id and self._outbox_size + size <= LIVE_BYTES:
             self._outbox_size += size
             self.outbox.append([event.kind, event.thread_id, event.agents, event.fields, 0, event.at, size])
         if event.kind == "agent_state":
             self.show_state(event.agents[0], event.thread_id)
-        elif 0 < len(self._own) < OWN_BACKLOG and self._hub.watchers:
+        elif 0 < len(self._own) < OWN_BACKLOG and self._bus.watchers:
             self._own.append([event])
         else:
-            self._hub.show(event)
+            self._bus.deliver_live(event)
 
     def take_outbox(self) -> list[Sequence[Any]]:
         outbox, self.outbox, self._outbox_size = self.outbox, [], 0
@@ -98,12 +104,12 @@ class News:
 
     def show_state(self, agent: str, thread_id: str | None = None) -> None:
         """Tell watchers, if the agent's state in the whole organism has changed."""
-        status = self._peers.status(self._lane(agent))
+        status = self._remotes.status(self._scheduler.queue(agent))
         if self._shown.get(agent, ("idle", False)) != (shown := (status.state, status.paused)):
             self._shown[agent] = shown
             fields = {"agent": agent, **attrs.asdict(status)}
             del fields["last_activity"]
-            self._hub.show(Event("agent_state", thread_id, (agent,), fields, at=now()))
+            self._bus.deliver_live(Event("agent_state", thread_id, (agent,), fields, at=now()))
 
     def show_states(self, agents: Iterable[str]) -> None:
         """For watchers that have been here since before the node lost touch."""
@@ -113,13 +119,13 @@ class News:
 
     async def listen(self, listener: Listener, heard: Callable[[Notice], None]) -> None:
         """Act on each notice as it comes, and queue other nodes' for `follow`."""
-        seat = self._seat
+        membership = self._membership
         while True:
             for notice in self._assemble(await listener()):
-                if notice.sender != seat.id:
-                    peer = self._peers.heard_from(notice.sender)
-                    if addressed(OFFERS, seat.id) in notice.topics:
-                        peer.last_gift = notice.number
+                if notice.sender != membership.id:
+                    remote = self._remotes.heard_from(notice.sender)
+                    if addressed(OFFERS, membership.id) in notice.topics:
+                        remote.last_handoff = notice.number
                     if self._inbox_size > BACKLOG_BYTES:
                         notice.live, notice.size = (), 0
                     self._inbox.append(notice)
@@ -127,7 +133,7 @@ class News:
                     self._arrived.unpark()
                     heard(notice)
                 for topic in notice.topics:
-                    seat.ring(topic)
+                    membership.notify(topic)
 
     async def follow(self, reported: Callable[[], None]) -> None:
         """Show the other nodes' events in the order of their commits, for ever."""
@@ -138,12 +144,12 @@ class News:
             newest = max(notice.seq for notice in notices)
             ahead = await self._read(newest)
             for notice in notices:
-                if (peer := self._peers.by_id.get(notice.sender)) is not None:
-                    self._show_live(peer, notice)
-                while notice.seq > self._hub.seq:
+                if (remote := self._remotes.by_id.get(notice.sender)) is not None:
+                    self._show_live(remote, notice)
+                while notice.seq > self._bus.seq:
                     ahead = self._show_journalled(ahead or await self._read(newest), notice.seq)
-                if peer is not None and notice.report is not None:
-                    peer.reported(notice.report, self._seat.id)
+                if remote is not None and notice.report is not None:
+                    remote.reported(notice.report, self._membership.id)
                     for agent in notice.report["agents"]:
                         self.show_state(agent)
             self._show_own()
@@ -151,48 +157,48 @@ class News:
 
     async def _read(self, newest: int) -> deque[Message | Event]:
         """The next events up to `newest`; or none, having skipped them, if nobody is watching."""
-        hub, after = self._hub, self._hub.seq
+        bus, after = self._bus, self._bus.seq
         if newest <= after:
             return deque()
-        if hub.watchers:
-            if events := await hub.journal.events_after(after, min(newest - after, CATCH_UP_PAGE)):
+        if bus.watchers:
+            if events := await bus.journal.events_after(after, min(newest - after, CATCH_UP_PAGE)):
                 return deque(events)
-            hub.wake()  # Retention has removed some, so any thread may have ended.
-        elif hub.awaited:
-            hub.wake(await hub.journal.read(reads.ended_between, after, newest))
-        hub.skip_to(max(newest, hub.seq))
+            bus.wake()  # Retention has removed some, so any thread may have ended.
+        elif bus.awaited:
+            bus.wake(await bus.journal.read(reads.ended_between, after, newest))
+        bus.skip_to(max(newest, bus.seq))
         return deque()
 
     def _show_journalled(self, ahead: deque[Message | Event], last: int) -> deque[Message | Event]:
         self._show_own()
         due = []
         while ahead and ahead[0].seq <= last:
-            if (event := ahead.popleft()).seq > self._hub.seq:
+            if (event := ahead.popleft()).seq > self._bus.seq:
                 due.append(event)
-        self._hub.publish(due)
+        self._bus.publish(due)
         self._show_own()
         return ahead
 
-    def _show_live(self, peer: Peer, notice: Notice) -> None:
+    def _show_live(self, remote: RemoteNode, notice: Notice) -> None:
         for fields in notice.live:
             event = Event(*fields)
             if event.kind == "agent_state":
                 agent, told = event.agents[0], event.fields
-                peer.agents[agent] = peer.agents.get(agent, NO_FIGURES)._replace(
+                remote.agents[agent] = remote.agents.get(agent, NO_REPORT)._replace(
                     state=told["state"], current_thread=told["current_thread"], depth=told["queue_depth"]
                 )
                 self.show_state(agent, event.thread_id)
             else:
-                self._hub.show(event)
+                self._bus.deliver_live(event)
 
     def _show_own(self) -> None:
-        hub = self._hub
-        while self._own and self._own[0][0].seq <= hub.seq + 1:
+        bus = self._bus
+        while self._own and self._own[0][0].seq <= bus.seq + 1:
             events = self._own.popleft()
             if isinstance(live := events[0], Event) and not live.seq:
-                hub.show(live)
+                bus.deliver_live(live)
             else:
-                hub.publish([event for event in events if event.seq > hub.seq])
+                bus.publish([event for event in events if event.seq > bus.seq])
 
     def _assemble(self, notifications: Sequence[str]) -> Iterator[Notice]:
         for notification in notifications:

@@ -11,20 +11,20 @@ import trio
 from xmlpipeline import errors
 from xmlpipeline.errors import Problem, Refusal, Unavailable
 from xmlpipeline.journal import Effects, Event, JournalError, Record, new_id
-from xmlpipeline.journal.cluster import mail
-from xmlpipeline.pump.cluster.seat import ANSWERS, LOCKS, REQUESTS, Seat, addressed
+from xmlpipeline.journal.cluster import rpc
+from xmlpipeline.pump.cluster.membership import ANSWERS, LOCKS, REQUESTS, Membership, addressed
 
 log = logging.getLogger("xmlpipeline")
 
 Service = Callable[..., Awaitable[Any]]
 
-PATIENCE = 60.0
+TIMEOUT = 60.0
 """Seconds to wait for an answer, beyond the lease of a node that may be dead."""
 
 _REFUSALS = {kind.code: kind for kind in Refusal.__subclasses__() if kind.__module__ == errors.__name__}
 
 
-class Elsewhere(Exception):
+class OwnedElsewhere(Exception):
     """Nothing was done, because another node holds the thread."""
 
     def __init__(self, holder: str) -> None:
@@ -35,19 +35,19 @@ class NotTaken(Exception):
     """Nothing was done: the node has gone, or no longer holds the thread."""
 
 
-async def request(seat: Seat, node_id: str, service: str, arguments: Sequence[object]) -> Any:
+async def request(membership: Membership, node_id: str, service: str, arguments: Sequence[object]) -> Any:
     """The result of the node's service. Raises its `Refusal`, or `NotTaken`."""
     request_id, body = new_id(), json.dumps([service, arguments], default=_encode)
-    bell = seat.bell(ANSWERS)
-    batch = seat.tell(mail.send, [(request_id, node_id, body)], addressed(REQUESTS, node_id))
+    notified = membership.subscribe(ANSWERS)
+    batch = membership.enqueue(rpc.send, [(request_id, node_id, body)], addressed(REQUESTS, node_id))
     try:
         with trio.CancelScope(shield=True):  # It is withdrawn in a later commit.
             await batch.committed()
-        with trio.move_on_after(seat.lease + PATIENCE):
+        with trio.move_on_after(membership.lease + TIMEOUT):
             while True:
-                await seat.wait(bell)
-                bell = seat.bell(ANSWERS)
-                taken, answer, member = await seat.journal.read(mail.progress, request_id)
+                await membership.wait(notified)
+                notified = membership.subscribe(ANSWERS)
+                taken, answer, member = await membership.journal.read(rpc.progress, request_id)
                 if answer is not None:
                     return _outcome(json.loads(answer))
                 if not member and not taken:
@@ -56,10 +56,10 @@ async def request(seat: Seat, node_id: str, service: str, arguments: Sequence[ob
                     break
         raise Unavailable("the node that was to do this did not answer; it may or may not have been done")
     finally:
-        seat.tell(mail.withdraw, [request_id])
+        membership.enqueue(rpc.withdraw, [request_id])
 
 
-async def serve(seat: Seat, services: Mapping[str, Service], spawn: Callable[..., None]) -> None:
+async def serve(membership: Membership, services: Mapping[str, Service], spawn: Callable[..., None]) -> None:
     """Carry out the requests that come for this node, side by side, for ever."""
 
     async def carry_out(request_id: str, sender: str, body: str) -> None:
@@ -69,7 +69,7 @@ async def serve(seat: Seat, services: Mapping[str, Service], spawn: Callable[...
             if name not in services:
                 raise Unavailable(f"another node cannot {name} yet, or runs another version")
             answer = {"result": await services[name](*arguments)}
-        except Elsewhere:
+        except OwnedElsewhere:
             answer = {}
         except JournalError:
             raise
@@ -79,13 +79,13 @@ async def serve(seat: Seat, services: Mapping[str, Service], spawn: Callable[...
         except Exception:  # At the node that was asked first this would fail one request, and no more.
             log.exception("Failed to %s for another node", name)
             answer = {"code": Unavailable.code, "message": f"another node failed to {name}", "details": []}
-        seat.tell(mail.answer, [(request_id, json.dumps(answer))], addressed(ANSWERS, sender), LOCKS)
+        membership.enqueue(rpc.answer, [(request_id, json.dumps(answer))], addressed(ANSWERS, sender), LOCKS)
 
     while True:
-        bell = seat.bell(REQUESTS)
-        for row in await seat.ask(mail.take, []):
+        notified = membership.subscribe(REQUESTS)
+        for row in await membership.execute(rpc.take, []):
             spawn(carry_out, *row)
-        await bell.wait()
+        await notified.wait()
 
 
 def _outcome(answer: Mapping[str, Any]) -> Any:

@@ -1,0 +1,218 @@
+"""The threads that are in memory, and every change to one.
+
+A change is made in memory and put into the open batch at once. Nothing here awaits, so what a caller
+changes between two checkpoints is always one transaction.
+"""
+
+import json
+from collections import OrderedDict
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import attrs
+import trio
+
+from xmlpipeline.journal import (
+    Batch,
+    Committer,
+    Event,
+    Message,
+    Progress,
+    StoredThread,
+    Thread,
+    Usage,
+    agent_of,
+    new_id,
+    writes,
+)
+from xmlpipeline.pump.registry import ValidatedMessage
+from xmlpipeline.pump.state import Delivery, LiveThread
+from xmlpipeline.settings.specs import CONSOLE
+
+
+class Threads:
+    def __init__(self, committer: Committer, node: str) -> None:
+        self.committer = committer
+        self.node = node
+        self.live: dict[str, LiveThread] = {}
+
+    # Into memory and out of it
+
+    def open(self, thread_id: str, first: str, pinned_to: str | None) -> LiveThread:
+        """A new thread, whose first message will be for the agent `first`."""
+        participants = [CONSOLE, first]
+        thread = LiveThread(thread_id, participants=[*participants], owner=self.node, pinned_to=pinned_to)
+        self.live[thread_id] = thread
+        created = Event("thread_created", thread_id, participants, {"participants": participants})
+        batch = thread.unsaved = self.committer.batch
+        batch.events.append(created)
+        batch.threads[thread] = created
+        batch.joined.append((first, thread))
+        if pinned_to is not None:
+            batch.jobs.append(partial(writes.pin, thread_id=thread_id, node=pinned_to))
+        return thread
+
+    def load(self, stored: StoredThread) -> LiveThread:
+        """Put a stored thread into memory, as yet without its work."""
+        row = {field.name: getattr(stored.thread, field.name) for field in attrs.fields(Thread)}
+        thread = self.live[row["id"]] = LiveThread(**row, states=stored.states, signals=stored.signals)
+        if thread.status == "active":
+            thread.owner = self.node
+        return thread
+
+    def retain(self, thread: LiveThread) -> LiveThread:
+        """Keep it in memory until `release`."""
+        thread.references += 1
+        return thread
+
+    def release(self, thread: LiveThread) -> None:
+        thread.references -= 1
+        self.evict(thread)
+
+    def evict(self, thread: LiveThread) -> None:
+        """Forget the thread, if it has no work and the journal knows all about it."""
+        if thread.unsaved is not None and thread.unsaved.ended:
+            thread.unsaved = None
+        if not thread.work and not thread.references and thread.unsaved is None:
+            self.live.pop(thread.id, None)
+
+    def runs_here(self, thread: LiveThread) -> bool:
+        """Whether this node may run its steps."""
+        return True
+
+    def touch(self, thread: LiveThread) -> Batch:
+        """The open batch, which will write the thread's row."""
+        batch = self.committer.batch
+        if thread.unsaved is not batch:
+            thread.unsaved = batch
+            batch.threads[thread] = None
+        return batch
+
+    # Its state
+
+    def renew(self, thread: LiveThread, *, retried: bool = False) -> None:
+        """Give it fresh budgets, and reopen it if it has ended. A retry also clears an error to come."""
+        thread.messages_spent = thread.tokens_spent = 0
+        self.touch(thread)
+        ended = thread.status != "active"
+        if ended or (retried and thread.state == "failing"):
+            thread.enter("active")
+            thread.error, thread.owner = None, self.node
+        if ended:
+            self._announce(thread)
+
+    def mark_error(self, thread: LiveThread, error: str, *, replace: bool = False) -> None:
+        """See that it ends as `error`. The first reason stays, unless this one is to replace it."""
+        if thread.state == "active":
+            thread.enter("failing")
+        elif not (replace and thread.state == "failing"):
+            return
+        thread.error = error
+        self.touch(thread)
+
+    def mark_killed(self, thread: LiveThread) -> None:
+        if thread.state != "killing":
+            thread.enter("killing")
+            self.touch(thread)
+
+    def add_work(self, delivery: Delivery) -> None:
+        delivery.thread.work[delivery.message.id] = delivery
+
+    def remove_work(self, delivery: Delivery) -> None:
+        del delivery.thread.work[delivery.message.id]
+        self.end_if_idle(delivery.thread)
+
+    def end_if_idle(self, thread: LiveThread) -> None:
+        if not thread.work and thread.status == "active":
+            thread.enter(thread.outcome)
+            thread.owner = None
+            self._announce(thread)
+
+    def _announce(self, thread: LiveThread) -> None:
+        fields = {"status": thread.status, "message_count": thread.message_count, "error": thread.error}
+        self.touch(thread).events.append(
+            Event("thread_updated", thread.id, tuple(thread.participants), fields)
+        )
+
+    # Its history and its actors' state
+
+    def append_history(
+        self,
+        thread: LiveThread,
+        sender: str,
+        sent: ValidatedMessage,
+        parent_id: str | None,
+        progress: Progress,
+        message_id: str | None = None,
+    ) -> Message:
+        """Add a message to the history, without queueing it. An edit replaces one, and so costs no budget."""
+        payload = sent.payload
+        message = Message(
+            message_id or new_id(), thread.id, parent_id, sender, sent.to,
+            payload.type_name, payload.view, payload.xml, payload.shown_xml, progress,
+        )  # fmt: skip
+        batch = self.touch(thread)
+        batch.events.append(message)
+        thread.message_count += 1
+        thread.messages_spent += not progress.approved
+        if payload.secrets:
+            self.add_secrets(thread, payload.secrets)
+        if (agent := agent_of(sent.to)) not in thread.participants:
+            thread.participants.append(agent)
+            batch.joined.append((agent, thread))
+        return message
+
+    def add_secrets(self, thread: LiveThread, secrets: Iterable[str]) -> None:
+        thread.secrets = tuple({*thread.secrets, *secrets})
+
+    def save_state(self, thread: LiveThread, actor: str, state: str) -> None:
+        thread.states[actor] = self.touch(thread).states[thread.id, actor] = state
+
+    # Its tokens
+
+    def charge(self, thread: LiveThread, usage: Usage) -> None:
+        thread.tokens_spent += usage.input_tokens + usage.output_tokens
+        self.touch(thread).usage.append((thread.id, usage))
+
+    def reserve(self, thread: LiveThread, tokens: int) -> None:
+        thread.tokens_reserved += tokens
+
+    def unreserve(self, thread: LiveThread, tokens: int) -> None:
+        thread.tokens_reserved -= tokens
+        if thread.reservation_ended is not None:
+            thread.reservation_ended.set()
+            thread.reservation_ended = None
+
+    def next_unreserve(self, thread: LiveThread) -> trio.Event:
+        if thread.reservation_ended is None:
+            thread.reservation_ended = trio.Event()
+        return thread.reservation_ended
+
+    # Its signals
+
+    def keep_signal(self, thread: LiveThread, name: str, value: object) -> None:
+        """Keep a value for the next `wait_for`."""
+        thread.signals.setdefault(name, []).append(value)
+        self._save_signals(thread, name)
+
+    def take_signal(self, thread: LiveThread, name: str) -> Any:
+        value = thread.signals[name].pop(0)
+        if not thread.signals[name]:
+            del thread.signals[name]
+        self._save_signals(thread, name)
+        return value
+
+    def add_wait(self, name: str, delivery: Delivery, key: str) -> None:
+        delivery.thread.waits.setdefault(name, OrderedDict())[delivery, key] = None
+
+    def remove_wait(self, name: str, delivery: Delivery, key: str) -> None:
+        waits = delivery.thread.waits
+        if name in waits:
+            waits[name].pop((delivery, key), None)
+            if not waits[name]:
+                del waits[name]
+
+    def _save_signals(self, thread: LiveThread, name: str) -> None:
+        text = json.dumps(thread.signals[name]) if name in thread.signals else None
+        self.touch(thread).signals[thread.id, name] = text
