@@ -1,8 +1,12 @@
 """What clients do to a running process, and what goes wrong with it. Each picks its own subject."""
 
+import math
 from functools import partial
 
+import trio
+
 from tests.simulation import agents, checks
+from tests.simulation.determinism import TICK
 from tests.simulation.driver import WRITE_FAULTS
 from tests.simulation.handler import Job
 from tests.simulation.history import Inject, Request
@@ -11,18 +15,22 @@ from xmlpipeline.errors import Refusal, Unavailable
 from xmlpipeline.journal import Effects
 from xmlpipeline.pump import Injection
 
+CLIENT_TIMEOUTS = (*[math.inf] * 18, TICK, 16 * TICK)
+
 
 async def request(world, process, kind, subject, call, *details):
     """Call the pump, and check what an acknowledgement promises."""
     if process.dead:
         return
-    made = Request(kind, subject, world.tables.commits, details)
+    made = Request(kind, subject, world.clock.now, world.tables.commits, details)
     world.history.requests.append(made)
     world.trace.add("request", kind, subject, *details)
     end, why = "unsure", ()
     try:
-        made.result = await call()
-        end = "acknowledged"
+        with trio.move_on_after(world.random.choice(CLIENT_TIMEOUTS)) as waiting:
+            made.result = await call()
+            end = "acknowledged"
+        world.trace.coverage["request given up"] += waiting.cancelled_caught
     except Refusal as refusal:
         end, why = "unsure" if isinstance(refusal, Unavailable) else "refused", (refusal.message,)
     finally:
@@ -102,11 +110,20 @@ async def retry(world, process):
         await request(world, process, "retry", thread_id, partial(process.pump.retry, thread_id))
 
 
+async def wait(world, process):
+    if thread_id := _thread(world, "active"):
+        await request(world, process, "wait", thread_id, partial(process.pump.finished, thread_id))
+
+
 async def reload(world, process):
+    async def call():
+        with trio.CancelScope(shield=True):  # As the organism does.
+            await process.pump.swap(agents.registry(world, process, world.agents), Effects())
+
     if process.pump.trouble is None and not process.dead:
-        _change_agents(world, "reload")
+        agent = _change_agents(world, "reload")
         world.history.versions.append((world.clock.now, world.agents))
-        await process.pump.swap(agents.registry(world, process, world.agents), Effects())
+        await request(world, process, "reload", agent, call)
 
 
 async def stop(world, process):
@@ -114,7 +131,7 @@ async def stop(world, process):
     grace = world.random.choice([0, 0.125, 2])
     world.trace.add("stop", "grace", grace)
     if world.random.random() < 0.3:
-        _change_agents(world, "edit")
+        _change_agents(world, "file changed")
     await process.pump.stop(grace)
 
 
@@ -130,6 +147,7 @@ async def break_journal(world, process):
 def _change_agents(world, how):
     world.agents, kind, agent = agents.changed(world.random, world.agents)
     world.trace.add(f"{how}: {kind}", agent)
+    return agent
 
 
 def _thread(world, status=None):
@@ -142,5 +160,5 @@ def _thread(world, status=None):
 
 WEIGHTS = {
     inject: 6, repeat_inject: 2, signal: 3, decide: 4, pause: 1, resume: 1.5, kill: 1, retry: 2, reload: 2,
-    stop: 0.6, crash: 0.6, break_journal: 2,
+    wait: 1, stop: 0.6, crash: 0.6, break_journal: 2,
 }  # fmt: skip

@@ -1,6 +1,7 @@
 """The one handler of every agent. It interprets the program that its message names, and reports to checks."""
 
 import copy
+import math
 from contextlib import contextmanager
 
 import attrs
@@ -41,6 +42,11 @@ class Run:
     holds_slot: bool = True
     end: str | None = None
     """`returned`, `raised` or `cancelled`."""
+    ended_after: float = math.inf
+    """How many commits there had been when it had unwound."""
+    ended_at: float = math.inf
+    worked: float = 0
+    """The seconds of `Work` that it has finished."""
     outputs: list = attrs.field(factory=list)
     """The address and job of each message that its commit must add. An answer's address is None."""
     kept: int = 0
@@ -79,6 +85,7 @@ async def handle(world, process, agent, payload, ctx):
         raise
     finally:
         process.running.remove(run)
+        run.ended_at, run.ended_after = world.clock.now, world.tables.commits
         if not process.dead:
             world.trace.add(f"step {run.end}", run)
 
@@ -154,6 +161,8 @@ class Interpreter:
                     self.report(checks.AT_SIGNAL, "wait_for returns", place, name, value)
             case Work(seconds):
                 await trio.sleep(seconds)
+                run.worked += seconds
+                self.report(checks.AT_WORK, "work ends", place)
             case Fail(times, fatal) if len(history.reached[place]) <= times:
                 raise (Fatal if fatal else PlannedError)("as planned")
             case Crash(times) if len(history.reached[place]) <= times:

@@ -12,13 +12,18 @@ class Request:
     kind: str
     subject: object
     """The thread, agent, message or `Inject` that it is about."""
+    began_at: float
     began_after: int
     """How many commits there had been."""
     details: tuple = ()
     result: object = None
     ended_after: int = 0
     end: str | None = None
-    """`acknowledged`, `refused`, or `unsure` after a 503 or a crash."""
+    """`acknowledged`, `refused`, or `unsure` after a 503, a crash, or its client's giving up."""
+
+    def may_commit_after(self, commits):
+        """One that is given up may have left its change in the open batch, behind the one being written."""
+        return self.end is None or self.ended_after + 2 * (self.end == "unsure") > commits
 
 
 @attrs.define(eq=False, repr=False)

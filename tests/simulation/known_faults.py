@@ -1,22 +1,33 @@
 """Faults that the pump is known to have. Delete an entry when its fault is mended.
 
-Each function is given what the broken check was given, and says whether this very fault is the cause.
+Each function is given what the broken check was given, and says whether the run has this fault's marks.
 A run that meets one ends there, and counts as neither passed nor failed. `--strict` makes it a failure.
 """
 
-from tests.simulation.checks import commands, scheduling, steps, threads
+from tests.simulation.checks import commands, replay, scheduling, steps, threads
 
 
-def a_retried_ask_queues_behind_its_own_asker(world, followers):
-    """The search for cycles misses an asker that is queued again but does not have its actor's turn."""
+def a_retried_ask_closes_a_cycle(world, followers):
+    """No cycle is looked for when a retry queues an ask again, nor through an asker that lacks its turn."""
     pending = world.tables.pending()
-    return any(m.ask_step == asker.id and asker.retried for asker in pending for m in pending)
+    return any(m.ask_step == asker.id and (m.retried or asker.retried) for asker in pending for m in pending)
+
+
+def a_retry_skips_an_ask_whose_step_is_unwinding(world, *subjects):
+    """The budget ran out and cancelled both steps. The asker is queued again, and nothing will answer it."""
+    for letter in world.tables.with_status("failed"):
+        asker, runs = world.tables.messages.get(letter.ask_step), world.history.runs[letter.id]
+        if asker and asker.status == "queued" and letter.changed < asker.joined and runs:
+            was_unwinding = runs[-1].end == "cancelled" and runs[-1].ended_after >= asker.joined - 2
+            if was_unwinding:
+                return True
+    return False
 
 
 def mail_stays_queued_for_a_removed_agent_that_is_paused(world, followers):
-    """Mail that is queued again after the reload, by a retry of either kind, is not checked again."""
+    """Mail that is queued after the reload, by a retry or by an inject under way, is not checked again."""
     gone = [name for name in world.tables.paused if world.agents[name].removed]
-    return any(m.agent in gone and (m.retried or world.history.runs[m.id]) for m in world.tables.pending())
+    return any(message.agent in gone for message in world.tables.with_status("queued"))
 
 
 def attempt_stays_when_an_interrupted_step_is_held(world, run):
@@ -26,10 +37,18 @@ def attempt_stays_when_an_interrupted_step_is_held(world, run):
 
 
 def a_restart_forgets_when_approved_or_retried_mail_joined(world, commit):
+    """It puts such mail back by its seq, ahead of what it had queued behind."""
     return all(
         any(m.created < m.joined <= world.interrupted_after for m in pair)
         for pair in scheduling.overtakings(world, commit)
     )
+
+
+def a_restart_counts_the_attempt_of_the_wrong_message(world, run):
+    """The same order makes it take approved or retried mail for the step that was running."""
+    message, earlier = world.tables.messages[run.message_id], world.history.runs[run.message_id][-1]
+    beside = [m for m in world.tables.of_thread(message.thread_id) if m.actor == message.actor]
+    return earlier.epoch != run.epoch and len(beside) > 1 and any(m.created < m.joined for m in beside)
 
 
 def a_step_that_waits_to_run_alone_ignores_a_pause(world, run):
@@ -39,10 +58,15 @@ def a_step_that_waits_to_run_alone_ignores_a_pause(world, run):
 
 KNOWN_FAULTS = {
     threads.every_thread_ends: (
-        a_retried_ask_queues_behind_its_own_asker,
+        a_retry_skips_an_ask_whose_step_is_unwinding,
+        a_retried_ask_closes_a_cycle,
         mail_stays_queued_for_a_removed_agent_that_is_paused,
     ),
-    steps.attempt_rises_with_each_run: (attempt_stays_when_an_interrupted_step_is_held,),
+    replay.an_ask_fails_for_the_reason_given: (a_retry_skips_an_ask_whose_step_is_unwinding,),
+    steps.attempt_rises_with_each_run: (
+        attempt_stays_when_an_interrupted_step_is_held,
+        a_restart_counts_the_attempt_of_the_wrong_message,
+    ),
     scheduling.an_actor_finishes_its_mail_in_order: (a_restart_forgets_when_approved_or_retried_mail_joined,),
     commands.a_paused_agent_begins_nothing: (a_step_that_waits_to_run_alone_ignores_a_pause,),
 }

@@ -18,9 +18,10 @@ from xmlpipeline.journal import JournalError
 
 ACTIONS = 20
 GAPS = (0, 0, TICK, 4 * TICK, 16 * TICK, 64 * TICK, 0.125, 0.25, 0.5)
-CALM_ROUNDS = 200
+CALM_ROUNDS = 100
 """After so many rounds of help, a thread that is still active will never end."""
-ROUND = 8.0
+QUIET = 60.0
+"""After so many seconds without a commit, no timer is left that would cause one."""
 
 
 @attrs.frozen
@@ -104,17 +105,18 @@ async def _disturb(world):
 
 
 async def _calm(world):
-    """Stop the faults, and give each thread what it waits for, until a round in which nothing happens."""
+    """Stop the faults. Whenever all is quiet, give each thread what it waits for, until none is active."""
     world.faults.clear()
     world.trace.add("calm")
     for _ in range(CALM_ROUNDS):
-        before = world.tables.commits
-        await trio.sleep(ROUND)
+        before = world.tables.commits, world.epoch
+        await trio.sleep(QUIET)
         process = await _started(world)
-        active = [thread.id for thread in world.tables.threads.values() if thread.status == "active"]
-        if not active and world.tables.commits == before:
-            return
-        process.clients.start_soon(_help, world, process, active)
+        if (world.tables.commits, world.epoch) == before:
+            world.check(checks.AT_QUIET)
+            if not (active := [t.id for t in world.tables.threads.values() if t.status == "active"]):
+                return
+            process.clients.start_soon(_help, world, process, active)
 
 
 async def _help(world, process, active):

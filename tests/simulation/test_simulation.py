@@ -28,7 +28,8 @@ MUST_OCCUR = [
     "inject a new thread", "inject into a thread", "inject a batch", "inject refused", "inject repeated",
     "inject repeated after a 503", "does Forward", "step cancelled", "step_retried", "once returns",
     "once replayed", "sleep ends", "wait_for returns", "wait_for times out", "watcher receives",
-    "budget runs out", "mailbox is full", "step times out", "three deaths", "checked to the end",
+    "budget runs out", "mailbox is full", "step times out", "three deaths", "request given up",
+    "checked to the end",
 ]  # fmt: skip
 
 

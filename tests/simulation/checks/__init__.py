@@ -11,6 +11,7 @@ AT_COMMIT = (
     steps.a_finished_message_stays_finished,
     steps.a_steps_messages_are_committed_with_it_and_once,
     steps.state_is_committed_with_its_step,
+    steps.a_failed_step_is_retried_within_its_attempts,
     replay.an_ask_is_sent_once,
     scheduling.an_actor_finishes_its_mail_in_order,
     commands.a_killed_thread_commits_nothing_more,
@@ -30,6 +31,7 @@ AT_BEGIN = (
     commands.a_killed_thread_runs_nothing_more,
 )
 AT_SLOT = (scheduling.an_agent_keeps_to_its_concurrency,)
+AT_WORK = (steps.a_step_runs_no_longer_than_its_timeout,)
 AT_ONCE_CALL = (replay.a_recorded_once_is_not_called_again, commands.a_killed_thread_runs_nothing_more)
 AT_ONCE_RESULT = (replay.a_once_result_is_on_disk_and_its_own, replay.a_repeat_gets_the_same_result)
 AT_ANSWER = (replay.an_answer_is_on_disk_and_its_own, replay.a_repeat_gets_the_same_answer)
@@ -47,7 +49,10 @@ AT_ACKNOWLEDGEMENT = {
     "resume": (commands.an_acknowledged_pause_is_on_disk,),
     "kill": (commands.an_acknowledged_kill_is_on_disk,),
     "retry": (commands.an_acknowledged_retry_is_on_disk,),
+    "reload": (commands.a_reload_leaves_no_mail_that_cannot_be_handled,),
+    "wait": (threads.an_end_is_told_only_when_on_disk,),
 }
+AT_QUIET = (scheduling.no_step_waits_for_another_agent,)
 AT_END = (
     threads.every_thread_ends,
     threads.no_thread_stays_in_memory,

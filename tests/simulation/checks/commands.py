@@ -39,21 +39,24 @@ def an_acknowledged_pause_is_on_disk(world, request):
     """Unless the opposite was asked for meanwhile."""
     opposite = "resume" if request.kind == "pause" else "pause"
     others = world.history.requests_for(opposite, request.subject)
-    if not any(r.end is None or r.ended_after > request.began_after for r in others):
+    if not any(other.may_commit_after(request.began_after) for other in others):
         paused = request.subject in world.tables.paused
         assert paused == (request.kind == "pause"), f"the {request.kind} of {request.subject} is not on disk"
 
 
 def a_paused_agent_begins_nothing(world, run):
     name = run.agent.name
-    if name in world.tables.paused and all(r.end for r in world.history.requests_for("resume", name)):
+    resumes = world.history.requests_for("resume", name)
+    if name in world.tables.paused and not any(r.may_commit_after(world.tables.commits) for r in resumes):
         waited = EPOCH + world.clock.now - world.tables.paused[name] / 1e6
         assert waited <= max(world.latencies) + 1e-4, f"{run} began {waited:.4f} s after {name} was paused"
 
 
 def nothing_runs_unapproved(world, run):
+    """A step that had begun before a reload, or that begins in the very instant of it, needs no approval."""
     message = world.tables.messages[run.message_id]
-    if run.agent.approval and not world.history.runs[message.id]:
+    with_the_reload = any(r.kind == "reload" and r.began_at == run.began_at for r in world.history.requests)
+    if run.agent.approval and not world.history.runs[message.id] and not with_the_reload:
         assert message.approved, f"{run} began, and {message} was not approved"
 
 
@@ -82,6 +85,16 @@ def an_acknowledged_decision_is_on_disk_and_the_only_one(world, request):
 def an_acknowledged_retry_is_on_disk(world, request):
     for message in map(world.tables.messages.get, request.result):
         assert message.changed > request.began_after, f"{message} was retried, and the disk does not say so"
+
+
+def a_reload_leaves_no_mail_that_cannot_be_handled(world, request):
+    """Unless its commit failed, in which case the recovery sees to it."""
+    agent = request.subject
+    if (agent.removed or agent.other_schema) and world.interrupted_after < request.began_after:
+        for message in world.tables.pending():
+            waiting = message.agent == agent.name and message.changed <= request.began_after
+            untouched = waiting and message.attempt == 1 and not world.history.runs[message.id]
+            assert not untouched, f"{message} is still {message.status} for {agent}"
 
 
 def an_acknowledged_signal_is_on_disk(world, request):

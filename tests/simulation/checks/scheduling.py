@@ -41,6 +41,17 @@ def an_agent_keeps_to_its_concurrency(world, run):
     assert len(runs) <= limit, f"{runs} run at once, and the concurrency of {name} is {limit}"
 
 
+def no_step_waits_for_another_agent(world):
+    """Called when all is quiet: each actor with mail is at work, unless its agent is paused."""
+    messages = world.tables.messages
+    at_work = [messages[run.message_id] for run in world.process.running]
+    for message in world.tables.with_status("queued"):
+        if message.agent not in world.tables.paused:
+            stateless = world.agents[message.agent].stateless
+            taken = message in at_work if stateless else any(m.actor == message.actor for m in at_work)
+            assert taken, f"{message} has nothing to wait for, and does not begin"
+
+
 def every_agent_comes_to_rest(world, followers):
     assert not world.process.running, f"{world.process.running} never ended"
     pump = world.process.pump

@@ -53,6 +53,28 @@ def state_is_committed_with_its_step(world, commit):
         assert have == want, f"{actor} has the state {have}, and its finished steps made {want}"
 
 
+def a_step_runs_no_longer_than_its_timeout(world, run, place):
+    assert run.worked <= run.agent.timeout + 0.002, f"{run} has worked for {run.worked} s"
+
+
+def a_failed_step_is_retried_within_its_attempts(world, commit):
+    """A retry by hand starts the count again. A reload may have changed the number."""
+    retries = world.history.notes["retries"]
+    for message, before in commit.moves:
+        if before == "failed":
+            retries.pop(message.id, None)
+    for event in commit.events:
+        if event.kind == "step_retried":
+            message = world.tables.messages[event.fields["message_id"]]
+            count = retries[message.id] = retries.get(message.id, 0) + 1
+            agent = world.history.runs[message.id][-1].agent
+            assert count < agent.attempts, f"{message} is retried {count} times, of {agent.attempts} attempts"
+            delay = agent.backoff * 2 ** (count - 1)
+            assert event.fields["delay"] == delay, (
+                f"{message} backs off for {event.fields['delay']}, not {delay}"
+            )
+
+
 def _finished(world, commit):
     """The messages whose steps this commit ends, each with its last run."""
     handled = [m for m in commit.became("done") if m.recipient != "console" and not _is_answer(world, m)]

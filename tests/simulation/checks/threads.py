@@ -28,6 +28,17 @@ def a_thread_ends_with_the_right_status(world, commit):
             assert not unheard, f"{event.thread_id} ended as completed, and {unheard} failed with no asker"
 
 
+def an_end_is_told_only_when_on_disk(world, request):
+    """A pump that stops tells how the thread is instead."""
+    if (status := request.result.status) != "active":
+        events = [
+            e for e in world.tables.log.values() if isinstance(e, EventRow) and e.kind == "thread_updated"
+        ]
+        told = {"status": status, "message_count": request.result.message_count}
+        stored = any(e.thread_id == request.subject and told.items() <= e.fields.items() for e in events)
+        assert stored, f"{request.subject} was said to have ended, with {told}, before that was on disk"
+
+
 def a_thread_keeps_to_its_budget(world, commit):
     """The count starts again at an inject or a retry. An edit takes the place of its message, at no cost."""
     spent, messages = world.history.notes["spent"], world.tables.messages
