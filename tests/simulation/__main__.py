@@ -1,6 +1,7 @@
 """The long run: `python -m tests.simulation --seeds 10000`."""
 
 import argparse
+import gc
 import multiprocessing
 import sys
 import time
@@ -21,6 +22,7 @@ def main():
     parser.add_argument("--strict", action="store_true", help="fail on the known faults too")
     parser.add_argument("--digests", action="store_true", help="print a digest of each seed's trace")
     options = parser.parse_args()
+    gc.freeze()  # Spares each collection a walk through all that has been imported.
     return _run(options) if options.seed is None else _show(options)
 
 

@@ -80,10 +80,10 @@ async def signal(world, process, thread_id=None, name=None):
         await request(world, process, "signal", thread_id, call, name, value)
 
 
-async def decide(world, process, message=None, decision=None):
+async def decide(world, process, message=None):
     if held := [message] if message else world.tables.with_status("held"):
         message = world.random.choice(held)
-        decision = decision or world.random.choice(["approve", "approve", "deny", "edit"])
+        decision = world.random.choice(["approve", "approve", "approve", "deny", "deny", "edit"])
         edited = Job(world.programs.write(message.recipient, depth=1).job) if decision == "edit" else None
         call = partial(process.pump.decide, message.id, decision, payload=edited)
         await request(world, process, decision, message, call, edited)

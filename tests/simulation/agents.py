@@ -49,7 +49,7 @@ def random_agents(random):
 
 
 def random_limits(random):
-    return Limits(max_messages=random.choice([4, 8, 1000, 1000]), mailbox=random.choice([3, *[1000] * 5]))
+    return Limits(max_messages=random.choice([4, 8, 1000, 1000]), mailbox=random.choice([2, *[1000] * 4]))
 
 
 def changed(random, agents):

@@ -56,7 +56,17 @@ def a_step_that_waits_to_run_alone_ignores_a_pause(world, run):
     return world.tables.messages[run.message_id].strikes >= 2
 
 
+def a_reload_holds_a_message_that_is_being_written(world, commit):
+    """Its request for approval is then in the next commit, and after a crash nobody can decide on it."""
+    reloads = [r for r in world.history.requests if r.kind == "reload" and r.subject.approval]
+    guarded = [r.subject.name for r in reloads if r.began_after == world.tables.commits - 1]
+    return any(message.status == "held" and message.agent in guarded for message in commit.messages)
+
+
 KNOWN_FAULTS = {
+    commands.held_mail_is_committed_with_its_request_for_approval: (
+        a_reload_holds_a_message_that_is_being_written,
+    ),
     threads.every_thread_ends: (
         a_retry_skips_an_ask_whose_step_is_unwinding,
         a_retried_ask_closes_a_cycle,

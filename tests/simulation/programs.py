@@ -91,7 +91,7 @@ class Program:
         return f"{self.job}@{self.to}"
 
 
-WEIGHTS = {Ask: 5, AskAll: 2, Send: 4, Keep: 6, Once: 4, Sleep: 2, WaitFor: 2, Work: 4, Fail: 2, Crash: 0.2}
+WEIGHTS = {Ask: 5, AskAll: 2, Send: 4, Keep: 6, Once: 4, Sleep: 2, WaitFor: 2, Work: 4, Fail: 2, Crash: 0.3}
 _SENDING = (Ask, AskAll, Send)
 
 
@@ -138,6 +138,6 @@ class Programs:
             WaitFor: lambda: (choice(SIGNALS), choice(TIMEOUTS), choice([True, False])),
             Work: lambda: (choice(DURATIONS),),
             Fail: lambda: (choice([1, 1, 2, 4]), choice([True, False, False, False])),
-            Crash: lambda: (choice([1, 2, 4]),),
+            Crash: lambda: (choice([1, 4]),),
         }
         return kind(*arguments[kind]())

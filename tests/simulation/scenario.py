@@ -16,7 +16,7 @@ from tests.simulation.watchers import random_followers
 from tests.simulation.world import Failure, World
 from xmlpipeline.journal import JournalError
 
-ACTIONS = 20
+ACTION_COUNTS = (8, 12, 16, 28)
 GAPS = (0, 0, TICK, 4 * TICK, 16 * TICK, 64 * TICK, 0.125, 0.25, 0.5)
 CALM_ROUNDS = 100
 """After so many rounds of help, a thread that is still active will never end."""
@@ -93,11 +93,8 @@ async def _started(world):
 async def _disturb(world):
     random = world.random
     weights = [weight * random.choice([0.2, 1, 1, 2]) for weight in actions.WEIGHTS.values()]
-    for action in [
-        actions.inject,
-        actions.inject,
-        *random.choices(list(actions.WEIGHTS), weights, k=ACTIONS),
-    ]:
+    chosen = random.choices(list(actions.WEIGHTS), weights, k=random.choice(ACTION_COUNTS))
+    for action in [actions.inject, actions.inject, *chosen]:
         process = await _started(world)
         world.trace.coverage[f"action {action.__name__}"] += 1
         process.clients.start_soon(action, world, process)
@@ -123,7 +120,7 @@ async def _help(world, process, active):
     for name in list(world.tables.paused):
         await actions.resume(world, process, name)
     for message in world.tables.with_status("held"):
-        await actions.decide(world, process, message, "approve")
+        await actions.decide(world, process, message)
     for thread_id in active:
         with suppress(JournalError):  # A handler may still crash the process.
             for name in await process.pump.journal.waits(thread_id):

@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,8 @@ from tests.simulation.driver import WRITE_FAULTS
 from tests.simulation.programs import WEIGHTS as OPERATIONS
 from tests.simulation.scenario import simulate
 
-SEEDS = range(60)
+SEEDS = 50
+MAX_SEEDS = 300
 
 MUST_OCCUR = [
     *[f"action {action.__name__}" for action in ACTIONS],
@@ -35,7 +35,7 @@ MUST_OCCUR = [
 
 @pytest.fixture(scope="module")
 def results():
-    return [simulate(seed) for seed in SEEDS]
+    return [simulate(seed) for seed in range(10)]
 
 
 def command(*arguments, **variables):
@@ -44,17 +44,22 @@ def command(*arguments, **variables):
     return subprocess.run(line, cwd=root, env=os.environ | variables, capture_output=True, text=True)
 
 
-def test_the_guarantees_hold_and_every_action_and_fault_occurs(results):
-    for result in results:
+def test_the_guarantees_hold_and_every_action_and_fault_occurs():
+    """It takes a few more seeds if a rare thing has not happened yet."""
+    missing = set(MUST_OCCUR)
+    for seed in range(MAX_SEEDS):
+        result = simulate(seed)
         if result.failed:
             pytest.fail(result.report(), pytrace=False)
-    coverage = sum((result.trace.coverage for result in results), Counter())
-    assert [kind for kind in MUST_OCCUR if not coverage[kind]] == []
+        missing -= set(+result.trace.coverage)
+        if seed >= SEEDS and not missing:
+            break
+    assert missing == set()
 
 
 def test_a_seed_repeats_its_run_exactly(results):
-    digests = [result.trace.digest() for result in results[:10]]
-    assert [simulate(seed).trace.digest() for seed in reversed(SEEDS[:10])] == digests[::-1]
+    digests = [result.trace.digest() for result in results]
+    assert [simulate(seed).trace.digest() for seed in reversed(range(10))] == digests[::-1]
     assert len(set(digests)) == 10
 
 
@@ -62,7 +67,7 @@ def test_a_seed_repeats_its_run_exactly(results):
 def test_seeds_repeat_in_another_process_with_another_hash_order(results, hash_seed):
     output = command("--seeds", "10", "--digests", PYTHONHASHSEED=hash_seed).stdout
     found = [line for line in output.splitlines() if " has digest " in line]
-    assert found == [f"Seed {result.seed} has digest {result.trace.digest()}" for result in results[:10]]
+    assert found == [f"Seed {result.seed} has digest {result.trace.digest()}" for result in results]
 
 
 def test_a_broken_guarantee_is_reported_with_its_trace_and_the_command_that_repeats_it(monkeypatch):

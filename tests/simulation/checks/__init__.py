@@ -15,6 +15,7 @@ AT_COMMIT = (
     replay.an_ask_is_sent_once,
     scheduling.an_actor_finishes_its_mail_in_order,
     commands.a_killed_thread_commits_nothing_more,
+    commands.held_mail_is_committed_with_its_request_for_approval,
     commands.held_mail_is_released_only_by_a_decision,
     commands.a_kept_signal_stays_until_a_step_takes_it,
     threads.a_thread_with_work_is_active,

@@ -60,6 +60,12 @@ def nothing_runs_unapproved(world, run):
         assert message.approved, f"{run} began, and {message} was not approved"
 
 
+def held_mail_is_committed_with_its_request_for_approval(world, commit):
+    requested = [event.fields["id"] for event in commit.events if event.kind == "approval_requested"]
+    for message in commit.became("held"):
+        assert message.id in requested, f"{message} is held, and nobody is asked to approve it"
+
+
 def held_mail_is_released_only_by_a_decision(world, commit):
     for message, before in commit.moves:
         if before == "held" and message.status in ("queued", "done"):
