@@ -63,7 +63,35 @@ def a_reload_holds_a_message_that_is_being_written(world, commit):
     return any(message.status == "held" and message.agent in guarded for message in commit.messages)
 
 
+def a_retry_clears_a_failure_that_came_while_it_read(world, commit):
+    """The new dead letter is not retried, and the thread ends as `completed`."""
+    return any(
+        retry.began_after < letter.changed <= retry.ended_after
+        for letter in world.tables.with_status("failed")
+        if not letter.ask_step and world.tables.threads[letter.thread_id].status == "completed"
+        for retry in world.history.requests_for("retry", letter.thread_id)
+    )
+
+
+def a_wait_misses_an_end_whose_answer_was_lost(world, followers):
+    """The recovery wakes nobody who waits for a thread."""
+    unanswered = {request.kind for request in world.history.requests if not request.end}
+    return unanswered == {"wait"} and world.trace.coverage["commit's answer lost"] > 0
+
+
+def a_resume_takes_effect_before_it_is_on_disk(world, run):
+    """After a crash the agent is paused again, and its step is thought never to have begun."""
+    earlier = world.history.runs[run.message_id][-1]
+    resumes = world.history.requests_for("resume", run.agent.name)
+    return any(
+        r.end == "unsure" and r.began_at <= earlier.began_at and r.may_commit_after(earlier.began_after)
+        for r in resumes
+    )
+
+
 KNOWN_FAULTS = {
+    threads.a_thread_ends_with_the_right_status: (a_retry_clears_a_failure_that_came_while_it_read,),
+    commands.every_request_is_answered: (a_wait_misses_an_end_whose_answer_was_lost,),
     commands.held_mail_is_committed_with_its_request_for_approval: (
         a_reload_holds_a_message_that_is_being_written,
     ),
@@ -76,6 +104,7 @@ KNOWN_FAULTS = {
     steps.attempt_rises_with_each_run: (
         attempt_stays_when_an_interrupted_step_is_held,
         a_restart_counts_the_attempt_of_the_wrong_message,
+        a_resume_takes_effect_before_it_is_on_disk,
     ),
     scheduling.an_actor_finishes_its_mail_in_order: (a_restart_forgets_when_approved_or_retried_mail_joined,),
     commands.a_paused_agent_begins_nothing: (a_step_that_waits_to_run_alone_ignores_a_pause,),

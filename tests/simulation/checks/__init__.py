@@ -56,9 +56,9 @@ AT_ACKNOWLEDGEMENT = {
 AT_QUIET = (scheduling.no_step_waits_for_another_agent,)
 AT_END = (
     threads.every_thread_ends,
+    commands.every_request_is_answered,
     threads.no_thread_stays_in_memory,
     injects.a_refused_inject_stores_nothing,
-    commands.every_request_is_answered,
     scheduling.every_agent_comes_to_rest,
     watchers.every_watcher_catches_up,
 )
