@@ -1,11 +1,13 @@
 """The ways in which a request can be refused. Each says whose fault it is, and none changed anything."""
 
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import ClassVar
 
 import attrs
+
+MAX_PROBLEMS = 20
 
 
 @attrs.frozen
@@ -70,6 +72,15 @@ class Unavailable(Refusal):
     """The journal cannot be reached, or the organism is stopping."""
 
     code = "UNAVAILABLE"
+
+
+def validation_error(path: str, problem: str) -> Malformed:
+    return validation_errors([Problem(path, problem)])
+
+
+def validation_errors(problems: Sequence[Problem]) -> Malformed:
+    shown = problems[:MAX_PROBLEMS]
+    return Malformed("; ".join(str(problem) for problem in shown), shown)
 
 
 def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:

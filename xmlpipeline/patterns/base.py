@@ -8,6 +8,10 @@ import attrs
 from xmlpipeline.settings import AgentSpec, ConfigSection, OrganismSpec
 from xmlpipeline.web.routing import Api
 
+HIGH_CONCURRENCY = 1024
+LONG_TIMEOUT = 86400.0
+"""For agents that wait on models and services, whose own limits and deadlines are the ones that count."""
+
 
 @attrs.frozen(kw_only=True)
 class Pattern:

@@ -5,16 +5,22 @@ import inspect
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
 import attrs
 
-from xmlpipeline.errors import Malformed, Problem, suggestion
+from xmlpipeline.errors import (
+    MAX_PROBLEMS,
+    Malformed,
+    Problem,
+    suggestion,
+    validation_error,
+    validation_errors,
+)
 from xmlpipeline.introspection import FieldInfo
 
-MAX_PROBLEMS = 20
 MAX_SAFE_INTEGER = 2**53 - 1
 """Every JSON client and both databases hold integers up to this exactly."""
 
@@ -49,15 +55,6 @@ class Length:
     def keywords(self, noun: str) -> JsonSchema:
         bounds = {f"min{noun}": self.minimum, f"max{noun}": self.maximum}
         return {keyword: bound for keyword, bound in bounds.items() if bound}
-
-
-def validation_error(path: str, problem: str) -> Malformed:
-    return validation_errors([Problem(path, problem)])
-
-
-def validation_errors(problems: Sequence[Problem]) -> Malformed:
-    shown = problems[:MAX_PROBLEMS]
-    return Malformed("; ".join(str(problem) for problem in shown), shown)
 
 
 def is_storable(text: str) -> bool:

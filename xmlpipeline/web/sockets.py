@@ -5,13 +5,12 @@ from typing import Any, Protocol, TypeVar
 
 import trio
 
-from xmlpipeline.errors import Refusal, suggestion
+from xmlpipeline.errors import Refusal, suggestion, validation_error
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import StreamPump
 from xmlpipeline.settings import RateLimit
 from xmlpipeline.web.errors import HttpError, unauthorized, unwrap_group
 from xmlpipeline.web.grants import Grant, Role
-from xmlpipeline.web.json_types import validation_error
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.race import race
 from xmlpipeline.web.routing import MAX_INLINE_BYTES, Route, run_parser

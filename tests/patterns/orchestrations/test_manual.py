@@ -14,7 +14,7 @@ from tests.support.manual import ROOT, blocks
 from tests.support.server import serving
 from xmlpipeline.config import load_config
 from xmlpipeline.patterns.orchestrations.api.routes import api
-from xmlpipeline.patterns.orchestrations.events import NAMES
+from xmlpipeline.patterns.orchestrations.records import EVENT_NAMES
 
 PAGE = "docs/orchestrations.md"
 
@@ -65,4 +65,4 @@ async def test_the_pages_hook_is_accepted_under_its_hosts():
 def test_every_route_and_event_is_on_the_page():
     text = (ROOT / PAGE).read_text(encoding="utf-8")
     paths = [route.path.removeprefix(support.ROOT) or support.ROOT for route in api.routes]
-    assert [name for name in [*paths, *NAMES] if f"`{name}`" not in text] == []
+    assert [name for name in [*paths, *EVENT_NAMES] if f"`{name}`" not in text] == []

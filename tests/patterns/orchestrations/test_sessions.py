@@ -43,7 +43,7 @@ async def test_reasoning_is_streamed_apart_and_kept_with_its_duration(llm):
 
 
 async def test_the_sessions_last_used_are_listed_and_their_messages_paged(monkeypatch):
-    monkeypatch.setattr(records, "MAX_LISTED_SESSIONS", 2)
+    monkeypatch.setattr(records, "MAX_SESSIONS", 2)
     async with running() as client:
         team = await client.team("sequential", "shout")
         for session, message in ("a1", "b2", "c3", "a4", "a5"):

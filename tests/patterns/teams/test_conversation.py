@@ -188,6 +188,14 @@ async def test_models_and_agents_are_members_and_a_model_sums_up(tmp_path, llm):
         assert "heard False" in (await client.until("completed"))["result"]["summary"]
 
 
+async def test_a_summary_is_read_from_the_xml_element_that_memos_hold(tmp_path, llm):  # noqa: F811
+    llm.reply("<Minutes><summary>Locked</summary></Minutes>")
+    more = {"models": {"smart": llm.alias()}}
+    async with serving_teams(tmp_path, {"a": AGREE}, {"summary_model": "smart"}, **more) as client:
+        await client.create("a")
+        assert (await client.until("completed"))["result"]["summary"] == "Locked"
+
+
 async def test_a_model_with_no_tokens_left_completes_the_team(tmp_path, llm):  # noqa: F811
     more = {"models": {"smart": llm.alias()}, "limits": {"max_tokens": 10}}
     async with serving_teams(tmp_path, {"critic": {"model": "smart"}}, **more) as client:

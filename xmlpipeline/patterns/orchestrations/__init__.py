@@ -2,10 +2,10 @@
 
 `service` keeps the `definitions`, and copies them into the plan of each run that it starts. The `coordinator`
 follows one of the `strategies`, each `delegation` asks one agent, and `hooks` fire around both. All of them
-add to the run's `events`, from which, and from its `records`, a run is read back.
+publish events through the run's `context`. A run is read back from those and from its `records`.
 """
 
-from xmlpipeline.patterns.base import Pattern
+from xmlpipeline.patterns.base import HIGH_CONCURRENCY, LONG_TIMEOUT, Pattern
 from xmlpipeline.patterns.orchestrations.api.routes import api
 from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
 from xmlpipeline.patterns.orchestrations.coordinator import coordinate
@@ -13,10 +13,6 @@ from xmlpipeline.patterns.orchestrations.records import COORDINATOR, UserMessage
 from xmlpipeline.patterns.outbound import Outbound
 from xmlpipeline.payloads import class_type
 from xmlpipeline.settings import AgentSpec, OrganismSpec
-
-_CONCURRENCY = 1024
-_STEP_TIMEOUT = 86400.0
-"""Models and webhooks have deadlines of their own, which the step's timeout must not cut short."""
 
 
 def agents(spec: OrganismSpec) -> list[AgentSpec]:
@@ -26,8 +22,8 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             description="Puts a message to the entities of an orchestration, and gives one answer",
             payload=class_type(UserMessage),
             handler=coordinate,
-            concurrency=_CONCURRENCY,
-            timeout=_STEP_TIMEOUT,
+            concurrency=HIGH_CONCURRENCY,
+            timeout=LONG_TIMEOUT,
         )
     ]
 

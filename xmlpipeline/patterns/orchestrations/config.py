@@ -20,14 +20,14 @@ _ENDS_IN_A_NUMBER = re.compile(r"(^|\.)(\d+|0x[0-9a-f]*)\.?$")
 
 @attrs.frozen
 class Host:
-    """Two spellings are equal only if every resolver takes them for the same host."""
+    """A host and port. Two spellings are equal only if every resolver takes them for the same host."""
 
     name: str
     port: int | None = None
 
     @classmethod
     def parse(cls, text: str) -> "Host":
-        """From `host` or `host:port`. Raises `ValueError`."""
+        """Parse `host` or `host:port`. Raises `ValueError`."""
         found = _AUTHORITY.fullmatch(text)
         if not found or int(found["port"] or 0) > 65535:
             raise ValueError("not a host")

@@ -1,21 +1,20 @@
 """The handler that takes a run from its message to its answer, in one step.
 
 A repeat of the step goes the same way: the model's replies come from the journal, and the delegations and
-hooks that have ended come from the run's log.
+hooks that have ended come from the run's events.
 """
 
 from contextlib import suppress
+from typing import Any
 
 import attrs
 
-from xmlpipeline.models import Conversation, ModelError, Turn
+from xmlpipeline.models import ModelError, Turn
 from xmlpipeline.patterns.kernel import AgentError, Context, Effects, Fatal, System, describe
-from xmlpipeline.patterns.orchestrations import usage
-from xmlpipeline.patterns.orchestrations.delegation import Delegator
-from xmlpipeline.patterns.orchestrations.events import EventLog, read_events
-from xmlpipeline.patterns.orchestrations.hooks import Hooks
-from xmlpipeline.patterns.orchestrations.records import PLAN, Plan, Run, UserMessage, read_plan, read_run
-from xmlpipeline.patterns.orchestrations.strategies import STRATEGIES, Conclusion, RunContext
+from xmlpipeline.patterns.orchestrations import hooks, usage
+from xmlpipeline.patterns.orchestrations.context import RunContext
+from xmlpipeline.patterns.orchestrations.records import PLAN, UserMessage, read_events, read_plan, read_run
+from xmlpipeline.patterns.orchestrations.strategies import STRATEGIES, Conclusion
 from xmlpipeline.settings.specs import CONSOLE
 
 
@@ -24,74 +23,55 @@ async def coordinate(_message: UserMessage, ctx: Context) -> None:
     run = await read_run(journal, ctx.thread_id)
     error = run.error
     if run.status == "running":
-        log = EventLog(ctx, await read_events(journal, run.id))
-        error = await _Coordinator(ctx, run, await read_plan(journal, run.id), log).run()
+        context = RunContext(ctx, run, await read_plan(journal, run.id), await read_events(journal, run.id))
+        # A run that has failed is not replayed: that would ask again those whom the failure cut short.
+        if failure := context.earlier("error"):
+            error = failure["error"]
+        else:
+            try:
+                await _complete(context, await _conclude(context))
+            except* (Fatal, ModelError) as failures:
+                error = context.system.clean(describe(failures))
+        if error is not None:
+            await _fail(context, error)
     if error is not None:
         raise Fatal(error)  # So that the thread ends as `error` too.
 
 
-class _Coordinator:
-    def __init__(self, ctx: Context, run: Run, plan: Plan, log: EventLog) -> None:
-        self._ctx = ctx
-        self._system = System(ctx)
-        self._run = run
-        self._plan = plan
-        self._log = log
-        self._hooks = Hooks(ctx, log, run, plan.hooks)
-        self._conversation = Conversation(ctx, f"orchestration {run.session_key}")
+async def _conclude(context: RunContext) -> Conclusion:
+    run, plan = context.run, context.plan
+    await context.publish(
+        "orchestration_started",
+        orchestration_id=run.orchestration_id,
+        session_id=run.session_id,
+        strategy=plan.orchestration.strategy,
+        agents=[entity.agent for entity in plan.entities],
+    )
+    if denial := await hooks.fire(context, "before_run"):
+        raise Fatal(denial)
+    return await STRATEGIES[plan.orchestration.strategy](context)
 
-    async def run(self) -> str | None:
-        """Why the run has failed, or None."""
-        # A run that has failed is not replayed: that would ask again those whom the failure cut short.
-        event = self._log.earlier("error")
-        error: str | None = event["error"] if event else None
-        if error is None:
-            try:
-                await self._complete(await self._conclude())
-            except* (Fatal, ModelError) as failures:
-                error = self._system.clean(describe(failures))
-        if error is not None:
-            await self._fail(error)
-        return error
 
-    async def _conclude(self) -> Conclusion:
-        run, plan, log = self._run, self._plan, self._log
-        await log.publish(
-            "orchestration_started",
-            orchestration_id=run.orchestration_id,
-            session_id=run.session_id,
-            strategy=plan.orchestration.strategy,
-            agents=[entity.agent for entity in plan.entities],
-        )
-        if denial := await self._hooks.fire("before_run"):
-            raise Fatal(denial)
-        context = RunContext(
-            self._ctx, run, plan, log, Delegator(self._ctx, log, self._hooks), self._conversation
-        )
-        return await STRATEGIES[plan.orchestration.strategy](context)
+async def _complete(context: RunContext, conclusion: Conclusion) -> None:
+    """End the run. That shares a commit with the session's new turns, so whoever sees one has the other."""
+    content = context.sanitize(conclusion.content)
+    used = attrs.asdict(await usage.of_run(context.system.journal, context.run.id))
+    await hooks.fire(context, "after_run", status="completed", content=content, usage=used)
+    turns = [Turn("user", context.run.message), Turn("assistant", content)]
+    context.conversation.save(conclusion.turns or turns)
+    context.system.on_commit(_ending(context, status="completed", content=content, model=conclusion.model))
+    if context.system.messages_left > 0:
+        with suppress(AgentError):  # Too large for a message, and still whole in the run.
+            context.ctx.send(CONSOLE, {"text": content})
 
-    async def _complete(self, conclusion: Conclusion) -> None:
-        """The end and the session's new turns share a commit, so whoever sees one can build on the other."""
-        content = self._log.sanitize(conclusion.content)
-        used = attrs.asdict(await usage.of_run(self._system.journal, self._run.id))
-        await self._hooks.fire("after_run", status="completed", content=content, usage=used)
-        turns = [Turn("user", self._run.message), Turn("assistant", content)]
-        self._conversation.save(conclusion.turns or turns)
-        ended = attrs.evolve(self._run, status="completed", content=content, model=conclusion.model)
-        self._system.on_commit(self._ending(ended))
-        if self._system.messages_left > 0:
-            with suppress(AgentError):  # Too large for a message, and still whole in the run.
-                self._ctx.send(CONSOLE, {"text": content})
 
-    async def _fail(self, error: str) -> None:
-        await self._log.publish("error", error=error)
-        await self._hooks.fire("on_error", status="failed", error=error)
-        await self._system.publish(
-            "failed", self._ending(attrs.evolve(self._run, status="failed", error=error))
-        )
+async def _fail(context: RunContext, error: str) -> None:
+    await context.publish("error", error=error)
+    await hooks.fire(context, "on_error", status="failed", error=error)
+    await context.system.publish("failed", _ending(context, status="failed", error=error))
 
-    def _ending(self, run: Run) -> Effects:
-        event = self._log.event("orchestration_completed", status=run.status)
-        return Effects(
-            [attrs.evolve(run, completed_at=self._system.journal.now()).record()], [(PLAN, run.id)], [event]
-        )
+
+def _ending(context: RunContext, **outcome: Any) -> Effects:
+    run = attrs.evolve(context.run, **outcome, completed_at=context.system.journal.now())
+    event = context.event("orchestration_completed", status=run.status)
+    return Effects([run.record()], [(PLAN, run.id)], [event])

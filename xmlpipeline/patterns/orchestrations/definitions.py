@@ -29,6 +29,8 @@ class Orchestration:
 
 @attrs.frozen(kw_only=True)
 class Entity:
+    """An agent's place in an orchestration."""
+
     kind: ClassVar[str] = "orchestration.entity"
 
     id: str = attrs.field(factory=new_id)

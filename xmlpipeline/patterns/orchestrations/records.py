@@ -1,21 +1,31 @@
-"""Runs, plans and sessions in the journal. Each record belongs to a run's thread, and is removed with it."""
+"""Runs, plans, sessions and events in the journal. Each belongs to a run's thread, and is removed with it."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import attrs
 
 from xmlpipeline.errors import NotFound
-from xmlpipeline.patterns.kernel import Journal, Record
+from xmlpipeline.patterns.kernel import Event, Journal, Record
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
-from xmlpipeline.patterns.records import from_record, thread_end, to_data
+from xmlpipeline.patterns.records import all_events, from_record, thread_end, to_data
 
 COORDINATOR = "system.orchestrator"
 
 RUN, PLAN, SESSION = "orchestration.run", "orchestration.plan", "orchestration.session"
 
-MAX_LISTED_SESSIONS = 100
+MAX_SESSIONS = 100
 
 RunStatus = Literal["running", "completed", "failed"]
+
+EVENT_PREFIX = "orchestration."
+
+EVENT_NAMES = (
+    "orchestration_started", "sequential_step", "delegation_started", "delegation_completed",
+    "tool_call", "tool_result", "reasoning", "hook_result", "error", "orchestration_completed",
+)  # fmt: skip
+
+EVENT_KINDS = frozenset(EVENT_PREFIX + name for name in EVENT_NAMES)
 
 
 @attrs.frozen
@@ -69,7 +79,7 @@ class Session:
     last_activity_at: int
 
     def record(self, latest: Run) -> Record:
-        """Under the id of its latest run, so that the order of the records is the order of their use."""
+        """Its record, under the id of its latest run, so that the records are in the order of their use."""
         return Record(SESSION, latest.id, to_data(self), latest.orchestration_id, thread_id=latest.id)
 
 
@@ -80,16 +90,14 @@ async def read_run(journal: Journal, run_id: str) -> Run:
 
 
 async def read_plan(journal: Journal, run_id: str) -> Plan:
-    """Of a run that has not finished."""
+    """The plan of a run that has not finished."""
     record = await journal.record(PLAN, run_id)
     assert record is not None
     return from_record(record, Plan)
 
 
 async def recent_sessions(journal: Journal, orchestration_id: str) -> list[Session]:
-    found = await journal.records(
-        SESSION, parent=orchestration_id, newest_first=True, limit=MAX_LISTED_SESSIONS
-    )
+    found = await journal.records(SESSION, parent=orchestration_id, newest_first=True, limit=MAX_SESSIONS)
     return [
         attrs.evolve(from_record(r, Session), last_activity_at=r.thread_last_activity or 0) for r in found
     ]
@@ -98,7 +106,7 @@ async def recent_sessions(journal: Journal, orchestration_id: str) -> list[Sessi
 async def session_runs(
     journal: Journal, orchestration_id: str, session_id: str, limit: int, offset: int = 0
 ) -> list[Run]:
-    """Newest first."""
+    """A session's runs, newest first."""
     key = _session_key(orchestration_id, session_id)
     found = await journal.records(RUN, parent=key, newest_first=True, limit=limit, offset=offset)
     return [_run(record) for record in found]
@@ -109,8 +117,16 @@ def _session_key(orchestration_id: str, session_id: str) -> str:
 
 
 def _run(record: Record) -> Run:
-    """A run whose thread ended before it could say so has failed."""
+    """The run in a record. If its thread ended before it could say so, it has failed."""
     run = from_record(record, Run)
     if run.status == "running" and (ending := thread_end(record)):
         return attrs.evolve(run, status="failed", error=ending.reason, completed_at=ending.at)
     return run
+
+
+async def read_events(journal: Journal, run_id: str) -> list[Event]:
+    return await all_events(journal, run_id, EVENT_KINDS)
+
+
+def named(events: Sequence[Event], name: str) -> list[Event]:
+    return [event for event in events if event.kind == EVENT_PREFIX + name]

@@ -1,4 +1,4 @@
-"""Keeps the definitions in the journal. Each change is on disk when its method returns."""
+"""Requests that change definitions or start a run. Each change is on disk when its call returns."""
 
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
@@ -36,12 +36,14 @@ _REASONING_OPTIONS = ("reasoning_effort", "reasoning", "thinking")
 
 
 class Orchestrations:
+    """The stored definitions: orchestrations, and their parts, which are entities and hooks."""
+
     def __init__(self, pump: StreamPump) -> None:
         self._pump = pump
         self._journal = pump.journal
 
     async def all(self) -> list[Orchestration]:
-        """Newest first."""
+        """All orchestrations, newest first."""
         found = await self._journal.records(Orchestration.kind, newest_first=True, limit=MAX_ORCHESTRATIONS)
         return [from_record(record, Orchestration) for record in found]
 
@@ -70,20 +72,15 @@ class Orchestrations:
         return orchestration
 
     async def delete(self, id: str) -> None:
-        """With its entities and hooks. Its runs go on, and stay for as long as their threads."""
+        """Delete an orchestration and its parts. Its runs go on, and stay for as long as their threads."""
         async with self.locked(id):
-            parts: list[Entity | Hook] = [*await self._parts(Entity, id), *await self._parts(Hook, id)]
+            parts: list[Entity | Hook] = [*await self.parts(Entity, id), *await self.parts(Hook, id)]
             removed = [(Orchestration.kind, id), *((part.kind, part.id) for part in parts)]
             await self._pump.write(Effects(removed=removed))
 
-    async def parts(self, cls: type[Part], id: str) -> list[Part]:
-        """By position, and then oldest first."""
-        await self.find(id)
-        return await self._parts(cls, id)
-
     async def add(self, part: Part) -> Part:
         async with self.locked(part.orchestration_id):
-            if len(await self._parts(type(part), part.orchestration_id)) >= MAX_PARTS:
+            if len(await self.parts(type(part), part.orchestration_id)) >= MAX_PARTS:
                 raise Conflict(f"an orchestration has at most {MAX_PARTS} entities and {MAX_PARTS} hooks")
             await self._save(part)
         return part
@@ -99,7 +96,8 @@ class Orchestrations:
             await self._part(cls, id, part_id)
             await self._pump.write(Effects(removed=[(cls.kind, part_id)]))
 
-    async def _parts(self, cls: type[Part], id: str) -> list[Part]:
+    async def parts(self, cls: type[Part], id: str) -> list[Part]:
+        """An orchestration's entities or hooks, by position and then oldest first."""
         found = await self._journal.records(cls.kind, parent=id, limit=MAX_PARTS)
         return sorted((from_record(record, cls) for record in found), key=lambda part: part.position)
 
@@ -118,7 +116,7 @@ class Orchestrations:
 async def start(
     pump: StreamPump, id: str, run_id: str, message: str, session_id: str | None, *, large: bool = False
 ) -> Run:
-    """`run_id` is from `new_id`, so that the caller can watch the thread from before its first event."""
+    """Start a run in one commit. `run_id` is from `new_id`, so the caller can watch the thread first."""
     plan = await _plan(pump, id)
     model = _model(pump.registry.spec, plan.orchestration)
     run = Run(
@@ -139,8 +137,8 @@ async def start(
 
 
 def check_model(spec: OrganismSpec, alias: str | None) -> None:
-    if alias is not None and (fault := unknown_model_error(spec, alias)):
-        raise Malformed(f"orchestrator_config.model: {fault}")
+    if alias is not None and (message := unknown_model_error(spec, alias)):
+        raise Malformed(f"orchestrator_config.model: {message}")
 
 
 async def _plan(pump: StreamPump, id: str) -> Plan:

@@ -10,7 +10,6 @@ import trio
 
 from xmlpipeline.models import (
     Completion,
-    Conversation,
     Job,
     JobResult,
     Observer,
@@ -24,11 +23,10 @@ from xmlpipeline.models import (
 from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.stored import deserialize
 from xmlpipeline.models.toolbox import tool_names
-from xmlpipeline.patterns.kernel import Context, Fatal, System
+from xmlpipeline.patterns.kernel import Fatal
+from xmlpipeline.patterns.orchestrations.context import RunContext
 from xmlpipeline.patterns.orchestrations.definitions import CoordinatorConfig, Entity, Strategy
-from xmlpipeline.patterns.orchestrations.delegation import DelegationResult, Delegator
-from xmlpipeline.patterns.orchestrations.events import EventLog
-from xmlpipeline.patterns.orchestrations.records import Plan, Run
+from xmlpipeline.patterns.orchestrations.delegation import DelegationResult, delegate
 from xmlpipeline.payloads import Payload, PayloadType, class_type, sole_text_field
 
 SUPERVISOR_PROMPT = (
@@ -58,25 +56,13 @@ class Conclusion:
     """What later runs of the session see, where that is more than the message and `content`."""
 
 
-@attrs.frozen
-class RunContext:
-    """What a strategy works with."""
-
-    ctx: Context
-    run: Run
-    plan: Plan
-    log: EventLog
-    delegator: Delegator
-    conversation: Conversation
-
-
 async def sequential(context: RunContext) -> Conclusion:
     text, entities = context.run.message, context.plan.entities
     for step, entity in enumerate(entities, 1):
-        await context.log.publish(
+        await context.publish(
             "sequential_step", step, step=step, total_steps=len(entities), agent=entity.agent
         )
-        answer = await context.delegator.delegate(step, entity, text)
+        answer = await delegate(context, step, entity, text)
         if answer.content is None:
             raise Fatal(f"{entity.agent}: {answer.error}")
         text = answer.content
@@ -86,12 +72,12 @@ async def sequential(context: RunContext) -> Conclusion:
 async def parallel(context: RunContext) -> Conclusion:
     answers: dict[int, DelegationResult] = {}
 
-    async def delegate(number: int, entity: Entity) -> None:
-        answers[number] = await context.delegator.delegate(number, entity, context.run.message)
+    async def ask(number: int, entity: Entity) -> None:
+        answers[number] = await delegate(context, number, entity, context.run.message)
 
     async with trio.open_nursery() as nursery:
         for number, entity in enumerate(context.plan.entities, 1):
-            nursery.start_soon(delegate, number, entity)
+            nursery.start_soon(ask, number, entity)
     given = [(entity.agent, answers[number]) for number, entity in enumerate(context.plan.entities, 1)]
     if all(answer.content is None for _, answer in given):
         raise Fatal("no entity answered: " + "; ".join(f"{agent}: {answer.error}" for agent, answer in given))
@@ -102,7 +88,7 @@ async def parallel(context: RunContext) -> Conclusion:
     if context.run.model is None:
         return Conclusion("\n\n".join(sections))
     task = "\n\n".join([context.run.message, *(shorten(section, MAX_ANSWER_LENGTH) for section in sections)])
-    outcome = await _run_model(context, MERGE_PROMPT, task, _ReasoningRecorder(context.log))
+    outcome = await _run_model(context, MERGE_PROMPT, task, _ReasoningRecorder(context))
     return Conclusion(outcome.answer, outcome.model)
 
 
@@ -125,10 +111,8 @@ STRATEGIES: Mapping[Strategy, Callable[[RunContext], Awaitable[Conclusion]]] = {
 async def _run_model(
     context: RunContext, system: str, task: str, observer: Observer, tools: Sequence[Tool] = ()
 ) -> JobResult:
-    config, model = (
-        deserialize(CoordinatorConfig, context.plan.orchestration.orchestrator_config),
-        context.run.model,
-    )
+    config = deserialize(CoordinatorConfig, context.plan.orchestration.orchestrator_config)
+    model = context.run.model
     assert model is not None
     job = Job(
         model=model,
@@ -145,10 +129,10 @@ async def _run_model(
 
 
 class _ReasoningRecorder(Observer):
-    """Keeps each call's reasoning, and how long it was from the call's start to the last of that."""
+    """An observer that publishes a call's reasoning, with the time from the call's start to its last word."""
 
-    def __init__(self, log: EventLog) -> None:
-        self._log = log
+    def __init__(self, context: RunContext) -> None:
+        self._context = context
         self._began = 0.0
         self._seconds: float | None = None
 
@@ -162,26 +146,24 @@ class _ReasoningRecorder(Observer):
         self._seconds = trio.current_time() - self._began
 
     async def iteration_ended(self, index: int, completion: Completion) -> None:
-        if text := self._log.sanitize(completion.reasoning):
+        if text := self._context.sanitize(completion.reasoning):
             seconds = completion.seconds if self._seconds is None else min(self._seconds, completion.seconds)
-            await self._log.publish("reasoning", index, text=text, duration_ms=round(seconds * 1000))
+            await self._context.publish("reasoning", index, text=text, duration_ms=round(seconds * 1000))
 
 
 class _Supervision(_ReasoningRecorder):
-    """Offers each entity to the supervisor as a tool, and tells of the calls."""
+    """The supervisor's tools, one for each entity, and the observer that publishes their calls."""
 
     def __init__(self, context: RunContext) -> None:
-        super().__init__(context.log)
-        self._delegator = context.delegator
-        self._registry = System(context.ctx).registry
+        super().__init__(context)
         self._calls = 0
         entities = context.plan.entities
         names = tool_names([f"delegate_to_{entity.agent}" for entity in entities])
         self.tools = {name: self._tool(name, entity) for name, entity in zip(names, entities, strict=True)}
 
     def _tool(self, name: str, entity: Entity) -> Tool:
-        """An agent that needs more than a text is offered with its own fields."""
-        agent = self._registry.agents.get(entity.agent or "")
+        """An entity as a tool. An agent that needs more than a text is offered with its own fields."""
+        agent = self._context.system.registry.agents.get(entity.agent or "")
         own: PayloadType | None = agent.payload if agent and not sole_text_field(agent.payload) else None
         return Tool(
             entity.agent or "",
@@ -194,29 +176,31 @@ class _Supervision(_ReasoningRecorder):
     async def _delegate(self, entity: Entity, arguments: Payload) -> str:
         # The loop begins each call straight after its `tool_started`, so the count is this call's number.
         if isinstance(arguments.value, Task):
-            answer = await self._delegator.delegate(self._calls, entity, arguments.value.task)
+            answer = await delegate(self._context, self._calls, entity, arguments.value.task)
         else:
-            answer = await self._delegator.delegate(self._calls, entity, arguments.view, arguments.value)
+            answer = await delegate(self._context, self._calls, entity, arguments.view, arguments.value)
         if answer.content is None:
             raise ToolError(f"{entity.agent}: {answer.error}")
         return answer.content
 
     async def tool_started(self, call: ToolCall) -> None:
         self._calls += 1
-        await self._log.publish("tool_call", call.id, **self._about(call), arguments=self._arguments(call))
+        await self._context.publish(
+            "tool_call", call.id, **self._about(call), arguments=self._arguments(call)
+        )
 
     async def tool_ended(self, result: ToolResult) -> None:
-        await self._log.publish(
+        await self._context.publish(
             "tool_result",
             result.call.id,
             **self._about(result.call),
-            result=self._log.sanitize(result.text),
+            result=self._context.sanitize(result.text),
             status="failed" if result.failed else "completed",
             duration_ms=round(result.seconds * 1000),
         )
 
     def _about(self, call: ToolCall) -> dict[str, str]:
-        return {"call_id": call.id, "tool_name": self._log.sanitize(call.name[:100])}
+        return {"call_id": call.id, "tool_name": self._context.sanitize(call.name[:100])}
 
     def _arguments(self, call: ToolCall) -> object:
         tool = self.tools.get(call.name)

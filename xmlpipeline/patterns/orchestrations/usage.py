@@ -19,7 +19,7 @@ async def of_run(journal: Journal, run_id: str) -> TokenUsage:
 
 
 async def of_actor(journal: Journal, run_id: str, address: str) -> TokenUsage:
-    """Of the replies that models have given for the coordinator's message to `address`, at any depth."""
+    """The tokens spent on the coordinator's message to `address`, and on all that it caused."""
     calls = [event.fields for event in await all_events(journal, run_id, ["model_call"])]
     if all(call["agent"] == COORDINATOR for call in calls):
         return TokenUsage()

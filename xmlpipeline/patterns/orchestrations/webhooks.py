@@ -73,7 +73,7 @@ def destination(url: str) -> Host:
 
 
 def check_destination(url: str, spec: OrchestrationsSpec) -> None:
-    """Goes by the text alone: nothing is resolved or contacted."""
+    """Raise `Malformed` unless the URL's host is allowed. Nothing is resolved or contacted."""
     if not spec.allows(host := destination(url)):
         raise Malformed(f"config.url: {host} is not among orchestrations.webhook_hosts")
 

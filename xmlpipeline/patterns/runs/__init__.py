@@ -5,7 +5,7 @@ output at a `reviews` gate. They share what they know through `records`, and tel
 """
 
 from xmlpipeline.models.json_schema.validation import SubprocessValidator
-from xmlpipeline.patterns.base import Pattern
+from xmlpipeline.patterns.base import HIGH_CONCURRENCY, Pattern
 from xmlpipeline.patterns.runs import api
 from xmlpipeline.patterns.runs.config import RUNS
 from xmlpipeline.patterns.runs.coordinator import coordinate
@@ -17,12 +17,9 @@ from xmlpipeline.settings import AgentSpec, OrganismSpec
 TASK_TIMEOUT = 6 * 3600.0
 """A task makes many slow calls, each of which has a deadline of its own."""
 
-TASK_CONCURRENCY = 1024
-"""High, because each alias limits its own calls, and a slow one should not hold up the others."""
-
 
 def agents(spec: OrganismSpec) -> list[AgentSpec]:
-    """They exist without a `runs` section too, so that a reload which drops it lets runs finish."""
+    """The built-in agents. They exist with no `runs` section too, so runs outlast a reload that drops it."""
     return [
         AgentSpec(
             name=COORDINATOR,
@@ -37,7 +34,7 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
             reply=class_type(Report),
             handler=work,
             timeout=TASK_TIMEOUT,
-            concurrency=TASK_CONCURRENCY,
+            concurrency=HIGH_CONCURRENCY,
         ),
     ]
 

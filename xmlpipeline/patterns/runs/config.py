@@ -13,6 +13,7 @@ from xmlpipeline.settings.load_context import Section
 MAX_TASKS = 100
 MAX_ITERATIONS = 1000
 MAX_RETAINED = 10_000
+DEFAULT_ITERATIONS = 25
 DEFAULT_EXPECTED_OUTPUT = "A complete and accurate response to the task."
 
 
@@ -31,7 +32,7 @@ class TaskSpec:
     expected_output: Prompt = DEFAULT_EXPECTED_OUTPUT
     tools: tuple[ToolRef, ...] = ()
     model: ModelRef | None = None
-    max_iterations: Annotated[int, Number(minimum=1, maximum=MAX_ITERATIONS, whole=True)] = 25
+    max_iterations: Annotated[int, Number(minimum=1, maximum=MAX_ITERATIONS, whole=True)] = DEFAULT_ITERATIONS
     context: tuple[str, ...] = ()
     """The tasks whose outputs this one is given: $name, or $N counting from 0."""
     review: ReviewSpec | None = None

@@ -1,4 +1,4 @@
-"""What watchers are told of a run. An event's kind is its type with `run.` before it."""
+"""The events of a run. An event's kind is its type with `run.` before it."""
 
 from collections.abc import Sequence
 from typing import Any

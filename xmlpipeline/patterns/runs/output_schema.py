@@ -1,4 +1,4 @@
-"""Finds, before any model is paid for, the output schemas that no answer could be checked against."""
+"""A task's output schema: checked before any model is paid for, then applied to answers in limited time."""
 
 import json
 from collections.abc import Mapping
@@ -60,11 +60,11 @@ def _applied_in_place(schema: Mapping[str, Any]) -> list[Any]:
 
 
 class Uncheckable(Exception):
-    """The fault is the schema's, so the model is not asked again."""
+    """A schema could not be applied. The fault is not the model's, so it is not asked again."""
 
 
 class OutputCheck:
-    """The loop reads an answer without awaiting, so each reply goes through `check_reply` first."""
+    """One task's answer format. The loop reads without awaiting, so each reply needs `check_reply` first."""
 
     def __init__(self, ctx: Context, schema: str) -> None:
         self._ctx = ctx

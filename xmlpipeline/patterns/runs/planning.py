@@ -1,4 +1,4 @@
-"""From the template and a request to a plan, or to a list of everything that is wrong. No I/O."""
+"""The planner: from the template and a request to a plan, or to a list of all that is wrong. No I/O."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import attrs
 
-from xmlpipeline.errors import Malformed, Problem, TooLarge, suggestion
+from xmlpipeline.errors import MAX_PROBLEMS, Problem, TooLarge, suggestion, validation_errors
 from xmlpipeline.patterns.checks import unknown_model_error
 from xmlpipeline.patterns.kernel import Registry
 from xmlpipeline.patterns.runs.config import RunsSpec, TaskSpec
@@ -17,7 +17,6 @@ from xmlpipeline.patterns.runs.tools import tool_catalog, tools_named
 from xmlpipeline.patterns.text import as_text
 
 MATCHED_PREFIX = 50
-MAX_PROBLEMS = 20
 DEFAULT_TOOL_OUTPUT = 20_000
 
 _VARIABLE = re.compile(r"\{([^\W\d]\w*)\}")
@@ -31,17 +30,13 @@ class TaskDraft(TaskSpec):
     output_schema: Mapping[str, Any] | None = None
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen
 class Override:
-    """None leaves a field as the template has it."""
+    """A request's changes to one task of the template. `fields` has the new values, by attribute."""
 
-    description: str | None = None
-    expected_output: str | None = None
-    model: str | None = None
-    max_iterations: int | None = None
-    additional_context: str | None = None
-    add_tools: Sequence[str] = ()
-    remove_tools: Sequence[str] = ()
+    fields: Mapping[str, Any]
+    add_tools: Sequence[str]
+    remove_tools: Sequence[str]
 
 
 @attrs.frozen(kw_only=True)
@@ -56,7 +51,7 @@ class CreateRun:
 
 
 def make_plan(registry: Registry, template: RunsSpec, request: CreateRun) -> Plan:
-    """Raises `Malformed`, naming each task and field at fault, or `TooLarge`."""
+    """The plan for a request. Raises `Malformed`, naming each task and field at fault, or `TooLarge`."""
     return _Planner(registry, template, request).plan()
 
 
@@ -99,7 +94,7 @@ class _Planner:
                 needs = [*needs, index - 1]
             tasks.append(self._task(index, draft, needs))
         if self._problems:
-            raise self._refusal()
+            raise validation_errors([*self._problems])
         return Plan(workflow, tasks, request.max_tool_output or DEFAULT_TOOL_OUTPUT)
 
     def _overridden(self) -> list[TaskDraft]:
@@ -119,14 +114,11 @@ class _Planner:
         return drafts
 
     def _override(self, draft: TaskDraft, override: Override, path: str) -> TaskDraft:
-        changes = {name: value for name, value in attrs.asdict(override).items() if value is not None}
-        del changes["add_tools"], changes["remove_tools"]
-        if override.model is not None and (
-            message := unknown_model_error(self._registry.spec, override.model)
-        ):
+        changes = dict(override.fields)
+        if "model" in changes and (message := unknown_model_error(self._registry.spec, changes["model"])):
             self._report(Problem(f"{path}.model", message))
             del changes["model"]
-        if override.description is not None and not override.description.strip():
+        if "description" in changes and not changes["description"].strip():
             self._report(Problem(f"{path}.description", "must not be blank"))
             del changes["description"]
         for field, names in (("add", override.add_tools), ("remove", override.remove_tools)):
@@ -170,7 +162,7 @@ class _Planner:
         )
 
     def _missing(self, text: str) -> set[str]:
-        """`${name}` is as likely to be shell or JavaScript as a price, so it needs no input."""
+        """The variables that have no input. `${name}` may well be shell or JavaScript, so it needs none."""
         used = {found[1] for found in _VARIABLE.finditer(text) if not text.endswith("$", 0, found.start())}
         return used - self._inputs.keys() if self._inputs else set()
 
@@ -193,8 +185,4 @@ class _Planner:
     def _report(self, *problems: Problem) -> None:
         self._problems.update(dict.fromkeys(problems))
         if len(self._problems) >= MAX_PROBLEMS:
-            raise self._refusal()
-
-    def _refusal(self) -> Malformed:
-        problems = list(self._problems)[:MAX_PROBLEMS]
-        return Malformed("; ".join(map(str, problems)), problems)
+            raise validation_errors([*self._problems])

@@ -40,13 +40,13 @@ def run_id_of(thread_id: str) -> str:
 
 
 def lock_of(run_id: str) -> str:
-    """Held to steer or end a run, so that an accepted cancel takes effect."""
+    """The name of the lock that is held to steer or end a run, so that an accepted cancel takes effect."""
     return f"{RUN}:{run_id!r}"
 
 
 @attrs.frozen(kw_only=True)
 class Run:
-    """The little that a list shows. It is written again as each task ends."""
+    """A run's status and progress, as a list shows them. It is written again as each task ends."""
 
     thread_id: str
     status: Status
@@ -91,7 +91,7 @@ class Run:
 
 @attrs.frozen(kw_only=True)
 class TaskResult(Report):
-    """A task that has begun."""
+    """The status and report of a task that has begun."""
 
     index: int
     name: str | None
@@ -105,7 +105,7 @@ class TaskResult(Report):
 
 @attrs.frozen
 class Outline:
-    """What was submitted, as far as requests need it."""
+    """A run's inputs and task labels, which later requests need."""
 
     inputs: dict[str, Any]
     labels: Sequence[tuple[str | None, str]]
@@ -146,18 +146,18 @@ class RunReader:
     journal: Journal
 
     async def run(self, run_id: str) -> Run | None:
-        """Evicted runs too, until their records are removed."""
+        """A run by its id, even an evicted one, until its records are removed."""
         record = await self.journal.record(RUN, run_id)
         return Run.of(record) if record else None
 
     async def listed(self, recorded_as: Sequence[str] = ()) -> list[Run]:
-        """Newest first."""
+        """The runs that are not evicted, newest first."""
         return [
             Run.of(record) for record in reversed(await all_records(self.journal, RUN, _LISTED, recorded_as))
         ]
 
     async def evictions(self, kept: int) -> Effects:
-        """Leave only the `kept` runs that finished last listed, and remove those that were evicted before."""
+        """Effects that keep only the `kept` latest finished runs listed, and remove those evicted before."""
         finished = [run for run in await self.listed() if run.finished]
         finished.sort(key=lambda run: run.ended_at or 0, reverse=True)
         removed = []
@@ -179,7 +179,7 @@ class RunReader:
         return from_record(record, Outline) if record else Outline({}, ())
 
     async def results(self, run_id: str) -> list[TaskResult]:
-        """In the order of the tasks."""
+        """A run's results, in the order of its tasks."""
         results = [
             from_record(record, TaskResult) for record in await all_records(self.journal, RESULT, run_id)
         ]

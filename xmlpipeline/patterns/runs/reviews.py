@@ -41,7 +41,7 @@ def review_id_of(thread_id: str, task: Task) -> str:
 
 
 async def pending_reviews(journal: Journal, run_id: str | None) -> list[Review]:
-    """Oldest first."""
+    """The undecided reviews of one run or of all, oldest first."""
     if run_id is not None and not run_id.isprintable():
         return []
     records = await all_records(journal, REVIEW, run_id)
@@ -49,7 +49,7 @@ async def pending_reviews(journal: Journal, run_id: str | None) -> list[Review]:
 
 
 async def decide(pump: StreamPump, review_id: str, decision: Decision, revised: str | None) -> None:
-    """Only the first decision counts; any later one raises `ReviewNotFound`."""
+    """Decide on a review. Only the first decision counts; any later one raises `ReviewNotFound`."""
     record = await pump.journal.record(REVIEW, review_id)
     if record is None or record.thread_id is None:
         raise ReviewNotFound(review_id)
@@ -110,7 +110,7 @@ def _request_effects(review: Review) -> Effects:
 
 
 def _decided(result: TaskResult, value: Any) -> TaskResult | None:
-    """None for what is no decision: any JSON can be signalled to a thread."""
+    """The result after a decision. None if the value is no decision: any JSON can be signalled."""
     match value:
         case {"decision": "CONTINUE"}:
             return attrs.evolve(result, review="CONTINUE")

@@ -1,8 +1,8 @@
-"""What can be done to runs from outside. Each change is on disk when its method returns."""
+"""Requests that start or steer a run. Each change is on disk when its method returns."""
 
 import trio
 
-from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Problem, Unavailable
+from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Unavailable, validation_error
 from xmlpipeline.patterns.checks import unknown_model_error
 from xmlpipeline.patterns.coordination import shielded_lock
 from xmlpipeline.patterns.kernel import Effects, Injection, StreamPump, new_id
@@ -76,9 +76,7 @@ class Runs:
         if request.tasks is None and not template.tasks:
             raise NotConfigured("the `runs` section has no tasks, so a request must bring its own")
         if (size := len(as_text(request.tags))) > MAX_TAGS_SIZE:
-            raise _validation_error(
-                "tags", f"come to {size} characters of JSON; the limit is {MAX_TAGS_SIZE}"
-            )
+            raise validation_error("tags", f"come to {size} characters of JSON; the limit is {MAX_TAGS_SIZE}")
         arguments = registry, template, request
         slow = large or any(task.output_schema for task in request.tasks or ())
         plan = await trio.to_thread.run_sync(make_plan, *arguments) if slow else make_plan(*arguments)
@@ -130,7 +128,7 @@ class Runs:
     async def add_directive(self, run_id: str, content: str, target: str | None) -> str:
         """Add a directive to the later calls of one task, or of all, and return its id."""
         if not content.strip():
-            raise _validation_error("content", "must not be blank")
+            raise validation_error("content", "must not be blank")
         async with shielded_lock(self._pump.journal, lock_of(run_id)):
             run = await self._unfinished(run_id, RunNotRunning)
             directive = Directive(content, None if target is None else await self._position(run_id, target))
@@ -145,14 +143,10 @@ class Runs:
         try:
             return find_task(target, [(role_of(name, i), start) for i, (name, start) in enumerate(labels)])
         except LookupError as error:
-            raise _validation_error("target", str(error)) from None
+            raise validation_error("target", str(error)) from None
 
     async def _unfinished(self, run_id: str, refusal: type[Conflict]) -> Run:
         run = await self.find(run_id)
         if run.finished:
             raise refusal(f"the run has already ended: it is {run.status}")
         return run
-
-
-def _validation_error(path: str, problem: str) -> Malformed:
-    return Malformed(f"{path}: {problem}", [Problem(path, problem)])

@@ -1,4 +1,4 @@
-"""Which tasks of a run need which. The template and a request are checked by the same rules."""
+"""The graph of a run's tasks. The template and a request are checked by the same rules."""
 
 import re
 from collections.abc import Mapping, Sequence

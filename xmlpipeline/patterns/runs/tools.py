@@ -1,11 +1,11 @@
-"""The tools that a run may use: agents with a handler of their own, and those of MCP servers."""
+"""The tools of runs, which are agents with a handler and MCP tools; and calling one with no run."""
 
 from contextlib import suppress
 from typing import Any
 
 import trio
 
-from xmlpipeline.errors import Invalid, Malformed, NotFound, Problem, Refusal, suggestion
+from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, suggestion, validation_error
 from xmlpipeline.models import view_text
 from xmlpipeline.patterns.kernel import Injection, Query, Registry, StreamPump, describe, new_id
 from xmlpipeline.patterns.text import filled, needed_fields
@@ -28,13 +28,14 @@ def tools_named(registry: Registry, name: str) -> list[str]:
 
 
 def tool_payload(tool: AgentSpec, given: str | dict[str, Any] | None) -> dict[str, Any]:
-    """An object is the payload itself, and text fills the only required field."""
+    """A tool's input as its payload. An object is the payload itself; text fills the only required field."""
     if not isinstance(given, str):
         return given or {}
     fields = needed_fields(tool.payload)
     if len(fields) != 1:
-        problem = Problem("input", f"must be an object, because {tool.name} takes {fields or 'no fields'}")
-        raise Malformed(str(problem), [problem])
+        raise validation_error(
+            "input", f"must be an object, because {tool.name} takes {fields or 'no fields'}"
+        )
     return filled(tool.payload, fields[0], given)
 
 
@@ -49,7 +50,7 @@ class ToolFailed(Exception):
 async def invoke(
     pump: StreamPump, name: str, given: str | dict[str, Any] | None, *, large: bool = False
 ) -> str:
-    """The tool's answer as text. A call that runs out of time, or is cancelled, has its thread killed."""
+    """Call a tool with an ordinary message, and return its answer. A timeout or a cancel kills its thread."""
     catalog = tool_catalog(pump.registry)
     if name not in catalog:
         raise ToolNotFound(f"there is no tool {name[:100]!r}{suggestion(name, catalog)}")

@@ -38,7 +38,7 @@ MAX_EVENT_TEXT = 2000
 
 
 async def work(assignment: Assignment, ctx: Context) -> Report:
-    """A model's failure is reported and not raised, so that it is final: no restart or retry tries again."""
+    """Do one task. A model's failure is reported and not raised, so that no restart or retry tries again."""
     system, task, run_id = System(ctx), assignment.task, run_id_of(ctx.thread_id)
     reader = RunReader(system.journal)
     check = OutputCheck(ctx, task.output_schema) if task.output_schema else None
@@ -80,7 +80,7 @@ def _prompt(task: Task, context: Sequence[TaskResult]) -> str:
 
 
 class _Monitor(Observer):
-    """Steers one task's loop, counts what it uses, and tells watchers how it goes."""
+    """The observer of one task's loop: it applies directives, counts usage and publishes progress."""
 
     def __init__(self, ctx: Context, task: Task, check: OutputCheck | None) -> None:
         self.model: str | None = None

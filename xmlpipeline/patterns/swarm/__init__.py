@@ -7,7 +7,7 @@ A run's state is the fold of its journalled events (`state`). `service` adds to 
 
 from functools import partial
 
-from xmlpipeline.patterns.base import Pattern
+from xmlpipeline.patterns.base import HIGH_CONCURRENCY, LONG_TIMEOUT, Pattern
 from xmlpipeline.patterns.outbound import Outbound
 from xmlpipeline.patterns.swarm import executors, voters
 from xmlpipeline.patterns.swarm.api.routes import api
@@ -18,14 +18,10 @@ from xmlpipeline.patterns.swarm.work import Work
 from xmlpipeline.payloads import class_type
 from xmlpipeline.settings import AgentSpec, OrganismSpec
 
-_CONCURRENCY = 1024
-_STEP_TIMEOUT = 86400.0
-"""Models and services have deadlines of their own, which the step's timeout must not cut short."""
-
 
 def agents(spec: OrganismSpec) -> list[AgentSpec]:
     voter = partial(
-        AgentSpec, payload=class_type(Work), reply=class_type(Attempt), stateless=True, timeout=_STEP_TIMEOUT
+        AgentSpec, payload=class_type(Work), reply=class_type(Attempt), stateless=True, timeout=LONG_TIMEOUT
     )
     outbound = Outbound()
     services = [
@@ -41,14 +37,14 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
         name=executors.MODEL_VOTER,
         description="Gets a swarm vote from a model",
         handler=voters.ask_model,
-        concurrency=_CONCURRENCY,
+        concurrency=HIGH_CONCURRENCY,
     )
     coordinator = AgentSpec(
         name=COORDINATOR,
         description="Runs the steps of a swarm vote, and counts the votes",
         payload=class_type(Drive),
         handler=coordinate,
-        concurrency=_CONCURRENCY,
+        concurrency=HIGH_CONCURRENCY,
     )
     return [coordinator, model, *services]
 

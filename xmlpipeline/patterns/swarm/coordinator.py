@@ -27,6 +27,8 @@ _MESSAGES_PER_ATTEMPT = 2
 
 @attrs.frozen
 class Drive:
+    """The message that starts a vote's coordinator."""
+
     run_id: str
 
 

@@ -1,4 +1,4 @@
-"""Who can vote, and how each kind is asked. Models and services are reached through `voters`."""
+"""Executors: who can vote, and how each kind is asked. Models and services are reached through `voters`."""
 
 import json
 
@@ -39,7 +39,7 @@ def check(registry: Registry, run: Run) -> None:
 
 
 async def execute(ctx: Context, run: Run, step: VoteStep) -> Attempt:
-    """Each execution has an address of its own, so that after a crash it finds its own answer again."""
+    """Execute a step once, at an address of its own, so that after a crash it finds its own answer again."""
     system = System(ctx)
     try:
         name, payload = _message(system.registry, run, step)

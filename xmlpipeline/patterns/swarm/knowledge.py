@@ -30,17 +30,18 @@ class Finding:
 
 
 def lock_question(journal: Journal, spec: RunSpec) -> AbstractAsyncContextManager[None]:
-    """Held from `updated_findings` to the commit of what it returns."""
+    """The lock on a question, held from `updated_findings` to the commit of what that returns."""
     return journal.exclusive(f"{_KIND}:{spec.question_digest}")
 
 
-async def of_task(journal: Journal, task_id: str) -> Finding | None:
+async def of_task(journal: Journal, task_id: str, question: str | None = None) -> Finding | None:
+    """A run's finding; given the digest of a `question`, only if it is still a decision on that one."""
     record = await journal.record(_KIND, task_id)
-    return from_record(record, Finding) if record else None
+    return from_record(record, Finding) if record and question in (None, record.status) else None
 
 
 async def of_type(journal: Journal, task_type: str, limit: int, offset: int) -> list[Finding]:
-    """Oldest first."""
+    """The findings of one task type, oldest first."""
     records = await journal.records(_KIND, parent=task_type, limit=limit, offset=offset)
     return [from_record(record, Finding) for record in records]
 
@@ -71,22 +72,13 @@ async def updated_findings(journal: Journal, run: Run, verdict: Verdict) -> list
         reused_task_id=prior.task_id if prior else None,
     )
     changed = [finding]
-    if (
-        prior
-        and prior.task_id != spec.run_id
-        and (offered := await _finding_on(journal, prior.task_id, spec))
-    ):
+    offered = prior and await of_task(journal, prior.task_id, spec.question_digest)
+    if prior and offered and prior.task_id != spec.run_id:
         counted = before if before and before.reused_task_id == prior.task_id else None
         attempts = offered.reuse_attempts + (counted is None)
         successes = offered.reuse_successes + _confirms(finding, prior) - _confirms(counted, prior)
         changed.append(attrs.evolve(offered, reuse_attempts=attempts, reuse_successes=successes))
     return [_record(each, spec) for each in changed]
-
-
-async def _finding_on(journal: Journal, task_id: str, spec: RunSpec) -> Finding | None:
-    """A run's finding, if that is still a decision on this question."""
-    record = await journal.record(_KIND, task_id)
-    return from_record(record, Finding) if record and record.status == spec.question_digest else None
 
 
 def _confirms(finding: Finding | None, prior: Prior) -> bool:

@@ -1,4 +1,4 @@
-"""Where a run is in the journal: a record of its spec, its events, its ballots and its verdict."""
+"""A run in the journal: a record of its spec, its events, its ballots and its verdict."""
 
 from xmlpipeline.errors import NotFound
 from xmlpipeline.patterns.kernel import Journal, Record
@@ -11,7 +11,7 @@ _RUN, _BALLOT, _VERDICT = "swarm.run", "swarm.ballot", "swarm.verdict"
 
 
 def lock_of(run_id: str) -> str:
-    """Held by whoever adds to a run's events, from reading them to the commit."""
+    """The name of the lock held to add to a run's events, from reading them to the commit."""
     return f"{_RUN}:{run_id!r}"
 
 
@@ -37,7 +37,7 @@ async def load(journal: Journal, run_id: str) -> Run:
 
 
 async def ballots(journal: Journal, run: Run) -> dict[str, Ballot]:
-    """By step id, for the steps that have succeeded."""
+    """The ballots of the steps that have succeeded, by step id."""
     records = await journal.records(_BALLOT, parent=run.thread_id, limit=len(run.steps))
     found = {record.id.partition("/")[2]: from_record(record, Ballot) for record in records}
     return {
@@ -48,7 +48,7 @@ async def ballots(journal: Journal, run: Run) -> dict[str, Ballot]:
 
 
 async def verdict(journal: Journal, run: Run) -> Verdict:
-    """An empty one, unless the run's last event is its count."""
+    """A run's verdict. It is empty unless the run's last event is its count."""
     counted = "resolution_paths" in run.log[-1].fields
     record = await journal.record(_VERDICT, run.thread_id) if counted else None
     return from_record(record, Verdict) if record else Verdict()

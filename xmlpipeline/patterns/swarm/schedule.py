@@ -1,4 +1,4 @@
-"""What happens next to a run. Each function notes events on it, and none does I/O."""
+"""The rules for what happens next to a run. Each function adds events to it, and none does I/O."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -103,7 +103,7 @@ def _is_settled(run: Run, ballots: Mapping[str, Ballot], pending: list[VoteStep]
 
 
 def _votes(run: Run, ballots: Mapping[str, Ballot]) -> dict[str, tally.Vote]:
-    """By agent. A ballot of the second round replaces that of the first."""
+    """The votes, by agent. A ballot of the second round replaces that of the first."""
     votes = {}
     for step in run.steps.values():
         if ballot := ballots.get(step.id):

@@ -1,4 +1,4 @@
-"""What clients do to runs. Each returns the run once its change is on disk, or raises a `Refusal`."""
+"""Requests that start or change a run. Each returns it once the change is on disk, or raises a `Refusal`."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ from xmlpipeline.patterns.swarm.state import Run, Submitted
 
 
 async def submit(pump: StreamPump, spec: RunSpec, *, kickoff: bool) -> Run:
-    """A repeat of the same spec changes nothing, except that it may kick the run off."""
+    """Register a run. A repeat of the same spec changes nothing, except that it may kick the run off."""
     async with shielded_lock(pump.journal, records.lock_of(spec.run_id)):
         run = await records.find(pump.journal, spec.run_id)
         if run is None:
@@ -24,14 +24,6 @@ async def submit(pump: StreamPump, spec: RunSpec, *, kickoff: bool) -> Run:
         elif kickoff and run.status == "CREATED":
             await pump.signal(run.thread_id, CHANGED, None, effects=_effects_of(schedule.kick_off, run))
     return run
-
-
-async def kick_off(pump: StreamPump, run_id: str) -> Run:
-    return await _change(pump, run_id, schedule.kick_off)
-
-
-async def cancel(pump: StreamPump, run_id: str) -> Run:
-    return await _change(pump, run_id, schedule.cancel)
 
 
 async def retry(pump: StreamPump, run_id: str) -> Run:
@@ -55,7 +47,8 @@ async def _create(pump: StreamPump, spec: RunSpec, kickoff: bool) -> Run:
     return run
 
 
-async def _change(pump: StreamPump, run_id: str, change: Callable[[Run], None]) -> Run:
+async def change_run(pump: StreamPump, run_id: str, change: Callable[[Run], None]) -> Run:
+    """Commit the events that `change` adds to a run, and wake its coordinator."""
     async with shielded_lock(pump.journal, records.lock_of(run_id)):
         run = await records.load(pump.journal, run_id)
         await pump.signal(run.thread_id, CHANGED, None, effects=_effects_of(change, run))

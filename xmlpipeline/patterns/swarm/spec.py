@@ -1,4 +1,4 @@
-"""What a client asks for. A value that is out of bounds raises `ValueError`."""
+"""The spec of a vote, as a client submits it. A value that is out of bounds raises `ValueError`."""
 
 import hashlib
 import json
@@ -95,7 +95,7 @@ class RunSpec(SpecOptions):
 
     @property
     def question_digest(self) -> str:
-        """The same for all runs that have this task type and these inputs."""
+        """A hash of the question: the same for all runs that have this task type and these inputs."""
         return _digest([self.task_type, self.shared_inputs])
 
 

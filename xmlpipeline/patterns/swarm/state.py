@@ -54,6 +54,8 @@ class Submitted:
 
 @attrs.define
 class VoteStep:
+    """One voter's part in one round."""
+
     id: str
     voter: Voter
     round: int
@@ -66,7 +68,7 @@ class VoteStep:
 
 
 class Run:
-    """Times are in milliseconds since the epoch."""
+    """A vote's state, as the fold of its events. Times are in milliseconds since the epoch."""
 
     def __init__(self, submitted: Submitted) -> None:
         self.spec = submitted.spec
@@ -94,7 +96,7 @@ class Run:
         return sorted(steps, key=lambda step: -step.voter.priority)
 
     def add_event(self, name: str, step: VoteStep | None = None, /, **fields: Any) -> None:
-        """Let something happen. It is at the end of `log`, for the caller to commit."""
+        """Apply a new event. It is at the end of `log`, for the caller to commit."""
         self.apply(self._event(name, step, **fields))
 
     def apply(self, event: Event) -> None:
@@ -111,7 +113,7 @@ class Run:
             self._open_round()
 
     def interrupt(self, ending: ThreadEnd) -> None:
-        """Its thread has ended, so nothing that is unfinished will go on."""
+        """End all that is unfinished, because the run's thread has ended."""
         unfinished = [step for step in self.steps.values() if step.status not in ENDED]
         if ending.killed:
             self._add_kill_events(unfinished, ending)
@@ -125,7 +127,7 @@ class Run:
             step.error = ending.reason
 
     def _add_kill_events(self, unfinished: list[VoteStep], ending: ThreadEnd) -> None:
-        """These events are never committed. A killed thread stays so, and every reader gets the same."""
+        """Apply a kill as events, never committed: the thread stays killed, so every reader gets the same."""
         reason = ending.reason
         for step in unfinished:
             event = self._event("step_cancelled", step, reason=reason, error=reason)

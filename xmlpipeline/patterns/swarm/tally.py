@@ -29,6 +29,8 @@ class Vote:
 
 @attrs.frozen
 class Verdict:
+    """The outcome of a count."""
+
     paths: tuple[str, ...] = ()
     """The rules that were applied, in order."""
     decision: str | None = None

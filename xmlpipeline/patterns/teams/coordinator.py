@@ -13,6 +13,7 @@ import trio
 
 from xmlpipeline.models import ModelError
 from xmlpipeline.patterns.coordination import Wakeup
+from xmlpipeline.patterns.copying import copy_as
 from xmlpipeline.patterns.kernel import AgentError, BudgetExceeded, Context, Effects, Event, System
 from xmlpipeline.patterns.teams import summary
 from xmlpipeline.patterns.teams.config import TEAMS
@@ -32,6 +33,8 @@ UPDATED = "team.updated"
 
 @attrs.frozen
 class Convene:
+    """The message that starts a team's coordinator."""
+
     team_id: str
 
 
@@ -159,7 +162,7 @@ class _Coordinator:
         if state.result is None:
             written = await self._summarize()
             duration = (state.ended_at - self._spec.created_at) // 1000
-            state.result = TeamResult(written.summary, written.decisions, written.discoveries, [], duration)
+            state.result = copy_as(TeamResult, written, files_changed=[], duration=duration)
         state.result = attrs.evolve(state.result, files_changed=changes.listed)
         state.status, state.deadline = status, None
         if status == "failed":

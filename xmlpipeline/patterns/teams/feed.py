@@ -1,4 +1,4 @@
-"""All that is said in a team, as journalled events of its thread; and who hears what."""
+"""A team's feed: its messages, as journalled events of its thread, and which members get each."""
 
 from typing import Literal
 
@@ -40,14 +40,14 @@ class FeedMessage:
         return mode != "silent" or self.is_for(member)
 
     def is_for(self, member: str) -> bool:
-        """It comes from outside or names the member, so no feed mode holds any of it back."""
+        """Whether it comes from outside or names the member, so that no feed mode holds any of it back."""
         return self.posted or self.to == member or member.lower() in mentioned(self.content)
 
 
 async def read_feed(
     journal: Journal, team_id: str, *, after: int = 0, later_than: int = 0
 ) -> list[FeedMessage]:
-    """Oldest first, and to the very end: messages that share a time are never parted."""
+    """A team's messages, oldest first and to the very end, so those that share a time stay together."""
     return [_message(event) for event in await all_events(journal, team_id, [MESSAGE], after, later_than)]
 
 

@@ -35,7 +35,7 @@ _DISABLED = {
 
 @attrs.frozen
 class Git:
-    """Made by `open_git`. Commands that go into a submodule, with its own settings, must not be used."""
+    """A runner of git commands, from `open_git`. None may go into a submodule, which has its own settings."""
 
     program: str
     directory: Path
@@ -46,7 +46,7 @@ class Git:
         return attrs.evolve(self, env={**self.env, **env})
 
     async def run(self, *words: str, stdin: str = "") -> str:
-        """Its output, less the last line break. Raises `CommandFailed`."""
+        """Run a command, and return its output less the last line break. Raises `CommandFailed`."""
         command = Command(
             words=[self.program, "--no-pager", *words],
             directory=self.directory,
@@ -62,7 +62,7 @@ class Git:
             raise CommandFailed(f"git {words[0]}: {failure}") from None
 
     async def succeeds(self, *words: str) -> bool:
-        """For a command that answers with its exit status."""
+        """Whether a command exits with status 0."""
         try:
             await self.run(*words)
         except CommandFailed:

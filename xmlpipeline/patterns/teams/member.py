@@ -1,4 +1,4 @@
-"""One turn of one member."""
+"""The handler that takes one turn of one member."""
 
 from pathlib import Path
 
@@ -90,7 +90,7 @@ async def _run(
 
 
 async def _directory(organism: OrganismSpec, spec: TeamSpec, name: str) -> Path:
-    """Checked at each turn, since a link may have been put in the way or the roots reloaded."""
+    """A member's working directory. Checked at each turn: a link may be new, or the roots reloaded."""
     site = spec.site
     directory = await resolve_under_roots(organism, site.directory, "the working directory")
     if not spec.worktrees or site.repository is None:

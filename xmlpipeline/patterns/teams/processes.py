@@ -1,4 +1,4 @@
-"""Runs a command within limits, so that nothing it starts survives it, a cancellation or this process."""
+"""Commands, run within limits. Nothing that one starts survives it, a cancellation or this process."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""The text that a member is given for a turn."""
+"""The prompt that a member is given for a turn."""
 
 from collections.abc import Mapping, Sequence
 
@@ -64,7 +64,7 @@ def turn_prompt(spec: TeamSpec, turn: Turn, feed: Sequence[FeedMessage]) -> str:
 
 
 def quoted(message: FeedMessage, in_short: bool = False) -> str:
-    """Each line is marked as a quotation, so that no message can pass for another or for the brief."""
+    """A message with each line marked as a quotation, so it cannot pass for another or for the prompt."""
     lines = [_excerpt(message.content)] if in_short else message.content.splitlines()
     return "\n".join([f"From {message.sender} to {message.to}:", *(f"> {line}" for line in lines)])
 

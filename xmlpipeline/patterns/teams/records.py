@@ -1,4 +1,4 @@
-"""A team in the journal: its charter, which only requests write, and its state, which only its steps do."""
+"""A team in the journal: its spec, which only requests write, and its state, which only its steps do."""
 
 from pathlib import Path
 from typing import Literal
@@ -71,7 +71,7 @@ class TeamSpec:
 
 @attrs.frozen
 class Turn:
-    """Names one turn. The member reads the rest from the journal, so no conversation is stored twice."""
+    """A reference to one turn. The member reads the rest from the journal, so nothing is stored twice."""
 
     team_id: str
     member: str
@@ -84,7 +84,7 @@ class Turn:
 
 @attrs.define
 class MemberState:
-    """How one member stands."""
+    """One member's progress. `TeamState.seats` has one for each, by name."""
 
     turn: Turn | None = None
     heard: int = 0
@@ -129,7 +129,7 @@ class TeamState:
 
     @property
     def remaining(self) -> dict[str, MemberState]:
-        """The seats of the members that have not failed."""
+        """The members that have not failed, by name."""
         return {name: member for name, member in self.seats.items() if not member.failed}
 
     @property

@@ -1,4 +1,4 @@
-"""Reads what a member wrote, as terminal programs and models really write it."""
+"""Parsers for what a member wrote, as terminal programs and models really write it."""
 
 import re
 from collections.abc import Iterable
@@ -27,12 +27,12 @@ def decoded(output: bytes) -> str:
 
 
 def plain(text: str) -> str:
-    """Without colours and other orders to a terminal, and with one kind of line break."""
+    """Text without colours and other terminal escapes, and with one kind of line break."""
     return _ESCAPE.sub("", text).replace("\r\n", "\n").replace("\r", "\n").strip()
 
 
 def says_done(reply: str) -> bool:
-    """Markdown around the mark does not hide it. A full stop does: that is a sentence about the mark."""
+    """Whether a reply ends with the mark, even in Markdown. Before a full stop it is only mentioned."""
     return reply.rstrip(_EMPHASIS).endswith(DONE)
 
 

@@ -1,4 +1,4 @@
-"""What people do to a team. Each call may come to any node, and returns once its change is on disk."""
+"""Requests that make or change a team. Each may come to any node, and returns once its change is on disk."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,6 +7,7 @@ import attrs
 
 from xmlpipeline.errors import Conflict, Malformed, Unavailable
 from xmlpipeline.patterns.coordination import shielded_lock
+from xmlpipeline.patterns.copying import copy_as
 from xmlpipeline.patterns.kernel import Effects, Event, Injection, Record, StreamPump, new_id
 from xmlpipeline.patterns.teams.coordinator import COORDINATOR, UPDATED, WAKE, Convene
 from xmlpipeline.patterns.teams.feed import FeedMessage, FeedMode, read_feed
@@ -44,29 +45,27 @@ class CreateTeam:
     worktrees: bool
     template: str | None
     phase_times: list[int]
-    by: str
+    created_by: str
 
 
 async def create(pump: StreamPump, request: CreateTeam) -> Team:
-    """Raises `Malformed`, with nothing started, unless every program, host and folder is allowed."""
+    """Make a team. Raises `Malformed`, starting nothing, unless every program, host and folder is allowed."""
     for asked in request.members:
         find_program(pump.registry, asked.program)
     members = _members(request)
     leads = [m for m, asked in zip(members, request.members, strict=True) if asked.role == "lead"]
     node = await _node(pump, request.members)
-    spec = TeamSpec(
+    spec = copy_as(
+        TeamSpec,
+        request,
         site=await _site(pump, node, Survey(request.directory, request.worktrees)),
         id=new_id(),
-        name=request.name,
-        description=request.description,
         members=members,
         lead=(leads or members)[0].name,
-        feed_mode=request.feed_mode,
-        worktrees=request.worktrees,
-        phase_times=request.phase_times,
         node=node,
-        created_by=request.by,
         created_at=pump.journal.now(),
+        wish="work",
+        closer=None,
     )
     state = TeamState(seats={member.name: MemberState() for member in members})
     await _start_coordinator(pump, spec, Effects([spec.record(), state.record(spec.id)]), spec.id)
@@ -92,7 +91,7 @@ async def post(pump: StreamPump, team_id: str, message: FeedMessage) -> FeedMess
 
 
 async def set_paused(pump: StreamPump, team_id: str, paused: bool) -> Team:
-    """While a team is paused, running turns finish and no new one begins."""
+    """Pause or resume a team. While it is paused, running turns finish and no new one begins."""
     await read_team(pump.journal, team_id)
     async with shielded_lock(pump.journal, f"team:{team_id}"):
         team = await read_team(pump.journal, team_id)
@@ -106,7 +105,7 @@ async def set_paused(pump: StreamPump, team_id: str, paused: bool) -> Team:
 
 
 async def disband(pump: StreamPump, team_id: str) -> Team:
-    """Return when its processes are gone and its work is put away. Doing it again changes nothing."""
+    """Disband a team, and wait until its processes are gone and its work is saved. A repeat does nothing."""
     team = await read_team(pump.journal, team_id)
     if team.status == "disbanded":
         return team
@@ -121,7 +120,7 @@ async def disband(pump: StreamPump, team_id: str) -> Team:
 
 
 async def _ask_to_disband(pump: StreamPump, team: Team) -> str:
-    """Returns the thread in which it will happen."""
+    """Have the coordinator disband the team, and return the thread in which it will."""
     spec = attrs.evolve(team.spec, wish="disband")
     if not team.killed:
         with suppress(Conflict):  # It was killed just now.
@@ -138,11 +137,13 @@ async def _ask_to_disband(pump: StreamPump, team: Team) -> str:
 
 
 async def _deliver(pump: StreamPump, team: Team, message: FeedMessage, effects: Effects) -> None:
-    spec, seats = team.spec, team.state.seats
-    if message.to != EVERYONE and message.to not in seats:
-        raise Malformed(f"there is no member {message.to!r}; 'to' is one of {', '.join([EVERYONE, *seats])}")
+    spec, members = team.spec, team.state.seats
+    if message.to != EVERYONE and message.to not in members:
+        raise Malformed(
+            f"there is no member {message.to!r}; 'to' is one of {', '.join([EVERYONE, *members])}"
+        )
     _require_running(team, ("disbanded", "failed"))
-    if message.to in seats and seats[message.to].failed:
+    if message.to in members and members[message.to].failed:
         raise Conflict(f"{message.to} has failed, and takes no more turns")
     if team.state.messages >= MAX_MESSAGES:
         raise Conflict(f"the team's feed is full: it has {MAX_MESSAGES} messages")

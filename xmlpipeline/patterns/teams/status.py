@@ -1,4 +1,4 @@
-"""How a team truly stands, from its records, its thread and what is unread in its feed."""
+"""A team's current status, from its records, its thread and what is unread in its feed."""
 
 from collections.abc import Mapping
 
@@ -25,7 +25,7 @@ _STATUS_AT_END: Mapping[Status, MemberStatus] = {"completed": "idle", "disbanded
 
 @attrs.frozen
 class Team:
-    """A team as it truly stands, also where the coordinator could not say so, or has not yet."""
+    """A team with its current status, even where the coordinator could not record that, or has not yet."""
 
     spec: TeamSpec
     state: TeamState
@@ -41,7 +41,7 @@ class Team:
 
     @property
     def has_completed(self) -> bool:
-        """Its coordinator has completed it, and may no longer hear a signal."""
+        """Whether its coordinator has completed it, and so may no longer get a signal."""
         return "completed" in (self.status, self.state.status)
 
     def status_of(self, name: str) -> MemberStatus:
@@ -65,7 +65,7 @@ async def read_team(journal: Journal, team_id: str) -> Team:
 
 
 async def read_teams(journal: Journal, limit: int, offset: int) -> list[Team]:
-    """Newest first."""
+    """A page of teams, newest first."""
     specs = await journal.records(SPEC, newest_first=True, limit=limit, offset=offset)
     states = {r.id: r for r in await journal.records(STATE, newest_first=True, limit=limit, offset=offset)}
     teams = []
@@ -99,14 +99,16 @@ async def _team(journal: Journal, spec_record: Record, record: Record) -> Team:
 
 async def _next_speakers(journal: Journal, spec: TeamSpec, state: TeamState) -> frozenset[str]:
     """Who is about to speak, between turns. A team must not look finished or idle for that moment."""
-    seats = state.remaining
-    if any(member.turn for member in seats.values()):
+    members = state.remaining
+    if any(member.turn for member in members.values()):
         return frozenset()
     unread = await read_feed(journal, spec.id, after=state.cursor)
     if state.status == "completed" or state.all_done:
         due, unread = [], [message for message in unread if message.posted]
-    elif not state.opened and spec.lead in seats:
+    elif not state.opened and spec.lead in members:
         return frozenset([spec.lead])
     else:
-        due = [name for name, member in seats.items() if member.due]
-    return frozenset(due).union(n for n in seats for message in unread if message.reaches(n, spec.feed_mode))
+        due = [name for name, member in members.items() if member.due]
+    return frozenset(due).union(
+        n for n in members for message in unread if message.reaches(n, spec.feed_mode)
+    )

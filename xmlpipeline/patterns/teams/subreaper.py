@@ -83,7 +83,7 @@ def _supervise(child: int, parent: int, pipe: int, grace: float) -> int:
 
 
 def _has_ended(child: int) -> bool:
-    """Reaps adopted orphans, but not the child: while it is a zombie, its group's number is its own."""
+    """Whether the child has ended. Only orphans are reaped: as a zombie, it keeps its group's number."""
     while ended := os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT):
         if ended.si_pid == child:
             return True
@@ -92,7 +92,7 @@ def _has_ended(child: int) -> bool:
 
 
 def _kill_orphans() -> None:
-    """Each death hands us the next generation, until there is none."""
+    """Kill every descendant. Each death hands us the next generation, until there is none."""
     while True:
         try:
             while os.waitpid(-1, os.WNOHANG)[0]:

@@ -1,4 +1,4 @@
-"""What a team's history comes to."""
+"""The summary of a team's work, from its members' messages or from a model."""
 
 from collections.abc import Sequence
 
@@ -44,7 +44,7 @@ def from_messages(feed: Sequence[FeedMessage]) -> Summary:
 
 
 async def from_model(ctx: Context, model: str, spec: TeamSpec, feed: Sequence[FeedMessage]) -> Summary:
-    """Raises `ModelError` or `BudgetExceeded`."""
+    """Have a model write the summary. Raises `ModelError` or `BudgetExceeded`."""
     history = latest([quoted(message) for message in feed])
     kind = class_type(Summary)
     job = Job(

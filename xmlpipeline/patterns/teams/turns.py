@@ -1,4 +1,4 @@
-"""Who speaks next, and when a phase or the team is over. No I/O: times and budgets are passed in."""
+"""The rules for who speaks next, and when a phase or the team is over. No I/O: times are passed in."""
 
 from collections.abc import Iterable
 
@@ -14,6 +14,8 @@ MESSAGES_PER_TURN = 4
 
 @attrs.frozen
 class Reply:
+    """How a turn ended."""
+
     text: str = ""
     error: str | None = None
     spent: bool = False
@@ -24,7 +26,7 @@ class Reply:
 
 @attrs.define
 class TurnScheduler:
-    """Changes `state`, and gathers in `message` what is to be committed with it."""
+    """A team's turn-taking. It changes `state`, and gathers in `outbox` the messages to commit with it."""
 
     spec: TeamSpec
     state: TeamState
@@ -42,7 +44,7 @@ class TurnScheduler:
         self._begin_phase(PHASES[0] if self.spec.phase_times else None, now)
 
     def read_messages(self, feed: Iterable[FeedMessage]) -> None:
-        """Take note of the feed's new messages. One from outside sets a completed team going again."""
+        """Apply the feed's new messages. One from outside sets a completed team going again."""
         state = self.state
         for message in feed:
             state.cursor, state.messages = message.seq, state.messages + 1
@@ -72,7 +74,7 @@ class TurnScheduler:
         self.state.opened = True
 
     def set_paused(self, paused: bool, now: int) -> None:
-        """A phase's clock stands still during a pause."""
+        """Pause or resume. A phase's clock stands still during a pause."""
         state = self.state
         if paused and state.paused_at is None:
             state.paused_at = now
@@ -119,10 +121,10 @@ class TurnScheduler:
             self.add_notice(f"The {phase} phase begins.")
 
     def _waiting(self) -> list[str]:
-        seats = self.state.remaining
-        if not self.state.opened and self.spec.lead in seats:
-            seats = {self.spec.lead: seats[self.spec.lead]}
-        return [name for name, member in seats.items() if member.due and member.turn is None]
+        members = self.state.remaining
+        if not self.state.opened and self.spec.lead in members:
+            members = {self.spec.lead: members[self.spec.lead]}
+        return [name for name, member in members.items() if member.due and member.turn is None]
 
     def _give_turn(self, name: str) -> None:
         state, member = self.state, self.state.seats[name]

@@ -1,4 +1,4 @@
-"""Where a team may work."""
+"""A team's working directory: where it may be, and the repository that it is in."""
 
 import os
 import re
@@ -33,7 +33,7 @@ class Repository:
 
 @attrs.frozen
 class Site:
-    """Absolute paths on the team's node. `directory` has no symbolic link in it."""
+    """A team's absolute paths on its node. `directory` has no symbolic link in it."""
 
     directory: str
     workspace: str
@@ -42,12 +42,16 @@ class Site:
 
 @attrs.frozen
 class Survey:
+    """A request to check a working directory."""
+
     directory: str | None
     worktrees: bool
 
 
 @attrs.frozen
 class Findings:
+    """The answer to a `Survey`: the paths, or why the directory will not do."""
+
     site: Site | None = None
     refusal: str | None = None
 

@@ -1,4 +1,4 @@
-"""A team's files: its worktrees, what it has changed, and putting that away.
+"""A team's files: making its worktrees, listing its changes, and committing them at the end.
 
 Nothing here writes to the user's own checkout or its index, and each part can be done again after a crash.
 """
@@ -100,7 +100,7 @@ class TeamFiles:
         await (folder / ".gitignore").write_text("*\n")  # The workspace may lie in the user's checkout.
 
     async def _git(self, directory: Path, top: Path | None = None) -> Git:
-        """Told where the repository is, since a member can rewrite the `.git` file of its worktree."""
+        """Git, told where the repository is, since a member can rewrite the `.git` file of its worktree."""
         where = {"GIT_DIR": self._repository.git_directory, "GIT_WORK_TREE": str(top or directory)}
         return await open_git(self.organism, directory, self.spec.lock("git"), **where)
 
@@ -170,7 +170,7 @@ async def _commit(git: Git, author: str, branch: str, tip: str, tree: str) -> No
 
 
 async def _filled_submodule(git: Git, commit: str) -> Path | None:
-    """A submodule is an empty folder in a worktree, and git takes no note of what is put in it."""
+    """A submodule's folder that has files. It starts empty in a worktree, and git ignores what is added."""
     for entry in await git.entries("ls-tree", "-r", "-d", "-z", commit):
         folder = trio.Path(git.directory, entry.partition("\t")[2])
         if entry.startswith("160000 ") and await folder.is_dir() and list(await folder.iterdir()):

@@ -1,1 +1,1 @@
-"""Orchestrations."""
+"""Orchestrations over HTTP."""

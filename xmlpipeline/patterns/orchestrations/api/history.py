@@ -6,10 +6,18 @@ from typing import Annotated, Any, Literal
 import attrs
 
 from xmlpipeline.errors import NotFound
+from xmlpipeline.patterns.copying import copy_as
 from xmlpipeline.patterns.kernel import Event, Journal, to_iso
 from xmlpipeline.patterns.orchestrations import usage
-from xmlpipeline.patterns.orchestrations.events import PREFIX, named, read_events
-from xmlpipeline.patterns.orchestrations.records import Run, RunStatus, read_run, session_runs
+from xmlpipeline.patterns.orchestrations.records import (
+    EVENT_PREFIX,
+    Run,
+    RunStatus,
+    named,
+    read_events,
+    read_run,
+    session_runs,
+)
 from xmlpipeline.patterns.orchestrations.usage import TokenUsage
 
 Frame = dict[str, Any]
@@ -90,24 +98,19 @@ class SessionMessages:
 
 
 def frame_of(event: Event) -> Frame:
-    return {"event": event.kind.removeprefix(PREFIX), **event.fields, "timestamp": to_iso(event.at)}
+    return {"event": event.kind.removeprefix(EVENT_PREFIX), **event.fields, "timestamp": to_iso(event.at)}
 
 
 async def run_result(journal: Journal, run_id: str) -> OrchestrationRun:
     run = await read_run(journal, run_id)
     events = await read_events(journal, run.id)
-    return OrchestrationRun(
+    return copy_as(
+        OrchestrationRun,
+        run,
         run_id=run.id,
         thread_id=run.id,
-        orchestration_id=run.orchestration_id,
-        session_id=run.session_id,
-        status=run.status,
-        message=run.message,
-        content=run.content,
         events=[frame_of(event) for event in events],
         usage=await usage.of_run(journal, run.id),
-        model=run.model,
-        error=run.error,
         started_at=to_iso(run.started_at),
         completed_at=to_iso(run.completed_at) if run.completed_at else None,
         child_runs=_child_runs(run, events),

@@ -1,9 +1,10 @@
 """Definitions as clients see them."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import attrs
 
+from xmlpipeline.patterns.copying import copy_as
 from xmlpipeline.patterns.kernel import to_iso
 from xmlpipeline.patterns.orchestrations import webhooks
 from xmlpipeline.patterns.orchestrations.definitions import (
@@ -14,7 +15,8 @@ from xmlpipeline.patterns.orchestrations.definitions import (
     Orchestration,
     Strategy,
 )
-from xmlpipeline.patterns.orchestrations.records import Session
+
+T = TypeVar("T", bound=attrs.AttrsInstance)
 
 
 @attrs.frozen
@@ -34,10 +36,6 @@ class EntityView:
     position: int
     created_at: str
 
-    @classmethod
-    def of(cls, entity: Entity) -> "EntityView":
-        return cls(**_fields(entity))
-
 
 @attrs.frozen
 class HookView:
@@ -51,11 +49,6 @@ class HookView:
     position: int
     created_at: str
 
-    @classmethod
-    def of(cls, hook: Hook) -> "HookView":
-        config = webhooks.shown(hook.config) if hook.type == "webhook" else hook.config
-        return cls(**_fields(attrs.evolve(hook, config=config)))
-
 
 @attrs.frozen
 class OrchestrationView:
@@ -67,18 +60,10 @@ class OrchestrationView:
     created_at: str
     updated_at: str
 
-    @classmethod
-    def of(cls, orchestration: Orchestration) -> "OrchestrationView":
-        return cls(**_fields(orchestration))
-
 
 @attrs.frozen
 class OrchestrationDetail(OrchestrationView):
     entities: list[EntityView]
-
-    @classmethod
-    def having(cls, orchestration: Orchestration, entities: list[Entity]) -> "OrchestrationDetail":
-        return cls(**_fields(orchestration), entities=[EntityView.of(entity) for entity in entities])
 
 
 @attrs.frozen
@@ -88,10 +73,6 @@ class SessionView:
     first_message: str
     created_at: str
     last_activity_at: str
-
-    @classmethod
-    def of(cls, session: Session) -> "SessionView":
-        return cls(**_fields(session))
 
 
 @attrs.frozen
@@ -114,6 +95,15 @@ class SessionList:
     sessions: list[SessionView]
 
 
-def _fields(value: attrs.AttrsInstance) -> dict[str, Any]:
-    fields = attrs.asdict(value, recurse=False)
-    return {key: to_iso(item) if key.endswith("_at") else item for key, item in fields.items()}
+def view(cls: type[T], value: object, **given: object) -> T:
+    """A definition or a session as the reply `cls`, with its times in ISO 8601."""
+    times = [field.name for field in attrs.fields(cls) if field.name.endswith("_at")]
+    return copy_as(cls, value, **{name: to_iso(getattr(value, name)) for name in times}, **given)
+
+
+def hook_view(hook: Hook) -> HookView:
+    return view(HookView, hook, config=webhooks.shown(hook.config) if hook.type == "webhook" else hook.config)
+
+
+def detail(orchestration: Orchestration, entities: list[Entity]) -> OrchestrationDetail:
+    return view(OrchestrationDetail, orchestration, entities=[view(EntityView, each) for each in entities])

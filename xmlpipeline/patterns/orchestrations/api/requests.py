@@ -1,4 +1,4 @@
-"""What clients send, and how it becomes definitions. Keys that are not named here are ignored."""
+"""The request bodies, and how they become definitions. Keys that are not named here are ignored."""
 
 import json
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import attrs
 
-from xmlpipeline.errors import suggestion
+from xmlpipeline.errors import suggestion, validation_error
 from xmlpipeline.patterns.checks import identifier
 from xmlpipeline.patterns.kernel import Registry
 from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
@@ -18,14 +18,13 @@ from xmlpipeline.patterns.orchestrations.definitions import (
     Hook,
     HookEvent,
     HookType,
-    Orchestration,
     Strategy,
 )
 from xmlpipeline.patterns.orchestrations.service import check_model
 from xmlpipeline.patterns.orchestrations.webhooks import WebhookConfig, check_destination
 from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.ids import agent_id
-from xmlpipeline.web.json_types import Length, validation_error
+from xmlpipeline.web.json_types import Length
 from xmlpipeline.web.paging import Limit, Offset
 
 LENIENT = Codec(ignore_unknown=True)
@@ -42,7 +41,7 @@ Object = dict[str, Any] | None
 
 @attrs.frozen(kw_only=True)
 class OrchestrationChanges:
-    """Only the keys that are sent change."""
+    """An update of an orchestration. Only the keys that are sent change."""
 
     name: Name = ""
     description: Description = None
@@ -61,13 +60,10 @@ class OrchestrationChanges:
 class NewOrchestration(OrchestrationChanges):
     name: Name
 
-    def defined(self, registry: Registry) -> Orchestration:
-        return Orchestration(**self.checked(registry))
-
 
 @attrs.frozen(kw_only=True)
 class EntityChanges:
-    """Only the keys that are sent change."""
+    """An update of an entity. Only the keys that are sent change."""
 
     role_description: Description = None
     config: Annotated[Object, "`timeout`, in seconds"] = None

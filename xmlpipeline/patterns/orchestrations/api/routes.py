@@ -1,9 +1,9 @@
 """The routes of orchestrations."""
 
 from xmlpipeline.patterns.orchestrations.api import history, replies, requests
-from xmlpipeline.patterns.orchestrations.api.replies import Deleted, EntityView, HookView, OrchestrationDetail
+from xmlpipeline.patterns.orchestrations.api.replies import Deleted, EntityView, HookView, view
 from xmlpipeline.patterns.orchestrations.api.stream import stream_new_run
-from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook
+from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
 from xmlpipeline.patterns.orchestrations.records import recent_sessions
 from xmlpipeline.patterns.orchestrations.service import Orchestrations
 from xmlpipeline.web.errors import plain_error
@@ -15,34 +15,34 @@ api = Api("Orchestrations", prefixes=("/api/orchestrations",), error=plain_error
 
 
 @api.route("POST", "/api/orchestrations", role=Role.OPERATOR, status=201)
-async def create_orchestration(call: Call, body: requests.NewOrchestration) -> OrchestrationDetail:
+async def create_orchestration(call: Call, body: requests.NewOrchestration) -> replies.OrchestrationDetail:
     """Create an orchestration, which has no entities yet."""
-    pump = call.pump
-    return OrchestrationDetail.having(await Orchestrations(pump).create(body.defined(pump.registry)), [])
+    orchestration = Orchestration(**body.checked(call.pump.registry))
+    return replies.detail(await Orchestrations(call.pump).create(orchestration), [])
 
 
 @api.route("GET", "/api/orchestrations", role=Role.VIEWER)
 async def list_orchestrations(call: Call) -> replies.OrchestrationList:
     """All orchestrations, newest first."""
     found = await Orchestrations(call.pump).all()
-    return replies.OrchestrationList([replies.OrchestrationView.of(each) for each in found])
+    return replies.OrchestrationList([view(replies.OrchestrationView, each) for each in found])
 
 
 @api.route("GET", "/api/orchestrations/{id}", role=Role.VIEWER)
-async def get_orchestration(call: Call, id: str) -> OrchestrationDetail:
+async def get_orchestration(call: Call, id: str) -> replies.OrchestrationDetail:
     """An orchestration with its entities."""
     service = Orchestrations(call.pump)
-    return OrchestrationDetail.having(await service.find(id), await service.parts(Entity, id))
+    return replies.detail(await service.find(id), await service.parts(Entity, id))
 
 
 @api.route("PUT", "/api/orchestrations/{id}", role=Role.OPERATOR)
 async def update_orchestration(
     call: Call, id: str, body: requests.OrchestrationChanges
-) -> OrchestrationDetail:
+) -> replies.OrchestrationDetail:
     """Change an orchestration for its later runs."""
     service = Orchestrations(call.pump)
     changes = requests.only_sent(body.checked(call.pump.registry), call.json)
-    return OrchestrationDetail.having(await service.update(id, changes), await service.parts(Entity, id))
+    return replies.detail(await service.update(id, changes), await service.parts(Entity, id))
 
 
 @api.route("DELETE", "/api/orchestrations/{id}", role=Role.OPERATOR)
@@ -56,20 +56,21 @@ async def delete_orchestration(call: Call, id: str) -> Deleted:
 async def add_entity(call: Call, id: str, body: requests.NewEntity) -> EntityView:
     """Add an agent as an entity."""
     service = await _require(call, id)
-    return EntityView.of(await service.add(body.defined(call.pump.registry, id)))
+    return view(EntityView, await service.add(body.defined(call.pump.registry, id)))
 
 
 @api.route("GET", "/api/orchestrations/{id}/entities", role=Role.VIEWER)
 async def list_entities(call: Call, id: str) -> replies.EntityList:
     """An orchestration's entities, by position."""
-    return replies.EntityList([EntityView.of(e) for e in await Orchestrations(call.pump).parts(Entity, id)])
+    service = await _require(call, id)
+    return replies.EntityList([view(EntityView, each) for each in await service.parts(Entity, id)])
 
 
 @api.route("PUT", "/api/orchestrations/{id}/entities/{eid}", role=Role.OPERATOR)
 async def update_entity(call: Call, id: str, eid: str, body: requests.EntityChanges) -> EntityView:
     """Change an entity's role description, config or position."""
     changes = requests.only_sent(body.checked(), call.json)
-    return EntityView.of(await Orchestrations(call.pump).update_entity(id, eid, changes))
+    return view(EntityView, await Orchestrations(call.pump).update_entity(id, eid, changes))
 
 
 @api.route("DELETE", "/api/orchestrations/{id}/entities/{eid}", role=Role.OPERATOR)
@@ -83,13 +84,14 @@ async def remove_entity(call: Call, id: str, eid: str) -> Deleted:
 async def add_hook(call: Call, id: str, body: requests.NewHook) -> HookView:
     """Add a hook. A webhook's host must be among `orchestrations.webhook_hosts`."""
     service = await _require(call, id)
-    return HookView.of(await service.add(body.defined(call.pump.registry, id)))
+    return replies.hook_view(await service.add(body.defined(call.pump.registry, id)))
 
 
 @api.route("GET", "/api/orchestrations/{id}/hooks", role=Role.VIEWER)
 async def list_hooks(call: Call, id: str) -> replies.HookList:
     """An orchestration's hooks, by position."""
-    return replies.HookList([HookView.of(hook) for hook in await Orchestrations(call.pump).parts(Hook, id)])
+    service = await _require(call, id)
+    return replies.HookList([replies.hook_view(hook) for hook in await service.parts(Hook, id)])
 
 
 @api.route("DELETE", "/api/orchestrations/{id}/hooks/{hook_id}", role=Role.OPERATOR)
@@ -116,7 +118,7 @@ async def list_orchestration_sessions(call: Call, id: str) -> replies.SessionLis
     """The 100 sessions that last had a message, latest first."""
     await _require(call, id)
     found = await recent_sessions(call.pump.journal, id)
-    return replies.SessionList([replies.SessionView.of(session) for session in found])
+    return replies.SessionList([view(replies.SessionView, session) for session in found])
 
 
 @api.route("GET", "/api/orchestrations/{id}/sessions/{session_id}/messages", role=Role.VIEWER)
@@ -129,7 +131,7 @@ async def list_session_messages(
 
 
 async def _require(call: Call, id: str) -> Orchestrations:
-    """An unknown orchestration is a 404, whatever else the request names."""
+    """The service, once the orchestration is known to exist: a 404 comes before any other refusal."""
     service = Orchestrations(call.pump)
     await service.find(id)
     return service

@@ -12,8 +12,7 @@ from xmlpipeline.patterns.kernel import Event, Gap, StreamPump, TooSlow, Watcher
 from xmlpipeline.patterns.orchestrations import usage
 from xmlpipeline.patterns.orchestrations.api.history import Frame, frame_of
 from xmlpipeline.patterns.orchestrations.api.requests import OrchestrationMessage
-from xmlpipeline.patterns.orchestrations.events import KINDS
-from xmlpipeline.patterns.orchestrations.records import COORDINATOR, Run, read_run
+from xmlpipeline.patterns.orchestrations.records import COORDINATOR, EVENT_KINDS, Run, read_run
 from xmlpipeline.patterns.orchestrations.service import start
 from xmlpipeline.web.sse import EventStream, EventWriter
 
@@ -21,10 +20,10 @@ _LIVE = ("token", "reasoning", "model_failed")
 
 
 async def stream_new_run(pump: StreamPump, id: str, body: OrchestrationMessage, large: bool) -> EventStream:
-    """Watch, and then start: so no token is missed, and each refusal still comes before the stream."""
+    """Start a run and stream it. It is watched first, so no token is missed; a refusal is still a status."""
     run_id = new_id()
     with ExitStack() as starting:
-        watcher = starting.enter_context(watch_thread(pump, run_id, {*KINDS, *_LIVE}))
+        watcher = starting.enter_context(watch_thread(pump, run_id, {*EVENT_KINDS, *_LIVE}))
         run = await start(pump, id, run_id, body.message, body.session_id, large=large)
         watching = starting.pop_all()
 

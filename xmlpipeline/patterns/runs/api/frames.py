@@ -5,10 +5,9 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.errors import suggestion
+from xmlpipeline.errors import suggestion, validation_error
 from xmlpipeline.patterns.kernel import Event
 from xmlpipeline.patterns.runs import events
-from xmlpipeline.web.json_types import validation_error
 
 RUN_RESULT = "run_result"
 RUN_ENDED = events.PREFIX + "ensemble_completed"
@@ -30,7 +29,7 @@ class Subscription:
 
     @classmethod
     def of(cls, types: Sequence[str] | None, run_id: str | None = None) -> "Subscription":
-        """Raises `Malformed` for a type that would never come."""
+        """A checked subscription. Raises `Malformed` for a type that would never come."""
         known = (*events.TYPES, RUN_RESULT, "heartbeat", EVERY_TYPE)
         for name in types or ():
             if name not in known:

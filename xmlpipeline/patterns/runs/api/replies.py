@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 import attrs
 
+from xmlpipeline.patterns.copying import copy_as
 from xmlpipeline.patterns.kernel import to_iso
 from xmlpipeline.patterns.runs.plan import Workflow
 from xmlpipeline.patterns.runs.records import ExitReason, Outline, Run, Status, TaskResult, run_id_of
@@ -37,20 +38,10 @@ class RunSummary:
     workflow: Workflow
     tags: dict[str, Any]
 
-    @staticmethod
-    def of(run: Run) -> "RunSummary":
-        return RunSummary(
-            run_id=run.id,
-            thread_id=run.thread_id,
-            status=run.status,
-            started_at=to_iso(run.started_at),
-            completed_at=None if run.ended_at is None else to_iso(run.ended_at),
-            duration_ms=run.duration_ms,
-            task_count=run.task_count,
-            completed_tasks=run.completed_tasks,
-            workflow=run.workflow,
-            tags=run.tags,
-        )
+    @classmethod
+    def of(cls, run: Run, **more: object) -> Self:
+        started, completed = to_iso(run.started_at), None if run.ended_at is None else to_iso(run.ended_at)
+        return copy_as(cls, run, run_id=run.id, started_at=started, completed_at=completed, **more)
 
 
 @attrs.frozen(kw_only=True)
@@ -68,7 +59,7 @@ class TaskOutput:
 
 @attrs.frozen
 class RunMetrics:
-    """Of the tasks that have ended, failed ones included."""
+    """Totals of the tasks that have ended, failed ones included."""
 
     total_tokens: int
     total_tool_calls: int
@@ -111,45 +102,20 @@ class PendingReview:
 
     @classmethod
     def of(cls, review: Review) -> Self:
-        return cls(
-            review_id=review.id,
-            run_id=run_id_of(review.thread_id),
-            thread_id=review.thread_id,
-            task_name=review.task_name,
-            task_description=review.task_description,
-            task_output=review.task_output,
-            timing=TIMING,
-            timeout_ms=review.timeout_ms,
-            on_timeout=review.on_timeout,
-            created_at=to_iso(review.created_at),
-        )
+        run_id, created = run_id_of(review.thread_id), to_iso(review.created_at)
+        return copy_as(cls, review, review_id=review.id, run_id=run_id, timing=TIMING, created_at=created)
 
 
 def run_detail(run: Run, outline: Outline, results: Sequence[TaskResult]) -> RunDetail:
     outputs = _outputs(results)
     # The results were read after the run, and may be ahead of it.
-    summary = RunSummary.of(attrs.evolve(run, completed_tasks=len(outputs)))
-    return RunDetail(
-        **attrs.asdict(summary, recurse=False),
-        inputs=outline.inputs,
-        tasks=outputs,
-        metrics=_metrics(results),
-        exit_reason=run.exit_reason,
-        error=run.error,
-    )
+    run = attrs.evolve(run, completed_tasks=len(outputs))
+    return RunDetail.of(run, inputs=outline.inputs, tasks=outputs, metrics=_metrics(results))
 
 
 def run_result(run: Run, results: Sequence[TaskResult]) -> RunResult:
-    return RunResult(
-        run_id=run.id,
-        thread_id=run.thread_id,
-        status=run.status,
-        outputs=_outputs(results),
-        duration_ms=run.duration_ms,
-        metrics=_metrics(results),
-        exit_reason=run.exit_reason,
-        error=run.error,
-    )
+    outputs, metrics = _outputs(results), _metrics(results)
+    return copy_as(RunResult, run, type="run_result", run_id=run.id, outputs=outputs, metrics=metrics)
 
 
 def _metrics(results: Sequence[TaskResult]) -> RunMetrics:
@@ -158,17 +124,7 @@ def _metrics(results: Sequence[TaskResult]) -> RunMetrics:
 
 def _outputs(results: Sequence[TaskResult]) -> list[TaskOutput]:
     return [
-        TaskOutput(
-            task_index=result.index + 1,
-            task_name=result.name,
-            task_description=result.description,
-            output=result.output,
-            duration_ms=result.duration_ms,
-            token_count=result.token_count,
-            tool_call_count=result.tool_call_count,
-            model=result.model,
-            review=result.review,
-        )
-        for result in results
-        if result.status == "COMPLETED"
+        copy_as(TaskOutput, r, task_index=r.index + 1, task_name=r.name, task_description=r.description)
+        for r in results
+        if r.status == "COMPLETED"
     ]

@@ -4,7 +4,14 @@ from typing import Annotated, Any, Literal
 
 import attrs
 
-from xmlpipeline.patterns.runs.config import DEFAULT_EXPECTED_OUTPUT, MAX_ITERATIONS, MAX_TASKS, ReviewSpec
+from xmlpipeline.patterns.copying import copy_as
+from xmlpipeline.patterns.runs.config import (
+    DEFAULT_EXPECTED_OUTPUT,
+    DEFAULT_ITERATIONS,
+    MAX_ITERATIONS,
+    MAX_TASKS,
+    ReviewSpec,
+)
 from xmlpipeline.patterns.runs.plan import OnTimeout, Workflow
 from xmlpipeline.patterns.runs.planning import CreateRun, Override, TaskDraft
 from xmlpipeline.patterns.runs.reviews import Decision
@@ -42,18 +49,15 @@ class TaskRequest:
     review: ReviewRequest | None = None
 
     def draft(self) -> TaskDraft:
-        draft = TaskDraft(
-            description=self.description,
-            name=self.name,
+        return copy_as(
+            TaskDraft,
+            self,
             expected_output=self.expected_output or DEFAULT_EXPECTED_OUTPUT,
             tools=self.tools or (),
-            model=self.model,
+            max_iterations=self.max_iterations or DEFAULT_ITERATIONS,
             context=self.context or (),
-            output_schema=self.output_schema,
-            additional_context=self.additional_context,
             review=self.review.spec() if self.review else None,
         )
-        return attrs.evolve(draft, max_iterations=self.max_iterations or draft.max_iterations)
 
 
 @attrs.frozen
@@ -72,16 +76,9 @@ class TaskOverride:
     tools: ToolChanges | None = None
 
     def override(self) -> Override:
+        fields = attrs.asdict(self, filter=lambda field, value: value is not None and field.name != "tools")
         tools = self.tools or ToolChanges()
-        return Override(
-            description=self.description,
-            expected_output=self.expected_output,
-            model=self.model,
-            max_iterations=self.max_iterations,
-            additional_context=self.additional_context,
-            add_tools=tools.add or (),
-            remove_tools=tools.remove or (),
-        )
+        return Override(fields, tools.add or (), tools.remove or ())
 
 
 @attrs.frozen

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import attrs
 import trio
 
+from xmlpipeline.errors import validation_error
 from xmlpipeline.patterns.kernel import Event, Filter, Gap, TooSlow, Watcher, now
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.api.base import api, run_error
@@ -16,7 +17,6 @@ from xmlpipeline.patterns.runs.records import run_id_of
 from xmlpipeline.patterns.runs.service import Runs
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.json_types import validation_error
 from xmlpipeline.web.sockets import TRY_AGAIN_LATER, Close, Socket, echo
 
 HEARTBEAT = 15.0
@@ -149,7 +149,7 @@ class _RunsSocket:
 
 
 def _refusal(frame: Any, failure: HttpError) -> Frame:
-    """A request that has an ack is refused in it, because that is what its client waits for."""
+    """The frame that refuses a request: its ack if it has one, because that is what its client waits for."""
     frame = frame if isinstance(frame, dict) else {}
     return {
         "type": _ACKS.get(str(frame.get("type")), "error"),

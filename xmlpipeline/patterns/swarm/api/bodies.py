@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 import attrs
 
+from xmlpipeline.patterns.copying import copy_as
 from xmlpipeline.patterns.swarm.ballots import Ballot
 from xmlpipeline.patterns.swarm.knowledge import Finding
 from xmlpipeline.patterns.swarm.spec import RunSpec, SpecOptions, Voter
@@ -15,7 +16,7 @@ from xmlpipeline.web.paging import Offset
 
 @attrs.frozen(kw_only=True)
 class Submission(SpecOptions):
-    """Either `spec`, or the fields of a spec themselves."""
+    """A new run: either `spec`, or the fields of a spec themselves."""
 
     kickoff: bool = False
     spec: RunSpec | None = None
@@ -88,17 +89,10 @@ class Watch:
 
     @classmethod
     def of(cls, run: Run) -> Self:
-        return cls(
-            run_id=run.spec.run_id,
-            thread_id=run.thread_id,
-            status=run.status,
-            task_type=run.spec.task_type,
-            created_at=run.log[0].at // 1000,
-            updated_at=run.updated_at,
-            started_at=run.started_at,
-            finished_at=run.finished_at,
-            counts=StepCounts(**Counter(step.status.lower() for step in run.steps.values())),
-            error=run.error,
+        counts = StepCounts(**Counter(step.status.lower() for step in run.steps.values()))
+        spec, first = run.spec, run.log[0].at // 1000
+        return copy_as(
+            cls, run, run_id=spec.run_id, task_type=spec.task_type, created_at=first, counts=counts
         )
 
 

@@ -1,7 +1,7 @@
 """The routes of swarm votes."""
 
 from xmlpipeline.errors import Malformed, NotFound
-from xmlpipeline.patterns.swarm import knowledge, records, service
+from xmlpipeline.patterns.swarm import knowledge, records, schedule, service
 from xmlpipeline.patterns.swarm.api import bodies
 from xmlpipeline.patterns.swarm.api.bodies import VoteAccepted
 from xmlpipeline.patterns.swarm.spec import RunSpec
@@ -32,13 +32,13 @@ async def submit_vote(call: Call, body: bodies.Submission) -> VoteAccepted:
 @api.route("POST", "/api/run/kickoff/{run_id}", role=Role.OPERATOR)
 async def kick_off_vote(call: Call, run_id: str) -> VoteAccepted:
     """Queue the steps of a run that is CREATED."""
-    return VoteAccepted.of(await service.kick_off(call.pump, run_id))
+    return VoteAccepted.of(await service.change_run(call.pump, run_id, schedule.kick_off))
 
 
 @api.route("POST", "/api/run/cancel/{run_id}", role=Role.OPERATOR)
 async def cancel_vote(call: Call, run_id: str) -> VoteAccepted:
     """End a run. Steps that are under way may finish, and their results are discarded."""
-    return VoteAccepted.of(await service.cancel(call.pump, run_id))
+    return VoteAccepted.of(await service.change_run(call.pump, run_id, schedule.cancel))
 
 
 @api.route("POST", "/api/run/retry/{run_id}", role=Role.OPERATOR)

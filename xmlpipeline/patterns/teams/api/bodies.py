@@ -8,7 +8,8 @@ from typing import Annotated
 import attrs
 
 from xmlpipeline.errors import Malformed
-from xmlpipeline.patterns.kernel import to_iso
+from xmlpipeline.patterns.copying import copy_as
+from xmlpipeline.patterns.kernel import new_id, to_iso
 from xmlpipeline.patterns.teams.feed import FeedMessage, FeedMode, MessageType
 from xmlpipeline.patterns.teams.records import Member, MemberStatus, Phase, Status
 from xmlpipeline.patterns.teams.replies import EVERYONE, USER
@@ -73,7 +74,7 @@ class NewTeam:
             worktrees=bool(self.use_worktrees),
             template=self.template_name or None,
             phase_times=[1000 * each for each in milliseconds],
-            by=by,
+            created_by=by,
         )
 
 
@@ -90,9 +91,10 @@ class NewTeamMessage:
             raise Malformed("from must be printable text on one line")
         if not (self.id or "").isprintable():  # The journal looks up no other key.
             raise Malformed("id must be printable text on one line")
-        sender, to = self.from_ or USER, self.to or EVERYONE
-        message = FeedMessage(content=self.content, sender=sender, to=to, kind="chat", posted=True)
-        return attrs.evolve(message, id=self.id or message.id)
+        sender, to, message_id = self.from_ or USER, self.to or EVERYONE, self.id or new_id()
+        return FeedMessage(
+            content=self.content, sender=sender, to=to, kind="chat", posted=True, id=message_id
+        )
 
 
 @attrs.frozen
@@ -120,11 +122,10 @@ class EnsembleTeamAgent:
     @classmethod
     def of(cls, team: Team, member: Member) -> "EnsembleTeamAgent":
         spec = team.spec
-        return cls(
+        return copy_as(
+            cls,
+            member,
             agent_id=str(uuid.uuid5(uuid.UUID(spec.id), member.name)),
-            program=member.program,
-            name=member.name,
-            role=member.role,
             host_id=member.host,
             status=team.status_of(member.name),
             worktree_path=str(spec.worktree(member.name)) if spec.worktrees else None,
@@ -160,18 +161,15 @@ class EnsembleTeam:
     @classmethod
     def of(cls, team: Team) -> "EnsembleTeam":
         spec, result = team.spec, team.result
-        return cls(
-            id=spec.id,
+        return copy_as(
+            cls,
+            spec,
             thread_id=spec.id,
-            name=spec.name,
-            description=spec.description,
             status=team.status,
             agents=[EnsembleTeamAgent.of(team, member) for member in spec.members],
-            created_by=spec.created_by,
             created_at=to_iso(spec.created_at),
             completed_at=to_iso(team.ended_at) if team.ended_at else None,
-            feed_mode=spec.feed_mode,
-            result=EnsembleTeamResult(**attrs.asdict(result)) if result else None,
+            result=copy_as(EnsembleTeamResult, result) if result else None,
             phase=team.state.phase,
             error=team.error,
         )
