@@ -24,20 +24,8 @@ __all__ = [
     "open_organism",
 ]
 
-_HOMES = {
-    "AgentError": "pump",
-    "AskTimeout": "pump",
-    "ConfigError": "settings.mistakes",
-    "Context": "pump",
-    "Forward": "pump",
-    "ModelError": "models",
-    "Organism": "organism",
-    "Outcome": "organism",
-    "Refusal": "errors",
-    "Secret": "payloads",
-    "StreamPump": "pump",
-    "open_organism": "organism",
-}
+_HOMES = ("errors", "payloads", "settings.mistakes", "pump", "models", "organism")
+"""The modules that define them, lowest layer first, so that a search loads no more than the name needs."""
 
 if TYPE_CHECKING:
     from xmlpipeline.errors import Refusal
@@ -49,9 +37,10 @@ if TYPE_CHECKING:
 else:
     # On first use, so that the client and the commands that call a server need not load the runtime.
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        modules = (import_module(f"{__name__}.{home}") for home in _HOMES)
+        return next(getattr(module, name) for module in modules if hasattr(module, name))
 
     def __dir__() -> list[str]:
-        return sorted({*globals(), *_HOMES})
+        return sorted({*globals(), *__all__})

@@ -12,26 +12,3 @@ from xmlpipeline.models.job import Job, JobResult, Observer, Overrides, Tool, To
 from xmlpipeline.models.loop import run_loop
 from xmlpipeline.models.service import Models, ModelService, open_models
 from xmlpipeline.models.toolbox import ask_text, view_text
-
-__all__ = [
-    "AnswerFormat",
-    "Completion",
-    "Conversation",
-    "Job",
-    "JobResult",
-    "ModelError",
-    "ModelService",
-    "Models",
-    "Observer",
-    "Overrides",
-    "ProviderFactory",
-    "Tool",
-    "ToolCall",
-    "ToolError",
-    "ToolResult",
-    "Turn",
-    "ask_text",
-    "open_models",
-    "run_loop",
-    "view_text",
-]

@@ -11,22 +11,3 @@ from xmlpipeline.payloads.plain_text import sole_text_field
 from xmlpipeline.payloads.problems import SchemaError
 from xmlpipeline.payloads.secret import Secret
 from xmlpipeline.payloads.xsd import xsd_type
-
-__all__ = [
-    "ENVELOPE_XSD",
-    "TEXT_REPLY",
-    "Payload",
-    "PayloadType",
-    "SchemaError",
-    "Secret",
-    "TypeCatalog",
-    "class_type",
-    "decode_text",
-    "inline_type",
-    "parse_json",
-    "parse_xml",
-    "read_envelope",
-    "sole_text_field",
-    "write_envelope",
-    "xsd_type",
-]

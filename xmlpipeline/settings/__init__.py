@@ -8,5 +8,3 @@ from xmlpipeline.settings.organism import ConfigSection, OrganismSpec
 from xmlpipeline.settings.secrets import Redactor
 from xmlpipeline.settings.server import RateLimit, Tls
 from xmlpipeline.settings.specs import AgentSpec
-
-__all__ = ["AgentSpec", "ConfigSection", "OrganismSpec", "RateLimit", "Redactor", "Tls"]

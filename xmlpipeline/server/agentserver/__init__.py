@@ -2,5 +2,3 @@
 
 from xmlpipeline.server.agentserver import control, history, inject, live, topology
 from xmlpipeline.server.agentserver.base import api
-
-__all__ = ["api", "control", "history", "inject", "live", "topology"]
