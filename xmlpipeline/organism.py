@@ -13,6 +13,7 @@ import trio
 
 from xmlpipeline.config import apply_env, load_config, resolve_store
 from xmlpipeline.errors import Conflict, Invalid
+from xmlpipeline.exception_groups import unwrap_group
 from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_journal
 from xmlpipeline.models import Models, ModelService, ProviderFactory, open_models
 from xmlpipeline.patterns import PATTERNS
@@ -183,17 +184,10 @@ async def open_organism(
             tasks.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         # Callers expect what their own block raised, not the group that our nurseries put around it.
-        error = _unwrap_groups(group, levels=2)
+        error = unwrap_group(group, levels=2)
     else:
         return
     raise error
-
-
-def _unwrap_groups(error: BaseException, levels: int) -> BaseException:
-    for _ in range(levels):
-        if isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
-            [error] = error.exceptions
-    return error
 
 
 def _load(path: Path) -> OrganismSpec:

@@ -15,6 +15,7 @@ from xmlpipeline.cli.terminal import CommandError, ExitCode, echo, echo_err, esc
 from xmlpipeline.client import Client, ClientError
 from xmlpipeline.client.client import DEFAULT_URL
 from xmlpipeline.client.wire import BAD_REPLY, UNREACHABLE, dumps
+from xmlpipeline.exception_groups import leaf_errors
 
 _EXIT_CODES = {
     UNREACHABLE: ExitCode.UNREACHABLE,
@@ -57,7 +58,7 @@ def remote_command(body: Callable[..., Awaitable[None]]) -> click.Command:
                 async with client:
                     await body(Remote(client, as_json), **arguments)
             except BaseExceptionGroup as group:
-                raise _first(group) from None
+                raise leaf_errors(group.subgroup(KeyboardInterrupt) or group)[0] from None
 
         try:
             trio.run(call)
@@ -78,12 +79,6 @@ def remote_command(body: Callable[..., Awaitable[None]]) -> click.Command:
         click.Option(["--json", "as_json"], is_flag=True, help="Print JSON, for scripts."),
     ]
     return command
-
-
-def _first(group: BaseExceptionGroup[BaseException]) -> BaseException:
-    """What ended a command's tasks: Ctrl-C if it is among them."""
-    first = (group.subgroup(KeyboardInterrupt) or group).exceptions[0]
-    return _first(first) if isinstance(first, BaseExceptionGroup) else first
 
 
 def _setting(name: str, metavar: str, help: str, **more: Any) -> click.Option:

@@ -16,6 +16,7 @@ from xmlpipeline.cli.shutdown import EXIT_MARGIN, Watchdog, on_stop_signal
 from xmlpipeline.cli.terminal import CommandError, ExitCode, escape_lines
 from xmlpipeline.config import OrganismSpec
 from xmlpipeline.errors import Refusal
+from xmlpipeline.exception_groups import leaf_errors
 from xmlpipeline.journal import JournalError
 from xmlpipeline.organism import Organism, open_organism
 from xmlpipeline.server import CannotServe, check_address, serve
@@ -64,7 +65,7 @@ class Process:
             trio.run(self._serve)
             stopped = True
         except* (Refusal, JournalError, CannotServe) as group:
-            raise CommandError(self._redact(_messages(group))) from None
+            raise CommandError(self._redact("\n".join(map(str, leaf_errors(group))))) from None
         finally:
             self._watchdog.exit_code = 0 if stopped else ExitCode.REFUSED
             self._watchdog.exit_within(2)  # Python waits at its exit for the threads that handlers started.
@@ -105,9 +106,3 @@ class Process:
             self._starting.cancel()
         else:
             self._organism.stop()
-
-
-def _messages(error: BaseException) -> str:
-    if isinstance(error, BaseExceptionGroup):
-        return "\n".join(_messages(each) for each in error.exceptions)
-    return str(error)

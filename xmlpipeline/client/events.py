@@ -11,6 +11,7 @@ from trio_websocket import ConnectionClosed, ConnectionRejected, WebSocketConnec
 from xmlpipeline.client.records import Event, member, read
 from xmlpipeline.client.transport import CONNECT_TIMEOUT, Endpoint
 from xmlpipeline.client.wire import RETRYABLE, UNREACHABLE, ClientError, dumps, http_error, loads, retry_delay
+from xmlpipeline.exception_groups import leaf_errors, unwrap_group
 
 IDLE_TIMEOUT = 20.0
 """Seconds of silence before the server is asked for a sign of life, and again before it is given up."""
@@ -42,7 +43,7 @@ class EventStream:
                 yield self
                 tasks.cancel_scope.cancel()
         except BaseExceptionGroup as group:
-            error = group.exceptions[0] if len(group.exceptions) == 1 else group
+            error = unwrap_group(group, levels=1)
         else:
             return
         finally:
@@ -78,9 +79,7 @@ class EventStream:
         try:
             await self._connect()
         except* (ClientError, ConnectionClosed, ConnectionRejected, OSError, trio.TooSlowError) as group:
-            cause: BaseException = group
-        while isinstance(cause, BaseExceptionGroup):
-            cause = cause.exceptions[0]
+            cause = leaf_errors(group)[0]
         if isinstance(cause, ConnectionRejected):
             return http_error(cause.status_code, cause.body or b"")
         if isinstance(cause, ConnectionClosed):

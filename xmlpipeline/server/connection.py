@@ -22,7 +22,8 @@ from hypercorn.trio.worker_context import WorkerContext
 from hypercorn.typing import ASGIFramework, ConnectionState, H11SendableEvent
 from hypercorn.utils import parse_socket_addr
 
-from xmlpipeline.web.errors import log, unrouted_error, unwrap_group
+from xmlpipeline.exception_groups import unwrap_group
+from xmlpipeline.web.errors import log, unrouted_error
 
 CHUNK_BYTES = 64 * 1024
 

@@ -9,6 +9,7 @@ import orjson
 
 from xmlpipeline import errors
 from xmlpipeline.errors import Problem, Refusal
+from xmlpipeline.exception_groups import unwrap_group
 
 log = logging.getLogger("xmlpipeline.server")
 
@@ -74,13 +75,6 @@ def unauthorized(message: str) -> HttpError:
 
 def forbidden(message: str) -> HttpError:
     return HttpError(403, "FORBIDDEN", message)
-
-
-def unwrap_group(error: BaseException) -> BaseException:
-    """The exception inside the groups that nurseries wrap around it, if there is just one."""
-    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
-        error = error.exceptions[0]
-    return error
 
 
 def as_http_error(error: BaseException) -> HttpError | None:

@@ -6,10 +6,11 @@ from typing import Any, Protocol, TypeVar
 import trio
 
 from xmlpipeline.errors import Refusal, suggestion, validation_error
+from xmlpipeline.exception_groups import leaf_errors
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import StreamPump
 from xmlpipeline.settings import RateLimit
-from xmlpipeline.web.errors import HttpError, unauthorized, unwrap_group
+from xmlpipeline.web.errors import HttpError, unauthorized
 from xmlpipeline.web.grants import Grant, Role
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.race import race
@@ -157,10 +158,9 @@ class Socket:
             await self._websocket.close(closing.code, reason)
 
     def _closing(self, error: Exception) -> Close:
-        if isinstance(error, ExceptionGroup) and (closes := error.subgroup(Close)):
-            return self._closing(closes.exceptions[0])
-        if isinstance(cause := unwrap_group(error), Close):
-            return cause
+        for cause in leaf_errors(error):
+            if isinstance(cause, Close):
+                return cause
         failure = self.failure(error)
         codes = {429: TRY_AGAIN_LATER, 500: INTERNAL_ERROR, 503: TRY_AGAIN_LATER}
         return Close(codes.get(failure.status, POLICY_VIOLATION), failure.message)

@@ -15,6 +15,7 @@ from mcp.shared.exceptions import ConnectionClosedError, MCPError, SessionNotFou
 
 from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Unavailable
+from xmlpipeline.exception_groups import leaf_errors
 from xmlpipeline.models.mcp.stderr import StderrLog
 from xmlpipeline.settings.models import McpServerSpec
 from xmlpipeline.settings.secrets import Redactor
@@ -71,7 +72,7 @@ class McpServer:
                         await self._lost.wait()
                     self._error = "the connection was closed"
                 except Exception as error:  # Whatever a server does, the organism goes on.
-                    self._error = self._redact(_reason(error))
+                    self._error = self._redact(_reason(leaf_errors(error)[0]))
                 if not this_start.is_set():
                     self._end_start()
                 if not started:
@@ -189,8 +190,6 @@ async def _list_tools(client: mcp.Client) -> list[mcp.types.Tool]:
 
 
 def _reason(error: BaseException) -> str:
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
     if isinstance(error, trio.TooSlowError):
         return "it did not answer within its timeout"
     return str(error) or type(error).__name__
