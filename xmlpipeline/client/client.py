@@ -10,21 +10,9 @@ from urllib.parse import quote
 import trio
 
 from xmlpipeline.client.events import EventStream
-from xmlpipeline.client.records import (
-    Agent,
-    Changes,
-    Event,
-    Injected,
-    Message,
-    Page,
-    Status,
-    Thread,
-    member,
-    read,
-    read_page,
-)
+from xmlpipeline.client.records import Agent, Changes, Event, Injected, Message, Page, R, Status, Thread, read
 from xmlpipeline.client.transport import Endpoint, Transport
-from xmlpipeline.client.wire import ClientError, dumps
+from xmlpipeline.client.wire import ClientError, dumps, member
 
 DEFAULT_URL = "http://127.0.0.1:8765"
 
@@ -135,8 +123,7 @@ class Client(trio.abc.AsyncResource):
     async def threads(
         self, *, status: str | None = None, agent: str | None = None, limit: int = 50, offset: int = 0
     ) -> Page[Thread]:
-        answer = await self._transport.get("threads", status=status, agent=agent, limit=limit, offset=offset)
-        return read_page(answer, "threads", Thread)
+        return await self._page("threads", Thread, status=status, agent=agent, limit=limit, offset=offset)
 
     async def thread(self, thread_id: str) -> Thread:
         """With all its messages, however many requests that takes."""
@@ -154,8 +141,7 @@ class Client(trio.abc.AsyncResource):
 
     async def approvals(self, *, limit: int = 50, offset: int = 0) -> Page[Message]:
         """The messages that wait for a decision."""
-        answer = await self._transport.get("approvals", limit=limit, offset=offset)
-        return read_page(answer, "approvals", Message)
+        return await self._page("approvals", Message, limit=limit, offset=offset)
 
     async def decide(
         self,
@@ -193,6 +179,11 @@ class Client(trio.abc.AsyncResource):
     async def stop(self) -> None:
         """Returns as the grace period begins."""
         await self._post("organism/stop")
+
+    async def _page(self, name: str, cls: type[R], **query: Any) -> Page[R]:
+        answer = await self._transport.get(name, **query)
+        items = [read(cls, each) for each in member(answer, name)]
+        return Page(items=items, total=member(answer, "total"), raw=answer)
 
     async def _post(self, path: str, body: object = None) -> Any:
         content = None if body is None else dumps(body).encode()

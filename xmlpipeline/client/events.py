@@ -8,9 +8,10 @@ from urllib.parse import urlencode
 import trio
 from trio_websocket import ConnectionClosed, ConnectionRejected, WebSocketConnection, wrap_client_stream
 
-from xmlpipeline.client.records import Event, member, read
+from xmlpipeline.client import wire
+from xmlpipeline.client.records import Event, read
 from xmlpipeline.client.transport import CONNECT_TIMEOUT, Endpoint
-from xmlpipeline.client.wire import RETRYABLE, UNREACHABLE, ClientError, dumps, http_error, loads, retry_delay
+from xmlpipeline.client.wire import UNREACHABLE, ClientError, dumps, http_error, loads, member
 from xmlpipeline.exception_groups import leaf_errors, unwrap_group
 
 IDLE_TIMEOUT = 20.0
@@ -64,7 +65,9 @@ class EventStream:
         with self._sender:
             while True:
                 error = await self._connect_until_lost()
-                if not self._started.is_set() or not (error.code == UNREACHABLE or error.status in RETRYABLE):
+                if not self._started.is_set() or not (
+                    error.code == UNREACHABLE or error.status in wire.RETRYABLE
+                ):
                     self._failure = error
                     self._started.set()
                     return
@@ -73,7 +76,7 @@ class EventStream:
                     failures = 0
                     await self._sender.send(read(Event, {"event": "disconnected", "message": error.message}))
                 failures += 1
-                await trio.sleep(retry_delay(failures))
+                await trio.sleep(wire.retry_delay(failures))
 
     async def _connect_until_lost(self) -> ClientError:
         try:

@@ -147,7 +147,7 @@ class Changes(ApiObject):
 
 @attrs.frozen(kw_only=True)
 class Event(ApiObject):
-    """The fields that are peculiar to a kind are in `raw`."""
+    """One event of the live stream. The fields that are peculiar to its kind are in `raw`."""
 
     kind: str = attrs.field(metadata={"key": "event"})
     seq: int | None = None
@@ -160,25 +160,14 @@ class Event(ApiObject):
 
 
 @attrs.frozen(kw_only=True)
-class Page(Generic[R]):
+class Page(ApiObject, Generic[R]):
     """Part of a list, newest first. `total` counts the whole."""
 
     items: Sequence[R]
     total: int
-    raw: Mapping[str, Any] = attrs.field(repr=False, eq=False)
 
     def __iter__(self) -> Iterator[R]:
         return iter(self.items)
 
     def __len__(self) -> int:
         return len(self.items)
-
-
-def member(raw: Any, key: str) -> Any:
-    if not isinstance(raw, dict) or key not in raw:
-        raise ClientError(BAD_REPLY, f"the answer has no {key!r}; is that the address of an organism?")
-    return raw[key]
-
-
-def read_page(raw: Any, key: str, cls: type[R]) -> Page[R]:
-    return Page(items=[read(cls, each) for each in member(raw, key)], total=member(raw, "total"), raw=raw)

@@ -56,6 +56,13 @@ def loads(text: str | bytes) -> Any:
         raise ClientError(BAD_REPLY, "the answer is not JSON; is that the address of an organism?") from None
 
 
+def member(raw: Any, key: str) -> Any:
+    """The value under a key that the answer must have."""
+    if not isinstance(raw, dict) or key not in raw:
+        raise ClientError(BAD_REPLY, f"the answer has no {key!r}; is that the address of an organism?")
+    return raw[key]
+
+
 def _number(text: str) -> float | Decimal:
     number, exact = float(text), Decimal(text)
     return number if Decimal(repr(number)) == exact else exact

@@ -114,8 +114,8 @@ class App(QuartTrio):
             body = self._error(self._api_at(websocket.path), failure)
             return self.response_class(body, failure.status, failure.headers, content_type=JSON)
         await websocket.accept()
-        socket = ServerSocket(websocket, route, self._organism.pump, self._access, self._output, address)
-        socket.organism = self._organism
+        organism = self._organism
+        socket = ServerSocket(websocket, route, organism.pump, self._access, self._output, address, organism)
         await race(lambda: socket.run(grant, arguments, self._timeouts.login), self.closing.wait)
         await socket.close(Close(GOING_AWAY, "the server is stopping"))
         return None
@@ -156,17 +156,8 @@ class App(QuartTrio):
 
     async def _call(self, route: Route, grant: Grant, request: Request, arguments: dict[str, Any]) -> Any:
         arguments.update(_query(route, request))
-        call = partial(
-            ServerCall,
-            self._organism.pump,
-            grant,
-            request.headers.get,
-            organism=self._organism,
-            apis=self._apis,
-        )
-        if request.method in ("GET", "HEAD"):
-            return await route.view(call(), **arguments)
-        data, json = await self._body(request), None
+        data = b"" if request.method in ("GET", "HEAD") else await self._body(request)
+        json = None
         charset = request.mimetype_params.get("charset")
         if route.body is not None:
             if request.mimetype == "multipart/form-data":
@@ -177,7 +168,11 @@ class App(QuartTrio):
                 arguments["body"] = None
             else:
                 json, arguments["body"] = await run_parser(partial(_read_json, route.body, charset), data)
-        return await route.view(call(data, charset, json), **arguments)
+        organism = self._organism
+        call = ServerCall(
+            organism.pump, grant, request.headers.get, data, charset, json, organism=organism, apis=self._apis
+        )
+        return await route.view(call, **arguments)
 
     async def _body(self, request: Request) -> bytes:
         if request.headers.get("content-encoding", "identity").lower() != "identity":

@@ -17,6 +17,7 @@ class ServerCall(Call):
     apis: Sequence[Api]
 
 
+@attrs.define(eq=False, repr=False)
 class ServerSocket(Socket):
     """A `Socket` with the organism."""
 

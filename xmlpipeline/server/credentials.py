@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,18 +15,7 @@ from xmlpipeline.web.errors import HttpError, unauthorized
 from xmlpipeline.web.grants import Grant, Role
 
 _SECRET_ALGORITHMS = ("HS256", "HS384", "HS512")
-_PUBLIC_ALGORITHMS = (
-    "RS256",
-    "RS384",
-    "RS512",
-    "PS256",
-    "PS384",
-    "PS512",
-    "ES256",
-    "ES384",
-    "ES512",
-    "EdDSA",
-)
+_PUBLIC_ALGORITHM = re.compile(r"(RS|PS|ES)(256|384|512)|EdDSA")
 
 _CLAIM_ERRORS: Mapping[type[Exception], str] = {
     jwt.ExpiredSignatureError: "has expired",
@@ -86,7 +76,7 @@ class Verifier:
             algorithms = [name for name in _SECRET_ALGORITHMS if int(name[2:]) <= 8 * len(key)]
         elif self._key_set is not None and (found := await self._key_set.find(header.get("kid"))):
             key = found.key
-            algorithms = [name for name in _PUBLIC_ALGORITHMS if name == found.algorithm_name]
+            algorithms = [found.algorithm_name] if _PUBLIC_ALGORITHM.fullmatch(found.algorithm_name) else []
         else:
             raise InvalidCredential
         return jwt.decode(

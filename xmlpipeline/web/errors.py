@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import attrs
 import orjson
@@ -24,27 +24,18 @@ STATUSES: Mapping[type[Refusal], int] = {
 }
 
 
+@attrs.define
 class HttpError(Exception):
     """An error reply, before an API gives it its own shape.
 
     A route raises one where a `Refusal` does not say enough.
     """
 
-    def __init__(
-        self,
-        status: int,
-        code: str,
-        message: str,
-        details: Iterable[Problem] = (),
-        *,
-        retry_after: float | None = None,
-    ) -> None:
-        super().__init__(message)
-        self.status = status
-        self.code = code
-        self.message = message
-        self.details = tuple(details)
-        self.retry_after = retry_after
+    status: int
+    code: str
+    message: str
+    details: tuple[Problem, ...] = ()
+    retry_after: float | None = attrs.field(default=None, kw_only=True)
 
     @property
     def headers(self) -> dict[str, str]:
@@ -85,7 +76,5 @@ def as_http_error(error: BaseException) -> HttpError | None:
     if not isinstance(error, Refusal):
         return None
     status = next((status for kind, status in STATUSES.items() if isinstance(error, kind)), 400)
-    failure = HttpError(status, error.code, error.message, error.details)
-    failure.retry_after = 1 if status in (429, 503) else None
-    failure.__cause__ = error
-    return failure
+    retry_after = 1 if status in (429, 503) else None
+    return HttpError(status, error.code, error.message, error.details, retry_after=retry_after)

@@ -100,6 +100,7 @@ class Route:
         return f"{self.method} {self.path}"
 
 
+@attrs.frozen(eq=False)
 class Api:
     """A group of routes that share an error body, a JSON spelling and a default rate limit.
 
@@ -107,21 +108,12 @@ class Api:
     under `prefixes`. `rate_limit` applies where the organism sets none.
     """
 
-    def __init__(
-        self,
-        title: str,
-        *,
-        prefixes: Sequence[str],
-        error: Callable[[HttpError], Any],
-        codec: Codec | None = None,
-        rate_limit: RateLimit | None = None,
-    ) -> None:
-        self.title = title
-        self.prefixes = tuple(prefixes)
-        self.error = error
-        self.codec = codec or Codec()
-        self.rate_limit = rate_limit
-        self.routes: list[Route] = []
+    title: str
+    prefixes: Sequence[str]
+    error: Callable[[HttpError], Any]
+    codec: Codec = attrs.field(factory=Codec)
+    rate_limit: RateLimit | None = None
+    routes: list[Route] = attrs.field(init=False, factory=list, repr=False)
 
     def route(
         self,

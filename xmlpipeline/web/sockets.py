@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, Protocol, TypeVar
 
+import attrs
 import trio
 
 from xmlpipeline.errors import Refusal, suggestion, validation_error
@@ -28,13 +29,12 @@ MAX_REASON_BYTES = 123
 MAX_LOGIN_BYTES = 16 * 1024
 
 
+@attrs.define
 class Close(Exception):
     """The end of a socket, with its close code. A view raises it."""
 
-    def __init__(self, code: int, reason: str) -> None:
-        super().__init__(reason)
-        self.code = code
-        self.reason = reason
+    code: int
+    reason: str
 
 
 class Transport(Protocol):
@@ -53,28 +53,20 @@ class AccessChecks(Protocol):
     async def revalidate(self, grant: Grant) -> Grant: ...
 
 
+@attrs.define(eq=False, repr=False)
 class Socket:
     """An accepted WebSocket that speaks JSON."""
 
-    def __init__(
-        self,
-        websocket: Transport,
-        route: Route,
-        pump: StreamPump,
-        access: AccessChecks,
-        output: Output,
-        address: str,
-    ) -> None:
-        self.pump = pump
-        self.large_frame = False
-        """Whether the frame being answered is too large to be checked on the event loop."""
-        self._websocket = websocket
-        self._route = route
-        self._access = access
-        self._output = output
-        self._address = address
-        self._grant: Grant | None = None
-        self._closed = False
+    _websocket: Transport
+    _route: Route
+    pump: StreamPump
+    _access: AccessChecks
+    _output: Output
+    _address: str
+    large_frame: bool = attrs.field(init=False, default=False)
+    """Whether the frame being answered is too large to be checked on the event loop."""
+    _grant: Grant | None = attrs.field(init=False, default=None)
+    _closed: bool = attrs.field(init=False, default=False)
 
     async def send(self, value: Any) -> None:
         """Send an attrs instance or JSON values. Waits while the client is slow to read."""

@@ -10,16 +10,8 @@ from xmlpipeline import journal
 from xmlpipeline.journal import to_iso
 from xmlpipeline.organism import Organism
 from xmlpipeline.pump import Filter, Gap, Watcher
+from xmlpipeline.server.agentserver import views
 from xmlpipeline.server.agentserver.base import api
-from xmlpipeline.server.agentserver.views import (
-    Agent,
-    OrganismInfo,
-    Thread,
-    show_agents,
-    show_message,
-    show_organism,
-    show_threads,
-)
 from xmlpipeline.web.json_types import Length
 from xmlpipeline.web.output import preserialize
 from xmlpipeline.web.race import race
@@ -50,9 +42,9 @@ class EventFilter:
 class Connected:
     event: Literal["connected"] = "connected"
     seq: Annotated[int, "The events that follow are those after this one"]
-    organism: OrganismInfo
-    agents: list[Agent]
-    threads: list[Thread]
+    organism: views.OrganismInfo
+    agents: list[views.Agent]
+    threads: list[views.Thread]
 
 
 @attrs.frozen(kw_only=True)
@@ -78,7 +70,7 @@ def _fields(event: FeedEvent) -> dict[str, Any]:
     if event.seq:
         fields["seq"] = event.seq
     if isinstance(event, journal.Message):
-        fields["message"] = api.codec.write(show_message(event))
+        fields["message"] = api.codec.write(views.show_message(event))
     elif event.kind == "thread_created":
         created = fields["timestamp"]
         fields["thread"] = {"id": event.thread_id, "status": "active", **event.fields, "created_at": created}
@@ -87,26 +79,20 @@ def _fields(event: FeedEvent) -> dict[str, Any]:
     return fields
 
 
+@attrs.define(eq=False)
 class Feed:
     """One client's subscription to events, which both /ws and /events run."""
 
-    def __init__(
-        self,
-        organism: Organism,
-        selection: EventFilter,
-        announce: Callable[[Connected | GapNotice], Awaitable[None]],
-        deliver: Callable[[Sequence[FeedEvent]], Awaitable[None]],
-    ) -> None:
-        self.connected = trio.Event()
-        """Set once the first snapshot has been sent."""
-        self.pause = 0.0
-        """Seconds for which events gather after a batch that was not full."""
-        self._organism = organism
-        self.filter = selection.filter
-        self._announce = announce
-        self._deliver = deliver
-        self._watcher: Watcher | None = None
-        self._busy = True
+    _organism: Organism
+    filter: Filter
+    _announce: Callable[[Connected | GapNotice], Awaitable[None]]
+    _deliver: Callable[[Sequence[FeedEvent]], Awaitable[None]]
+    connected: trio.Event = attrs.field(init=False, factory=trio.Event)
+    """Set once the first snapshot has been sent."""
+    pause: float = attrs.field(init=False, default=0.0)
+    """Seconds for which events gather after a batch that was not full."""
+    _watcher: Watcher | None = attrs.field(init=False, default=None)
+    _busy: bool = attrs.field(init=False, default=True)
 
     def select(self, selection: EventFilter) -> None:
         self.filter = selection.filter
@@ -137,9 +123,9 @@ class Feed:
             watcher.seq = snapshot.totals.seq
         connected = Connected(
             seq=watcher.seq,
-            organism=show_organism(organism, snapshot.totals),
-            threads=await show_threads(organism.pump, snapshot.threads),
-            agents=await show_agents(organism.pump),
+            organism=views.show_organism(organism, snapshot.totals),
+            threads=await views.show_threads(organism.pump, snapshot.threads),
+            agents=await views.show_agents(organism.pump),
         )
         await self._announce(connected)
         self.connected.set()

@@ -8,15 +8,8 @@ import attrs
 from xmlpipeline import journal
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import MessageStatus, ThreadStatus, to_micros
+from xmlpipeline.server.agentserver import views
 from xmlpipeline.server.agentserver.base import V1, api
-from xmlpipeline.server.agentserver.views import (
-    Message,
-    Thread,
-    Usage,
-    show_message,
-    show_threads,
-    total_usage,
-)
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
 from xmlpipeline.web.routing import Call
@@ -67,28 +60,28 @@ class Page:
 
 @attrs.frozen
 class Threads(Page):
-    threads: list[Thread]
+    threads: list[views.Thread]
 
 
 @attrs.frozen
 class Messages(Page):
-    messages: list[Message]
+    messages: list[views.Message]
 
 
 @attrs.frozen
 class DeadLetters(Page):
-    dead_letters: list[Message]
+    dead_letters: list[views.Message]
 
 
 @attrs.frozen
 class Approvals(Page):
-    approvals: list[Message]
+    approvals: list[views.Message]
 
 
 @attrs.frozen
-class ThreadDetail(Thread):
+class ThreadDetail(views.Thread):
     waiting_for: Annotated[list[str], "The signals that its steps are waiting for"]
-    messages: Annotated[list[Message], "Oldest first, and at most 1,000"]
+    messages: Annotated[list[views.Message], "Oldest first, and at most 1,000"]
 
 
 @attrs.frozen
@@ -97,13 +90,13 @@ class UsageQuery:
 
 
 @attrs.frozen
-class ModelUsage(Usage):
+class ModelUsage(views.Usage):
     agent: str
     model: str
 
 
 @attrs.frozen
-class UsageReport(Usage):
+class UsageReport(views.Usage):
     breakdown: list[ModelUsage]
 
 
@@ -116,30 +109,35 @@ async def _find_thread(call: Call, thread_id: str) -> journal.Thread:
 
 def _page(
     page: journal.Page[journal.Message], query: MessageListQuery
-) -> tuple[int, int, int, list[Message]]:
+) -> tuple[int, int, int, list[views.Message]]:
     """The fields of a `Page` of messages."""
-    return page.total, query.limit, query.offset, [show_message(item, xml=query.xml) for item in page.items]
+    return (
+        page.total,
+        query.limit,
+        query.offset,
+        [views.show_message(item, xml=query.xml) for item in page.items],
+    )
 
 
 @api.route("GET", f"{V1}/threads", role=Role.VIEWER)
 async def list_threads(call: Call, query: ThreadsQuery) -> Threads:
     """Threads, newest first."""
     page = await call.pump.journal.threads(query.with_status(query.status))
-    return Threads(page.total, query.limit, query.offset, await show_threads(call.pump, page.items))
+    return Threads(page.total, query.limit, query.offset, await views.show_threads(call.pump, page.items))
 
 
 @api.route("GET", V1 + "/threads/{id}", role=Role.VIEWER)
 async def get_thread(call: Call, id: str, query: ThreadQuery) -> ThreadDetail:
     """One thread, with its messages."""
     store = call.pump.journal
-    [thread] = await show_threads(call.pump, [await _find_thread(call, id)])
+    [thread] = await views.show_threads(call.pump, [await _find_thread(call, id)])
     # No more than were counted, so that the two agree although the thread goes on.
     counted = journal.Query(limit=min(thread.message_count, MAX_PAGE_SIZE))
     page = await store.thread_messages(id, counted, xml=query.xml)
     return ThreadDetail(
         **attrs.asdict(thread, recurse=False),
         waiting_for=await store.waits(id) if thread.status == "active" else [],
-        messages=[show_message(message, xml=query.xml) for message in page.items],
+        messages=[views.show_message(message, xml=query.xml) for message in page.items],
     )
 
 
@@ -179,6 +177,6 @@ async def get_usage(call: Call, query: UsageQuery) -> UsageReport:
         await _find_thread(call, query.thread_id)
     rows = await call.pump.journal.usage(query.thread_id or "")
     breakdown = [
-        ModelUsage(**attrs.asdict(total_usage([row])), agent=row.agent, model=row.model) for row in rows
+        ModelUsage(**attrs.asdict(views.total_usage([row])), agent=row.agent, model=row.model) for row in rows
     ]
-    return UsageReport(**attrs.asdict(total_usage(rows)), breakdown=breakdown)
+    return UsageReport(**attrs.asdict(views.total_usage(rows)), breakdown=breakdown)

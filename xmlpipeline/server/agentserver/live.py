@@ -71,7 +71,7 @@ async def events(call: ServerCall, query: WatchQuery) -> EventStream:
             await writer.send_frames(frames)
 
         try:
-            await Feed(call.organism, query, announce, deliver).run(since)
+            await Feed(call.organism, query.filter, announce, deliver).run(since)
         except* TooSlow:
             pass  # The stream ends, and the client resumes from the last id that it saw.
 
@@ -89,7 +89,7 @@ class _Session:
     def __init__(self, socket: ServerSocket, selection: EventFilter, tasks: trio.Nursery) -> None:
         self._socket = socket
         self._pump = socket.pump
-        self._feed = Feed(socket.organism, selection, socket.send, self._deliver)
+        self._feed = Feed(socket.organism, selection.filter, socket.send, self._deliver)
         self._tasks = tasks
         self._batch = False
         self._commands: dict[str, tuple[Role, tuple[type, Callable[[Any, Any], Awaitable[None]]]]] = {
