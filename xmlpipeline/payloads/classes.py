@@ -85,11 +85,8 @@ class _Compiler:
             shape = masked(shape)
         if shape is self._structs[cls]:
             raise self._error(f"every {cls.__name__} would need another inside it; add `| None` to the type")
-        if (
-            declared.default is None
-            and not shape.nullable
-            and not (attribute and attribute.converter is not None)
-        ):
+        has_converter = attribute is not None and attribute.converter is not None
+        if declared.default is None and not shape.nullable and not has_converter:
             raise self._error("its default is None, which its type does not allow; add `| None` to the type")
         self._path.pop()
         return Field(

@@ -72,9 +72,8 @@ class Collection(Shape):
         return "null" if member is None else self.member.view(member)
 
     def _sequence_type(self, types: XsdTypes, hint: str, tag: str, member_type: Callable[[], str]) -> str:
-        occurs = (
-            f' minOccurs="{self.minimum}" maxOccurs="{"unbounded" if self.maximum is None else self.maximum}"'
-        )
+        maximum = "unbounded" if self.maximum is None else self.maximum
+        occurs = f' minOccurs="{self.minimum}" maxOccurs="{maximum}"'
 
         def body() -> str:
             return f"<xs:sequence>{element_xsd(tag, self.member, member_type(), occurs)}</xs:sequence>"

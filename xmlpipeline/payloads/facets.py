@@ -14,22 +14,12 @@ from typing import Any
 
 from attrs import validators
 
+from xmlpipeline.payloads import scalars
 from xmlpipeline.payloads.containers import Collection, ListOf, Nullable, Wrapper
 from xmlpipeline.payloads.escaping import escape_attribute, excerpt
 from xmlpipeline.payloads.problems import Mismatch
 from xmlpipeline.payloads.regexes import sample_match, xsd_pattern
-from xmlpipeline.payloads.scalars import (
-    Bytes,
-    Choice,
-    Date,
-    DateTime,
-    DecimalNumber,
-    Float,
-    Integer,
-    Scalar,
-    Text,
-    option_text,
-)
+from xmlpipeline.payloads.scalars import Scalar, option_text
 from xmlpipeline.payloads.secret import Masked
 from xmlpipeline.payloads.shape import JsonSchema, Shape, XsdTypes
 
@@ -84,11 +74,13 @@ def constrained(shape: Shape, validator: Any) -> Shape:
         return type(shape)(constrained(shape.inner, validator))
     if isinstance(shape, Collection):
         return _constrained_collection(shape, rules)
-    if isinstance(shape, Text | Integer) and (choice := _choice(shape, rules)):
+    if isinstance(shape, scalars.Text | scalars.Integer) and (choice := _choice(shape, rules)):
         return choice
-    if isinstance(shape, Text | Bytes):
+    if isinstance(shape, scalars.Text | scalars.Bytes):
         return Sized(shape, rules)
-    if isinstance(shape, Integer | Float | DecimalNumber | Date | DateTime):
+    if isinstance(
+        shape, scalars.Integer | scalars.Float | scalars.DecimalNumber | scalars.Date | scalars.DateTime
+    ):
         return Bounded(shape, rules)
     return shape
 
@@ -108,13 +100,13 @@ def _constrained_collection(shape: Collection, rules: list[Any]) -> Shape:
     return type(shape)(member, *_lengths(rules + own))
 
 
-def _choice(shape: Scalar, rules: Sequence[Any]) -> Choice | None:
-    kind = str if isinstance(shape, Text) else int
+def _choice(shape: Scalar, rules: Sequence[Any]) -> scalars.Choice | None:
+    kind = str if isinstance(shape, scalars.Text) else int
     for rule in rules:
         listed = isinstance(rule, _ONE_OF) and isinstance(rule.options, list | tuple | set | frozenset)
         options = [option for option in rule.options if option is not None] if listed else []
         if options and all(type(option) is kind for option in options):
-            return Choice({option_text(option): option for option in sorted(options)})
+            return scalars.Choice({option_text(option): option for option in sorted(options)})
     return None
 
 
@@ -147,7 +139,7 @@ class Bounded(Wrapper):
         return value if value == bound and value not in (math.inf, -math.inf) else None
 
     def xsd_type(self, types: XsdTypes, hint: str) -> str:
-        if not self._bounds or isinstance(self.inner, DateTime):
+        if not self._bounds or isinstance(self.inner, scalars.DateTime):
             # libxml2 orders times with offsets and fractions differently from Python.
             return self.inner.xsd_type(types, hint)
         facets = [(_BOUND_FACETS[operator], self.inner.lexical(bound)) for operator, bound in self._bounds]
@@ -162,7 +154,7 @@ class Bounded(Wrapper):
 
     def example(self, within: tuple[Shape, ...]) -> Any:
         edges = [rule.bound for rule in self._rules]
-        step: Any = timedelta(days=1) if isinstance(self.inner, Date | DateTime) else 1
+        step: Any = timedelta(days=1) if isinstance(self.inner, scalars.Date | scalars.DateTime) else 1
         for candidate in self._candidates(edges, step):
             try:
                 value = self.inner.validate(candidate, 0)
@@ -176,7 +168,7 @@ class Bounded(Wrapper):
         yield self.inner.sample
         yield from edges
         for edge in edges:
-            if isinstance(self.inner, Integer):
+            if isinstance(self.inner, scalars.Integer):
                 edge = round(edge)
             yield from (edge + step, edge - step)
         if edges and (not isinstance(edges[0], date) or isinstance(edges[0], datetime)):
@@ -191,7 +183,7 @@ class Sized(Wrapper):
     def __init__(self, inner: Scalar, rules: Sequence[Any]) -> None:
         super().__init__(inner)
         self._minimum, self._maximum = _lengths(rules)
-        patterns = [rule for rule in rules if isinstance(rule, _PATTERN) and isinstance(inner, Text)]
+        patterns = [rule for rule in rules if isinstance(rule, _PATTERN) and isinstance(inner, scalars.Text)]
         self._pattern: re.Pattern[str] | None = patterns[0].pattern if patterns else None
         self._method: str = patterns[0].match_func.__name__ if patterns else ""
 
@@ -207,7 +199,7 @@ class Sized(Wrapper):
         if not facets:
             return self.inner.xsd_type(types, hint)
         body = _restriction(self.inner.builtin, facets)
-        if isinstance(self.inner, Text) and (self._maximum is not None or self._pattern):
+        if isinstance(self.inner, scalars.Text) and (self._maximum is not None or self._pattern):
             members = f"<xs:simpleType>{body}</xs:simpleType>"
             members += f"<xs:simpleType>{_restriction('xs:string', exempt)}</xs:simpleType>"
             body = f"<xs:union>{members}</xs:union>"
@@ -215,23 +207,20 @@ class Sized(Wrapper):
 
     def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
         schema = self.inner.json_schema(definitions)
-        if isinstance(self.inner, Bytes):
+        if isinstance(self.inner, scalars.Bytes):
             return schema
         if self._minimum:
             schema["minLength"] = self._minimum
         if self._maximum is not None:
             schema["maxLength"] = self._maximum
-        if (
-            self._pattern
-            and self._pattern.flags == re.UNICODE
-            and not _PYTHON_ONLY.search(self._pattern.pattern)
-        ):
+        pattern = self._pattern
+        if pattern and pattern.flags == re.UNICODE and not _PYTHON_ONLY.search(pattern.pattern):
             frame = {"fullmatch": "^(?:{})$", "match": "^(?:{})", "search": "{}"}[self._method]
-            schema["pattern"] = frame.format(self._pattern.pattern)
+            schema["pattern"] = frame.format(pattern.pattern)
         return schema
 
     def example(self, within: tuple[Shape, ...]) -> Any:
         if self._pattern:
             return sample_match(self._pattern, self._minimum)
         text = "text".ljust(self._minimum, "x")[: self._maximum]
-        return self.inner.lexical(text.encode()) if isinstance(self.inner, Bytes) else text
+        return self.inner.lexical(text.encode()) if isinstance(self.inner, scalars.Bytes) else text

@@ -9,6 +9,8 @@ import attrs
 
 _CATEGORIES = {"CATEGORY_DIGIT": "0-9", "CATEGORY_WORD": "A-Za-z0-9_", "CATEGORY_SPACE": r" \t\n\r"}
 _REPEATS = ("MAX_REPEAT", "MIN_REPEAT", "POSSESSIVE_REPEAT")
+_LISTED = ("LITERAL", "RANGE")
+_QUANTIFIERS = {(0, 1): "?", (0, _parser.MAXREPEAT): "*", (1, _parser.MAXREPEAT): "+"}
 _SAMPLE_CHARACTERS = string.ascii_letters + string.digits + string.punctuation + " "
 _ASCII = "\t\n\r" + "".join(map(chr, range(ord(" "), ord("~") + 1)))
 _MAX_COUNT = 1000
@@ -83,11 +85,8 @@ class _Translator:
         runs: list[str] = []
         for char in admitted:
             last = runs[-1][-1] if runs else ""
-            if (
-                last
-                and ord(char) == ord(last) + 1
-                and _in_class(ord(last)) + _in_class(ord(char)) == last + char
-            ):
+            is_next = last and ord(char) == ord(last) + 1
+            if is_next and _in_class(ord(last)) + _in_class(ord(char)) == last + char:
                 runs[-1] += char
             else:
                 runs.append(char)
@@ -97,9 +96,7 @@ class _Translator:
     def _repeat(self, minimum: int, maximum: int, body: Any, *, nested: bool) -> str:
         single = len(body) == 1 and body[0][0].name in ("LITERAL", "NOT_LITERAL", "ANY", "IN")
         atom = self.sequence(body, nested=True)
-        symbol = {(0, 1): "?", (0, _parser.MAXREPEAT): "*", (1, _parser.MAXREPEAT): "+"}.get(
-            (minimum, maximum)
-        )
+        symbol = _QUANTIFIERS.get((minimum, maximum))
         if symbol and single:
             return atom + symbol
         if symbol and body.getwidth()[0] > 0:
@@ -108,11 +105,8 @@ class _Translator:
         unbounded = maximum == _parser.MAXREPEAT
         if not single or nested or not 0 < (minimum if unbounded else maximum) <= _MAX_COUNT:
             raise _Inexpressible
-        return (
-            f"{atom}{{{minimum}}}"
-            if minimum == maximum
-            else f"{atom}{{{minimum},{'' if unbounded else maximum}}}"
-        )
+        counts = minimum if minimum == maximum else f"{minimum},{'' if unbounded else maximum}"
+        return f"{atom}{{{counts}}}"
 
     def _class_member(self, kind: str, argument: Any) -> str:
         if kind == "LITERAL":
@@ -172,16 +166,12 @@ def _sample(nodes: Any, spare: list[int]) -> str:
 def _sample_of_class(members: Any) -> str:
     negated = members[0][0].name == "NEGATE"
     listed = [
-        chr(value if kind.name == "LITERAL" else value[0]) for kind, value in members if _is_listed(kind)
+        chr(value if kind.name == "LITERAL" else value[0]) for kind, value in members if kind.name in _LISTED
     ]
     for char in [*_SAMPLE_CHARACTERS, *listed]:
         if any(_admits(kind.name, value, char) for kind, value in members) != negated:
             return char
     return "a"
-
-
-def _is_listed(kind: Any) -> bool:
-    return kind.name in ("LITERAL", "RANGE")
 
 
 def _admits(kind: str, argument: Any, char: str) -> bool:

@@ -110,9 +110,8 @@ def read_element(shape: Shape, element: etree._Element, own_attribute: str = "")
             if name != own_attribute and name not in _IGNORED_ATTRIBUTES:
                 return Unreadable(f"unexpected attribute '{excerpt(str(name))}'")
         if element.get(_NIL_ATTRIBUTE, "").strip() in ("true", "1"):
-            return (
-                Unreadable("a nil element must be empty") if len(element) or _is_text(element.text) else None
-            )
+            has_content = len(element) or _is_text(element.text)
+            return Unreadable("a nil element must be empty") if has_content else None
     if not shape.children:
         if len(element):
             return Unreadable("expected text, got child elements; in text, write < as &lt;")

@@ -3,6 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, ClassVar
 
@@ -136,39 +137,32 @@ class Boolean(Text):
 
 @attrs.frozen
 class Number(Text):
-    minimum: float | None = None
-    maximum: float | None = None
+    minimum: float = -math.inf
+    maximum: float = math.inf
     whole: bool = False
 
     @property
     def expected(self) -> str:  # type: ignore[override]
         kind = "a whole number" if self.whole else "a number"
-        if self.minimum is not None and self.maximum is not None:
+        if self.maximum < math.inf:
             return f"{kind} from {self.minimum} to {self.maximum}"
-        if self.minimum is not None:
-            return f"{kind}, at least {self.minimum}"
-        return kind if self.maximum is None else f"{kind}, at most {self.maximum}"
+        return f"{kind}, at least {self.minimum}" if self.minimum > -math.inf else kind
 
     def parse(self, text: str, context: LoadContext) -> float:
         try:
             number = int(text) if self.whole else float(text)
         except ValueError:
             raise self.mismatch() from None
-        lowest = -math.inf if self.minimum is None else self.minimum
-        highest = math.inf if self.maximum is None else self.maximum
-        if not lowest <= number <= highest:
+        if not self.minimum <= number <= self.maximum:
             raise self.mismatch()
         if abs(number) >= 2**63:
             raise Mistake("the number is too large")
         return number
 
     def schema(self) -> Schema:
-        schema = {
-            "type": "integer" if self.whole else "number",
-            "minimum": self.minimum,
-            "maximum": self.maximum,
-        }
-        return or_variable({key: value for key, value in schema.items() if value is not None})
+        bounds = {"minimum": self.minimum, "maximum": self.maximum}
+        given = {keyword: bound for keyword, bound in bounds.items() if math.isfinite(bound)}
+        return or_variable({"type": "integer" if self.whole else "number", **given})
 
 
 @attrs.frozen
@@ -243,10 +237,8 @@ class ListOf(FieldType):
         items = node.items if isinstance(node, SequenceNode) else (node,)
         values = []
         for item in items:
-            try:
+            with suppress(Reported):
                 values.append(self.item.read(item, context, ""))
-            except Reported:
-                continue
         if len(values) < len(items):
             raise Reported
         for flag, argument in pairwise(values):

@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from xmlpipeline.errors import Problem
+from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.settings.environment import Environment
 from xmlpipeline.settings.mistakes import ConfigError, Place, Suggester
 from xmlpipeline.settings.nodes import MappingNode, Node, ScalarNode, SequenceNode
@@ -61,7 +62,7 @@ class LoadContext:
         redact = self.redactor()
         ordered = sorted(self._mistakes, key=lambda mistake: self._rank(mistake[0]))
         problems = [
-            Problem(str(place), _printable(redact(problem)[:MAX_PROBLEM_LENGTH]))
+            Problem(str(place), excerpt(redact(problem)[:MAX_PROBLEM_LENGTH], MAX_PROBLEM_LENGTH))
             for place, problem in ordered[:MAX_MISTAKES]
         ]
         error = ConfigError(self.source, problems)
@@ -73,10 +74,6 @@ class LoadContext:
 
     def _rank(self, place: Place) -> tuple[bool, int, int]:
         return bool(place.line) and place.source == self.source, place.line, place.column
-
-
-def _printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 @attrs.define

@@ -17,18 +17,8 @@ from pathlib import Path
 from typing import Any
 
 from xmlpipeline.introspection import FieldInfo, TypeInfo, field_docstrings, fields_of
-from xmlpipeline.settings.base_types import (
-    Anything,
-    Boolean,
-    Choice,
-    FieldType,
-    ListOf,
-    MappingOf,
-    Number,
-    OneOf,
-    Schema,
-    Text,
-)
+from xmlpipeline.settings import base_types
+from xmlpipeline.settings.base_types import FieldType, Schema
 from xmlpipeline.settings.field_types import FilePath
 from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Reported, quoted
@@ -48,12 +38,12 @@ class Role(enum.Enum):
 
 
 _SCALARS: Mapping[Any, FieldType] = {
-    str: Text(),
-    bool: Boolean(),
-    int: Number(whole=True),
-    float: Number(),
+    str: base_types.Text(),
+    bool: base_types.Boolean(),
+    int: base_types.Number(whole=True),
+    float: base_types.Number(),
     Path: FilePath(),
-    Any: Anything(),
+    Any: base_types.Anything(),
 }
 
 
@@ -63,13 +53,13 @@ def field_type_of(info: TypeInfo) -> FieldType:
     inner = tuple(map(field_type_of, info.args))
     match info.kind:
         case "union":
-            return inner[0] if len(inner) == 1 else OneOf(inner)
+            return inner[0] if len(inner) == 1 else base_types.OneOf(inner)
         case "literal" | "enum":
-            return Choice(info.choices)
+            return base_types.Choice(info.choices)
         case "sequence" if info.cls is tuple:
-            return ListOf(inner[0])
+            return base_types.ListOf(inner[0])
         case "mapping":
-            return MappingOf(*inner)
+            return base_types.MappingOf(*inner)
         case "struct":
             return StructType(info.cls)
     if info.cls not in _SCALARS:

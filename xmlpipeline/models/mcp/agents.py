@@ -71,9 +71,6 @@ class ToolArguments(PayloadType):
     def check(self, value: object) -> Payload:
         return self._checked(self._record.check(value))
 
-    def from_json(self, data: object) -> Payload:
-        return self._checked(self._record.from_json(data))
-
     def from_xml(self, document: str | bytes | etree._Element) -> Payload:
         return self._checked(self._record.from_xml(document))
 

@@ -205,9 +205,8 @@ def _view(value: Any) -> str:
     if type(value) is str:
         return encode_basestring(value)
     if isinstance(value, dict):
-        return (
-            "{" + ",".join([f"{encode_basestring(key)}:{_view(each)}" for key, each in value.items()]) + "}"
-        )
+        members = [f"{encode_basestring(key)}:{_view(each)}" for key, each in value.items()]
+        return "{" + ",".join(members) + "}"
     if isinstance(value, list):
         return "[" + ",".join(map(_view, value)) + "]"
     if value is None or isinstance(value, bool):

@@ -82,7 +82,7 @@ class Encoder:
             return self._report(path, "every key must be text")
         if len(members) > MAX_ATTRIBUTES and sum(key.startswith("@") for key in members) > MAX_ATTRIBUTES:
             return self._report(path, f"has more than {MAX_ATTRIBUTES} attributes")
-        bound = {key[7:]: each for key, each in members.items() if key.partition(":")[0] == "@xmlns"}
+        bound = _own_scope(members)
         try:
             if not all(isinstance(each, str) for each in bound.values()):
                 raise ValueError
