@@ -28,7 +28,6 @@ class SchemaError(Exception):
 
     def __init__(self, message: str, field: Iterable[str] = ()) -> None:
         super().__init__(message)
-        self.message = message
         self.field = tuple(field)
 
 

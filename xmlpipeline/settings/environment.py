@@ -3,7 +3,8 @@
 import io
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections import ChainMap
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from dotenv.parser import parse_stream
@@ -19,26 +20,19 @@ _REFERENCE = re.compile(
 )
 
 
-class Environment(Mapping[str, str]):
+class Environment(ChainMap[str, str]):
     """Variables by name. Its `repr` shows none of them."""
 
+    __repr__ = object.__repr__
+
     def __init__(self, process: Mapping[str, str] | None = None) -> None:
-        self._values = dict(process or {})
         self.from_file: dict[str, str] = {}
         """Those that only the `.env` file sets."""
+        super().__init__(self.from_file, dict(process or {}))
         self.secrets: set[str] = set()
         """Whatever looked secret in the `.env` file, and in the variables that were expanded."""
         self._expanded = 0
         self._suggest = Suggester()
-
-    def __getitem__(self, name: str) -> str:
-        return self._values[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
 
     def read_dotenv(self, path: Path, report: Callable[[Place, str], None]) -> None:
         for binding in parse_stream(io.StringIO(read_text(path))):
@@ -54,9 +48,9 @@ class Environment(Mapping[str, str]):
                 )
 
     def _define(self, name: str, value: str) -> None:
-        if name in self.from_file or name not in self._values:
-            self._values[name] = self.from_file[name] = value
-        self.secrets.update(secrets_in(value, name), secrets_in(self._values[name], name))
+        if name in self.from_file or name not in self:
+            self.from_file[name] = value
+        self.secrets.update(secrets_in(value, name), secrets_in(self[name], name))
 
     def _interpolate(self, text: str, place: Place) -> str:
         """A `.env` file serves other programs too, so here an unset variable is empty, as in a shell."""

@@ -25,6 +25,8 @@ class LoadContext:
     def __init__(self, source: str, directory: Path, env: Environment, *, offline: bool = False) -> None:
         self.source = source
         self.directory = directory
+        self.path: Path | None = None
+        """The configuration's file, if it has one."""
         self.env = env
         self.offline = offline
         """No model will be called, so the providers' keys need not be set."""

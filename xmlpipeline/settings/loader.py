@@ -28,13 +28,14 @@ MAX_SECRETS = 1000
 
 def load_file(cls: type[OrganismSpec], path: Path, offline: bool) -> OrganismSpec:
     context = _begin(str(path), path.absolute().parent, offline)
-    return _load(cls, context, lambda: parse_yaml(read_text(path), str(path), context.report), path)
+    context.path = context.directory / path.name
+    return _load(cls, context, lambda: parse_yaml(read_text(path), str(path), context.report))
 
 
 def load_mapping(
     cls: type[OrganismSpec], data: Mapping[str, Any], directory: Path, offline: bool
 ) -> OrganismSpec:
-    return _load(cls, _begin("the configuration", directory, offline), lambda: from_data(data), None)
+    return _load(cls, _begin("the configuration", directory, offline), lambda: from_data(data))
 
 
 def json_schema(cls: type[OrganismSpec]) -> dict[str, Any]:
@@ -71,14 +72,11 @@ def _begin(source: str, directory: Path, offline: bool) -> LoadContext:
     return context
 
 
-def _load(
-    cls: type[OrganismSpec], context: LoadContext, parse: Callable[[], Node], path: Path | None
-) -> OrganismSpec:
+def _load(cls: type[OrganismSpec], context: LoadContext, parse: Callable[[], Node]) -> OrganismSpec:
     with context.resolver:
         spec = None
         try:
-            root = _settings(parse())
-            spec = _read(cls, root, context, path)
+            spec = _read(cls, _settings(parse()), context)
         except Mistake as mistake:
             context.report(mistake.place or Place(context.source), mistake.problem)
         if spec is None or context.has_mistakes:
@@ -95,9 +93,7 @@ def _settings(root: Node) -> Node:
     return MappingNode(root.place, entries)
 
 
-def _read(
-    cls: type[OrganismSpec], root: Node, context: LoadContext, path: Path | None
-) -> OrganismSpec | None:
+def _read(cls: type[OrganismSpec], root: Node, context: LoadContext) -> OrganismSpec | None:
     written = None
     with suppress(Reported):
         written = StructType(cls).read(root, context, "")
@@ -107,17 +103,15 @@ def _read(
         context.report(root.place, f"there are more than {MAX_SECRETS:,} secrets, too many to mask quickly")
     if written is None or context.has_mistakes:
         return None
-    spec = _complete(written, masked_view(root, context), context, path)
+    spec = _complete(written, masked_view(root, context), context)
     for check_whole in context.after_building:
         check_whole(spec)
     return spec
 
 
-def _complete(
-    spec: OrganismSpec, view: dict[str, Any], context: LoadContext, path: Path | None
-) -> OrganismSpec:
+def _complete(spec: OrganismSpec, view: dict[str, Any], context: LoadContext) -> OrganismSpec:
+    path = context.path
     name = spec.name or (path.stem if path else "organism")
-    path = context.directory / path.name if path else None
     agents = zip(spec.agents, view.get("agents") or (), strict=True)
     sources = [*([path] if path else []), *context.files, *context.resolver.local.sources]
     return attrs.evolve(

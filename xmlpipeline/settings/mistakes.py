@@ -20,13 +20,12 @@ class Place:
         return f"{self.source}:{self.line}:{self.column}" if self.line else self.source
 
 
+@attrs.define
 class Mistake(Exception):
     """One thing that is wrong. With no `place`, it is wherever the value being read is."""
 
-    def __init__(self, problem: str, place: Place | None = None) -> None:
-        super().__init__(problem)
-        self.problem = problem
-        self.place = place
+    problem: str
+    place: Place | None = None
 
 
 class Reported(Exception):
