@@ -27,7 +27,7 @@ class Task:
     mood: Mood | None = None
     tags: dict[str, int] = attrs.Factory(dict)
     children: tuple["Task", ...] = ()
-    due: datetime | None = attrs.field(default=None, metadata=OMIT_NONE)
+    due: Annotated[datetime | None, OMIT_NONE] = None
     extra: Any = None
 
 

@@ -2,7 +2,7 @@
 
 Understood: `str int float bool Any datetime`, `Literal`, enums, unions, lists and tuples of one type,
 mappings with text keys, attrs classes, and `Annotated` with a `Range`, a `Length` or a description.
-A trailing underscore is dropped from a field's name (`from_`). With `OMIT_NONE` as its metadata, it is
+A trailing underscore is dropped from a field's name (`from_`). With `OMIT_NONE` in its `Annotated`, it is
 left out of replies while it is None.
 """
 
@@ -18,7 +18,7 @@ from xmlpipeline.web.json_types import JsonObject, JsonType, Length, Range
 
 T = TypeVar("T")
 
-OMIT_NONE: Mapping[str, Any] = {"omit_none": True}
+OMIT_NONE = object()
 
 _SCALARS: Mapping[Any, JsonType] = {
     Any: json_types.Anything(),
@@ -75,10 +75,8 @@ class Codec:
         obj = self._objects[cls] = JsonObject(cls, self._ignore_unknown)
         for field in fields_of(cls):
             info = field.resolve()
-            omit_none = field.metadata.get("omit_none", False)
-            obj.fields[self._json_key(field.name)] = json_types.Field(
-                field, self._json_type(info), omit_none, info.extra(str)
-            )
+            key, omit_none = self._json_key(field.name), OMIT_NONE in info.extras
+            obj.fields[key] = json_types.Field(field, self._json_type(info), omit_none, info.extra(str))
         return obj
 
     def _json_key(self, name: str) -> str:

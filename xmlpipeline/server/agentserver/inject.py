@@ -57,12 +57,10 @@ class Accepted:
 
 @attrs.frozen
 class Injected(Accepted):
-    status: Annotated[ThreadStatus | None, "With `wait`; `active` if the time ran out"] = attrs.field(
-        default=None, metadata=OMIT_NONE
-    )
-    error: str | None = attrs.field(default=None, metadata=OMIT_NONE)
-    replies: Annotated[list[Message] | None, "With `wait`: what has reached the console since"] = attrs.field(
-        default=None, metadata=OMIT_NONE
+    status: Annotated[ThreadStatus | None, "With `wait`; `active` if the time ran out", OMIT_NONE] = None
+    error: Annotated[str | None, OMIT_NONE] = None
+    replies: Annotated[list[Message] | None, "With `wait`: what has reached the console since", OMIT_NONE] = (
+        None
     )
 
 

@@ -80,12 +80,8 @@ class Message:
     timestamp: Timestamp
     status: MessageStatus
     seq: int
-    error: Annotated[str | None, "Why it failed, or was dropped or denied"] = attrs.field(
-        default=None, metadata=OMIT_NONE
-    )
-    xml: Annotated[str | None, "The envelope, with `?xml=true`"] = attrs.field(
-        default=None, metadata=OMIT_NONE
-    )
+    error: Annotated[str | None, "Why it failed, or was dropped or denied", OMIT_NONE] = None
+    xml: Annotated[str | None, "The envelope, with `?xml=true`", OMIT_NONE] = None
 
 
 def total_usage(rows: Sequence[journal.Usage]) -> Usage:

@@ -1,5 +1,7 @@
 """The API object, and the shape of its errors."""
 
+from typing import Annotated
+
 import attrs
 
 from xmlpipeline.errors import Malformed, Problem
@@ -16,8 +18,8 @@ class RunError:
     error: str
     message: str
     details: tuple[Problem, ...]
-    status: str | None = attrs.field(metadata=OMIT_NONE)
-    retry_after_ms: int | None = attrs.field(metadata=OMIT_NONE)
+    status: Annotated[str | None, OMIT_NONE]
+    retry_after_ms: Annotated[int | None, OMIT_NONE]
 
 
 def run_error(failure: HttpError) -> RunError:

@@ -86,7 +86,7 @@ class ModelCapability:
 
 @attrs.frozen
 class TemplateTask:
-    name: str | None = attrs.field(metadata=OMIT_NONE)
+    name: Annotated[str | None, OMIT_NONE]
     description: str
 
 

@@ -116,8 +116,8 @@ class EnsembleTeamAgent:
     role: str
     host_id: str
     status: MemberStatus
-    worktree_path: str | None = attrs.field(default=None, metadata=OMIT_NONE)
-    worktree_branch: str | None = attrs.field(default=None, metadata=OMIT_NONE)
+    worktree_path: Annotated[str | None, OMIT_NONE] = None
+    worktree_branch: Annotated[str | None, OMIT_NONE] = None
 
     @classmethod
     def of(cls, team: Team, member: Member) -> "EnsembleTeamAgent":
@@ -152,11 +152,11 @@ class EnsembleTeam:
     agents: list[EnsembleTeamAgent]
     created_by: str
     created_at: str
-    completed_at: str | None = attrs.field(default=None, metadata=OMIT_NONE)
+    completed_at: Annotated[str | None, OMIT_NONE] = None
     feed_mode: FeedMode
-    result: EnsembleTeamResult | None = attrs.field(default=None, metadata=OMIT_NONE)
-    phase: Phase | None = attrs.field(default=None, metadata=OMIT_NONE)
-    error: str | None = attrs.field(default=None, metadata=OMIT_NONE)
+    result: Annotated[EnsembleTeamResult | None, OMIT_NONE] = None
+    phase: Annotated[Phase | None, OMIT_NONE] = None
+    error: Annotated[str | None, OMIT_NONE] = None
 
     @classmethod
     def of(cls, team: Team) -> "EnsembleTeam":
