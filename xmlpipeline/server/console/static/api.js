@@ -3,7 +3,7 @@
 import { parseExact } from "./json.js";
 
 const KEY = "xmlpipeline.key";
-const PATIENCE_MS = 60_000;
+const TIMEOUT_MS = 60_000;
 
 /** A refusal. `status` is 0 if no answer came, and `details` holds `{path, problem}`. */
 export class ApiError extends Error {
@@ -52,7 +52,7 @@ export class Api {
 
   async #request(method, route, body, headers = {}) {
     const credential = this.key ? { Authorization: `Bearer ${asHeader(this.key)}` } : {};
-    const signal = AbortSignal.timeout(PATIENCE_MS);
+    const signal = AbortSignal.timeout(TIMEOUT_MS);
     let response, text;
     try {
       response = await fetch(`api/${route}`, { method, body, signal, headers: { ...headers, ...credential } });

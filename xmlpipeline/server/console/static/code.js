@@ -6,10 +6,10 @@ import { isRecord } from "./json.js";
 import { iconButton } from "./widgets.js";
 
 /** Longer text is shown plain, because colour costs an element for every token. */
-const LONGEST_COLOURED = 20_000;
-const LONGEST_SHOWN = 200_000;
-const LONGEST_PREVIEW = 120;
-const MOST_PREVIEWED = 32;
+const MAX_COLOURED_LENGTH = 20_000;
+const MAX_SHOWN_LENGTH = 200_000;
+const MAX_PREVIEW_LENGTH = 120;
+const MAX_PREVIEWED = 32;
 
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
 const JSON_TOKENS = /(?<name>"(?:[^"\\]|\\.)*"(?=:))|(?<string>"(?:[^"\\]|\\.)*")|(?<literal>[\w.+-]+)/g;
@@ -28,12 +28,12 @@ export function textBlock(text) {
 }
 
 function block(text, tokens, original = text) {
-  const content = tokens && text.length <= LONGEST_COLOURED ? coloured(text, tokens) : clip(text, LONGEST_SHOWN);
+  const content = tokens && text.length <= MAX_COLOURED_LENGTH ? coloured(text, tokens) : clip(text, MAX_SHOWN_LENGTH);
   const copy = () => navigator.clipboard.writeText(original);
   return h(
     "div",
     { class: "code" },
-    text.length > LONGEST_SHOWN && h("p", {}, `Cut short from ${count(text.length)} characters.`),
+    text.length > MAX_SHOWN_LENGTH && h("p", {}, `Cut short from ${count(text.length)} characters.`),
     h("pre", { tabindex: 0 }, content),
     // Browsers give the clipboard only to pages on loopback or HTTPS.
     Boolean(navigator.clipboard) && iconButton("Copy", "copy", { onclick: copy }),
@@ -80,13 +80,13 @@ export function preview(payload) {
   for (const [name, value] of pending) {
     if (Array.isArray(value) || isRecord(value)) {
       const members = Object.entries(Array.isArray(value) ? value.slice(0, 8) : value).slice(0, 8);
-      if (pending.length < MOST_PREVIEWED) pending.push(...members.map(([key, each]) => [isRecord(value) ? key : name, each]));
+      if (pending.length < MAX_PREVIEWED) pending.push(...members.map(([key, each]) => [isRecord(value) ? key : name, each]));
     } else if (typeof value === "string" && !UUID.test(value)) {
-      words.push(clip(value, LONGEST_PREVIEW));
+      words.push(clip(value, MAX_PREVIEW_LENGTH));
     } else if (value !== null) {
       const text = typeof value === "string" ? shortId(value) : JSON.stringify(value);
       figures.push(name ? `${name}: ${text}` : text);
     }
   }
-  return clip([...words, ...figures].filter(Boolean).slice(0, 4).join(" · "), LONGEST_PREVIEW);
+  return clip([...words, ...figures].filter(Boolean).slice(0, 4).join(" · "), MAX_PREVIEW_LENGTH);
 }

@@ -5,7 +5,7 @@
 
 const EVENTS = ["*", "token", "reasoning"];
 const FIRST_RETRY_MS = 250;
-const LONGEST_RETRY_MS = 5000;
+const MAX_RETRY_MS = 5000;
 const HEARTBEAT_MS = 15_000;
 
 export class Connection {
@@ -75,6 +75,6 @@ export class Connection {
   #retry(error) {
     this.#listener.lost(error);
     setTimeout(() => this.open(), this.#retryMs);
-    this.#retryMs = Math.min(this.#retryMs * 1.5, LONGEST_RETRY_MS);
+    this.#retryMs = Math.min(this.#retryMs * 1.5, MAX_RETRY_MS);
   }
 }

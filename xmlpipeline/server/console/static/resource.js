@@ -2,7 +2,7 @@
 
 /** A slow read is followed by this many times its length of rest, so that watching costs a server little. */
 const REST_FACTOR = 4;
-const LONGEST_REST_MS = 5000;
+const MAX_REST_MS = 5000;
 
 export class Resource {
   /** The latest that was read, or null. */
@@ -53,7 +53,7 @@ export class Resource {
       } catch (error) {
         this.error = error;
       }
-      const rest = Math.min(REST_FACTOR * (performance.now() - started), LONGEST_REST_MS);
+      const rest = Math.min(REST_FACTOR * (performance.now() - started), MAX_REST_MS);
       if (!this.#closed) queueMicrotask(this.#changed);
       if (!this.#urgent) await this.#rest(Math.max(rest, this.#restMs));
     }

@@ -5,7 +5,7 @@ import { clip } from "./format.js";
 const MAX_STEPS = 200;
 const MAX_CHARACTERS = 20_000;
 const MAX_NOTES = 20;
-const LONGEST_NOTE = 500;
+const MAX_NOTE_LENGTH = 500;
 
 export class Steps {
   #steps = new Map();
@@ -25,7 +25,7 @@ export class Steps {
     }
     // What had streamed belongs to an attempt that came to nothing.
     if (kind === "model_failed" || kind === "step_retried") step.token = step.reasoning = "";
-    step.notes.push({ kind, text: clip(JSON.stringify(fields), LONGEST_NOTE) });
+    step.notes.push({ kind, text: clip(JSON.stringify(fields), MAX_NOTE_LENGTH) });
     if (step.notes.length > MAX_NOTES) step.notes.shift();
   }
 

@@ -29,7 +29,7 @@ export class Store {
   /** Its value is `{approvals, reviews, total}`. */
   inbox;
   #totals;
-  #roster;
+  #agentList;
   #queues;
   #eventListeners = new Set();
   #painters = new Set();
@@ -42,7 +42,7 @@ export class Store {
     const changed = () => this.changed();
     this.inbox = new Resource(() => readInbox(api), changed);
     this.#totals = new Resource(async () => (this.organism = await api.get("v1/organism")), changed, 1000);
-    this.#roster = new Resource(async () => this.#takeRoster(await api.get("v1/agents?builtin=true")), changed);
+    this.#agentList = new Resource(async () => this.#takeAgents(await api.get("v1/agents?builtin=true")), changed);
     this.#queues = new Resource(async () => this.#takeQueues(await api.get("v1/agents?builtin=true")), changed, 1000);
     setInterval(() => this.#tick(), TICK_MS);
   }
@@ -109,7 +109,7 @@ export class Store {
         if (this.inbox.value?.total) this.inbox.refresh();
         return this.#totals.refresh();
       case "organism_reloaded":
-        return this.#roster.refreshNow();
+        return this.#agentList.refreshNow();
       case "poll":
         this.#totals.refresh();
         this.#queues.refresh();
@@ -128,11 +128,11 @@ export class Store {
     Object.assign(this, { link: "live", obstacle: null, organism });
     this.agents = new Map(agents.map((agent) => [agent.name, agent]));
     this.shape += 1;
-    this.#roster.refreshNow();
+    this.#agentList.refreshNow();
     this.inbox.refreshNow();
   }
 
-  #takeRoster({ agents }) {
+  #takeAgents({ agents }) {
     const known = this.agents;
     this.agents = new Map(agents.map((agent) => [agent.name, agent]));
     // The socket may have overtaken this reply.

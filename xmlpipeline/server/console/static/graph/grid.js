@@ -1,7 +1,7 @@
 // Lays out a graph that is too tangled for columns: boxes on a grid, near those they are linked to.
 
 const GAP = { x: 44, y: 36 };
-const MOST_PASSES = 8;
+const MAX_PASSES = 8;
 
 /** Takes what `layer` takes, and gives a drawing like its own, shaped like the `window`. */
 export function grid(boxes, links, window) {
@@ -39,7 +39,7 @@ function gather(centres, links) {
   const cost = ({ place, near }) => near.reduce((sum, other) => sum + length(place, other), 0);
   const swap = ({ place: a }, { place: b }) => ([a.x, a.y, b.x, b.y] = [b.x, b.y, a.x, a.y]);
   // A pass costs boxes times links, so a large graph gets few of them, or none.
-  const passes = Math.min(Math.floor(100_000 / (movable.length * links.length)), MOST_PASSES);
+  const passes = Math.min(Math.floor(100_000 / (movable.length * links.length)), MAX_PASSES);
   for (let pass = 0; pass < passes; pass++) {
     for (const [index, a] of movable.entries()) {
       for (const b of movable.slice(0, index)) {

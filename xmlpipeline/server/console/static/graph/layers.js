@@ -8,10 +8,10 @@ const COLUMN_GAP = 48;
 const LINE_GAP = 10;
 const ROW_GAP = 56;
 /** A long graph is folded into rows, but only where no more than so many edges have to follow. */
-const MOST_FOLDED_EDGES = 3;
+const MAX_FOLDED_EDGES = 3;
 const FOLD_MARGIN = 48;
 /** Ordering takes time for each column that an edge passes, and more than so many could not be followed anyway. */
-const MOST_PASSAGES = 200;
+const MAX_PASSAGES = 200;
 
 /**
  * `boxes` are `{id, width, height, gap}`, and one that `stretches` gets the width of the widest such in its
@@ -22,7 +22,7 @@ const MOST_PASSAGES = 200;
 export function layer(boxes, links) {
   const { ranks, edges } = rank(boxes.map((box) => box.id), links);
   const passages = edges.reduce((sum, { left, right }) => sum + ranks.get(right) - ranks.get(left) - 1, 0);
-  if (passages > MOST_PASSAGES) return null;
+  if (passages > MAX_PASSAGES) return null;
   const first = Math.min(...ranks.values());
   const unordered = Array.from({ length: Math.max(...ranks.values()) - first + 1 }, () => []);
   const addCell = (column, box) => {
@@ -71,7 +71,7 @@ function fold(columns, room) {
   let used = 0;
   for (const column of columns) {
     const arriving = column.reduce((sum, cell) => sum + cell.before.length, 0);
-    if (used > 0 && used + widthOf(column) > room && arriving <= MOST_FOLDED_EDGES) {
+    if (used > 0 && used + widthOf(column) > room && arriving <= MAX_FOLDED_EDGES) {
       rows.push([]);
       used = 0;
     }

@@ -7,7 +7,7 @@ export const ANYONE = "*";
 /** So many agents with the same callers and the same peers share a frame, and its edges. */
 const SMALLEST_GROUP = 6;
 /** The console reaches every agent. It is linked to the likely entries only where those are few. */
-const MOST_ENTRIES = 8;
+const MAX_ENTRIES = 8;
 
 /**
  * From `[{name, peers}]`, makes `{boxes: [{id, members, caption}], links: [{from, to, implied}]}`.
@@ -26,7 +26,7 @@ export function topology(agents) {
     }
   }
   const entries = entriesOf(boxes.slice(1), [...links.values()]);
-  const ways = entries.length <= MOST_ENTRIES ? entries.map((to) => ({ from: CONSOLE, to, implied: true })) : [];
+  const ways = entries.length <= MAX_ENTRIES ? entries.map((to) => ({ from: CONSOLE, to, implied: true })) : [];
   return { boxes, links: [...ways, ...links.values()] };
 }
 

@@ -3,8 +3,8 @@
 const MARGIN = 20;
 /** Kept free for the legend and the zoom buttons. */
 const FOOT = 40;
-const LEAST_READABLE_SCALE = 0.5;
-const [LEAST_SCALE, MOST_SCALE, MOST_FITTED_SCALE] = [0.05, 3, 1.3];
+const MIN_READABLE_SCALE = 0.5;
+const [MIN_SCALE, MAX_SCALE, MAX_FITTED_SCALE] = [0.05, 3, 1.3];
 const KEY_STEP = 60;
 /** A pointer that moves less than this is clicking. */
 const DRAG_DISTANCE = 4;
@@ -43,7 +43,7 @@ export class Viewport {
 
   fit(content = this.#content) {
     const { width, height } = (this.#content = content);
-    this.#scale = Math.min(this.room.width / width, this.room.height / height, MOST_FITTED_SCALE);
+    this.#scale = Math.min(this.room.width / width, this.room.height / height, MAX_FITTED_SCALE);
     this.#x = MARGIN + (this.room.width - width * this.#scale) / 2;
     this.#y = MARGIN + (this.room.height - height * this.#scale) / 2;
     this.#pan(0, 0);
@@ -52,7 +52,7 @@ export class Viewport {
 
   /** Keeps the point `x`, `y` of the element where it is. */
   zoom(factor, x = this.#element.clientWidth / 2, y = this.#element.clientHeight / 2) {
-    const scale = Math.min(Math.max(this.#scale * factor, LEAST_SCALE), MOST_SCALE);
+    const scale = Math.min(Math.max(this.#scale * factor, MIN_SCALE), MAX_SCALE);
     const growth = scale / this.#scale - 1;
     this.#scale = scale;
     this.#pan((this.#x - x) * growth, (this.#y - y) * growth);
@@ -60,8 +60,8 @@ export class Viewport {
 
   /** Brings a rectangle of the drawing to the middle, unless it is in sight and large enough to read. */
   reveal({ x, y, width, height }) {
-    const tooSmall = this.#scale < LEAST_READABLE_SCALE;
-    if (tooSmall) this.zoom((1.5 * LEAST_READABLE_SCALE) / this.#scale);
+    const tooSmall = this.#scale < MIN_READABLE_SCALE;
+    if (tooSmall) this.zoom((1.5 * MIN_READABLE_SCALE) / this.#scale);
     const { clientWidth, clientHeight } = this.#element;
     const [left, top] = [this.#x + x * this.#scale, this.#y + y * this.#scale];
     const [right, bottom] = [left + width * this.#scale, top + height * this.#scale];

@@ -8,7 +8,7 @@ import { isBuiltin } from "../store.js";
 import { badge, lookOf } from "../widgets.js";
 
 /** With more addresses than this, the keyed actors of an agent share one lane. */
-const MOST_LANES = 9;
+const MAX_LANES = 9;
 const STREAM_TAIL = 600;
 
 /** `choose` is called with a message's id. `steps` has what is streaming. */
@@ -29,7 +29,7 @@ function lanesOf(messages) {
   const byAgent = Map.groupBy(addresses, agentOf);
   const laneOf = new Map();
   for (const [agent, actors] of byAgent) {
-    const shared = addresses.length > MOST_LANES && actors.length > 1;
+    const shared = addresses.length > MAX_LANES && actors.length > 1;
     for (const address of actors) laneOf.set(address, shared ? `${agent}/…` : address);
   }
   const names = [...new Set(laneOf.values())];

@@ -7,7 +7,7 @@ import { Resource } from "../resource.js";
 import { badge, when } from "../widgets.js";
 
 const HOLD_MS = 2000;
-const MOST_NAMES = 4;
+const MAX_NAMES = 4;
 
 export class ThreadList {
   #resource;
@@ -57,8 +57,8 @@ export class ThreadList {
 
 function participants({ participants: all }) {
   const names = all.filter((name) => name !== "console");
-  const more = names.length - MOST_NAMES;
-  return names.slice(0, MOST_NAMES).join(", ") + (more > 0 ? ` and ${more} more` : "");
+  const more = names.length - MAX_NAMES;
+  return names.slice(0, MAX_NAMES).join(", ") + (more > 0 ? ` and ${more} more` : "");
 }
 
 export function briefRow(thread) {

@@ -9,7 +9,7 @@ import { button, emptyState, pager, placeholder, select, switcher } from "../wid
 import { fullHeading, fullRow, ThreadList } from "./thread-list.js";
 
 const PAGE = 50;
-const MOST_SEARCHED = 1000;
+const MAX_SEARCHED = 1000;
 const STATUSES = ["all", "active", "completed", "error", "killed"];
 const PERIODS = [
   ["", "Any time"],
@@ -53,7 +53,7 @@ export function threadsPage(app, root, signal) {
 /** Pages show only the end of an id, so that is what people type. The API knows only whole ones. */
 async function wholeId(api, typed) {
   if (typed !== shortId(typed)) return typed;
-  const { threads } = await api.get("v1/threads", { limit: MOST_SEARCHED }).catch(() => ({ threads: [] }));
+  const { threads } = await api.get("v1/threads", { limit: MAX_SEARCHED }).catch(() => ({ threads: [] }));
   return threads.find(({ id }) => shortId(id) === typed)?.id ?? typed;
 }
 
