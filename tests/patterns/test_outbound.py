@@ -27,7 +27,7 @@ async def test_a_proxy_in_the_environment_is_not_used(monkeypatch):
             monkeypatch.setenv(name, proxy.url)
         for name in ("NO_PROXY", "no_proxy"):
             monkeypatch.delenv(name, raising=False)
-        assert (await post(target.url)).body == b"{}"
+        assert await post(target.url) == b"{}"
         assert (proxy.connections, target.connections) == (0, 1)
 
 
@@ -66,7 +66,7 @@ async def test_certificates_are_checked_and_loaded_once_off_the_loop(monkeypatch
             httpx, "create_ssl_context", lambda: loads.append(threading.get_ident()) or load()
         )
         outbound = Outbound()
-        assert [(await outbound.post(server.url, b"{}", {}, 30)).status for _ in range(2)] == [200, 200]
+        assert [await outbound.post(server.url, b"{}", {}, 30) for _ in range(2)] == [b"{}", b"{}"]
     assert len(loads) == 1
     assert loads != [threading.get_ident()]
 

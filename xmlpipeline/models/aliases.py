@@ -58,12 +58,11 @@ class AliasFactory:
             if name in old and old[name].spec == spec:
                 aliases[name] = old[name]
                 continue
-            # Importing a client takes a second or two, which a reload must not spend on the event loop.
-            provider = (
-                self._providers(name)
-                if self._providers
-                else await trio.to_thread.run_sync(self._connect, spec)
-            )
+            if self._providers:
+                provider = self._providers(name)
+            else:
+                # Importing a client takes a second or two, which a reload must not spend on the event loop.
+                provider = await trio.to_thread.run_sync(self._connect, spec)
             limiter = RateLimiter(spec.concurrency, spec.requests_per_minute, spec.tokens_per_minute)
             aliases[name] = Alias(name, spec, provider, limiter)
         return aliases

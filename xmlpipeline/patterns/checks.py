@@ -32,12 +32,8 @@ def identifier(max_length: int) -> Validator:
     def check(_instance: object, field: Any, value: str | None) -> None:
         if value is None:
             return
-        if (
-            not 0 < len(value) <= max_length
-            or not value.isprintable()
-            or "/" in value
-            or value in (".", "..")
-        ):
+        is_segment = value.isprintable() and "/" not in value and value not in (".", "..")
+        if not (is_segment and 0 < len(value) <= max_length):
             raise ValueError(f"{field.name} must be 1 to {max_length} printable characters, with no slash")
 
     return check

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from contextlib import aclosing
 from typing import Any
 
-import attrs
 import httpx
 import trio
 
@@ -25,12 +24,6 @@ class CallFailed(Exception):
         self.status = status
 
 
-@attrs.frozen
-class Reply:
-    status: int
-    body: bytes
-
-
 def encode(value: Any) -> bytes:
     return json.dumps(value, separators=(",", ":")).encode()
 
@@ -41,23 +34,23 @@ class Outbound:
     def __init__(self) -> None:
         self._tls: ssl.SSLContext | None = None
 
-    async def post(self, url: str, body: bytes, headers: Mapping[str, str], timeout: float) -> Reply:
-        """A 2xx reply, read whole within `timeout` seconds. Raises `CallFailed` for anything else."""
+    async def post(self, url: str, body: bytes, headers: Mapping[str, str], timeout: float) -> bytes:
+        """A 2xx reply's body, read whole within `timeout` seconds. Raises `CallFailed` for anything else."""
         try:
             async with await trio.to_thread.run_sync(self._transport, url) as transport:
                 with trio.fail_after(timeout):
-                    reply = await _exchange(transport, _request(url, body, headers))
+                    status, reply = await _exchange(transport, _request(url, body, headers))
         except trio.TooSlowError:
             raise CallFailed(f"no complete reply within {timeout:g}s", transient=True) from None
         except (httpx.InvalidURL, httpx.LocalProtocolError, UnicodeError):
             raise CallFailed("the URL or a header cannot be sent", transient=False) from None
         except (httpx.HTTPError, OSError) as error:
             raise CallFailed(f"the connection failed: {_cause(error)}", transient=True) from None
-        if not 200 <= reply.status < 300:
-            said = " ".join(reply.body[:300].decode(errors="replace").split())
-            said = "redirects are not followed" if 300 <= reply.status < 400 else said
-            reason = f"HTTP {reply.status}: {said}".removesuffix(": ")
-            raise CallFailed(reason, transient=reply.status >= 500, status=reply.status)
+        if not 200 <= status < 300:
+            said = " ".join(reply[:300].decode(errors="replace").split())
+            said = "redirects are not followed" if 300 <= status < 400 else said
+            reason = f"HTTP {status}: {said}".removesuffix(": ")
+            raise CallFailed(reason, transient=status >= 500, status=status)
         return reply
 
     def _transport(self, url: str) -> httpx.AsyncHTTPTransport:
@@ -83,7 +76,7 @@ def _request(url: str, body: bytes, headers: Mapping[str, str]) -> httpx.Request
     return request
 
 
-async def _exchange(transport: httpx.AsyncHTTPTransport, request: httpx.Request) -> Reply:
+async def _exchange(transport: httpx.AsyncHTTPTransport, request: httpx.Request) -> tuple[int, bytes]:
     data = bytearray()
     with trio.CancelScope() as reading:
         async with aclosing(await transport.handle_async_request(request)) as response:
@@ -93,7 +86,7 @@ async def _exchange(transport: httpx.AsyncHTTPTransport, request: httpx.Request)
                     reading.cancel()  # Unlike `break`, this also closes httpx's nested generators.
     if len(data) > MAX_REPLY_BYTES:
         raise CallFailed(f"the reply is over the limit of {MAX_REPLY_BYTES} bytes", transient=False)
-    return Reply(response.status_code, bytes(data))
+    return response.status_code, bytes(data)
 
 
 def _cause(error: BaseException) -> str:

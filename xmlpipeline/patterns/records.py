@@ -65,8 +65,7 @@ def thread_end(record: Record) -> ThreadEnd | None:
     """How the record's thread ended, or None while it is active."""
     if record.thread_status in (None, "active"):
         return None
-    killed = record.thread_status == "killed"
-    reason = (
-        "the thread was killed" if killed else record.thread_error or "the thread ended before its work did"
-    )
-    return ThreadEnd(record.thread_last_activity or 0, killed, reason)
+    at = record.thread_last_activity or 0
+    if record.thread_status == "killed":
+        return ThreadEnd(at, killed=True, reason="the thread was killed")
+    return ThreadEnd(at, killed=False, reason=record.thread_error or "the thread ended before its work did")

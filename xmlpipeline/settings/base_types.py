@@ -58,11 +58,8 @@ class FieldType(ABC):
     def _advice(self, node: Node) -> str:
         if isinstance(node, MappingNode) and SequenceNode in self.node_types:
             return "; begin each item with a dash, as in `- name: ...`"
-        if (
-            isinstance(node, ScalarNode)
-            and MappingNode in self.node_types
-            and re.match(r"[\w-]+:[^\s/]", node.text)
-        ):
+        looks_like_key = isinstance(node, ScalarNode) and re.match(r"[\w-]+:[^\s/]", node.text)
+        if looks_like_key and MappingNode in self.node_types:
             return "; a key is followed by a colon and a space"
         return ""
 

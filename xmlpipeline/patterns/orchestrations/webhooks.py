@@ -87,11 +87,10 @@ async def post(outbound: Outbound, config: WebhookConfig, fields: Mapping[str, A
         "x-xmlpipeline-delivery": fields["delivery_id"],
     }
     if config.secret is not None:
-        headers["x-xmlpipeline-signature"] = (
-            f"sha256={hmac.digest(config.secret.encode(), body, 'sha256').hex()}"
-        )
+        signature = hmac.digest(config.secret.encode(), body, "sha256")
+        headers["x-xmlpipeline-signature"] = f"sha256={signature.hex()}"
     try:
-        return (await outbound.post(config.url, body, headers, config.timeout)).body
+        return await outbound.post(config.url, body, headers, config.timeout)
     except CallFailed as failure:
         if failure.status is None:
             raise

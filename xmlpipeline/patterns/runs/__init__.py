@@ -6,7 +6,7 @@ output at a `reviews` gate. They share what they know through `records`, and tel
 
 from xmlpipeline.models.json_schema.validation import SubprocessValidator
 from xmlpipeline.patterns.base import HIGH_CONCURRENCY, Pattern
-from xmlpipeline.patterns.runs import api
+from xmlpipeline.patterns.runs.api import api
 from xmlpipeline.patterns.runs.config import RUNS
 from xmlpipeline.patterns.runs.coordinator import coordinate
 from xmlpipeline.patterns.runs.plan import COORDINATOR, WORKER, Assignment, Plan, Report
@@ -39,6 +39,4 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
     ]
 
 
-PATTERN = Pattern(
-    section=RUNS, agents=agents, services=lambda _spec: [SubprocessValidator()], api=api.base.api
-)
+PATTERN = Pattern(section=RUNS, agents=agents, services=lambda _spec: [SubprocessValidator()], api=api)

@@ -60,7 +60,7 @@ async def ask_service(outbound: Outbound, service: ServiceSpec, work: Work, ctx:
     base = urlsplit(service.url)
     url = base._replace(path=base.path.rstrip("/") + "/execute").geturl()
     try:
-        reply = parse_json((await outbound.post(url, encode(request), service.headers, service.timeout)).body)
+        reply = parse_json(await outbound.post(url, encode(request), service.headers, service.timeout))
         if not isinstance(reply, dict) or not isinstance(output := reply.get("candidate_output"), dict):
             raise Invalid("the reply has no candidate_output object")
         return Attempt(read_ballot({**output, "evidence": reply.get("evidence_inline")}))

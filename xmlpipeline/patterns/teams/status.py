@@ -77,11 +77,8 @@ async def read_teams(journal: Journal, limit: int, offset: int) -> list[Team]:
 
 
 async def _team(journal: Journal, spec_record: Record, record: Record) -> Team:
-    spec, state, ending = (
-        from_record(spec_record, TeamSpec),
-        from_record(record, TeamState),
-        thread_end(record),
-    )
+    spec, state = from_record(spec_record, TeamSpec), from_record(record, TeamState)
+    ending = thread_end(record)
     status, ended_at, error = state.status, state.ended_at, state.error
     killed = ending is not None and ending.killed
     if status not in ENDED and ending:

@@ -111,12 +111,8 @@ def _page(
     page: journal.Page[journal.Message], query: MessageListQuery
 ) -> tuple[int, int, int, list[views.Message]]:
     """The fields of a `Page` of messages."""
-    return (
-        page.total,
-        query.limit,
-        query.offset,
-        [views.show_message(item, xml=query.xml) for item in page.items],
-    )
+    messages = [views.show_message(item, xml=query.xml) for item in page.items]
+    return page.total, query.limit, query.offset, messages
 
 
 @api.route("GET", f"{V1}/threads", role=Role.VIEWER)

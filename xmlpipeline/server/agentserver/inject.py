@@ -22,6 +22,7 @@ MAX_WAIT = 3600
 
 Wait = Annotated[float | bool, Range(0, MAX_WAIT), "Seconds to wait for the thread to end; `true` is 300"]
 
+Replies = Annotated[list[Message] | None, "With `wait`: what has reached the console since", OMIT_NONE]
 _KEY = "Idempotency-Key"
 _HEADERS = {_KEY: "A repeat with the same key gets the same ids, and changes nothing"}
 
@@ -59,9 +60,7 @@ class Accepted:
 class Injected(Accepted):
     status: Annotated[ThreadStatus | None, "With `wait`; `active` if the time ran out", OMIT_NONE] = None
     error: Annotated[str | None, OMIT_NONE] = None
-    replies: Annotated[list[Message] | None, "With `wait`: what has reached the console since", OMIT_NONE] = (
-        None
-    )
+    replies: Replies = None
 
 
 @attrs.frozen

@@ -6,21 +6,8 @@ import attrs
 import trio
 
 from xmlpipeline.patterns.runs import reviews, tools
+from xmlpipeline.patterns.runs.api import replies, requests
 from xmlpipeline.patterns.runs.api.base import api
-from xmlpipeline.patterns.runs.api.replies import (
-    PendingReview,
-    RunAccepted,
-    RunDetail,
-    RunSummary,
-    run_detail,
-)
-from xmlpipeline.patterns.runs.api.requests import (
-    DirectiveRequest,
-    ModelSwitch,
-    ReviewDecision,
-    RunRequest,
-    ToolInput,
-)
 from xmlpipeline.patterns.runs.config import RUNS
 from xmlpipeline.patterns.runs.records import Run, Status
 from xmlpipeline.patterns.runs.service import Runs
@@ -48,7 +35,7 @@ class RunQuery:
 
 @attrs.frozen
 class RunList:
-    runs: list[RunSummary]
+    runs: list[replies.RunSummary]
     total: int
 
 
@@ -104,7 +91,7 @@ class ReviewQuery:
 
 @attrs.frozen
 class ReviewList:
-    reviews: list[PendingReview]
+    reviews: list[replies.PendingReview]
     total: int
 
 
@@ -124,23 +111,25 @@ class ToolInvoked:
 
 
 @api.route("POST", "/api/runs", role=Role.OPERATOR, status=202)
-async def submit_task_run(call: Call, body: RunRequest) -> RunAccepted:
+async def submit_task_run(call: Call, body: requests.RunRequest) -> replies.RunAccepted:
     """Start a run of the template, or of the tasks given."""
-    return RunAccepted.of(await Runs(call.pump).submit(body.request(), large=call.large))
+    return replies.RunAccepted.of(await Runs(call.pump).submit(body.request(), large=call.large))
 
 
 @api.route("GET", "/api/runs", role=Role.VIEWER)
 async def list_task_runs(call: Call, query: RunQuery) -> RunList:
     """Active and retained runs, newest first."""
     runs = list(filter(query.matches, await Runs(call.pump).reader.listed()))
-    return RunList([RunSummary.of(run) for run in runs[query.offset :][: query.limit]], len(runs))
+    return RunList([replies.RunSummary.of(run) for run in runs[query.offset :][: query.limit]], len(runs))
 
 
 @api.route("GET", "/api/runs/{id}", role=Role.VIEWER)
-async def get_task_run(call: Call, id: str) -> RunDetail:
+async def get_task_run(call: Call, id: str) -> replies.RunDetail:
     """A run with its outputs so far."""
     runs = Runs(call.pump)
-    return run_detail(await runs.find(id), await runs.reader.outline(id), await runs.reader.results(id))
+    return replies.run_detail(
+        await runs.find(id), await runs.reader.outline(id), await runs.reader.results(id)
+    )
 
 
 @api.route("POST", "/api/runs/{id}/cancel", role=Role.OPERATOR)
@@ -151,14 +140,14 @@ async def cancel_task_run(call: Call, id: str) -> Cancelling:
 
 
 @api.route("POST", "/api/runs/{id}/model", role=Role.OPERATOR)
-async def switch_run_model(call: Call, id: str, body: ModelSwitch) -> ModelSwitched:
+async def switch_run_model(call: Call, id: str, body: requests.ModelSwitch) -> ModelSwitched:
     """Use another model, from the next call on."""
     await Runs(call.pump).switch_model(id, body.model)
     return ModelSwitched(id, body.model)
 
 
 @api.route("POST", "/api/runs/{id}/inject", role=Role.OPERATOR)
-async def add_run_directive(call: Call, id: str, body: DirectiveRequest) -> DirectiveAdded:
+async def add_run_directive(call: Call, id: str, body: requests.DirectiveRequest) -> DirectiveAdded:
     """Give a directive to one task or to all, from the next call on."""
     return DirectiveAdded(id, await Runs(call.pump).add_directive(id, body.content, body.target))
 
@@ -179,18 +168,18 @@ async def get_capabilities(call: Call) -> Capabilities:
 async def list_reviews(call: Call, query: ReviewQuery) -> ReviewList:
     """The outputs that wait for a decision, oldest first."""
     pending = await reviews.pending_reviews(call.pump.journal, query.run_id)
-    return ReviewList([PendingReview.of(review) for review in pending], len(pending))
+    return ReviewList([replies.PendingReview.of(review) for review in pending], len(pending))
 
 
 @api.route("POST", "/api/reviews/{id}", role=Role.OPERATOR)
-async def decide_review(call: Call, id: str, body: ReviewDecision) -> ReviewDecided:
+async def decide_review(call: Call, id: str, body: requests.ReviewDecision) -> ReviewDecided:
     """Pass an output, replace it, or end its run."""
     await reviews.decide(call.pump, id, body.effective_decision, body.revised_output)
     return ReviewDecided(id, body.decision)
 
 
 @api.route("POST", "/api/tools/{name}/invoke", role=Role.OPERATOR)
-async def invoke_tool(call: Call, name: str, body: ToolInput) -> ToolInvoked:
+async def invoke_tool(call: Call, name: str, body: requests.ToolInput) -> ToolInvoked:
     """Call one tool, and wait up to 30 seconds for its answer."""
     began = trio.current_time()
     try:
