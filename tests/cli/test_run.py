@@ -9,13 +9,13 @@ from pathlib import Path
 import trio
 
 from tests.support.cli import write_organism
-from tests.support.server import PATIENCE, ServerProcess, eventually
+from tests.support.server import TIMEOUT, ServerProcess, eventually
 from xmlpipeline import open_organism
 from xmlpipeline.cli import reloading
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
@@ -33,7 +33,7 @@ def test_a_signal_lets_the_running_step_finish_and_keeps_the_rest_for_the_next_s
         server.process.send_signal(signal.SIGINT)
         wait_until(lambda: "Stopping" in server.output)
         (tmp_path / "go").touch()
-        assert server.process.wait(PATIENCE) == 0
+        assert server.process.wait(TIMEOUT) == 0
         assert started.read_text() == "a"
         server.http.close()
         server.start()
@@ -71,7 +71,7 @@ def test_neither_a_blocked_loop_nor_a_left_thread_keeps_the_process_alive(tmp_pa
         with ServerProcess(file, "memory") as littered:
             assert inject(littered, "litter", "a", wait=True)["status"] == "completed"
             assert littered.stop() == 0
-        assert blocked.process.wait(PATIENCE) == 0
+        assert blocked.process.wait(TIMEOUT) == 0
         assert "did not stop" in blocked.output
 
 
@@ -93,7 +93,7 @@ def test_a_refused_start_is_one_message_and_the_log_masks_secrets(tmp_path):
     def refusal(port, store):
         command = [sys.executable, "-m", "xmlpipeline", "run", file, "--port", str(port), "--store", store]
         root = Path(__file__).parents[2]
-        result = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=PATIENCE)
+        result = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=TIMEOUT)
         assert (result.returncode, result.stdout, result.stderr.count("\n")) == (1, "", 1), result.stderr
         return result.stderr
 

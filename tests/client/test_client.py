@@ -10,7 +10,7 @@ import trio
 import trustme
 
 from tests.support.cli import write_organism
-from tests.support.server import PATIENCE, ServerProcess, eventually, serving
+from tests.support.server import TIMEOUT, ServerProcess, eventually, serving
 from xmlpipeline import open_organism
 from xmlpipeline.client import Client, ClientError, Usage, events
 from xmlpipeline.client.records import read
@@ -36,7 +36,7 @@ CONFIG = {
 
 async def until(stream, condition):
     seen = []
-    with trio.fail_after(PATIENCE):
+    with trio.fail_after(TIMEOUT):
         while not seen or not condition(seen[-1]):
             seen.append(await anext(stream))
     return seen
@@ -118,7 +118,7 @@ async def test_a_long_thread_comes_whole():
     agent = {"name": "flood", "description": "Sends", "payload": {"n": "int"}, "handler": flood}
     config = {"limits": {"max_messages": 2000}, "agents": [agent]}
     async with serving(config) as server, Client(server.url) as client:
-        thread = await client.thread((await client.inject("flood", {"n": 1}, wait=PATIENCE)).thread_id)
+        thread = await client.thread((await client.inject("flood", {"n": 1}, wait=TIMEOUT)).thread_id)
         assert [message.payload["text"] for message in thread.messages[1:]] == list(map(str, range(1100)))
 
 

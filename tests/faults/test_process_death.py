@@ -11,7 +11,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from tests.support.server import PATIENCE, ServerProcess
+from tests.support.server import TIMEOUT, ServerProcess
 
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
 
@@ -75,7 +75,7 @@ def message(to, text, thread_id=None):
 
 
 def until(condition):
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + TIMEOUT
     while not (result := condition()):
         assert time.monotonic() < deadline
         time.sleep(0.02)
@@ -121,7 +121,7 @@ def test_a_message_that_kills_the_process_is_a_dead_letter_after_three_starts_an
     until(lambda: get(server, "/agents/fragile")["queue_depth"] == 3)
     with contextlib.suppress(httpx.TransportError):
         post(server, "/agents/fragile/resume")
-    assert server.process.wait(PATIENCE) == 1
+    assert server.process.wait(TIMEOUT) == 1
 
     command = [sys.executable, "-m", "xmlpipeline", "run", "--port", "0", "--store", server.store]
     for _ in range(2):

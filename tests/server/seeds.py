@@ -4,7 +4,7 @@ import time
 import uuid
 from functools import cached_property
 
-from tests.support.server import PATIENCE
+from tests.support.server import TIMEOUT
 
 TEXT = {"text": "x"}
 ORCHESTRATIONS = "/api/orchestrations"
@@ -49,7 +49,7 @@ class Seeds:
         return self._http.post(path, json=body).raise_for_status()
 
     def _once_there(self, path, find):
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while not (found := find(self._http.get(path).json())):
             assert time.monotonic() < deadline, path
             time.sleep(0.01)

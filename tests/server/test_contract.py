@@ -16,7 +16,7 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from tests.server.seeds import BODIES, Seeds, everything, real_parameters
-from tests.support.server import PATIENCE, serving
+from tests.support.server import TIMEOUT, serving
 from xmlpipeline.errors import Malformed
 from xmlpipeline.patterns.teams.api.bodies import NewTeamMessage
 from xmlpipeline.server.openapi import describe
@@ -107,7 +107,7 @@ class Caller:
         if real:
             case.path_parameters = real_parameters(case.path, self._seeds)
         request = case.as_transport_kwargs(base_url=str(self._http.base_url))
-        with self._session.request(**request, stream=True, timeout=PATIENCE, allow_redirects=False) as reply:
+        with self._session.request(**request, stream=True, timeout=TIMEOUT, allow_redirects=False) as reply:
             if case.method == "GET" and reply.headers.get("content-type") == "text/event-stream":
                 reply._content = next(reply.iter_content(None))  # It may never end.
             case.validate_response(reply, checks=CHECKS)
@@ -121,7 +121,7 @@ async def test_every_route_succeeds_and_no_reply_is_a_fault_or_breaks_the_docume
     file.write_text(yaml.safe_dump(everything(llm)))
     async with serving(file) as server:
         with (
-            httpx.Client(base_url=server.url, timeout=PATIENCE, trust_env=False, verify=False) as http,
+            httpx.Client(base_url=server.url, timeout=TIMEOUT, trust_env=False, verify=False) as http,
             requests.Session() as session,
         ):
             session.trust_env = False

@@ -13,7 +13,7 @@ import trustme
 from trio_websocket import ConnectionRejected
 
 from tests.server.organisms import Text, agent, organism
-from tests.support.server import PATIENCE, eventually, serving
+from tests.support.server import TIMEOUT, eventually, serving
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.server import CannotServe, serve
 from xmlpipeline.server.connection import Timeouts
@@ -41,7 +41,7 @@ async def connect(server, request=b""):
 async def read_until(stream, marker=None):
     """All that comes up to the marker, or up to the end."""
     data = bytearray()
-    with trio.fail_after(PATIENCE), suppress(trio.BrokenResourceError):
+    with trio.fail_after(TIMEOUT), suppress(trio.BrokenResourceError):
         while not (marker and marker in data) and (chunk := await stream.receive_some(2**20)):
             data += chunk
     return bytes(data)
@@ -201,7 +201,7 @@ async def test_stop_answers_then_lets_steps_finish_then_closes_sockets_and_strea
         await release.wait()
         return Text("finished")
 
-    config = {**organism(agent("slow", slow)), "organism": {"grace": PATIENCE}}
+    config = {**organism(agent("slow", slow)), "organism": {"grace": TIMEOUT}}
     async with serving(config) as server, server.socket() as socket, server.events() as events:
         await server.inject("slow", {"text": ""})
         await started.wait()

@@ -20,7 +20,7 @@ from contextlib import contextmanager
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-PATIENCE_MS = 30_000
+TIMEOUT_MS = 30_000
 
 _NAMES = ("chromium", "chromium-browser", "google-chrome", "google-chrome-stable")
 _NO_CALLS_HOME = (
@@ -72,7 +72,7 @@ def open_browser(*flags):
     executable = find_chromium()
     if executable is None:
         pytest.skip("no browser: install Chromium, or set CHROMIUM to its path")
-    expect.set_options(timeout=PATIENCE_MS)
+    expect.set_options(timeout=TIMEOUT_MS)
     with sync_playwright() as playwright:
         args = [*_NO_CALLS_HOME, *_FRUGAL, *flags]
         browser = playwright.chromium.launch(executable_path=executable, args=args)
@@ -99,7 +99,7 @@ def open_page(browser, **options):
         dialog.dismiss()
 
     with browser.new_context(**{"viewport": {"width": 1280, "height": 800}, **options}) as context:
-        context.set_default_timeout(PATIENCE_MS)
+        context.set_default_timeout(TIMEOUT_MS)
         page = context.new_page()
         page.on("pageerror", lambda error: faults.append(error.stack or error.message))
         page.on("console", note_violation)

@@ -34,13 +34,13 @@ from xmlpipeline.config import OrganismSpec, config_from_mapping, load_config
 from xmlpipeline.organism import Organism, open_organism
 from xmlpipeline.server import serve
 
-PATIENCE = 30
+TIMEOUT = 30
 """Seconds after which a wait fails its test. It is long, so that a loaded machine fails none."""
 
 
 async def eventually(condition):
     """Call `condition`, which may be async, until it gives something true; and return that."""
-    with trio.fail_after(PATIENCE):
+    with trio.fail_after(TIMEOUT):
         while True:
             result = condition()
             if result := (await result if isawaitable(result) else result):
@@ -67,7 +67,7 @@ class JsonSocket(_Frames):
         await self.connection.send_message(frame if isinstance(frame, str | bytes) else json.dumps(frame))
 
     async def receive(self):
-        with trio.fail_after(PATIENCE):
+        with trio.fail_after(TIMEOUT):
             self.seen.append(json.loads(await self.connection.get_message()))
         return self.seen[-1]
 
@@ -97,7 +97,7 @@ class EventReader(_Frames):
 
     async def receive(self):
         """Raises `EOFError` once the stream has ended."""
-        with trio.fail_after(PATIENCE):
+        with trio.fail_after(TIMEOUT):
             while True:
                 while b"\n\n" not in self._buffer:
                     if (chunk := await anext(self._chunks, None)) is None:
@@ -130,7 +130,7 @@ class _Reachable:
     def client(self, **options):
         """A new async client, to be used in `async with`."""
         # Loading the system's certificates would cost each test a tenth of a second.
-        settings = {"timeout": PATIENCE, "trust_env": False, "verify": self.tls or False, **options}
+        settings = {"timeout": TIMEOUT, "trust_env": False, "verify": self.tls or False, **options}
         return httpx.AsyncClient(base_url=self.url, **settings)
 
     @asynccontextmanager
@@ -142,7 +142,7 @@ class _Reachable:
             stream = trio.SSLStream(tcp, self.tls, server_hostname="127.0.0.1", https_compatible=True)
         with tcp.socket:
             async with _plain_nursery() as nursery:
-                with trio.fail_after(PATIENCE):
+                with trio.fail_after(TIMEOUT):
                     host = f"127.0.0.1:{self.port}"
                     connection = await wrap_client_stream(
                         nursery, stream, host, path, extra_headers=pairs, max_message_size=2**26
@@ -289,13 +289,13 @@ class ServerProcess(_Reachable):
             stdout=self._log,
             stderr=subprocess.STDOUT,
         )
-        deadline = time.monotonic() + 2 * PATIENCE
+        deadline = time.monotonic() + 2 * TIMEOUT
         while not (found := re.search(r"(https?://127\.0\.0\.1:\d+)\D", self.output[earlier:])):
             assert self.process.poll() is None, f"the server exited:\n{self.output}"
             assert time.monotonic() < deadline, f"the server did not start:\n{self.output}"
             time.sleep(0.02)
         self.url = found[1]
-        self.http = httpx.Client(base_url=self.url, timeout=PATIENCE, trust_env=False, verify=False)
+        self.http = httpx.Client(base_url=self.url, timeout=TIMEOUT, trust_env=False, verify=False)
 
     def kill(self):
         self.stop(signal.SIGKILL)
@@ -305,4 +305,4 @@ class ServerProcess(_Reachable):
         if self.http is not None:
             self.http.close()
         self.process.send_signal(signal_number)
-        return self.process.wait(PATIENCE)
+        return self.process.wait(TIMEOUT)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from llmock.scenarios import Match, Reply, ToolCall
 
-from tests.support.server import PATIENCE, eventually, serving
+from tests.support.server import TIMEOUT, eventually, serving
 
 HERE = Path(__file__).parent
 RESEARCH = "Research {topic} focusing on recent developments in {year}"
@@ -74,7 +74,7 @@ class Client:
         return await self.post(f"/runs/{run['runId']}/{action}", body, status)
 
     async def ended(self, run):
-        assert (await self.server.organism.pump.finished(run["threadId"], PATIENCE)).status != "active"
+        assert (await self.server.organism.pump.finished(run["threadId"], TIMEOUT)).status != "active"
         return await self.detail(run)
 
     async def complete(self, **body):

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from tests.support.server import PATIENCE, eventually, serving
+from tests.support.server import TIMEOUT, eventually, serving
 
 BALLOT = {"decision": "str?", "answer": "str?", "confidence": "float?", "evidence": "list[str]?"}
 
@@ -66,7 +66,7 @@ class Swarm:
 
     async def result(self, run_id="r"):
         thread_id = (await self.get("watch", run_id))["thread_id"]
-        assert (await self.server.organism.pump.finished(thread_id, PATIENCE)).status != "active"
+        assert (await self.server.organism.pump.finished(thread_id, TIMEOUT)).status != "active"
         return await self.get("result", run_id)
 
     async def run(self, spec):

@@ -5,7 +5,7 @@ import subprocess
 from contextlib import asynccontextmanager
 from pathlib import Path
 
-from tests.support.server import PATIENCE, eventually, serving
+from tests.support.server import TIMEOUT, eventually, serving
 
 TEAMS = "/api/ensemble/teams"
 AGREE = "echo 'fine <<DONE>>'"
@@ -89,7 +89,7 @@ class TeamClient:
             return team["status"] == status and members in ((), statuses) and team
 
         if self.server is not None and status in ("completed", "failed"):  # Cheaper than asking all along.
-            await self.server.organism.pump.finished(self.id, PATIENCE)
+            await self.server.organism.pump.finished(self.id, TIMEOUT)
         return await eventually(reached)
 
     async def input(self, member, turn):
