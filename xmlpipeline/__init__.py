@@ -17,6 +17,7 @@ __all__ = [
     "ModelError",
     "Organism",
     "Outcome",
+    "PermanentError",
     "Refusal",
     "Secret",
     "StreamPump",
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     from xmlpipeline.models import ModelError
     from xmlpipeline.organism import Organism, Outcome, open_organism
     from xmlpipeline.payloads import Secret
-    from xmlpipeline.pump import AgentError, AskTimeout, Context, Forward, StreamPump
+    from xmlpipeline.pump import AgentError, AskTimeout, Context, Forward, PermanentError, StreamPump
     from xmlpipeline.settings.mistakes import ConfigError
 else:
     # On first use, so that the client and the commands that call a server need not load the runtime.

@@ -11,8 +11,8 @@ from tests.support.llm import llm, llm_server  # noqa: F401
 from tests.support.server import eventually, serving
 from xmlpipeline import open_organism
 from xmlpipeline.journal.copying import copy_journal
-from xmlpipeline.journal.migrations import FORMAT
 
+RELEASED = [1]
 TEAMS = "/api/ensemble/teams"
 
 
@@ -87,7 +87,7 @@ async def finish_the_patterns_work(server, ids, llm):  # noqa: F811
     await once_it_has(server, f"{TEAMS}/{ids['slow team']}", '"status":"completed"')
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize("version", RELEASED)
 async def test_a_released_journal_opens_whole_and_finishes(version, store, tmp_path, llm, monkeypatch):  # noqa: F811
     folder = shutil.copytree(Path(__file__).with_name("formats") / str(version), tmp_path / "organism")
     said = json.loads((folder / "said.json").read_text())

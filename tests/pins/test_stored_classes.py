@@ -52,16 +52,21 @@ async def test_a_released_reply_is_read_as_its_class_and_stored_as_the_same_byte
 ):
     xml, view = RELEASED[ref]
     memo = {"payload": {"ref": ref, "xml": xml, "view": view}}
-    read = []
+    read, old = [], []
+
+    async def again(note: Note, ctx: Context):
+        return old[0]
 
     async def copy(note: Note, ctx: Context) -> None:
         value = await ctx.once("old", lambda: None)
         if value is not None:
-            await ctx.once("new", lambda: value)
+            old.append(value)
+            await ctx.ask("again", note)
         read.append(value)
         await ctx.wait_for("never")
 
-    spec = config_from_mapping({"agents": [{"name": "copy", "handler": copy}]}, tmp_path)
+    agents = [{"name": "copy", "handler": copy, "peers": ["again"]}, {"name": "again", "handler": again}]
+    spec = config_from_mapping({"agents": agents}, tmp_path)
     async with open_organism(spec, store=sqlite_store) as organism:
         await organism.inject("copy", Note(""), wait=0)
         await eventually(lambda: read)
@@ -71,5 +76,5 @@ async def test_a_released_reply_is_read_as_its_class_and_stored_as_the_same_byte
 
     assert attrs.has(type(read[1])), "it was read as plain JSON, so its class was not found"
     assert attrs.asdict(read[1]) == json.loads(view)
-    [(written,)] = sql(sqlite_store, "SELECT value FROM memos WHERE key = 'once:new:1'")
-    assert json.loads(written) == memo
+    [(written,)] = sql(sqlite_store, "SELECT value FROM memos WHERE key LIKE 'ask:%'")
+    assert json.loads(written)["state"]["payload"] == memo["payload"]

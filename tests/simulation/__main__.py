@@ -5,7 +5,7 @@ import gc
 import multiprocessing
 import sys
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from contextlib import ExitStack
 from functools import partial
 
@@ -19,7 +19,6 @@ def main():
     parser.add_argument("--jobs", type=_positive, default=1, help="how many processes run them (1)")
     parser.add_argument("--seed", type=int, help="run this seed alone, and print its whole trace")
     parser.add_argument("--keep-going", action="store_true", help="list every failure, not only the first")
-    parser.add_argument("--strict", action="store_true", help="fail on the known faults too")
     parser.add_argument("--digests", action="store_true", help="print a digest of each seed's trace")
     options = parser.parse_args()
     gc.freeze()  # Spares each collection a walk through all that has been imported.
@@ -40,16 +39,14 @@ def _show(options):
 
 def _run(options):
     seeds = range(options.first, options.first + options.seeds)
-    coverage, known, failed, began = Counter(), defaultdict(list), 0, time.perf_counter()
+    coverage, failed, began = Counter(), 0, time.perf_counter()
     with ExitStack() as stack:
         each = stack.enter_context(multiprocessing.Pool(options.jobs)).imap if options.jobs > 1 else map
         for seed, counts, failure, report, digest in each(partial(_summary, options.digests), seeds):
             coverage.update(counts)
             if digest:
                 print(f"Seed {seed} has digest {digest}")
-            if failure and failure.known_as and not options.strict:
-                known[failure.known_as].append(seed)
-            elif failure and options.keep_going:
+            if failure and options.keep_going:
                 failed += 1
                 print(f"Seed {seed} breaks {failure}", flush=True)
             elif failure:
@@ -57,10 +54,7 @@ def _run(options):
                 return 1
     for kind, count in sorted(coverage.items()):
         print(f"{count:>10,}  {kind}")
-    for name, met in known.items():
-        print(f"Known fault {name}: {len(met)} seeds, first {met[0]}")
-    ended = sum(map(len, known.values()))
-    counts = f"{len(seeds) - failed - ended:,} passed, {ended} met a known fault, {failed} failed"
+    counts = f"{len(seeds) - failed:,} passed, {failed} failed"
     print(f"{len(seeds):,} seeds in {time.perf_counter() - began:.1f} s: {counts}")
     return int(failed > 0)
 

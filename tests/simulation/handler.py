@@ -9,7 +9,7 @@ import trio
 
 from tests.simulation import checks
 from tests.simulation.programs import Ask, AskAll, Crash, Fail, Keep, Once, Send, Sleep, WaitFor, Work
-from xmlpipeline.pump import AgentError, Fatal, Forward
+from xmlpipeline.pump import AgentError, Forward, PermanentError
 
 
 @attrs.frozen
@@ -79,7 +79,7 @@ async def handle(world, process, agent, payload, ctx):
         raise
     except Exception as error:
         run.end = "raised"
-        expected = isinstance(error, PlannedError | Fatal | AgentError | TimeoutError)
+        expected = isinstance(error, PlannedError | PermanentError | AgentError | TimeoutError)
         if not (expected or "this step has ended" in str(error) or world.epoch != run.epoch):
             world.fail("handlers_get_only_documented_errors", f"{run} got {error!r}")
         raise
@@ -164,7 +164,7 @@ class Interpreter:
                 run.worked += seconds
                 self.report(checks.AT_WORK, "work ends", place)
             case Fail(times, fatal) if len(history.reached[place]) <= times:
-                raise (Fatal if fatal else PlannedError)("as planned")
+                raise (PermanentError if fatal else PlannedError)("as planned")
             case Crash(times) if len(history.reached[place]) <= times:
                 self.process.crash("crash in a handler")
                 await trio.sleep_forever()

@@ -32,7 +32,7 @@ class Result:
 
     @property
     def failed(self):
-        return self.failure is not None and self.failure.known_as is None
+        return self.failure is not None
 
     def report(self, last=60):
         """The failure, the trace that led to it, and how to see it again."""

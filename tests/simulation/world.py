@@ -9,7 +9,6 @@ from tests.simulation import agents, checks
 from tests.simulation.determinism import VirtualClock
 from tests.simulation.driver import LATENCIES
 from tests.simulation.history import History
-from tests.simulation.known_faults import KNOWN_FAULTS
 from tests.simulation.programs import Programs
 from tests.simulation.tables import Tables
 from tests.simulation.trace import Trace, short
@@ -28,11 +27,9 @@ _ERRORS = {
 class Failure:
     guarantee: str
     how: str
-    known_as: str | None
-    """The known fault that caused it, if one did."""
 
     def __str__(self):
-        return f"{self.guarantee}: {self.how}" + (f" (known: {self.known_as})" if self.known_as else "")
+        return f"{self.guarantee}: {self.how}"
 
 
 class World:
@@ -68,14 +65,13 @@ class World:
             try:
                 guarantee(self, *subjects)
             except AssertionError as error:
-                known = [f.__name__ for f in KNOWN_FAULTS.get(guarantee, ()) if f(self, *subjects)]
-                self.fail(guarantee.__name__, str(error), *known[:1])
+                self.fail(guarantee.__name__, str(error))
             except Exception as error:
                 self.fail(guarantee.__name__, repr(error))
 
-    def fail(self, guarantee, how, known_as=None):
+    def fail(self, guarantee, how):
         if self.failure is None:
-            self.failure = Failure(guarantee, how, known_as)
+            self.failure = Failure(guarantee, how)
             self.trace.add("BROKEN", self.failure)
             self.on_failure()
 

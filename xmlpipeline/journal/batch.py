@@ -27,6 +27,10 @@ class Batch:
         self.joined: list[tuple[str, Thread]] = []
         """Agents that are new to a thread, other than the console."""
         self.progress: dict[Message, Progress] = {}
+        self.requeued: dict[Message, int] = {}
+        """Older messages that join a queue, each with how many of `events` come before."""
+        self.handled: dict[str, dict[tuple[str, str], bool]] = {}
+        """By thread, then by step and memo key: whether the dead letter of that ask is handled."""
         self.memos: dict[tuple[str, str, str], str | None] = {}
         self.states: dict[tuple[str, str], str | None] = {}
         self.signals: dict[tuple[str, str], str | None] = {}

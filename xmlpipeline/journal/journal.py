@@ -43,8 +43,12 @@ class Journal:
     @asynccontextmanager
     async def exclusive(self, name: str) -> AsyncIterator[None]:
         """Keep out everyone else who gives the same name, so as to read, decide and commit undisturbed."""
-        async with self._locks.setdefault(name, trio.Lock()), self.lock_across_nodes(name):
+        async with self.exclusive_here(name), self.lock_across_nodes(name):
             yield
+
+    def exclusive_here(self, name: str) -> trio.Lock:
+        """`exclusive` within this process, for what only a thread's owner changes."""
+        return self._locks.setdefault(name, trio.Lock())
 
     async def probe(self, size: int) -> None:
         """Raise `JournalError` unless `size` bytes can be written."""

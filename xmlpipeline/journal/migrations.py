@@ -1,7 +1,11 @@
 """The journal's format, as the steps that build it. A released step is never edited: add another."""
 
+from collections.abc import Callable, Sequence
+from itertools import chain
+
 import attrs
 
+from xmlpipeline.journal import dead_letters
 from xmlpipeline.journal.driver import Connection, JournalError
 
 
@@ -116,7 +120,20 @@ CREATE TABLE requests (
 CREATE TABLE locks (name {text}, holder {text}, ticket {int64} NOT NULL, PRIMARY KEY (name, holder))
 """
 
-STEPS = (_FIRST,)
+_SECOND = """
+-- thread_id is set once a message is more than newly queued. The other two are described in Progress.
+ALTER TABLE deliveries ADD COLUMN thread_id {text};
+ALTER TABLE deliveries ADD COLUMN handled {int64} NOT NULL DEFAULT 0;
+ALTER TABLE deliveries ADD COLUMN queued_after {int64} NOT NULL DEFAULT 0;
+UPDATE deliveries SET thread_id = (SELECT thread_id FROM messages m WHERE m.seq = deliveries.seq)
+WHERE status = 'failed';
+CREATE INDEX dead_letters_by_thread ON deliveries (thread_id) WHERE status = 'failed'
+"""
+
+STEPS: Sequence[Sequence[str | Callable[[Connection], None]]] = (
+    [_FIRST],
+    [_SECOND, dead_letters.derive_handled],  # Memos of format 1 stay as they are, and `memos` reads both.
+)
 FORMAT = len(STEPS)
 
 
@@ -133,8 +150,13 @@ def migrate(db: Connection, dialect: Dialect, version: int) -> None:
     refuse_newer(version)
     if version == FORMAT:
         return
-    for step in STEPS[version:]:
-        for statement in step.format(**attrs.asdict(dialect)).split(";\n"):
-            db.execute(statement)
+    if version:
+        db.execute("UPDATE head SET seq = seq")  # As every commit does first, so that none is under way.
+    for part in chain.from_iterable(STEPS[version:]):
+        if callable(part):
+            part(db)
+        else:
+            for statement in part.format(**attrs.asdict(dialect)).split(";\n"):
+                db.execute(statement)
     db.execute("DELETE FROM journal_format")
     db.execute("INSERT INTO journal_format VALUES (?)", [FORMAT])

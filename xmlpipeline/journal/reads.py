@@ -25,7 +25,7 @@ SELECT t.id, t.status, t.outcome, t.error, t.participants, t.message_count, t.me
 _MESSAGE_COLUMNS = """
 SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.view, {xml},
     NULLIF(m.ask_step, ''), NULLIF(m.ask_key, ''), m.seq, m.at,
-    d.status, d.attempt, d.failures, d.strikes, d.approved, d.error"""
+    d.status, d.attempt, d.failures, d.strikes, d.approved, d.error, d.handled, d.queued_after"""
 
 _EVENTS = "SELECT kind, thread_id, agents, fields, seq, at FROM events"
 
@@ -47,8 +47,12 @@ def to_thread(row: Row) -> Thread:
 
 
 def to_message(row: Row) -> Message:
-    status, attempt, failures, crashes, approved, error = row[13:]
-    progress = Progress(status, attempt, failures, crashes, bool(approved), error) if status else DONE
+    status, attempt, failures, crashes, approved, error, handled, queued_after = row[13:]
+    progress = DONE
+    if status:
+        progress = Progress(
+            status, attempt, failures, crashes, bool(approved), error, bool(handled), queued_after
+        )
     return Message(*row[:9], progress, *row[9:13])  # type: ignore[call-arg]
 
 
@@ -98,7 +102,7 @@ def stored_threads(db: Connection, ids: Sequence[str], statuses: Sequence[str]) 
         found[row[1]].messages.append(to_message(row))
     sql = "SELECT thread_id, step_id, key, value FROM memos WHERE thread_id IN {keys} ORDER BY key"
     for thread_id, step_id, key, value in among(db, sql, ids):
-        found[thread_id].memos.setdefault(step_id, {})[key] = memos.decode(value)
+        found[thread_id].memos.setdefault(step_id, {})[key] = memos.decode(key, value)
     sql = "SELECT thread_id, actor, value FROM states WHERE thread_id IN {keys}"
     for thread_id, actor, value in among(db, sql, ids):
         found[thread_id].states[actor] = value
@@ -112,6 +116,13 @@ def replies(db: Connection, thread_id: str, after: int, recipient: str, xml: boo
     sql = f"""{message_columns(xml)} FROM {WITH_PROGRESS}
         WHERE m.thread_id = ? AND m.seq > ? AND m.recipient = ? AND d.status IS NULL ORDER BY m.seq"""
     return within_page(map(to_message, stream(db, sql, [thread_id, after, recipient])))
+
+
+def asks_of(db: Connection, step: Message) -> list[Message]:
+    """The messages that the step of this one has sent with `ask`."""
+    sql = f"""{message_columns(xml=True)} FROM {WITH_PROGRESS}
+        WHERE m.thread_id = ? AND m.seq > ? AND m.parent_id = ? AND m.ask_step = ? ORDER BY m.seq"""
+    return list(map(to_message, stream(db, sql, [step.thread_id, step.seq, step.id, step.id])))
 
 
 def events_after(db: Connection, seq: int, limit: int) -> list[Message | Event] | None:
@@ -183,7 +194,7 @@ def last_activity(db: Connection, agents: Sequence[str]) -> dict[str, int]:
 
 def unanswered_waits(db: Connection, thread_id: str) -> list[str]:
     """The names that steps of the thread are waiting for."""
-    sql = f"""SELECT value FROM memos WHERE thread_id = ? AND substr(key, 1, 5) = 'wait:' AND step_id IN
+    sql = f"""SELECT key, value FROM memos WHERE thread_id = ? AND substr(key, 1, 5) = 'wait:' AND step_id IN
         (SELECT m.id FROM {WITH_PROGRESS} WHERE m.thread_id = ? AND d.status = 'queued')"""
-    waits = [memos.decode(value) for (value,) in db.execute(sql, [thread_id, thread_id])]
+    waits = [memos.decode(key, value).state for key, value in db.execute(sql, [thread_id, thread_id])]
     return sorted(wait.awaits for wait in waits if isinstance(wait, memos.Open) and wait.awaits)

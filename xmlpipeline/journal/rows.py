@@ -14,7 +14,7 @@ from xmlpipeline.journal.memos import Memo
 T = TypeVar("T")
 
 ThreadStatus = Literal["active", "completed", "error", "killed"]
-MessageStatus = Literal["queued", "held", "done", "failed", "dropped", "denied", "replaced"]
+MessageStatus = Literal["queued", "held", "done", "failed", "dropped", "denied", "replaced", "dismissed"]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -58,6 +58,10 @@ class Progress:
     """Deaths of the process in a row during which its step is known to have been running."""
     approved: bool = False
     error: str | None = None
+    handled: bool = False
+    """It is a dead letter whose asker went on. The journal sets this, and the next."""
+    queued_after: int = 0
+    """The newest seq when it joined the queue, if that was after an approval or for a retry."""
 
 
 QUEUED = Progress("queued")

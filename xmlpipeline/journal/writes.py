@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from operator import attrgetter, itemgetter
 from typing import Any
 
+from xmlpipeline.journal import dead_letters
 from xmlpipeline.journal.batch import Batch, to_json
 from xmlpipeline.journal.driver import Connection, Row, change_among, chunks, insert, marks
 from xmlpipeline.journal.rows import DONE, QUEUED, Event, Message, Progress, Usage, agent_of, now
@@ -22,10 +23,12 @@ INSERT INTO deliveries (seq, status, attempt, failures, strikes, approved)
 SELECT column1, 'queued', 1, 0, 0, 0 FROM (VALUES {rows}) AS queued"""
 
 _SAVE_DELIVERIES = """
-INSERT INTO deliveries (seq, status, attempt, failures, strikes, approved, error) VALUES {rows}
+INSERT INTO deliveries (seq, thread_id, status, attempt, failures, strikes, approved, error) VALUES {rows}
 ON CONFLICT (seq) DO UPDATE SET status = excluded.status, attempt = excluded.attempt,
     failures = excluded.failures, strikes = excluded.strikes, approved = excluded.approved,
-    error = excluded.error"""
+    error = excluded.error, thread_id = excluded.thread_id, handled = 0"""
+
+_REQUEUE = "UPDATE deliveries SET queued_after = ? WHERE seq = ?"
 
 _SAVE_THREADS = """
 INSERT INTO threads (seq, created_at, last_activity, participants, id, status, outcome, error,
@@ -74,6 +77,10 @@ class Write:
         _write_values(db, "memos", "thread_id, step_id, key", batch.memos)
         _write_values(db, "states", "thread_id, actor", batch.states)
         _write_values(db, "signals", "thread_id, name", batch.signals)
+        for message, before in batch.requeued.items():
+            db.execute(_REQUEUE, [last - len(batch.events) + before, message.seq])
+        for thread_id, asks in batch.handled.items():
+            dead_letters.set_handled(db, thread_id, asks)
         self._write_records(db, at)
         _write_usage(db, batch.usage)
         self._tallies.add(db)
@@ -142,7 +149,16 @@ def pin(db: Connection, thread_id: str, node: str) -> None:
 
 
 def _delivery(message: Message, p: Progress) -> Row:
-    return message.seq, p.status, p.attempt, p.failures, p.crashes, int(p.approved), p.error
+    return (
+        message.seq,
+        message.thread_id,
+        p.status,
+        p.attempt,
+        p.failures,
+        p.crashes,
+        int(p.approved),
+        p.error,
+    )
 
 
 def _write_values(db: Connection, table: str, key: str, values: Mapping[Any, str | None]) -> None:

@@ -145,18 +145,26 @@ class _Loop:
     async def _give_up(self, completion: Completion, reason: str) -> None:
         """Raise, unless it was an earlier attempt of the step that gave up here and the job is persistent."""
 
+        last = shorten(_raw(completion), MAX_QUOTE_LENGTH)
+        error = ModelError(
+            self._system.clean(f"model {completion.model!r}: {reason}. Its last reply: {last}")
+        )
+        if not self._job.persistent:
+            raise error
+
         async def this_attempt() -> int:
             return self._ctx.attempt
 
-        if self._job.persistent:
-            attempt = await self._ctx.once(f"{self._key} gave up {self._index}", this_attempt)
-            if attempt < self._ctx.attempt:
-                self._last_index = self._index + self._job.max_iterations
-                self._invalid_in_a_row = 0
-                self._failures.clear()
-                return
-        last = shorten(_raw(completion), MAX_QUOTE_LENGTH)
-        raise ModelError(self._system.clean(f"model {completion.model!r}: {reason}. Its last reply: {last}"))
+        async def raise_in(attempt: int) -> None:
+            if attempt == self._ctx.attempt:
+                raise error
+
+        # Raised inside a `once`, the error is seen again after a crash, and only a retry gets past it.
+        first = await self._ctx.once(f"{self._key} gave up {self._index}", this_attempt)
+        await self._ctx.once(f"{self._key} went on {self._index}", raise_in, first)
+        self._last_index = self._index + self._job.max_iterations
+        self._invalid_in_a_row = 0
+        self._failures.clear()
 
     async def _record(self, completion: Completion, problems: Sequence[str]) -> None:
         clean, agent = self._system.clean, self._system.spec.name

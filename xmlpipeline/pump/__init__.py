@@ -8,7 +8,7 @@ threads, `replay` serves a handler's `context`, and `events` shows each commit t
 from xmlpipeline.pump.commands import Decision
 from xmlpipeline.pump.context import Context
 from xmlpipeline.pump.events import Filter, Gap, TooSlow, Watcher
-from xmlpipeline.pump.failures import AgentError, AskTimeout, BudgetExceeded, Fatal
+from xmlpipeline.pump.failures import AgentError, AskTimeout, BudgetExceeded, PermanentError
 from xmlpipeline.pump.inject import Injection, Receipt
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentState, AgentStatus
@@ -24,11 +24,11 @@ __all__ = [
     "BudgetExceeded",
     "Context",
     "Decision",
-    "Fatal",
     "Filter",
     "Forward",
     "Gap",
     "Injection",
+    "PermanentError",
     "Receipt",
     "Registry",
     "StreamPump",

@@ -1,13 +1,15 @@
 """What people do to work that is under way. Each command returns once its change is on disk."""
 
 import json
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from typing import Literal
 
 import trio
 
 from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Refusal
-from xmlpipeline.journal import Effects, Event, Record
-from xmlpipeline.pump import recovery
+from xmlpipeline.journal import Effects, Event, Record, StoredThread
+from xmlpipeline.pump import retries
 from xmlpipeline.pump.engine import PAUSE, Engine
 from xmlpipeline.pump.registry import check_name
 from xmlpipeline.pump.state import LiveThread
@@ -15,9 +17,6 @@ from xmlpipeline.pump.step import to_json
 from xmlpipeline.pump.transitions import APPROVAL
 
 Decision = Literal["approve", "deny", "edit"]
-
-UNWIND_TIMEOUT = 5.0
-"""How many seconds a kill gives cancelled steps to clean up. One that takes longer is abandoned."""
 
 MAX_SIGNALS = 1000
 """How many values a thread keeps that nobody has waited for yet."""
@@ -36,30 +35,44 @@ class Commands:
                 self._committer.batch.apply(effects)
             with self.engine.events.thread_end(thread_id) as ended:
                 self._transitions.kill(thread)
-                with trio.move_on_after(UNWIND_TIMEOUT, shield=True):
+                with trio.move_on_after(retries.UNWIND_TIMEOUT, shield=True):
                     await ended.wait()
             for delivery in list(thread.work.values()):
                 self._transitions.end(delivery)
             await self._committer.batch.committed()
 
-    async def retry(self, thread_id: str) -> list[str]:
-        journal = self.engine.journal
-        async with journal.exclusive(f"retry:{thread_id!r}"), self.engine.acquire(thread_id) as thread:
-            await self._committer.batch.committed()
-            [stored] = await journal.stored([thread_id], ["failed"])
+    async def retry(self, thread_id: str, message_ids: Sequence[str] | None) -> list[str]:
+        async with self._dead_letters(thread_id) as (thread, stored):
             if thread.outcome == "killed":
                 raise Conflict(f"thread {thread_id} was killed, and cannot be retried")
-            # Not those whose asker is still at work: it has been told, and may be about to retry them itself.
-            askers = {*thread.work, *(message.id for message in stored.messages)}
-            letters = [m for m in stored.messages if m.id not in thread.work and m.ask_step not in askers]
-            letters = sorted([*letters, *recovery.causes(letters, stored)], key=lambda message: message.seq)
-            if not letters:
-                raise Conflict(f"thread {thread_id} has no dead letters to retry")
+            if not (letters := retries.to_retry(thread, stored, message_ids)):
+                handled = any(letter.progress.handled for letter in stored.messages)
+                hint = "; those whose asker went on are retried only if message_ids names them" * handled
+                raise Conflict(f"thread {thread_id} has no dead letters to retry{hint}")
+            ids = [letter.id for letter in retries.with_causes(stored, letters)]
             self.engine.threads.renew(thread, retried=True)
-            revived = recovery.revive(self._transitions, thread, stored, letters)
-            with trio.CancelScope(shield=True):
-                await self._committer.batch.committed()
-        return [delivery.message.id for delivery in revived]
+            if left := [m for m in retries.to_retry(thread, stored, None) if m.id not in ids]:
+                self.engine.threads.mark_error(thread, f"{left[0].recipient}: {left[0].progress.error}")
+            retries.revive_all(self._transitions, thread, stored, letters)
+        return ids
+
+    async def dismiss(self, thread_id: str, message_ids: Sequence[str] | None) -> list[str]:
+        async with self._dead_letters(thread_id) as (thread, stored):
+            if not (letters := retries.with_causes(stored, retries.named(thread, stored, message_ids))):
+                raise Conflict(f"thread {thread_id} has no dead letters to dismiss")
+            for letter in letters:
+                self._transitions.dismiss(thread, letter, stored.memos.get(letter.id, ()))
+            self._transitions.record_dismissal(thread, [letter.id for letter in letters])
+        return [letter.id for letter in letters]
+
+    @asynccontextmanager
+    async def _dead_letters(self, thread_id: str) -> AsyncIterator[tuple[LiveThread, StoredThread]]:
+        """A thread with its dead letters, which nobody else changes until the block's own commit."""
+        async with (
+            self.engine.acquire(thread_id) as thread,
+            retries.dead_letters(self._transitions, self.engine.journal, thread) as stored,
+        ):
+            yield thread, stored
 
     async def set_paused(self, name: str, paused: bool) -> None:
         self._transitions.registry.find(name)
@@ -73,7 +86,9 @@ class Commands:
                 batch.apply(Effects([Record(PAUSE, name, {})], events=[event]))
             else:
                 batch.apply(Effects(removed=[(PAUSE, name)], events=[event]))
-            batch.callbacks += queue.announce, queue.fill_slots
+                queue.unsaved_resumes += 1
+                batch.callbacks.append(queue.resume_saved)
+            batch.callbacks.insert(0, queue.announce)
         await batch.committed()
 
     async def decide(

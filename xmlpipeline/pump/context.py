@@ -10,10 +10,11 @@ import orjson
 import trio
 
 from xmlpipeline.journal import Event, now
-from xmlpipeline.pump import replay
 from xmlpipeline.pump.events import KERNEL_EVENTS
 from xmlpipeline.pump.failures import AgentError
 from xmlpipeline.pump.registry import check_name
+from xmlpipeline.pump.replay import Replay, operations
+from xmlpipeline.pump.replay.tasks import Branch
 from xmlpipeline.pump.step import Step
 
 P = ParamSpec("P")
@@ -47,10 +48,12 @@ class Context:
     instance or a dict, and an address is `agent` or `agent/key`.
     """
 
-    __slots__ = ("_step",)
+    __slots__ = ("_replay", "_root", "_step")
 
-    def __init__(self, step: Step) -> None:
+    def __init__(self, step: Step, root: Branch) -> None:
         self._step = step
+        self._root = root
+        self._replay: Replay | None = None
 
     @property
     def thread_id(self) -> str:
@@ -98,7 +101,7 @@ class Context:
 
         Raises `AgentError`, or `AskTimeout`. An ask that times out or is cancelled is withdrawn.
         """
-        [answer] = await replay.ask_all(self._step, [(to, payload)], timeout)
+        [answer] = await operations.ask_all(replay_of(self), [(to, payload)], timeout)
         if isinstance(answer, AgentError):
             raise answer
         return answer
@@ -109,18 +112,18 @@ class Context:
         pairs = list(asks)
         if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
             raise TypeError("ctx.ask_all takes pairs: [(to, payload), ...]")
-        return await replay.ask_all(self._step, pairs, timeout)
+        return await operations.ask_all(replay_of(self), pairs, timeout)
 
     @_needs_await
     async def once(self, key: str, fn: Callable[..., Any], *args: Any) -> Any:
-        """Call `fn(*args)` and journal its result, which a repeat of the step gets without the call.
+        """Call `fn(*args)` and journal its result or exception, which a repeat of the step gets with no call.
 
-        The result is JSON values or a payload instance. An exception is not journalled, and a crash
-        between the call and its commit repeats the call. A plain function runs in a worker thread.
+        A result that cannot be stored fails the step for good. A crash between the call and its commit
+        repeats the call. A plain function runs in a worker thread.
         """
         if not callable(fn):
             raise TypeError("ctx.once takes a function and its arguments, not the result of calling it")
-        return await replay.once(self._step, key, fn, args)
+        return await operations.once(replay_of(self), key, fn, args)
 
     @_needs_await
     async def model(
@@ -142,12 +145,12 @@ class Context:
     @_needs_await
     async def sleep(self, seconds: float) -> None:
         """Wait with no slot held. After a restart, only what is left of the time is waited."""
-        await replay.sleep(self._step, seconds)
+        await operations.sleep(replay_of(self), seconds)
 
     @_needs_await
     async def wait_for(self, name: str, timeout: float | None = None) -> Any:
         """Return the next value signalled to this thread under `name`, or raise `TimeoutError`."""
-        return await replay.wait_for(self._step, name, timeout)
+        return await operations.wait_for(replay_of(self), name, timeout)
 
     def emit(self, kind: str, /, **fields: Any) -> None:
         """Show watchers an event now. It is not journalled, and a repeat of the step shows it again."""
@@ -175,6 +178,17 @@ class Context:
         step.environment.events.publish_live(
             Event(kind, self.thread_id, (delivery.agent,), fields, 0, now(), len(text))
         )
+
+
+def replay_of(ctx: Context) -> Replay:
+    """Made on first use, so that a step which records nothing pays nothing."""
+    if ctx._replay is None:
+        ctx._replay = Replay(ctx._step, ctx._root)
+    return ctx._replay
+
+
+def blame(ctx: Context, error: BaseException | None) -> tuple[set[str], list[str]]:
+    return (set(), []) if ctx._replay is None else ctx._replay.blame(error)
 
 
 def _masked(value: Any, redact: Callable[[str], str]) -> Any:

@@ -203,6 +203,7 @@ class Engine:
         if unfinished:
             await self._set_owner([stored.thread.id for stored in unfinished], self.threads.node)
         await recovery.revalidate_all(self.transitions)
+        self.events.wake()  # A commit that was thought to have failed may have ended any thread.
 
     async def _restore_queues(self) -> None:
         for name, at in (await self.journal.read(reads.last_activity, list(self.registry.agents))).items():

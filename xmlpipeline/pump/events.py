@@ -23,7 +23,7 @@ KERNEL_EVENTS = frozenset(
     {
         "message", "thread_created", "thread_updated", "error", "step_retried", "signal_awaited",
         "approval_requested", "approval_decided", "agent_state", "agent_updated", "organism_reloaded",
-        "connected", "disconnected", "ack", "gap", "batch",
+        "replay_diverged", "dead_letters_dismissed", "connected", "disconnected", "ack", "gap", "batch",
     }
 )  # fmt: skip
 

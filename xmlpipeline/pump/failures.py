@@ -38,11 +38,11 @@ class AskTimeout(AgentError, TimeoutError):
     """No answer came in time. The message was withdrawn, and its step cancelled if it had begun."""
 
 
-class Fatal(Exception):
-    """Fails a step with exactly this text, and without the retries that could not help."""
+class PermanentError(Exception):
+    """A failure that trying again cannot mend. Raised by a handler, it skips the step's retries."""
 
 
-class BudgetExceeded(Fatal):
+class BudgetExceeded(PermanentError):
     """The thread has spent its tokens."""
 
 
@@ -56,17 +56,21 @@ def describe(error: BaseException) -> str:
         text = str(error)
     except Exception:
         text = ""
-    if isinstance(error, Fatal):
-        return text
+    if isinstance(error, PermanentError):
+        return text or type(error).__name__
     if type(error) in (RuntimeError, TypeError):
         text += "".join(f" ({hint})" for words, hint in _HINTS.items() if words in text)
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
 
 
-def is_fatal(error: BaseException) -> bool:
+def agent_is_gone(name: str) -> str:
+    return f"the agent {name} is no longer in the organism"
+
+
+def is_permanent(error: BaseException) -> bool:
     if isinstance(error, BaseExceptionGroup):
-        return any(is_fatal(inner) for inner in error.exceptions)
-    return isinstance(error, Fatal)
+        return any(is_permanent(inner) for inner in error.exceptions)
+    return isinstance(error, PermanentError)
 
 
 def storable(text: str) -> str:

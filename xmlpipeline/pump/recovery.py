@@ -1,14 +1,14 @@
-"""Taking work up again: after a restart, after a reload, and after a failure."""
+"""Taking work up again: after a restart, and after a reload."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import trio
 
 from xmlpipeline.errors import Refusal
-from xmlpipeline.journal import Journal, Message, StoredThread, agent_of
-from xmlpipeline.journal.memos import Failure, Memo, Open
+from xmlpipeline.journal import Message, StoredThread, agent_of
+from xmlpipeline.journal.memos import Open
 from xmlpipeline.payloads import Payload
-from xmlpipeline.pump.failures import Fatal, describe
+from xmlpipeline.pump.failures import PermanentError, agent_is_gone, describe
 from xmlpipeline.pump.state import NOT_BEGUN, Delivery, LiveThread, StepMemos
 from xmlpipeline.pump.transitions import Transitions
 from xmlpipeline.settings.specs import AgentSpec
@@ -20,12 +20,18 @@ MAX_CRASHES = 2
 def restore(transitions: Transitions, stored: StoredThread) -> LiveThread:
     """Make a stored thread live, with its messages queued and its asks and waits open again."""
     thread = transitions.threads.load(stored)
-    # A step that had begun keeps its actor's turn, even against an older message approved since.
-    messages = sorted(stored.messages, key=lambda message: message.id not in stored.memos)
-    deliveries = {message.id: _delivery(transitions, thread, message, stored) for message in messages}
+
+    def place(message: Message) -> tuple[bool, int, bool]:
+        # Format 1 did not say when an approved message joined, so there a step that had begun comes first.
+        after = message.progress.queued_after
+        return bool(after) or message.id not in stored.memos, after or message.seq, bool(after)
+
+    messages = sorted(stored.messages, key=place)
+    deliveries = {message.id: stored_delivery(transitions, thread, message, stored) for message in messages}
     for delivery in deliveries.values():
         asker, key = deliveries.get(delivery.message.ask_step or ""), delivery.message.ask_key or ""
-        if asker is not None and isinstance(asker.need_memos().values.get(key), Open):
+        memo = asker.need_memos().values.get(key) if asker else None
+        if asker is not None and memo is not None and isinstance(memo.state, Open):
             transitions.link(asker, key, delivery)
         transitions.admit(delivery)
     return thread
@@ -42,7 +48,8 @@ def count_interruption(
     actors: set[str] = set()
     for delivery in list(thread.work.values()):
         message, progress = delivery.message, delivery.progress
-        if progress.status != "queued" or message.recipient in actors:
+        # By its stored status, since its agent may have come to need approval while it ran.
+        if delivery.settled or message.progress.status != "queued" or message.recipient in actors:
             continue
         if delivery.agent not in transitions.registry.stateless:
             actors.add(message.recipient)
@@ -57,15 +64,17 @@ def count_interruption(
 
 
 def load_payload(transitions: Transitions, delivery: Delivery) -> tuple[AgentSpec, Payload]:
-    """The message's agent and payload as they are today. Raises `Fatal` if it has none, or does not fit."""
+    """The message's agent and payload as they are today, or else raises `PermanentError`."""
     spec = transitions.registry.agents.get(delivery.agent)
     if spec is None:
-        raise Fatal(f"the agent {delivery.agent} is no longer in the organism")
+        raise PermanentError(agent_is_gone(delivery.agent))
     if delivery.payload is None or delivery.checked_by is not spec.payload:
         try:
             delivery.payload, delivery.checked_by = spec.payload.from_xml(delivery.message.xml), spec.payload
         except Refusal as refusal:
-            raise Fatal(f"the message no longer fits the agent's schema: {describe(refusal)}") from None
+            raise PermanentError(
+                f"the message no longer fits the agent's schema: {describe(refusal)}"
+            ) from None
         if delivery.payload.secrets:
             transitions.threads.add_secrets(delivery.thread, delivery.payload.secrets)
     return spec, delivery.payload
@@ -76,7 +85,7 @@ def revalidate(transitions: Transitions, delivery: Delivery) -> None:
     if delivery.phase in NOT_BEGUN:
         try:
             load_payload(transitions, delivery)
-        except Fatal as error:
+        except PermanentError as error:
             transitions.fail(delivery, str(error))
 
 
@@ -95,78 +104,19 @@ def hold_unapproved(transitions: Transitions, agents: set[str]) -> None:
             transitions.hold(delivery)
 
 
-async def prepare_retry(transitions: Transitions, journal: Journal, delivery: Delivery) -> None:
-    """Let the asks that failed a step be tried again. Those that were answered stay answered."""
-    if delivery.memos is None:
-        return
-    if any(_open_failure(memo) == "failed" for memo in delivery.memos.values.values()):
-        await transitions.committer.batch.committed()
-        [stored] = await journal.stored([delivery.thread.id], ["failed"])
-        if not delivery.settled:
-            revive(transitions, delivery.thread, stored, causes([delivery.message], stored), delivery)
-    _forget_timeouts(transitions, delivery)
-
-
-def causes(failed: Sequence[Message], stored: StoredThread) -> list[Message]:
-    """The dead letters that these steps asked for and did not deal with, and theirs in turn."""
-    steps, found = {message.id for message in failed}, []
-    for letter in stored.messages:
-        if letter.ask_step in steps:
-            memo = stored.memos.get(letter.ask_step, {}).get(letter.ask_key or "")
-            if not (isinstance(memo, Failure) and memo.dealt_with):
-                steps.add(letter.id)
-                found.append(letter)
-    return found
-
-
-def revive(
-    transitions: Transitions,
-    thread: LiveThread,
-    stored: StoredThread,
-    letters: Sequence[Message],
-    retrying: Delivery | None = None,
-) -> list[Delivery]:
-    """Queue dead letters again, under their own ids, so that their steps find their memos.
-
-    One whose asker is among them, or is `retrying`, will answer it; any other answers the console.
-    """
-    revived = {m.id: _delivery(transitions, thread, m, stored) for m in letters if m.id not in thread.work}
-    askers = revived | ({retrying.message.id: retrying} if retrying else {})
-    for delivery in revived.values():
-        attempt = delivery.progress.attempt + 1
-        transitions.update(delivery, status="queued", attempt=attempt, failures=0, crashes=0, error=None)
-        _forget_timeouts(transitions, delivery)
-    for delivery in revived.values():
-        if (asker := askers.get(delivery.message.ask_step or "")) and (key := delivery.message.ask_key):
-            transitions.write_memo(asker, key, Open())
-            transitions.link(asker, key, delivery)
-        transitions.admit(delivery)
-    return list(revived.values())
-
-
 def _all_work(transitions: Transitions) -> list[Delivery]:
     return [delivery for thread in transitions.threads.live.values() for delivery in thread.work.values()]
 
 
-def _delivery(
+def stored_delivery(
     transitions: Transitions, thread: LiveThread, message: Message, stored: StoredThread
 ) -> Delivery:
     """A stored message with its memos, and its waits open again."""
     delivery = Delivery(message, thread, agent_of(message.recipient), message.progress)
     if memos := stored.memos.get(message.id):
-        delivery.memos = StepMemos(memos)
-        for key, memo in memos.items():
-            if isinstance(memo, Open) and memo.awaits:
-                transitions.threads.add_wait(memo.awaits, delivery, key)
+        last_order = max(max(memo.order, memo.received) for memo in memos.values())
+        delivery.memos = StepMemos(memos, last_order=last_order)
+        for key, memo in sorted(memos.items(), key=lambda entry: entry[1].position):
+            if isinstance(memo.state, Open) and memo.state.awaits:
+                transitions.threads.add_wait(memo.state.awaits, delivery, key)
     return delivery
-
-
-def _forget_timeouts(transitions: Transitions, delivery: Delivery) -> None:
-    for key, memo in list(delivery.memos.values.items()) if delivery.memos else ():
-        if key.startswith("ask:") and _open_failure(memo) == "timeout":
-            transitions.write_memo(delivery, key, None)
-
-
-def _open_failure(memo: Memo) -> str | None:
-    """Why the ask failed, unless it did not or its step has dealt with that."""
-    return memo.reason if isinstance(memo, Failure) and not memo.dealt_with else None

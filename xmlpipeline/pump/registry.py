@@ -2,11 +2,10 @@
 
 import dataclasses
 import inspect
-import json
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import attrs
 from lxml import etree
@@ -15,6 +14,7 @@ from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, 
 from xmlpipeline.journal.memos import StoredPayload
 from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, TypeCatalog
 from xmlpipeline.pump.failures import AgentError, describe
+from xmlpipeline.serialization import Codec
 from xmlpipeline.settings import OrganismSpec
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
@@ -50,7 +50,8 @@ class Registry:
         self.stateless = {name for name, agent in self.agents.items() if agent.stateless}
         self.need_approval = {name for name, agent in self.agents.items() if agent.approval}
         declared = [kind for agent in self.agents.values() for kind in (agent.payload, agent.reply) if kind]
-        self._types = TypeCatalog([TEXT_REPLY, *declared], modules=spec.modules)
+        self.types = TypeCatalog([TEXT_REPLY, *declared], modules=spec.modules)
+        self.codec = Codec(spec.modules)
         self._services = {OrganismSpec: spec} | {type(service): service for service in services}
 
     def service(self, kind: type[T]) -> T:
@@ -102,17 +103,8 @@ class Registry:
                 hint = " (with no `reply` declared, return {'text': ...}, an instance, or its own payload)"
             raise Invalid(f"the handler's answer is invalid{hint}: {describe(invalid)}") from None
 
-    def pack(self, value: object) -> StoredPayload:
-        """The stored form of an instance, which `unpack` reads."""
-        return self._own_type(CONSOLE, value, TEXT_REPLY).stored()
-
-    def unpack(self, stored: StoredPayload) -> Any:
-        """A stored payload as its class; as a dict if that class has since changed or gone."""
-        kind = self._types.find(stored.ref)
-        try:
-            return kind.from_xml(stored.xml).value if kind else json.loads(stored.view)
-        except Invalid:
-            return json.loads(stored.view)
+    def replays_strictly(self, agent: AgentSpec) -> bool:
+        return (agent.replay or self.spec.organism.replay) == "strict"
 
     def _own_type(self, address: str, value: object, for_dicts: PayloadType) -> ValidatedMessage:
         if isinstance(value, dict):
@@ -121,7 +113,7 @@ class Registry:
             wanted = "an instance of an attrs class or a dataclass, or a dict"
             raise Invalid(f"a payload is {wanted}, not {type(value).__name__}")
         try:
-            kind = self._types.of_class(type(value))
+            kind = self.types.of_class(type(value))
         except SchemaError as error:
             raise Invalid(str(error)) from None
         return self._checked(address, value, kind)

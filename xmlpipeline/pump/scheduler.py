@@ -10,10 +10,13 @@ from typing import Literal
 import attrs
 import trio
 
-from xmlpipeline.journal import Event, now
+from xmlpipeline.journal import Event, agent_of, now
 from xmlpipeline.pump.events import EventBus
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.state import HAS_TURN, NOT_BEGUN, Delivery, LiveThread, Phase
+
+MAX_WAITING_OS_THREADS = 10_000
+"""How many `def` steps of one agent may wait at a time before the next has to wait for a thread."""
 
 AgentState = Literal["idle", "processing", "waiting", "error"]
 
@@ -48,13 +51,14 @@ class AgentQueue:
         self.name = name
         self.concurrency = concurrency
         self.paused = False
+        self.unsaved_resumes = 0
+        """A pause holds at once, and a resume only when it is on disk."""
         self.depth = 0
         self.failed = False
         self.last_activity: int | None = None
         self.running: dict[Delivery, None] = {}
         self.waiting: dict[Delivery, None] = {}
-        # A cancelled `def` handler keeps its thread until it returns, hence the room to spare.
-        self.os_threads = trio.CapacityLimiter(2 * concurrency)
+        self._os_threads = trio.CapacityLimiter(2 * concurrency)
         self._ready: OrderedDict[LiveThread, Deliveries] = OrderedDict()
         self._resuming = trio.lowlevel.ParkingLot()
         self._promised = 0
@@ -71,9 +75,19 @@ class AgentQueue:
         thread_id = next(reversed(steps)).thread.id if steps else None
         return AgentStatus(state, self.paused, thread_id, self.depth, self.last_activity)
 
+    @property
+    def os_threads(self) -> trio.CapacityLimiter:
+        """Limits the threads in which its blocking functions run."""
+        self._fit_os_threads()
+        return self._os_threads
+
     def resize(self, concurrency: int) -> None:
         self.concurrency = concurrency
-        self.os_threads.total_tokens = 2 * concurrency
+        self._fit_os_threads()
+        self.fill_slots()
+
+    def resume_saved(self) -> None:
+        self.unsaved_resumes -= 1
         self.fill_slots()
 
     def move(self, delivery: Delivery, phase: Phase) -> None:
@@ -99,8 +113,9 @@ class AgentQueue:
 
     def suspend(self, delivery: Delivery) -> None:
         """Take back the slot of a step that waits."""
-        del self.running[delivery]
+        self.running.pop(delivery, None)
         self.waiting[delivery] = None
+        self._fit_os_threads()
         self.fill_slots()
         self.announce(delivery.thread.id)
 
@@ -152,11 +167,15 @@ class AgentQueue:
             }
             self._events.publish_live(Event("agent_state", thread_id, (self.name,), fields, at=now()))
 
+    def _fit_os_threads(self) -> None:
+        # A `def` handler keeps its thread while it waits, and after it is cancelled until it returns.
+        self._os_threads.total_tokens = 2 * self.concurrency + min(len(self.waiting), MAX_WAITING_OS_THREADS)
+
     def _has_room(self) -> bool:
         return len(self.running) + self._promised < self.concurrency
 
     def _may_start(self) -> bool:
-        return not (self.paused or self._runnable.closed) and self._has_room()
+        return not (self.paused or self.unsaved_resumes or self._runnable.closed) and self._has_room()
 
     def _start(self, delivery: Delivery) -> None:
         self.move(delivery, "running")
@@ -226,19 +245,28 @@ class Scheduler:
         for delivery in [d for d in thread.work.values() if self.remove(d, "unloaded")]:
             self.pass_turn(delivery)
 
-    def find_cycle(self, asker: Delivery, address: str) -> list[str] | None:
-        """The actors that would wait on each other for ever if `asker` waited on the actor at `address`."""
+    def find_cycle(self, asker: Delivery, address: str) -> str | None:
+        """Words for the actors that would wait for ever if `asker` waited on the one at `address`."""
+        if agent_of(address) in self._registry.stateless:
+            return None
 
         def first_at(actor: str) -> Delivery | None:
             return next(iter(self._mailboxes.get((asker.thread, actor), ())), None)
 
         seen: set[Delivery] = set()
-        paths = [(first, [asker.message.recipient])] if (first := first_at(address)) else []
+        firsts = [first] if (first := first_at(address)) else []
+        # A step that a reload had held for approval has lost its turn, and still waits for its asks.
+        waiting: Delivery | None = asker
+        while waiting is not None:
+            if waiting.message.recipient == address and not waiting.settled:
+                firsts.append(waiting)
+            waiting = waiting.asker
+        paths = [(first, [asker.message.recipient]) for first in firsts]
         while paths:
             step, path = paths.pop()
             path = [*path, step.message.recipient]
             if step is asker:
-                return path
+                return f"ask cycle: {' -> '.join(path)} would wait for ever"
             if step not in seen and step.memos is not None:
                 seen.add(step)
                 paths += [(first_at(d.message.recipient) or d, path) for d in step.memos.asked.values()]

@@ -5,7 +5,7 @@ All of it can be made again from the journal.
 
 from __future__ import annotations
 
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -32,8 +32,9 @@ DELIVERY_TRANSITIONS: Mapping[Phase, set[Phase]] = {
     "queued": {"ready", "held", "ended", "unloaded"},
     # Has its actor's turn, and waits for one of its agent's slots.
     "ready": {"running", "held", "ended", "unloaded"},
-    # A worker has it. Its step gives up the slot while it waits, and keeps the turn.
-    "running": {"backoff", "interrupted", "ending"},
+    # A worker has it. Its step gives up the slot while it waits, and keeps the turn. It is ready again
+    # if its agent is paused while the step prepares to call the handler.
+    "running": {"ready", "backoff", "interrupted", "ending"},
     # Its step has failed, and will run again.
     "backoff": {"ready", "interrupted", "ending"},
     # The pump is stopping. Its step will run again after the next start.
@@ -92,6 +93,8 @@ class LiveThread(Thread):
     reservation_ended: trio.Event | None = None
     unsaved: Batch | None = None
     """The batch that has its latest change."""
+    failures: int = 0
+    """How many dead letters it has got while in memory."""
     references: int = 0
     """How many requests are keeping it in memory."""
 
@@ -152,5 +155,12 @@ class StepMemos:
     values: dict[str, Memo] = attrs.field(factory=dict)
     asked: dict[str, Delivery] = attrs.field(factory=dict)
     """For each open ask, the message that now has the duty to answer."""
-    wakers: dict[str, trio.Event] = attrs.field(factory=dict)
-    unsaved: Batch | None = None
+    last_order: int = 0
+    """The number of the latest outcome."""
+    outcomes: deque[tuple[int, str]] | None = None
+    """While the step runs, the number and key of each outcome that it has yet to be given."""
+    unsaved: dict[str, Batch] = attrs.field(factory=dict)
+    """The batch of each outcome that may not be on disk yet."""
+    unreceived: dict[str, None] = attrs.field(factory=dict)
+    """The waits that have a signal which the step is known not to have been given."""
+    changed: trio.lowlevel.ParkingLot = attrs.field(factory=trio.lowlevel.ParkingLot)

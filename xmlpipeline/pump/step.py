@@ -13,11 +13,12 @@ import trio
 
 from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Invalid, Refusal, TooLarge
-from xmlpipeline.journal import Effects, Journal, JournalError, agent_of
+from xmlpipeline.journal import Effects, Journal, JournalError
 from xmlpipeline.pump.events import EventBus
-from xmlpipeline.pump.failures import AgentError, Fatal, describe, is_fatal
-from xmlpipeline.pump.recovery import load_payload, prepare_retry
+from xmlpipeline.pump.failures import AgentError, PermanentError, describe, is_permanent
+from xmlpipeline.pump.recovery import load_payload, revalidate
 from xmlpipeline.pump.registry import ValidatedMessage
+from xmlpipeline.pump.retries import awaited_letters, revive_awaited
 from xmlpipeline.pump.scheduler import Scheduler
 from xmlpipeline.pump.state import Delivery
 from xmlpipeline.pump.transitions import Transitions
@@ -55,14 +56,16 @@ class StepEnvironment:
     """Held by the one step at a time that runs to show whether it kills the process."""
     closing: bool = False
     """Steps are being cancelled, to run again after a restart."""
+    nursery: trio.Nursery = attrs.field(init=False)
+    """The workers'."""
 
 
 class Step:
     """One attempt at a delivery. It keeps the spec that it began with, and sends by the receivers' newest."""
 
     __slots__ = (
-        "_isolated", "_left", "_occurrences", "_start_recorded", "_waits", "coroutines", "delivery",
-        "effects", "ended", "environment", "failed_asks", "queue", "registry", "scope", "sent", "spec",
+        "_isolated", "_left", "_start_recorded", "_waits", "coroutines", "delivery",
+        "effects", "ended", "environment", "queue", "registry", "scope", "sent", "spec",
         "state", "transitions",
     )  # fmt: skip
 
@@ -79,10 +82,7 @@ class Step:
         self.coroutines: list[Any] = []
         self.state: dict[str, Any] | None = None
         self.effects: tuple[Effects, ...] = ()
-        self.failed_asks: tuple[str, ...] = ()
-        """The memos of the failures that the handler has been given since it last did something."""
         self.ended = False
-        self._occurrences: dict[str, int] | None = None
         self._waits = 0
         self._left = math.inf
         self._start_recorded = self._isolated = False
@@ -99,8 +99,8 @@ class Step:
         delivery = self.delivery
         self.spec, payload = load_payload(self.transitions, delivery)
         delivery.payload = None
-        if delivery.maybe_crashed:
-            await self._record_start()
+        if (delivery.maybe_crashed or delivery.memos is not None) and not await self._prepare():
+            return None
         deadline = trio.current_time() + self.spec.timeout
         if abs(self.scope.deadline - deadline) > TICK:
             self.scope.deadline = deadline
@@ -159,23 +159,17 @@ class Step:
             )
         return await result if inspect.isawaitable(result) else result
 
-    def key(self, name: str) -> str:
-        """The memo key for the next thing of this name that the step does."""
-        if self._occurrences is None:
-            self._occurrences = {}
-        count = self._occurrences[name] = self._occurrences.get(name, 0) + 1
-        return f"{name}:{count}"
-
-    def unkey(self, key: str) -> None:
-        """Give back a key under which nothing happened, so that trying again has the same one."""
-        name, _, count = key.rpartition(":")
-        if self._occurrences is not None and self._occurrences[name] == int(count):
-            self._occurrences[name] -= 1
+    def abort(self, error: str) -> None:
+        """Make its message a dead letter at once, and cancel the handler."""
+        if self.live:
+            self.queue.failed = True
+            self._log(PermanentError(error), self.transitions.sanitize(self.delivery.thread, error))
+            self.transitions.update(self.delivery, failures=self.delivery.progress.failures + 1)
+            self.transitions.fail(self.delivery, error)
 
     def refuse_cycle(self, asker: Delivery, address: str) -> None:
-        stateless = agent_of(address) in self.transitions.registry.stateless
-        if not stateless and (cycle := self.environment.scheduler.find_cycle(asker, address)):
-            raise AgentError(address, f"ask cycle: {' -> '.join(cycle)} would wait for ever", "refused")
+        if cycle := self.environment.scheduler.find_cycle(asker, address):
+            raise AgentError(address, cycle, "refused")
 
     def clear_crash_count(self) -> None:
         """The step has got further than before, or is only waiting: it is not what kills the process."""
@@ -189,6 +183,8 @@ class Step:
         delivery = self.delivery
         self.ended = True
         delivery.scope = None
+        if delivery.memos is not None:
+            delivery.memos.changed.unpark_all()
         self.clear_crash_count()
         self.queue.leave(delivery)
         if delivery.settled:
@@ -198,10 +194,13 @@ class Step:
             self.transitions.update(delivery, attempt=delivery.progress.attempt + 1)
         else:
             self.queue.add_ready(delivery)
+            revalidate(self.transitions, delivery)
 
     def _check(self, result: object) -> Outputs:
         if self.coroutines and (name := self._close_unawaited()):
-            raise Fatal(f"ctx.{name} was called without `await`, so it did nothing; it needs an `async def`")
+            raise PermanentError(
+                f"ctx.{name} was called without `await`, so it did nothing; it needs an `async def`"
+            )
         ask = self.transitions.ask_of(self.delivery)
         last = None
         if isinstance(result, Forward):
@@ -240,7 +239,9 @@ class Step:
             return None
         _require_text_keys(self.state)
         if self.spec.stateless:
-            raise Fatal(f"{self.spec.name} is stateless, so its handler cannot keep anything in ctx.state")
+            raise PermanentError(
+                f"{self.spec.name} is stateless, so its handler cannot keep anything in ctx.state"
+            )
         return text
 
     async def _fail(self, error: BaseException) -> None:
@@ -250,7 +251,7 @@ class Step:
         text = transitions.sanitize(delivery.thread, describe(error))
         self._log(error, text)
         failures = delivery.progress.failures + 1
-        if is_fatal(error) or failures >= self.spec.retry.attempts:
+        if is_permanent(error) or failures >= self.spec.retry.attempts:
             transitions.update(delivery, failures=failures)
             transitions.fail(delivery, text)
             return
@@ -265,23 +266,25 @@ class Step:
         with trio.CancelScope() as delivery.scope:
             await batch.committed()
             await trio.sleep(delay)
-            await prepare_retry(transitions, self.environment.journal, delivery)
 
     def _log(self, error: BaseException, text: str) -> None:
         thread = self.delivery.thread
-        if not isinstance(error, AgentError | Fatal | Refusal):
+        if not isinstance(error, AgentError | PermanentError | Refusal):
             text = self.transitions.sanitize(thread, "".join(traceback.format_exception(error)).rstrip())
         log.warning("%s failed in thread %s: %s", self.delivery.message.recipient, thread.id, text)
 
-    async def _record_start(self) -> None:
-        """Count a crash beforehand, which stays only if the process dies. With one already, run alone."""
+    async def _prepare(self) -> bool:
+        """Make ready to repeat a step. False if it is not to begin after all."""
         delivery = self.delivery
-        delivery.maybe_crashed = False
-        if delivery.progress.crashes:
+        if delivery.maybe_crashed and delivery.progress.crashes:
             await self.wait(self._isolate)
-        if self.live:
-            self._start_recorded = True
+        if self.live and delivery.memos is not None and awaited_letters(delivery):
+            await revive_awaited(self.transitions, self.environment.journal, delivery)
+        if self.live and delivery.maybe_crashed and not self.queue.paused:
+            # A crash is counted beforehand, and stays only if the process dies. With one, a step runs alone.
+            delivery.maybe_crashed, self._start_recorded = False, True
             await self.transitions.update(delivery, crashes=delivery.progress.crashes + 1).committed()
+        return self.live and not self.queue.paused
 
     async def _isolate(self) -> None:
         await self.environment.isolation.acquire()

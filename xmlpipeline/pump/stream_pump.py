@@ -171,10 +171,14 @@ class StreamPump:
         """Cancel its running steps and drop its mail. Returns when it is `killed`."""
         await self._working_commands().kill(thread_id, effects)
 
-    async def retry(self, thread_id: str) -> list[str]:
-        """Queue the thread's dead letters again, with fresh budgets, and return their ids."""
+    async def retry(self, thread_id: str, message_ids: Sequence[str] | None = None) -> list[str]:
+        """Run dead letters again with fresh budgets: those named, or all unhandled. Returns their ids."""
         self._accepting()
-        return await self._working_commands().retry(thread_id)
+        return await self._working_commands().retry(thread_id, _checked_ids(message_ids))
+
+    async def dismiss(self, thread_id: str, message_ids: Sequence[str] | None = None) -> list[str]:
+        """Set dead letters aside for good: those named, or all of the thread's. Returns their ids."""
+        return await self._working_commands().dismiss(thread_id, _checked_ids(message_ids))
 
     async def pause(self, name: str) -> None:
         await self._working_commands().set_paused(name, True)
@@ -283,3 +287,11 @@ class StreamPump:
             if (age := self.registry.spec.retention) is not None:
                 with suppress(Unavailable):
                     await retention.remove_expired(self._accepting(), age)
+
+
+def _checked_ids(ids: Sequence[str] | None) -> list[str] | None:
+    if ids is None:
+        return None
+    if isinstance(ids, str) or not ids or not all(isinstance(each, str) for each in ids):
+        raise Malformed("message_ids must list one id or more; leave it out for the thread's dead letters")
+    return list(ids)

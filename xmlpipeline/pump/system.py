@@ -2,14 +2,13 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from operator import attrgetter
 from typing import Any, TypeVar
 
 from xmlpipeline.journal import Effects, Journal, Message, Progress, Usage
-from xmlpipeline.pump import replay
-from xmlpipeline.pump.context import Context
+from xmlpipeline.pump.context import Context, replay_of
 from xmlpipeline.pump.failures import AgentError, BudgetExceeded
 from xmlpipeline.pump.registry import Registry
+from xmlpipeline.pump.replay import operations
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 T = TypeVar("T")
@@ -19,6 +18,7 @@ class System:
     """A built-in handler's access to its step, its thread and the journal."""
 
     def __init__(self, ctx: Context) -> None:
+        self._ctx = ctx
         self._step = ctx._step
 
     @property
@@ -60,7 +60,7 @@ class System:
 
     def key(self, name: str) -> str:
         """`name`, numbered by how often the step has asked for it, to tell like things apart in `once`."""
-        return self._step.key(name)
+        return replay_of(self._ctx).numbered(name)
 
     def clean(self, text: str) -> str:
         """An error's text with secrets masked, fit to store and to show."""
@@ -68,14 +68,14 @@ class System:
 
     async def ask_view(self, to: str, payload: object, timeout: float | None = None) -> str | None:
         """`ctx.ask`, for the answer as the API shows it: JSON text with secret fields masked."""
-        [answer] = await replay.ask_all(self._step, [(to, payload)], timeout, attrgetter("view"))
+        [answer] = await operations.ask_all(replay_of(self._ctx), [(to, payload)], timeout, views=True)
         if isinstance(answer, AgentError):
             raise answer
         return None if answer is None else str(answer)
 
     async def publish(self, key: str, effects: Effects) -> None:
         """Commit records and journalled events now, exactly once however often the step runs."""
-        await replay.publish(self._step, key, effects)
+        await operations.publish(replay_of(self._ctx), key, effects)
 
     def on_commit(self, effects: Effects) -> None:
         """Commit records and journalled events with the step, and not if it fails."""
@@ -83,7 +83,7 @@ class System:
 
     async def wait_for(self, name: str, timeout: float | None, effects: Effects) -> Any:
         """`ctx.wait_for`, with records and events that are committed once, as the wait opens."""
-        return await replay.wait_for(self._step, name, timeout, effects)
+        return await operations.wait_for(replay_of(self._ctx), name, timeout, effects)
 
     @asynccontextmanager
     async def reserve(self, least: int, wanted: int) -> AsyncIterator[int]:

@@ -99,8 +99,8 @@ class Threads:
         if ended or (retried and thread.state == "failing"):
             thread.enter("active")
             thread.error, thread.owner = None, self.node
-        if ended:
-            self._announce(thread)
+        if ended or retried:
+            self.announce(thread)
 
     def mark_error(self, thread: LiveThread, error: str, *, replace: bool = False) -> None:
         """See that it ends as `error`. The first reason stays, unless this one is to replace it."""
@@ -120,16 +120,18 @@ class Threads:
         delivery.thread.work[delivery.message.id] = delivery
 
     def remove_work(self, delivery: Delivery) -> None:
-        del delivery.thread.work[delivery.message.id]
-        self.end_if_idle(delivery.thread)
+        thread = delivery.thread
+        del thread.work[delivery.message.id]
+        thread.failures += delivery.progress.status == "failed"
+        self.end_if_idle(thread)
 
     def end_if_idle(self, thread: LiveThread) -> None:
         if not thread.work and thread.status == "active":
             thread.enter(thread.outcome)
             thread.owner = None
-            self._announce(thread)
+            self.announce(thread)
 
-    def _announce(self, thread: LiveThread) -> None:
+    def announce(self, thread: LiveThread) -> None:
         fields = {"status": thread.status, "message_count": thread.message_count, "error": thread.error}
         self.touch(thread).events.append(
             Event("thread_updated", thread.id, tuple(thread.participants), fields)
@@ -191,9 +193,10 @@ class Threads:
 
     # Its signals
 
-    def keep_signal(self, thread: LiveThread, name: str, value: object) -> None:
-        """Keep a value for the next `wait_for`."""
-        thread.signals.setdefault(name, []).append(value)
+    def keep_signal(self, thread: LiveThread, name: str, value: object, first: bool) -> None:
+        """Keep a value for a later `wait_for`: after the others, or with `first` before them."""
+        kept = thread.signals.setdefault(name, [])
+        kept.insert(0 if first else len(kept), value)
         self._save_signals(thread, name)
 
     def take_signal(self, thread: LiveThread, name: str) -> Any:

@@ -6,7 +6,7 @@ is in memory is thrown away and made again from the journal, as after a crash.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -24,8 +24,8 @@ from xmlpipeline.journal import (
     agent_of,
     memos,
 )
-from xmlpipeline.journal.memos import Failure, Memo, Open, Reply, Value
-from xmlpipeline.pump.failures import storable
+from xmlpipeline.journal.memos import Abandoned, Cleared, Failure, Memo, Open, Outcome, Reply, Value
+from xmlpipeline.pump.failures import agent_is_gone, storable
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.scheduler import Scheduler
 from xmlpipeline.pump.state import Delivery, LiveThread, Phase
@@ -67,12 +67,18 @@ class Transitions:
             message.ask_step, message.ask_key = ask[0].message.id, ask[1]
             self.link(*ask, delivery)
         limit = self.registry.limits.mailbox
-        if self.scheduler.queue(delivery.agent).depth < limit or progress.approved:
-            self.admit(delivery)
+        if delivery.agent not in self.registry.agents:  # A reload has come since it was checked.
+            self._refuse(delivery, agent_is_gone(delivery.agent))
+        elif self.scheduler.queue(delivery.agent).depth >= limit and not progress.approved:
+            self._refuse(delivery, f"its mailbox is full: limits.mailbox is {limit}")
         else:
-            self.threads.add_work(delivery)
-            self.fail(delivery, f"its mailbox is full: limits.mailbox is {limit}")
+            self.admit(delivery)
+            message.progress = delivery.progress
         return message
+
+    def _refuse(self, delivery: Delivery, error: str) -> None:
+        self.threads.add_work(delivery)
+        self.fail(delivery, error)
 
     def admit(self, delivery: Delivery) -> None:
         """Take a message on as work. Unless it must be approved, it is in its mailbox after the commit."""
@@ -86,6 +92,12 @@ class Transitions:
             queue.move(delivery, "committing")
             if self.threads.runs_here(delivery.thread):
                 self.committer.batch.after_commit(self.scheduler.enqueue, delivery)
+
+    def requeue(self, delivery: Delivery, **changes: Any) -> None:
+        """Admit a message that is already in the journal. It joins the queue now, also after a restart."""
+        batch = self.update(delivery, status="queued", handled=False, **changes)
+        batch.requeued[delivery.message] = len(batch.events)
+        self.admit(delivery)
 
     def update(self, delivery: Delivery, **changes: Any) -> Batch:
         """Change the progress of a message that stays unfinished."""
@@ -132,7 +144,7 @@ class Transitions:
             if last is not None:
                 self.threads.append_history(thread, message.recipient, last, message.id, DONE)
             if ask is not None:
-                self._answer(ask, Reply(None if last is None or forward else last.stored()))
+                self._answer(ask, Reply(None if last is None or forward else last.stored(), delivery.agent))
         self.settle(delivery, "done")
 
     def fail(self, delivery: Delivery, error: str) -> None:
@@ -191,15 +203,12 @@ class Transitions:
         message = delivery.message
         self._unschedule(delivery, "held")
         self.update(delivery, status="held")
-        if not message.seq:
-            message.progress = delivery.progress
         fields = {"from": message.sender, "payload_type": message.payload_type}
         self._record_approval(delivery, "approval_requested", "pending", fields)
 
     def approve(self, delivery: Delivery, by: str | None) -> None:
         self._record_decision(delivery, "approve", by)
-        self.update(delivery, approved=True)
-        self.admit(delivery)
+        self.requeue(delivery, approved=True)
 
     def deny(self, delivery: Delivery, reason: str | None, by: str | None) -> None:
         self._record_decision(delivery, "deny", by)
@@ -227,34 +236,79 @@ class Transitions:
         self.committer.batch.apply(Effects([record]))
         self.record_event(delivery, kind, {"id": message.id, **fields})
 
+    def dismiss(self, thread: LiveThread, letter: Message, memo_keys: Iterable[str]) -> None:
+        """Set a dead letter aside for good, and drop what its step had kept for a retry."""
+        batch = self.threads.touch(thread)
+        batch.progress[letter] = attrs.evolve(letter.progress, status="dismissed")
+        batch.memos.update(dict.fromkeys((thread.id, letter.id, key) for key in memo_keys))
+
     # Memos
 
     def write_memo(self, delivery: Delivery, key: str, memo: Memo | None) -> None:
-        """Write a memo, or with None remove it, and wake the step if it waits for that one."""
-        own = delivery.need_memos()
-        if isinstance(old := own.values.pop(key, None), Open) and old.awaits:
-            self.threads.remove_wait(old.awaits, delivery, key)
+        """Write a memo, or with None remove it."""
+        own, batch = delivery.need_memos(), self.committer.batch
+        old = own.values.pop(key) if memo is None else own.values.get(key)
+        if old is not None and isinstance(old.state, Open) and old.state.awaits:
+            self.threads.remove_wait(old.state.awaits, delivery, key)
         if memo is not None:
             own.values[key] = memo
-        if isinstance(memo, Open) and memo.awaits:
-            self.threads.add_wait(memo.awaits, delivery, key)
-        own.unsaved = self.committer.batch
-        text = None if memo is None else memos.encode(memo)
-        own.unsaved.memos[delivery.thread.id, delivery.message.id, key] = text
-        if (waker := own.wakers.pop(key, None)) is not None:
-            waker.set()
+            if isinstance(memo.state, Open) and memo.state.awaits:
+                self.threads.add_wait(memo.state.awaits, delivery, key)
+        step = delivery.message.id
+        batch.memos[delivery.thread.id, step, key] = None if memo is None else memos.encode(memo)
+        # A dead letter is handled while its asker's memo says so, and once the asker has ended without it.
+        if old is not None and _has_dead_letter(old):
+            handled = memo is None or memo.handled
+            if handled != old.handled:
+                batch.handled.setdefault(delivery.thread.id, {})[step, key] = handled
 
-    def signal(self, thread: LiveThread, name: str, value: object) -> None:
+    def change_memo(self, delivery: Delivery, key: str, **changes: Any) -> None:
+        self.write_memo(delivery, key, attrs.evolve(delivery.need_memos().values[key], **changes))
+
+    def record_outcome(self, delivery: Delivery, key: str, outcome: Outcome) -> None:
+        """Write an outcome under the next number, and have the step given it once that is on disk."""
+        own = delivery.need_memos()
+        own.last_order += 1
+        self.change_memo(delivery, key, state=outcome, order=own.last_order, optional=False)
+        own.unsaved[key] = self.committer.batch
+        if own.outcomes is not None:
+            own.outcomes.append((own.last_order, key))
+        own.changed.unpark_all()
+
+    def clear_memo(self, delivery: Delivery, key: str) -> None:
+        """Have the step do it afresh. An ask that was answered, or that can run again, is not sent again."""
+        memo = delivery.need_memos().values[key]
+        state = memo.state.missed if isinstance(memo.state, Abandoned) else memo.state
+        if isinstance(state, Reply) or (isinstance(state, Failure) and state.reason in ("failed", "denied")):
+            memo = attrs.evolve(memo, state=state, revive=_has_dead_letter(memo), optional=True)
+        else:
+            memo = attrs.evolve(memo, state=Cleared(), order=0, optional=False)
+        self.write_memo(delivery, key, attrs.evolve(memo, handled=False, expired=None))
+
+    def signal(self, thread: LiveThread, name: str, value: object, first: bool = False) -> None:
         """Give a value to the thread's oldest `wait_for(name)`, or keep it for the next."""
         if name in thread.waits:
             self.threads.touch(thread)
-            self.write_memo(*next(iter(thread.waits[name])), Value(json.dumps(value)))
+            waiter, key = next(iter(thread.waits[name]))
+            self.record_outcome(waiter, key, Value(json.dumps(value)))
+            waiter.need_memos().unreceived[key] = None
         else:
-            self.threads.keep_signal(thread, name, value)
+            self.threads.keep_signal(thread, name, value, first)
 
-    def withdraw(self, asker: Delivery, key: str, memo: Memo | None, why: str) -> None:
-        """Close an ask or a `wait_for` that is still open, leaving `memo` in its place."""
-        self.write_memo(asker, key, memo)
+    def return_signal(self, delivery: Delivery, key: str) -> None:
+        """Give the thread back a signal that a step never received. The caller then changes the memo."""
+        own = delivery.need_memos()
+        own.unreceived.pop(key, None)
+        if isinstance(state := own.values[key].state, Value):
+            name = key.partition(":")[2].rpartition(":")[0]
+            self.signal(delivery.thread, name, json.loads(state.text), first=True)
+
+    def withdraw(self, asker: Delivery, key: str, outcome: Outcome | None, why: str) -> None:
+        """End a wait with this outcome, or with None so that it is done afresh, and drop what it asked."""
+        if outcome is None:
+            self.change_memo(asker, key, state=Cleared(), order=0)
+        else:
+            self.record_outcome(asker, key, outcome)
         if asked := asker.need_memos().asked.pop(key, None):
             self.settle(asked, "dropped", why)
 
@@ -270,19 +324,25 @@ class Transitions:
             return None
         return asker, key
 
-    def _answer(self, ask: Ask, memo: Memo) -> None:
+    def _answer(self, ask: Ask, outcome: Outcome) -> None:
         del ask[0].need_memos().asked[ask[1]]
-        self.write_memo(*ask, memo)
+        self.record_outcome(*ask, outcome)
 
     def _close_memos(self, delivery: Delivery) -> None:
         """A dead letter keeps what its step had got, for a retry. Any other settled message keeps nothing."""
-        own = delivery.need_memos()
-        own.wakers.clear()
-        for key, memo in list(own.values.items()):
-            if delivery.progress.status != "failed" or key in own.asked:
+        own, failed = delivery.need_memos(), delivery.progress.status == "failed"
+        own.changed.unpark_all()
+        for key, memo in own.values.items():
+            if isinstance(memo.state, Open) and memo.state.awaits:
+                self.threads.remove_wait(memo.state.awaits, delivery, key)
+        if failed:
+            for key in own.asked:
+                self.change_memo(delivery, key, state=Cleared())
+        else:
+            for key in list(reversed(own.unreceived)):
+                self.return_signal(delivery, key)
+            for key in list(own.values):
                 self.write_memo(delivery, key, None)
-            elif isinstance(memo, Open) and memo.awaits:
-                self.threads.remove_wait(memo.awaits, delivery, key)
         own.asked.clear()
 
     # Events
@@ -292,6 +352,10 @@ class Transitions:
         event = Event(kind, delivery.thread.id, (delivery.agent,), {"agent": delivery.agent, **fields})
         self.committer.batch.events.append(event)
 
+    def record_dismissal(self, thread: LiveThread, ids: Sequence[str]) -> None:
+        event = Event("dead_letters_dismissed", thread.id, tuple(thread.participants), {"message_ids": ids})
+        self.committer.batch.events.append(event)
+
     def sanitize(self, thread: LiveThread, text: str) -> str:
         """Text from a handler, with secrets masked, fit to store and to show."""
         redact = self.registry.redact
@@ -299,3 +363,8 @@ class Transitions:
 
     def _record_error(self, delivery: Delivery, error: str) -> None:
         self.record_event(delivery, "error", {"error": error, "message_id": delivery.message.id})
+
+
+def _has_dead_letter(memo: Memo) -> bool:
+    state = memo.state.missed if isinstance(memo.state, Abandoned) else memo.state
+    return isinstance(state, Failure) and state.reason == "failed"

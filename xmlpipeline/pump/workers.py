@@ -8,33 +8,44 @@ import math
 
 import trio
 
-from xmlpipeline.pump.context import Context
+from xmlpipeline.pump.context import Context, blame, replay_of
+from xmlpipeline.pump.replay.tasks import SPAWN_TRACKER, Branch, current_branch
+from xmlpipeline.pump.retries import prepare_retry
 from xmlpipeline.pump.step import TICK, Step, StepEnvironment
 
 
 async def run_workers(environment: StepEnvironment) -> None:
     """Run the scheduler's runnable steps until cancelled."""
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(_work, environment, nursery)
+    trio.lowlevel.add_instrument(SPAWN_TRACKER)
+    current_branch.set(None)  # The pump may have been started by a handler of another.
+    async with trio.open_nursery() as environment.nursery:
+        environment.nursery.start_soon(_work, environment)
 
 
-async def _work(environment: StepEnvironment, nursery: trio.Nursery) -> None:
+async def _work(environment: StepEnvironment) -> None:
     runnable = environment.scheduler.runnable
     while not runnable.deliveries:
         await runnable.idle_workers.park()
-    nursery.start_soon(_work, environment, nursery)  # Before a handler can set a context variable.
+    environment.nursery.start_soon(_work, environment)  # Before any context variable is set.
+    current_branch.set(root := Branch())
     task = trio.lowlevel.current_task()
     untouched, until = task.context.copy(), trio.current_time() + TICK
     running, failure = None, None
     try:
         with trio.CancelScope() as scope:
             while runnable.deliveries:
-                running = step = Step(environment, runnable.deliveries.popleft(), scope)
+                step = Step(environment, runnable.deliveries.popleft(), scope)
+                running = context = Context(step, root)
                 task.name = step.delivery.agent
-                outputs = await step.run(Context(step))
+                outputs = await step.run(context)
+                if outputs is not None and step.delivery.memos is not None and step.live:
+                    replay_of(context).sequencer.handler_returned()
                 running = None
                 step.succeed(outputs)
-                if trio.current_time() > until or scope.cancel_called or task.context != untouched:
+                touched = (
+                    scope.cancel_called or root.counts or root.tasks.several or task.context != untouched
+                )
+                if touched or trio.current_time() > until:
                     break
     except BaseException as error:  # Not even `sys.exit()` in a handler may take the pump down.
         if running is None:
@@ -43,4 +54,6 @@ async def _work(environment: StepEnvironment, nursery: trio.Nursery) -> None:
     if running is not None:
         if trio.current_effective_deadline() == -math.inf:  # The whole pump is being cancelled.
             environment.closing = True
-        await running.fail(failure)
+        if step.live and step.delivery.memos is not None:
+            prepare_retry(step.transitions, step.delivery, *blame(running, failure))
+        await step.fail(failure)

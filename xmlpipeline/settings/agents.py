@@ -31,6 +31,7 @@ from xmlpipeline.settings.specs import (
     DEFAULT_CONCURRENCY,
     DEFAULT_TIMEOUT,
     AgentSpec,
+    ReplayMode,
     Retry,
 )
 
@@ -100,6 +101,8 @@ class AgentEntry:
     """A person lets each message through."""
     stateless: bool = False
     """No state and no ordering: a thread's messages may run side by side."""
+    replay: ReplayMode | None = None
+    """What becomes of a repeated step that takes another course: by default, as under `organism`."""
 
 
 _PAYLOAD_KEYS = ("payload", "payload_class", "schema")
@@ -138,6 +141,7 @@ class AgentEntryType(StructType):
             retry=entry.retry,
             approval=entry.approval,
             stateless=entry.stateless,
+            replay=entry.replay,
         )
 
 

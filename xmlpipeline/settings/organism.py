@@ -20,7 +20,7 @@ from xmlpipeline.settings.models import McpServerSpec, ModelSpec
 from xmlpipeline.settings.reader import Role, StructType
 from xmlpipeline.settings.secrets import Redactor
 from xmlpipeline.settings.server import AuthSpec, ServerSpec
-from xmlpipeline.settings.specs import AgentSpec, Limits
+from xmlpipeline.settings.specs import AgentSpec, Limits, ReplayMode
 
 T = TypeVar("T")
 
@@ -95,6 +95,8 @@ class About:
     description: Prompt = ""
     grace: Delay = 10.0
     """How long running steps get to finish when the organism stops."""
+    replay: ReplayMode = "warn"
+    """A repeated step that takes another course goes on with a warning, or if strict is a dead letter."""
 
 
 class _Lease(Seconds):

@@ -1,7 +1,8 @@
 """The kernel's settings, frozen. Durations are in seconds and sizes in bytes."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import attrs
 
@@ -13,6 +14,8 @@ CONSOLE = "console"
 """The name of the world outside."""
 
 BUILTIN_PREFIX = "system."
+
+ReplayMode = Literal["warn", "strict"]
 
 DEFAULT_CONCURRENCY = 64
 DEFAULT_TIMEOUT = 300.0
@@ -59,6 +62,8 @@ class AgentSpec:
     retry: Retry = Retry()
     approval: bool = False
     stateless: bool = False
+    replay: ReplayMode | None = None
+    """None for the organism's."""
     driven_by: ModelDriven | None = None
     shown: Mapping[str, Any] = attrs.field(factory=dict)
     """This agent's section of the file, as JSON values with secrets masked."""
@@ -66,6 +71,11 @@ class AgentSpec:
     @property
     def builtin(self) -> bool:
         return self.name.startswith(BUILTIN_PREFIX)
+
+    @cached_property
+    def deterministic(self) -> bool:
+        """Whether its steps must repeat their course. Built-in handlers, the model loop too, need not."""
+        return not self.builtin and self.driven_by is None
 
     def may_address(self, name: str) -> bool:
         if name in self.peers or self.builtin:

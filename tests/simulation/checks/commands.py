@@ -89,8 +89,10 @@ def an_acknowledged_decision_is_on_disk_and_the_only_one(world, request):
 
 
 def an_acknowledged_retry_is_on_disk(world, request):
+    """A dead letter that was asked for is queued again when its asker's step begins."""
     for message in map(world.tables.messages.get, request.result):
-        assert message.changed > request.began_after, f"{message} was retried, and the disk does not say so"
+        queued = message.changed > request.began_after or message.ask_step in request.result
+        assert queued, f"{message} was retried, and the disk does not say so"
 
 
 def a_reload_leaves_no_mail_that_cannot_be_handled(world, request):

@@ -10,7 +10,7 @@ from typing import Any
 import attrs
 
 from xmlpipeline.models import ModelError, Turn
-from xmlpipeline.patterns.kernel import AgentError, Context, Effects, Fatal, System, describe
+from xmlpipeline.patterns.kernel import AgentError, Context, Effects, PermanentError, System, describe
 from xmlpipeline.patterns.orchestrations import hooks, usage
 from xmlpipeline.patterns.orchestrations.context import RunContext
 from xmlpipeline.patterns.orchestrations.records import PLAN, UserMessage, read_events, read_plan, read_run
@@ -30,12 +30,12 @@ async def coordinate(_message: UserMessage, ctx: Context) -> None:
         else:
             try:
                 await _complete(context, await _conclude(context))
-            except* (Fatal, ModelError) as failures:
+            except* (PermanentError, ModelError) as failures:
                 error = context.system.clean(describe(failures))
         if error is not None:
             await _fail(context, error)
     if error is not None:
-        raise Fatal(error)  # So that the thread ends as `error` too.
+        raise PermanentError(error)  # So that the thread ends as `error` too.
 
 
 async def _conclude(context: RunContext) -> Conclusion:
@@ -48,7 +48,7 @@ async def _conclude(context: RunContext) -> Conclusion:
         agents=[entity.agent for entity in plan.entities],
     )
     if denial := await hooks.fire(context, "before_run"):
-        raise Fatal(denial)
+        raise PermanentError(denial)
     return await STRATEGIES[plan.orchestration.strategy](context)
 
 

@@ -11,7 +11,7 @@ from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Refusal
 from xmlpipeline.models import view_text
 from xmlpipeline.models.stored import deserialize
-from xmlpipeline.patterns.kernel import AgentError, Fatal
+from xmlpipeline.patterns.kernel import AgentError, PermanentError
 from xmlpipeline.patterns.orchestrations import webhooks
 from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
 from xmlpipeline.patterns.orchestrations.context import RunContext
@@ -36,7 +36,7 @@ class _HookResult:
 async def fire(context: RunContext, event: HookEvent, **more: Any) -> str | None:
     """Fire an event's hooks, and return why one denies it, or None.
 
-    Raises `Fatal` if a required hook fails before the run has.
+    Raises `PermanentError` if a required hook fails before the run has.
     """
     run = context.run
     fields = {"event": event, "orchestration_id": run.orchestration_id, "run_id": run.id}
@@ -48,7 +48,7 @@ async def fire(context: RunContext, event: HookEvent, **more: Any) -> str | None
         if status == "denied":
             return f"denied by hook {hook.id}" + (f": {reason}" if reason else "")
         if status == "failed" and hook.config.get("required") and event != "on_error":
-            raise Fatal(f"the required {event} hook {hook.id} failed: {reason}")
+            raise PermanentError(f"the required {event} hook {hook.id} failed: {reason}")
     return None
 
 

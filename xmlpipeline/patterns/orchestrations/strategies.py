@@ -1,4 +1,4 @@
-"""The three ways from a message to an answer. Each raises `Fatal` or `ModelError` if it comes to none."""
+"""The three ways from a message to an answer. Each fails the step or `ModelError` if it comes to none."""
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
@@ -23,7 +23,7 @@ from xmlpipeline.models import (
 from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.stored import deserialize
 from xmlpipeline.models.toolbox import tool_names
-from xmlpipeline.patterns.kernel import Fatal
+from xmlpipeline.patterns.kernel import PermanentError
 from xmlpipeline.patterns.orchestrations.context import RunContext
 from xmlpipeline.patterns.orchestrations.definitions import CoordinatorConfig, Entity, Strategy
 from xmlpipeline.patterns.orchestrations.delegation import DelegationResult, delegate
@@ -64,7 +64,7 @@ async def sequential(context: RunContext) -> Conclusion:
         )
         answer = await delegate(context, step, entity, text)
         if answer.content is None:
-            raise Fatal(f"{entity.agent}: {answer.error}")
+            raise PermanentError(f"{entity.agent}: {answer.error}")
         text = answer.content
     return Conclusion(text)
 
@@ -80,7 +80,9 @@ async def parallel(context: RunContext) -> Conclusion:
             nursery.start_soon(ask, number, entity)
     given = [(entity.agent, answers[number]) for number, entity in enumerate(context.plan.entities, 1)]
     if all(answer.content is None for _, answer in given):
-        raise Fatal("no entity answered: " + "; ".join(f"{agent}: {answer.error}" for agent, answer in given))
+        raise PermanentError(
+            "no entity answered: " + "; ".join(f"{agent}: {answer.error}" for agent, answer in given)
+        )
     sections = [
         f"## {agent}\n" + (f"(no answer: {answer.error})" if answer.content is None else answer.content)
         for agent, answer in given

@@ -7,7 +7,7 @@ that has begun, which the journal turns into waiting for the same answer.
 import attrs
 import trio
 
-from xmlpipeline.patterns.kernel import AgentError, Context, Effects, Fatal, System
+from xmlpipeline.patterns.kernel import AgentError, Context, Effects, PermanentError, System
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.config import RUNS, RunsSpec
 from xmlpipeline.patterns.runs.plan import WORKER, Assignment, Plan, Report, Task
@@ -29,11 +29,11 @@ async def coordinate(plan: Plan, ctx: Context) -> None:
     reader = RunReader(System(ctx).journal)
     run = await reader.run(run_id_of(ctx.thread_id))
     if run is None:
-        raise Fatal(NOT_RETAINED)
+        raise PermanentError(NOT_RETAINED)
     if not run.finished:
         run = await _Coordinator(ctx, plan, run, await reader.results(run.id)).run_tasks()
     if run.status == "FAILED":
-        raise Fatal(run.error)  # So that the thread ends as `error` too.
+        raise PermanentError(run.error)  # So that the thread ends as `error` too.
 
 
 class _Coordinator:

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 import attrs
 
-from xmlpipeline.patterns.kernel import Effects, Fatal, Journal, Record
+from xmlpipeline.patterns.kernel import Effects, Journal, PermanentError, Record
 from xmlpipeline.patterns.records import all_records, from_record, thread_end, to_data
 from xmlpipeline.patterns.runs.plan import Report, Workflow
 
@@ -188,7 +188,7 @@ class RunReader:
     async def result(self, run_id: str, index: int) -> TaskResult:
         record = await self.journal.record(RESULT, _result_id(run_id, index))
         if record is None:
-            raise Fatal(NOT_RETAINED)
+            raise PermanentError(NOT_RETAINED)
         return from_record(record, TaskResult)
 
     async def directives(self, run_id: str) -> list[Directive]:

@@ -11,7 +11,7 @@ import attrs
 import trio
 
 from xmlpipeline.patterns.coordination import Wakeup
-from xmlpipeline.patterns.kernel import Context, Effects, Fatal, Record, System
+from xmlpipeline.patterns.kernel import Context, Effects, PermanentError, Record, System
 from xmlpipeline.patterns.records import all_events
 from xmlpipeline.patterns.swarm import executors, knowledge, records, schedule
 from xmlpipeline.patterns.swarm.ballots import Attempt, Ballot
@@ -69,7 +69,7 @@ class _Coordinator:
                 await self._wakeup.wait()
             nursery.cancel_scope.cancel()
         if run.status not in ENDED:
-            raise Fatal(
+            raise PermanentError(
                 f"the thread reached limits.max_messages ({self._system.registry.limits.max_messages})"
             )
 

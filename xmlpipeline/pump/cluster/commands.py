@@ -34,6 +34,7 @@ class ClusterCommands(Commands):
         own: dict[str, Service] = {
             "kill": lambda thread_id, effects: here.kill(thread_id, effects_from(effects)),
             "retry": here.retry,
+            "dismiss": here.dismiss,
             "decide": lambda message_id, decision, xml, reason, by: here.decide(
                 message_id, decision, xml and parse_xml(xml), reason, by
             ),
@@ -48,8 +49,13 @@ class ClusterCommands(Commands):
     async def kill(self, thread_id: str, effects: Effects | None) -> None:
         await self._at_owner(partial(super().kill, thread_id, effects), "kill", [thread_id, effects])
 
-    async def retry(self, thread_id: str) -> list[str]:
-        return list(await self._at_owner(partial(super().retry, thread_id), "retry", [thread_id]))
+    async def retry(self, thread_id: str, message_ids: Sequence[str] | None) -> list[str]:
+        arguments = (thread_id, message_ids)
+        return list(await self._at_owner(partial(super().retry, *arguments), "retry", arguments))
+
+    async def dismiss(self, thread_id: str, message_ids: Sequence[str] | None) -> list[str]:
+        arguments = (thread_id, message_ids)
+        return list(await self._at_owner(partial(super().dismiss, *arguments), "dismiss", arguments))
 
     async def signal(
         self, thread_id: str, name: str, value: object, awaited: bool, effects: Effects | None

@@ -1,0 +1,89 @@
+"""Which memo of an earlier run belongs to which operation of this one.
+
+An operation takes the next memo of its name that its own task left. Sleeps all count as one name, so they
+match by position. Where tasks have shared out the work differently, `closest` finds the memo of another.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+
+from xmlpipeline.journal.memos import Memo
+from xmlpipeline.pump.replay.calls import Operation, kind_of, name_of
+
+REFUSED = "refused"
+"""Stands in an ask's name for the digest of a payload that was never accepted."""
+
+
+class Unclaimed:
+    """The memos that no operation of this run has taken yet."""
+
+    def __init__(self, memos: Mapping[str, Memo]) -> None:
+        self._memos = memos
+        self._names: dict[str, str] = {}
+        """By key, the name under which each is found."""
+        self._by_name: defaultdict[str, dict[str | None, dict[str, None]]] = defaultdict(dict)
+        """The keys of each task, oldest first."""
+        for key in sorted(memos, key=lambda key: (memos[key].position, int(key.rpartition(":")[2]))):
+            self._add(key, name_of(key))
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __bool__(self) -> bool:
+        return bool(self._names)
+
+    def exact(self, operation: Operation, task: str) -> str | None:
+        # A memo of format 1 has no task, and a sleep of that format is known by its length.
+        for name, owner in ((_matched_as(operation.name), task), (operation.name, None)):
+            for key in self._by_name.get(name, {}).get(owner, ()):
+                if owner is None or self._memos[key].arguments == operation.arguments:
+                    return key
+                break
+        return None
+
+    def closest(self, operation: Operation, task: str) -> str | None:
+        by_task = self._by_name.get(_matched_as(operation.name), {})
+        likeness = {key: self.likeness(key, operation, task) for keys in by_task.values() for key in keys}
+        return max(filter(likeness.get, likeness), key=likeness.__getitem__, default=None)
+
+    def likeness(self, key: str, operation: Operation, task: str) -> int:
+        """How well the memo fits an operation that has no exact match; 0 for not at all."""
+        memo = self._memos[key]
+        if memo.nested or self._names[key] != _matched_as(operation.name):
+            return 0
+        if memo.arguments and operation.arguments:
+            return 3 if memo.arguments == operation.arguments else 2 * (memo.task == task)
+        return 1
+
+    def across_refusal(self, operation: Operation, task: str) -> str | None:
+        """The task's next ask of the same address, if only one of the two was refused: agents change."""
+        prefix, _, digest = operation.name.rpartition(":")
+        if digest == REFUSED:
+            asks = (key for key, name in self._names.items() if name.rpartition(":")[0] == prefix)
+            return next((key for key in asks if self._memos[key].task == task), None)
+        return self.exact(Operation(f"{prefix}:{REFUSED}"), task)
+
+    def rename(self, names: Mapping[str, str]) -> None:
+        """From now on, find the memos with these keys under other names."""
+        earlier, self._names = self._names, {}
+        self._by_name.clear()
+        for key, name in earlier.items():
+            self._add(key, names.get(key, name))
+
+    def remove(self, key: str) -> None:
+        by_task, task = self._by_name[self._names.pop(key)], self._memos[key].task
+        del by_task[task][key]
+        if not by_task[task]:
+            del by_task[task]
+
+    def _add(self, key: str, name: str) -> None:
+        task = self._memos[key].task
+        name = self._names[key] = name if task is None else _matched_as(name)
+        self._by_name[name].setdefault(task, {})[key] = None
+
+
+def _matched_as(name: str) -> str:
+    return "sleep" if kind_of(name) == "sleep" else name

@@ -1,0 +1,232 @@
+"""What a handler can do that must not happen twice: ask, wait, sleep, call a function, and publish."""
+
+import json
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from hashlib import blake2b
+from typing import Any, NoReturn
+
+import trio
+
+from xmlpipeline.journal import Effects
+from xmlpipeline.journal.memos import (
+    Failure,
+    Instance,
+    Lost,
+    Memo,
+    Open,
+    Outcome,
+    Published,
+    Raised,
+    Reply,
+    Returned,
+    Value,
+)
+from xmlpipeline.pump.failures import AgentError, AskTimeout, storable
+from xmlpipeline.pump.registry import MAX_KEY_LENGTH, ValidatedMessage, check_name, is_async
+from xmlpipeline.pump.replay.calls import Call, Operation
+from xmlpipeline.pump.replay.matching import REFUSED
+from xmlpipeline.pump.replay.payloads import ask_name, read_stored, reread_asks
+from xmlpipeline.pump.replay.replay import Replay
+from xmlpipeline.pump.replay.tasks import in_branch
+from xmlpipeline.pump.step import Step
+from xmlpipeline.serialization import Unreadable, Unstorable
+from xmlpipeline.settings.specs import CONSOLE
+
+
+async def ask_all(
+    replay: Replay, asks: Sequence[tuple[str, object]], timeout: float | None, views: bool = False
+) -> list[Any]:
+    """The answer to each ask, or its `AgentError`. With `views`, an answer is its JSON view."""
+    step, timeout = replay.step, _seconds(timeout, "timeout")
+    await replay.check_live()
+    if not asks:
+        return []
+    routed = {Operation(_name_of(each)): each for each in (_route(step, *ask) for ask in asks)}
+    if not all(replay.sequencer.unclaimed.exact(each, replay.branch.id) for each in routed):
+        await reread_asks(replay)
+
+    async def send(call: Call, operations: Sequence[Operation]) -> None:
+        messages = sum(isinstance(routed[each], ValidatedMessage) for each in operations)
+        if step.transitions.require_budget(step.delivery, messages):
+            for operation in operations:
+                _send(replay, call, operation, routed[operation])
+
+    memos = await replay.perform(list(routed), send, timeout)
+    try:
+        return [
+            _answer(replay, operation.key, memo, to, views)
+            for operation, memo, (to, _) in zip(routed, memos, asks, strict=True)
+        ]
+    except Unreadable as error:
+        await _abort(replay, str(error))
+
+
+async def wait_for(replay: Replay, name: str, timeout: float | None, effects: Effects | None = None) -> Any:
+    """`effects` share the commit that opens the wait, so whoever sees them can already answer it."""
+    step, timeout = replay.step, _seconds(timeout, "timeout")
+    operation, delivery = Operation(f"wait:{check_name(name)}"), step.delivery
+
+    async def begin(call: Call, _: Sequence[Operation]) -> None:
+        replay.open(call, operation, Open(_until(timeout), name))
+        if effects is not None:
+            step.transitions.committer.batch.apply(effects)
+        if name in delivery.thread.signals:
+            step.transitions.signal(
+                delivery.thread, name, step.transitions.threads.take_signal(delivery.thread, name)
+            )
+        else:
+            fields = {"name": name, "message_id": delivery.message.id, "timeout": timeout}
+            step.transitions.record_event(delivery, "signal_awaited", fields)
+
+    [memo] = await replay.perform([operation], begin, timeout)
+    if not isinstance(memo.state, Value):
+        raise replay.raised(TimeoutError(f"nothing came for {name!r} in time"), operation.key)
+    return json.loads(memo.state.text)
+
+
+async def sleep(replay: Replay, seconds: float) -> None:
+    length = _seconds(seconds, "seconds")
+    operation = Operation(f"sleep:{length}")
+
+    async def begin(call: Call, _: Sequence[Operation]) -> None:
+        replay.open(call, operation, Open(_until(length)))
+
+    await replay.perform([operation], begin, length)
+
+
+async def once(replay: Replay, name: str, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    step, branch, codec = replay.step, replay.branch, replay.step.registry.codec
+    operation = Operation(f"once:{check_name(name)}", _digest(step, args) if branch.id else "")
+    inner = branch.child(operation.name, inside=operation)
+    errors: list[BaseException] = []
+
+    async def call_it(call: Call, _: Sequence[Operation]) -> None:
+        replay.check_room()
+        outcome: Outcome
+        try:
+            with in_branch(inner):
+                result = await (function(*args) if is_async(function) else step.call(function, *args))
+        except Exception as error:
+            errors.append(error)
+            with trio.CancelScope(shield=True):  # It may read the rest of an HTTP error's body.
+                outcome = Raised(await step.call(codec.encode_error, error))
+        else:
+            outcome = _stored(step, name, result)
+        # It has happened, so it is kept even if the step is being stopped, as long as it can run again.
+        if step.live or (not errors and step.delivery.progress.status in ("queued", "failed")):
+            replay.record(call, operation, outcome)
+            if not errors:
+                replay.once_succeeded(operation)
+
+    [memo] = await replay.perform([operation], call_it)
+    try:
+        match memo.state:
+            case Returned(text):
+                return codec.decode_value(text)
+            case Value(text):
+                return json.loads(text)
+            case Instance(payload):
+                return read_stored(step.registry, payload, None, format_1=True)
+            case Lost(error):
+                await _abort(replay, error)
+    except Unreadable as unreadable:
+        await _abort(replay, f"the result of once({name!r}) cannot be read: {unreadable}")
+    assert isinstance(memo.state, Raised)
+    raise replay.raised(errors.pop() if errors else codec.decode_error(memo.state.text), operation.key)
+
+
+async def publish(replay: Replay, name: str, effects: Effects) -> None:
+    """Commit `effects` now, unless an earlier run of the step did."""
+    operation = Operation(f"publish:{check_name(name)}")
+
+    async def commit(call: Call, _: Sequence[Operation]) -> None:
+        replay.check_room()
+        replay.step.transitions.committer.batch.apply(effects)
+        replay.record(call, operation, Published())
+
+    await replay.perform([operation], commit)
+
+
+def _route(step: Step, to: str, payload: object) -> ValidatedMessage | AgentError:
+    try:
+        if to == CONSOLE:
+            raise AgentError(to, "the console does not answer; use ctx.send or ctx.wait_for", "refused")
+        if to == step.delivery.message.recipient:
+            step.refuse_cycle(step.delivery, to)
+        return step.transitions.registry.route(step.spec, to, payload)
+    except AgentError as error:
+        return error
+
+
+def _name_of(routed: ValidatedMessage | AgentError) -> str:
+    if isinstance(routed, ValidatedMessage):
+        return ask_name(routed.to, routed.payload)
+    return f"ask:{storable(routed.agent[: 2 * MAX_KEY_LENGTH])}:{REFUSED}"
+
+
+def _send(replay: Replay, call: Call, operation: Operation, routed: ValidatedMessage | AgentError) -> None:
+    step, delivery = replay.step, replay.step.delivery
+    try:
+        if isinstance(routed, AgentError):
+            raise routed
+        step.refuse_cycle(delivery, routed.to)
+    except AgentError as error:
+        replay.record(call, operation, Failure(error.message, error.reason, error.agent))
+        return
+    replay.open(call, operation, Open(_until(call.timeout)))
+    message = delivery.message
+    step.transitions.post(delivery.thread, message.recipient, routed, message.id, (delivery, operation.key))
+
+
+def _answer(replay: Replay, key: str, memo: Memo, to: str, view: bool) -> Any:
+    match memo.state:
+        case Reply(payload, agent) if payload is not None:
+            registry = replay.step.registry
+            return payload.view if view else read_stored(registry, payload, agent or to, memo.task is None)
+        case Failure(error, reason, agent):
+            kind = AskTimeout if reason == "timeout" else AgentError
+            return replay.raised(kind(agent or to, error, reason), key)
+    return None
+
+
+def _stored(step: Step, name: str, result: object) -> Returned | Lost:
+    limit = step.registry.limits.max_payload
+    try:
+        text = step.registry.codec.encode_value(result)
+        if len(text) <= limit:
+            return Returned(text)
+        why = f"it is {len(text)} bytes as JSON, and limits.max_payload is {limit}"
+    except Unstorable as error:
+        why = str(error)
+    return Lost(f"the result of once({name!r}) cannot be stored: {why}. Its function is not called again")
+
+
+def _digest(step: Step, args: Sequence[Any]) -> str:
+    """Of those arguments that are plain data; "" if none is."""
+    texts = []
+    for argument in args:
+        with suppress(Unstorable):
+            texts.append(step.registry.codec.encode_value(argument))
+    return blake2b("".join(texts).encode(), digest_size=6).hexdigest() if texts else ""
+
+
+async def _abort(replay: Replay, error: str) -> NoReturn:
+    """Fail the step in a way that its handler cannot catch, and so cannot take for a failure of the call."""
+    replay.step.abort(error)
+    await replay.check_live()
+    raise AssertionError("the step goes on")
+
+
+def _seconds(value: object, name: str) -> float | None:
+    if value is None or value == math.inf:
+        return None
+    if isinstance(value, bool) or not isinstance(value, int | float) or not value >= 0:
+        raise ValueError(f"{name} must be a number of seconds, 0 or more, not {value!r}")
+    return float(value)
+
+
+def _until(seconds: float | None) -> float | None:
+    return None if seconds is None else time.time() + seconds

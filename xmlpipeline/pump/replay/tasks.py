@@ -1,0 +1,107 @@
+"""The tasks and deadlines of a running handler.
+
+Trio runs ready tasks in a random order. So that a repeat can tell them apart all the same, each task gets
+an id from who started it, and so that they act on an outcome before the next, it is known when all wait.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from hashlib import blake2b
+
+import attrs
+import trio
+from trio.lowlevel import Task
+
+MAX_SETTLING_ROUNDS = 100
+"""How many turns a step's tasks get between two outcomes, if they never all wait."""
+
+
+@attrs.define(eq=False)
+class Tasks:
+    """All the tasks of one step."""
+
+    several: bool = False
+    runnable: set[Task] = attrs.field(factory=set)
+
+    async def settle(self) -> None:
+        """Return when each of them waits for something."""
+        for _ in range(MAX_SETTLING_ROUNDS):
+            if not self.runnable:
+                return
+            await trio.lowlevel.checkpoint()
+
+
+@attrs.define(eq=False)
+class Branch:
+    """One task of a step, or the function of one of its `once` calls."""
+
+    tasks: Tasks = attrs.field(factory=Tasks)
+    id: str = ""
+    """The same in each run of the step; "" for the task that calls the handler."""
+    inside: object = None
+    """Stands for the outermost `once` whose function it belongs to."""
+    counts: dict[str, int] = attrs.field(factory=dict)
+
+    def count(self, name: str) -> int:
+        """How often this branch has come to `name`, with this time."""
+        count = self.counts[name] = self.counts.get(name, 0) + 1
+        return count
+
+    def child(self, name: str, inside: object = None) -> "Branch":
+        path = f"{self.id}/{name}/{self.count(name)}".encode(errors="replace")
+        return Branch(self.tasks, blake2b(path, digest_size=6).hexdigest(), self.inside or inside)
+
+
+current_branch: ContextVar[Branch | None] = ContextVar("current_branch", default=None)
+
+
+@contextmanager
+def in_branch(branch: Branch) -> Iterator[None]:
+    token = current_branch.set(branch)
+    try:
+        yield
+    finally:
+        current_branch.reset(token)
+
+
+class SpawnTracker(trio.abc.Instrument):
+    """Gives each task that a handler starts its branch. One serves all the pumps of an event loop."""
+
+    def task_spawned(self, task: Task) -> None:
+        if (parent := task.context.get(current_branch)) is None:
+            return
+        parent.tasks.several = True
+        trio.lowlevel.add_instrument(_RUNNABLE_TRACKER)  # Only now, since it costs every task a little.
+        # A system task is a `def` handler's own call, made from its thread.
+        if task.parent_nursery and task.parent_nursery.parent_task is not trio.lowlevel.current_root_task():
+            task.context.run(current_branch.set, parent.child(task.name.partition(" at 0x")[0]))
+
+
+class _RunnableTracker(trio.abc.Instrument):
+    def task_scheduled(self, task: Task) -> None:
+        if (branch := task.context.get(current_branch)) is not None:
+            branch.tasks.runnable.add(task)
+
+    def before_task_step(self, task: Task) -> None:
+        if (branch := task.context.get(current_branch)) is not None:
+            branch.tasks.runnable.discard(task)
+
+
+SPAWN_TRACKER = SpawnTracker()
+_RUNNABLE_TRACKER = _RunnableTracker()
+
+
+def deadlines_within(outer: trio.CancelScope) -> list[trio.CancelScope]:
+    """The scopes with a deadline that can cancel this task, inside `outer`, and outermost first.
+
+    Trio has no public way to list them. Without this one there are none, and a repeat waits them out.
+    """
+    scopes = []
+    status = getattr(trio.lowlevel.current_task(), "_cancel_status", None)
+    while (scope := getattr(status, "_scope", outer)) is not outer:
+        if scope.deadline != math.inf:
+            scopes.append(scope)
+        status = None if scope.shield else getattr(status, "parent", None)
+    return scopes[::-1]
