@@ -35,6 +35,9 @@ from xmlpipeline.pump.step import Step
 from xmlpipeline.serialization import Unreadable, Unstorable
 from xmlpipeline.settings.specs import CONSOLE
 
+MAX_DIGESTED = 64 * 1024
+"""How much of a text argument serves to tell one `once` from another."""
+
 
 async def ask_all(
     replay: Replay, asks: Sequence[tuple[str, object]], timeout: float | None, views: bool = False
@@ -209,7 +212,8 @@ def _digest(step: Step, args: Sequence[Any]) -> str:
     texts = []
     for argument in args:
         with suppress(Unstorable):
-            texts.append(step.registry.codec.encode_value(argument))
+            short = argument[:MAX_DIGESTED] if isinstance(argument, str | bytes) else argument
+            texts.append(step.registry.codec.encode_value(short))
     return blake2b("".join(texts).encode(), digest_size=6).hexdigest() if texts else ""
 
 
