@@ -1,21 +1,26 @@
 """A handler's model calls come out the same in a repeat, and none is bought again."""
 
+import attrs
 import trio
 
 from tests.models.raw_server import says
-from tests.support.kernel import Note
 from tests.support.replay import Repeat
 from xmlpipeline import ModelError
+
+
+@attrs.frozen
+class Total:
+    cents: int
 
 
 async def test_a_model_that_gave_no_valid_answer_and_was_worked_around_is_not_asked_again(raw_server, store):
     async def course(ctx):
         try:
-            return await ctx.model("smart", "Say.", reply=Note)
+            return await ctx.model("smart", "Say.", reply=Total)
         except ModelError as error:
             return str(error), await ctx.model("smart", "Say it in any way.")
 
-    raw_server.responses = [says("[]")] * 3 + [says("Plain."), says('{"text": "late"}')]
+    raw_server.responses = [says("[]")] * 3 + [says("Plain."), says('{"cents": 1}')]
     error, answer = await Repeat(store, models={"smart": raw_server.alias()}).same(course, replay="strict")
     assert ("no valid reply in 3 tries" in error, answer, len(raw_server.bodies)) == (True, "Plain.", 4)
 
