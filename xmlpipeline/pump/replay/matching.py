@@ -4,7 +4,7 @@ An operation takes the next memo of its name that its own task left. Sleeps all 
 match by position. Where tasks have shared out the work differently, `closest` finds the memo of another.
 """
 
-from collections import defaultdict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterator, Mapping
 
 from xmlpipeline.journal.memos import Memo
@@ -21,7 +21,7 @@ class Unclaimed:
         self._memos = memos
         self._names: dict[str, str] = {}
         """By key, the name under which each is found."""
-        self._by_name: defaultdict[str, dict[str | None, dict[str, None]]] = defaultdict(dict)
+        self._by_name: defaultdict[str, dict[str | None, OrderedDict[str, None]]] = defaultdict(dict)
         """The keys of each task, oldest first."""
         for key in sorted(memos, key=lambda key: (memos[key].position, int(key.rpartition(":")[2]))):
             self._add(key, name_of(key))
@@ -82,7 +82,7 @@ class Unclaimed:
     def _add(self, key: str, name: str) -> None:
         task = self._memos[key].task
         name = self._names[key] = name if task is None else _matched_as(name)
-        self._by_name[name].setdefault(task, {})[key] = None
+        self._by_name[name].setdefault(task, OrderedDict())[key] = None
 
 
 def _matched_as(name: str) -> str:
