@@ -8,7 +8,7 @@ import { Labels } from "./ui/labels.js";
 
 const FRAMES_PER_SECOND = 30;
 const SLOW_FRAMES_PER_SECOND = 2;
-const LONGEST_CLICK_PIXELS = 5;
+const MAX_CLICK_PIXELS = 5;
 
 export class Stage {
   #staff;
@@ -91,7 +91,7 @@ export class Stage {
       canvas.style.cursor = this.#staff.agents.has(deskAt(event)) ? "pointer" : "grab";
     });
     canvas.addEventListener("click", (event) => {
-      const wasDrag = Math.hypot(event.x - pressed.x, event.y - pressed.y) > LONGEST_CLICK_PIXELS;
+      const wasDrag = Math.hypot(event.x - pressed.x, event.y - pressed.y) > MAX_CLICK_PIXELS;
       if (!wasDrag) onSelect(deskAt(event));
     });
   }

@@ -3,8 +3,8 @@
 import { Refusal } from "./server.js";
 
 const FIRST_DELAY_MS = 250;
-const LONGEST_DELAY_MS = 4000;
-const ANSWER_PATIENCE_MS = 30_000;
+const MAX_DELAY_MS = 4000;
+const ANSWER_TIMEOUT_MS = 30_000;
 
 export class Connection {
   #server;
@@ -61,7 +61,7 @@ export class Connection {
     if (this.#socket?.readyState !== WebSocket.OPEN) throw new Error("The office is not connected.");
     const id = ++this.#lastId;
     this.#socket.send(`{"cmd": "inject", "id": ${id}, "to": ${JSON.stringify(to)}, "payload": ${json}}`);
-    const timer = setTimeout(() => this.renew(), ANSWER_PATIENCE_MS);
+    const timer = setTimeout(() => this.renew(), ANSWER_TIMEOUT_MS);
     try {
       return await new Promise((resolve, reject) => this.#awaited.set(id, { resolve, reject }));
     } finally {
@@ -107,6 +107,6 @@ export class Connection {
   #retry(status, reason) {
     this.#onStatus(status, reason);
     setTimeout(() => this.open(), this.#delay);
-    this.#delay = Math.min(2 * this.#delay, LONGEST_DELAY_MS);
+    this.#delay = Math.min(2 * this.#delay, MAX_DELAY_MS);
   }
 }

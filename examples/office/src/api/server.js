@@ -1,6 +1,6 @@
 /** One server's address, the key for it, and its REST API. */
 
-const PATIENCE_MS = 10_000;
+const TIMEOUT_MS = 10_000;
 
 export class Refusal extends Error {
   constructor(message, { status, details = [] } = {}) {
@@ -34,7 +34,7 @@ export class Server {
   /** The JSON at a path under /api/v1. Throws a `Refusal` if the server says no. */
   async get(path) {
     const headers = this.key ? { "X-API-Key": asHeader(this.key) } : {};
-    const signal = AbortSignal.timeout(PATIENCE_MS);
+    const signal = AbortSignal.timeout(TIMEOUT_MS);
     const response = await fetch(`${this.url}/api/v1${path}`, { headers, signal });
     const body = await response.json();
     if (!response.ok) throw new Refusal(body.message, { status: response.status });
@@ -57,7 +57,7 @@ export class Server {
    */
   async refusesOrigin() {
     const answers = async (mode) => {
-      const signal = AbortSignal.timeout(PATIENCE_MS);
+      const signal = AbortSignal.timeout(TIMEOUT_MS);
       return fetch(`${this.url}/health`, { mode, signal }).then(Boolean, () => false);
     };
     return (await answers("no-cors")) && !(await answers("cors"));

@@ -8,8 +8,8 @@ const TILT = 0.88;
 const GREATEST_TURN = 0.3;
 const SOFTWARE = /swiftshader|llvmpipe|software/i;
 const MARGIN_PIXELS = 18;
-const MOST_PIXELS_PER_UNIT = 240;
-const MOST_FRAMED_PIXELS_PER_UNIT = 80;
+const MAX_PIXELS_PER_UNIT = 240;
+const MAX_FRAMED_PIXELS_PER_UNIT = 80;
 
 export class View {
   width = 1;
@@ -30,7 +30,7 @@ export class View {
     this.#renderer = context && new WebGLRenderer({ canvas, context, alpha: true });
     this.isSlow = !fast || SOFTWARE.test(rendererName(fast));
     this.#controls = new MapControls(this.#camera, canvas);
-    Object.assign(this.#controls, { zoomToCursor: true, maxPolarAngle: 1.3, maxZoom: MOST_PIXELS_PER_UNIT });
+    Object.assign(this.#controls, { zoomToCursor: true, maxPolarAngle: 1.3, maxZoom: MAX_PIXELS_PER_UNIT });
     this.#controls.addEventListener("change", () => {
       this.#dragged = true;
       this.#camera.updateMatrixWorld();
@@ -65,7 +65,7 @@ export class View {
     const seen = new Box3().setFromPoints(outline.map((point) => camera.worldToLocal(point.clone())));
     const size = seen.getSize(new Vector3());
     const fit = Math.min((this.width - 2 * MARGIN_PIXELS) / size.x, (this.height - 2 * MARGIN_PIXELS) / size.y);
-    camera.zoom = Math.max(1, Math.min(fit, MOST_FRAMED_PIXELS_PER_UNIT));
+    camera.zoom = Math.max(1, Math.min(fit, MAX_FRAMED_PIXELS_PER_UNIT));
     camera.updateProjectionMatrix();
 
     const middle = camera.localToWorld(seen.getCenter(new Vector3()));

@@ -1,7 +1,7 @@
 /**
  * Thought bubbles that travel from sender to receiver.
  *
- * However busy the organism, at most `MOST` are under way and further messages get none. The first few
+ * However busy the organism, at most `MAX_BUBBLES` are under way and further messages get none. The first few
  * that have room show their words, and the others are dots.
  */
 
@@ -10,15 +10,15 @@ import { wantsStillness } from "../motion.js";
 import { Space } from "./space.js";
 import { element, summary } from "./text.js";
 
-const MOST = 40;
-const MOST_WITH_WORDS = 5;
+const MAX_BUBBLES = 40;
+const MAX_WITH_WORDS = 5;
 const LIFE_MS = 2200;
 const FADE_MS = 150;
 /** An answer may come a millisecond after its question. It sets off later, so that the eye can follow. */
 const AFTER_PARENT_MS = 900;
-const LONGEST_DELAY_MS = 3600;
+const MAX_DELAY_MS = 3600;
 /** Under load, places would all fall free together, and the bubbles go in waves. */
-const LEAST_GAP_MS = LIFE_MS / MOST;
+const MIN_GAP_MS = LIFE_MS / MAX_BUBBLES;
 const TAIL_PIXELS = 18;
 
 export class Bubbles {
@@ -34,10 +34,10 @@ export class Bubbles {
   send({ id, parent, from, to, title, content, failure = false }) {
     const now = performance.now();
     this.#retire(now);
-    if (this.#flights.size >= MOST || this.#flights.has(id)) return;
+    if (this.#flights.size >= MAX_BUBBLES || this.#flights.has(id)) return;
     const afterParent = (this.#flights.get(parent)?.start ?? -Infinity) + AFTER_PARENT_MS;
-    this.#lastStart = Math.max(now, this.#lastStart + LEAST_GAP_MS);
-    const start = MathUtils.clamp(afterParent, this.#lastStart, now + LONGEST_DELAY_MS);
+    this.#lastStart = Math.max(now, this.#lastStart + MIN_GAP_MS);
+    const start = MathUtils.clamp(afterParent, this.#lastStart, now + MAX_DELAY_MS);
 
     const cloud = element("div", "", "cloud");
     cloud.append(element("b", title), element("span", summary(content)));
@@ -64,7 +64,7 @@ export class Bubbles {
       const [width, height] = size;
       const left = MathUtils.clamp(x - width / 2, 0, view.width - width);
       const top = y - TAIL_PIXELS - height;
-      const hasWords = withWords < MOST_WITH_WORDS && space.claim(left, top, width, height + TAIL_PIXELS);
+      const hasWords = withWords < MAX_WITH_WORDS && space.claim(left, top, width, height + TAIL_PIXELS);
       if (hasWords) withWords += 1;
       node.classList.toggle("wordless", !hasWords);
       node.style.translate = `${x}px ${y}px`;

@@ -6,9 +6,9 @@ import { COLUMN_WIDTH } from "../scene/floor.js";
 import { Space } from "./space.js";
 import { element, visible } from "./text.js";
 
-const LEAST_ROOM_PIXELS = 72;
+const MIN_ROOM_PIXELS = 72;
 const ROOMY_SCALE = 32;
-const LONGEST_QUEUE_SHOWN = 99;
+const MAX_QUEUE_SHOWN = 99;
 
 export class Labels {
   #root;
@@ -38,14 +38,14 @@ export class Labels {
       button.ariaPressed = String(name === staff.selected);
       button.classList.toggle("dimmed", !lit.has(name));
       button.style.setProperty("--light", agent ? LOOKS[look]?.colour : "white");
-      button.lastChild.textContent = queued > LONGEST_QUEUE_SHOWN ? `${LONGEST_QUEUE_SHOWN}+` : queued || "";
+      button.lastChild.textContent = queued > MAX_QUEUE_SHOWN ? `${MAX_QUEUE_SHOWN}+` : queued || "";
     }
   }
 
   /** Where two would overlap, the later is hidden until there is room; the selected and its peers go first. */
   place(staff, floor, view) {
     const scale = view.pixelsPerUnit;
-    this.#root.style.setProperty("--room", `${Math.max(LEAST_ROOM_PIXELS, 0.97 * COLUMN_WIDTH * scale)}px`);
+    this.#root.style.setProperty("--room", `${Math.max(MIN_ROOM_PIXELS, 0.97 * COLUMN_WIDTH * scale)}px`);
     this.#root.style.setProperty("--text-size", `${Math.round(MathUtils.clamp(scale / 3.5, 11, 15))}px`);
     this.#root.classList.toggle("tight", scale < ROOMY_SCALE);
     // All are measured before any is moved, or each would cost a layout of its own.
