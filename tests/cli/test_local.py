@@ -24,6 +24,7 @@ def test_init_writes_the_repositorys_sample_and_it_passes_both_checks(tmp_path):
     comment, _, text = (demo / "organism.yaml").read_text().partition("\n")
     assert text == (ROOT / "organism.yaml").read_text()
     assert contents(demo / "handlers") == contents(ROOT / "handlers")
+    assert yaml.safe_load(text)["organism"]["replay"] == "strict"
     assert ".env" in (demo / ".gitignore").read_text().split()
     schema = json.loads((demo / comment.partition("$schema=")[2]).read_text())
     jsonschema.validate(yaml.safe_load(text), schema)
@@ -55,7 +56,7 @@ def test_check_reports_every_mistake_with_its_line(tmp_path):
     file.write_text(file.read_text().replace("[shouter]", "[shoutr]").replace("host: 127", "hots: 127"))
     result = xmlpipeline("check", file)
     assert (result.exit_code, result.stdout) == (1, "")
-    assert "2 mistakes" in result.stderr and f"{file}:7:" in result.stderr and "'shouter'" in result.stderr
+    assert "2 mistakes" in result.stderr and f"{file}:8:" in result.stderr and "'shouter'" in result.stderr
 
 
 @pytest.mark.parametrize("command", ["check", "run", "schemas"])

@@ -1,6 +1,7 @@
 # console -> greeter -> shouter -> response-handler -> console
 organism:
   name: hello-world
+  replay: strict  # A step that takes another course when it is repeated stops, as a dead letter.
 
 server:
   host: 127.0.0.1
