@@ -18,15 +18,16 @@ MEMBERS = {
     client.Agent: """current_thread description id is_agent last_activity name paused payload_type peers
         queue_depth raw state usage""",
     client.Changes: "added changed needs_restart raw removed sources_changed",
-    client.Client: """aclose agents approvals decide events inject kill pause reload resume retry schema
-        signal status stop thread threads""",
+    client.Client: """aclose agents approvals decide dismiss events inject kill pause reload resume retry
+        schema signal status stop thread threads""",
     client.Event: "kind message raw seq thread_id",
     client.Injected: "error message_id raw replies status thread_id",
-    client.Message: "error id parent_id payload payload_type raw sender seq status thread_id timestamp to",
+    client.Message: """error handled id parent_id payload payload_type raw sender seq status thread_id
+        timestamp to""",
     client.Page: "items raw total",
     client.Status: "active_threads agent_count name raw status total_messages uptime_seconds",
-    client.Thread: """created_at error id last_activity message_count messages participants raw status usage
-        waiting_for""",
+    client.Thread: """created_at dead_letters error id last_activity message_count messages participants raw
+        status usage waiting_for""",
     client.Usage: "calls estimated_calls input_tokens output_tokens raw total_tokens",
 }
 

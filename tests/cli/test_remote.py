@@ -12,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.support import dead_letters
 from tests.support.cli import write_organism, xmlpipeline
 from tests.support.server import ServerProcess
 
@@ -140,6 +141,36 @@ def test_approve_deny_and_retry(cli):
     assert cli("approvals").stderr == "There are no approvals\n"
     failed = json.loads(cli("inject", "fail", "text=a", "--json").stdout)
     assert failed["message_id"] in cli("retry", failed["thread_id"]).stdout
+
+
+def test_dead_letters_are_shown_with_their_ids_retried_and_dismissed(tmp_path):
+    (tmp_path / "organism.yaml").write_text(json.dumps(dead_letters.organism()))
+    with ServerProcess(tmp_path / "organism.yaml", "memory") as process:
+        env = {"XMLPIPELINE_URL": process.url}
+        cli = partial(xmlpipeline, env=env)
+        thread = json.loads(cli("inject", "copes", "text=fails", "--json").stdout)["thread_id"]
+        for agent in ("wavers", "fails", "fails"):
+            cli("inject", agent, "text=a", "--thread", thread)
+        heading, row = (re.split(r"\s{2,}", line) for line in cli("threads").stdout.splitlines())
+        assert row[heading.index("DEAD LETTERS")] == "3"
+        shown = cli("threads", thread).stdout
+        assert "\nDead letters: 3, and 1 handled\n" in shown
+        [handled] = re.findall(r"(\S+)  \[failed, handled\]: .*out of order", shown)
+        wavering, second, third = re.findall(r"(\S+)  \[failed\]", shown)
+
+        assert cli("retry", thread, wavering, second).stdout == f"Queued again: {wavering}, {second}\n"
+        assert cli("dismiss", thread, third).stdout == f"Dismissed: {third}\n"
+        assert json.loads(cli("dismiss", thread, "--json").stdout)["message_ids"] == [handled]
+        refused = cli("retry", thread, third)
+        assert refused.exit_code == 1 and f"no dead letter '{third}'" in refused.stderr
+        kinds = ["--event", "replay_diverged", "--event", "dead_letters_dismissed"]
+        with started(env, "watch", "--since", "0", *kinds) as watch:
+            seen = "".join(watch.stdout.readline() for _ in range(4))
+        assert re.search(r"replay_diverged +wavers: .*attempt 1", seen)
+        assert f"dead_letters_dismissed  {third}\n" in seen
+        shown = cli("threads", thread).stdout
+        assert "\nDiverged: wavers: " in shown and shown.count("[dismissed]") == 2
+        assert "Dead letters" not in shown
 
 
 def test_inject_says_that_it_waits_for_an_approval_and_ctrl_c_leaves_the_thread_be(cli, env):

@@ -1,3 +1,5 @@
+import itertools
+import json
 import math
 import ssl
 from contextlib import asynccontextmanager, suppress
@@ -9,10 +11,11 @@ import pytest
 import trio
 import trustme
 
+from tests.support import dead_letters
 from tests.support.cli import write_organism
 from tests.support.server import TIMEOUT, ServerProcess, eventually, serving
 from xmlpipeline import open_organism
-from xmlpipeline.client import Client, ClientError, Usage, events
+from xmlpipeline.client import Client, ClientError, Usage, events, transport
 from xmlpipeline.client.records import read
 
 ROOT = Path(__file__).parents[2]
@@ -94,6 +97,39 @@ def test_new_fields_are_kept_and_missing_ones_are_an_error():
     for broken in ({"calls": 1}, None, []):
         with pytest.raises(ClientError, match="not a valid Usage"):
             read(Usage, broken)
+
+
+async def test_dead_letters_are_counted_marked_retried_and_dismissed():
+    async with serving(dead_letters.organism()) as server, Client(server.url) as client:
+        thread_id = (await client.inject("copes", {"text": "fails"}, wait=TIMEOUT)).thread_id
+        for _ in range(3):
+            await client.inject("fails", {"text": ""}, thread_id=thread_id, wait=TIMEOUT)
+        thread = await client.thread(thread_id)
+        handled, first, second, third = (message.id for message in thread.messages if message.to == "fails")
+        assert [message.id for message in thread.messages if message.handled] == [handled]
+        assert [each.dead_letters for each in (thread, *await client.threads())] == [3, 3]
+        for call, wrong in itertools.product((client.retry, client.dismiss), ([], first)):
+            with pytest.raises(ClientError, match="message_ids"):
+                await call(thread_id, wrong)
+        assert await client.retry(thread_id, (second,)) == [second]
+        assert await client.dismiss(thread_id, [first]) == [first]
+        assert await client.retry(thread_id) == [third]
+        assert await client.dismiss(thread_id) == [handled]
+
+
+async def test_a_server_that_counts_no_dead_letters_is_read_and_is_not_asked_to_retry_by_id(monkeypatch):
+    async with serving(dead_letters.organism()) as server, Client(server.url) as client:
+        sent = await client.inject("fails", {"text": ""}, wait=TIMEOUT)
+
+        def as_released(pairs):
+            return {key: value for key, value in pairs if key not in ("dead_letters", "handled")}
+
+        monkeypatch.setattr(transport, "loads", partial(json.loads, object_pairs_hook=as_released))
+        thread = await client.thread(sent.thread_id)
+        assert (thread.dead_letters, thread.messages[0].handled) == (None, False)
+        with pytest.raises(ClientError, match="too old to retry dead letters by id"):
+            await client.retry(thread.id, [sent.message_id])
+        assert await client.retry(thread.id) == [sent.message_id]
 
 
 async def test_a_refusal_has_its_code_status_and_details():

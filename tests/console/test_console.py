@@ -7,11 +7,14 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
+from tests.support import dead_letters
 from tests.support.llm import llm, llm_server  # noqa: F401
 
 MARKUP = '<img src=x onerror="alert(1)"><b>&amp;\x1b[31m\u202e'
 AS_TEXT = '<img src=x onerror="alert(1)"><b>&amp;\\u001b[31m\\u202e'
 AUTH = "auth: {keys: [{key_env: VIEWER, role: viewer}, {key_env: ADMIN, role: admin}]}"
+
+FAILING = "".join(f"  - {json.dumps(agent)}\n" for agent in dead_letters.AGENTS)
 
 
 def press(scope, name):
@@ -240,6 +243,81 @@ def test_markup_stays_text_and_a_failed_thread_is_retried(page, shop):
     expect(page.get_by_text("No such thread")).to_be_visible()
 
 
+def offered(page):
+    """The buttons that act on dead letters."""
+    return page.get_by_role("main").get_by_role("button", name=re.compile("^(Retry|Dismiss)"))
+
+
+def states(page):
+    return page.locator(".remark .badge")
+
+
+def test_dead_letters_are_counted_marked_and_retried_or_dismissed_one_by_one_or_all(page, shop):
+    def choose(label):
+        page.get_by_role("button", name=label).first.click()
+
+    shop.reload(FAILING)
+    thread = shop.inject("copes", {"text": "fails"}, wait=True)
+    page.goto(f"/#/threads/{thread}")
+    expect(states(page)).to_have_text(["handled"])
+    expect(offered(page)).to_have_text(["Dismiss all"])
+    choose("to fails, handled")
+    press(page, "Retry this")
+    expect(states(page)).to_have_count(0)
+    expect(offered(page)).to_have_count(0)
+
+    for to, text in [("relays", "fails"), ("fails", ""), ("fails", ""), ("copes", "fails")]:
+        shop.inject(to, {"text": text}, thread_id=thread, wait=True)
+    number = page.locator('.facts [data-key="Dead letters"] dd')
+    expect(number).to_have_text("4")
+    for place in ("/#/", "/#/threads"):
+        page.goto(place)
+        expect(page.locator(f'a[data-key="{thread}"]')).to_contain_text("4 dead letters")
+    page.goto(f"/#/threads/{thread}")
+    choose("from relays to fails, failed")
+    expect(page.get_by_text("Its asker, relays, failed with it")).to_be_visible()
+    expect(offered(page)).to_have_text(["Retry", "Dismiss all", "Dismiss this"])
+    choose("from console to fails, failed")
+    press(page, "Dismiss this")
+    press(page.get_by_role("dialog"), "Dismiss")
+    expect(number).to_have_text("3")
+    choose("from console to fails, failed")
+    press(page, "Retry this")
+    expect(states(page)).to_have_text(["failed", "failed", "dismissed", "handled"])
+    press(page, "Retry")
+    expect(states(page)).to_have_text(["dismissed", "handled"])
+    expect(number).to_have_count(0)
+    press(page, "Dismiss all")
+    press(page.get_by_role("dialog"), "Dismiss")
+    expect(states(page)).to_have_text(["dismissed", "dismissed"])
+    expect(offered(page)).to_have_count(0)
+
+
+def test_no_retry_is_offered_while_the_asker_is_at_work_or_once_the_thread_is_killed(page, shop):
+    shop.reload(FAILING)
+    thread = shop.inject("hesitates", {"text": "fails"})
+    page.goto(f"/#/threads/{thread}")
+    expect(page.get_by_text("Its asker, hesitates, is still at work")).to_be_visible()
+    expect(offered(page)).to_have_text(["Dismiss all", "Dismiss this"])
+    shop.inject("fails", {"text": ""}, thread_id=thread)
+    page.get_by_role("button", name="from console to fails, failed").click()
+    expect(offered(page)).to_have_text(["Retry", "Dismiss all", "Retry this", "Dismiss this"])
+    shop.call("POST", f"/api/v1/threads/{thread}/kill")
+    expect(offered(page)).to_have_text(["Dismiss all", "Dismiss this"])
+
+
+def test_a_divergence_shows_on_its_thread_as_it_happens_and_afterwards(page, shop):
+    shop.reload(FAILING)
+    thread = shop.inject("wavers", {"text": ""}, wait=True)
+    page.goto(f"/#/threads/{thread}")
+    press(page, "Retry")
+    said = re.compile("A step of wavers diverged.*<b>attempt 1")
+    expect(page.locator(".thread .notice")).to_contain_text(said)
+    page.reload()
+    page.get_by_role("link", name="A step of wavers").click()
+    expect(page.locator(".panel .notice")).to_contain_text("<b>attempt 2")
+
+
 def test_a_reload_redraws_the_graph_which_pans_and_zooms(page, shop):
     def drawing():
         return page.locator(".canvas svg > g").first.bounding_box()
@@ -294,6 +372,7 @@ def test_it_asks_for_a_key_keeps_to_its_role_and_survives_a_restart(own_page, sh
 
     shop.reload(AUTH)
     thread = shop.inject("payments", {"amount": 5})
+    failed = shop.inject("flaky", {"text": ""}, wait=True)
     page.goto(f"/#/threads/{thread}")
     unlock("not-the-key")
     expect(page.get_by_role("alert")).to_contain_text("The server refused")
@@ -301,6 +380,10 @@ def test_it_asks_for_a_key_keeps_to_its_role_and_survives_a_restart(own_page, sh
     expect(status(page)).to_have_text("active")
     for name in ("Inject", "Approve", "Kill", "Reload the organism"):
         expect(page.get_by_role("button", name=name, exact=True)).to_be_disabled()
+    page.goto(f"/#/threads/{failed}")
+    for name in ("Retry", "Dismiss all", "Retry this", "Dismiss this"):
+        expect(page.get_by_role("button", name=name, exact=True)).to_be_disabled()
+    page.goto(f"/#/threads/{thread}")
 
     shop.reload("auth: {keys: [{key_env: ADMIN, role: admin}]}")
     unlock(shop.keys["admin"])

@@ -122,6 +122,7 @@ class Seeds:
 PARAMETERS = {
     "/api/v1/agents/": lambda seeds: {"name": "echo"},
     "/api/v1/threads/{id}/retry": lambda seeds: {"id": seeds.failed_thread},
+    "/api/v1/threads/{id}/dismiss": lambda seeds: {"id": seeds.failed_thread},
     "/api/v1/threads/": lambda seeds: {"id": seeds.held["thread_id"], "name": "go"},
     "/api/v1/approvals/": lambda seeds: {"id": seeds.held["message_id"]},
     "/api/runs/": lambda seeds: {"id": seeds.review["runId"]},

@@ -297,6 +297,13 @@ class ServerProcess(_Reachable):
         self.url = found[1]
         self.http = httpx.Client(base_url=self.url, timeout=TIMEOUT, trust_env=False, verify=False)
 
+    @asynccontextmanager
+    async def connected(self):
+        """A `Server` with no organism, for its async calls."""
+        server = Server(None, self.url, None, None)
+        async with server.client() as server.http:
+            yield server
+
     def kill(self):
         self.stop(signal.SIGKILL)
 

@@ -45,9 +45,13 @@ def indented(lines: list[str]) -> list[str]:
 
 
 def message_lines(message: client.Message) -> list[str]:
-    status = "" if message.status == "done" else f"  [{message.status}]"
+    """A dead letter comes with its id, which `retry` and `dismiss` take."""
+    handled = ", handled" if message.handled else ""
+    status = "" if message.status == "done" else f"  [{message.status}{handled}]"
     error = f": {message.error}" if message.error else ""
     heading = f"{local_time(message.timestamp)}  {message.sender} -> {message.to}  {message.payload_type}"
+    if message.status == "failed":
+        heading += f"  {message.id}"
     return [heading + status + error, *indented(payload_lines(message.payload))]
 
 
@@ -84,6 +88,10 @@ def _summary(event: client.Event) -> str:
             return f"{raw['status']}: {raw['error']}" if raw.get("error") else str(raw["status"])
         case "error":
             return f"{raw['agent']}: {raw['error']}"
+        case "replay_diverged":
+            return f"{raw['agent']}: {raw['difference']}"
+        case "dead_letters_dismissed":
+            return ", ".join(raw["message_ids"])
         case "agent_state":
             return f"{raw['agent']} is {raw['state']}"
     common = ("event", "seq", "thread_id", "timestamp", "message_id")

@@ -15,6 +15,7 @@ from xmlpipeline.errors import suggestion
 _limit = click.option("--limit", type=click.IntRange(1, 1000), default=50, show_default=True, help="Rows.")
 _offset = click.option("--offset", type=click.IntRange(0), default=0, help="Rows to skip.")
 _thread = click.argument("thread_id", metavar="THREAD")
+_messages = click.argument("message_ids", metavar="[MESSAGE]...", nargs=-1)
 _approval = click.argument("approval_id", metavar="ID")
 
 
@@ -48,12 +49,15 @@ async def threads(remote: Remote, thread_id: str | None, **filters: Any) -> None
         remote.report(thread.raw, *_thread_lines(thread))
         return
     page = await remote.client.threads(**filters)
-    rows = (
-        [t.id, t.status, t.message_count, local_time(t.last_activity), ", ".join(t.participants)]
-        for t in page
-    )
     plural = "such threads" if filters["status"] or filters["agent"] else "threads"
-    _list(remote, page, plural, ["THREAD", "STATUS", "MESSAGES", "LAST ACTIVITY", "PARTICIPANTS"], rows)
+    headings = ["THREAD", "STATUS", "MESSAGES", "DEAD LETTERS", "LAST ACTIVITY", "PARTICIPANTS"]
+    _list(remote, page, plural, headings, map(_thread_row, page))
+
+
+def _thread_row(thread: Thread) -> list[object]:
+    dead_letters = "?" if thread.dead_letters is None else thread.dead_letters
+    when, who = local_time(thread.last_activity), ", ".join(thread.participants)
+    return [thread.id, thread.status, thread.message_count, dead_letters, when, who]
 
 
 def _thread_lines(thread: Thread) -> list[str]:
@@ -61,6 +65,10 @@ def _thread_lines(thread: Thread) -> list[str]:
     lines = [f"Thread {thread.id}: {thread.status}{tokens}"]
     if thread.error:
         lines.append(f"Error: {thread.error}")
+    handled = sum(message.handled for message in thread.messages)
+    if thread.dead_letters or handled:
+        lines.append(f"Dead letters: {thread.dead_letters}" + (f", and {handled} handled" if handled else ""))
+    lines += [f"Diverged: {d['agent']}: {d['difference']}" for d in thread.raw.get("divergences", ())]
     if thread.waiting_for:
         lines.append(f"Waiting for: {', '.join(thread.waiting_for)}")
     for message in thread.messages:
@@ -112,10 +120,26 @@ async def kill(remote: Remote, thread_id: str) -> None:
 
 @remote_command
 @_thread
-async def retry(remote: Remote, thread_id: str) -> None:
-    """Queue a thread's dead letters again."""
-    queued = await remote.client.retry(thread_id)
+@_messages
+async def retry(remote: Remote, thread_id: str, message_ids: Sequence[str]) -> None:
+    """Queue a thread's dead letters again.
+
+    With no MESSAGE ids, all that are not handled.
+    """
+    queued = await remote.client.retry(thread_id, message_ids or None)
     remote.report({"thread_id": thread_id, "message_ids": queued}, f"Queued again: {', '.join(queued)}")
+
+
+@remote_command
+@_thread
+@_messages
+async def dismiss(remote: Remote, thread_id: str, message_ids: Sequence[str]) -> None:
+    """Set a thread's dead letters aside for good.
+
+    With no MESSAGE ids, all of them, handled or not.
+    """
+    ids = await remote.client.dismiss(thread_id, message_ids or None)
+    remote.report({"thread_id": thread_id, "message_ids": ids}, f"Dismissed: {', '.join(ids)}")
 
 
 @remote_command
@@ -176,4 +200,6 @@ async def deny(remote: Remote, approval_id: str, reason: str | None) -> None:
     remote.report({"id": approval_id, "decision": "deny"}, f"Denied {approval_id}")
 
 
-COMMANDS = [agents, threads, watch, kill, retry, pause, resume, reload, stop, approvals, approve, deny]
+COMMANDS = [
+    agents, threads, watch, kill, retry, dismiss, pause, resume, reload, stop, approvals, approve, deny,
+]  # fmt: skip

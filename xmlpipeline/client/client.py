@@ -163,9 +163,16 @@ class Client(trio.abc.AsyncResource):
     async def kill(self, thread_id: str) -> None:
         await self._post(f"threads/{_segment(thread_id)}/kill")
 
-    async def retry(self, thread_id: str) -> list[str]:
-        """Queue a thread's dead letters again, and return their ids."""
-        return list(member(await self._post(f"threads/{_segment(thread_id)}/retry"), "message_ids"))
+    async def retry(self, thread_id: str, message_ids: Sequence[str] | None = None) -> list[str]:
+        """Queue dead letters again, and return their ids: those named, or all that are not handled."""
+        # A server that does not count dead letters does not read this body either, and would retry them all.
+        if message_ids is not None and any(t.dead_letters is None for t in await self.threads(limit=1)):
+            raise ClientError("NOT_FOUND", "this server is too old to retry dead letters by id")
+        return await self._post_dead_letters(thread_id, "retry", message_ids)
+
+    async def dismiss(self, thread_id: str, message_ids: Sequence[str] | None = None) -> list[str]:
+        """Set dead letters aside for good, and return their ids: those named, or all, handled or not."""
+        return await self._post_dead_letters(thread_id, "dismiss", message_ids)
 
     async def pause(self, agent: str) -> None:
         await self._transport.request("POST", f"agents/{_segment(agent)}/pause", idempotent=True)
@@ -184,6 +191,10 @@ class Client(trio.abc.AsyncResource):
         answer = await self._transport.get(name, **query)
         items = [read(cls, each) for each in member(answer, name)]
         return Page(items=items, total=member(answer, "total"), raw=answer)
+
+    async def _post_dead_letters(self, thread_id: str, action: str, ids: Sequence[str] | None) -> list[str]:
+        body = None if ids is None else {"message_ids": ids}
+        return list(member(await self._post(f"threads/{_segment(thread_id)}/{action}", body), "message_ids"))
 
     async def _post(self, path: str, body: object = None) -> Any:
         content = None if body is None else dumps(body).encode()

@@ -99,6 +99,8 @@ class Message(ApiObject):
     status: str
     seq: int
     error: str | None = None
+    handled: bool = False
+    """It is a dead letter whose asker went on."""
 
 
 def _messages(raw: Sequence[Any]) -> Sequence[Message]:
@@ -116,6 +118,8 @@ class Thread(ApiObject):
     created_at: datetime = attrs.field(converter=_time)
     last_activity: datetime = attrs.field(converter=_time)
     error: str | None
+    dead_letters: int | None = None
+    """How many are neither handled nor dismissed. None from a server that is too old to say."""
     usage: Usage = attrs.field(converter=_usage)
     messages: Sequence[Message] = attrs.field(default=(), converter=_messages)
     """Oldest first. Empty in a list of threads, as is `waiting_for`."""

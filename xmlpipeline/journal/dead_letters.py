@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from xmlpipeline.journal import memos
-from xmlpipeline.journal.driver import Connection, among, change_among, one
+from xmlpipeline.journal.driver import Connection, among, change_among, number, one
 
-# The second condition is that of the partial indexes, which SQLite must see to use them.
-_FAILED = "d.status = 'failed' AND d.status <> 'queued'"
+# SQLite uses a partial index only where it sees that index's own condition. The first is of the index by
+# thread, and the second of the one by status, along which the dead letters of all threads are read.
+_FAILED = "d.status = 'failed'"
+_ALL_FAILED = f"deliveries d WHERE {_FAILED} AND d.status <> 'queued'"
 
 _OF_THREAD = f"""SELECT m.seq, m.id, m.ask_step, m.ask_key FROM deliveries d CROSS JOIN messages m
 WHERE m.seq = d.seq AND d.thread_id = ? AND {_FAILED} ORDER BY m.seq"""
@@ -28,6 +30,11 @@ def unhandled_counts(db: Connection, thread_ids: Sequence[str]) -> dict[str, int
     return {row[0]: row[1] for row in among(db, sql, thread_ids)}
 
 
+def total(db: Connection, *, handled: bool) -> int:
+    """How many dead letters all threads have that are handled, or that are not."""
+    return number(db, f"SELECT COUNT(*) FROM {_ALL_FAILED} AND d.handled = ?", [int(handled)])
+
+
 def set_handled(db: Connection, thread_id: str, asks: Mapping[tuple[str, str], bool]) -> None:
     """Mark the dead letters of these asks, given by step and memo key, and those that made them fail."""
     letters = _letters(db, thread_id)
@@ -38,7 +45,7 @@ def set_handled(db: Connection, thread_id: str, asks: Mapping[tuple[str, str], b
 
 def derive_handled(db: Connection) -> None:
     """Mark the dead letters of a journal of format 1, by their askers' memos."""
-    for (thread_id,) in list(db.execute(f"SELECT DISTINCT d.thread_id FROM deliveries d WHERE {_FAILED}")):
+    for (thread_id,) in list(db.execute(f"SELECT DISTINCT d.thread_id FROM {_ALL_FAILED}")):
         letters = _letters(db, thread_id)
         named = [each for each in letters if each.ask_step and _asker_went_on(db, thread_id, each)]
         _mark(db, _with_causes(db, thread_id, letters, named), True)

@@ -8,7 +8,7 @@ from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily
 from prometheus_client.registry import Collector
 
-from xmlpipeline.journal import Query, ThreadStatus, Usage
+from xmlpipeline.journal import Query, ThreadStatus, Usage, dead_letters
 from xmlpipeline.organism import Organism
 from xmlpipeline.pump import AgentState, StreamPump
 from xmlpipeline.server import agentserver
@@ -51,7 +51,8 @@ async def _of_organism(organism: Organism) -> list[Metric]:
     identity = {"organism": organism.spec.redact(organism.spec.name), "version": __version__}
     healthy = not organism.stopping.is_set() and not organism.pump.trouble
     totals = await journal.totals()
-    failed = await journal.messages(Query(status="failed", limit=0))
+    unhandled = await journal.read(dead_letters.total, handled=False)
+    handled = await journal.read(dead_letters.total, handled=True)
     held = await journal.messages(Query(status="held", limit=0))
     threads = GaugeMetricFamily("xmlpipeline_threads", "Threads in the journal", labels=["status"])
     for status in get_args(ThreadStatus):
@@ -62,7 +63,8 @@ async def _of_organism(organism: Organism) -> list[Metric]:
         GaugeMetricFamily("xmlpipeline_healthy", "1 while it takes messages", int(healthy)),
         # Retention lowers these, so they are not counters.
         GaugeMetricFamily("xmlpipeline_messages", "Messages in the journal", totals.messages),
-        GaugeMetricFamily("xmlpipeline_dead_letters", "Messages that failed", failed.total),
+        GaugeMetricFamily("xmlpipeline_dead_letters", "Messages that failed and are not handled", unhandled),
+        GaugeMetricFamily("xmlpipeline_handled_dead_letters", "Those whose asker went on", handled),
         GaugeMetricFamily("xmlpipeline_pending_approvals", "Messages that are held", held.total),
         threads,
     ]

@@ -13,6 +13,8 @@ from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length
 from xmlpipeline.web.routing import Call
 
+MAX_MESSAGE_IDS = 1000
+
 
 @attrs.frozen
 class Killed:
@@ -21,9 +23,22 @@ class Killed:
 
 
 @attrs.frozen
+class DeadLetterChoice:
+    message_ids: Annotated[list[str] | None, Length(1, MAX_MESSAGE_IDS), "Only these, and their causes"] = (
+        None
+    )
+
+
+@attrs.frozen
 class Retried:
     thread_id: str
     message_ids: Annotated[list[str], "The dead letters that were queued again"]
+
+
+@attrs.frozen
+class Dismissed:
+    thread_id: str
+    message_ids: Annotated[list[str], "The dead letters that were set aside"]
 
 
 @attrs.frozen
@@ -75,9 +90,15 @@ async def kill_thread(call: Call, id: str) -> Killed:
 
 
 @api.route("POST", V1 + "/threads/{id}/retry", role=Role.OPERATOR)
-async def retry_thread(call: Call, id: str) -> Retried:
-    """Queue a thread's dead letters again, with fresh budgets."""
-    return Retried(id, await call.pump.retry(id))
+async def retry_thread(call: Call, id: str, body: DeadLetterChoice) -> Retried:
+    """Queue a thread's dead letters again, with fresh budgets: those named, or all that are not handled."""
+    return Retried(id, await call.pump.retry(id, body.message_ids))
+
+
+@api.route("POST", V1 + "/threads/{id}/dismiss", role=Role.OPERATOR)
+async def dismiss_dead_letters(call: Call, id: str, body: DeadLetterChoice) -> Dismissed:
+    """Set a thread's dead letters aside for good: those named, or all, handled or not."""
+    return Dismissed(id, await call.pump.dismiss(id, body.message_ids))
 
 
 @api.route("POST", V1 + "/threads/{id}/signals/{name}", role=Role.OPERATOR)

@@ -82,6 +82,9 @@ class Approvals(Page):
 class ThreadDetail(views.Thread):
     waiting_for: Annotated[list[str], "The signals that its steps are waiting for"]
     messages: Annotated[list[views.Message], "Oldest first, and at most 1,000"]
+    divergences: Annotated[
+        list[views.Divergence], "Its `replay_diverged` events, oldest first; at most 1,000"
+    ]
 
 
 @attrs.frozen
@@ -130,10 +133,12 @@ async def get_thread(call: Call, id: str, query: ThreadQuery) -> ThreadDetail:
     # No more than were counted, so that the two agree although the thread goes on.
     counted = journal.Query(limit=min(thread.message_count, MAX_PAGE_SIZE))
     page = await store.thread_messages(id, counted, xml=query.xml)
+    diverged = await store.thread_events(id, "replay_diverged", limit=MAX_PAGE_SIZE)
     return ThreadDetail(
         **attrs.asdict(thread, recurse=False),
         waiting_for=await store.waits(id) if thread.status == "active" else [],
         messages=[views.show_message(message, xml=query.xml) for message in page.items],
+        divergences=[views.show_divergence(event) for event in diverged],
     )
 
 
@@ -154,7 +159,7 @@ async def list_messages(call: Call, query: MessagesQuery) -> Messages:
 
 @api.route("GET", f"{V1}/dead-letters", role=Role.VIEWER)
 async def list_dead_letters(call: Call, query: MessageListQuery) -> DeadLetters:
-    """The messages whose steps failed for good, newest first."""
+    """The messages whose steps failed for good, handled or not, newest first."""
     page = await call.pump.journal.messages(query.with_status("failed"), xml=query.xml)
     return DeadLetters(*_page(page, query))
 

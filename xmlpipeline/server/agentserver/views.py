@@ -7,7 +7,7 @@ import attrs
 import orjson
 
 from xmlpipeline import journal
-from xmlpipeline.journal import MessageStatus, ThreadStatus, reads, to_iso
+from xmlpipeline.journal import MessageStatus, ThreadStatus, dead_letters, reads, to_iso
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import write_envelope
 from xmlpipeline.pump import AgentState, StreamPump
@@ -65,7 +65,19 @@ class Thread:
     created_at: Timestamp
     last_activity: Timestamp
     error: str | None
+    dead_letters: Annotated[int, "How many of its messages failed, and are neither handled nor dismissed"]
     usage: Usage
+
+
+@attrs.frozen
+class Divergence:
+    """A repeated step that took another course than its earlier run."""
+
+    message_id: str
+    agent: str
+    difference: str
+    strict: Annotated[bool, "Whether that made its message a dead letter"]
+    timestamp: Timestamp
 
 
 @attrs.frozen
@@ -81,6 +93,8 @@ class Message:
     status: MessageStatus
     seq: int
     error: Annotated[str | None, "Why it failed, or was dropped or denied", OMIT_NONE] = None
+    handled: Annotated[bool | None, "Of a dead letter: whether its asker went on", OMIT_NONE] = None
+    asker_id: Annotated[str | None, "Of a dead letter: the message whose step asked it", OMIT_NONE] = None
     xml: Annotated[str | None, "The envelope, with `?xml=true`", OMIT_NONE] = None
 
 
@@ -135,7 +149,10 @@ async def show_agents(pump: StreamPump, *, builtin: bool = False) -> list[Agent]
 
 
 async def show_threads(pump: StreamPump, threads: Sequence[journal.Thread]) -> list[Thread]:
-    usages = await pump.journal.read(lambda db: [reads.usage(db, thread.id) for thread in threads])
+    ids = [thread.id for thread in threads]
+    usages, unhandled = await pump.journal.read(
+        lambda db: ([reads.usage(db, each) for each in ids], dead_letters.unhandled_counts(db, ids))
+    )
     return [
         Thread(
             id=thread.id,
@@ -145,14 +162,21 @@ async def show_threads(pump: StreamPump, threads: Sequence[journal.Thread]) -> l
             created_at=to_iso(thread.created_at),
             last_activity=to_iso(thread.last_activity),
             error=thread.error,
+            dead_letters=unhandled.get(thread.id, 0),
             usage=total_usage(usage),
         )
         for thread, usage in zip(threads, usages, strict=True)
     ]
 
 
+def show_divergence(event: journal.Event) -> Divergence:
+    said = event.fields
+    return Divergence(said["message_id"], said["agent"], said["difference"], said["strict"], to_iso(event.at))
+
+
 def show_message(message: journal.Message, *, xml: bool = False) -> Message:
     timestamp = to_iso(message.at)
+    failed = message.progress.status == "failed"
     envelope = None
     if xml:
         envelope = write_envelope(
@@ -176,5 +200,7 @@ def show_message(message: journal.Message, *, xml: bool = False) -> Message:
         status=message.progress.status,
         seq=message.seq,
         error=message.progress.error,
+        handled=message.progress.handled if failed else None,
+        asker_id=message.ask_step if failed else None,
         xml=envelope,
     )

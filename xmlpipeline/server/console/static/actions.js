@@ -25,9 +25,28 @@ export function setPaused(api, name, paused) {
   return report(request, () => (paused ? `Paused ${name}. Its mail will wait.` : `Resumed ${name}.`));
 }
 
-export function retryThread(api, id) {
+/** Without `messageId`, all of the thread's that are not handled. */
+export function retryDeadLetters(api, id, messageId) {
   const describe = (reply) => `Queued ${plural(reply.message_ids.length, "message")} again.`;
-  return report(api.post(path`v1/threads/${id}/retry`), describe);
+  return report(api.post(path`v1/threads/${id}/retry`, choice(messageId)), describe);
+}
+
+/** Without `messageId`, all of the thread's. */
+export function dismissDeadLetters(api, id, messageId) {
+  const [title, which] = messageId
+    ? ["Dismiss this dead letter?", "It is set aside for good, with any that made it fail."]
+    : [`Dismiss all dead letters of ${shortId(id)}?`, "They are set aside for good, the handled ones too."];
+  openForm({
+    title,
+    content: h("p", {}, `${which} What is dismissed cannot be retried.`),
+    action: "Dismiss",
+    kind: "danger solid",
+    submit: () => api.post(path`v1/threads/${id}/dismiss`, choice(messageId)),
+  });
+}
+
+function choice(messageId) {
+  return messageId ? { message_ids: [messageId] } : {};
 }
 
 export function killThread(api, id) {

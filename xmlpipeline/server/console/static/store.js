@@ -116,6 +116,7 @@ export class Store {
         return this.inbox.refresh();
       case "error":
       case "signal_awaited":
+      case "replay_diverged":
         return;
       default:
         if (/^(approval|run\.review)_/.test(event.event)) this.inbox.refresh();

@@ -1,6 +1,7 @@
 // Messages as a sequence diagram: a lane for each address, and a row for each message.
 
 import { preview } from "../code.js";
+import { stateOf } from "../dead-letters.js";
 import { h } from "../dom.js";
 import { agentOf, between, clip } from "../format.js";
 import { links } from "../links.js";
@@ -57,7 +58,7 @@ function row(message, lanes, thread, selected, step, choose) {
   const direction = ["leftward", "inward", "rightward"][Math.sign(to - from) + 1];
   const vars = { first: Math.min(from, to), span: Math.abs(to - from), to };
   const keyed = [message.from, message.to].find(lanes.isShared);
-  const label = `${message.payload_type} from ${message.from} to ${message.to}, ${message.status}`;
+  const label = `${message.payload_type} from ${message.from} to ${message.to}, ${stateOf(message)}`;
   return h(
     "li",
     { "data-key": message.id, class: selected && "selected", vars },
@@ -67,18 +68,18 @@ function row(message, lanes, thread, selected, step, choose) {
       h("time", {}, `+${between(thread.created_at, message.timestamp)}`),
       h(
         "span",
-        { class: `arrow ${direction}`, "data-tone": lookOf(message.status).tone },
+        { class: `arrow ${direction}`, "data-tone": lookOf(stateOf(message)).tone },
         h("span", { class: "type" }, message.payload_type),
         h("span", { class: "shaft" }),
         h("span", { class: "preview" }, keyed && h("b", {}, `${keyed} `), preview(message.payload)),
       ),
     ),
-    aside(message, step),
+    aside(stateOf(message), message.error, step),
   );
 }
 
 /** What became of a message, by its receiver's lane. One that simply went through needs no remark. */
-function aside({ status, error }, step) {
+function aside(status, error, step) {
   if (status === "done") return null;
   const streamed = status === "running" && (step?.token || step?.reasoning);
   if (streamed) {

@@ -61,11 +61,17 @@ function participants({ participants: all }) {
   return names.slice(0, MAX_NAMES).join(", ") + (more > 0 ? ` and ${more} more` : "");
 }
 
+/** What a row says of a thread's failures, if it has any. */
+function failures({ dead_letters }, error = null) {
+  const parts = [dead_letters > 0 && plural(dead_letters, "dead letter"), error].filter(Boolean);
+  return parts.length > 0 && h("small", { class: "bad" }, parts.join(" · "));
+}
+
 export function briefRow(thread) {
   return h(
     "a",
     { class: "thread-row brief", href: links.thread(thread.id), "data-key": thread.id },
-    h("span", { class: "names" }, participants(thread)),
+    h("span", { class: "names" }, participants(thread), failures(thread)),
     badge(thread.status),
     h("small", {}, h("code", {}, shortId(thread.id)), ` · ${plural(thread.message_count, "message")}`),
     h("small", { class: "number" }, when(thread.created_at)),
@@ -90,7 +96,7 @@ export function fullRow(thread) {
     { class: "thread-row full", href: links.thread(thread.id), "data-key": thread.id },
     badge(thread.status),
     h("code", { class: "extra" }, shortId(thread.id)),
-    h("span", { class: "names" }, participants(thread), thread.error && h("small", { class: "bad" }, thread.error)),
+    h("span", { class: "names" }, participants(thread), failures(thread, thread.error)),
     figure(count(thread.message_count)),
     figure(thread.usage.total_tokens ? count(thread.usage.total_tokens) : "–"),
     figure(thread.status === "active" ? "–" : between(thread.created_at, thread.last_activity)),

@@ -1,7 +1,8 @@
 // One thread: its state, what can be done about it, its diagram and the chosen message.
 
-import { killThread, needs, retryThread, sendSignal } from "../actions.js";
+import { dismissDeadLetters, killThread, needs, retryDeadLetters, sendSignal } from "../actions.js";
 import { path } from "../api.js";
+import { canDismissAll, canRetryAll } from "../dead-letters.js";
 import { h, patch } from "../dom.js";
 import { agentOf, between, count, moment, shortId, tokens } from "../format.js";
 import { openInject } from "../forms/inject.js";
@@ -63,12 +64,12 @@ class ThreadPage {
   async #read() {
     const [route, offset] = [path`v1/threads/${this.#id}`, this.#offset];
     const { messages: first, ...thread } = await this.#app.api.get(route);
-    const hasFailed = first.some((message) => message.status === "failed") || thread.status === "error";
     let messages = first.slice(offset, offset + PAGE);
     if (messages.length < PAGE && first.length < thread.message_count) {
       ({ messages } = await this.#app.api.get(`${route}/messages`, { offset, limit: PAGE }));
     }
-    return { thread, messages, offset, hasFailed };
+    const known = new Map([...first, ...messages].map((message) => [message.id, message]));
+    return { thread, messages, offset, known };
   }
 
   /** Only the chosen message's XML is read: a whole thread's would double every refresh. */
@@ -83,7 +84,7 @@ class ThreadPage {
     const { messages } = this.#contents.value;
     return (
       messages.find(({ id }) => id === this.#chosenId) ??
-      messages.find(({ status }) => status === "held" || status === "failed") ??
+      messages.find(({ status, handled }) => status === "held" || (status === "failed" && !handled)) ??
       messages.at(-1)
     );
   }
@@ -101,7 +102,7 @@ class ThreadPage {
     this.#root.classList.toggle("split", Boolean(value) && error?.status !== 404);
     if (error?.status === 404) return patch(this.#root, missing());
     if (!value) return patch(this.#root, placeholder(this.#contents));
-    const { thread, offset } = value;
+    const { thread, offset, known } = value;
     const messages = withProgress(value.messages, this.#app.store);
     const message = messages[value.messages.indexOf(this.#chosen())];
     if (message && this.#format === "XML" && this.#envelope.value?.id !== message.id && !this.#envelope.error) {
@@ -112,7 +113,7 @@ class ThreadPage {
     const diagram = sequence({ thread, messages, selectedId: message?.id, steps: this.#app.store.steps, choose });
     const extent = { offset, shown: messages.length, total: thread.message_count, size: PAGE };
     const pages = pager(extent, ["Earlier", "Later"], (target) => links.thread(thread.id, { offset: target }));
-    const details = { message, messages, format: this.#format, setFormat, envelope: this.#envelope };
+    const details = { thread, message, messages, known, format: this.#format, setFormat, envelope: this.#envelope };
     patch(
       this.#root,
       h("section", { class: "thread" }, heading(this.#app, value), h("div", { class: "diagram" }, diagram), pages),
@@ -155,15 +156,26 @@ function heading(app, contents) {
       ["Started", moment(thread.created_at)],
       [active ? "Running for" : "Took", between(thread.created_at, active ? Date.now() : thread.last_activity)],
       ["Messages", count(thread.message_count)],
+      ["Dead letters", thread.dead_letters > 0 && count(thread.dead_letters)],
       ["Tokens", thread.usage.calls > 0 && tokens(thread.usage)],
       ["Id", h("code", {}, thread.id)],
     ]),
     thread.error && notice("error", thread.error),
+    latestDivergence(thread),
     thread.waiting_for.map((name) => awaited(app, thread, name)),
   );
 }
 
-function threadActions(app, { thread: { id, status, participants }, hasFailed }) {
+function latestDivergence({ id, divergences }) {
+  if (!divergences.length) return null;
+  const { agent, message_id: message, difference } = divergences.at(-1);
+  const step = h("a", { href: links.thread(id, { message }) }, `A step of ${agent}`);
+  const earlier = divergences.length > 1 && ` (and ${count(divergences.length - 1)} before it)`;
+  return notice("diverged", step, " diverged when it was repeated", earlier, `: ${difference}`);
+}
+
+function threadActions(app, { thread, known }) {
+  const { id, status, participants } = thread;
   const { api, store } = app;
   const action = (label, props) => button(label, { "data-key": label, ...props, ...needs(store, "operator") });
   const to = participants.find((name) => name !== "console" && !isBuiltin(name));
@@ -171,7 +183,8 @@ function threadActions(app, { thread: { id, status, participants }, hasFailed })
     "div",
     { class: "actions" },
     status !== "killed" && action("Add a message", { shape: "plus", onclick: () => openInject(app, { to, threadId: id }) }),
-    status !== "killed" && hasFailed && action("Retry", { shape: "reload", onclick: () => retryThread(api, id) }),
+    canRetryAll(thread, known) && action("Retry", { shape: "reload", onclick: () => retryDeadLetters(api, id) }),
+    canDismissAll(thread, known) && action("Dismiss all", { shape: "close", onclick: () => dismissDeadLetters(api, id) }),
     status === "active" && action("Kill", { shape: "stopped", kind: "danger", onclick: () => killThread(api, id) }),
   );
 }
