@@ -76,29 +76,23 @@ async def test_a_letter_is_not_retried_without_an_asker_that_failed_with_it_or_i
 async def test_every_view_of_a_thread_counts_its_letters_whatever_its_status(served):
     async with served as server:
         active = await start(server, "hesitates fails")
-        killed = await start(server, "hesitates relays fails")
+        killed = await start(server, "copes_then_waits fails", thread_id=(await start(server, "fails"))["id"])
         await server.post(f"/threads/{killed['id']}/kill")
         killed = await at_rest(server, killed["id"])
         failed = await start(server, "relays relays/2 fails")
         reopened = await start(server, "copes fails", thread_id=(await start(server, "fails"))["id"])
         threads = [active, killed, failed, reopened, await start(server, "copes fails")]
-        assert [thread["status"] for thread in threads] == [
-            "active",
-            "killed",
-            "error",
-            "completed",
-            "completed",
-        ]
-        counts = {t["id"]: sum(not handled for _, handled in letters(t)) for t in threads}
-        assert [counts[thread["id"]] for thread in threads if thread is not killed] == [1, 3, 1, 0]
+        statuses = [thread["status"] for thread in threads]
+        assert statuses == ["active", "killed", "error", "completed", "completed"]
+        counts = {thread["id"]: count for thread, count in zip(threads, [1, 1, 3, 1, 0], strict=True)}
 
         async with server.socket() as socket, server.events() as events:
             views = [{"threads": threads}, await server.get("/threads")]
             for view in (*views, await socket.receive(), await events.receive()):
                 assert {thread["id"]: thread["dead_letters"] for thread in view["threads"]} == counts
         figures = await scrape(server)
-        assert figures["dead_letters",] == sum(counts.values())
-        assert figures["handled_dead_letters",] == sum(h for thread in threads for _, h in letters(thread))
+        assert figures["dead_letters",] == 6
+        assert figures["handled_dead_letters",] == 3
 
 
 async def test_a_dismissed_letter_is_announced_keeps_its_error_and_is_never_retried(served):
