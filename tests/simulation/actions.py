@@ -8,8 +8,8 @@ import trio
 from tests.simulation import agents, checks
 from tests.simulation.determinism import TICK
 from tests.simulation.driver import WRITE_FAULTS
-from tests.simulation.handler import Job
 from tests.simulation.history import Inject, Request
+from tests.simulation.interpreter import Job
 from tests.simulation.programs import SIGNALS
 from xmlpipeline.errors import Refusal, Unavailable
 from xmlpipeline.journal import Effects
@@ -105,9 +105,20 @@ async def kill(world, process):
 
 
 async def retry(world, process):
+    await _about_dead_letters(world, process, "retry", process.pump.retry)
+
+
+async def dismiss(world, process):
+    await _about_dead_letters(world, process, "dismiss", process.pump.dismiss)
+
+
+async def _about_dead_letters(world, process, kind, command):
+    """For one of a thread's dead letters, or for all."""
     if letters := world.tables.with_status("failed"):
-        thread_id = world.random.choice(letters).thread_id
-        await request(world, process, "retry", thread_id, partial(process.pump.retry, thread_id))
+        letter = world.random.choice(letters)
+        ids = world.random.choice([None, None, [letter.id]])
+        world.trace.coverage[f"{kind} by message id"] += ids is not None
+        await request(world, process, kind, letter.thread_id, partial(command, letter.thread_id, ids), ids)
 
 
 async def wait(world, process):
@@ -159,6 +170,6 @@ def _thread(world, status=None):
 
 
 WEIGHTS = {
-    inject: 6, repeat_inject: 2, signal: 3, decide: 4, pause: 1, resume: 1.5, kill: 1, retry: 2, reload: 2,
-    wait: 1, stop: 0.6, crash: 0.6, break_journal: 2,
+    inject: 6, repeat_inject: 2, signal: 3, decide: 4, pause: 1, resume: 1.5, kill: 1, retry: 3, reload: 2,
+    dismiss: 0.7, wait: 1, stop: 1, crash: 1.5, break_journal: 2,
 }  # fmt: skip

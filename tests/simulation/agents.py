@@ -5,7 +5,8 @@ from pathlib import Path
 
 import attrs
 
-from tests.simulation.handler import Job, handle
+from tests.simulation.handler import handle
+from tests.simulation.interpreter import Job
 from xmlpipeline.config import Limits, Retry, config_from_mapping
 from xmlpipeline.pump import Registry
 
@@ -28,6 +29,7 @@ class Agent:
     backoff: float
     timeout: float
     approval: bool
+    replay: str
     removed: bool = False
     other_schema: bool = False
 
@@ -43,6 +45,7 @@ def random_agents(random):
             backoff=random.choice([0, 0.125, 0.5]),
             timeout=random.choice([1, 300]),
             approval=random.random() < 0.15,
+            replay=random.choice(["warn", "strict"]),
         )
         for name in names
     }
@@ -85,6 +88,7 @@ def registry(world, process, agents):
             retry=Retry(agent.attempts, agent.backoff),
             timeout=agent.timeout,
             approval=agent.approval,
+            replay=agent.replay,
         )
         for agent in agents.values()
         if not agent.removed

@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 import attrs
+import trio
 
 
 @attrs.define(eq=False)
@@ -43,6 +44,67 @@ class Inject:
         return f"[{', '.join(parts)}] key {self.key}"
 
 
+@attrs.define(eq=False, repr=False)
+class Call:
+    """One call of the Context whose outcome is recorded, in one run."""
+
+    run: object
+    operation: object
+    notes: str
+    """What an ask's payload says of the path so far."""
+    inside: "Call | None"
+    """The `once` whose function made it."""
+    seen_before: int
+    """How long the run's path was when it began."""
+    handling: BaseException | None
+    called: bool = False
+    """Whether the function of a `once` was."""
+    result: object = None
+    """What it returned or raised."""
+
+    @property
+    def place(self):
+        return self.run.message_id, self.operation.label
+
+    @property
+    def identity(self):
+        """The same for the same call in each run of a step."""
+        return self.operation.label, self.notes
+
+    @property
+    def end(self):
+        if isinstance(self.result, trio.Cancelled):
+            return "cancelled"
+        return "raised" if isinstance(self.result, Exception) else "returned"
+
+    @property
+    def outcome(self):
+        if self.end == "raised":
+            return f"{type(self.result).__name__}: {self.result}"
+        return "a cancellation" if self.end == "cancelled" else repr(self.result)
+
+    def __repr__(self):
+        return f"{type(self.operation).__name__} {self.operation.label}"
+
+
+@attrs.define(repr=False)
+class Seen:
+    """The latest outcome that a step was given for a call."""
+
+    call: Call
+    followed: bool = False
+    """Some run was given a success after it."""
+    retried: bool = False
+    """The step has failed since."""
+    after_retry: str = "same"
+    """Whether the next run must get the `same`, must try it `afresh`, or may do `either`."""
+    since: tuple = ()
+    """The commit and the time of that failure."""
+
+    def __repr__(self):
+        return f"{self.call.run} got {self.call.outcome}"
+
+
 def _lists():
     return defaultdict(list)
 
@@ -55,9 +117,13 @@ class History:
     runs: dict = attrs.field(factory=_lists)
     """By message id."""
     reached: dict = attrs.field(factory=_lists)
-    """By place: when each run got there."""
+    """By place, which is a message id and an operation's label: when each run got there."""
     effects: dict = attrs.field(factory=_lists)
-    """By place: the result of each call of a `once`'s function."""
+    """By place: a token for each call of a `once`'s function."""
+    paths: dict = attrs.field(factory=_lists)
+    """By message id: the calls whose outcomes the next run must get first, in this order."""
+    seen: dict = attrs.field(factory=lambda: defaultdict(dict))
+    """By message id, then by a call's identity."""
     notes: dict = attrs.field(factory=lambda: defaultdict(dict))
     """For each check to keep what it has seen, under a name of its own."""
 

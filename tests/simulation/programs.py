@@ -1,80 +1,52 @@
-"""Handlers as data. Each message names a program, which `handler` interprets.
+"""Handlers as data. Each message names a program, which `interpreter` runs.
 
-Only programs for which the manual makes a promise are written: a repeat of one does the same things
-in the same order, whatever it is answered.
+Only programs for which the manual makes a promise are written: the outcomes of its calls of the Context,
+and their order, decide all that a program does.
 """
+
+import itertools
+from collections import Counter
+from decimal import Decimal
 
 import attrs
 
 from tests.simulation.determinism import TICK
+from tests.simulation.operations import (
+    Ask,
+    AskAll,
+    Crash,
+    Deadline,
+    Declined,
+    Fail,
+    Group,
+    Keep,
+    Once,
+    PlannedError,
+    Pool,
+    Race,
+    Raise,
+    Send,
+    Sleep,
+    Try,
+    WaitFor,
+    Work,
+)
+from xmlpipeline.pump import AgentError, PermanentError
 
 SIGNALS = ("go", "stop")
 DURATIONS = (0, TICK, 16 * TICK, 0.125, 0.5, 2)
 TIMEOUTS = (None, None, None, 16 * TICK, 0.25, 2)
+ERRORS = (PlannedError, PlannedError, Declined, Declined, PermanentError)
 MAX_DEPTH = 3
+"""Of programs that send programs."""
+MAX_NESTING = 3
+"""Of bodies within a program."""
 
-
-@attrs.frozen
-class Ask:
-    program: "Program"
-    timeout: float | None
-    catch: bool
-
-
-@attrs.frozen
-class AskAll:
-    programs: tuple["Program", ...]
-    timeout: float | None
-
-
-@attrs.frozen
-class Send:
-    program: "Program"
-
-
-@attrs.frozen
-class Keep:
-    """Add the run's number to the actor's state."""
-
-
-@attrs.frozen
-class Once:
-    key: str
-    seconds: float
-
-
-@attrs.frozen
-class Sleep:
-    seconds: float
-
-
-@attrs.frozen
-class WaitFor:
-    name: str
-    timeout: float | None
-    catch: bool
-
-
-@attrs.frozen
-class Work:
-    """Take time while holding a slot."""
-
-    seconds: float
-
-
-@attrs.frozen
-class Fail:
-    """Raise, the first so many times that a step gets here."""
-
-    times: int
-    fatal: bool
-
-
-@attrs.frozen
-class Crash:
-    """Kill the process, the first so many times that a step gets here."""
-
-    times: int
+_CALLS = {Ask: 4, AskAll: 1, Once: 7, Sleep: 2, WaitFor: 2}
+_BLOCKS = {Try: 4, Deadline: 3, Group: 2, Race: 2, Pool: 1}
+_UNRECORDED = {Send: 4, Keep: 6, Work: 4, Fail: 3, Crash: 2}
+WEIGHTS = {**_CALLS, **_BLOCKS, **_UNRECORDED, Raise: 0.4}
+_SENDING = (Ask, AskAll, Send)
 
 
 @attrs.frozen
@@ -86,13 +58,26 @@ class Program:
     """`answer`, `nothing`, or the program to forward to."""
     unwind: float
     """How long its cleanup takes when it is cancelled."""
+    waits: Counter
+    """How many of its operations wait for each signal."""
 
     def __repr__(self):
         return f"{self.job}@{self.to}"
 
 
-WEIGHTS = {Ask: 5, AskAll: 2, Send: 4, Keep: 6, Once: 4, Sleep: 2, WaitFor: 2, Work: 4, Fail: 2, Crash: 0.3}
-_SENDING = (Ask, AskAll, Send)
+@attrs.frozen
+class _Site:
+    """Where in a program an operation is being written."""
+
+    depth: int
+    may_send: bool
+    waits: Counter
+    nesting: int = 0
+    key: str | None = None
+    """A key that `once` calls may share here, where a task comes to the same ones on every path."""
+
+    def inner(self, key=None):
+        return attrs.evolve(self, nesting=self.nesting + 1, key=key)
 
 
 class Programs:
@@ -104,6 +89,7 @@ class Programs:
         self._trace = trace
         self._weights = {kind: weight * random.choice([0.1, 1, 1, 3]) for kind, weight in WEIGHTS.items()}
         self._by_job = {}
+        self._label = itertools.count(1).__next__
 
     def __getitem__(self, job):
         return self._by_job[job]
@@ -112,32 +98,79 @@ class Programs:
         random, job = self._random, f"j{len(self._by_job)}"
         self._by_job[job] = None
         to = to or random.choice(list(self._agents)) + random.choice(["", "", "", "/k"])
-        may_send = random.random() >= depth / MAX_DEPTH
-        weights = {kind: weight for kind, weight in self._weights.items() if may_send or kind not in _SENDING}
-        if self._agents[to.partition("/")[0]].stateless:
-            del weights[Keep]
-        kinds = random.choices(list(weights), list(weights.values()), k=random.randint(0, 3 if depth else 4))
-        operations = tuple(self._operation(kind, depth + 1) for kind in kinds)
+        site = _Site(depth, random.random() >= (depth / MAX_DEPTH) ** 0.5, Counter(), key="x")
+        stateless = self._agents[to.partition("/")[0]].stateless
+        kinds = [kind for kind in WEIGHTS if kind is not Raise and not (stateless and kind is Keep)]
+        operations = self._some(kinds, site, random.randint(0, 2 if depth else 4))
         ending = random.choice(["answer", "answer", "nothing"])
-        if may_send and random.random() < 0.15:
+        if site.may_send and random.random() < 0.15:
             ending = self.write(depth=depth + 1)
         unwind = random.choice([*[0] * 12, 16 * TICK, 0.25, 6])
-        program = self._by_job[job] = Program(job, to, operations, ending, unwind)
+        program = self._by_job[job] = Program(job, to, operations, ending, unwind, site.waits)
         self._trace.add("program", program, operations, "then", ending, "unwind", unwind)
         return program
 
-    def _operation(self, kind, depth):
-        choice = self._random.choice
+    def _some(self, kinds, site, count):
+        kinds = [kind for kind in kinds if site.may_send or kind not in _SENDING]
+        weights = [self._weights[kind] / (1 + site.nesting * (kind in _BLOCKS)) for kind in kinds]
+        return tuple(self._operation(kind, site) for kind in self._random.choices(kinds, weights, k=count))
+
+    def _body(self, site, counts=(1, 1, 2)):
+        """It begins with a call, since nothing is promised of tasks that race with none."""
+        kinds, count = (
+            [*_CALLS, *(_BLOCKS if site.nesting < MAX_NESTING else ())],
+            self._random.choice(counts),
+        )
+        return self._some(kinds, site, min(count, 1)) + self._some([*kinds, Raise], site, count - 1)
+
+    def _operation(self, kind, site):
+        choice, label, inner = self._random.choice, self._label(), site.inner()
+
+        def bodies():
+            return label, tuple(self._body(site.inner(f"shared{label}")) for _ in range(choice([2, 2, 3])))
+
         arguments = {
-            Ask: lambda: (self.write(depth=depth), choice(TIMEOUTS), choice([True, False])),
-            AskAll: lambda: (tuple(self.write(depth=depth) for _ in range(choice([2, 3]))), choice(TIMEOUTS)),
-            Send: lambda: (self.write(depth=depth),),
+            Ask: lambda: (label, self.write(depth=site.depth + 1), choice(TIMEOUTS), choice([True, False])),
+            AskAll: lambda: (self._some([Ask], site, choice([2, 2, 3])), choice(TIMEOUTS)),
+            Once: lambda: self._once(label, site),
+            Sleep: lambda: (label, choice(DURATIONS)),
+            WaitFor: lambda: (label, choice(SIGNALS), choice(TIMEOUTS)),
+            Try: lambda: (
+                self._body(inner),
+                choice([Exception, Exception, Exception, PlannedError, AgentError, TimeoutError]),
+                (self._body(inner, (0, 1)), self._body(inner, (1,))),
+                choice([True, False, False]),
+            ),
+            Raise: lambda: (choice(ERRORS),),
+            Deadline: lambda: (
+                choice(DURATIONS),
+                self._body(inner),
+                choice([None, (), self._body(inner, (1,))]),
+            ),
+            Group: bodies,
+            Race: bodies,
+            Pool: lambda: (label, choice([2, 3]), self._items(site.inner(f"pooled{label}"))),
+            Send: lambda: (self.write(depth=site.depth + 1),),
             Keep: tuple,
-            Once: lambda: (choice(["x", "y"]), choice(DURATIONS[:4])),
-            Sleep: lambda: (choice(DURATIONS),),
-            WaitFor: lambda: (choice(SIGNALS), choice(TIMEOUTS), choice([True, False])),
             Work: lambda: (choice(DURATIONS),),
-            Fail: lambda: (choice([1, 1, 2, 4]), choice([True, False, False, False])),
-            Crash: lambda: (choice([1, 4]),),
+            Fail: lambda: (label, choice([1, 1, 2, 4]), choice(ERRORS)),
+            Crash: lambda: (label, choice([1, 1, 1, 1, 1, 4])),
         }
-        return kind(*arguments[kind]())
+        operation = kind(*arguments[kind]())
+        if kind is WaitFor:
+            site.waits[operation.name] += 1
+        return operation
+
+    def _once(self, label, site):
+        choice = self._random.choice
+        key = choice([site.key, site.key, None]) or f"k{label}"
+        nested = site.nesting < MAX_NESTING and self._random.random() < 0.15
+        body = self._some(_CALLS, site.inner("inner"), choice([1, 2])) if nested else ()
+        seconds, failures = choice([0, 0, *DURATIONS[:5]]), choice([0, 0, 0, 0, 1, 1, 2])
+        result = choice([str, Decimal, tuple])
+        return label, key, choice([True, False]), seconds, failures, choice(ERRORS), result, body
+
+    def _items(self, site):
+        """Any task may get any of these, so each says by its arguments which it is."""
+        items = self._some([Ask, Once], site, self._random.choice([3, 4]))
+        return tuple(attrs.evolve(i, with_arguments=True) if isinstance(i, Once) else i for i in items)

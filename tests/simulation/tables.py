@@ -11,7 +11,7 @@ PENDING = ("queued", "held")
 _MESSAGES = """
 SELECT seq, id, thread_id, parent_id, sender, recipient, ask_step, view FROM messages WHERE seq > ?"""
 _EVENTS = "SELECT seq, kind, thread_id, fields FROM events WHERE seq > ?"
-_DELIVERIES = "SELECT seq, status, attempt, strikes, approved FROM deliveries"
+_DELIVERIES = "SELECT seq, status, attempt, strikes, approved, handled FROM deliveries"
 _THREADS = "SELECT id, status, outcome, message_count, messages_spent FROM threads ORDER BY seq"
 
 
@@ -35,8 +35,9 @@ class MessageRow:
     attempt: int = 1
     strikes: int = 0
     approved: bool = False
-    retried: bool = False
-    """Whether it has come back from being a dead letter."""
+    handled: bool = False
+    statuses: list[str] = attrs.field(factory=list)
+    """Each that it has had."""
 
     @property
     def agent(self):
@@ -142,12 +143,14 @@ class Tables:
             before, attempt = message.status, message.attempt
             message.status = "done"
             if seq in rows:
-                message.status, message.attempt, message.strikes, message.approved = rows[seq]
+                message.status, message.attempt, message.strikes, message.approved, message.handled = rows[
+                    seq
+                ]
             if (message.status, message.attempt) != (before, attempt):
                 message.changed = self.commits
             if message.status != before:
                 moves.append((message, before))
-                message.retried |= before == "failed"
+                message.statuses.append(message.status)
                 if message.status == "queued":
                     message.joined = self.commits
         self._not_done = {seq: message for seq, message in messages.items() if seq in rows}

@@ -1,4 +1,4 @@
-"""Kills, pauses, approvals, retries and signals."""
+"""Kills, pauses, approvals and reloads."""
 
 from tests.simulation.determinism import EPOCH
 
@@ -88,13 +88,6 @@ def an_acknowledged_decision_is_on_disk_and_the_only_one(world, request):
         assert edited and edited.job == request.details[0].job, f"the edit of {message} is not on disk"
 
 
-def an_acknowledged_retry_is_on_disk(world, request):
-    """A dead letter that was asked for is queued again when its asker's step begins."""
-    for message in map(world.tables.messages.get, request.result):
-        queued = message.changed > request.began_after or message.ask_step in request.result
-        assert queued, f"{message} was retried, and the disk does not say so"
-
-
 def a_reload_leaves_no_mail_that_cannot_be_handled(world, request):
     """Unless its commit failed, in which case the recovery sees to it."""
     agent = request.subject
@@ -103,36 +96,3 @@ def a_reload_leaves_no_mail_that_cannot_be_handled(world, request):
             waiting = message.agent == agent.name and message.changed <= request.began_after
             untouched = waiting and message.attempt == 1 and not world.history.runs[message.id]
             assert not untouched, f"{message} is still {message.status} for {agent}"
-
-
-def an_acknowledged_signal_is_on_disk(world, request):
-    """Unless the step that it was given to was dropped in the same commit."""
-    value = request.details[1]
-    if value not in world.history.notes["signals stored"]:
-        dropped = [m for m in world.tables.with_status("dropped") if m.changed > request.began_after]
-        assert any(m.thread_id == request.subject for m in dropped), f"{value} is not on disk"
-
-
-def a_kept_signal_stays_until_a_step_takes_it(world, commit):
-    stored, tables = world.history.notes["signals stored"], world.tables
-    for request in world.history.requests:
-        if request.kind == "signal" and stored.get(value := request.details[1]) != "taken":
-            if value in tables.signals.get(request.subject, ""):
-                stored[value] = "kept"
-            elif any(value in memos for memos in tables.memos.values()):
-                stored[value] = "taken"
-            elif value in stored:
-                assert any(m.thread_id == request.subject for m in commit.became("dropped")), (
-                    f"{value} is lost"
-                )
-                stored[value] = "taken"
-
-
-def a_signal_is_on_disk_and_delivered_at_most_once(world, run, place, name, value):
-    thread_id = world.tables.messages[run.message_id].thread_id
-    sent = [request.details for request in world.history.requests_for("signal", thread_id)]
-    assert (name, value) in sent, f"{run} got {value}, which was not sent to its thread as {name!r}"
-    assert value in world.tables.memos.get(run.message_id, ""), f"{run} got {value} before it was on disk"
-    assert value not in world.tables.signals.get(thread_id, ""), f"{run} got {value}, which is still kept"
-    first = world.history.notes["signals delivered"].setdefault(value, place)
-    assert place == first, f"{value} was delivered to {first}, and to {place}"

@@ -53,7 +53,7 @@ def state_is_committed_with_its_step(world, commit):
         assert have == want, f"{actor} has the state {have}, and its finished steps made {want}"
 
 
-def a_step_runs_no_longer_than_its_timeout(world, run, place):
+def a_step_runs_no_longer_than_its_timeout(world, run):
     assert run.worked <= run.agent.timeout + 0.002, f"{run} has worked for {run.worked} s"
 
 
