@@ -53,11 +53,8 @@ def a_paused_agent_begins_nothing(world, run):
 
 
 def nothing_runs_unapproved(world, run):
-    """A step that had begun before a reload, or that begins in the very instant of it, needs no approval."""
     message = world.tables.messages[run.message_id]
-    with_the_reload = any(r.kind == "reload" and r.began_at == run.began_at for r in world.history.requests)
-    if run.agent.approval and not world.history.runs[message.id] and not with_the_reload:
-        assert message.approved, f"{run} began, and {message} was not approved"
+    assert message.approved or not run.agent.approval, f"{run} began, and {message} was not approved"
 
 
 def held_mail_is_committed_with_its_request_for_approval(world, commit):

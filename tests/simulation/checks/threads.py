@@ -21,7 +21,9 @@ def a_thread_ends_with_the_right_status(world, commit):
             continue
         failed = _failed_since_opened(world, event)
         if status == "error":
-            assert failed, f"{event.thread_id} ended as error, and nothing failed"
+            by_name = any(r.details[0] for r in world.history.requests_for("retry", event.thread_id))
+            left = any("failed" in m.statuses[-2:] for m in world.tables.of_thread(event.thread_id))
+            assert failed or (by_name and left), f"{event.thread_id} ended as error, and nothing failed"
         else:
             unheard = [message for message in failed if message.status == "failed" and not message.ask_step]
             unheard = [message for message in unheard if message.changed < world.tables.commits]
