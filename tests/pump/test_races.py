@@ -39,3 +39,33 @@ async def in_tasks(*bodies):
     async with trio.open_nursery() as tasks:
         for body in bodies:
             tasks.start_soon(body, name="task")
+
+
+async def test_a_step_that_backs_off_while_a_reload_asks_for_approval_is_held():
+    attempts = []
+
+    async def flaky(payload, ctx):
+        attempts.append(ctx.attempt)
+        if ctx.attempt == 1:
+            raise OSError
+
+    async with running(None, agent("a", flaky, **TWICE)) as organism:
+        thread_id = await start(organism, "a")
+        await until(lambda: attempts)
+        await reload(organism, "a", approval=True)
+        [held] = await until(lambda: with_status(organism, "held"))
+        assert attempts == [1]
+        await organism.pump.decide(held.id, "approve")
+        assert (await ended(organism, thread_id)).status == "completed"
+
+
+async def test_a_step_that_gets_its_slot_as_a_reload_asks_for_approval_is_held():
+    async with running(None, agent("a", echo)) as organism:
+        await organism.pump.pause("a")
+        thread_id = await start(organism, "a")
+        queue = organism.pump._working().scheduler.queue("a")
+        queue.paused = False
+        queue.fill_slots()
+        await reload(organism, "a", approval=True)
+        await trio.sleep(1)
+        assert await history(organism, thread_id) == [("console", "a", "held")]

@@ -82,7 +82,8 @@ def load_payload(transitions: Transitions, delivery: Delivery) -> tuple[AgentSpe
 
 def revalidate(transitions: Transitions, delivery: Delivery) -> None:
     """Make queued mail that no longer has an agent, or fits its schema, a dead letter."""
-    if delivery.phase in NOT_BEGUN:
+    awaits_worker = delivery.phase == "running" and delivery.scope is None
+    if delivery.phase in NOT_BEGUN or awaits_worker:
         try:
             load_payload(transitions, delivery)
         except PermanentError as error:

@@ -33,10 +33,11 @@ DELIVERY_TRANSITIONS: Mapping[Phase, set[Phase]] = {
     # Has its actor's turn, and waits for one of its agent's slots.
     "ready": {"running", "held", "ended", "unloaded"},
     # A worker has it. Its step gives up the slot while it waits, and keeps the turn. It is ready again
-    # if its agent is paused while the step prepares to call the handler.
-    "running": {"ready", "backoff", "interrupted", "ending"},
+    # if its agent is paused while the step prepares to call the handler, and held if a reload has asked
+    # for approval before that.
+    "running": {"ready", "held", "backoff", "interrupted", "ending"},
     # Its step has failed, and will run again.
-    "backoff": {"ready", "interrupted", "ending"},
+    "backoff": {"ready", "held", "interrupted", "ending"},
     # The pump is stopping. Its step will run again after the next start.
     "interrupted": {"ended"},
     # Has its final status, and its worker has yet to let go of it.

@@ -94,7 +94,7 @@ class Step:
 
     async def run(self, context: object) -> Outputs | None:
         """Call the handler, inside `scope`. The caller then calls `succeed`, or outside the scope `fail`."""
-        if not self.live:
+        if not self.live or self.transitions.needs_approval(self.delivery):
             return None
         delivery = self.delivery
         self.spec, payload = load_payload(self.transitions, delivery)
@@ -193,7 +193,10 @@ class Step:
             self.queue.move(delivery, "interrupted")
             self.transitions.update(delivery, attempt=delivery.progress.attempt + 1)
         else:
-            self.queue.add_ready(delivery)
+            if self.transitions.needs_approval(delivery):
+                self.transitions.hold(delivery)
+            else:
+                self.queue.add_ready(delivery)
             revalidate(self.transitions, delivery)
 
     def _check(self, result: object) -> Outputs:

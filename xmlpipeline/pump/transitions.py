@@ -86,7 +86,7 @@ class Transitions:
         progress, queue = delivery.progress, self.scheduler.queue(delivery.agent)
         if progress.status == "held":
             queue.move(delivery, "held")
-        elif delivery.agent in self.registry.need_approval and not progress.approved:
+        elif self.needs_approval(delivery):
             self.hold(delivery)
         else:
             queue.move(delivery, "committing")
@@ -197,6 +197,9 @@ class Transitions:
             self.committer.batch.after_commit(self.scheduler.pass_turn, delivery)
 
     # Approvals
+
+    def needs_approval(self, delivery: Delivery) -> bool:
+        return delivery.agent in self.registry.need_approval and not delivery.progress.approved
 
     def hold(self, delivery: Delivery) -> None:
         """Ask for approval of a message whose step has not begun."""
