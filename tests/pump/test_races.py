@@ -69,3 +69,23 @@ async def test_a_step_that_gets_its_slot_as_a_reload_asks_for_approval_is_held()
         await reload(organism, "a", approval=True)
         await trio.sleep(1)
         assert await history(organism, thread_id) == [("console", "a", "held")]
+
+
+async def test_a_failed_read_of_earlier_asks_does_not_reach_the_handler(monkeypatch):
+    asks_of, faults = reads.asks_of, [JournalError("the read fails")]
+
+    def unreliable(*args):
+        if faults:
+            raise faults.pop()
+        return asks_of(*args)
+
+    async def asker(payload, ctx):
+        answer = await ctx.ask("b", Note(str(ctx.attempt)))
+        if ctx.attempt == 1:
+            raise OSError
+        return answer
+
+    monkeypatch.setattr(reads, "asks_of", unreliable)
+    async with running(None, agent("a", asker, "b", retry={"attempts": 2}), agent("b", echo)) as organism:
+        assert (await organism.inject("a", {})).replies == [{"text": "2"}]
+    assert faults == []

@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from hashlib import blake2b
 from typing import Any
@@ -10,16 +11,19 @@ import trio
 from lxml import etree
 
 from xmlpipeline.errors import Refusal
-from xmlpipeline.journal import agent_of, reads
+from xmlpipeline.journal import JournalError, Message, agent_of, reads
 from xmlpipeline.journal.memos import StoredPayload
 from xmlpipeline.payloads import Payload, PayloadType, parse_json, parse_xml
 from xmlpipeline.pump.failures import describe
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.replay.calls import kind_of
 from xmlpipeline.pump.replay.replay import Replay
+from xmlpipeline.pump.step import Step
 from xmlpipeline.serialization import Unreadable
 
 log = logging.getLogger("xmlpipeline")
+
+REREAD_INTERVAL = 0.25
 
 
 def ask_name(to: str, payload: Payload) -> str:
@@ -36,7 +40,7 @@ async def reread_asks(replay: Replay) -> None:
             replay.asks_reread = trio.Event()
             try:
                 names = {}
-                for sent in await step.environment.journal.read(reads.asks_of, step.delivery.message):
+                for sent in await _sent_asks(step):
                     spec = step.transitions.registry.agents.get(agent_of(sent.recipient))
                     if spec is not None and sent.ask_key is not None and sent.ask_key in unclaimed:
                         with suppress(Refusal):
@@ -45,6 +49,15 @@ async def reread_asks(replay: Replay) -> None:
                 unclaimed.rename(names)
             finally:
                 replay.asks_reread.set()
+
+
+async def _sent_asks(step: Step) -> Sequence[Message]:
+    """A read that fails is tried again: the handler could take its error for an outcome of the ask."""
+    while step.live and not step.scope.cancel_called:
+        with suppress(JournalError):
+            return await step.environment.journal.read(reads.asks_of, step.delivery.message)
+        await trio.sleep(REREAD_INTERVAL)
+    return ()
 
 
 def read_stored(registry: Registry, stored: StoredPayload, agent: str | None, format_1: bool) -> Any:
