@@ -89,3 +89,19 @@ async def test_a_failed_read_of_earlier_asks_does_not_reach_the_handler(monkeypa
     async with running(None, agent("a", asker, "b", retry={"attempts": 2}), agent("b", echo)) as organism:
         assert (await organism.inject("a", {})).replies == [{"text": "2"}]
     assert faults == []
+
+
+async def test_an_answer_to_a_retried_ask_waits_for_what_the_step_redoes_before_it():
+    async def asker(payload, ctx):
+        await trio.sleep(1)  # The dead letter runs again meanwhile.
+        with trio.move_on_after(1):
+            await ctx.wait_for("nothing")
+        return await ctx.ask("b", payload)
+
+    async def flaky(payload, ctx):
+        if ctx.attempt == 1:
+            raise PermanentError
+        return Note("answered")
+
+    async with running(None, agent("a", asker, "b", **TWICE), agent("b", flaky)) as organism:
+        assert (await organism.inject("a", {})).replies == [{"text": "answered"}]

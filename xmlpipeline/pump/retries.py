@@ -35,7 +35,8 @@ def prepare_retry(
     afresh = [k for k, memo in memos.items() if _can_retry(memo.state) and (k in blamed or not memo.handled)]
     first = min((memos[key].order for key in (*afresh, *cleanup) if memos[key].order), default=None)
     for key, memo in list(memos.items()):
-        if first is not None and memo.order >= first and not memo.optional:
+        later = isinstance(memo.state, Open) or (first is not None and memo.order >= first)
+        if later and not memo.optional:
             transitions.change_memo(delivery, key, optional=True)
     for key in afresh:
         transitions.clear_memo(delivery, key)
@@ -95,7 +96,7 @@ async def revive_awaited(transitions: Transitions, journal: Journal, asker: Deli
             )
             if wanted and not transitions.scheduler.find_cycle(asker, letter.recipient):
                 del keys[key]
-                transitions.change_memo(asker, key, state=Open(), order=0, optional=False, revive=False)
+                transitions.change_memo(asker, key, state=Open(), order=0, optional=True, revive=False)
                 revalidate(transitions, _revive(transitions, asker.thread, stored, letter, (asker, key)))
         for key in keys:
             if isinstance(asker.need_memos().values[key].state, Open):

@@ -272,7 +272,9 @@ class Transitions:
         """Write an outcome under the next number, and have the step given it once that is on disk."""
         own = delivery.need_memos()
         own.last_order += 1
-        self.change_memo(delivery, key, state=outcome, order=own.last_order, optional=False)
+        # A wait from before a retry may end before the step comes to it, which it may never do.
+        optional = own.values[key].optional and isinstance(own.values[key].state, Open)
+        self.change_memo(delivery, key, state=outcome, order=own.last_order, optional=optional)
         own.unsaved[key] = self.committer.batch
         if own.outcomes is not None:
             own.outcomes.append((own.last_order, key))

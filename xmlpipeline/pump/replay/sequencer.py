@@ -74,6 +74,8 @@ class Sequencer:
         if memo is None or isinstance(memo.state, Cleared):
             pass
         elif isinstance(memo.state, Open):
+            if memo.optional:
+                self._step.transitions.change_memo(self._step.delivery, key, optional=False)
             # A wait that was opened before a restart has only what is left of its time.
             left = call.timeout if new or memo.state.until is None else memo.state.until - time.time()
             if left is not None:
@@ -163,8 +165,10 @@ class Sequencer:
             order, key = self._queue[0]
             memo = self._memos.get(key)
             if memo is not None and memo.order == order:
-                if key in self._claims and self._claims[key][1] in self._claims[key][0].unreleased:
-                    return key
+                if key in self._claims:
+                    call, operation = self._claims[key]
+                    if operation in call.unreleased and not (memo.optional and call.ordered):
+                        return key
                 if key in self.unclaimed and self._is_due_in_a_repeat(memo):
                     return key
             self._queue.popleft()
