@@ -105,3 +105,20 @@ async def test_an_answer_to_a_retried_ask_waits_for_what_the_step_redoes_before_
 
     async with running(None, agent("a", asker, "b", **TWICE), agent("b", flaky)) as organism:
         assert (await organism.inject("a", {})).replies == [{"text": "answered"}]
+
+
+async def test_an_ask_keeps_its_answer_when_a_later_one_of_that_agent_was_refused():
+    answers = []
+
+    async def asker(payload, ctx):
+        answers.append(await ctx.ask("b", Note("first")))
+        await ctx.wait_for("go")
+        await ctx.ask("b", Note("second"))
+
+    async with running(None, agent("a", asker, "b", **TWICE), agent("b", echo)) as organism:
+        thread_id = await start(organism, "a")
+        await until(lambda: answers)
+        await reload(organism, "b")
+        await organism.pump.signal(thread_id, "go", None)
+        assert "there is no agent" in (await ended(organism, thread_id)).error
+    assert answers == [Note("first")] * 2

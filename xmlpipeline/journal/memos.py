@@ -117,7 +117,7 @@ class Memo:
     task: str | None = None
     """The handler's task that made the call: "" for its first. None in a memo of format 1."""
     arguments: str = ""
-    """A digest that tells apart the `once` calls that several tasks make under one key."""
+    """A digest that tells apart `once` calls of several tasks under one key, and asks that are refused."""
     position: int = 0
     """How many calls the step had made, with this one."""
     nested: bool = False

@@ -12,6 +12,8 @@ from xmlpipeline.pump.replay.calls import Operation, kind_of, name_of
 
 REFUSED = "refused"
 """Stands in an ask's name for the digest of a payload that was never accepted."""
+SAME_CONTENT = 3
+"""The likeness of a memo that has an operation's payload or arguments."""
 
 
 class Unclaimed:
@@ -36,35 +38,52 @@ class Unclaimed:
         return bool(self._names)
 
     def exact(self, operation: Operation, task: str) -> str | None:
+        """The task's own next memo for the operation."""
+        keys = [key for key in self._across_refusal(operation) if self._memos[key].task == task]
         # A memo of format 1 has no task, and a sleep of that format is known by its length.
         for name, owner in ((_matched_as(operation.name), task), (operation.name, None)):
-            for key in self._by_name.get(name, {}).get(owner, ()):
-                if owner is None or self._memos[key].arguments == operation.arguments:
-                    return key
+            key = next(iter(self._by_name.get(name, {}).get(owner, ())), None)
+            if key is not None and (owner is None or self._agrees(key, operation)):
+                keys.append(key)
                 break
-        return None
+        return min(keys, key=lambda key: self._memos[key].position, default=None)
 
-    def closest(self, operation: Operation, task: str) -> str | None:
-        by_task = self._by_name.get(_matched_as(operation.name), {})
-        likeness = {key: self.likeness(key, operation, task) for keys in by_task.values() for key in keys}
-        return max(filter(likeness.get, likeness), key=likeness.__getitem__, default=None)
+    def closest(self, operation: Operation, task: str, at_least: int = 1) -> str | None:
+        keys = [*self._named(_matched_as(operation.name)), *self._across_refusal(operation)]
+        likeness = {key: self.likeness(key, operation, task) for key in keys}
+        return max((key for key in keys if likeness[key] >= at_least), key=likeness.__getitem__, default=None)
 
     def likeness(self, key: str, operation: Operation, task: str) -> int:
         """How well the memo fits an operation that has no exact match; 0 for not at all."""
         memo = self._memos[key]
-        if memo.nested or self._names[key] != _matched_as(operation.name):
+        same_name = self._names[key] == _matched_as(operation.name)
+        if memo.nested:
             return 0
-        if memo.arguments and operation.arguments:
-            return 3 if memo.arguments == operation.arguments else 2 * (memo.task == task)
-        return 1
+        if kind_of(operation.name) == "ask":
+            fits = (same_name and self._agrees(key, operation)) or key in self._across_refusal(operation)
+            return SAME_CONTENT * fits
+        if same_name and memo.arguments and operation.arguments:
+            return SAME_CONTENT if memo.arguments == operation.arguments else 2 * (memo.task == task)
+        return same_name
 
-    def across_refusal(self, operation: Operation, task: str) -> str | None:
-        """The task's next ask of the same address, if only one of the two was refused: agents change."""
+    def _agrees(self, key: str, operation: Operation) -> bool:
+        """Whether a memo of the operation's name has its arguments. An accepted ask's name says them all."""
+        accepted = kind_of(operation.name) == "ask" and not operation.name.endswith(REFUSED)
+        return accepted or self._memos[key].arguments == operation.arguments
+
+    def _across_refusal(self, operation: Operation) -> list[str]:
+        """The asks of the same address and payload, where either was refused: agents change."""
+        if kind_of(operation.name) != "ask":
+            return []
         prefix, _, digest = operation.name.rpartition(":")
         if digest == REFUSED:
-            asks = (key for key, name in self._names.items() if name.rpartition(":")[0] == prefix)
-            return next((key for key in asks if self._memos[key].task == task), None)
-        return self.exact(Operation(f"{prefix}:{REFUSED}"), task)
+            keys = [key for key, name in self._names.items() if name.rpartition(":")[0] == prefix]
+        else:
+            keys = self._named(f"{prefix}:{REFUSED}")
+        return [key for key in keys if self._memos[key].arguments == operation.arguments]
+
+    def _named(self, name: str) -> list[str]:
+        return [key for keys in self._by_name.get(name, {}).values() for key in keys]
 
     def rename(self, names: Mapping[str, str]) -> None:
         """From now on, find the memos with these keys under other names."""

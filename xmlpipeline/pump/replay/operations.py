@@ -47,7 +47,10 @@ async def ask_all(
     await replay.check_live()
     if not asks:
         return []
-    routed = {Operation(_name_of(each)): each for each in (_route(step, *ask) for ask in asks)}
+    routed = {}
+    for to, payload in asks:
+        message = _route(step, to, payload)
+        routed[Operation(_name_of(message), _digest(step, [payload]))] = message
     if not all(replay.sequencer.unclaimed.exact(each, replay.branch.id) for each in routed):
         await reread_asks(replay)
 

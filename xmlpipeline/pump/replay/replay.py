@@ -91,7 +91,7 @@ class Replay:
         sequencer.enter(call)
         try:
             for operation in operations:
-                if key := self._match(operation, branch.id):
+                if key := sequencer.unclaimed.exact(operation, branch.id):
                     sequencer.claim(call, operation, key)
             await self._complete(call, start)
         except trio.Cancelled as cancelled:
@@ -140,13 +140,6 @@ class Replay:
         keys += [key for error, some in self._raised.values() if _by_a_sibling(error) for key in some]
         cleanup = [self._handling[each][1] for each in chain if each in self._handling]
         return set(keys), cleanup
-
-    def _match(self, operation: Operation, task: str) -> str | None:
-        unclaimed = self.sequencer.unclaimed
-        key = unclaimed.exact(operation, task)
-        if key is None and kind_of(operation.name) == "ask":
-            return unclaimed.across_refusal(operation, task)
-        return key
 
     async def _complete(self, call: Call, start: Start) -> None:
         sequencer = self.sequencer
