@@ -122,3 +122,51 @@ async def test_an_ask_keeps_its_answer_when_a_later_one_of_that_agent_was_refuse
         await organism.pump.signal(thread_id, "go", None)
         assert "there is no agent" in (await ended(organism, thread_id)).error
     assert answers == [Note("first")] * 2
+
+
+async def test_a_nested_once_is_not_called_again_when_another_task_takes_its_item():
+    calls = []
+
+    async def handler(payload, ctx):
+        async def process(item):
+            await ctx.once("charge", calls.append, item)
+            if ctx.attempt == 1:
+                raise OSError
+
+        async def work():
+            await ctx.once("process", process, "A")
+
+        async def idle():
+            pass
+
+        await in_tasks(*([work, idle] if ctx.attempt == 1 else [idle, work]))
+
+    async with running(None, agent("a", handler, **TWICE)) as organism:
+        assert (await organism.inject("a", {})).status == "completed"
+    assert calls == ["A"]
+
+
+async def test_a_once_that_is_cancelled_in_another_task_keeps_its_result():
+    calls = []
+
+    async def handler(payload, ctx):
+        async def work():
+            with trio.CancelScope() as scope:
+                if ctx.attempt == 2:
+                    scope.cancel()
+                await ctx.once("charge", calls.append, "A")
+
+        async def idle():
+            pass
+
+        try:
+            await ctx.wait_for("nothing", 1)
+        except TimeoutError as error:
+            missed = error
+        await in_tasks(*([work, idle] if ctx.attempt == 1 else [idle, work]))
+        if ctx.attempt < 3:
+            raise OSError from missed
+
+    async with running(None, agent("a", handler, retry={"attempts": 3})) as organism:
+        assert (await organism.inject("a", {})).status == "completed"
+    assert calls == ["A"]

@@ -106,7 +106,9 @@ async def sleep(replay: Replay, seconds: float) -> None:
 async def once(replay: Replay, name: str, function: Callable[..., Any], args: Sequence[Any]) -> Any:
     step, branch, codec = replay.step, replay.branch, replay.step.registry.codec
     operation = Operation(f"once:{check_name(name)}", _digest(step, args) if branch.id else "")
-    inner = branch.child(operation.name, inside=operation)
+    # In a repeat another task may make a call with these arguments, and must find what its function did.
+    parent = replay.root if operation.arguments and branch.inside is None else branch
+    inner = parent.child(operation.name + operation.arguments, inside=operation)
     errors: list[BaseException] = []
 
     async def call_it(call: Call, _: Sequence[Operation]) -> None:

@@ -20,6 +20,7 @@ from xmlpipeline.journal.memos import (
     Value,
 )
 from xmlpipeline.pump.replay.calls import Call, Operation, kind_of
+from xmlpipeline.pump.replay.matching import SAME_CONTENT
 from xmlpipeline.pump.replay.sequencer import Sequencer
 from xmlpipeline.pump.replay.tasks import Branch, current_branch, deadlines_within
 from xmlpipeline.pump.step import Step
@@ -45,7 +46,7 @@ class Replay:
         self.step = step
         self.sequencer = Sequencer(step, root.tasks)
         self.asks_reread: trio.Event | None = None
-        self._root = root
+        self.root = root
         self._own = step.delivery.need_memos()
         self._memos = memos = self._own.values
         self._received = max((memo.received for memo in memos.values()), default=0)
@@ -65,12 +66,12 @@ class Replay:
     def branch(self) -> Branch:
         """The calling task's. Tasks are told apart only in a handler whose course the memos decide."""
         branch = current_branch.get()
-        known = branch is not None and branch.tasks is self._root.tasks and self.step.spec.deterministic
-        return branch if branch is not None and known else self._root
+        known = branch is not None and branch.tasks is self.root.tasks and self.step.spec.deterministic
+        return branch if branch is not None and known else self.root
 
     def numbered(self, name: str) -> str:
         """`name`, made different for each time that the step asks for it, in the same way in each run."""
-        branch = self._root if self._has_format_1 else self.branch
+        branch = self.root if self._has_format_1 else self.branch
         return ":".join(filter(None, [name, branch.id, str(branch.count(f"#{name}"))]))
 
     async def check_live(self) -> None:
@@ -186,6 +187,8 @@ class Replay:
         """
         memos = self._memos
         for operation in call.operations:
+            if call.ordered and not operation.key:
+                self.sequencer.claim_closest(call, operation, at_least=SAME_CONTENT)
             memo = memos.get(operation.key)
             if memo is None and not call.ordered:
                 continue

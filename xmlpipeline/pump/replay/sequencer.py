@@ -86,6 +86,11 @@ class Sequencer:
             heapq.heappush(self._optional, (memo.order, memo.position, key))
         self.notify()
 
+    def claim_closest(self, call: Call, operation: Operation, at_least: int = 1) -> None:
+        """Give an operation the memo of another task, if one is so much like it."""
+        if key := self.unclaimed.closest(operation, call.branch.id, at_least):
+            self.claim(call, operation, key)
+
     async def wait_to_start(self, call: Call) -> None:
         """Wait until the call may do something new. Meanwhile it may be given memos after all."""
         if call.ordered and (self._replaying or self._optional or self.unclaimed):
@@ -255,8 +260,8 @@ class Sequencer:
 
     def _let_start(self, call: Call) -> None:
         for operation in call.operations:
-            if not operation.key and (key := self.unclaimed.closest(operation, call.branch.id)):
-                self.claim(call, operation, key)
+            if not operation.key:
+                self.claim_closest(call, operation)
         del self._held_back[call]
         _wake(call)
 
