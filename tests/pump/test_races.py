@@ -1,7 +1,6 @@
 """Faults that the simulation found, each made to happen."""
 
 import attrs
-import pytest
 import trio
 
 from tests.support.kernel import (
@@ -9,19 +8,15 @@ from tests.support.kernel import (
     agent,
     echo,
     ended,
-    events,
     history,
     running,
-    said,
     start,
     until,
     with_status,
 )
-from xmlpipeline import AgentError, PermanentError
+from xmlpipeline import PermanentError
 from xmlpipeline.journal import Effects, JournalError, reads
 from xmlpipeline.pump import Registry
-
-pytestmark = pytest.mark.usefixtures("autojump_clock")
 
 TWICE = {"retry": {"attempts": 2, "backoff": 1}, "replay": "strict"}
 ONCE = {"retry": {"attempts": 1}, "replay": "strict"}
@@ -41,7 +36,7 @@ async def in_tasks(*bodies):
             tasks.start_soon(body, name="task")
 
 
-async def test_a_step_that_backs_off_while_a_reload_asks_for_approval_is_held():
+async def test_a_step_that_backs_off_while_a_reload_asks_for_approval_is_held(autojump_clock):
     attempts = []
 
     async def flaky(payload, ctx):
@@ -49,7 +44,7 @@ async def test_a_step_that_backs_off_while_a_reload_asks_for_approval_is_held():
         if ctx.attempt == 1:
             raise OSError
 
-    async with running(None, agent("a", flaky, **TWICE)) as organism:
+    async with running("memory", agent("a", flaky, **TWICE)) as organism:
         thread_id = await start(organism, "a")
         await until(lambda: attempts)
         await reload(organism, "a", approval=True)
@@ -59,8 +54,8 @@ async def test_a_step_that_backs_off_while_a_reload_asks_for_approval_is_held():
         assert (await ended(organism, thread_id)).status == "completed"
 
 
-async def test_a_step_that_gets_its_slot_as_a_reload_asks_for_approval_is_held():
-    async with running(None, agent("a", echo)) as organism:
+async def test_a_step_that_gets_its_slot_as_a_reload_asks_for_approval_is_held(autojump_clock):
+    async with running("memory", agent("a", echo)) as organism:
         await organism.pump.pause("a")
         thread_id = await start(organism, "a")
         queue = organism.pump._working().scheduler.queue("a")
@@ -71,7 +66,7 @@ async def test_a_step_that_gets_its_slot_as_a_reload_asks_for_approval_is_held()
         assert await history(organism, thread_id) == [("console", "a", "held")]
 
 
-async def test_a_failed_read_of_earlier_asks_does_not_reach_the_handler(monkeypatch):
+async def test_a_failed_read_of_earlier_asks_does_not_reach_the_handler(autojump_clock, monkeypatch):
     asks_of, faults = reads.asks_of, [JournalError("the read fails")]
 
     def unreliable(*args):
@@ -86,12 +81,12 @@ async def test_a_failed_read_of_earlier_asks_does_not_reach_the_handler(monkeypa
         return answer
 
     monkeypatch.setattr(reads, "asks_of", unreliable)
-    async with running(None, agent("a", asker, "b", retry={"attempts": 2}), agent("b", echo)) as organism:
+    async with running("memory", agent("a", asker, "b", retry={"attempts": 2}), agent("b", echo)) as organism:
         assert (await organism.inject("a", {})).replies == [{"text": "2"}]
     assert faults == []
 
 
-async def test_an_answer_to_a_retried_ask_waits_for_what_the_step_redoes_before_it():
+async def test_an_answer_to_a_retried_ask_waits_for_what_the_step_redoes_before_it(autojump_clock):
     async def asker(payload, ctx):
         await trio.sleep(1)  # The dead letter runs again meanwhile.
         with trio.move_on_after(1):
@@ -103,11 +98,11 @@ async def test_an_answer_to_a_retried_ask_waits_for_what_the_step_redoes_before_
             raise PermanentError
         return Note("answered")
 
-    async with running(None, agent("a", asker, "b", **TWICE), agent("b", flaky)) as organism:
+    async with running("memory", agent("a", asker, "b", **TWICE), agent("b", flaky)) as organism:
         assert (await organism.inject("a", {})).replies == [{"text": "answered"}]
 
 
-async def test_an_ask_keeps_its_answer_when_a_later_one_of_that_agent_was_refused():
+async def test_an_ask_keeps_its_answer_when_a_later_one_of_that_agent_was_refused(autojump_clock):
     answers = []
 
     async def asker(payload, ctx):
@@ -115,7 +110,7 @@ async def test_an_ask_keeps_its_answer_when_a_later_one_of_that_agent_was_refuse
         await ctx.wait_for("go")
         await ctx.ask("b", Note("second"))
 
-    async with running(None, agent("a", asker, "b", **TWICE), agent("b", echo)) as organism:
+    async with running("memory", agent("a", asker, "b", **TWICE), agent("b", echo)) as organism:
         thread_id = await start(organism, "a")
         await until(lambda: answers)
         await reload(organism, "b")
@@ -124,7 +119,7 @@ async def test_an_ask_keeps_its_answer_when_a_later_one_of_that_agent_was_refuse
     assert answers == [Note("first")] * 2
 
 
-async def test_a_nested_once_is_not_called_again_when_another_task_takes_its_item():
+async def test_a_nested_once_is_not_called_again_when_another_task_takes_its_item(autojump_clock):
     calls = []
 
     async def handler(payload, ctx):
@@ -141,12 +136,12 @@ async def test_a_nested_once_is_not_called_again_when_another_task_takes_its_ite
 
         await in_tasks(*([work, idle] if ctx.attempt == 1 else [idle, work]))
 
-    async with running(None, agent("a", handler, **TWICE)) as organism:
+    async with running("memory", agent("a", handler, **TWICE)) as organism:
         assert (await organism.inject("a", {})).status == "completed"
     assert calls == ["A"]
 
 
-async def test_a_once_that_is_cancelled_in_another_task_keeps_its_result():
+async def test_a_once_that_is_cancelled_in_another_task_keeps_its_result(autojump_clock):
     calls = []
 
     async def handler(payload, ctx):
@@ -167,6 +162,6 @@ async def test_a_once_that_is_cancelled_in_another_task_keeps_its_result():
         if ctx.attempt < 3:
             raise OSError from missed
 
-    async with running(None, agent("a", handler, retry={"attempts": 3})) as organism:
+    async with running("memory", agent("a", handler, retry={"attempts": 3})) as organism:
         assert (await organism.inject("a", {})).status == "completed"
     assert calls == ["A"]

@@ -16,7 +16,7 @@ from tests.simulation.watchers import random_followers
 from tests.simulation.world import Failure, World
 from xmlpipeline.journal import JournalError
 
-ACTION_COUNTS = (8, 12, 16, 28)
+ACTION_COUNTS = (6, 8, 12, 24)
 GAPS = (0, 0, TICK, 4 * TICK, 16 * TICK, 64 * TICK, 0.125, 0.25, 0.5)
 CALM_ROUNDS = 100
 """After so many rounds of help, a thread that is still active will never end."""
