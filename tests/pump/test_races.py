@@ -16,6 +16,7 @@ from tests.support.kernel import (
 )
 from xmlpipeline import PermanentError
 from xmlpipeline.journal import Effects, JournalError, reads
+from xmlpipeline.journal.sqlite import MemoryDriver
 from xmlpipeline.pump import Registry
 
 TWICE = {"retry": {"attempts": 2, "backoff": 1}, "replay": "strict"}
@@ -165,3 +166,30 @@ async def test_a_once_that_is_cancelled_in_another_task_keeps_its_result(autojum
     async with running("memory", agent("a", handler, retry={"attempts": 3})) as organism:
         assert (await organism.inject("a", {})).status == "completed"
     assert calls == ["A"]
+
+
+async def test_no_outcome_is_given_until_the_loss_of_an_earlier_one_is_on_disk(autojump_clock, monkeypatch):
+    write, given = MemoryDriver.write, {}
+
+    async def slow_write(driver, work):
+        await trio.sleep(10)
+        return await write(driver, work)
+
+    async def handler(payload, ctx):
+        losing = trio.CancelScope()
+
+        async def sleeper(seconds, scope):
+            with scope:
+                await ctx.sleep(seconds)
+                given[seconds] = trio.current_time()
+                losing.cancel()
+
+        async with trio.open_nursery() as tasks:  # All three end during one commit.
+            for seconds, scope in [(1, trio.CancelScope()), (2, losing), (3, trio.CancelScope())]:
+                tasks.start_soon(sleeper, seconds, scope)
+
+    monkeypatch.setattr(MemoryDriver, "write", slow_write)
+    async with running("memory", agent("a", handler)) as organism:
+        await organism.inject("a", {})
+    assert list(given) == [1, 3]
+    assert given[3] > given[1]

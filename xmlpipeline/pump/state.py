@@ -162,6 +162,10 @@ class StepMemos:
     """While the step runs, the number and key of each outcome that it has yet to be given."""
     unsaved: dict[str, Batch] = attrs.field(factory=dict)
     """The batch of each outcome that may not be on disk yet."""
+    renumbered: Batch | None = None
+    """The latest batch that takes an outcome out of its place in the order, if it may not be on disk.
+
+    No outcome is released until it is, since a repeat would be given that one first."""
     unreceived: dict[str, None] = attrs.field(factory=dict)
     """The waits that have a signal which the step is known not to have been given."""
     changed: trio.lowlevel.ParkingLot = attrs.field(factory=trio.lowlevel.ParkingLot)

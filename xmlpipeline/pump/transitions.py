@@ -272,6 +272,8 @@ class Transitions:
         """Write an outcome under the next number, and have the step given it once that is on disk."""
         own = delivery.need_memos()
         own.last_order += 1
+        if own.values[key].order:
+            own.renumbered = self.committer.batch
         # A wait from before a retry may end before the step comes to it, which it may never do.
         optional = own.values[key].optional and isinstance(own.values[key].state, Open)
         self.change_memo(delivery, key, state=outcome, order=own.last_order, optional=optional)

@@ -191,10 +191,12 @@ class Sequencer:
             await self._wait_for_claim(key)
             return
         (call, operation), memo = self._claims[key], self._memos[key]
-        if (batch := self._own.unsaved.get(key)) is not None:
+        if (batch := self._own.unsaved.get(key) or self._own.renumbered) is not None:
             await batch.committed()
             if self._own.unsaved.get(key) is batch:
                 del self._own.unsaved[key]
+            if self._own.renumbered is batch:
+                self._own.renumbered = None
             return
         call.expire(memo.expired)
         if isinstance(memo.state, Abandoned) and not call.cancelled:
