@@ -1,4 +1,4 @@
-"""The one handler of every agent. It runs the program that its message names, and keeps a record of the run."""
+"""The one handler of every agent. It runs the program that its message names, and records the run."""
 
 import copy
 import math

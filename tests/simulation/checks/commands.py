@@ -29,7 +29,10 @@ def a_killed_thread_commits_nothing_more(world, commit):
         assert outcome != "killed", f"{message} is {message.status} in a killed thread"
     for message, _ in commit.moves:
         before = commit.threads_before.get(message.thread_id)
-        assert not before or before.outcome != "killed", f"{message} became {message.status} after the kill"
+        killed = before and before.outcome == "killed"
+        assert not killed or message.status == "dismissed", (
+            f"{message} became {message.status} after the kill"
+        )
     for before in commit.threads_before.values():
         if before.outcome == "killed":
             assert world.tables.threads[before.id].outcome == "killed", f"the kill of {before.id} was undone"

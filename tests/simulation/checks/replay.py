@@ -10,7 +10,7 @@ def a_repeat_takes_the_same_path(world, run, call):
         if index < len(path):
             earlier = path[index]
             assert (call.identity, call.outcome) == (earlier.identity, earlier.outcome), (
-                f"{run} got {call.outcome} from {call}, where {earlier.run} got {earlier.outcome} from {earlier}"
+                f"{run} got {call.outcome} from {call}, and {earlier.run} {earlier.outcome} from {earlier}"
             )
         path[index : index + 1] = [call]
 
