@@ -16,6 +16,7 @@ import tempfile
 import time
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,16 @@ ROUTES = Counter(
     ]
 )  # fmt: skip
 """The messages that one inject must cause."""
+
+
+async def until_answered(send: Callable[[], Awaitable[httpx.Response]]) -> httpx.Response:
+    """Repeat a request until it gets an answer other than 503."""
+    with trio.fail_after(TIMEOUT):
+        while True:
+            with suppress(httpx.TransportError):
+                if (response := await send()).status_code != 503:
+                    return response
+            await trio.sleep(0.1)
 
 
 @attrs.frozen
@@ -75,16 +86,11 @@ class Load:
 
     async def _inject(self, http: httpx.AsyncClient, number: int, thread_id: str | None) -> Any:
         body = {"to": "front", "payload": {"number": number}, "thread_id": thread_id}
-        with trio.fail_after(TIMEOUT):
-            while True:
-                url = f"{self.rng.choice(self.urls)}/api/v1/inject"
-                try:
-                    response = await http.post(url, json=body, headers={"Idempotency-Key": str(number)})
-                    if response.status_code != 503:
-                        return response.raise_for_status().json()
-                except httpx.TransportError:
-                    pass
-                await trio.sleep(0.1)
+        headers = {"Idempotency-Key": str(number)}
+        response = await until_answered(
+            lambda: http.post(f"{self.rng.choice(self.urls)}/api/v1/inject", json=body, headers=headers)
+        )
+        return response.raise_for_status().json()
 
 
 @attrs.frozen

@@ -16,11 +16,14 @@ START_TIMEOUT = 120.0
 
 
 class Server:
-    """Runs `python -m MODULE ... --port PORT`, which must print its URL. It keeps its port across starts."""
+    """Runs `python -m MODULE ... --port PORT`, which must print its URL. It keeps its port across starts.
 
-    def __init__(self, *arguments: str) -> None:
+    Another `python` runs the module that is installed for it, and not the one in this folder.
+    """
+
+    def __init__(self, *arguments: str, python: str | None = None) -> None:
         self.port = 0
-        self._arguments = arguments
+        self._command = [*([python, "-P"] if python else [sys.executable]), "-m", *arguments]
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (closed on exit)
         self.process: subprocess.Popen[bytes]
 
@@ -48,11 +51,14 @@ class Server:
     def spawn(self) -> None:
         """Start it, without waiting until it listens."""
         self._earlier = os.fstat(self._log.fileno()).st_size
-        command = [sys.executable, "-m", *self._arguments, "--port", str(self.port)]
+        command = [*self._command, "--port", str(self.port)]
         self.process = subprocess.Popen(command, cwd=ROOT, stdout=self._log, stderr=subprocess.STDOUT)
 
     def start(self) -> None:
         self.spawn()
+        self.wait_until_listening()
+
+    def wait_until_listening(self) -> None:
         deadline = time.monotonic() + START_TIMEOUT
         while not (found := re.search(r"http://127\.0\.0\.1:(\d+)\D", self._output())):
             if self.process.poll() is not None or time.monotonic() > deadline:
