@@ -19,7 +19,7 @@ MAX_LATENCY = 0.06
 SLOW_LATENCY = 60.0
 CHARGES = ("card", "wallet")
 
-Verdict = Literal["first", "in the window", "after its record", "after the step went on"]
+Verdict = Literal["first", "in the window", "after their record", "after the step went on"]
 
 
 @attrs.frozen
@@ -89,7 +89,7 @@ class Bank:
 
     def _verdict(self, key: Key, pid: int) -> Verdict:
         if key in self.recorded.get(pid, ()):
-            return "after its record"
+            return "after their record"
         calls = self.calls[key.order]
         if all(call.key != key for call in calls):
             return "first"

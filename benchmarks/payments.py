@@ -14,8 +14,9 @@ import sqlite3
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,7 @@ from xmlpipeline.journal import memos
 CUSTOMERS = 24
 POLL_INTERVAL = 0.2
 SHORT, LONG = 0.3, 3600.0
-"""Seconds for a deadline that is planned to pass, and for one that is not, however long the server is down."""
+"""Seconds for a deadline that is planned to pass, and for one that is not, whatever the downtime."""
 
 _MEMOS = """SELECT m.view, key, value FROM memos
 JOIN messages m ON m.thread_id = memos.thread_id AND m.id = memos.step_id WHERE key LIKE 'once:%'"""
@@ -181,8 +182,11 @@ class Run:
     interrupted: Counter[str]
 
 
-async def run_orders(server: Server, store: str, seed: int, *, kills: int = 0, orders: int = 0) -> Run:
+async def run_orders(
+    organism: Path, store: str, seed: int, *, kills: int = 0, orders: int = 0, python: str | None = None
+) -> Run:
     """Place orders until there have been so many kills, and so many orders."""
+    server = Server("xmlpipeline", "run", str(organism), "--store", store, "--node", "a", python=python)
     done = 0
     numbers = itertools.takewhile(lambda number: done < kills or number < orders, itertools.count())
     async with running_bank(seed) as bank, httpx.AsyncClient(trust_env=False, verify=False) as http:
@@ -191,6 +195,9 @@ async def run_orders(server: Server, store: str, seed: int, *, kills: int = 0, o
             async with trio.open_nursery() as customers:
                 for _ in range(CUSTOMERS):
                     customers.start_soon(shop.place, numbers)
+                with trio.fail_after(TIMEOUT):
+                    while kills and len(bank.charges) == 0:  # noqa: ASYNC110 (until orders are well under way)
+                        await trio.sleep(0.01)
                 while done < kills:
                     await killer.kill()
                     done += 1
@@ -198,49 +205,37 @@ async def run_orders(server: Server, store: str, seed: int, *, kills: int = 0, o
     return Run(shop.endings(), bank, [fields for (fields,) in events], killer.interrupted)
 
 
-def faults_in(killed: Run, calm: Run) -> dict[str, list[str]]:
-    """What is wrong, by kind, with a run under kills and with the same orders run without."""
-    calls = [call for run in (killed, calm) for calls in run.bank.calls.values() for call in calls]
+def faults_in(run: Run, calm: Run | None = None) -> dict[str, list[str]]:
+    """What is wrong with a run, by kind. `calm` is a run of the same orders with no kill."""
+    calls = [call for calls in run.bank.calls.values() for call in calls]
     faults = {
         f"calls made again {verdict}": [str(call.key) for call in calls if call.verdict == verdict]
-        for verdict in ("after its record", "after the step went on")
+        for verdict in ("after their record", "after the step went on")
     }
-    faults["orders that end otherwise than with no kill"] = [
-        f"{number}: {ending}, not {calm.endings[number]}"
-        for number, ending in killed.endings.items()
-        if ending != calm.endings[number]
-    ]
-    faults["orders that do not end as planned with no kill"] = [
+    faults["orders that do not end as planned"] = [
         f"{number}: {ending}"
-        for number, ending in calm.endings.items()
-        if ending != planned_ending(Plan.of(calm.bank.seed, number))
+        for number, ending in run.endings.items()
+        if ending != planned_ending(Plan.of(run.bank.seed, number))
     ]
-    faults["steps that diverged"] = killed.divergences + calm.divergences
+    faults["steps that diverged"] = run.divergences
+    if calm is not None:
+        faults["orders that end otherwise than with no kill"] = [
+            f"{number}: {ending}, not {calm.endings[number]}"
+            for number, ending in run.endings.items()
+            if ending != calm.endings[number]
+        ]
     return {kind: found for kind, found in faults.items() if found}
 
 
-async def compare(
-    new_store: Callable[[], str], kills: int, seed: int, organism: Path, python: str | None = None
-) -> tuple[Run, Run]:
-    """A run with kills, and a run of the same orders without."""
-
-    async def run(**sizes: int) -> Run:
-        store = new_store()
-        server = Server("xmlpipeline", "run", str(organism), "--store", store, "--node", "a", python=python)
-        return await run_orders(server, store, seed, **sizes)
-
-    killed = await run(kills=kills)
-    return killed, await run(orders=len(killed.endings))
-
-
-def show(kills: int, killed: Run, calm: Run) -> int:
-    """Print the figures and the faults, and return the exit code."""
-    verdicts, faults = killed.bank.verdicts(), faults_in(killed, calm)
+def show(kills: int, run: Run, calm: Run | None = None) -> int:
+    """Print a run's figures and faults, and return the exit code."""
+    verdicts, faults = run.bank.verdicts(), faults_in(run, calm)
     print(
-        f"{kills} kills, {len(killed.endings)} orders, {verdicts.total()} calls, "
+        f"{kills} kills, {len(run.endings)} orders, {verdicts.total()} calls, "
         f"{verdicts['in the window']} of them repeats in the window: {sum(map(len, faults.values()))} faults"
     )
-    print(f"Outcomes of calls that unfinished steps had on record at a kill: {dict(killed.interrupted)}")
+    if kills:
+        print(f"Outcomes of calls that unfinished steps had on record at a kill: {dict(run.interrupted)}")
     for kind, found in faults.items():
         print(f"{len(found)} {kind}", *found[:5], sep="\n  ")
     return 1 if faults else 0
@@ -269,8 +264,10 @@ def main() -> int:
         new_store = (str(folder / f"{number}.db") for number in itertools.count()).__next__
         if options.postgres:
             new_store = stack.enter_context(running_postgres(fsync=True)).new_store
-        runs = trio.run(compare, new_store, options.kills, options.seed, organism, options.python)
-    return show(options.kills, *runs)
+        run = partial(run_orders, organism, seed=options.seed, python=options.python)
+        killed = trio.run(partial(run, new_store(), kills=options.kills))
+        calm = trio.run(partial(run, new_store(), orders=len(killed.endings)))
+    return max(show(options.kills, killed, calm), show(0, calm))
 
 
 if __name__ == "__main__":

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
+from tests.journal import format_1
 from tests.journal.formats import make_replay
 from tests.support.llm import llm, llm_server  # noqa: F401
 from tests.support.server import eventually, serving
 from xmlpipeline import open_organism
-from xmlpipeline.journal.copying import copy_journal
 
 RELEASED = [1]
 TEAMS = "/api/ensemble/teams"
@@ -23,14 +23,6 @@ def only_as_much_as(then, now):
     if isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
         return list(map(only_as_much_as, then, now))
     return now
-
-
-async def moved_to(store, folder):
-    """The store that has the folder's journal: the file itself, or a copy in PostgreSQL."""
-    if not store.startswith("postgresql:"):
-        return str(folder / "journal.db")
-    await copy_journal(folder / "journal.db", store)
-    return store
 
 
 async def last_words(server, thread_id):
@@ -90,12 +82,13 @@ async def finish_the_patterns_work(server, ids, llm):  # noqa: F811
 @pytest.mark.parametrize("version", RELEASED)
 async def test_a_released_journal_opens_whole_and_finishes(version, store, tmp_path, llm, monkeypatch):  # noqa: F811
     folder = shutil.copytree(Path(__file__).with_name("formats") / str(version), tmp_path / "organism")
+    format_1.load(str(version), store)
     said = json.loads((folder / "said.json").read_text())
     monkeypatch.chdir(folder)
     monkeypatch.setenv("MODEL_URL", llm.base_url("openai"))
     llm.reply_as("mock", "Anew.", times=None)
 
-    opening = open_organism(folder / "organism.yaml", store=await moved_to(store, folder), node="local")
+    opening = open_organism(folder / "organism.yaml", store=store, node="local")
     async with opening as organism, serving(organism) as server:
         for path, then in said["replies"].items():
             assert only_as_much_as(then, (await server.http.get(path)).json()) == then, path
@@ -194,13 +187,14 @@ async def check_the_patterns(server, ids):
 
 async def test_steps_at_every_kind_of_memo_finish_and_repeat_no_effect(store, tmp_path, llm, monkeypatch):  # noqa: F811
     folder = shutil.copytree(make_replay.FOLDER, tmp_path / "organism")
+    format_1.load(make_replay.FOLDER.name, store)
     ids = json.loads((folder / "ids.json").read_text())
     done = (folder / "effects.txt").read_text().splitlines()
     monkeypatch.chdir(folder)
     for name, value in make_replay.environment(llm).items():
         monkeypatch.setenv(name, value)
 
-    opening = open_organism(folder / "organism.yaml", store=await moved_to(store, folder), node="local")
+    opening = open_organism(folder / "organism.yaml", store=store, node="local")
     async with opening as organism, serving(organism) as server:
         await make_replay.finish(server, ids, llm)
         for name, lines in LAST_WORDS.items():

@@ -1,6 +1,7 @@
 """Copies a SQLite journal into PostgreSQL: its whole history, and its unfinished work."""
 
 from collections.abc import Iterator
+from contextlib import aclosing
 from pathlib import Path
 
 import attrs
@@ -9,7 +10,8 @@ import trio
 from xmlpipeline.errors import Conflict, NotFound
 from xmlpipeline.journal import lists
 from xmlpipeline.journal.driver import ROWS_PER_STATEMENT, Connection, Row, insert, number
-from xmlpipeline.journal.journal import open_journal
+from xmlpipeline.journal.journal import driver_for
+from xmlpipeline.journal.sqlite import migrated_view
 
 BYTES_AT_A_TIME = 4 * 1024 * 1024
 
@@ -30,20 +32,22 @@ class Copied:
 
 
 async def copy_journal(source: Path, target: str) -> Copied:
-    """All of it in one transaction, or nothing. The source is locked meanwhile, and keeps what it has."""
+    """All of it in one transaction, or nothing. The source is locked meanwhile, and is not changed."""
     if not await trio.Path(source).is_file():
         raise NotFound(f"there is no journal at {source}")
-    async with open_journal(str(source)) as old, open_journal(target) as new:
-        assert new.shared is not None
-        write = new.shared.write
+    async with aclosing(await trio.to_thread.run_sync(driver_for, target)) as driver:
 
-        def read(db: Connection) -> Copied:
-            return trio.from_thread.run(write, lambda into: _copy(db, into))
+        def copy() -> Copied:
+            with migrated_view(source) as db:
+                return trio.from_thread.run(driver.write, lambda into: _copy(db, into))
 
-        return await old.read(read)
+        return await trio.to_thread.run_sync(copy)
 
 
 def _copy(source: Connection, target: Connection) -> Copied:
+    from xmlpipeline.journal.postgres import prepare_schema
+
+    prepare_schema(target)  # In this transaction, so that a target that is refused is not migrated either.
     # A node that starts meanwhile waits for this lock, and no slow disk may end the session.
     target.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
     used = number(target, "SELECT seq FROM head FOR UPDATE")

@@ -43,14 +43,6 @@ def set_handled(db: Connection, thread_id: str, asks: Mapping[tuple[str, str], b
         _mark(db, _with_causes(db, thread_id, letters, named), handled)
 
 
-def derive_handled(db: Connection) -> None:
-    """Mark the dead letters of a journal of format 1, by their askers' memos."""
-    for (thread_id,) in list(db.execute(f"SELECT DISTINCT d.thread_id FROM {_ALL_FAILED}")):
-        letters = _letters(db, thread_id)
-        named = [each for each in letters if each.ask_step and _asker_went_on(db, thread_id, each)]
-        _mark(db, _with_causes(db, thread_id, letters, named), True)
-
-
 def _letters(db: Connection, thread_id: str) -> list[_Letter]:
     return [_Letter(*row) for row in db.execute(_OF_THREAD, [thread_id])]
 

@@ -145,7 +145,7 @@ def _storable(key: str) -> bool:
 @asynccontextmanager
 async def open_journal(store: str) -> AsyncIterator[Journal]:
     """Open `memory`, a SQLite file or a `postgresql://` URL, making or migrating the journal as needed."""
-    driver = MemoryDriver() if store == "memory" else await trio.to_thread.run_sync(_driver_for, store)
+    driver = MemoryDriver() if store == "memory" else await trio.to_thread.run_sync(driver_for, store)
     try:
         if isinstance(driver, SharedDriver):
             await driver.prepare()
@@ -155,7 +155,8 @@ async def open_journal(store: str) -> AsyncIterator[Journal]:
             await driver.aclose()
 
 
-def _driver_for(store: str) -> Driver:
+def driver_for(store: str) -> Driver:
+    """It blocks. A shared driver has not touched its database yet."""
     if not store.startswith("postgresql://"):
         return FileDriver(Path(store))
     try:

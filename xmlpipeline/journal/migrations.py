@@ -1,12 +1,12 @@
 """The journal's format, as the steps that build it. A released step is never edited: add another."""
 
+import json
 from collections.abc import Callable, Sequence
 from itertools import chain
 
 import attrs
 
-from xmlpipeline.journal import dead_letters
-from xmlpipeline.journal.driver import Connection, JournalError
+from xmlpipeline.journal.driver import Connection, JournalError, change_among, stream
 
 
 @attrs.frozen
@@ -130,9 +130,25 @@ WHERE status = 'failed';
 CREATE INDEX dead_letters_by_thread ON deliveries (thread_id) WHERE status = 'failed'
 """
 
+_ASKED_DEAD_LETTERS = """
+SELECT m.seq, m.thread_id, m.id, m.ask_step,
+    (SELECT value FROM memos WHERE thread_id = m.thread_id AND step_id = m.ask_step AND key = m.ask_key)
+FROM deliveries d CROSS JOIN messages m
+WHERE m.seq = d.seq AND d.status = 'failed' AND m.ask_step <> '' ORDER BY d.seq"""
+
+
+def _derive_handled(db: Connection) -> None:
+    """Mark the dead letters whose asker has ended or dealt with the failure, and their causes."""
+    handled: dict[tuple[str, str], int] = {}
+    for seq, thread_id, message_id, asker, memo in stream(db, _ASKED_DEAD_LETTERS, []):  # Askers come first.
+        if memo is None or (thread_id, asker) in handled or json.loads(memo).get("dealt_with"):
+            handled[thread_id, message_id] = seq
+    change_among(db, "UPDATE deliveries SET handled = 1 WHERE seq IN {keys}", list(handled.values()))
+
+
 STEPS: Sequence[Sequence[str | Callable[[Connection], None]]] = (
     [_FIRST],
-    [_SECOND, dead_letters.derive_handled],  # Memos of format 1 stay as they are, and `memos` reads both.
+    [_SECOND, _derive_handled],  # Memos of format 1 stay as they are, and `memos` reads both.
 )
 FORMAT = len(STEPS)
 

@@ -1,8 +1,8 @@
 """The SQLite drivers: a file that admits one process, and a database in memory."""
 
 import sqlite3
-from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -85,6 +85,23 @@ class MemoryDriver(Driver):
         self._db.close()
 
 
+@contextmanager
+def migrated_view(path: Path) -> Iterator[Connection]:
+    """A file's journal in today's format. The file is locked meanwhile, and keeps its own format."""
+    try:
+        with ExitStack() as opened:
+            try:
+                opened.enter_context(closing(_lock(path.resolve())))
+                db = opened.enter_context(closing(_connect(path)))
+                db.execute("BEGIN IMMEDIATE")  # It is never committed.
+                migrate(db, DIALECT, _version(db))
+            except (OSError, JournalError) as error:
+                raise JournalError(f"cannot open the journal {path}: {error}") from None
+            yield db
+    except sqlite3.Error as error:
+        raise JournalError(f"cannot read the journal {path}: {error}") from None
+
+
 def _connect(path: Path | str, timeout: float = BUSY_TIMEOUT) -> sqlite3.Connection:
     return sqlite3.connect(
         path, timeout=timeout, isolation_level=None, check_same_thread=False, cached_statements=160
@@ -108,11 +125,15 @@ def _lock(path: Path) -> sqlite3.Connection:
     return lock
 
 
-def _prepare(db: sqlite3.Connection) -> None:
+def _version(db: sqlite3.Connection) -> int:
     tables = {name for (name,) in db.execute("SELECT name FROM sqlite_master WHERE type = 'table'")}
     if tables and "journal_format" not in tables:
         raise JournalError("it is a database of some other program; it was left as it is")
-    version = number(db, "SELECT version FROM journal_format") if tables else 0
+    return number(db, "SELECT version FROM journal_format") if tables else 0
+
+
+def _prepare(db: sqlite3.Connection) -> None:
+    version = _version(db)
     refuse_newer(version)
     db.execute("PRAGMA journal_mode = WAL").fetchall()
     db.execute("PRAGMA synchronous = FULL")

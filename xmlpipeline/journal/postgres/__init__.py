@@ -1,5 +1,5 @@
 """The PostgreSQL driver. Importing it needs psycopg, so it is imported only when a store names it."""
 
-from xmlpipeline.journal.postgres.driver import PostgresDriver
+from xmlpipeline.journal.postgres.driver import PostgresDriver, prepare_schema
 
-__all__ = ["PostgresDriver"]
+__all__ = ["PostgresDriver", "prepare_schema"]

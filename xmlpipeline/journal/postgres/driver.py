@@ -26,6 +26,10 @@ READERS = 3
 READ_TIMEOUT = 30.0
 IDLE_WRITE_TIMEOUT = 3.0
 """PostgreSQL ends a session that is silent for so many seconds in the middle of a write."""
+MIGRATION_TIMEOUT = 900.0
+"""Seconds for each statement of a migration, and for the wait while another node migrates."""
+MIGRATION_LOCK_TIMEOUT = 5.0
+"""Seconds that a migration waits for a table. Meanwhile the running nodes can commit nothing."""
 
 _BEGIN_READ = b"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 _BEGIN_WRITE = b"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = %d" % (
@@ -59,7 +63,7 @@ class PostgresDriver(SharedDriver):
 
     async def prepare(self) -> None:
         with self._reporting("cannot open the journal"):
-            self.channel = await self._writer.run(_prepare)
+            self.channel = await self._writer.run(prepare_schema)
             await self.write_unqueued(lambda db: None)
 
     async def read(self, work: Callable[[Connection], T]) -> T:
@@ -190,14 +194,16 @@ class _Pool:
             session.close()
 
 
-def _prepare(db: Connection) -> str:
+def prepare_schema(db: Connection) -> str:
     """Migrate, and return the journal's own channel: one database may hold a journal in each schema."""
     [(schema, encoding)] = db.execute("SELECT current_schema(), current_setting('server_encoding')")
     if schema is None:
         raise JournalError("cannot open the journal: no schema in the search_path exists; create it first")
     if encoding != "UTF8":
         raise JournalError(f"cannot open the journal: the database's encoding is {encoding}, not UTF8")
+    db.execute(f"SET LOCAL statement_timeout = '{MIGRATION_TIMEOUT:g}s'")
     db.execute("SELECT pg_advisory_xact_lock(?, hashtext(?))", [_MIGRATION_LOCK, schema])
+    db.execute(f"SET LOCAL lock_timeout = '{MIGRATION_LOCK_TIMEOUT:g}s'")
     tables = {
         name for (name,) in db.execute("SELECT tablename FROM pg_tables WHERE schemaname = ?", [schema])
     }
@@ -211,8 +217,15 @@ def _prepare(db: Connection) -> str:
             "CREATE OR REPLACE FUNCTION micros() RETURNS BIGINT LANGUAGE SQL "
             "AS 'SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::BIGINT'"
         )
-    migrate(db, DIALECT, number(db, "SELECT version FROM journal_format") if tables else 0)
-    return "xmlpipeline_" + str(number(db, "SELECT oid FROM pg_namespace WHERE nspname = ?", [schema]))
+    try:
+        migrate(db, DIALECT, number(db, "SELECT version FROM journal_format") if tables else 0)
+        # This also sends the migration's last statements.
+        return "xmlpipeline_" + str(number(db, "SELECT oid FROM pg_namespace WHERE nspname = ?", [schema]))
+    except psycopg.errors.LockNotAvailable:
+        raise JournalError(
+            "cannot migrate the journal: another session, such as a running pg_dump, has held one of its "
+            f"tables for {MIGRATION_LOCK_TIMEOUT:g}s. It was left as it is; start again when that has ended"
+        ) from None
 
 
 def _why_unreadable(url: str, error: Exception) -> str:
