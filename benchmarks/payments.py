@@ -183,7 +183,14 @@ class Run:
 
 
 async def run_orders(
-    organism: Path, store: str, seed: int, *, kills: int = 0, orders: int = 0, python: str | None = None
+    organism: Path,
+    store: str,
+    seed: int,
+    *,
+    kills: int = 0,
+    orders: int = 0,
+    customers: int = CUSTOMERS,
+    python: str | None = None,
 ) -> Run:
     """Place orders until there have been so many kills, and so many orders."""
     server = Server("xmlpipeline", "run", str(organism), "--store", store, "--node", "a", python=python)
@@ -192,9 +199,9 @@ async def run_orders(
     async with running_bank(seed) as bank, httpx.AsyncClient(trust_env=False, verify=False) as http:
         with server:
             shop, killer = Shop(http, server.url, bank), Killer(server, store, bank, random.Random(seed))
-            async with trio.open_nursery() as customers:
-                for _ in range(CUSTOMERS):
-                    customers.start_soon(shop.place, numbers)
+            async with trio.open_nursery() as nursery:
+                for _ in range(customers):
+                    nursery.start_soon(shop.place, numbers)
                 with trio.fail_after(TIMEOUT):
                     while kills and len(bank.charges) == 0:  # noqa: ASYNC110 (until orders are well under way)
                         await trio.sleep(0.01)

@@ -23,7 +23,7 @@ class Server:
 
     def __init__(self, *arguments: str, python: str | None = None) -> None:
         self.port = 0
-        self._command = [*([python, "-P"] if python else [sys.executable]), "-m", *arguments]
+        self._command = [*([python, "-I"] if python else [sys.executable]), "-m", *arguments]
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (closed on exit)
         self.process: subprocess.Popen[bytes]
 

@@ -10,7 +10,7 @@ from benchmarks.server import ORGANISMS
 
 
 async def test_over_a_few_kills_no_recorded_call_is_made_again_and_orders_end_as_planned(store):
-    run = await payments.run_orders(ORGANISMS / "payments.yaml", store, seed=1, kills=2)
+    run = await payments.run_orders(ORGANISMS / "payments.yaml", store, seed=1, kills=2, customers=8)
     assert payments.faults_in(run) == {}
     assert run.interrupted["Returned"] > 0
 

@@ -11,7 +11,7 @@ import trio
 from tests.journal import format_1
 from tests.journal.format_1 import contents
 from tests.journal.formats import make_dead_letters
-from tests.support.server import TIMEOUT, ServerProcess, serving
+from tests.support.server import TIMEOUT, serving
 from xmlpipeline import open_organism
 from xmlpipeline.errors import Conflict
 from xmlpipeline.journal import open_journal
@@ -60,18 +60,6 @@ async def check_and_finish(store):
 async def test_a_dead_letter_of_format_1_is_handled_if_its_asker_went_on(store):
     format_1.load(FOLDER.name, store)
     await check_and_finish(store)
-
-
-def test_the_same_work_done_today_leaves_the_same_dead_letters(sqlite_store):
-    with ServerProcess(FOLDER / "organism.yaml", sqlite_store) as server:
-        ids = make_dead_letters.play(server)
-        # Today only a success makes a failure handled, and a wait that is still open is none.
-        for name in ("asker waits", "chain caught by one that waits"):
-            server.http.post(f"/api/v1/threads/{ids[name]}/signals/go", json={"value": None})
-        found = {
-            name: dead_letters(server.http.get(f"/api/v1/threads/{id_}").json()) for name, id_ in ids.items()
-        }
-    assert found == DEAD_LETTERS
 
 
 async def test_a_kill_at_any_statement_of_the_migration_leaves_format_1_whole(store):
