@@ -57,6 +57,8 @@ class Call:
     seen_before: int
     """How long the run's path was when it began."""
     handling: BaseException | None
+    index: int = 0
+    """Its place in an `ask_all`, whose outcomes are given together."""
     called: bool = False
     """Whether the function of a `once` was."""
     result: object = None

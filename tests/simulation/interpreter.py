@@ -102,7 +102,7 @@ class Interpreter:
 
     async def _call(self, operation, inside):
         ctx = self.ctx
-        calls = [self._begin(each, inside) for each in getattr(operation, "asks", [operation])]
+        calls = [self._begin(*each, inside) for each in enumerate(getattr(operation, "asks", [operation]))]
         [call, *_] = calls
         try:
             match operation:
@@ -204,10 +204,10 @@ class Interpreter:
         reached.append(self.world.clock.now)
         return len(reached)
 
-    def _begin(self, operation, inside):
+    def _begin(self, index, operation, inside):
         self._reach(operation.label)
         notes = self.notes if getattr(operation, "with_notes", False) and inside is None else ""
-        return Call(self.run, operation, notes, inside, len(self.run.path), sys.exception())
+        return Call(self.run, operation, notes, inside, len(self.run.path), sys.exception(), index)
 
     def _end(self, calls, results):
         for call, result in zip(calls, results, strict=True) if self.live else ():

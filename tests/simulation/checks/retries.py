@@ -25,13 +25,13 @@ def note_what_a_retry_may_change(world, commit):
         for index, call in enumerate(path):
             seen = known[call.identity]
             if seen.after_retry != "same" or seen.call.end != call.end or _among(call.handling, chain):
-                del path[index:]
+                del path[index - call.index :]
                 break
 
 
 def _rule(seen, run, chain):
     call = seen.call
-    if getattr(call.result, "reason", None) == "denied":
+    if isinstance(call.operation, Ask) and getattr(call.result, "reason", None) == "denied":
         return "same"
     if not _among(call, run.path):
         return "either"
