@@ -193,3 +193,20 @@ async def test_no_outcome_is_given_until_the_loss_of_an_earlier_one_is_on_disk(a
         await organism.inject("a", {})
     assert list(given) == [1, 3]
     assert given[3] > given[1]
+
+
+async def test_a_letter_that_failed_with_the_budget_is_handled_once_its_asker_is_dropped(autojump_clock):
+    async def asker(payload, ctx):
+        await ctx.ask("b", payload)
+
+    async def spender(payload, ctx):
+        await ctx.ask("c", payload)
+
+    agents = agent("a", asker, "b"), agent("b", spender, "c"), agent("c", echo)
+    async with running("memory", *agents, limits={"max_messages": 2}) as organism:
+        thread_id = (await organism.inject("a", {})).thread_id
+        await organism.pump.pause("a")
+        await organism.pump.retry(thread_id)
+        await organism.pump.kill(thread_id)
+        [letter] = await with_status(organism, "failed")
+        assert (letter.recipient, letter.progress.handled) == ("b", True)

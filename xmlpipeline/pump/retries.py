@@ -49,11 +49,7 @@ def _can_retry(state: State) -> bool:
 def awaited_letters(delivery: Delivery) -> list[str]:
     """The keys of the step's asks whose messages are dead letters, and are to run again."""
     own = delivery.need_memos()
-    return [
-        key
-        for key, memo in own.values.items()
-        if memo.revive or (isinstance(memo.state, Open) and key.startswith("ask:") and key not in own.asked)
-    ]
+    return [key for key, memo in own.values.items() if memo.revive or own.awaits_dead_letter(key, memo)]
 
 
 @asynccontextmanager

@@ -13,7 +13,7 @@ import attrs
 import trio
 
 from xmlpipeline.journal import Batch, Message, Progress, Thread, ThreadStatus
-from xmlpipeline.journal.memos import Memo
+from xmlpipeline.journal.memos import Memo, Open
 from xmlpipeline.payloads import Payload, PayloadType
 
 Phase = Literal[
@@ -169,3 +169,7 @@ class StepMemos:
     unreceived: dict[str, None] = attrs.field(factory=dict)
     """The waits that have a signal which the step is known not to have been given."""
     changed: trio.lowlevel.ParkingLot = attrs.field(factory=trio.lowlevel.ParkingLot)
+
+    def awaits_dead_letter(self, key: str, memo: Memo) -> bool:
+        """Whether this is an open ask whose message has failed together with its asker."""
+        return isinstance(memo.state, Open) and key.startswith("ask:") and key not in self.asked

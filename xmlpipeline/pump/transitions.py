@@ -260,7 +260,7 @@ class Transitions:
         step = delivery.message.id
         batch.memos[delivery.thread.id, step, key] = None if memo is None else memos.encode(memo)
         # A dead letter is handled while its asker's memo says so, and once the asker has ended without it.
-        if old is not None and _has_dead_letter(old):
+        if old is not None and (_has_dead_letter(old) or (memo is None and own.awaits_dead_letter(key, old))):
             handled = memo is None or memo.handled
             if handled != old.handled:
                 batch.handled.setdefault(delivery.thread.id, {})[step, key] = handled
