@@ -39,6 +39,7 @@ class Run:
     kept: int = 0
     path: list = attrs.field(factory=list)
     """Its calls, in the order of their outcomes. All its tasks add to this list."""
+    cancelled_at: float = math.inf
     error: BaseException | None = None
 
     def __repr__(self):
@@ -65,6 +66,7 @@ async def handle(world, process, agent, payload, ctx):
     except BaseException as error:
         cancelled = any(isinstance(leaf, trio.Cancelled) for leaf in leaves(error))
         run.end, run.error = "cancelled" if cancelled else "raised", error
+        run.cancelled_at = world.clock.now if cancelled else math.inf
         if interpreter.live and not all(isinstance(leaf, DOCUMENTED_ERRORS) for leaf in leaves(error)):
             world.fail("handlers_get_only_documented_errors", f"{run} got {error!r}")
         if cancelled and program.unwind and not process.dead:

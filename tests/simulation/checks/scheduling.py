@@ -1,16 +1,23 @@
 """Order within an actor, and slots within an agent."""
 
 from tests.simulation.driver import MAX_COMMIT_TIME
+from xmlpipeline.pump.retries import UNWIND_TIMEOUT
 
 
 def an_actor_takes_one_message_at_a_time(world, run):
-    """A message keeps its actor's turn through its retries, until its end is on disk."""
+    """A message keeps its actor's turn through its retries, until its end is on disk.
+
+    A retry waits only so long for a cancelled step to clean up.
+    """
     if run.agent.stateless:
         return
     messages = world.tables.messages
     message = messages[run.message_id]
     for other in world.process.running:
-        assert messages[other.message_id].actor != message.actor, f"{run} began while {other} was running"
+        abandoned = world.clock.now >= other.cancelled_at + UNWIND_TIMEOUT - 1e-6
+        assert messages[other.message_id].actor != message.actor or abandoned, (
+            f"{run} began while {other} was running"
+        )
     for other in _queued_beside(world, message):
         for earlier in world.history.runs[other.id]:
             has_turn = earlier.epoch == run.epoch and earlier.began_after >= other.joined
