@@ -1,6 +1,9 @@
 """Faults that the simulation found, each made to happen."""
 
+from contextlib import suppress
+
 import attrs
+import pytest
 import trio
 
 from tests.support.kernel import (
@@ -14,7 +17,8 @@ from tests.support.kernel import (
     until,
     with_status,
 )
-from xmlpipeline import PermanentError
+from xmlpipeline import AgentError, PermanentError
+from xmlpipeline.errors import Conflict
 from xmlpipeline.journal import Effects, JournalError, reads
 from xmlpipeline.journal.sqlite import MemoryDriver
 from xmlpipeline.pump import Registry
@@ -210,3 +214,27 @@ async def test_a_letter_that_failed_with_the_budget_is_handled_once_its_asker_is
         await organism.pump.kill(thread_id)
         [letter] = await with_status(organism, "failed")
         assert (letter.recipient, letter.progress.handled) == ("b", True)
+
+
+async def test_a_retry_leaves_alone_a_letter_that_is_handled_while_it_reads(autojump_clock, monkeypatch):
+    read = MemoryDriver.read
+
+    async def slow_read(driver, work):
+        result = await read(driver, work)
+        await trio.sleep(10)
+        return result
+
+    async def asker(payload, ctx):
+        with suppress(AgentError):
+            await ctx.ask("b", payload)
+        await ctx.sleep(5)
+
+    async def broken(payload, ctx):
+        raise PermanentError
+
+    async with running("memory", agent("a", asker, "b"), agent("b", broken)) as organism:
+        thread_id = await start(organism, "a")
+        await until(lambda: with_status(organism, "failed"))
+        monkeypatch.setattr(MemoryDriver, "read", slow_read)
+        with pytest.raises(Conflict, match="no dead letters to retry"):
+            await organism.pump.retry(thread_id)

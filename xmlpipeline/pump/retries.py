@@ -20,7 +20,7 @@ UNWIND_TIMEOUT = 5.0
 """Seconds that a kill or a retry gives cancelled steps to clean up. One that takes longer is abandoned."""
 UNWIND_POLL_INTERVAL = 0.01
 MAX_READS = 10
-"""How often a thread's dead letters are read again because it has got more meanwhile."""
+"""How often a thread's dead letters are read again because they have changed meanwhile."""
 
 
 def prepare_retry(
@@ -59,11 +59,11 @@ async def dead_letters(
     """The thread's dead letters and their memos. Nobody else changes them until the block is committed."""
     async with journal.exclusive_here(f"dead letters:{thread.id}"):
         for _ in range(MAX_READS):
-            failures = thread.failures
+            changes = thread.letter_changes
             await transitions.committer.batch.committed()
             [stored] = await journal.stored([thread.id], ["failed"])
             await _let_unwind(transitions, thread)
-            if thread.failures == failures:
+            if thread.letter_changes == changes:
                 break
         yield stored
         with trio.CancelScope(shield=True):

@@ -94,8 +94,8 @@ class LiveThread(Thread):
     reservation_ended: trio.Event | None = None
     unsaved: Batch | None = None
     """The batch that has its latest change."""
-    failures: int = 0
-    """How many dead letters it has got while in memory."""
+    letter_changes: int = 0
+    """How often, while in memory, it has got a dead letter or one has changed between handled and not."""
     references: int = 0
     """How many requests are keeping it in memory."""
 

@@ -122,7 +122,7 @@ class Threads:
     def remove_work(self, delivery: Delivery) -> None:
         thread = delivery.thread
         del thread.work[delivery.message.id]
-        thread.failures += delivery.progress.status == "failed"
+        thread.letter_changes += delivery.progress.status == "failed"
         self.end_if_idle(thread)
 
     def end_if_idle(self, thread: LiveThread) -> None:

@@ -264,6 +264,7 @@ class Transitions:
             handled = memo is None or memo.handled
             if handled != old.handled:
                 batch.handled.setdefault(delivery.thread.id, {})[step, key] = handled
+                delivery.thread.letter_changes += 1
 
     def change_memo(self, delivery: Delivery, key: str, **changes: Any) -> None:
         self.write_memo(delivery, key, attrs.evolve(delivery.need_memos().values[key], **changes))
