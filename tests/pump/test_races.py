@@ -238,3 +238,28 @@ async def test_a_retry_leaves_alone_a_letter_that_is_handled_while_it_reads(auto
         monkeypatch.setattr(MemoryDriver, "read", slow_read)
         with pytest.raises(Conflict, match="no dead letters to retry"):
             await organism.pump.retry(thread_id)
+
+
+async def test_a_signal_that_a_dead_letter_never_received_goes_back_to_the_thread(autojump_clock):
+    async def waiter(payload, ctx):
+        return Note(await ctx.wait_for("go", 1000))
+
+    async def spender(payload, ctx):
+        await ctx.wait_for("spend")
+        await ctx.ask_all([("c", payload)] * 3)
+
+    async def waits():
+        return len(await organism.journal.waits(thread_id)) == 2
+
+    agents = agent("a", waiter, concurrency=1, timeout=10_000), agent("b", spender, "c"), agent("c", echo)
+    async with running("memory", *agents, limits={"max_messages": 2}) as organism:
+        thread_id = await start(organism, "a")
+        await start(organism, "b", thread_id=thread_id)
+        await until(waits)
+        organism.pump._working().scheduler.queue("a").concurrency = 0  # So the step cannot go on.
+        await organism.pump.signal(thread_id, "go", "value")
+        await organism.pump.signal(thread_id, "spend", None)
+        await ended(organism, thread_id)
+        await organism.pump.dismiss(thread_id)
+        [stored] = await organism.journal.stored([thread_id])
+        assert stored.signals == {"go": ["value"]}

@@ -343,12 +343,13 @@ class Transitions:
         for key, memo in own.values.items():
             if isinstance(memo.state, Open) and memo.state.awaits:
                 self.threads.remove_wait(memo.state.awaits, delivery, key)
+        for key in list(reversed(own.unreceived)):
+            self.return_signal(delivery, key)
+            self.change_memo(delivery, key, state=Abandoned())
         if failed:
             for key in own.asked:
                 self.change_memo(delivery, key, state=Cleared())
         else:
-            for key in list(reversed(own.unreceived)):
-                self.return_signal(delivery, key)
             for key in list(own.values):
                 self.write_memo(delivery, key, None)
         own.asked.clear()
