@@ -182,21 +182,27 @@ async def test_no_outcome_is_given_until_the_loss_of_an_earlier_one_is_on_disk(a
     async def handler(payload, ctx):
         losing = trio.CancelScope()
 
-        async def sleeper(seconds, scope):
+        async def waiter(name, scope):
             with scope:
-                await ctx.sleep(seconds)
-                given[seconds] = trio.current_time()
+                await ctx.wait_for(name)
+                given[name] = trio.current_time()
                 losing.cancel()
 
-        async with trio.open_nursery() as tasks:  # All three end during one commit.
-            for seconds, scope in [(1, trio.CancelScope()), (2, losing), (3, trio.CancelScope())]:
-                tasks.start_soon(sleeper, seconds, scope)
+        async with trio.open_nursery() as tasks:
+            for name in "xyz":
+                tasks.start_soon(waiter, name, losing if name == "y" else trio.CancelScope())
 
     monkeypatch.setattr(MemoryDriver, "write", slow_write)
     async with running("memory", agent("a", handler)) as organism:
-        await organism.inject("a", {})
-    assert list(given) == [1, 3]
-    assert given[3] > given[1]
+        thread_id = await start(organism, "a")
+        await trio.sleep(1)
+        async with trio.open_nursery() as clients:  # All three are in the next commit.
+            for name in "xyz":
+                clients.start_soon(organism.pump.signal, thread_id, name, None)
+                await trio.sleep(1)
+        await ended(organism, thread_id)
+    assert list(given) == ["x", "z"]
+    assert given["z"] > given["x"]
 
 
 async def test_a_letter_that_failed_with_the_budget_is_handled_once_its_asker_is_dropped(autojump_clock):
