@@ -20,7 +20,7 @@ def note_what_a_retry_may_change(world, commit):
         for seen in known.values():
             seen.retried = True
             if seen.call.end != "returned":
-                rule = _rule(seen, run, chain) if run.epoch == world.epoch else "either"
+                rule = _rule(seen, run, chain, known) if run.epoch == world.epoch else "either"
                 seen.after_retry, seen.since = rule, (world.tables.commits, world.clock.now)
         for index, call in enumerate(path):
             seen = known[call.identity]
@@ -29,8 +29,13 @@ def note_what_a_retry_may_change(world, commit):
                 break
 
 
-def _rule(seen, run, chain):
+def _rule(seen, run, chain, known):
     call = seen.call
+    if call.inside is not None and call.run is run and run.end == "raised":
+        outer = known.get(call.inside.identity)
+        if outer and outer.call is call.inside:  # If that is not called again, nor is this.
+            stands = outer.call.end == "returned" or _rule(outer, run, chain, known) == "same"
+            return "same" if stands else "either"
     if isinstance(call.operation, Ask) and getattr(call.result, "reason", None) == "denied":
         return "same"
     if not _among(call, run.path):
@@ -94,10 +99,16 @@ def _is_handled(world, letter):
         return None
     if asker.status != "failed" or asker.handled:
         return True
-    for seen in world.history.seen[asker.id].values():
+    return {"same": True, "afresh": False}.get(_rule_for(world, letter))
+
+
+def _rule_for(world, letter):
+    """What a retry of its asker must do with the ask."""
+    for seen in world.history.seen[letter.ask_step].values():
         call = seen.call
-        if isinstance(call.operation, Ask) and call.end == "raised" and carrier_of(world, call) is letter:
-            return {"same": True, "afresh": False}.get(seen.after_retry)
+        failed = isinstance(call.operation, Ask) and call.end == "raised"
+        if failed and seen.retried and carrier_of(world, call) is letter:
+            return seen.after_retry
     return None
 
 
@@ -113,6 +124,7 @@ def a_retry_leaves_handled_letters_alone(world, commit):
         if before == "failed" and message.status != "dismissed" and message.ask_step:
             asker = world.tables.messages[message.ask_step]
             wanted = asker.status in (*PENDING, "failed") or asker.changed == world.tables.commits
+            wanted = wanted and _rule_for(world, message) != "same"
             assert wanted or _may_answer_the_console(world, message), f"{message} runs again for {asker}"
 
 
