@@ -269,3 +269,25 @@ async def test_a_signal_that_a_dead_letter_never_received_goes_back_to_the_threa
         await organism.pump.dismiss(thread_id)
         [stored] = await organism.journal.stored([thread_id])
         assert stored.signals == {"go": ["value"]}
+
+
+async def test_a_retry_leaves_alone_an_ask_that_failed_in_a_once_that_was_worked_around(autojump_clock):
+    payments = []
+
+    async def order(payload, ctx):
+        try:
+            await ctx.once("pay", ctx.ask, "card", payload)
+        except AgentError:
+            await ctx.once("invoice", payments.append, "invoice")
+        await ctx.sleep(1)
+        if ctx.attempt == 1:
+            raise OSError
+
+    async def card(payload, ctx):
+        if ctx.attempt == 1:
+            raise PermanentError
+        payments.append("card")
+
+    async with running("memory", agent("a", order, "card", **TWICE), agent("card", card)) as organism:
+        assert (await organism.inject("a", {})).status == "completed"
+    assert payments == ["invoice"]

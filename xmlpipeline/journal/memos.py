@@ -120,8 +120,10 @@ class Memo:
     """A digest that tells apart `once` calls of several tasks under one key, and asks that are refused."""
     position: int = 0
     """How many calls the step had made, with this one."""
-    nested: bool = False
-    """The call was made inside the function of a `once`, which a repeat may never enter."""
+    inside: str = ""
+    """The ids of the `once` functions that made the call, outermost first, each after a slash."""
+    function: str = ""
+    """For a `once`, the id of its function."""
     delay: float = 0.0
     """The seconds between the step's previous outcome and this call, or its giving up."""
 
@@ -140,6 +142,11 @@ class Memo:
     """A success has followed it, so a retry finds it as it is."""
     revive: bool = False
     """Its dead letter is to be queued again when the step next begins."""
+
+    @property
+    def nested(self) -> bool:
+        """Whether the function of a `once` made the call, which a repeat may never enter."""
+        return bool(self.inside)
 
 
 _STATES = {cls.__name__: cls for cls in get_args(State)}

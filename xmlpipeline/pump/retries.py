@@ -32,8 +32,17 @@ def prepare_retry(
     while it was being handled. From the first of either on, the next attempt may take another path.
     """
     memos = delivery.memos.values if delivery.memos else {}
-    afresh = [k for k, memo in memos.items() if _can_retry(memo.state) and (k in blamed or not memo.handled)]
-    first = min((memos[key].order for key in (*afresh, *cleanup) if memos[key].order), default=None)
+    failed = {k: m for k, m in memos.items() if _can_retry(m.state) and (k in blamed or not m.handled)}
+    # What failed inside a function that is not called again stays as it is.
+    final = {m.function for k, m in memos.items() if m.function and m.order and k not in failed}
+    afresh = []
+    for key, memo in failed.items():
+        if final.isdisjoint(memo.inside.split("/")):
+            afresh.append(key)
+        elif not memo.handled:
+            transitions.change_memo(delivery, key, handled=True)
+    turns = [memos[key].order for key in (*afresh, *cleanup) if not memos[key].nested]
+    first = min(filter(None, turns), default=None)
     for key, memo in list(memos.items()):
         later = isinstance(memo.state, Open) or (first is not None and memo.order >= first)
         if later and not memo.optional:

@@ -15,6 +15,8 @@ class Operation:
     name: str
     """Says what is done. With a number it is the memo's key."""
     arguments: str = ""
+    function: str = ""
+    """For a `once`, the id of its function's branch."""
     key: str = ""
     """Its memo's, once it has one."""
 

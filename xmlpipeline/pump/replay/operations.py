@@ -109,6 +109,7 @@ async def once(replay: Replay, name: str, function: Callable[..., Any], args: Se
     # In a repeat another task may make a call with these arguments, and must find what its function did.
     parent = replay.root if operation.arguments and branch.inside is None else branch
     inner = parent.child(operation.name + operation.arguments, inside=operation)
+    operation.function = inner.id
     errors: list[BaseException] = []
 
     async def call_it(call: Call, _: Sequence[Operation]) -> None:

@@ -112,9 +112,15 @@ class Replay:
             key, position = self._new_key(operation.name), self._position
         else:
             key, position = operation.key, self._memos[operation.key].position
-        nested, received = call.branch.inside is not None, self.sequencer.released
         memo = Memo(
-            state, call.branch.id, operation.arguments, position, nested, call.delay, received=received
+            state,
+            task=call.branch.id,
+            arguments=operation.arguments,
+            position=position,
+            inside=call.branch.functions,
+            function=operation.function,
+            delay=call.delay,
+            received=self.sequencer.released,
         )
         self.step.transitions.write_memo(self.step.delivery, key, memo)
         self.sequencer.claim(call, operation, key, new=True)

@@ -42,6 +42,8 @@ class Branch:
     """The same in each run of the step; "" for the task that calls the handler."""
     inside: object = None
     """Stands for the outermost `once` whose function it belongs to."""
+    functions: str = ""
+    """The ids of all the `once` functions that it belongs to, as `Memo.inside` has them."""
     counts: dict[str, int] = attrs.field(factory=dict)
 
     def count(self, name: str) -> int:
@@ -51,7 +53,9 @@ class Branch:
 
     def child(self, name: str, inside: object = None) -> "Branch":
         path = f"{self.id}/{name}/{self.count(name)}".encode(errors="replace")
-        return Branch(self.tasks, blake2b(path, digest_size=6).hexdigest(), self.inside or inside)
+        id_ = blake2b(path, digest_size=6).hexdigest()
+        functions = self.functions if inside is None else f"{self.functions}/{id_}"
+        return Branch(self.tasks, id_, self.inside or inside, functions)
 
 
 current_branch: ContextVar[Branch | None] = ContextVar("current_branch", default=None)
