@@ -7,7 +7,7 @@ import attrs
 import pytest
 import trio
 
-from tests.support.kernel import Note, agent, echo, ended, running
+from tests.support.kernel import Note, agent, echo, ended, hang, in_state, running, start
 from tests.support.replay import Repeat, failing
 from xmlpipeline.pump.replay import sequencer
 
@@ -193,3 +193,28 @@ async def test_an_ask_that_the_new_code_no_longer_gives_up_is_a_divergence_and_i
     assert repeat.differences == [
         "at this point an earlier run gave up ask('b'), and this one went on waiting for it"
     ]
+
+
+async def test_a_strict_step_does_not_send_another_ask_beside_one_that_is_still_open(repeat):
+    async def handler(payload, ctx):
+        await ctx.ask("b", Note(str(ctx.attempt)))
+
+    agents = agent("a", handler, "b", replay="strict"), agent("b", hang)
+    async with running(repeat.store, *agents) as organism:
+        thread_id = await start(organism, "a")
+        await in_state(organism, "b", "processing")
+    async with running(repeat.store, *agents) as organism:
+        thread = await ended(organism, thread_id)
+    assert ("ask('b') with other arguments" in thread.error, thread.message_count) == (True, 2)
+
+
+async def test_a_result_whose_class_the_handler_defines_is_read_as_the_new_one(repeat):
+    async def course(ctx):
+        @attrs.frozen
+        class Quote:
+            cents: int
+
+        quote = await ctx.once("quote", Quote, 5)
+        return type(quote) is Quote, quote.cents
+
+    assert await repeat.same(course) == (True, 5)

@@ -320,3 +320,44 @@ async def test_def_steps_that_wait_hold_no_slot_and_a_kill_frees_their_threads()
         for thread in threads:
             await organism.pump.kill(thread)
         await until(lambda: len(left) == 6)
+
+
+@pytest.mark.parametrize("shared", [lambda: trio.CapacityLimiter(2), trio.Lock, lambda: trio.Semaphore(3)])
+async def test_tasks_get_a_lock_or_a_limiter_in_the_same_order(repeat, shared):
+    async def course(ctx):
+        order = []
+
+        async def work(limiter, name):
+            async with limiter:
+                order.append(await ctx.once(name, str, name))
+
+        for round_ in range(6):
+            limiter = shared()
+            async with trio.open_nursery() as nursery:
+                for number in range(5):
+                    nursery.start_soon(work, limiter, f"{round_}.{number}")
+        return order
+
+    assert len(await repeat.same(course, replay="strict")) == 30
+
+
+async def test_a_loop_in_another_order_gives_no_item_the_result_of_another(repeat):
+    refunded = []
+
+    async def course(ctx):
+        async def refund(item):
+            return await ctx.once("refund", lambda: refunded.append(item) or item.upper())
+
+        return {item: await refund(item) for item in ("abc" if ctx.attempt == 1 else "cab")}
+
+    await repeat.first(course)
+    await repeat.again(course)
+    assert (repeat.seen[1], refunded) == ({"a": "A", "b": "B", "c": "C"}, list("abc"))
+    assert "once('refund') with other arguments" in repeat.differences[0]
+
+
+async def test_an_argument_that_varies_does_not_make_another_call(repeat):
+    async def course(ctx):
+        return [await ctx.once("log", str, uuid4()) for _ in range(3)]
+
+    assert len(set(await repeat.same(course, replay="strict"))) == 3

@@ -271,3 +271,18 @@ async def test_a_retried_message_keeps_its_new_place_in_the_queue_through_a_rest
     async with running(store, agent("a", later)) as organism:
         await ended(organism, thread)
     assert order == ["running", "queued", "old", "last"]
+
+
+async def test_a_call_that_fails_after_a_fallback_in_the_same_except_block_brings_back_only_itself(
+    twice, autojump_clock
+):
+    card, invoice, email = failing(1), failing(0), failing(1)
+
+    async def course(ctx):
+        try:
+            return await ctx.once("card", card)
+        except ConnectionError:
+            await ctx.once("invoice", invoice)
+            return await ctx.once("email", email)
+
+    assert (await twice(course), card.calls, invoice.calls, email.calls) == ("ok", 1, 1, 2)

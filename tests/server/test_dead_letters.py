@@ -205,3 +205,11 @@ async def test_a_message_that_a_full_mailbox_refused_is_counted(store):
         failed, coped = await start(server, "relays fails"), await start(server, "copes fails")
         assert (letters(failed), failed["dead_letters"]) == ([("relays", False), ("fails", False)], 2)
         assert (letters(coped), coped["dead_letters"]) == ([("fails", True)], 0)
+
+
+async def test_ids_in_the_url_are_refused_and_nothing_is_dismissed(served):
+    async with served as server:
+        thread = await start(server, "fails")
+        reply = await server.http.post(f"/api/v1/threads/{thread['id']}/dismiss?message_ids=x")
+        assert (reply.status_code, "in the request's body" in reply.json()["message"]) == (400, True)
+        assert (await at_rest(server, thread["id"]))["dead_letters"] == 1

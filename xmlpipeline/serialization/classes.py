@@ -64,11 +64,10 @@ class Classes:
             named = {self._loaded(each, qualname) for each in list(self._modules)}
             moved = [cls for cls in named if cls and cls.__module__ in self._modules]
             found = moved[0] if len(moved) == 1 else None
+        if found is None and "<locals>" in qualname and (found := _latest_named(name)):
+            self._seen[name] = found
         if found is None:
-            raise Unreadable(
-                f"the class {name} is gone or not loaded; "
-                "it must be defined outside any function, in a module that is imported at the start"
-            )
+            raise Unreadable(f"the class {name} is gone, or was not yet defined when it was needed")
         if not is_kind(found):
             raise Unreadable(f"{name} is not the kind of class that was stored")
         return found
@@ -78,6 +77,15 @@ class Classes:
         for name in qualname.split("."):
             found = _namespace(found).get(name)
         return found if issubclass(type(found), type) else None
+
+
+def _latest_named(name: str) -> type | None:
+    """A class that a function has defined, as a handler does again in each run."""
+    classes: list[type] = [object]
+    for cls in classes:
+        subclasses: list[type] = type.__subclasses__(cls)
+        classes += [each for each in subclasses if each.__base__ is cls]
+    return next((cls for cls in reversed(classes) if f"{cls.__module__}:{cls.__qualname__}" == name), None)
 
 
 def name_of(cls: type) -> str:

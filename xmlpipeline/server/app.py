@@ -224,6 +224,9 @@ def _address(request: Request | Websocket) -> str:
 
 def _query(route: Route, request: Request | Websocket) -> dict[str, Any]:
     if route.query is None:
+        for name in request.args if request.query_string and route.body else ():
+            if route.body and name in route.body.fields:
+                raise Malformed(f"{name} belongs in the request's body, not in its URL")
         return {}
     parameters = request.args.items(multi=True) if request.query_string else ()
     return {"query": route.query.read_query(parameters)}

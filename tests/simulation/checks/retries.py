@@ -16,7 +16,7 @@ def note_what_a_retry_may_change(world, commit):
             continue
         judged[message_id] = run
         path, known = world.history.paths[message_id], world.history.seen[message_id]
-        chain = _chain(run and run.error)
+        chain = _chain(run.error, [call.result for call in run.path]) if run else []
         for seen in known.values():
             seen.retried = True
             if seen.call.end != "returned":
@@ -142,12 +142,14 @@ def an_acknowledged_dismissal_is_on_disk(world, request):
         assert message.id not in world.tables.memos, f"{message} was dismissed, and has memos"
 
 
-def _chain(error):
+def _chain(error, outcomes):
+    """What was being handled when a call failed is not among that failure's causes."""
     chain, pending = [], [error]
     while pending:
         if (each := pending.pop()) is not None and not _among(each, chain):
             chain.append(each)
-            pending += [each.__cause__, each.__context__, *getattr(each, "exceptions", ())]
+            context = None if _among(each, outcomes) else each.__context__
+            pending += [each.__cause__, context, *getattr(each, "exceptions", ())]
     return chain
 
 

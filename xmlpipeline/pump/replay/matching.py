@@ -4,10 +4,10 @@ An operation takes the next memo of its name that its own task left. Sleeps all 
 match by position. Where tasks have shared out the work differently, `closest` finds the memo of another.
 """
 
-from collections import OrderedDict, defaultdict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Iterator, Mapping
 
-from xmlpipeline.journal.memos import Memo
+from xmlpipeline.journal.memos import Memo, Open
 from xmlpipeline.pump.replay.calls import Operation, kind_of, name_of
 
 REFUSED = "refused"
@@ -27,6 +27,11 @@ class Unclaimed:
         """The keys of each task, oldest first."""
         for key in sorted(memos, key=lambda key: (memos[key].position, int(key.rpartition(":")[2]))):
             self._add(key, name_of(key))
+        self._arguments = Counter((name_of(key), memo.arguments) for key, memo in memos.items())
+        self._open_asks: defaultdict[str | None, list[str]] = defaultdict(list)
+        for key, memo in memos.items():
+            if kind_of(key) == "ask" and isinstance(memo.state, Open) and not (memo.nested or memo.optional):
+                self._open_asks[memo.task].append(key)
 
     def __contains__(self, key: str) -> bool:
         return key in self._names
@@ -43,10 +48,16 @@ class Unclaimed:
         # A memo of format 1 has no task, and a sleep of that format is known by its length.
         for name, owner in ((_matched_as(operation.name), task), (operation.name, None)):
             key = next(iter(self._by_name.get(name, {}).get(owner, ())), None)
-            if key is not None and (owner is None or self._agrees(key, operation)):
+            if key is not None and (
+                owner is None or self._agrees(key, operation) or self._may_vary(operation, task)
+            ):
                 keys.append(key)
                 break
         return min(keys, key=lambda key: self._memos[key].position, default=None)
+
+    def open_ask(self, task: str) -> str | None:
+        """An ask that the task had sent, and was waiting for."""
+        return next((key for key in self._open_asks.get(task, ()) if key in self._names), None)
 
     def closest(self, operation: Operation, task: str, at_least: int = 1) -> str | None:
         keys = [*self._named(_matched_as(operation.name)), *self._across_refusal(operation)]
@@ -63,7 +74,9 @@ class Unclaimed:
             fits = (same_name and self._agrees(key, operation)) or key in self._across_refusal(operation)
             return SAME_CONTENT * fits
         if same_name and memo.arguments and operation.arguments:
-            return SAME_CONTENT if memo.arguments == operation.arguments else 2 * (memo.task == task)
+            if memo.arguments == operation.arguments:
+                return SAME_CONTENT
+            return 2 * (memo.task == task and not self._has_twin(operation))
         return same_name
 
     def _agrees(self, key: str, operation: Operation) -> bool:
@@ -94,9 +107,18 @@ class Unclaimed:
 
     def remove(self, key: str) -> None:
         by_task, task = self._by_name[self._names.pop(key)], self._memos[key].task
+        self._arguments[name_of(key), self._memos[key].arguments] -= 1
         del by_task[task][key]
         if not by_task[task]:
             del by_task[task]
+
+    def _may_vary(self, operation: Operation, task: str) -> bool:
+        """The handler's first task calls `once` in one order, so an argument may vary, as the time does."""
+        return not task and kind_of(operation.name) == "once" and not self._has_twin(operation)
+
+    def _has_twin(self, operation: Operation) -> bool:
+        """Whether some memo was left by a call with these very arguments."""
+        return bool(operation.arguments and self._arguments[operation.name, operation.arguments])
 
     def _add(self, key: str, name: str) -> None:
         task = self._memos[key].task

@@ -3,9 +3,11 @@
 import json
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
+from functools import partial
 from hashlib import blake2b
+from types import FunctionType
 from typing import Any, NoReturn
 
 import trio
@@ -105,10 +107,11 @@ async def sleep(replay: Replay, seconds: float) -> None:
 
 async def once(replay: Replay, name: str, function: Callable[..., Any], args: Sequence[Any]) -> Any:
     step, branch, codec = replay.step, replay.branch, replay.step.registry.codec
-    operation = Operation(f"once:{check_name(name)}", _digest(step, args) if branch.id else "")
+    operation = Operation(f"once:{check_name(name)}", _digest(step, [*args, *_bound_values(function)]))
     # In a repeat another task may make a call with these arguments, and must find what its function did.
-    parent = replay.root if operation.arguments and branch.inside is None else branch
-    inner = parent.child(operation.name + operation.arguments, inside=operation)
+    shared = operation.arguments if branch.id else ""
+    parent = replay.root if shared and branch.inside is None else branch
+    inner = parent.child(operation.name + shared, inside=operation)
     operation.function = inner.id
     errors: list[BaseException] = []
 
@@ -213,12 +216,26 @@ def _stored(step: Step, name: str, result: object) -> Returned | Lost:
     return Lost(f"the result of once({name!r}) cannot be stored: {why}. Its function is not called again")
 
 
-def _digest(step: Step, args: Sequence[Any]) -> str:
-    """Of those arguments that are plain data; "" if none is."""
+def _bound_values(function: Callable[..., Any]) -> list[Any]:
+    """What a partial, a lambda or a local function carries in place of arguments."""
+    values: list[Any] = []
+    while isinstance(function, partial):
+        values += [*function.args, *function.keywords.values()]
+        function = function.func
+    if isinstance(function, FunctionType) and "<" in function.__qualname__:
+        values += function.__defaults__ or ()
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # The variable has no value yet.
+                values += [cell.cell_contents] if isinstance(cell.cell_contents, Hashable) else []
+    return values
+
+
+def _digest(step: Step, values: Sequence[Any]) -> str:
+    """Of those values that are plain data; "" if none is."""
     texts = []
-    for argument in args:
+    for value in values if step.spec.deterministic else ():
         with suppress(Unstorable):
-            short = argument[:MAX_DIGESTED] if isinstance(argument, str | bytes) else argument
+            short = value[:MAX_DIGESTED] if isinstance(value, str | bytes) else value
             texts.append(step.registry.codec.encode_value(short))
     return blake2b("".join(texts).encode(), digest_size=6).hexdigest() if texts else ""
 

@@ -1,7 +1,7 @@
 """One run's use of its memos: the one way in which every operation is done, or found done."""
 
 import sys
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Container, Iterator, Sequence
 from functools import partial
 
 import attrs
@@ -142,7 +142,7 @@ class Replay:
 
     def blame(self, error: BaseException | None) -> tuple[set[str], list[str]]:
         """The keys of the failures that led to the step's exception, and of the calls made to clean up."""
-        chain = list(_chain(error)) if self.step.spec.deterministic else []
+        chain = list(_chain(error, self._raised)) if self.step.spec.deterministic else []
         keys = [key for each in chain for key in self._raised.get(each, (None, ()))[1]]
         keys += [key for error, some in self._raised.values() if _by_a_sibling(error) for key in some]
         cleanup = [self._handling[each][1] for each in chain if each in self._handling]
@@ -280,14 +280,17 @@ class Replay:
         return round(trio.current_time() - self.sequencer.released_at, 3)
 
 
-def _chain(error: BaseException | None) -> Iterator[int]:
-    """The ids of an exception, of its causes and contexts, and of the members of any groups among them."""
+def _chain(error: BaseException | None, recorded: Container[int]) -> Iterator[int]:
+    """The ids of an exception, of its causes and contexts, and of the members of any groups among them.
+
+    A recorded failure has a cause of its own, so what the handler was handling at the time is left out.
+    """
     seen, pending = set(), [error]
     while pending:
         if (each := pending.pop()) is not None and id(each) not in seen:
             seen.add(id(each))
             yield id(each)
-            pending += [each.__cause__, each.__context__]
+            pending += [each.__cause__] if id(each) in recorded else [each.__cause__, each.__context__]
             pending += each.exceptions if isinstance(each, BaseExceptionGroup) else ()
 
 

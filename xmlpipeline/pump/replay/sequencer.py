@@ -53,7 +53,7 @@ class Sequencer:
         self._timers: list[tuple[float, int, str, Memo]] = []
         self._ties = count()
         self._handing_to: Call | None = None
-        self._running = False
+        self._running = self._diverged = False
 
     # What a call does
 
@@ -214,7 +214,7 @@ class Sequencer:
             _wake(call)
 
     async def _wait_for_claim(self, key: str) -> None:
-        delay, several = self._memos[key].delay, self._tasks.several
+        delay, several = self._memos[key].delay, self._tasks.several and not self._diverged
         limit = several * (2 * delay + DIVERGENCE_TIMEOUT)
         first = min(limit, 10 * delay + OTHER_TASK_TIMEOUT)
         for seconds in (first, limit - first):
@@ -224,9 +224,7 @@ class Sequencer:
                 return
         calls = [*self._held_back, *self._calls]
         operation = next((each for each in calls[0].operations if not each.key), calls[0].operations[0])
-        found = describe(operation.name)
-        same = found == describe(name_of(key))
-        self._diverge(key, f"came to {found}" + " with other arguments" * same)
+        self._diverge(key, _came_to(operation, key))
 
     async def _stall(self, condition: Callable[[], bool], seconds: float) -> bool:
         """Wait for the condition with no slot held, for so long. Also True if the step has ended."""
@@ -264,6 +262,9 @@ class Sequencer:
         for operation in call.operations:
             if not operation.key:
                 self.claim_closest(call, operation)
+        new = [operation for operation in call.operations if not operation.key]
+        if new and (key := self.unclaimed.open_ask(call.branch.id)):
+            self._diverge(key, _came_to(new[0], key))
         del self._held_back[call]
         _wake(call)
 
@@ -317,7 +318,7 @@ class Sequencer:
         expected = describe(name_of(key))
         did = "gave up" if key in self._claims else "came to"
         difference = f"at this point an earlier run {did} {expected}, and this one {found}"
-        if all(memo.task is not None for memo in self._memos.values()):
+        if not self._diverged and all(memo.task is not None for memo in self._memos.values()):
             strict = step.registry.replays_strictly(step.spec)
             difference = step.transitions.sanitize(delivery.thread, difference)
             fields = {"message_id": delivery.message.id, "difference": difference, "strict": strict}
@@ -327,13 +328,18 @@ class Sequencer:
             if strict:
                 step.abort(f"replay diverged: {difference}")
                 return
-        self._recorded = 0
+        self._recorded, self._diverged = 0, True
         for order, later in list(self._queue):
             if (memo := self._memos.get(later)) is not None and memo.order == order and not memo.nested:
                 step.transitions.change_memo(delivery, later, optional=True)
                 if later in self._claims:
                     heapq.heappush(self._optional, (order, memo.position, later))
         self._queue.clear()
+
+
+def _came_to(operation: Operation, expected: str) -> str:
+    found = describe(operation.name)
+    return f"came to {found}" + " with other arguments" * (found == describe(name_of(expected)))
 
 
 def _wake(call: Call) -> None:

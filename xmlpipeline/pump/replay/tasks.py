@@ -1,14 +1,16 @@
 """The tasks and deadlines of a running handler.
 
-Trio runs ready tasks in a random order. So that a repeat can tell them apart all the same, each task gets
-an id from who started it, and so that they act on an outcome before the next, it is known when all wait.
+Trio runs ready tasks in a random order, which a repeat could not follow. So a handler's tasks begin in the
+order in which they were started, each gets an id from who started it, and it is known when all of them wait.
 """
 
 import math
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Coroutine, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from hashlib import blake2b
+from typing import Any, cast
 
 import attrs
 import trio
@@ -24,6 +26,7 @@ class Tasks:
 
     several: bool = False
     runnable: set[Task] = attrs.field(factory=set)
+    unstarted: deque[Task] = attrs.field(factory=deque)
 
     async def settle(self) -> None:
         """Return when each of them waits for something."""
@@ -81,6 +84,16 @@ class SpawnTracker(trio.abc.Instrument):
         # A system task is a `def` handler's own call, made from its thread.
         if task.parent_nursery and task.parent_nursery.parent_task is not trio.lowlevel.current_root_task():
             task.context.run(current_branch.set, parent.child(task.name.partition(" at 0x")[0]))
+            parent.tasks.unstarted.append(task)
+            task.coro = cast(Any, _begin_in_order(parent.tasks.unstarted, task.coro))
+
+
+async def _begin_in_order(unstarted: deque[Task], coro: Coroutine[Any, Any, Any]) -> Any:
+    """So that the same task is first at a lock, a limiter or a shared list in every run."""
+    while unstarted[0] is not trio.lowlevel.current_task():
+        await trio.lowlevel.cancel_shielded_checkpoint()
+    unstarted.popleft()
+    return await coro
 
 
 class _RunnableTracker(trio.abc.Instrument):
