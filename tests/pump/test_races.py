@@ -291,3 +291,32 @@ async def test_a_retry_leaves_alone_an_ask_that_failed_in_a_once_that_was_worked
     async with running("memory", agent("a", order, "card", **TWICE), agent("card", card)) as organism:
         assert (await organism.inject("a", {})).status == "completed"
     assert payments == ["invoice"]
+
+
+async def test_a_retry_keeps_the_order_of_what_was_seen_before_an_ask_all_returned(autojump_clock):
+    orders = []
+
+    async def slow(payload, ctx):
+        await ctx.sleep(10)
+
+    async def handler(payload, ctx):
+        orders.append(order := [])
+
+        async def late():
+            await trio.sleep(ctx.attempt - 1)
+            await ctx.sleep(1)
+            order.append("first")
+
+        async def early():
+            await ctx.sleep(2)
+            order.append("second")
+
+        async def fails():
+            [error, _] = await ctx.ask_all([("nobody", payload), ("slow", payload)])
+            raise error
+
+        await in_tasks(fails, late, early)
+
+    async with running("memory", agent("a", handler, "slow", **TWICE), agent("slow", slow)) as organism:
+        await organism.inject("a", {})
+    assert orders == [["first", "second"]] * 2

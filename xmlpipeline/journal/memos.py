@@ -120,6 +120,8 @@ class Memo:
     """A digest that tells apart `once` calls of several tasks under one key, and asks that are refused."""
     position: int = 0
     """How many calls the step had made, with this one."""
+    group: int = 0
+    """The same for all the asks of one `ask_all`, whose outcomes the step sees together."""
     inside: str = ""
     """The ids of the `once` functions that made the call, outermost first, each after a slash."""
     function: str = ""

@@ -4,14 +4,14 @@ A retry does again each failure that made the step fail, or that no success foll
 had seen, it sees again.
 """
 
-from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 
 import trio
 
 from xmlpipeline.errors import Conflict, NotFound
 from xmlpipeline.journal import Journal, Message, StoredThread
-from xmlpipeline.journal.memos import Abandoned, Failure, Open, Raised, State
+from xmlpipeline.journal.memos import Abandoned, Failure, Memo, Open, Raised, State
 from xmlpipeline.pump.recovery import revalidate, stored_delivery
 from xmlpipeline.pump.state import Delivery, LiveThread
 from xmlpipeline.pump.transitions import Ask, Transitions
@@ -41,14 +41,20 @@ def prepare_retry(
             afresh.append(key)
         elif not memo.handled:
             transitions.change_memo(delivery, key, handled=True)
-    turns = [memos[key].order for key in (*afresh, *cleanup) if not memos[key].nested]
-    first = min(filter(None, turns), default=None)
+    first = _first_seen(memos, [*afresh, *cleanup])
     for key, memo in list(memos.items()):
         later = isinstance(memo.state, Open) or (first is not None and memo.order >= first)
         if later and not memo.optional:
             transitions.change_memo(delivery, key, optional=True)
     for key in afresh:
         transitions.clear_memo(delivery, key)
+
+
+def _first_seen(memos: Mapping[str, Memo], keys: Iterable[str]) -> int | None:
+    """The number of the outcome with which the handler itself saw the first of these."""
+    ends = {memo.group: memo.order for memo in sorted(memos.values(), key=lambda memo: memo.order)}
+    seen = [memo for memo in map(memos.__getitem__, keys) if memo.order and not memo.nested]
+    return min((ends[memo.group] if memo.group else memo.order for memo in seen), default=None)
 
 
 def _can_retry(state: State) -> bool:

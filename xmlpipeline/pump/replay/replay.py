@@ -112,11 +112,13 @@ class Replay:
             key, position = self._new_key(operation.name), self._position
         else:
             key, position = operation.key, self._memos[operation.key].position
+        groups = (self._memos[each.key].group for each in call.operations if each.key)
         memo = Memo(
             state,
             task=call.branch.id,
             arguments=operation.arguments,
             position=position,
+            group=next(groups, position) if len(call.operations) > 1 else 0,
             inside=call.branch.functions,
             function=operation.function,
             delay=call.delay,
