@@ -16,7 +16,7 @@ def note_what_a_retry_may_change(world, commit):
             continue
         judged[message_id] = run
         path, known = world.history.paths[message_id], world.history.seen[message_id]
-        chain = _chain(run.error, [call.result for call in run.path]) if run else []
+        chain = _chain(_final_error(run), [call.result for call in run.path]) if run else []
         for seen in known.values():
             seen.retried = True
             if seen.call.end != "returned":
@@ -140,6 +140,13 @@ def an_acknowledged_dismissal_is_on_disk(world, request):
     for message in map(world.tables.messages.get, [*request.result, *(request.details[0] or ())]):
         assert message.status == "dismissed", f"{message} was dismissed, and is {message.status}"
         assert message.id not in world.tables.memos, f"{message} was dismissed, and has memos"
+
+
+def _final_error(run):
+    """A step that runs out of time fails with the pump's own error, or with what its tasks raised."""
+    if isinstance(run.error, BaseExceptionGroup):
+        return run.error.split(trio.Cancelled)[1]
+    return None if isinstance(run.error, trio.Cancelled) else run.error
 
 
 def _chain(error, outcomes):
