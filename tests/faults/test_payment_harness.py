@@ -13,6 +13,8 @@ async def test_over_a_few_kills_no_recorded_call_is_made_again_and_orders_end_as
     run = await payments.run_orders(ORGANISMS / "payments.yaml", store, seed=1, kills=2, customers=8)
     assert payments.faults_in(run) == {}
     assert run.interrupted["Returned"] > 0
+    made = {call.key for calls in run.bank.calls.values() for call in calls}
+    assert [bool(made & recorded) for recorded in run.bank.recorded.values()] == [True, True]
 
 
 DECLINED = next(order for order in range(100) if Plan.of(1, order).card == "declined")
