@@ -68,6 +68,7 @@ class Shop:
     url: str
     bank: Bank
     threads: dict[int, Any] = attrs.field(factory=dict)
+    """Each order's thread, as it was last seen."""
 
     async def place(self, numbers: Iterator[int]) -> None:
         for number in numbers:
@@ -85,20 +86,19 @@ class Shop:
 
     async def _follow(self, number: int, plan: Plan, thread_id: str) -> None:
         signalled = plan.customer == "not asked"
-        with trio.move_on_after(TIMEOUT):
-            while True:
-                await trio.sleep(POLL_INTERVAL)
-                answer = await self._request("GET", f"/threads/{thread_id}")
-                thread = self.threads[number] = answer.raise_for_status().json()
-                if thread["status"] != "active":
-                    return
-                # A late signal comes just after the timer has won, so that a repeat finds both.
-                lost = any(call.key.name == "release" for call in self.bank.calls[number])
-                if not signalled and (lost or plan.customer == "in time"):
-                    await self._request("POST", f"/threads/{thread_id}/signals/confirm", json={"value": True})
-                    signalled = True
-                for held in [message for message in thread["messages"] if message["status"] == "held"]:
-                    await self._request("POST", f"/approvals/{held['id']}", json={"decision": plan.approval})
+        while True:
+            await trio.sleep(POLL_INTERVAL)
+            answer = await self._request("GET", f"/threads/{thread_id}")
+            thread = self.threads[number] = answer.raise_for_status().json()
+            if thread["status"] != "active":
+                return
+            # A late signal comes just after the timer has won, so that a repeat finds both.
+            lost = any(call.key.name == "release" for call in self.bank.calls[number])
+            if not signalled and (lost or plan.customer == "in time"):
+                await self._request("POST", f"/threads/{thread_id}/signals/confirm", json={"value": True})
+                signalled = True
+            for held in [message for message in thread["messages"] if message["status"] == "held"]:
+                await self._request("POST", f"/approvals/{held['id']}", json={"decision": plan.approval})
 
     async def _request(self, method: str, path: str, **options: Any) -> httpx.Response:
         return await until_answered(lambda: self.http.request(method, f"{self.url}/api/v1{path}", **options))
@@ -208,6 +208,8 @@ async def run_orders(
                 while done < kills:
                     await killer.kill()
                     done += 1
+                # Only from here on, since kills can keep an order waiting for any time.
+                nursery.cancel_scope.relative_deadline = TIMEOUT + orders
             events = await select(store, "SELECT fields FROM events WHERE kind = 'replay_diverged'")
     return Run(shop.endings(), bank, [fields for (fields,) in events], killer.interrupted)
 
@@ -227,9 +229,9 @@ def faults_in(run: Run, calm: Run | None = None) -> dict[str, list[str]]:
     faults["steps that diverged"] = run.divergences
     if calm is not None:
         faults["orders that end otherwise than with no kill"] = [
-            f"{number}: {ending}, not {calm.endings[number]}"
+            f"{number}: {ending}, not {calm.endings.get(number)}"
             for number, ending in run.endings.items()
-            if ending != calm.endings[number]
+            if ending != calm.endings.get(number)
         ]
     return {kind: found for kind, found in faults.items() if found}
 
