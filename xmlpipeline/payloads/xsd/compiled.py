@@ -1,36 +1,31 @@
 """The payload type of an existing XSD: lxml validates, and xmlschema makes the handler's dict."""
 
 import math
-import re
-import tempfile
-import threading
 from collections.abc import Mapping
 from decimal import Decimal
 from itertools import islice
 from json.encoder import encode_basestring
 from pathlib import Path
 from typing import Any
-from unicodedata import normalize
 
 import xmlschema
 from lxml import etree
 
-from xmlpipeline.errors import Invalid, Malformed, Problem, suggestion
+from xmlpipeline.errors import Invalid, Malformed, Problem
 from xmlpipeline.introspection import field_values
 from xmlpipeline.payloads.base import Payload, PayloadType
 from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.payloads.parsing import parsed_copy
-from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, SchemaError, TooDeep, expected, invalid
+from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, expected, invalid
 from xmlpipeline.payloads.scalars import Float
-from xmlpipeline.payloads.shape import XS, XSI
-from xmlpipeline.payloads.violations import is_valid, streamed_violations, violations
+from xmlpipeline.payloads.shape import XSI
 from xmlpipeline.payloads.xsd.describing import ExampleWriter, JsonSchemaWriter
 from xmlpipeline.payloads.xsd.encoding import Encoder
-from xmlpipeline.payloads.xsd.names import Names, split_name
-from xmlpipeline.payloads.xsd.sources import Source, merged_text, read_sources, write_sources
+from xmlpipeline.payloads.xsd.loading import load_schema
+from xmlpipeline.payloads.xsd.names import Names
+from xmlpipeline.payloads.xsd.sources import Source, merged_text
+from xmlpipeline.payloads.xsd.validating import Validator
 
-_TEMPORARY_PATH = re.compile(r"[^\s'\"]*source-([0-9]+)\.xsd")
-_MANY_TAGS = 10_000
 _HINTS = ("@xsi:schemaLocation", "@xsi:noNamespaceSchemaLocation")
 
 
@@ -38,11 +33,10 @@ class XsdType(PayloadType):
     """The payload type of one global element of an existing XSD. Its values are dicts."""
 
     def __init__(self, path: Path, root: str | None, ref: str) -> None:
-        sources = read_sources(path)
-        self._validator, self._model = _compile(sources)
-        self._lock = threading.Lock()  # The validator keeps the errors of its latest use.
-        self._names = Names(sources)
-        self._root = _root_declaration(self._model, sources, root)
+        schema = load_schema(path, root)
+        sources = schema.sources
+        self._model, self._names, self._root = schema.model, schema.names, schema.root
+        self._validator = Validator(schema)
         self._converter = _converter(self._names)
         self._has_qnames = _mentions(sources, "QName")
         self._has_references = _mentions(sources, "IDREF")
@@ -64,17 +58,8 @@ class XsdType(PayloadType):
 
     def from_xml(self, document: str | bytes | etree._Element) -> Payload:
         root = parsed_copy(document)
-        if root.tag != self._root.name:
-            problem = f"the root element must be {_describe(self._root.name)}, not {_describe(root.tag)}"
-            raise invalid(self.name, problem)
         xml = etree.tostring(root, encoding="unicode")
-        if xml.count("<") > _MANY_TAGS and (
-            found := streamed_violations(self._validator, xml, self._names.key)
-        ):
-            raise invalid(self.name, found)
-        with self._lock:
-            if not is_valid(self._validator, root):
-                raise invalid(self.name, violations(self._validator, root, key=self._names.key))
+        self._validator.validate(root, xml)
         data = self._decode(root)
         value = data if isinstance(data, dict) else {} if data is None else {"$": data}
         return Payload(self.name, xml, _view(value), value)
@@ -109,68 +94,8 @@ class XsdType(PayloadType):
         return example
 
 
-def _compile(sources: list[Source]) -> tuple[etree.XMLSchema, Any]:
-    with tempfile.TemporaryDirectory() as directory:
-        main = write_sources(sources, Path(directory))
-        try:
-            validator = etree.XMLSchema(etree.parse(str(main)))
-            # lxml has judged the schema; where xmlschema is stricter, it can still convert documents.
-            return validator, xmlschema.XMLSchema(
-                str(main), validation="lax", allow="local", use_fallback=False
-            )
-        except etree.XMLSchemaParseError as error:
-            first = next(iter(error.error_log.filter_from_errors()), None)
-            reason = f"{first.filename}, line {first.line}: {first.message}" if first else str(error)
-        except (xmlschema.XMLSchemaException, RecursionError) as error:
-            reason = str(error).partition("\n")[0]
-    reason = _TEMPORARY_PATH.sub(lambda match: sources[int(match[1])].path.name, reason)
-    raise SchemaError(
-        f"{sources[0].path.name} is not a valid XSD 1.0 schema: {reason.replace(f'{{{XS}}}', 'xs:')}"
-    )
-
-
 def _mentions(sources: list[Source], type_name: str) -> bool:
     return any(source.schema.xpath("//@*[contains(., $name)]", name=type_name) for source in sources)
-
-
-def _root_declaration(model: Any, sources: list[Source], root: str | None) -> Any:
-    file = sources[0].path.name
-    everywhere = [each for name, each in model.maps.elements.items() if split_name(name)[0] != XS]
-    usable = [each for each in everywhere if not each.abstract]
-    own = [each for each in usable if each.target_namespace == model.target_namespace]
-    if root is not None:
-        local = normalize("NFC", root.rpartition(":")[2])
-        for each in own + usable:
-            if root == each.name or (not root.startswith("{") and local == normalize("NFC", each.local_name)):
-                return each
-        names = sorted(each.local_name for each in usable)
-        advice = suggestion(root, names) or f"; it has: {excerpt(', '.join(names), 500) or 'none'}"
-        raise SchemaError(f"{file} has no global element '{excerpt(root)}'{advice}")
-    if not own:
-        raise SchemaError(f"{file} declares no global element, so no document can be checked against it")
-    referred = _referred_names(sources)
-    free = [each for each in own if each.local_name not in referred and not each.substitution_group] or own
-    if len(free) > 1:
-        listed = excerpt(", ".join(sorted(each.local_name for each in free)), 500)
-        raise SchemaError(f"{file} has several possible root elements; name one with `root:` ({listed})")
-    return free[0]
-
-
-def _referred_names(sources: list[Source]) -> set[str]:
-    """The local names of the global elements that some other definition refers to."""
-    return {
-        name
-        for source in sources
-        for definition in source.schema
-        for element in definition.iter(f"{{{XS}}}element")
-        if (name := element.get("ref", "").rpartition(":")[2])
-        and not (definition.tag == element.tag and name == definition.get("name"))
-    }
-
-
-def _describe(name: str) -> str:
-    namespace, local = split_name(name)
-    return f"<{excerpt(local)}>" + (f" in the namespace {excerpt(namespace, 200)}" if namespace else "")
 
 
 def _converter(names: Names) -> type:
