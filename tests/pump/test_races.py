@@ -320,3 +320,27 @@ async def test_a_retry_keeps_the_order_of_what_was_seen_before_an_ask_all_return
     async with running("memory", agent("a", handler, "slow", **TWICE), agent("slow", slow)) as organism:
         await organism.inject("a", {})
     assert orders == [["first", "second"]] * 2
+
+
+async def test_a_deadline_does_not_pass_while_a_repeat_waits_to_be_given_its_outcomes(autojump_clock):
+    seen = []
+
+    async def handler(payload, ctx):
+        async def work():
+            with trio.fail_after(1):
+                await ctx.sleep(0.5)
+                await trio.lowlevel.checkpoint()
+                seen.append(ctx.attempt)
+
+        async def other():
+            await trio.sleep(3 * (ctx.attempt - 1))
+            await ctx.sleep(0.25)
+
+        await in_tasks(work, other)
+        if ctx.attempt == 1:
+            raise OSError
+
+    async with running("memory", agent("a", handler, **TWICE)) as organism:
+        await organism.inject("a", {})
+        assert await with_status(organism, "failed") == []
+    assert seen == [1, 2]

@@ -33,7 +33,7 @@ def ask_name(to: str, payload: Payload) -> str:
 async def reread_asks(replay: Replay) -> None:
     """Find the earlier runs' asks by what they mean today, so that a new field does not make a new ask."""
     step, unclaimed = replay.step, replay.sequencer.unclaimed
-    with trio.CancelScope(shield=True):
+    with replay.sequencer.deadlines_stopped(), trio.CancelScope(shield=True):
         if replay.asks_reread is not None:
             await replay.asks_reread.wait()
         elif any(kind_of(key) == "ask" for key in unclaimed):

@@ -9,8 +9,8 @@ import logging
 import math
 import time
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import Context
 from itertools import count
 
@@ -19,8 +19,9 @@ import trio
 from xmlpipeline.journal import JournalError
 from xmlpipeline.journal.memos import Abandoned, Cleared, Elapsed, Failure, Memo, Open, Outcome
 from xmlpipeline.pump.replay.calls import Call, Operation, describe, kind_of, name_of
+from xmlpipeline.pump.replay.deadlines import StoppedDeadlines
 from xmlpipeline.pump.replay.matching import Unclaimed
-from xmlpipeline.pump.replay.tasks import Tasks
+from xmlpipeline.pump.replay.tasks import Tasks, deadlines_within
 from xmlpipeline.pump.step import Step
 
 log = logging.getLogger("xmlpipeline")
@@ -51,6 +52,7 @@ class Sequencer:
         """The calls that want to do something new."""
         self._optional: list[tuple[int, int, str]] = []
         self._timers: list[tuple[float, int, str, Memo]] = []
+        self._deadlines = StoppedDeadlines()
         self._ties = count()
         self._handing_to: Call | None = None
         self._running = self._diverged = False
@@ -60,6 +62,8 @@ class Sequencer:
     def enter(self, call: Call) -> None:
         self._calls[call] = None
         call.unreleased.update(call.operations)
+        if call.deadlines and self._replaying:
+            self._deadlines.stop(call, call.deadlines)
         if not self._running:
             self._running = True
             # In an empty context, so that it does not count as one of the handler's tasks.
@@ -107,11 +111,23 @@ class Sequencer:
 
     def leave(self, call: Call) -> None:
         del self._calls[call]
+        self._deadlines.resume(call)
         for operation in call.operations:
             self._claims.pop(operation.key, None)
         if self._handing_to is call:
             self._handing_to = None
         self.notify()
+
+    @contextmanager
+    def deadlines_stopped(self) -> Iterator[None]:
+        """Stop the calling task's deadlines for the block, or until the earlier runs' outcomes are taken."""
+        self._deadlines.stop(
+            holder := object(), deadlines_within(self._step.scope) if self._replaying else ()
+        )
+        try:
+            yield
+        finally:
+            self._deadlines.resume(holder)
 
     def notify(self) -> None:
         self._own.changed.unpark_all()
@@ -148,6 +164,8 @@ class Sequencer:
         if not self._step.live:
             return
         key, timer = self._next_key(), self._timers[0][0] if self._timers else math.inf
+        if self._handing_to is None and not self._replaying:
+            self._deadlines.resume_all()
         # Timers that ran out while the process was down come after all that had happened before.
         timer_is_next = timer <= trio.current_time() and not (self._replaying or self._optional)
         if self._handing_to is not None or not self._calls:
