@@ -23,10 +23,18 @@ class ModelError(Refusal):
 
 @attrs.frozen
 class TokenUsage:
+    """What a call used. The input includes what was cached, and the output includes the reasoning."""
+
     input_tokens: int = 0
     output_tokens: int = 0
     estimated: bool = False
     """True if any part was worked out from the length of the text, for want of a reported figure."""
+    cached_input_tokens: int = 0
+    """Read from the provider's cache."""
+    cache_write_tokens: int = 0
+    cache_write_1h_tokens: int = 0
+    """Those of the cache writes that are kept for an hour, which costs more."""
+    reasoning_tokens: int = 0
 
     @property
     def total(self) -> int:
@@ -37,6 +45,10 @@ class TokenUsage:
             self.input_tokens + other.input_tokens,
             self.output_tokens + other.output_tokens,
             self.estimated or other.estimated,
+            self.cached_input_tokens + other.cached_input_tokens,
+            self.cache_write_tokens + other.cache_write_tokens,
+            self.cache_write_1h_tokens + other.cache_write_1h_tokens,
+            self.reasoning_tokens + other.reasoning_tokens,
         )
 
 

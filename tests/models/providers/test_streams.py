@@ -153,7 +153,7 @@ async def test_anthropic_gets_its_signed_thinking_back_and_all_results_in_one_me
     ]
     raw_server.responses = [[STREAM, *map(event, events)]] * 2
     first = await complete(raw_server.alias("anthropic"))
-    assert (first.reasoning, first.usage) == ("Hm", TokenUsage(43, 9))
+    assert (first.reasoning, first.usage) == ("Hm", TokenUsage(43, 9, cached_input_tokens=40))
 
     turn = deserialize(Turn, json.loads(json.dumps(first.turn.to_json())))
     results = [Turn("tool", "no", call_id=call.id, failed=True) for call in turn.calls]

@@ -99,8 +99,14 @@ class _EventReader:
         usage = holder.get("usage") or {}
         for name in _INPUT_COUNTS:
             self._counts[name] = tokens_in(usage, name) or self._counts.get(name, 0)
-        self._buffer.input_tokens = sum(self._counts.values())
-        self._buffer.output_tokens = tokens_in(usage, "output_tokens")
+        buffer = self._buffer
+        buffer.input_tokens = sum(self._counts.values())
+        buffer.output_tokens = tokens_in(usage, "output_tokens")
+        buffer.cached_input_tokens = self._counts["cache_read_input_tokens"]
+        buffer.cache_write_tokens = self._counts["cache_creation_input_tokens"]
+        for_an_hour = tokens_in(usage.get("cache_creation") or {}, "ephemeral_1h_input_tokens")
+        buffer.cache_write_1h_tokens = for_an_hour or buffer.cache_write_1h_tokens
+        buffer.reasoning_tokens = tokens_in(usage.get("output_tokens_details") or {}, "thinking_tokens")
 
     def _start_block(self, index: int, block: StreamEvent) -> None:
         match block.get("type"):

@@ -48,6 +48,10 @@ class ReplyBuffer:
         self.stop: Stop | None = None
         self.input_tokens = 0
         self.output_tokens = 0
+        self.cached_input_tokens = 0
+        self.cache_write_tokens = 0
+        self.cache_write_1h_tokens = 0
+        self.reasoning_tokens = 0
         self.accepted = False
         """Whether the provider took the request, and so may charge for it."""
 
@@ -100,10 +104,17 @@ class ReplyBuffer:
         written = turn_tokens(self._turn()) + text_tokens("".join(self._pieces["reasoning"]))
         # A count that came before the end of the reply covers only its beginning.
         output = self.output_tokens if self.stop else 0
+        wrote = output or max(written, self.output_tokens)
+        cached = min(self.cached_input_tokens, self.input_tokens)
+        stored = min(self.cache_write_tokens, self.input_tokens - cached)
         return TokenUsage(
             input_tokens=self.input_tokens or prompt_estimate,
-            output_tokens=output or max(written, self.output_tokens),
+            output_tokens=wrote,
             estimated=not (self.input_tokens and output),
+            cached_input_tokens=cached,
+            cache_write_tokens=stored,
+            cache_write_1h_tokens=min(self.cache_write_1h_tokens, stored),
+            reasoning_tokens=min(self.reasoning_tokens, wrote),
         )
 
     def completion(self) -> Completion:

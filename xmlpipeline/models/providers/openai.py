@@ -79,6 +79,13 @@ class _ChunkReader:
         # Some servers count reasoning in the total only.
         beyond_prompt = tokens_in(usage, "total_tokens") - buffer.input_tokens if buffer.input_tokens else 0
         buffer.output_tokens = max(tokens_in(usage, "completion_tokens"), beyond_prompt, buffer.output_tokens)
+        if usage:
+            read, wrote = (usage.get(f"{side}_tokens_details") or {} for side in ("prompt", "completion"))
+            hits = tokens_in(usage, "prompt_cache_hit_tokens")  # DeepSeek's name.
+            buffer.cached_input_tokens = tokens_in(read, "cached_tokens") or hits
+            buffer.cache_write_tokens = tokens_in(read, "cache_write_tokens")
+            unlisted = buffer.output_tokens - (tokens_in(usage, "completion_tokens") or buffer.output_tokens)
+            buffer.reasoning_tokens = tokens_in(wrote, "reasoning_tokens") or unlisted
         for choice in chunk.get("choices") or ():
             if choice.get("index"):
                 continue
