@@ -8,7 +8,7 @@ import xmlpipeline
 from xmlpipeline import client, config, testing
 
 NAMES = {
-    xmlpipeline: """AgentError AskTimeout ConfigError Context Forward ModelError Organism Outcome
+    xmlpipeline: """AgentError AskTimeout ConfigError Context File Forward ModelError Organism Outcome
         PermanentError Refusal Secret StreamPump __version__ open_organism""",
     client: "Agent Changes Client ClientError Event Injected Message Page Status Thread Usage",
     testing: "ScriptedModel Sent call messages open_test_organism",

@@ -13,6 +13,7 @@ __all__ = [
     "AskTimeout",
     "ConfigError",
     "Context",
+    "File",
     "Forward",
     "ModelError",
     "Organism",
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     from xmlpipeline.errors import Refusal
     from xmlpipeline.models import ModelError
     from xmlpipeline.organism import Organism, Outcome, open_organism
-    from xmlpipeline.payloads import Secret
+    from xmlpipeline.payloads import File, Secret
     from xmlpipeline.pump import AgentError, AskTimeout, Context, Forward, PermanentError, StreamPump
     from xmlpipeline.settings.mistakes import ConfigError
 else:

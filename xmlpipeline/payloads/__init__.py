@@ -5,6 +5,7 @@ from xmlpipeline.payloads.catalog import TypeCatalog
 from xmlpipeline.payloads.classes import class_type
 from xmlpipeline.payloads.decoding import decode_text
 from xmlpipeline.payloads.envelope import ENVELOPE_XSD, read_envelope, write_envelope
+from xmlpipeline.payloads.file import File
 from xmlpipeline.payloads.inline import TEXT_REPLY, inline_type
 from xmlpipeline.payloads.parsing import parse_json, parse_xml
 from xmlpipeline.payloads.plain_text import sole_text_field

@@ -38,7 +38,11 @@ def class_type(cls: type) -> PayloadType:
         raise SchemaError(f"{name} is not a payload class; use a class made with @attrs.define or @dataclass")
     # Memos name a class by its ref, so a built-in reply that moves declares the one it was released with.
     ref = vars(cls).get("_stored_ref", f"{cls.__module__}:{cls.__qualname__}")
-    return StructPayloadType(_Compiler(cls).struct(cls), ref, cls)
+    return StructPayloadType(class_shape(cls), ref, cls)
+
+
+def class_shape(cls: type) -> ClassStruct:
+    return _Compiler(cls).struct(cls)
 
 
 def _description(cls: type) -> str:

@@ -6,9 +6,11 @@ from operator import itemgetter
 
 from xmlpipeline.errors import suggestion
 from xmlpipeline.payloads.base import PayloadType
+from xmlpipeline.payloads.classes import class_shape
 from xmlpipeline.payloads.compiled import StructPayloadType
 from xmlpipeline.payloads.containers import AnyJson, DictOf, ListOf, Nullable
 from xmlpipeline.payloads.escaping import SURROGATE, excerpt
+from xmlpipeline.payloads.file import File
 from xmlpipeline.payloads.problems import SchemaError
 from xmlpipeline.payloads.scalars import SCALARS, Choice
 from xmlpipeline.payloads.secret import Masked
@@ -23,6 +25,7 @@ _OPTION = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^,"'\s][^,]*))\s*(?:,|\Z)""
 _TYPES: Mapping[str, Shape] = {
     **{kind.__name__.lower(): shape for kind, shape in SCALARS.items()},
     "secret": Masked(SCALARS[str]),
+    "file": class_shape(File),
     "any": AnyJson(),
     "list": ListOf(AnyJson()),
     "dict": DictOf(AnyJson()),
