@@ -361,3 +361,26 @@ async def test_an_argument_that_varies_does_not_make_another_call(repeat):
         return [await ctx.once("log", str, uuid4()) for _ in range(3)]
 
     assert len(set(await repeat.same(course, replay="strict"))) == 3
+
+
+@pytest.mark.parametrize("beside", [[], [OSError("while closing")]], ids=["alone", "with an error"])
+async def test_a_cancellation_that_leaves_a_once_in_a_group_is_recorded(repeat, beside):
+    calls = []
+
+    async def connect():
+        calls.append(1)
+        try:
+            await trio.sleep_forever()
+        except trio.Cancelled as cancelled:
+            raise BaseExceptionGroup("", [cancelled, *beside]) from None
+
+    async def course(ctx):
+        try:
+            with trio.move_on_after(0.05):
+                await ctx.once("card", connect)
+        except ExceptionGroup as group:
+            return repr(group.exceptions), await ctx.once("wallet", str)
+        return "too slow", await ctx.once("wallet", str)
+
+    outcome, _ = await repeat.same(course, replay="strict")
+    assert (outcome, calls) == (repr(tuple(beside)) if beside else "too slow", [1])

@@ -120,7 +120,7 @@ async def once(replay: Replay, name: str, function: Callable[..., Any], args: Se
         outcome: Outcome
         try:
             with in_branch(inner):
-                result = await (function(*args) if is_async(function) else step.call(function, *args))
+                result = await _call(step, function, args)
         except Exception as error:
             errors.append(error)
             with trio.CancelScope(shield=True):  # It may read the rest of an HTTP error's body.
@@ -202,6 +202,20 @@ def _answer(replay: Replay, key: str, memo: Memo, to: str, view: bool) -> Any:
             kind = AskTimeout if reason == "timeout" else AgentError
             return replay.raised(kind(agent or to, error, reason), key)
     return None
+
+
+async def _call(step: Step, function: Callable[..., Any], args: Sequence[Any]) -> Any:
+    """Raises either a bare cancellation or a failure, though a function with tasks may group the two."""
+    try:
+        return await (function(*args) if is_async(function) else step.call(function, *args))
+    except BaseExceptionGroup as group:
+        cancelled, failures = group.split(trio.Cancelled)
+        if cancelled is None:
+            raise
+    if failures is not None:
+        raise failures
+    await trio.lowlevel.checkpoint_if_cancelled()
+    raise cancelled
 
 
 def _stored(step: Step, name: str, result: object) -> Returned | Lost:
