@@ -28,7 +28,8 @@ MEMBERS = {
     client.Status: "active_threads agent_count name raw status total_messages uptime_seconds",
     client.Thread: """created_at dead_letters error id last_activity message_count messages participants raw
         status usage waiting_for""",
-    client.Usage: "calls estimated_calls input_tokens output_tokens raw total_tokens",
+    client.Usage: """cached_input_tokens calls cost estimated_calls input_tokens output_tokens raw
+        reasoning_tokens total_tokens unpriced_calls""",
 }
 
 

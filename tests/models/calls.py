@@ -19,14 +19,14 @@ class RecordingMeter:
         self.failures = []
 
     @asynccontextmanager
-    async def reserve(self, least, wanted):
+    async def reserve(self, alias, prompt, least, wanted):
         yield wanted
 
     def delta(self, alias, channel, text):
         self.deltas.append((channel, text))
 
     def charge(self, alias, usage):
-        pass
+        return usage
 
     def failed(self, alias, reason):
         self.failures.append(reason)

@@ -316,6 +316,7 @@ async def test_usage_is_shown_by_thread_by_agent_and_in_all():
             [row] = report.pop("breakdown")
             assert (await server.get("/agents/thinker"))["usage"] == report
             assert (await server.get("/agents/echo"))["usage"]["calls"] == 0
+    assert report.pop("cost") is first.pop("cost") is None
     assert report == {key: first[key] + second[key] for key in first}
     assert (row["agent"], row["calls"]) == ("thinker", 2)
     assert row["total_tokens"] == row["input_tokens"] + row["output_tokens"] > 0

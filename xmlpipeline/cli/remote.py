@@ -8,9 +8,10 @@ import click
 from xmlpipeline.cli.format import describe_reload, event_line, local_time, message_lines
 from xmlpipeline.cli.options import Remote, remote_command
 from xmlpipeline.cli.terminal import echo_err, table
-from xmlpipeline.client import Page, Thread
+from xmlpipeline.client import Page, Thread, Usage
 from xmlpipeline.client.wire import dumps
 from xmlpipeline.errors import suggestion
+from xmlpipeline.money import format_dollars
 
 _limit = click.option("--limit", type=click.IntRange(1, 1000), default=50, show_default=True, help="Rows.")
 _offset = click.option("--offset", type=click.IntRange(0), default=0, help="Rows to skip.")
@@ -60,9 +61,19 @@ def _thread_row(thread: Thread) -> list[object]:
     return [thread.id, thread.status, thread.message_count, dead_letters, when, who]
 
 
+def _spending(usage: Usage) -> list[str]:
+    if not usage.calls:
+        return []
+    parts = [f"{usage.total_tokens:,} tokens"]
+    if usage.cached_input_tokens:
+        parts.append(f"{usage.cached_input_tokens:,} of them cached")
+    if usage.cost is not None:
+        parts.append(("at least " if usage.unpriced_calls else "") + format_dollars(usage.cost))
+    return parts
+
+
 def _thread_lines(thread: Thread) -> list[str]:
-    tokens = f", {thread.usage.total_tokens:,} tokens" if thread.usage.calls else ""
-    lines = [f"Thread {thread.id}: {thread.status}{tokens}"]
+    lines = [", ".join([f"Thread {thread.id}: {thread.status}", *_spending(thread.usage)])]
     if thread.error:
         lines.append(f"Error: {thread.error}")
     handled = sum(message.handled for message in thread.messages)

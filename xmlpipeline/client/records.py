@@ -41,13 +41,18 @@ def _time(text: str) -> datetime:
 
 @attrs.frozen(kw_only=True)
 class Usage(ApiObject):
-    """The model calls and tokens of an agent or a thread."""
+    """The model calls, tokens and cost of an agent or a thread."""
 
     input_tokens: int
     output_tokens: int
     total_tokens: int
     calls: int
     estimated_calls: int
+    cached_input_tokens: int = 0
+    reasoning_tokens: int = 0
+    cost: float | None = attrs.field(default=None, converter=attrs.converters.optional(float))
+    """Dollars, for the calls that have a price. None if it is unknown."""
+    unpriced_calls: int = 0
 
 
 def _usage(raw: Any) -> Usage:

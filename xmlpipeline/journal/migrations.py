@@ -127,7 +127,14 @@ ALTER TABLE deliveries ADD COLUMN handled {int64} NOT NULL DEFAULT 0;
 ALTER TABLE deliveries ADD COLUMN queued_after {int64} NOT NULL DEFAULT 0;
 UPDATE deliveries SET thread_id = (SELECT thread_id FROM messages m WHERE m.seq = deliveries.seq)
 WHERE status = 'failed';
-CREATE INDEX dead_letters_by_thread ON deliveries (thread_id) WHERE status = 'failed'
+CREATE INDEX dead_letters_by_thread ON deliveries (thread_id) WHERE status = 'failed';
+
+-- Money is in nanodollars. The calls of format 1 have no price.
+ALTER TABLE threads ADD COLUMN nanodollars_spent {int64} NOT NULL DEFAULT 0;
+ALTER TABLE usage ADD COLUMN cached_input_tokens {int64} NOT NULL DEFAULT 0;
+ALTER TABLE usage ADD COLUMN reasoning_tokens {int64} NOT NULL DEFAULT 0;
+ALTER TABLE usage ADD COLUMN nanodollars {int64} NOT NULL DEFAULT 0;
+ALTER TABLE usage ADD COLUMN priced_calls {int64} NOT NULL DEFAULT 0
 """
 
 _ASKED_DEAD_LETTERS = """

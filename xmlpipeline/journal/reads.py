@@ -20,7 +20,7 @@ PAGE_BYTES = 64 * 1024 * 1024
 
 THREAD_COLUMNS = """
 SELECT t.id, t.status, t.outcome, t.error, t.participants, t.message_count, t.messages_spent,
-    t.tokens_spent, t.owner, t.seq, t.created_at, t.last_activity, t.pinned_to"""
+    t.tokens_spent, t.nanodollars_spent, t.owner, t.seq, t.created_at, t.last_activity, t.pinned_to"""
 
 _MESSAGE_COLUMNS = """
 SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.view, {xml},
@@ -181,7 +181,8 @@ def records(
 
 
 def usage(db: Connection, thread_id: str) -> list[Usage]:
-    sql = """SELECT agent, model, input_tokens, output_tokens, calls, estimated_calls
+    sql = """SELECT agent, model, input_tokens, output_tokens, calls, estimated_calls,
+        cached_input_tokens, reasoning_tokens, nanodollars, priced_calls
         FROM usage WHERE thread_id = ? ORDER BY agent, model"""
     return [Usage(*row) for row in db.execute(sql, [thread_id])]
 

@@ -132,8 +132,9 @@ class Thread:
     participants: list[str] = attrs.field(factory=list)
     message_count: int = 0
     messages_spent: int = 0
-    """Since the latest inject, like `tokens_spent`."""
+    """Since the latest inject, like the next two."""
     tokens_spent: int = 0
+    nanodollars_spent: int = 0
     owner: str | None = None
     """None for an active thread that was left cleanly. On a shared journal, its lease says that instead."""
     seq: int = 0
@@ -197,7 +198,7 @@ class Effects:
 
 @attrs.frozen
 class Usage:
-    """The tokens that one agent has spent on one model."""
+    """The tokens and the money that one agent has spent on one model."""
 
     agent: str
     model: str
@@ -206,6 +207,21 @@ class Usage:
     calls: int = 1
     estimated_calls: int = 0
     """How many of `calls` had their tokens estimated, because the provider reported none."""
+    cached_input_tokens: int = 0
+    reasoning_tokens: int = 0
+    nanodollars: int = 0
+    """The cost of the `priced_calls`."""
+    priced_calls: int = 0
+
+    @property
+    def unpriced_calls(self) -> int:
+        return self.calls - self.priced_calls
+
+    @classmethod
+    def total(cls, rows: Sequence["Usage"]) -> "Usage":
+        """The sum of rows, which names no agent and no model."""
+        figures = [field.name for field in attrs.fields(cls) if field.type is int]
+        return cls("", "", **{name: sum(getattr(row, name) for row in rows) for name in figures})
 
 
 @attrs.frozen

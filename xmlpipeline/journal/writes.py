@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from operator import attrgetter, itemgetter
 from typing import Any
 
+import attrs
+
 from xmlpipeline.journal import dead_letters
 from xmlpipeline.journal.batch import Batch, to_json
 from xmlpipeline.journal.driver import Connection, Row, change_among, chunks, insert, marks
@@ -32,11 +34,12 @@ _REQUEUE = "UPDATE deliveries SET queued_after = ? WHERE seq = ?"
 
 _SAVE_THREADS = """
 INSERT INTO threads (seq, created_at, last_activity, participants, id, status, outcome, error,
-    message_count, messages_spent, tokens_spent, owner) VALUES {rows}
+    message_count, messages_spent, tokens_spent, nanodollars_spent, owner) VALUES {rows}
 ON CONFLICT (seq) DO UPDATE SET last_activity = excluded.last_activity, status = excluded.status,
     outcome = excluded.outcome, error = excluded.error, participants = excluded.participants,
     message_count = excluded.message_count, messages_spent = excluded.messages_spent,
-    tokens_spent = excluded.tokens_spent, owner = excluded.owner"""
+    tokens_spent = excluded.tokens_spent, nanodollars_spent = excluded.nanodollars_spent,
+    owner = excluded.owner"""
 
 _SAVE_RECORDS = """
 INSERT INTO records (kind, id, parent, status, thread_id, created_at, updated_at, data) VALUES {rows}
@@ -44,16 +47,22 @@ ON CONFLICT (kind, id) DO UPDATE SET parent = excluded.parent, status = excluded
     thread_id = excluded.thread_id, updated_at = excluded.updated_at, data = excluded.data"""
 
 _ADD_USAGE = """
-INSERT INTO usage (thread_id, agent, model, input_tokens, output_tokens, calls, estimated_calls)
-VALUES (?, ?, ?, ?, ?, ?, ?)
+INSERT INTO usage (thread_id, agent, model, input_tokens, output_tokens, calls, estimated_calls,
+    cached_input_tokens, reasoning_tokens, nanodollars, priced_calls)
+VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
 ON CONFLICT (thread_id, agent, model) DO UPDATE SET calls = usage.calls + excluded.calls,
     input_tokens = usage.input_tokens + excluded.input_tokens,
     output_tokens = usage.output_tokens + excluded.output_tokens,
-    estimated_calls = usage.estimated_calls + excluded.estimated_calls"""
+    estimated_calls = usage.estimated_calls + excluded.estimated_calls,
+    cached_input_tokens = usage.cached_input_tokens + excluded.cached_input_tokens,
+    reasoning_tokens = usage.reasoning_tokens + excluded.reasoning_tokens,
+    nanodollars = usage.nanodollars + excluded.nanodollars,
+    priced_calls = usage.priced_calls + excluded.priced_calls"""
 
 _thread_columns = attrgetter(
-    "id", "status", "outcome", "error", "message_count", "messages_spent", "tokens_spent", "owner"
-)
+    "id", "status", "outcome", "error", "message_count", "messages_spent", "tokens_spent",
+    "nanodollars_spent", "owner",
+)  # fmt: skip
 
 
 class Write:
@@ -178,7 +187,7 @@ def _remove(db: Connection, table: str, key: str, keys: Sequence[Row]) -> None:
 
 
 def _write_usage(db: Connection, usage: Sequence[tuple[str, Usage]]) -> None:
-    for thread_id, u in usage:
-        figures = (u.agent, u.model, u.input_tokens, u.output_tokens, u.calls, u.estimated_calls)
+    for thread_id, used in usage:
+        figures = attrs.astuple(used)
         db.execute(_ADD_USAGE, (thread_id, *figures))
         db.execute(_ADD_USAGE, ("", *figures))

@@ -11,6 +11,7 @@ from xmlpipeline.models.chat import ModelError
 from xmlpipeline.models.limiter import RateLimiter
 from xmlpipeline.models.providers.base import Provider
 from xmlpipeline.settings.models import ModelSpec
+from xmlpipeline.settings.prices import Pricing
 
 if TYPE_CHECKING:
     import httpx2
@@ -24,6 +25,8 @@ class Alias:
     spec: ModelSpec
     provider: Provider
     limiter: RateLimiter
+    pricing: Pricing | None = attrs.field(default=None, kw_only=True)
+    """None if its price is unknown."""
 
 
 class Aliases(dict[str, Alias]):
@@ -64,7 +67,8 @@ class AliasFactory:
                 # Importing a client takes a second or two, which a reload must not spend on the event loop.
                 provider = await trio.to_thread.run_sync(self._connect, spec)
             limiter = RateLimiter(spec.concurrency, spec.requests_per_minute, spec.tokens_per_minute)
-            aliases[name] = Alias(name, spec, provider, limiter)
+            pricing = await trio.to_thread.run_sync(spec.pricing)
+            aliases[name] = Alias(name, spec, provider, limiter, pricing=pricing)
         return aliases
 
     def _connect(self, spec: ModelSpec) -> Provider:

@@ -7,6 +7,7 @@ import attr
 import attrs
 
 from xmlpipeline.errors import Refusal
+from xmlpipeline.money import to_dollars
 from xmlpipeline.payloads import PayloadType, parse_json
 
 JsonSchema = Mapping[str, Any]
@@ -35,6 +36,8 @@ class TokenUsage:
     cache_write_1h_tokens: int = 0
     """Those of the cache writes that are kept for an hour, which costs more."""
     reasoning_tokens: int = 0
+    nanodollars: int | None = None
+    """None if the price is unknown."""
 
     @property
     def total(self) -> int:
@@ -49,7 +52,13 @@ class TokenUsage:
             self.cache_write_tokens + other.cache_write_tokens,
             self.cache_write_1h_tokens + other.cache_write_1h_tokens,
             self.reasoning_tokens + other.reasoning_tokens,
+            other.nanodollars if self.nanodollars is None else self.nanodollars + (other.nanodollars or 0),
         )
+
+    def shown(self) -> dict[str, Any]:
+        """As an event has it."""
+        names = "input_tokens", "output_tokens", "estimated", "cached_input_tokens", "reasoning_tokens"
+        return {**{name: getattr(self, name) for name in names}, "cost": to_dollars(self.nanodollars)}
 
 
 @attrs.frozen

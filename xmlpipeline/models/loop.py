@@ -173,7 +173,7 @@ class _Loop:
             "message_id": self._ctx.message_id,
             "model": completion.model,
             "iteration": self._index,
-            "usage": attrs.asdict(completion.usage),
+            "usage": completion.usage.shown(),
             "seconds": round(completion.seconds, 3),
             "tools": [clean(call.name) for call in completion.turn.calls],
             "repairs": [clean(repair) for repair in completion.repairs],

@@ -1,14 +1,16 @@
-"""Metering of model calls: the thread's token budget, its history and its watchers."""
+"""Metering of model calls: the thread's budgets, its history and its watchers."""
 
 from contextlib import AbstractAsyncContextManager, suppress
 
 import attrs
 
 from xmlpipeline import journal
+from xmlpipeline.models.aliases import Alias, Aliases
 from xmlpipeline.models.chat import TokenUsage
 from xmlpipeline.models.job import Observer
 from xmlpipeline.models.providers.base import Channel
 from xmlpipeline.pump import AgentError, Context, System
+from xmlpipeline.settings.prices import Pricing
 
 
 @attrs.frozen
@@ -22,7 +24,7 @@ class PartialReply:
 
 
 class Meter:
-    """One model call's link to its step. It reserves and charges tokens, and reports progress."""
+    """One model call's link to its step. It reserves and charges tokens and money, and reports progress."""
 
     def __init__(self, ctx: Context, observer: Observer, iteration: int) -> None:
         self._ctx = ctx
@@ -30,8 +32,24 @@ class Meter:
         self._observer = observer
         self._iteration = iteration
 
-    def reserve(self, least: int, wanted: int) -> AbstractAsyncContextManager[int]:
-        return self._system.reserve(least, wanted)
+    def reserve(self, alias: Alias, prompt: int, least: int, wanted: int) -> AbstractAsyncContextManager[int]:
+        """Hold from `least` to `wanted` tokens, of which `prompt` are input, and the most they can cost."""
+        pricing = self._pricing(alias)
+        for_an_hour = prompt if "'1h'" in str(alias.spec.options.get("cache_control")) else 0
+
+        def cost(tokens: int) -> int:
+            if pricing is None:
+                return 0
+            missed = TokenUsage(prompt, tokens - prompt)
+            written = attrs.evolve(missed, cache_write_tokens=prompt, cache_write_1h_tokens=for_an_hour)
+            return max(pricing(missed), pricing(written))
+
+        return self._system.reserve(least, wanted, cost)
+
+    def _pricing(self, alias: Alias) -> Pricing | None:
+        """A step that began before a reload takes up a price that the reload added."""
+        newest = self._system.registry.service(Aliases).get(alias.name, alias)
+        return alias.pricing or newest.pricing
 
     def delta(self, alias: str, channel: Channel, text: str) -> None:
         self._ctx.emit(channel, text=text, model=alias, iteration=self._iteration)
@@ -40,12 +58,26 @@ class Meter:
         else:
             self._observer.reasoning(text)
 
-    def charge(self, alias: str, usage: TokenUsage) -> None:
-        if usage.total:
-            tokens = usage.input_tokens, usage.output_tokens
-            self._system.charge(
-                journal.Usage(self._system.spec.name, alias, *tokens, 1, int(usage.estimated))
+    def charge(self, alias: Alias, usage: TokenUsage) -> TokenUsage:
+        """Count one attempt against the thread, and return its usage with the cost."""
+        if not usage.total:
+            return usage
+        pricing = self._pricing(alias)
+        usage = attrs.evolve(usage, nanodollars=pricing(usage) if pricing else None)
+        self._system.charge(
+            journal.Usage(
+                agent=self._system.spec.name,
+                model=alias.name,
+                input_tokens=usage.input_tokens,
+                output_tokens=usage.output_tokens,
+                estimated_calls=int(usage.estimated),
+                cached_input_tokens=usage.cached_input_tokens,
+                reasoning_tokens=usage.reasoning_tokens,
+                nanodollars=usage.nanodollars or 0,
+                priced_calls=int(pricing is not None),
             )
+        )
+        return usage
 
     def failed(self, alias: str, reason: str) -> None:
         self._ctx.emit("model_failed", model=alias, iteration=self._iteration, error=reason)

@@ -104,7 +104,7 @@ class ModelCall:
         buffer = ReplyBuffer(lambda channel, text: self.meter.delta(alias.name, channel, text))
         least = estimate + min(output, MIN_OUTPUT_TOKENS)
         async with (
-            self.meter.reserve(least, estimate + output) as granted,
+            self.meter.reserve(alias, estimate, least, estimate + output) as granted,
             alias.limiter.acquire(estimate) as permit,
         ):
             began = trio.current_time()
@@ -116,8 +116,7 @@ class ModelCall:
             finally:
                 usage = buffer.usage(estimate)
                 permit.tokens = usage.total
-                self._spent += usage
-                self.meter.charge(alias.name, usage)
+                self._spent += self.meter.charge(alias, usage)
         read = protocols.with_xml_calls if self._uses_xml(alias) else protocols.with_native_calls
         completion = _with_usable_ids(read(buffer.completion(), self.prompt), self.prompt)
         return attrs.evolve(

@@ -7,7 +7,7 @@ A handler is given a `Context`, and `System(ctx)` adds what only built-in agents
 # ruff: noqa: F401
 # mypy: implicit-reexport
 
-from xmlpipeline.journal import Effects, Event, Journal, Query, Record, new_id, now, to_iso, to_micros
+from xmlpipeline.journal import Effects, Event, Journal, Query, Record, Usage, new_id, now, to_iso, to_micros
 from xmlpipeline.pump import (
     AgentError,
     BudgetExceeded,

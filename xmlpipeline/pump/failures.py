@@ -43,7 +43,7 @@ class PermanentError(Exception):
 
 
 class BudgetExceeded(PermanentError):
-    """The thread has spent its tokens."""
+    """The thread has spent its tokens or its money."""
 
 
 def describe(error: BaseException) -> str:

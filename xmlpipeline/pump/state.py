@@ -91,6 +91,7 @@ class LiveThread(Thread):
     """By signal, the step and memo key of each open `wait_for`, oldest first."""
     secrets: tuple[str, ...] = ()
     tokens_reserved: int = 0
+    nanodollars_reserved: int = 0
     reservation_ended: trio.Event | None = None
     unsaved: Batch | None = None
     """The batch that has its latest change."""

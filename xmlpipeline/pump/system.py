@@ -1,10 +1,13 @@
 """What built-in handlers may do beyond their `Context`. None of it is public."""
 
-from collections.abc import AsyncIterator
+import math
+from bisect import bisect_right
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 from xmlpipeline.journal import Effects, Journal, Message, Progress, Usage
+from xmlpipeline.money import NANODOLLARS, format_dollars, to_nanodollars
 from xmlpipeline.pump.context import Context, replay_of
 from xmlpipeline.pump.failures import AgentError, BudgetExceeded
 from xmlpipeline.pump.registry import Registry
@@ -12,6 +15,8 @@ from xmlpipeline.pump.replay import operations
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 T = TypeVar("T")
+
+_AT_LIMIT = "the thread reached limits."
 
 
 class System:
@@ -51,6 +56,18 @@ class System:
     def tokens_left(self) -> int:
         return self.registry.limits.max_tokens - self._step.delivery.thread.tokens_spent
 
+    @property
+    def nanodollars_left(self) -> float:
+        """Infinite without a `max_cost`."""
+        limit = self.registry.limits.max_cost
+        spent = self._step.delivery.thread.nanodollars_spent
+        return math.inf if limit is None else max(0, to_nanodollars(limit) - spent)
+
+    @property
+    def out_of_budget(self) -> bool:
+        """Whether the tokens are spent, or some step's model call has been refused at a limit."""
+        return self.tokens_left <= 0 or (self._step.delivery.thread.error or "").startswith(_AT_LIMIT)
+
     def peers(self) -> list[AgentSpec]:
         """The agents that this one may address, other than itself and the built-in ones."""
         agents = self.registry.agents.values()
@@ -86,31 +103,47 @@ class System:
         return await operations.wait_for(replay_of(self._ctx), name, timeout, effects)
 
     @asynccontextmanager
-    async def reserve(self, least: int, wanted: int) -> AsyncIterator[int]:
-        """Hold `wanted` tokens of the thread's budget, or all that it has left, and say how many.
+    async def reserve(self, least: int, wanted: int, cost: Callable[[int], int]) -> AsyncIterator[int]:
+        """Hold `wanted` tokens and their cost, or as many as the thread's budgets allow, and say how many.
 
-        Waits while other reservations are in the way. If fewer than `least` are left, raises
-        `BudgetExceeded` and the thread will end as `error`.
+        `cost` gives the nanodollars for a number of tokens. Waits while other reservations are in the way.
+        If fewer than `least` can be had, raises `BudgetExceeded` and the thread will end as `error`.
         """
         thread, threads = self._step.delivery.thread, self._step.transitions.threads
         while True:
-            if least > (left := self.tokens_left):
-                limit = f"limits.max_tokens ({self.registry.limits.max_tokens})"
-                error = f"the thread reached {limit}: {least} needed, {max(left, 0)} left"
+            if error := self._shortfall(least, cost(least)):
                 if self._step.live:
                     threads.mark_error(thread, error)
                 raise BudgetExceeded(error)
-            if (tokens := min(wanted, left)) <= left - thread.tokens_reserved:
+            tokens, money = min(wanted, self.tokens_left), self.nanodollars_left
+            if (nanodollars := cost(tokens)) > money:
+                tokens = least + bisect_right(range(least + 1, tokens), money, key=cost)
+                nanodollars = cost(tokens)
+            enough_tokens = tokens <= self.tokens_left - thread.tokens_reserved
+            if enough_tokens and (not nanodollars or nanodollars <= money - thread.nanodollars_reserved):
                 break
             await self._step.wait(threads.next_unreserve(thread).wait)
-        threads.reserve(thread, tokens)
+        threads.reserve(thread, tokens, nanodollars)
         try:
             yield tokens
         finally:
-            threads.unreserve(thread, tokens)
+            threads.unreserve(thread, tokens, nanodollars)
+
+    def _shortfall(self, tokens: int, nanodollars: int) -> str | None:
+        """The limit that does not leave so much, in words."""
+        limits = self.registry.limits
+        if tokens > self.tokens_left:
+            limit = f"max_tokens ({limits.max_tokens})"
+            needed, left = str(tokens), str(max(self.tokens_left, 0))
+        elif limits.max_cost is not None and nanodollars > self.nanodollars_left:
+            limit = f"max_cost ({format_dollars(limits.max_cost)})"
+            needed, left = (format_dollars(n / NANODOLLARS) for n in (nanodollars, self.nanodollars_left))
+        else:
+            return None
+        return f"{_AT_LIMIT}{limit}: {needed} needed, {left} left"
 
     def charge(self, usage: Usage) -> None:
-        """Count tokens against the thread, even while the step is being cancelled.
+        """Count tokens and their cost against the thread, even while the step is being cancelled.
 
         Called last thing inside `ctx.once`, with no checkpoint after it, it shares the result's commit.
         """

@@ -5,6 +5,7 @@ changes between two checkpoints is always one transaction.
 """
 
 import json
+import math
 from collections import OrderedDict
 from collections.abc import Iterable
 from functools import partial
@@ -29,6 +30,9 @@ from xmlpipeline.journal import (
 from xmlpipeline.pump.registry import ValidatedMessage
 from xmlpipeline.pump.state import Delivery, LiveThread
 from xmlpipeline.settings.specs import CONSOLE
+
+CACHED_TOKENS_PER_TOKEN = 10
+"""So many tokens read from a provider's cache count as one against `limits.max_tokens`."""
 
 
 class Threads:
@@ -93,7 +97,7 @@ class Threads:
 
     def renew(self, thread: LiveThread, *, retried: bool = False) -> None:
         """Give it fresh budgets, and reopen it if it has ended. A retry also clears an error to come."""
-        thread.messages_spent = thread.tokens_spent = 0
+        thread.messages_spent = thread.tokens_spent = thread.nanodollars_spent = 0
         self.touch(thread)
         ended = thread.status != "active"
         if ended or (retried and thread.state == "failing"):
@@ -171,17 +175,22 @@ class Threads:
     def save_state(self, thread: LiveThread, actor: str, state: str) -> None:
         thread.states[actor] = self.touch(thread).states[thread.id, actor] = state
 
-    # Its tokens
+    # Its tokens and its money
 
     def charge(self, thread: LiveThread, usage: Usage) -> None:
-        thread.tokens_spent += usage.input_tokens + usage.output_tokens
+        cached = usage.cached_input_tokens
+        thread.tokens_spent += usage.input_tokens - cached + usage.output_tokens
+        thread.tokens_spent += math.ceil(cached / CACHED_TOKENS_PER_TOKEN)
+        thread.nanodollars_spent += usage.nanodollars
         self.touch(thread).usage.append((thread.id, usage))
 
-    def reserve(self, thread: LiveThread, tokens: int) -> None:
+    def reserve(self, thread: LiveThread, tokens: int, nanodollars: int) -> None:
         thread.tokens_reserved += tokens
+        thread.nanodollars_reserved += nanodollars
 
-    def unreserve(self, thread: LiveThread, tokens: int) -> None:
+    def unreserve(self, thread: LiveThread, tokens: int, nanodollars: int) -> None:
         thread.tokens_reserved -= tokens
+        thread.nanodollars_reserved -= nanodollars
         if thread.reservation_ended is not None:
             thread.reservation_ended.set()
             thread.reservation_ended = None

@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoM
 from prometheus_client.registry import Collector
 
 from xmlpipeline.journal import Query, ThreadStatus, Usage, dead_letters
+from xmlpipeline.money import to_dollars
 from xmlpipeline.organism import Organism
 from xmlpipeline.pump import AgentState, StreamPump
 from xmlpipeline.server import agentserver
@@ -90,10 +91,25 @@ def _of_models(usage: Sequence[Usage], redact: Redactor) -> Iterator[Metric]:
     estimated = CounterMetricFamily(
         "xmlpipeline_model_estimated_calls", "Calls whose tokens are an estimate", labels=by
     )
+    cached = CounterMetricFamily(
+        "xmlpipeline_model_cached_input_tokens", "Input tokens read from the provider's cache", labels=by
+    )
+    reasoning = CounterMetricFamily(
+        "xmlpipeline_model_reasoning_tokens", "Output tokens spent on reasoning", labels=by
+    )
+    cost = CounterMetricFamily("xmlpipeline_model_cost_dollars", "Cost of the calls with a price", labels=by)
+    unpriced = CounterMetricFamily(
+        "xmlpipeline_model_unpriced_calls", "Calls whose price is unknown", labels=by
+    )
     for row in usage:
         labels = [redact(row.agent), redact(row.model)]
         tokens.add_metric([*labels, "input"], row.input_tokens)
         tokens.add_metric([*labels, "output"], row.output_tokens)
         calls.add_metric(labels, row.calls)
         estimated.add_metric(labels, row.estimated_calls)
-    yield from (tokens, calls, estimated)
+        cached.add_metric(labels, row.cached_input_tokens)
+        reasoning.add_metric(labels, row.reasoning_tokens)
+        unpriced.add_metric(labels, row.unpriced_calls)
+        if (dollars := to_dollars(row.nanodollars, row.unpriced_calls)) is not None:
+            cost.add_metric(labels, dollars)
+    yield from (tokens, calls, estimated, cached, reasoning, cost, unpriced)

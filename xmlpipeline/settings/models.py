@@ -1,5 +1,6 @@
 """The `models:` and `mcp:` sections, and the keys of an agent that a model drives."""
 
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +11,9 @@ import attrs
 from xmlpipeline.settings.base_types import Number
 from xmlpipeline.settings.field_types import Count, Delay, Duration, ModelRef, Prompt, SecretVariable, Url
 from xmlpipeline.settings.load_context import LoadContext, Section
-from xmlpipeline.settings.mistakes import Mistake
+from xmlpipeline.settings.mistakes import Mistake, quoted
+from xmlpipeline.settings.nodes import ScalarNode
+from xmlpipeline.settings.prices import Price, Pricing, given_pricing, listed_pricing
 from xmlpipeline.settings.secrets import EnvSecret
 
 ModelProtocol = Literal["native", "xml"]
@@ -69,6 +72,8 @@ class ModelSpec:
     concurrency: Count = 16
     requests_per_minute: Count | None = None
     tokens_per_minute: Count | None = None
+    price: Price | None = None
+    """Dollars for a million tokens. Left out: the model's list price, if genai-prices knows it."""
 
     @property
     def api_key(self) -> str | None:
@@ -87,6 +92,25 @@ class ModelSpec:
             if (self.base_url or "").rstrip("/").endswith(ending):
                 section.report(f"leave out the {ending} at its end; the client adds that", "base_url")
         check_options(self.options, section, "options")
+
+    def check_in(self, organism: Any, section: Section) -> None:
+        if organism.limits.max_cost is None or self.pricing():
+            return
+        name = section.node.entries["model"].value
+        if section.context.offline and isinstance(name, ScalarNode) and "${" in name.text:
+            return  # Where no model is called, a variable need not hold a real name.
+        section.report(
+            f"limits.max_cost needs a price, and none is known for {quoted(self.model)}; add "
+            "`price: {input: 1.25, output: 10}` with its dollars for a million tokens, or 0 if it is free",
+            "model",
+        )
+
+    def pricing(self) -> Pricing | None:
+        """None if the price is unknown. It may have to load the list of prices, so keep it off the loop."""
+        if self.price:
+            return given_pricing(self.price, self.provider)
+        url = self.base_url or os.environ.get(f"{self.provider.upper()}_BASE_URL")  # As the clients do.
+        return listed_pricing(self.provider, url, self.model, self.options)
 
 
 def check_options(options: Mapping[str, Any], section: Section, *path: str) -> None:

@@ -159,9 +159,12 @@ async def test_a_person_can_deny_a_delegation_that_needs_approval():
 
 async def test_a_delegations_usage_includes_the_models_that_its_agent_asks(llm):
     llm.reply("A verse", times=2)
-    async with running(llm) as client:
+    models = {name: llm.alias(model=name, price={"input": 1, "output": 1}) for name in ("boss", "clerk")}
+    async with running(llm, models=models) as client:
         run = await client.result(
             await client.run(await client.team("sequential", "patron", "shout", "poet"))
         )
     through, none, direct = (child["usage"]["total_tokens"] for child in run["child_runs"])
     assert (none, through + direct) == (0, run["usage"]["total_tokens"]) and through and direct
+    costs = [each["usage"]["cost"] for each in (*run["child_runs"], run)]
+    assert costs == [tokens / 1e6 for tokens in (through, 0, direct, through + direct)]

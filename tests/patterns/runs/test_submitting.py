@@ -34,7 +34,10 @@ async def test_the_template_runs_in_order_with_its_inputs_and_is_listed(llm, sto
     assert outputs(run) == ["Findings", "Summary"]
     assert (first["toolCallCount"], second["toolCallCount"]) == (1, 0)
     assert 0 < first["durationMs"] <= run["durationMs"]
-    assert run["metrics"] == {"totalTokens": first["tokenCount"] + second["tokenCount"], "totalToolCalls": 1}
+    assert run["metrics"] == {
+        "totalTokens": first["tokenCount"] + second["tokenCount"], "totalToolCalls": 1,
+        "cachedInputTokens": 0, "reasoningTokens": 0, "cost": None, "unpricedCalls": 3,
+    }  # fmt: skip
     assert second["tokenCount"] > 0
     assert "Findings" in llm.heard(2)
     assert other["tasks"][0]["taskDescription"] == RESEARCH

@@ -99,7 +99,8 @@ class _Coordinator:
             report: Report = await self._ctx.ask(f"{WORKER}/{task.index}", assignment)
         except AgentError as error:
             report = Report(error=error.message)
-        result = attrs.evolve(result, **attrs.asdict(report))
+        spending = await self._reader.spending(self._run.id, task.index)
+        result = attrs.evolve(result, **attrs.asdict(report), spending=spending)
         if report.error is not None:
             return attrs.evolve(result, status="FAILED", exit_reason="ERROR")
         return attrs.evolve(result, status="COMPLETED")

@@ -5,7 +5,7 @@ from typing import Any
 
 from xmlpipeline.patterns.kernel import Event, now, to_iso
 from xmlpipeline.patterns.runs.plan import COORDINATOR, Task
-from xmlpipeline.patterns.runs.records import Run, TaskResult, run_id_of
+from xmlpipeline.patterns.runs.records import Run, Spending, TaskResult, run_id_of, total_spent
 
 PREFIX = "run."
 
@@ -45,6 +45,7 @@ def ensemble_completed(run: Run, results: Sequence[TaskResult]) -> Event:
         exitReason=run.exit_reason,
         totalTokens=sum(result.token_count for result in results),
         totalToolCalls=sum(result.tool_call_count for result in results),
+        **spending_fields(total_spent(results)),
     )
 
 
@@ -64,8 +65,18 @@ def task_ended(run: Run, task: Task, result: TaskResult, at: int) -> Event:
         durationMs=result.duration_ms,
         tokenCount=result.token_count,
         toolCallCount=result.tool_call_count,
+        **spending_fields(result.spent),
         output=result.output,
     )
+
+
+def spending_fields(spent: Spending) -> dict[str, Any]:
+    return {
+        "cachedInputTokens": spent.cached_input_tokens,
+        "reasoningTokens": spent.reasoning_tokens,
+        "cost": spent.cost,
+        "unpricedCalls": spent.unpriced_calls,
+    }
 
 
 def _about(run: Run, task: Task) -> dict[str, Any]:

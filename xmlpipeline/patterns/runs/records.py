@@ -1,10 +1,13 @@
 """What the journal holds of a run. Each record names the run's thread, and is removed with it."""
 
+import operator
 from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 import attrs
 
+from xmlpipeline.models.chat import TokenUsage
+from xmlpipeline.money import to_dollars
 from xmlpipeline.patterns.kernel import Effects, Journal, PermanentError, Record
 from xmlpipeline.patterns.records import all_records, from_record, thread_end, to_data
 from xmlpipeline.patterns.runs.plan import Report, Workflow
@@ -12,6 +15,7 @@ from xmlpipeline.patterns.runs.plan import Report, Workflow
 RUN = "run"
 OUTLINE = "run.outline"
 RESULT = "run.result"
+SPENDING = "run.spending"
 REVIEW = "run.review"
 DIRECTIVE = "run.directive"
 MODEL = "run.model"
@@ -89,6 +93,28 @@ class Run:
         return None if self.ended_at is None else max(0, self.ended_at - self.started_at) // 1000
 
 
+@attrs.frozen
+class Spending:
+    """What model calls used, beyond a `Report`'s count of tokens."""
+
+    cached_input_tokens: int = 0
+    reasoning_tokens: int = 0
+    nanodollars: int = 0
+    unpriced_calls: int = 0
+
+    @classmethod
+    def of(cls, usage: TokenUsage) -> "Spending":
+        unpriced = int(usage.nanodollars is None)
+        return cls(usage.cached_input_tokens, usage.reasoning_tokens, usage.nanodollars or 0, unpriced)
+
+    @property
+    def cost(self) -> float | None:
+        return to_dollars(self.nanodollars, self.unpriced_calls)
+
+    def __add__(self, other: "Spending") -> "Spending":
+        return Spending(*map(operator.add, attrs.astuple(self), attrs.astuple(other)))
+
+
 @attrs.frozen(kw_only=True)
 class TaskResult(Report):
     """The status and report of a task that has begun."""
@@ -101,6 +127,16 @@ class TaskResult(Report):
     """What became of its review: a decision, TIMED_OUT or WITHDRAWN."""
     exit_reason: ExitReason | None = None
     """Set if the run is to go no further."""
+    spending: Spending | None = None
+
+    @property
+    def spent(self) -> Spending:
+        """Where no spending was recorded, as in journal format 1, its tokens have no price."""
+        return self.spending or Spending(unpriced_calls=int(self.token_count > 0))
+
+
+def total_spent(results: Sequence[TaskResult]) -> Spending:
+    return sum((result.spent for result in results), Spending())
 
 
 @attrs.frozen
@@ -137,6 +173,10 @@ def result_record(thread_id: str, result: TaskResult) -> Record:
     return child_record(RESULT, thread_id, result, _result_id(run_id_of(thread_id), result.index))
 
 
+def spending_record(thread_id: str, index: int, spending: Spending) -> Record:
+    return child_record(SPENDING, thread_id, spending, _result_id(run_id_of(thread_id), index))
+
+
 def _result_id(run_id: str, index: int) -> str:
     return f"{run_id}/{index}"
 
@@ -169,7 +209,7 @@ class RunReader:
     async def _keys(self, run: Run) -> list[tuple[str, str]]:
         """The kind and id of every record that a run may have."""
         keys = [(kind, run.id) for kind in (RUN, OUTLINE, MODEL, CANCEL)]
-        keys += [(RESULT, _result_id(run.id, index)) for index in range(run.task_count)]
+        keys += [(kind, _result_id(run.id, i)) for kind in (RESULT, SPENDING) for i in range(run.task_count)]
         for kind in (DIRECTIVE, REVIEW):
             keys += [(kind, record.id) for record in await all_records(self.journal, kind, run.id)]
         return keys
@@ -190,6 +230,10 @@ class RunReader:
         if record is None:
             raise PermanentError(NOT_RETAINED)
         return from_record(record, TaskResult)
+
+    async def spending(self, run_id: str, index: int) -> Spending | None:
+        record = await self.journal.record(SPENDING, _result_id(run_id, index))
+        return from_record(record, Spending) if record else None
 
     async def directives(self, run_id: str) -> list[Directive]:
         return [

@@ -25,7 +25,7 @@ from xmlpipeline.patterns.kernel import BudgetExceeded, Context, Effects, System
 from xmlpipeline.patterns.runs import events
 from xmlpipeline.patterns.runs.output_schema import OutputCheck, Uncheckable
 from xmlpipeline.patterns.runs.plan import Assignment, Report, Task
-from xmlpipeline.patterns.runs.records import RunReader, TaskResult, run_id_of
+from xmlpipeline.patterns.runs.records import RunReader, Spending, TaskResult, run_id_of, spending_record
 from xmlpipeline.patterns.runs.task_graph import role_of
 
 SYSTEM_PROMPT = (
@@ -61,6 +61,7 @@ async def work(assignment: Assignment, ctx: Context) -> Report:
         output = json.dumps(answer, ensure_ascii=False) if task.output_schema else answer
     except (ModelError, NotFound, BudgetExceeded, Uncheckable) as failure:
         error = system.clean(str(failure))
+    system.on_commit(Effects([spending_record(ctx.thread_id, task.index, monitor.spending)]))
     return Report(
         output=output,
         error=error,
@@ -85,6 +86,7 @@ class _Monitor(Observer):
     def __init__(self, ctx: Context, task: Task, check: OutputCheck | None) -> None:
         self.model: str | None = None
         self.tokens = 0
+        self.spending = Spending()
         self.tool_calls = 0
         self._ctx = ctx
         self._system = System(ctx)
@@ -121,6 +123,8 @@ class _Monitor(Observer):
     async def iteration_ended(self, index: int, completion: Completion) -> None:
         self.model = completion.model
         self.tokens += completion.usage.total
+        spent = Spending.of(completion.usage)
+        self.spending += spent
         await self._publish(
             f"iteration {index}",
             "llm_iteration_completed",
@@ -131,6 +135,7 @@ class _Monitor(Observer):
             toolRequests=[self._request(call) for call in completion.turn.calls],
             inputTokens=completion.usage.input_tokens,
             outputTokens=completion.usage.output_tokens,
+            **events.spending_fields(spent),
             latencyMs=round(completion.seconds * 1000),
         )
         if self._check and not completion.turn.calls:

@@ -47,7 +47,7 @@ async def take_turn(turn: Turn, ctx: Context) -> Reply:
     except BudgetExceeded:
         return Reply(spent=True)
     except (CommandFailed, AgentError, Refusal) as failure:
-        return Reply(spent=True) if system.tokens_left <= 0 else Reply(error=system.clean(str(failure)))
+        return Reply(spent=True) if system.out_of_budget else Reply(error=system.clean(str(failure)))
     return Reply(organism.redact(storable(plain(reply))))
 
 

@@ -19,7 +19,7 @@ class Reply:
     text: str = ""
     error: str | None = None
     spent: bool = False
-    """The thread has no tokens left for the turn."""
+    """The thread has no tokens or no money left for the turn."""
 
     _stored_ref = "xmlpipeline.patterns.teams.floor:Reply"
 

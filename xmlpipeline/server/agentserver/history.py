@@ -13,6 +13,7 @@ from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
 from xmlpipeline.web.routing import Call
+from xmlpipeline.web.usage import Usage, total_usage
 
 WithXml = Annotated[bool, "Give each message's envelope too"]
 
@@ -93,13 +94,13 @@ class UsageQuery:
 
 
 @attrs.frozen
-class ModelUsage(views.Usage):
+class ModelUsage(Usage):
     agent: str
     model: str
 
 
 @attrs.frozen
-class UsageReport(views.Usage):
+class UsageReport(Usage):
     breakdown: list[ModelUsage]
 
 
@@ -178,6 +179,6 @@ async def get_usage(call: Call, query: UsageQuery) -> UsageReport:
         await _find_thread(call, query.thread_id)
     rows = await call.pump.journal.usage(query.thread_id or "")
     breakdown = [
-        ModelUsage(**attrs.asdict(views.total_usage([row])), agent=row.agent, model=row.model) for row in rows
+        ModelUsage(**attrs.asdict(total_usage([row])), agent=row.agent, model=row.model) for row in rows
     ]
-    return UsageReport(**attrs.asdict(views.total_usage(rows)), breakdown=breakdown)
+    return UsageReport(**attrs.asdict(total_usage(rows)), breakdown=breakdown)

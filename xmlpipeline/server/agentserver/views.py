@@ -14,19 +14,9 @@ from xmlpipeline.pump import AgentState, StreamPump
 from xmlpipeline.settings import AgentSpec
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.ids import agent_id
+from xmlpipeline.web.usage import Usage, total_usage
 
 Timestamp = Annotated[str, "ISO 8601, in UTC"]
-
-
-@attrs.frozen
-class Usage:
-    """Model calls and their tokens."""
-
-    input_tokens: int
-    output_tokens: int
-    total_tokens: int
-    calls: int
-    estimated_calls: Annotated[int, "Calls whose tokens are estimated, because the provider reported none"]
 
 
 @attrs.frozen
@@ -96,12 +86,6 @@ class Message:
     handled: Annotated[bool | None, "Of a dead letter: whether its asker went on", OMIT_NONE] = None
     asker_id: Annotated[str | None, "Of a dead letter: the message whose step asked it", OMIT_NONE] = None
     xml: Annotated[str | None, "The envelope, with `?xml=true`", OMIT_NONE] = None
-
-
-def total_usage(rows: Sequence[journal.Usage]) -> Usage:
-    read, written = sum(row.input_tokens for row in rows), sum(row.output_tokens for row in rows)
-    calls, estimated = sum(row.calls for row in rows), sum(row.estimated_calls for row in rows)
-    return Usage(read, written, read + written, calls, estimated)
 
 
 def listed_agents(pump: StreamPump, *, builtin: bool = False) -> list[AgentSpec]:

@@ -8,7 +8,15 @@ import attrs
 from xmlpipeline.patterns.copying import copy_as
 from xmlpipeline.patterns.kernel import to_iso
 from xmlpipeline.patterns.runs.plan import Workflow
-from xmlpipeline.patterns.runs.records import ExitReason, Outline, Run, Status, TaskResult, run_id_of
+from xmlpipeline.patterns.runs.records import (
+    ExitReason,
+    Outline,
+    Run,
+    Status,
+    TaskResult,
+    run_id_of,
+    total_spent,
+)
 from xmlpipeline.patterns.runs.reviews import TIMING, Review
 
 
@@ -45,7 +53,15 @@ class RunSummary:
 
 
 @attrs.frozen(kw_only=True)
-class TaskOutput:
+class _Spent:
+    cached_input_tokens: int
+    reasoning_tokens: int
+    cost: Annotated[float | None, "Dollars, for the calls that have a price. Null if it is unknown"]
+    unpriced_calls: int
+
+
+@attrs.frozen(kw_only=True)
+class TaskOutput(_Spent):
     task_index: Annotated[int, "From 1"]
     task_name: str | None
     task_description: str
@@ -58,7 +74,7 @@ class TaskOutput:
 
 
 @attrs.frozen
-class RunMetrics:
+class RunMetrics(_Spent):
     """Totals of the tasks that have ended, failed ones included."""
 
     total_tokens: int
@@ -119,12 +135,14 @@ def run_result(run: Run, results: Sequence[TaskResult]) -> RunResult:
 
 
 def _metrics(results: Sequence[TaskResult]) -> RunMetrics:
-    return RunMetrics(sum(r.token_count for r in results), sum(r.tool_call_count for r in results))
+    tokens, tool_calls = sum(r.token_count for r in results), sum(r.tool_call_count for r in results)
+    return copy_as(RunMetrics, total_spent(results), total_tokens=tokens, total_tool_calls=tool_calls)
 
 
 def _outputs(results: Sequence[TaskResult]) -> list[TaskOutput]:
-    return [
-        copy_as(TaskOutput, r, task_index=r.index + 1, task_name=r.name, task_description=r.description)
-        for r in results
-        if r.status == "COMPLETED"
-    ]
+    return [_output(result) for result in results if result.status == "COMPLETED"]
+
+
+def _output(result: TaskResult) -> TaskOutput:
+    task = {"task_index": result.index + 1, "task_name": result.name, "task_description": result.description}
+    return copy_as(TaskOutput, result, **task, **attrs.asdict(copy_as(_Spent, result.spent)))

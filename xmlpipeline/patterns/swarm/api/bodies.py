@@ -12,6 +12,7 @@ from xmlpipeline.patterns.swarm.spec import RunSpec, SpecOptions, Voter
 from xmlpipeline.patterns.swarm.state import Run, RunStatus, StepStatus, VoteStep
 from xmlpipeline.web.json_types import Length, Range
 from xmlpipeline.web.paging import Offset
+from xmlpipeline.web.usage import Usage
 
 
 @attrs.frozen(kw_only=True)
@@ -143,6 +144,7 @@ class VoteResult:
     steps: list[StepResult]
     aggregation: Resolution
     error: str | None
+    usage: Usage
 
 
 @attrs.frozen

@@ -10,6 +10,7 @@ from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.paging import MAX_PAGE_SIZE
 from xmlpipeline.web.routing import Api, Call
+from xmlpipeline.web.usage import total_usage
 
 
 def _error(failure: HttpError) -> bodies.SwarmError:
@@ -68,6 +69,7 @@ async def get_vote_result(call: Call, run_id: str) -> bodies.Counted:
         steps=[bodies.StepResult.of(step, ballots.get(step.id)) for step in run.steps.values()],
         aggregation=bodies.Resolution(verdict.paths),
         error=run.error,
+        usage=total_usage(await journal.usage(run.thread_id)),
     )
     return bodies.Counted(result)
 

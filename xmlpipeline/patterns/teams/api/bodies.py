@@ -18,6 +18,7 @@ from xmlpipeline.patterns.teams.status import Team
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.json_types import Length, Range
 from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
+from xmlpipeline.web.usage import Usage
 
 MAX_MEMBERS = 16
 MAX_TEXT_LENGTH = 100_000
@@ -203,9 +204,15 @@ class Teams:
 
 
 @attrs.frozen
+class TeamUsage(Usage):
+    """The model calls of a team. What a member's own program spends is not in it."""
+
+
+@attrs.frozen
 class TeamDetail:
     team: EnsembleTeam
     messages: list[EnsembleMessage]
+    usage: TeamUsage
 
 
 @attrs.frozen

@@ -1,5 +1,6 @@
 """The routes of the teams API."""
 
+from xmlpipeline.patterns.copying import copy_as
 from xmlpipeline.patterns.kernel import to_micros
 from xmlpipeline.patterns.teams import service
 from xmlpipeline.patterns.teams.api import bodies
@@ -12,6 +13,7 @@ from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.errors import plain_error
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.routing import Api, Call
+from xmlpipeline.web.usage import total_usage
 
 TEAMS = "/api/ensemble/teams"
 TEAM = TEAMS + "/{id}"
@@ -42,10 +44,11 @@ async def list_teams(call: Call, query: bodies.TeamsQuery) -> bodies.Teams:
 
 @api.route("GET", TEAM, role=Role.VIEWER)
 async def get_team(call: Call, id: str) -> bodies.TeamDetail:
-    """A team and its whole feed."""
+    """A team, its whole feed and its usage."""
     team = await read_team(call.pump.journal, id)
     feed = await read_feed(call.pump.journal, id)
-    return bodies.TeamDetail(EnsembleTeam.of(team), [EnsembleMessage.of(id, message) for message in feed])
+    usage = copy_as(bodies.TeamUsage, total_usage(await call.pump.journal.usage(id)))
+    return bodies.TeamDetail(EnsembleTeam.of(team), [EnsembleMessage.of(id, each) for each in feed], usage)
 
 
 @api.route("POST", TEAM, role=Role.OPERATOR)

@@ -51,7 +51,20 @@ export function ago(time) {
 }
 
 export function tokens(usage) {
-  return `${usage.estimated_calls ? "about " : ""}${count(usage.total_tokens)}`;
+  const parts = [
+    usage.cached_input_tokens > 0 && `${count(usage.cached_input_tokens)} cached`,
+    usage.reasoning_tokens > 0 && `${count(usage.reasoning_tokens)} reasoning`,
+  ].filter(Boolean);
+  const detail = parts.length > 0 ? ` (${parts.join(", ")})` : "";
+  return `${usage.estimated_calls ? "about " : ""}${count(usage.total_tokens)}${detail}`;
+}
+
+/** Dollars and cents, or two significant digits of less than ten cents. */
+export function cost(usage) {
+  if (usage.cost === null) return "unknown";
+  const digits = usage.cost > 0 && usage.cost < 0.1 ? { maximumSignificantDigits: 2 } : {};
+  const amount = usage.cost.toLocaleString("en-US", { style: "currency", currency: "USD", ...digits });
+  return `${usage.unpriced_calls ? "at least " : usage.estimated_calls ? "about " : ""}${amount}`;
 }
 
 /** `worker` for `worker/3`. */

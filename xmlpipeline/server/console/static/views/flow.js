@@ -4,7 +4,7 @@ import { needs, setPaused } from "../actions.js";
 import { path } from "../api.js";
 import { jsonBlock, xmlBlock } from "../code.js";
 import { h, patch } from "../dom.js";
-import { ago, compact, count, tokens } from "../format.js";
+import { ago, compact, cost, count, tokens } from "../format.js";
 import { openInject } from "../forms/inject.js";
 import { Graph } from "../graph/graph.js";
 import { stateOf } from "../graph/shapes.js";
@@ -94,6 +94,7 @@ function agentPanel(app, name, details, list) {
       ["Peer of", callers.length > 0 && agentLinks(callers)],
       ["Last active", details?.last_activity && when(details.last_activity)],
       ["Tokens", details?.usage.calls > 0 && tokens(details.usage)],
+      ["Cost", details?.usage.calls > 0 && cost(details.usage)],
     ]),
     recentThreads(list, { agent: name }, () => h("p", { class: "hint" }, "It has not been in any thread yet.")),
   ];

@@ -4,7 +4,7 @@ import { dismissDeadLetters, killThread, needs, retryDeadLetters, sendSignal } f
 import { path } from "../api.js";
 import { canDismissAll, canRetryAll } from "../dead-letters.js";
 import { h, patch } from "../dom.js";
-import { agentOf, between, count, moment, shortId, tokens } from "../format.js";
+import { agentOf, between, cost, count, moment, shortId, tokens } from "../format.js";
 import { openInject } from "../forms/inject.js";
 import { links, offsetOf } from "../links.js";
 import { Resource } from "../resource.js";
@@ -158,6 +158,7 @@ function heading(app, contents) {
       ["Messages", count(thread.message_count)],
       ["Dead letters", thread.dead_letters > 0 && count(thread.dead_letters)],
       ["Tokens", thread.usage.calls > 0 && tokens(thread.usage)],
+      ["Cost", thread.usage.calls > 0 && cost(thread.usage)],
       ["Id", h("code", {}, thread.id)],
     ]),
     thread.error && notice("error", thread.error),
