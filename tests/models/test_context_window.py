@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from xmlpipeline.models.chat import ModelError, Prompt, ToolCall, Turn
-from xmlpipeline.models.context_window import fit, prompt_tokens
+from xmlpipeline.models.context_window import cut, prompt_tokens
 
 
 def exchange(number, sizes):
@@ -26,7 +26,7 @@ def test_a_trimmed_prompt_fits_keeps_its_task_and_parts_no_call_from_its_result(
     for number, sizes in enumerate(after):
         turns += exchange(f"a{number}", sizes)
 
-    fitted = fit(Prompt(system="Be brief.", turns=tuple(turns), task=task), room)
+    _, fitted = cut(Prompt(system="Be brief.", turns=tuple(turns), task=task), room)
 
     assert prompt_tokens(fitted) <= room
     assert fitted.turns[0].role == "user"
@@ -38,9 +38,9 @@ def test_a_trimmed_prompt_fits_keeps_its_task_and_parts_no_call_from_its_result(
 
 def test_a_prompt_that_fits_is_left_alone():
     prompt = Prompt(turns=(Turn("user", "a"), Turn("assistant", "b"), Turn("user", "c")), task=2)
-    assert fit(prompt, 1000) == prompt
+    assert cut(prompt, 1000)[1] == prompt
 
 
 def test_a_task_larger_than_the_window_is_an_error_and_is_never_cut():
     with pytest.raises(ModelError, match="context_window leaves 100"):
-        fit(Prompt(turns=(Turn("user", "x" * 1000),)), 100)
+        cut(Prompt(turns=(Turn("user", "x" * 1000),)), 100)

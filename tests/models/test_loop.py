@@ -308,9 +308,9 @@ async def test_another_handler_can_redirect_wrap_and_observe_the_loop_and_replay
     smart = ScriptedModel([call("delegate_to_add", n=-1), call("delegate_to_add", n=1)])
     spare = ScriptedModel("[2]")
     outcome, _ = await serve(config, smart, "boss", spare=spare)
-    assert outcome.replies == [{"text": "[2] 5"}]
+    assert outcome.replies == [{"text": "[2] 6"}]
     assert seen == [(0, "smart"), ("denied", True), ('{"sum":2}', False), (1, "spare")] * 2
-    assert "Directive: Answer in JSON." in spare.prompts[0].system
+    assert spare.prompts[0].turns[-1].text == "Directive: Answer in JSON."
 
 
 def test_a_json_schema_is_checked_and_its_references_are_never_fetched():

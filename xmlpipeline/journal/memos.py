@@ -112,6 +112,8 @@ State = Open | Cleared | Outcome
 @attrs.frozen
 class Memo:
     state: State
+    edited: str | None = None
+    """For an ask that a person edited, the JSON view of what was sent in its place."""
 
     # Which call it belongs to
     task: str | None = None

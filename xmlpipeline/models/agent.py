@@ -30,6 +30,7 @@ async def model_agent(_payload: object, ctx: Context) -> Any:
         max_tool_output=driven.max_tool_output,
         protocol=driven.protocol,
         persistent=True,
+        checkpoint=None if spec.stateless else conversation.checkpoint,
     )
     outcome = await run_loop(ctx, job)
     if not spec.stateless:

@@ -8,6 +8,7 @@ import trio
 
 from xmlpipeline.errors import suggestion
 from xmlpipeline.models.chat import ModelError
+from xmlpipeline.models.dialect import Dialect
 from xmlpipeline.models.limiter import RateLimiter
 from xmlpipeline.models.providers.base import Provider
 from xmlpipeline.settings.models import ModelSpec
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     import httpx2
 
 
-@attrs.frozen
+@attrs.define
 class Alias:
     """One entry of `models:`, ready to be called."""
 
@@ -27,6 +28,8 @@ class Alias:
     limiter: RateLimiter
     pricing: Pricing | None = attrs.field(default=None, kw_only=True)
     """None if its price is unknown."""
+    dialect: Dialect
+    """With what its server's refusals have taught since the last reload."""
 
 
 class Aliases(dict[str, Alias]):
@@ -55,11 +58,11 @@ class AliasFactory:
         self._http: httpx2.AsyncClient | None = None
 
     async def build(self, specs: Mapping[str, ModelSpec], old: Mapping[str, Alias]) -> Aliases:
-        """The aliases for `specs`. One that has not changed is kept, with its count of recent requests."""
+        """The aliases for `specs`. One that has not changed keeps its client and its count of requests."""
         aliases = Aliases()
         for name, spec in specs.items():
             if name in old and old[name].spec == spec:
-                aliases[name] = old[name]
+                aliases[name] = attrs.evolve(old[name], dialect=Dialect.of(spec))
                 continue
             if self._providers:
                 provider = self._providers(name)
@@ -68,7 +71,7 @@ class AliasFactory:
                 provider = await trio.to_thread.run_sync(self._connect, spec)
             limiter = RateLimiter(spec.concurrency, spec.requests_per_minute, spec.tokens_per_minute)
             pricing = await trio.to_thread.run_sync(spec.pricing)
-            aliases[name] = Alias(name, spec, provider, limiter, pricing=pricing)
+            aliases[name] = Alias(name, spec, provider, limiter, Dialect.of(spec), pricing=pricing)
         return aliases
 
     def _connect(self, spec: ModelSpec) -> Provider:

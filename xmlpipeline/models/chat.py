@@ -1,5 +1,6 @@
 """A conversation with a model, in no provider's words."""
 
+import json
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -7,13 +8,14 @@ import attr
 import attrs
 
 from xmlpipeline.errors import Refusal
+from xmlpipeline.models.dialect import Api, Dialect
 from xmlpipeline.money import to_dollars
 from xmlpipeline.payloads import PayloadType, parse_json
 
 JsonSchema = Mapping[str, Any]
 
-Stop = Literal["end", "length", "refusal"]
-"""Why a model stopped: it had finished, it ran out of room, or it declined."""
+Stop = Literal["end", "length", "refusal", "invalid"]
+"""Why a model stopped: it had finished, ran out of room, declined, or could not keep to the schema."""
 
 
 class ModelError(Refusal):
@@ -84,6 +86,37 @@ class ToolCall:
             return None
 
 
+@attrs.frozen(kw_only=True)
+class Origin:
+    """How a model's turn came about: who wrote it, in which words, and in answer to which request."""
+
+    alias: str
+    api: Api = "chat"
+    server: str = ""
+    """A digest of the alias's address and model, which a reload may change."""
+
+    # The turn as it came
+    parts: str = ""
+    """Its blocks, items or message, as a JSON list. Empty if it was plain text."""
+    call_ids: tuple[str, ...] = ()
+    tokens: int = 0
+    """How many of its tokens were reasoning that goes back with it."""
+
+    # The request
+    prefix: str = ""
+    """A digest of all that the model was sent."""
+    first: int = 0
+    start: int = 0
+    """With `first`, the request's `Window`, counted back from this turn."""
+    cuts: int = 0
+    """How often history had been cut."""
+    generation: int = 0
+    """How often the server had refused the conversation's reasoning."""
+
+    stale: bool = False
+    """In a prompt: what comes before the turn has changed, so reasoning that is bound to it must go."""
+
+
 @attrs.frozen
 class Turn:
     """One entry of a conversation. Each call of an `assistant` turn is followed by its `tool` turn."""
@@ -95,12 +128,21 @@ class Turn:
     """In a `tool` turn, the call that it answers."""
     failed: bool = False
     """In a `tool` turn, whether `text` is an error."""
-    thinking: tuple[Mapping[str, Any], ...] = ()
-    """Signed reasoning, which its provider wants back unchanged together with the results of the calls."""
+    directive: bool = False
+    """In a `user` turn, whether it stays for as long as its task does."""
+    origin: Origin | None = None
+    """In an `assistant` turn that a model wrote. A provider is given it only if the turn is its own."""
+
+    def own_parts(self) -> list[dict[str, Any]]:
+        """A new copy of the turn in its provider's words; empty if it is to be made from the other fields."""
+        parts: list[dict[str, Any]] = json.loads((self.origin and self.origin.parts) or "[]")
+        return parts
 
     def to_json(self) -> dict[str, Any]:
         # Unlike `attrs.asdict`, `attr.asdict` makes lists of tuples.
-        return {name: value for name, value in attr.asdict(self).items() if value}
+        fields = attr.asdict(self)
+        fields["origin"] = {name: value for name, value in (fields["origin"] or {}).items() if value}
+        return {name: value for name, value in fields.items() if value}
 
 
 @attrs.frozen
@@ -127,7 +169,12 @@ class Prompt:
     """The form of the final answer; None where it is free text."""
     prose: bool = True
     """Whether plain prose will do as the final answer."""
+    repairing: bool = False
+    """The model has given its final answer, and is asked to put it right."""
     options: Mapping[str, Any] = attrs.field(factory=dict)
+    dialect: Dialect = attrs.field(factory=Dialect)
+    enforced: NamedSchema | None = None
+    """The schema for the provider's structured output, if that is to be used."""
 
 
 @attrs.frozen(kw_only=True)
@@ -148,6 +195,16 @@ class Completion:
     unreadable: str = ""
     """Why the text's calls could not be read; empty if they could."""
     seconds: float = 0.0
+    directives: tuple[str, ...] = ()
+    """Those that were added to the conversation for this call."""
+    meant: str = ""
+    """The text of the answer, where that is not the turn's own."""
+    limit: str = ""
+    """Names the limit at which the reply was cut off."""
+
+    @property
+    def answer(self) -> str:
+        return self.meant or self.turn.text
 
     def to_json(self) -> dict[str, Any]:
         return {**attr.asdict(self), "turn": self.turn.to_json()}

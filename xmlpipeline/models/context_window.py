@@ -22,9 +22,14 @@ def turn_tokens(turn: Turn) -> int:
     return TURN_OVERHEAD + text_tokens(turn.text) + calls
 
 
+def _size(turns: Sequence[Turn]) -> int:
+    """With the reasoning that goes back to the model."""
+    return sum(turn_tokens(turn) + (turn.origin.tokens if turn.origin else 0) for turn in turns)
+
+
 def prompt_tokens(prompt: Prompt) -> int:
     tools = sum(text_tokens(tool.name + tool.description + json.dumps(tool.schema)) for tool in prompt.tools)
-    return text_tokens(prompt.system) + tools + sum(map(turn_tokens, prompt.turns))
+    return text_tokens(prompt.system) + tools + _size(prompt.turns)
 
 
 def shorten(text: str, limit: int) -> str:
@@ -34,49 +39,57 @@ def shorten(text: str, limit: int) -> str:
     return f"{text[:limit]}\n[{len(text) - limit} more characters were left out]"
 
 
-def _latest(turns: Sequence[Turn], room: int) -> tuple[Turn, ...]:
-    """The longest end of a conversation that fits in `room` tokens and begins with a user's turn."""
-    start = len(turns)
-    for index in reversed(range(len(turns))):
-        room -= turn_tokens(turns[index])
-        if room < 0:
-            break
-        if turns[index].role == "user":
-            start = index
-    return tuple(turns[start:])
+@attrs.frozen
+class Window:
+    """The part of a conversation that a model is shown: all from the index `start` on.
 
-
-def fit(prompt: Prompt, room: int) -> Prompt:
-    """Drop the oldest turns until the prompt fits in `room` tokens.
-
-    The task and the newest exchange always stay, and a call goes only together with its results. If
-    those are too long, the results are cut short; if that does not help, `ModelError` is raised.
+    Where that begins in the middle of a task, the task is at `first`, and is shown too, with its directives.
     """
-    task = prompt.turns[prompt.task]
-    least = prompt_tokens(attrs.evolve(prompt, turns=(task,)))
-    left = room - least
-    exchanges = _exchanges(prompt.turns[prompt.task + 1 :])
-    kept = _truncated(exchanges.pop(), left) if exchanges else []
+
+    first: int = 0
+    start: int = 0
+
+    def suits(self, turns: Sequence[Turn]) -> bool:
+        return turns[self.first].role == "user" and turns[self.start].role != "tool"
+
+    def of(self, prompt: Prompt) -> Prompt:
+        skipped = enumerate(prompt.turns[self.first : self.start])
+        head = [turn for index, turn in skipped if index == 0 or turn.directive]
+        task = len(head) + prompt.task - self.start if prompt.task >= self.start else 0
+        return attrs.evolve(prompt, turns=(*head, *prompt.turns[self.start :]), task=task)
+
+
+def cut(prompt: Prompt, room: int) -> tuple[Window, Prompt]:
+    """Drop the oldest turns until half of `room` is free, so that the next cut is a long way off.
+
+    The task, its directives and the newest exchange always stay, and a call goes only together with its
+    results. If those exceed `room`, the results are cut short; if that does not help, `ModelError` is raised.
+    """
+    turns, task = prompt.turns, prompt.task
+    replies = [index for index in range(task, len(turns)) if turns[index].role == "assistant"]
+    window = Window(task, replies[-1] if replies else task)
+    newest = list(turns[window.start :]) if replies else []
+    head = window.of(prompt).turns[: -len(newest) or None]
+    left = room - prompt_tokens(attrs.evolve(prompt, turns=head))
+    kept = _truncated(newest, left) if newest else []
     left -= sum(map(turn_tokens, kept))
     if left < 0:
         raise ModelError(
             f"the prompt needs about {room - left} tokens, and the model's context_window leaves {room}"
         )
-    while exchanges and (size := sum(map(turn_tokens, exchanges[-1]))) <= left:
-        kept = exchanges.pop() + kept
-        left -= size
-    earlier = () if exchanges else _latest(prompt.turns[: prompt.task], left)
-    return attrs.evolve(prompt, turns=(*earlier, task, *kept), task=len(earlier))
-
-
-def _exchanges(turns: Sequence[Turn]) -> list[list[Turn]]:
-    """Each of the model's turns, together with what it was told in reply."""
-    exchanges: list[list[Turn]] = []
-    for turn in turns:
-        if turn.role == "assistant" or not exchanges:
-            exchanges.append([])
-        exchanges[-1].append(turn)
-    return exchanges
+    if kept != newest:
+        return window, attrs.evolve(prompt, turns=(*head, *kept), task=0)
+    left -= room // 2
+    for index in reversed(range(window.start)):
+        turn = turns[index]
+        left -= 0 if index == task or (index > task and turn.directive) else _size([turn])
+        if left < 0:
+            break
+        if index > task and turn.role == "assistant":
+            window = Window(task, index)
+        elif index <= task and turn.role == "user":
+            window = Window(index, index)
+    return window, window.of(prompt)
 
 
 def _truncated(exchange: list[Turn], room: int) -> list[Turn]:
@@ -85,5 +98,11 @@ def _truncated(exchange: list[Turn], room: int) -> list[Turn]:
     turns = exchange
     while sum(map(turn_tokens, turns)) > room and limit > 100:
         limit //= 2
-        turns = [attrs.evolve(turn, text=shorten(turn.text, limit)) for turn in exchange]
+        turns = [_shortened(turn, limit) for turn in exchange]
     return turns
+
+
+def _shortened(turn: Turn, limit: int) -> Turn:
+    if len(turn.text) <= limit or turn.directive:
+        return turn
+    return attrs.evolve(turn, text=shorten(turn.text, limit), origin=None)

@@ -1,6 +1,7 @@
 """What a model remembers from one step to the next."""
 
 from collections.abc import Sequence
+from itertools import dropwhile
 
 from xmlpipeline.journal import Effects, Record
 from xmlpipeline.models.chat import Turn
@@ -12,36 +13,55 @@ from xmlpipeline.pump import Context, System
 KIND = "conversation"
 PAGE_SIZE = 32
 
+_UNFINISHED = Turn("assistant", "(This turn came to no answer. The calls above were made.)")
+
 
 class Conversation:
     """A model's history, kept in the journal.
 
-    Each step's turns are written once, and are removed together with that step's thread.
+    A step's turns are one record, which is removed together with that step's thread. Until the step has
+    succeeded, each of its rounds of tool calls is a record, so that a failure does not hide what they did.
     """
 
     def __init__(self, ctx: Context, name: str | None = None) -> None:
         """With no `name`, the conversation is this actor's own."""
         self._ctx = ctx
         self._name = name or f"{ctx.thread_id} {ctx.name}"
+        self._checkpoints: set[str] = set()
 
     async def load(self, model: str) -> list[Turn]:
         """The turns so far; of a long conversation, only enough of its end to fill the model's window."""
         room = max(alias.spec.context_window for alias in step_chain(self._ctx, model))
         journal = System(self._ctx).journal
-        steps: list[list[Turn]] = []
+        steps: dict[str, list[Turn]] = {}
+        read = 0
         while room > 0:
             page = await journal.records(
-                KIND, parent=self._name, newest_first=True, limit=PAGE_SIZE, offset=len(steps)
+                KIND, parent=self._name, newest_first=True, limit=PAGE_SIZE, offset=read
             )
+            read += len(page)
             for record in page:
-                steps.append([deserialize(Turn, turn) for turn in record.data["turns"]])
-                room -= sum(map(turn_tokens, steps[-1]))
+                turns = [deserialize(Turn, turn) for turn in record.data["turns"]]
+                unfinished = record.data.get("unfinished")
+                if unfinished != self._ctx.message_id:  # A repeat of a step has its own turns again.
+                    steps.setdefault(unfinished or record.id, [_UNFINISHED] if unfinished else [])[:0] = turns
+                    room -= sum(map(turn_tokens, turns))
             if len(page) < PAGE_SIZE:
                 break
-        return [turn for turns in reversed(steps) for turn in turns]
+        history = (turn for turns in reversed(steps.values()) for turn in turns)
+        return list(dropwhile(lambda turn: turn.role != "user", history))
+
+    def checkpoint(self, iteration: int, turns: Sequence[Turn]) -> Effects:
+        """For a job's `checkpoint`."""
+        record = self._record(f"{self._ctx.message_id}.{iteration}", turns, unfinished=self._ctx.message_id)
+        self._checkpoints.add(record.id)
+        return Effects([record])
 
     def save(self, turns: Sequence[Turn]) -> None:
         """Add this step's turns, when the step commits. A second call replaces those of the first."""
-        ctx, data = self._ctx, {"turns": [turn.to_json() for turn in turns]}
-        record = Record(KIND, f"{ctx.message_id} {self._name}", data, self._name, thread_id=ctx.thread_id)
-        System(ctx).on_commit(Effects([record]))
+        replaced = [(KIND, record_id) for record_id in sorted(self._checkpoints)]
+        System(self._ctx).on_commit(Effects([self._record(self._ctx.message_id, turns)], replaced))
+
+    def _record(self, key: str, turns: Sequence[Turn], **more: str) -> Record:
+        data = {"turns": [turn.to_json() for turn in turns], **more}
+        return Record(KIND, f"{key} {self._name}", data, self._name, thread_id=self._ctx.thread_id)

@@ -5,6 +5,7 @@ from typing import Any
 
 import attrs
 
+from xmlpipeline.journal import Effects
 from xmlpipeline.models.answers import AnswerFormat
 from xmlpipeline.models.chat import Completion, ToolCall, Turn
 from xmlpipeline.payloads.base import Payload, PayloadType
@@ -40,7 +41,7 @@ class Overrides:
     model: str | None = None
     """The alias for the next call. None: the job's own."""
     directives: Sequence[str] = ()
-    """All that are in force, not only the new ones. They follow the system prompt."""
+    """All that are in force, oldest first. The new ones are added to the conversation."""
 
 
 @attrs.frozen
@@ -102,6 +103,9 @@ class Job:
     """Consulted before each call that is really made, and not on replay: what it said lives on in the
     journalled reply. So it may read anything, but must leave no memo: ask, sleep or wait in
     `Observer.iteration_started`, which comes just before it."""
+    checkpoint: Callable[[int, Sequence[Turn]], Effects] | None = None
+    """Takes an iteration that calls tools and the turns since the last such, before the calls and again
+    after them. What it returns is committed at once, so that it stands even if the step fails."""
     observer: Observer = attrs.field(factory=Observer)
 
 

@@ -1,12 +1,13 @@
 """The model loop: call the model, make its calls, and go round until it gives a valid answer.
 
 Its course depends only on journalled replies and journalled asks, so a repeat of the step replays it.
+What an alias has learnt, and what is done to mend a reply, takes effect before the reply is journalled.
 """
 
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -14,13 +15,15 @@ import attrs
 from xmlpipeline.errors import Invalid
 from xmlpipeline.journal import Effects, Event
 from xmlpipeline.models.aliases import Alias, Aliases, fallback_chain
-from xmlpipeline.models.chat import Completion, ModelError, Prompt, Turn
+from xmlpipeline.models.chat import Completion, ModelError, Origin, Prompt, Turn
 from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.job import Job, JobResult, Overrides, ToolResult
+from xmlpipeline.models.json_schema.strict import without_nulls
 from xmlpipeline.models.metering import Meter
 from xmlpipeline.models.retry import ModelCall
 from xmlpipeline.models.stored import deserialize
-from xmlpipeline.models.toolbox import Toolbox
+from xmlpipeline.models.toolbox import EDITED, Toolbox
+from xmlpipeline.models.xml.reader import unfenced
 from xmlpipeline.pump import Context, System
 from xmlpipeline.pump.failures import describe
 
@@ -29,7 +32,9 @@ MAX_SAME_FAILURES = 3
 
 MAX_QUOTE_LENGTH = 4000
 
-_CUT_OFF = "the reply was cut off at the limit on output, so none of it was used; write a shorter one"
+_CUT_OFF = "the reply was cut off at the limit on output{}, so none of it was used; write a shorter one"
+_OFF_SCHEMA = "the reply did not keep to the schema"
+_NO_RESULT = "The turn ended before this call's result came. It may have run."
 
 
 async def run_loop(ctx: Context, job: Job) -> JobResult:
@@ -50,6 +55,9 @@ class _Loop:
         what = job.key or json.dumps([job.model, job.system, job.task])
         self._key = self._system.key(f"model {hashlib.sha256(what.encode()).hexdigest()[:24]}")
         self._turns = [Turn("user", job.task)]
+        self._checkpointed = 0
+        """How many of the turns the job's checkpoints hold."""
+        self._repairing = False
         self._index = -1
         self._last_index = job.max_iterations - 1
         self._invalid_in_a_row = 0
@@ -61,12 +69,15 @@ class _Loop:
             self._index += 1
             await job.observer.iteration_started(self._index, (*job.history, *self._turns))
             stored = await self._ctx.once(f"{self._key} call {self._index}", self._call)
-            completion = deserialize(Completion, stored)
+            completion = _stored_completion(stored)
+            self._turns += map(_directive, completion.directives)
             await job.observer.iteration_ended(self._index, completion)
             if completion.stop == "refusal":
                 await self._reject(completion, "the model declined to answer", final=True)
-            elif completion.stop == "length" or completion.unreadable:
-                await self._reject(completion, completion.unreadable or _CUT_OFF)
+            elif completion.stop == "length":
+                await self._reject(completion, _CUT_OFF.format(completion.limit and f" ({completion.limit})"))
+            elif completion.stop == "invalid" or completion.unreadable:
+                await self._reject(completion, completion.unreadable or _OFF_SCHEMA)
             elif completion.turn.calls:
                 await self._use_tools(completion)
             elif outcome := await self._take_answer(completion):
@@ -75,30 +86,55 @@ class _Loop:
     async def _call(self) -> dict[str, Any]:
         job = self._job
         overrides = await job.overrides() if job.overrides else Overrides()
-        directives = [f"Directive: {directive}" for directive in overrides.directives]
+        directives = tuple(overrides.directives[sum(turn.directive for turn in self._turns) :])
         prompt = Prompt(
-            system="\n\n".join(filter(None, [job.system, *directives])),
-            turns=(*job.history, *self._turns),
+            system=job.system,
+            turns=(*job.history, *self._turns, *map(_directive, directives)),
             task=len(job.history),
             tools=self._toolbox.schemas,
             answer=job.answer.schema,
             prose=job.answer.prose,
+            repairing=self._repairing,
             options=job.options,
         )
         redact = self._system.registry.redact
         call = ModelCall(prompt, Meter(self._ctx, job.observer, self._index), redact, job.protocol)
         completion = await call.make(step_chain(self._ctx, overrides.model or job.model))
-        return completion.to_json()
+        return attrs.evolve(self._mended(completion), directives=directives).to_json()
+
+    def _mended(self, completion: Completion) -> Completion:
+        """The reply as it was meant: without nulls for defaults, and with the answer that it gave earlier."""
+        turn, answer = completion.turn, self._job.answer.schema
+        schemas = {tool.name: tool.schema for tool in self._toolbox.schemas}
+        calls = tuple(
+            attrs.evolve(call, arguments=without_nulls(call.arguments, schemas.get(call.name, {})))
+            for call in turn.calls
+        )
+        meant = turn.text if calls or turn.text.strip() else self._said_beside_calls()
+        if answer and not self._job.answer.prose:
+            bare = unfenced(meant)
+            meant = meant if (kept := without_nulls(bare, answer.schema)) == bare else kept
+        meant = "" if meant == turn.text else meant
+        return attrs.evolve(completion, turn=attrs.evolve(turn, calls=calls), meant=meant)
+
+    def _said_beside_calls(self) -> str:
+        """What the model last said while it called tools, if all the calls since have succeeded."""
+        for turn in reversed(self._turns):
+            if turn.role == "user" or turn.failed or turn.text.startswith(EDITED):
+                break
+            if turn.role == "assistant" and turn.text.strip():
+                return turn.text
+        return ""
 
     async def _take_answer(self, completion: Completion) -> JobResult | None:
         try:
-            answer, repairs = self._job.answer.read(completion.turn.text)
+            answer, repairs = self._job.answer.read(completion.answer)
         except Invalid as invalid:
+            self._repairing = bool(completion.turn.text.strip())
             await self._reject(completion, shorten(describe(invalid), MAX_QUOTE_LENGTH))
             return None
         await self._record(attrs.evolve(completion, repairs=repairs), [])
-        # Signed reasoning is wanted back only while its task is in hand.
-        turns = tuple(attrs.evolve(turn, thinking=()) for turn in (*self._turns, completion.turn))
+        turns = (*self._turns, _without_calls(completion))
         return JobResult(answer=answer, model=completion.model, turns=turns)
 
     async def _reject(self, completion: Completion, problem: str, final: bool = False) -> None:
@@ -107,17 +143,27 @@ class _Loop:
             await self._give_up(completion, problem)
         await self._check_limits(completion, [problem])
         feedback = f"That reply could not be used: {problem}. Please try again."
-        self._turns += [Turn("assistant", completion.turn.text or "(nothing)"), Turn("user", feedback)]
+        self._turns += [_without_calls(completion), Turn("user", feedback)]
 
     async def _use_tools(self, completion: Completion) -> None:
         calls = [self._toolbox.check(call) for call in completion.turn.calls]
         problems = [f"{call.call.name[:100]}: {call.text}" for call in calls if isinstance(call, ToolResult)]
         await self._record(completion, problems)
         await self._check_limits(completion, problems)
-        results = await self._toolbox.run(calls)
+        self._repairing = False
         self._turns.append(completion.turn)
-        self._turns += [Turn("tool", r.text, call_id=r.call.id, failed=r.failed) for r in results]
+        pending = [c if isinstance(c, ToolResult) else ToolResult(c.call, _NO_RESULT, True) for c in calls]
+        await self._checkpoint("calling", _result_turns(pending))
+        results = await self._toolbox.run(calls)
+        self._turns += _result_turns(results)
+        await self._checkpoint("called", [])
+        self._checkpointed = len(self._turns)
         await self._check_repeats(completion, results)
+
+    async def _checkpoint(self, stage: str, pending: Sequence[Turn]) -> None:
+        if self._job.checkpoint:
+            effects = self._job.checkpoint(self._index, [*self._turns[self._checkpointed :], *pending])
+            await self._system.publish(f"{self._key} {stage} {self._index}", effects)
 
     async def _check_limits(self, completion: Completion, problems: Sequence[str]) -> None:
         """Give up if there is no going round again. No call is made whose result nobody would read."""
@@ -189,6 +235,31 @@ def step_chain(ctx: Context, name: str) -> list[Alias]:
     """An alias's fallback chain, among the aliases that the step began with and any added by a reload."""
     system = System(ctx)
     return fallback_chain(name, system.registry.service(Aliases) | system.service(Aliases))
+
+
+def _stored_completion(stored: Mapping[str, Any]) -> Completion:
+    completion = deserialize(Completion, stored)
+    if thinking := stored["turn"].get("thinking"):  # How format 1 holds Anthropic's signed reasoning.
+        ids = tuple(call.id for call in completion.turn.calls)
+        origin = Origin(alias=completion.model, api="messages", parts=json.dumps(thinking), call_ids=ids)
+        return attrs.evolve(completion, turn=attrs.evolve(completion.turn, origin=origin))
+    return completion
+
+
+def _directive(text: str) -> Turn:
+    return Turn("user", f"Directive: {text}", directive=True)
+
+
+def _result_turns(results: Sequence[ToolResult]) -> list[Turn]:
+    return [Turn("tool", r.text, call_id=r.call.id, failed=r.failed) for r in results]
+
+
+def _without_calls(completion: Completion) -> Turn:
+    """The turn of a reply whose calls, if any, are not made. Providers refuse an empty or broken one."""
+    text, origin = completion.turn.text, completion.turn.origin
+    if origin and (completion.stop != "end" or completion.turn.calls or not text.strip()):
+        origin = attrs.evolve(origin, parts="", call_ids=(), tokens=0)
+    return Turn("assistant", text if text.strip() else "(nothing)", origin=origin)
 
 
 def _raw(completion: Completion) -> str:

@@ -90,7 +90,7 @@ def as_text(prompt: Prompt) -> Prompt:
             text = f"<{tag} tool={quoteattr(names.get(turn.call_id, ''))}>{inside}</{tag}>"
         else:
             text = _paragraphs([turn.text, *(element(call.name, call.as_object()) for call in turn.calls)])
-        plain = Turn("assistant" if turn.role == "assistant" else "user", text)
+        plain = Turn("assistant" if turn.role == "assistant" else "user", text, origin=turn.origin)
         if turns and turns[-1].role == plain.role:
             plain = Turn(plain.role, _paragraphs([turns.pop().text, text]))
         turns.append(plain)
@@ -118,7 +118,7 @@ def with_xml_calls(completion: Completion, prompt: Prompt) -> Completion:
     if not calls:
         return attrs.evolve(completion, unreadable="" if parsed.found else _misspelt(parsed.prose, prompt))
     written = completion.turn.text if parsed.repairs else ""
-    turn = Turn("assistant", parsed.prose, calls)
+    turn = attrs.evolve(completion.turn, text=parsed.prose, calls=calls)
     return attrs.evolve(completion, turn=turn, repairs=parsed.repairs, written=written)
 
 

@@ -1,22 +1,22 @@
 """One model call from start to end. This is the only place where a request is ever repeated."""
 
-import hashlib
-import itertools
 import logging
 import random
-import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import attrs
 import trio
 
 from xmlpipeline.backoff import backoff_delay
-from xmlpipeline.models import context_window, protocols
+from xmlpipeline.models import context_window, history, protocols
 from xmlpipeline.models.aliases import Alias
-from xmlpipeline.models.chat import Completion, ModelError, Prompt, TokenUsage
+from xmlpipeline.models.chat import Completion, ModelError, Origin, Prompt, TokenUsage
+from xmlpipeline.models.dialect import Dialect, Remedy, more_output, refuses_reasoning, remedy_for
+from xmlpipeline.models.json_schema.strict import strict_schema
 from xmlpipeline.models.metering import Meter
 from xmlpipeline.models.providers.base import ProviderError, ReplyBuffer
-from xmlpipeline.settings.models import ModelProtocol
+from xmlpipeline.settings.models import DEFAULT_OUTPUT_TOKENS, ModelProtocol
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +25,38 @@ MIN_OUTPUT_TOKENS = 16
 
 MAX_REASON_LENGTH = 1000
 
-_CALL_ID = re.compile(r"[A-Za-z0-9_-]{1,40}")
+MAX_REMEDIES = 8
+"""How many refusals of one call are acted on. They do not count as attempts."""
+
+
+@attrs.define
+class _Wording:
+    """How one call is put to one alias. The alias learns from it only once the call has been answered."""
+
+    alias: Alias
+    dialect: Dialect
+    remedies: list[tuple[Remedy, str]] = attrs.field(factory=list)
+    """Each with what called for it."""
+    forget: bool = False
+    """The server has refused the reasoning that it was sent back."""
+
+    def adopt(self, remedy: Remedy | None, reason: str) -> bool:
+        if remedy is None or len(self.remedies) >= MAX_REMEDIES:
+            return False
+        self.remedies.append((remedy, reason))
+        self.dialect = remedy.apply(self.dialect)
+        return True
+
+    def remember(self) -> None:
+        for remedy, reason in self.remedies:
+            if (learnt := remedy.apply(self.alias.dialect)) != self.alias.dialect:
+                self.alias.dialect = learnt
+                advice = "model %r needed another call; `%s` in its entry would spare that. The cause: %s"
+                logger.warning(advice, self.alias.name, remedy.setting, reason)
+
+
+class _OutOfRoomToThink(ProviderError):
+    pass
 
 
 @attrs.define
@@ -52,17 +83,25 @@ class ModelCall:
 
     async def _with_retries(self, alias: Alias) -> Completion:
         spec = alias.spec
-        room = spec.context_window - min(spec.max_output_tokens, spec.context_window // 2)
-        sent = self._render(alias, room)
-        for attempt in itertools.count(1):
+        wording = _Wording(alias, alias.dialect)
+        sent, origin = self._render(wording)
+        attempt = 0
+        while True:
             try:
-                return await self._attempt(alias, sent)
+                completion = await self._attempt(alias, sent, origin, len(wording.remedies) < MAX_REMEDIES)
             except ProviderError as error:
                 failure = error
+            else:
+                wording.remember()
+                return completion
             # Redacted first, because half a key would not be recognised.
             reason = context_window.shorten(self.redact(str(failure)), MAX_REASON_LENGTH)
-            logger.info("attempt %d at model %r failed: %s", attempt, alias.name, reason)
+            logger.info("an attempt at model %r failed: %s", alias.name, reason)
             self.meter.failed(alias.name, reason)
+            if self._mend(wording, sent, failure, reason):
+                sent, origin = self._render(wording)
+                continue
+            attempt += 1
             # The jitter is too small to undo the doubling, and enough to part callers that failed together.
             first = spec.retry.backoff * random.uniform(0.8, 1.0)
             wait = failure.retry_after or backoff_delay(attempt, first, spec.retry.max_wait)
@@ -71,7 +110,7 @@ class ModelCall:
             if attempt >= spec.retry.attempts or not (failure.transient or failure.overflow):
                 break
             if failure.overflow:
-                sent = self._after_overflow(alias, sent, reason)
+                sent, origin = self._after_overflow(wording, sent, reason)
             elif wait > spec.retry.max_wait:
                 alias.limiter.cooldown_until = trio.current_time() + spec.retry.max_wait
                 raise ModelError(f"{reason} (it asks for a wait of {wait:.0f} s, more than retry.max_wait)")
@@ -82,25 +121,47 @@ class ModelCall:
     def _uses_xml(self, alias: Alias) -> bool:
         return (self.protocol or alias.spec.protocol) == "xml"
 
-    def _render(self, alias: Alias, room: int) -> Prompt:
-        render = protocols.xml_prompt if self._uses_xml(alias) else protocols.native_prompt
-        fitted = context_window.fit(render(self.prompt), room)
-        # Without tools on offer, earlier calls and results have to go as text too.
-        return fitted if fitted.tools else protocols.as_text(fitted)
+    def _mend(self, wording: _Wording, sent: Prompt, failure: ProviderError, reason: str) -> bool:
+        """Change the wording as the failure asks, and say whether it asked for anything."""
+        if isinstance(failure, _OutOfRoomToThink):
+            return wording.adopt(more_output(wording.dialect), reason)
+        if refuses_reasoning(failure.said) and not wording.forget and any(t.origin for t in sent.turns):
+            logger.warning("model %r refused its earlier reasoning, which is dropped", wording.alias.name)
+            wording.forget = True
+            return True
+        schema = sent.enforced.schema if sent.enforced and not failure.overflow else None
+        remedy = remedy_for(failure.said, failure.status, wording.dialect, wording.alias.spec, schema)
+        return wording.adopt(remedy, reason)
 
-    def _after_overflow(self, alias: Alias, sent: Prompt, reason: str) -> Prompt:
+    def _render(self, wording: _Wording, room: int | None = None) -> tuple[Prompt, Origin]:
+        alias, dialect, spec = wording.alias, wording.dialect, wording.alias.spec
+        prompt = attrs.evolve(self.prompt, dialect=dialect)
+        if self._uses_xml(alias):
+            prompt = protocols.xml_prompt(prompt)
+        else:
+            prompt = _with_structured_output(protocols.native_prompt(prompt))
+        if room is not None:
+            return history.prepare(prompt, alias, room, wording.forget)
+        if dialect.room is not None:
+            with suppress(ModelError):  # It is a guess, so the server has the last word.
+                return history.prepare(prompt, alias, dialect.room, wording.forget)
+        output = min(spec.max_output_tokens or DEFAULT_OUTPUT_TOKENS, spec.context_window // 2)
+        return history.prepare(prompt, alias, spec.context_window - output, wording.forget)
+
+    def _after_overflow(self, wording: _Wording, sent: Prompt, reason: str) -> tuple[Prompt, Origin]:
         """The prompt with less history, for a provider that found it too long by its own count."""
-        size = context_window.prompt_tokens(sent)
-        for room in (size // 2, size * 3 // 4):
-            try:
-                return self._render(alias, room)
-            except ModelError:
-                continue
-        raise ModelError(reason)
+        room = context_window.prompt_tokens(sent) * 3 // 4
+        try:
+            shorter = self._render(wording, room)
+        except ModelError:
+            raise ModelError(reason) from None
+        output = wording.alias.spec.max_output_tokens or min(room, DEFAULT_OUTPUT_TOKENS)
+        wording.adopt(Remedy({"room": room}, f"context_window: {room + output}"), reason)
+        return shorter
 
-    async def _attempt(self, alias: Alias, sent: Prompt) -> Completion:
+    async def _attempt(self, alias: Alias, sent: Prompt, origin: Origin, may_rise: bool) -> Completion:
         estimate = context_window.prompt_tokens(sent)
-        output = max(1, min(alias.spec.max_output_tokens, alias.spec.context_window - estimate))
+        output = max(1, min(sent.dialect.output_limit, alias.spec.context_window - estimate))
         buffer = ReplyBuffer(lambda channel, text: self.meter.delta(alias.name, channel, text))
         least = estimate + min(output, MIN_OUTPUT_TOKENS)
         async with (
@@ -117,21 +178,29 @@ class ModelCall:
                 usage = buffer.usage(estimate)
                 permit.tokens = usage.total
                 self._spent += self.meter.charge(alias, usage)
+        allowed = granted - estimate
+        at_limit = allowed == sent.dialect.output_limit
+        if at_limit and may_rise and buffer.filled_by_thought(allowed) and more_output(sent.dialect):
+            raise _OutOfRoomToThink(f"thinking filled the output limit of {allowed} tokens")
         read = protocols.with_xml_calls if self._uses_xml(alias) else protocols.with_native_calls
-        completion = _with_usable_ids(read(buffer.completion(), self.prompt), self.prompt)
+        completion = history.with_usable_ids(read(buffer.completion(origin), self.prompt), self.prompt)
+        if at_limit:
+            limit = f"max_output_tokens is {allowed}"
+        else:
+            limit = f"{'context_window' if allowed == output else 'the budget'} left {allowed} tokens"
         return attrs.evolve(
-            completion, usage=self._spent, model=alias.name, seconds=trio.current_time() - began
+            completion,
+            usage=self._spent,
+            model=alias.name,
+            seconds=trio.current_time() - began,
+            limit=limit if completion.stop == "length" else "",
         )
 
 
-def _with_usable_ids(completion: Completion, prompt: Prompt) -> Completion:
-    """Replace each call id that is missing, taken, or of a form that some provider would refuse."""
-    taken = {call.id for turn in prompt.turns for call in turn.calls}
-    calls = []
-    for call in completion.turn.calls:
-        call_id = call.id
-        while call_id in taken or not _CALL_ID.fullmatch(call_id):
-            call_id = hashlib.sha256(f"{call_id} {len(taken)}".encode()).hexdigest()[:9]
-        taken.add(call_id)
-        calls.append(attrs.evolve(call, id=call_id))
-    return attrs.evolve(completion, turn=attrs.evolve(completion.turn, calls=tuple(calls)))
+def _with_structured_output(prompt: Prompt) -> Prompt:
+    if prompt.answer is None or prompt.prose:
+        return prompt
+    schema = strict_schema(prompt.answer.schema, all_required=prompt.dialect.api != "messages")
+    if schema is None or not prompt.dialect.enforces(schema, bool(prompt.tools) and not prompt.repairing):
+        return prompt
+    return attrs.evolve(prompt, enforced=attrs.evolve(prompt.answer, schema=schema))

@@ -18,6 +18,8 @@ from xmlpipeline.pump.failures import describe
 MAX_NAME_LENGTH = 64
 """The providers agree on letters, digits, `_` and `-`, and the strictest allows this many."""
 
+EDITED = "A person edited this call before it ran. Its arguments became: "
+
 
 def tool_names(wanted: Sequence[str]) -> list[str]:
     """Distinct names that every provider takes, and XML too. One that needs no change gets none."""
@@ -124,4 +126,7 @@ class Toolbox:
         except (AgentError, ToolError) as error:
             text, failed = self._system.clean(str(error)), True
         text = shorten(self._system.registry.redact(text), self._job.max_tool_output)
+        if edited := self._system.take_edit():
+            edited = shorten(self._system.registry.redact(edited), self._job.max_tool_output)
+            text = f"{EDITED}{edited}\n\n{text}"
         return ToolResult(checked.call, text or "(no output)", failed, seconds=trio.current_time() - began)

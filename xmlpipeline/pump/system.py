@@ -6,6 +6,8 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
+import trio
+
 from xmlpipeline.journal import Effects, Journal, Message, Progress, Usage
 from xmlpipeline.money import NANODOLLARS, format_dollars, to_nanodollars
 from xmlpipeline.pump.context import Context, replay_of
@@ -89,6 +91,10 @@ class System:
         if isinstance(answer, AgentError):
             raise answer
         return None if answer is None else str(answer)
+
+    def take_edit(self) -> str | None:
+        """If a person edited the calling task's latest ask, the JSON view of what was sent in its place."""
+        return replay_of(self._ctx).edits.pop(trio.lowlevel.current_task(), None)
 
     async def publish(self, key: str, effects: Effects) -> None:
         """Commit records and journalled events now, exactly once however often the step runs."""

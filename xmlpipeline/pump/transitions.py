@@ -224,7 +224,9 @@ class Transitions:
         """Approve an edited message in its place."""
         self._record_decision(delivery, "edit", by)
         old, approved = delivery.message, Progress("queued", approved=True)
-        new = self.post(delivery.thread, old.sender, edited, old.id, self.ask_of(delivery), approved)
+        if ask := self.ask_of(delivery):
+            self.change_memo(*ask, edited=edited.payload.view)
+        new = self.post(delivery.thread, old.sender, edited, old.id, ask, approved)
         self.settle(delivery, "replaced")
         return new
 

@@ -14,13 +14,26 @@ from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake, quoted
 from xmlpipeline.settings.nodes import ScalarNode
 from xmlpipeline.settings.prices import Price, Pricing, given_pricing, listed_pricing
-from xmlpipeline.settings.secrets import EnvSecret
+from xmlpipeline.settings.secrets import EnvSecret, secrets_in
 
 ModelProtocol = Literal["native", "xml"]
+Quirk = Literal[
+    "max_completion_tokens",
+    "short_call_ids",
+    "alternating_roles",
+    "placeholder_signatures",
+    "placeholder_reasoning",
+    "no_reasoning",
+]
+
+DEFAULT_OUTPUT_TOKENS = 4096
 
 _DEFAULT_KEY_VARIABLES = {"openai": "OPENAI_API_KEY", "anthropic": "ANTHROPIC_API_KEY"}
-_API_PATHS = {"openai": ("/chat/completions",), "anthropic": ("/v1", "/v1/messages")}
+_API_PATHS = {"openai": ("/chat/completions", "/responses"), "anthropic": ("/v1", "/v1/messages")}
 _RESERVED_OPTIONS = ("messages", "tools", "system", "stream", "model", "max_tokens", "max_completion_tokens")
+_RESERVED_FOR_RESPONSES = ("input", "instructions", "max_output_tokens", "previous_response_id")
+_HEADER_NAME = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+_FRAMING_HEADERS = ("content-length", "content-type", "transfer-encoding")
 
 
 class _ModelKey(SecretVariable):
@@ -60,11 +73,22 @@ class ModelSpec:
     """Any server that speaks the provider's protocol. Left out: the provider's own service."""
     api_key_env: Annotated[EnvSecret | None, _ModelKey()] = None
     """Left out: no key is sent to a base_url, and the provider's usual variable serves otherwise."""
+    headers: Mapping[str, str] = attrs.field(factory=dict, repr=False)
+    """Sent with each request. Their values are secrets."""
+    api: Literal["chat", "responses"] | None = None
+    """For openai. Left out: chat, until the server's refusal asks for the other."""
     fallback: tuple[ModelRef, ...] = ()
     protocol: ModelProtocol = "native"
     """xml is for models that have no tool calls of their own."""
-    max_output_tokens: Count = 4096
+    max_output_tokens: Count | None = None
+    """Left out: 4096, and more once thinking has filled that."""
     context_window: Count = 128_000
+    cache: bool = True
+    """Whether to ask the provider to cache prompts."""
+    structured_output: bool | None = None
+    """Whether the provider is to enforce a reply's schema. Left out: wherever that leaves tools usable."""
+    quirks: tuple[Quirk, ...] = ()
+    """What this server needs. Each is also learnt from a refusal, at the price of that call."""
     options: Mapping[str, Any] = attrs.field(factory=dict)
     """Laid over the body of each request."""
     timeout: Deadlines = Deadlines()
@@ -79,6 +103,11 @@ class ModelSpec:
     def api_key(self) -> str | None:
         return self.api_key_env.value if self.api_key_env else None
 
+    @property
+    def url(self) -> str | None:
+        """Where requests go, as the official clients decide it; None for the provider's own service."""
+        return self.base_url or os.environ.get(f"{self.provider.upper()}_BASE_URL")
+
     def check(self, section: Section) -> None:
         if self.base_url is None and self.api_key_env is None:
             try:
@@ -86,12 +115,29 @@ class ModelSpec:
                 object.__setattr__(self, "api_key_env", usual)  # Nobody else has seen this instance yet.
             except Mistake as mistake:
                 section.report(f"this model needs a key, and {mistake.problem}", "provider")
-        if section.given("max_output_tokens") and self.max_output_tokens >= self.context_window:
+        if self.max_output_tokens and self.max_output_tokens >= self.context_window:
             section.report("this leaves no room for a prompt in the context_window", "max_output_tokens")
         for ending in _API_PATHS[self.provider]:
             if (self.base_url or "").rstrip("/").endswith(ending):
                 section.report(f"leave out the {ending} at its end; the client adds that", "base_url")
+        if self.api and self.provider != "openai":
+            section.report("only the provider openai has more than one API", "api")
         check_options(self.options, section, "options")
+        for key in _RESERVED_FOR_RESPONSES:
+            if self.api == "responses" and key in self.options:
+                section.report(f"{key!r} is filled in for each request", "options", key)
+        self._check_headers(section)
+
+    def _check_headers(self, section: Section) -> None:
+        for name, given in self.headers.items():
+            value = given.strip()
+            section.context.secrets.update([value, *secrets_in(value, "Authorization")])
+            if not _HEADER_NAME.fullmatch(name):
+                section.report("this is not the name of an HTTP header", "headers", name)
+            elif name.lower() in _FRAMING_HEADERS:
+                section.report(f"{name!r} is filled in for each request", "headers", name)
+            elif not (value.isascii() and value.isprintable()):
+                section.report("its value holds characters that no HTTP header may have", "headers", name)
 
     def check_in(self, organism: Any, section: Section) -> None:
         if organism.limits.max_cost is None or self.pricing():
@@ -109,8 +155,7 @@ class ModelSpec:
         """None if the price is unknown. It may have to load the list of prices, so keep it off the loop."""
         if self.price:
             return given_pricing(self.price, self.provider)
-        url = self.base_url or os.environ.get(f"{self.provider.upper()}_BASE_URL")  # As the clients do.
-        return listed_pricing(self.provider, url, self.model, self.options)
+        return listed_pricing(self.provider, self.url, self.model, self.options)
 
 
 def check_options(options: Mapping[str, Any], section: Section, *path: str) -> None:
@@ -118,6 +163,7 @@ def check_options(options: Mapping[str, Any], section: Section, *path: str) -> N
     for key in options:
         if key in _RESERVED_OPTIONS:
             advice = "; set max_output_tokens" if key.startswith("max_") else ""
+            advice += ", and quirks: [max_completion_tokens]" if key == "max_completion_tokens" else ""
             section.report(f"{key!r} is filled in for each request{advice}", *path, key)
 
 

@@ -152,7 +152,7 @@ async def test_anthropic_gets_its_signed_thinking_back_and_all_results_in_one_me
         {"type": "message_delta", "delta": {"stop_reason": "tool_use"}, "usage": {"output_tokens": 9}},
     ]
     raw_server.responses = [[STREAM, *map(event, events)]] * 2
-    first = await complete(raw_server.alias("anthropic"))
+    first = await complete(raw_server.alias("anthropic"), Prompt(turns=(Turn("user", "Go"),), tools=(ADD,)))
     assert (first.reasoning, first.usage) == ("Hm", TokenUsage(43, 9, cached_input_tokens=40))
 
     turn = deserialize(Turn, json.loads(json.dumps(first.turn.to_json())))

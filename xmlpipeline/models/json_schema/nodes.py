@@ -10,7 +10,7 @@ from xmlpipeline.models.chat import JsonSchema
 
 _KINDS = {bool: "boolean", int: "integer", float: "number", str: "string"}
 _MAX_HOPS = 16
-_DEFINITIONS = ("$defs", "definitions")
+DEFINITIONS = ("$defs", "definitions")
 _PLAIN_KEY = re.compile(r"[A-Za-z0-9_.-]{1,64}")
 
 
@@ -39,12 +39,12 @@ class SchemaNode:
             nullable = nullable or len(real) < len(options)
             textual = [option for option in real if option.get("type") == "string"]
             node = {**(textual or real or [{}])[0], **node}
-        return cls(node, root, nullable or "null" in _types(node))
+        return cls(node, root, nullable or "null" in types_of(node))
 
     @property
     def kind(self) -> str:
         """A JSON Schema type, or `any`. Of several, `string` is taken, because it loses nothing."""
-        types = [name for name in _types(self.schema) if name != "null"]
+        types = [name for name in types_of(self.schema) if name != "null"]
         if not types:
             types = [_KINDS[type(choice)] for choice in self.choices if type(choice) in _KINDS]
         if not types:
@@ -80,7 +80,7 @@ class SchemaNode:
         return None
 
 
-def _types(schema: JsonSchema) -> list[str]:
+def types_of(schema: JsonSchema) -> list[str]:
     given = schema.get("type", [])
     return [given] if isinstance(given, str) else list(given)
 
@@ -110,7 +110,7 @@ def needs_wrapping(schema: JsonSchema) -> bool:
 def wrapped(schema: JsonSchema) -> dict[str, Any]:
     """The schema of an object whose one field, `arguments`, fits `schema`."""
     inner = _moved(schema)
-    definitions = {key: inner.pop(key) for key in _DEFINITIONS if key in inner}
+    definitions = {key: inner.pop(key) for key in DEFINITIONS if key in inner}
     return {"type": "object", "properties": {"arguments": inner}, "required": ["arguments"], **definitions}
 
 
@@ -123,6 +123,6 @@ def _moved(node: Any) -> Any:
     copy = {key: _moved(value) for key, value in node.items()}
     if isinstance(reference := copy.get("$ref"), str):
         start, *steps = reference.split("/")
-        if start == "#" and not (steps and steps[0] in _DEFINITIONS):
+        if start == "#" and not (steps and steps[0] in DEFINITIONS):
             copy["$ref"] = "/".join(["#/properties/arguments", *steps])
     return copy

@@ -1,14 +1,16 @@
 """Anthropic's Messages API."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import anthropic
 import httpx2
 
 from xmlpipeline.models.chat import Prompt, Stop, Turn
-from xmlpipeline.models.providers.base import ReplyBuffer, ToolCallBuffer, client_settings
+from xmlpipeline.models.context_window import text_tokens
+from xmlpipeline.models.providers.base import ReplyBuffer, ToolCallBuffer, client_settings, request_headers
 from xmlpipeline.models.providers.stream import StreamEvent, read_response, tokens_in, with_options
 from xmlpipeline.settings.models import ModelSpec
 
@@ -17,7 +19,10 @@ _STOPS: dict[str, Stop] = {
     "model_context_window_exceeded": "length",
     "pause_turn": "length",
     "refusal": "refusal",
+    "schema_enforcement_failed": "invalid",
 }
+_THOUGHTS = ("thinking", "redacted_thinking")
+_MIN_CACHED_TOKENS = 1024
 _INPUT_COUNTS = ("input_tokens", "cache_creation_input_tokens", "cache_read_input_tokens")
 
 
@@ -30,19 +35,38 @@ class AnthropicProvider:
         self._messages = client.messages.with_streaming_response
 
     async def attempt(self, prompt: Prompt, max_output: int, buffer: ReplyBuffer) -> None:
-        tools = [
-            {"name": tool.name, "description": tool.description, "input_schema": tool.schema}
-            for tool in prompt.tools
-        ]
-        body = {"system": prompt.system or None, "messages": _messages(prompt.turns), "tools": tools or None}
+        options = {**self._spec.options, **prompt.options}
         request = self._messages.create(
             model=self._spec.model,
             max_tokens=max_output,
             messages=[],
             stream=True,
-            extra_body=with_options(body, {**self._spec.options, **prompt.options}),
+            extra_headers=request_headers(self._spec, "X-Api-Key", anthropic.omit),
+            extra_body=with_options(_body(prompt, options), options, prompt.dialect.omitted),
         )
         await read_response(anthropic, request, self._spec.timeout, buffer, _EventReader(buffer).take)
+        if buffer.parts == [{"type": "text", "text": buffer.text}]:
+            buffer.parts.clear()
+
+
+def _body(prompt: Prompt, options: Mapping[str, Any]) -> dict[str, Any]:
+    tools = [
+        {"name": tool.name, "description": tool.description, "input_schema": tool.schema}
+        for tool in prompt.tools
+    ]
+    cache = options.get("cache_control", {"type": "ephemeral"}) if prompt.dialect.cache else None
+    system: object = prompt.system or None
+    if cache and system and text_tokens(prompt.system + json.dumps(tools)) >= _MIN_CACHED_TOKENS:
+        # The mark at the top serves this conversation, and this one all that begin in the same way.
+        system = [{"type": "text", "text": system, "cache_control": cache}]
+    schema = prompt.enforced
+    return {
+        "system": system,
+        "messages": _messages(prompt.turns),
+        "tools": tools or None,
+        "cache_control": cache,
+        "output_config": schema and {"format": {"type": "json_schema", "schema": schema.schema}},
+    }
 
 
 def _messages(turns: Sequence[Turn]) -> list[dict[str, Any]]:
@@ -60,21 +84,26 @@ def _blocks(turn: Turn) -> list[Any]:
     if turn.role == "tool":
         result = {"tool_use_id": turn.call_id, "content": turn.text, "is_error": turn.failed}
         return [{"type": "tool_result", **result}]
-    text = [{"type": "text", "text": turn.text}] if turn.text.strip() else []
-    calls = [
-        {"type": "tool_use", "id": call.id, "name": call.name, "input": call.as_object()}
-        for call in turn.calls
-    ]
-    # The API refuses a blank text block, and a message with no blocks.
-    return [*turn.thinking, *(text + calls or [{"type": "text", "text": "(nothing)"}])]
+    blocks = turn.own_parts()
+    if all(block.get("type") in _THOUGHTS for block in blocks):
+        blocks += [{"type": "text", "text": turn.text}, *({"type": "tool_use"} for _ in turn.calls)]
+    for block, call in zip((b for b in blocks if b.get("type") == "tool_use"), turn.calls, strict=True):
+        block.update(id=call.id, name=call.name, input=block.get("input", call.as_object()))
+    if turn.origin and turn.origin.stale:
+        blocks = [block for block in blocks if block.get("type") not in _THOUGHTS]
+    # The API refuses a blank text block, and a message with nothing but thoughts.
+    blocks = [block for block in blocks if block.get("type") != "text" or block["text"].strip()]
+    silent = all(block.get("type") in _THOUGHTS for block in blocks)
+    return [*blocks, {"type": "text", "text": "(nothing)"}] if silent else blocks
 
 
 class _EventReader:
     def __init__(self, buffer: ReplyBuffer) -> None:
         self._buffer = buffer
+        self._blocks: dict[int, dict[str, Any]] = {}
+        self._pieces: dict[tuple[int, str], list[str]] = {}
+        """What has come in pieces, by the index of its block and the name of its field."""
         self._calls: dict[int, ToolCallBuffer] = {}
-        self._given_whole: dict[int, str] = {}
-        self._thoughts: dict[int, dict[str, Any]] = {}
         self._counts: dict[str, int] = {}
 
     def take(self, event: StreamEvent) -> None:
@@ -109,34 +138,53 @@ class _EventReader:
         buffer.reasoning_tokens = tokens_in(usage.get("output_tokens_details") or {}, "thinking_tokens")
 
     def _start_block(self, index: int, block: StreamEvent) -> None:
+        self._blocks[index] = {key: value for key, value in block.items() if value is not None}
+        self._buffer.parts.append(self._blocks[index])
         match block.get("type"):
             case "text":
-                self._buffer.add_text(block.get("text") or "")
+                self._buffer.add_text(self._blocks[index].setdefault("text", ""))
             case "tool_use":
                 self._calls[index] = ToolCallBuffer(str(block.get("id") or ""), str(block["name"]))
-                self._given_whole[index] = json.dumps(block.get("input") or {})
                 self._buffer.calls.append(self._calls[index])
             case "thinking" | "redacted_thinking":
-                self._thoughts[index] = dict(block)
-                self._buffer.thinking.append(self._thoughts[index])
+                self._buffer.thought = True
                 self._buffer.add_reasoning(block.get("thinking") or "")
 
     def _extend_block(self, index: int, delta: StreamEvent) -> None:
         match delta.get("type"):
             case "text_delta":
+                if index not in self._blocks:
+                    self._start_block(index, {"type": "text"})
+                self._pieces.setdefault((index, "text"), []).append(delta["text"])
                 self._buffer.add_text(delta["text"])
-            case "input_json_delta" if index in self._calls:
-                self._calls[index].arguments.append(str(delta["partial_json"]))
+            case "input_json_delta" if index in self._blocks:
+                self._pieces.setdefault((index, "input"), []).append(str(delta["partial_json"]))
+                if index in self._calls:
+                    self._calls[index].arguments.append(str(delta["partial_json"]))
             case "thinking_delta":
-                thought = self._thoughts[index]
-                thought["thinking"] = thought.get("thinking", "") + delta["thinking"]
+                self._pieces.setdefault((index, "thinking"), []).append(delta["thinking"])
                 self._buffer.add_reasoning(delta["thinking"])
             case "signature_delta":
-                self._thoughts[index]["signature"] = delta["signature"]
+                self._blocks[index]["signature"] = delta["signature"]
+            case "citations_delta" if index in self._blocks:
+                self._blocks[index].setdefault("citations", []).append(delta["citation"])
 
     def _finish(self, holder: StreamEvent) -> None:
-        if reason := holder.get("stop_reason"):
-            for index, call in self._calls.items():
-                if not any(call.arguments):
-                    call.arguments.append(self._given_whole[index])
-            self._buffer.stop = _STOPS.get(reason, "end")
+        if not (reason := holder.get("stop_reason")):
+            return
+        for index, call in self._calls.items():
+            if not any(call.arguments):
+                call.arguments.append(json.dumps(self._blocks[index].get("input") or {}))
+        for (index, field), pieces in self._pieces.items():
+            block, text = self._blocks[index], "".join(pieces)
+            if field != "input":
+                block[field] = block.get(field, "") + text
+            elif text:
+                block.pop("input", None)
+                with suppress(ValueError):
+                    block["input"] = json.loads(text, parse_constant=int)
+        for block in self._blocks.values():
+            if not isinstance(block.get("input", {}), dict):
+                del block["input"]
+        self._pieces.clear()
+        self._buffer.stop = _STOPS.get(reason, "end")

@@ -1,11 +1,12 @@
 """What every provider offers: one attempt, which fills a buffer or raises a failure."""
 
+import json
 from collections.abc import Awaitable, Callable
 from typing import Any, Literal
 
 import attrs
 
-from xmlpipeline.models.chat import Completion, Prompt, Stop, TokenUsage, ToolCall, Turn
+from xmlpipeline.models.chat import Completion, Origin, Prompt, Stop, TokenUsage, ToolCall, Turn
 from xmlpipeline.models.context_window import text_tokens, turn_tokens
 from xmlpipeline.settings.models import ModelSpec
 
@@ -19,13 +20,23 @@ class ProviderError(Exception):
     """The failure of one attempt. `transient` says whether the same request may yet succeed."""
 
     def __init__(
-        self, reason: str, *, transient: bool = True, retry_after: float | None = None, overflow: bool = False
+        self,
+        reason: str,
+        *,
+        transient: bool = True,
+        retry_after: float | None = None,
+        overflow: bool = False,
+        status: int = 0,
+        said: str = "",
     ) -> None:
         super().__init__(reason)
         self.transient = transient
         self.retry_after = retry_after
         self.overflow = overflow
         """The provider found the prompt too long."""
+        self.status = status
+        self.said = said
+        """The server's own words, in which a remedy may be named."""
 
 
 @attrs.define
@@ -33,6 +44,8 @@ class ToolCallBuffer:
     id: str = ""
     name: str = ""
     arguments: list[str] = attrs.field(factory=list)
+    extra: dict[str, Any] = attrs.field(factory=dict)
+    """Fields of the server's own, which it wants back."""
 
 
 class ReplyBuffer:
@@ -44,7 +57,10 @@ class ReplyBuffer:
         self._held = ""
         self._place: Literal["start", "thought", "after thought", "text"] = "start"
         self.calls: list[ToolCallBuffer] = []
-        self.thinking: list[dict[str, Any]] = []
+        self.parts: list[dict[str, Any]] = []
+        """The reply in its provider's own words."""
+        self.thought = False
+        """Whether the model has reasoned, though it may not have shown how."""
         self.stop: Stop | None = None
         self.input_tokens = 0
         self.output_tokens = 0
@@ -94,6 +110,7 @@ class ReplyBuffer:
 
     def _add(self, channel: Channel, piece: str) -> None:
         if piece:
+            self.thought = self.thought or channel == "reasoning"
             self._pieces[channel].append(piece)
             self._on_delta(channel, _valid(piece))
 
@@ -117,7 +134,8 @@ class ReplyBuffer:
             reasoning_tokens=min(self.reasoning_tokens, wrote),
         )
 
-    def completion(self) -> Completion:
+    def completion(self, origin: Origin | None = None) -> Completion:
+        """The reply, with its own words added to `origin`. Raises `ProviderError` if it is not whole."""
         if self.stop is None and (self.calls or any(self._pieces.values())):
             raise ProviderError("the stream ended with no finish reason")
         if self.stop is None:
@@ -125,19 +143,56 @@ class ReplyBuffer:
                 "the stream ended empty, as some do when `context_window` is more than the server's"
             )
         reasoning = _valid("".join(self._pieces["reasoning"]))
-        return Completion(turn=self._turn(), stop=self.stop, reasoning=reasoning)
+        turn = self._turn()
+        if origin:
+            # The estimate of what was written errs on the high side, so this errs on the low.
+            hidden = self.reasoning_tokens or text_tokens(reasoning) or self.output_tokens - turn_tokens(turn)
+            origin = attrs.evolve(
+                origin,
+                parts=_valid(json.dumps(self.parts, ensure_ascii=False)) if self.parts else "",
+                call_ids=tuple(call.id for call in turn.calls),
+                tokens=max(hidden, 0) if self.thought and self.parts else 0,
+            )
+        return Completion(turn=attrs.evolve(turn, origin=origin), stop=self.stop, reasoning=reasoning)
+
+    def filled_by_thought(self, limit: int) -> bool:
+        """Whether the reply was cut off because reasoning, shown or not, took up its output limit."""
+        if self.stop != "length":
+            return False
+        unseen = self.output_tokens - turn_tokens(self._turn())
+        return self.thought or not (self.text or self.calls) or max(unseen, self.reasoning_tokens) > limit / 2
 
     def _turn(self) -> Turn:
         calls = tuple(
             ToolCall(_valid(call.id), _valid(call.name), _valid("".join(call.arguments)).strip() or "{}")
             for call in self.calls
         )
-        return Turn("assistant", self.text, calls, thinking=tuple(self.thinking))
+        return Turn("assistant", self.text, calls)
 
 
 def _valid(text: str) -> str:
     """Valid Unicode: surrogate pairs that two chunks divided are joined, and lone halves replaced."""
     return text.encode("utf-16-le", "surrogatepass").decode("utf-16-le", "replace")
+
+
+def result_text(turn: Turn) -> str:
+    """A turn's text, for a protocol that has no flag for a tool's failure."""
+    return f"Error: {turn.text}" if turn.failed else turn.text
+
+
+def arguments_text(call: ToolCall, written: object) -> str:
+    """A call's arguments as the model wrote them, if that is a JSON object, and otherwise as one."""
+    if isinstance(written, str) and "unreadable_arguments" not in ToolCall("", "", written).as_object():
+        return written
+    return json.dumps(call.as_object(), ensure_ascii=False)
+
+
+def request_headers(spec: ModelSpec, key_header: str, omit: object) -> dict[str, Any]:
+    """The alias's `headers`. If it has no key they are its credentials, and no stand-in key is sent."""
+    headers: dict[str, Any] = {key_header: omit} if spec.headers and not spec.api_key else {}
+    for name, value in spec.headers.items():
+        headers[key_header if name.lower() == key_header.lower() else name] = value.strip()
+    return headers
 
 
 def client_settings(spec: ModelSpec, http: object) -> dict[str, Any]:

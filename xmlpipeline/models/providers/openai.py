@@ -1,17 +1,30 @@
-"""Chat completions, as OpenAI serves them and as compatible servers approximate them."""
+"""OpenAI's client, and chat completions as OpenAI serves them and as other servers approximate them."""
 
+import hashlib
 import json
+from collections.abc import Mapping, Set
 from typing import Any
 
 import httpx2
 import openai
 
 from xmlpipeline.models.chat import NamedSchema, Prompt, Stop, ToolCall, Turn
-from xmlpipeline.models.providers.base import ProviderError, ReplyBuffer, ToolCallBuffer, client_settings
-from xmlpipeline.models.providers.stream import StreamEvent, read_response, tokens_in, with_options
-from xmlpipeline.settings.models import ModelSpec
+from xmlpipeline.models.providers import responses
+from xmlpipeline.models.providers.base import (
+    ProviderError,
+    ReplyBuffer,
+    ToolCallBuffer,
+    arguments_text,
+    client_settings,
+    request_headers,
+    result_text,
+)
+from xmlpipeline.models.providers.reasoning import ReasoningFields, sendable
+from xmlpipeline.models.providers.stream import DONE, StreamEvent, read_response, tokens_in, with_options
+from xmlpipeline.settings.models import ModelSpec, Quirk
 
 _STOPS: dict[str, Stop] = {"length": "length", "model_length": "length", "content_filter": "refusal"}
+_CALL_EXTRAS = ("extra_content", "provider_specific_fields")
 _BROKEN_OFF = ("error", "abort", "insufficient_system_resource")
 
 
@@ -23,25 +36,55 @@ class OpenAIProvider:
             client.organization = client.project = None
             client._custom_headers = {}
         self._completions = client.chat.completions.with_streaming_response
-        # OpenAI's reasoning models refuse the older name, and most other servers know only that one.
-        own = client.base_url.host.endswith((".openai.com", ".azure.com"))
-        self._limit_key = "max_completion_tokens" if own else "max_tokens"
+        self._responses = client.responses.with_streaming_response
 
     async def attempt(self, prompt: Prompt, max_output: int, buffer: ReplyBuffer) -> None:
-        system = [{"role": "system", "content": prompt.system}] if prompt.system else []
-        body = {
-            "messages": [*system, *map(_message, prompt.turns)],
-            "tools": [_tool(tool) for tool in prompt.tools] or None,
-            "stream_options": {"include_usage": True},
-            self._limit_key: max_output,
-        }
+        spec, dialect = self._spec, prompt.dialect
+        options = {**spec.options, **prompt.options}
+        enforced = prompt.enforced
+        schema = {"name": "answer", "schema": enforced.schema, "strict": True} if enforced else None
+        headers = request_headers(spec, "Authorization", openai.omit)
+        caching = _caching(prompt, spec.model) if dialect.cache else {}
+        if dialect.api == "responses":
+            body = responses.request_body(prompt, max_output, schema) | caching
+            body = with_options(body, responses.translated(options), dialect.omitted)
+            sent = self._responses.create(
+                model=spec.model, stream=True, extra_headers=headers, extra_body=body
+            )
+            await read_response(openai, sent, spec.timeout, buffer, responses.ResponseReader(buffer).take)
+            return
+        body = with_options(_body(prompt, max_output, schema) | caching, options, dialect.omitted)
         request = self._completions.create(
-            model=self._spec.model,
-            messages=[],
-            stream=True,
-            extra_body=with_options(body, {**self._spec.options, **prompt.options}),
+            model=spec.model, messages=[], stream=True, extra_headers=headers, extra_body=body
         )
-        await read_response(openai, request, self._spec.timeout, buffer, _ChunkReader(buffer).take)
+        reader = _ChunkReader(buffer, max_output)
+        await read_response(openai, request, spec.timeout, buffer, reader.take)
+        if (message := reader.message()) != {"content": buffer.text}:
+            buffer.parts.append(message)
+
+
+def _caching(prompt: Prompt, model: str) -> dict[str, Any]:
+    """What a request needs to be cached well. Most servers cache unasked, and some refuse to be asked."""
+    if model.startswith("anthropic/"):  # Claude, as OpenRouter and other gateways name it.
+        return {"cache_control": {"type": "ephemeral"}}
+    if not prompt.dialect.hosted:
+        return {}
+    beginning = json.dumps([prompt.system, [tool.name for tool in prompt.tools]])
+    return {"prompt_cache_key": hashlib.sha256(beginning.encode()).hexdigest()[:32]}
+
+
+def _body(prompt: Prompt, max_output: int, schema: Mapping[str, Any] | None) -> dict[str, Any]:
+    quirks = prompt.dialect.quirks
+    system = [{"role": "system", "content": prompt.system}] if prompt.system else []
+    # OpenAI's reasoning models refuse the older name, and most other servers know only that one.
+    newer = prompt.dialect.hosted or "max_completion_tokens" in quirks
+    return {
+        "messages": [*system, *(_message(turn, quirks) for turn in prompt.turns)],
+        "tools": [_tool(tool) for tool in prompt.tools] or None,
+        "stream_options": {"include_usage": True},
+        "max_completion_tokens" if newer else "max_tokens": max_output,
+        "response_format": schema and {"type": "json_schema", "json_schema": schema},
+    }
 
 
 def _tool(tool: NamedSchema) -> dict[str, Any]:
@@ -49,32 +92,59 @@ def _tool(tool: NamedSchema) -> dict[str, Any]:
     return {"type": "function", "function": function}
 
 
-def _message(turn: Turn) -> dict[str, Any]:
+def _message(turn: Turn, quirks: Set[Quirk]) -> dict[str, Any]:
     if turn.role == "tool":
-        content = f"Error: {turn.text}" if turn.failed else turn.text
-        return {"role": "tool", "tool_call_id": turn.call_id, "content": content}
-    message: dict[str, Any] = {"role": turn.role, "content": turn.text}
+        return {"role": "tool", "tool_call_id": turn.call_id, "content": result_text(turn)}
+    if turn.role == "user":
+        return {"role": "user", "content": turn.text}
+    [own] = turn.own_parts() or [{}]
+    message = {"role": "assistant", "content": turn.text, **own}
     if turn.calls:
-        message["tool_calls"] = [_tool_call(call) for call in turn.calls]
-    return message
+        written = own.get("tool_calls") or [{} for _ in turn.calls]
+        message["tool_calls"] = [_tool_call(*pair) for pair in zip(turn.calls, written, strict=True)]
+    return sendable(message, quirks, stale=bool(turn.origin and turn.origin.stale))
 
 
-def _tool_call(call: ToolCall) -> dict[str, Any]:
-    function = {"name": call.name, "arguments": json.dumps(call.as_object(), ensure_ascii=False)}
-    return {"id": call.id, "type": "function", "function": function}
+def _tool_call(call: ToolCall, own: dict[str, Any]) -> dict[str, Any]:
+    function = {"name": call.name, "arguments": arguments_text(call, own.pop("arguments", None))}
+    return {"id": call.id, "type": "function", "function": function, **own}
 
 
 class _ChunkReader:
     """Puts a reply together from chunks, any part of which a server may have left out."""
 
-    def __init__(self, buffer: ReplyBuffer) -> None:
+    def __init__(self, buffer: ReplyBuffer, max_output: int) -> None:
         self._buffer = buffer
+        self._max_output = max_output
         self._by_index: dict[int, ToolCallBuffer] = {}
+        self._fields = ReasoningFields()
         self._declined = False
+
+    def message(self) -> dict[str, Any]:
+        """The reply as it came, but for the ids and names of its calls."""
+        calls = [{**call.extra, "arguments": "".join(call.arguments)} for call in self._buffer.calls]
+        return self._fields.whole() | ({"tool_calls": calls} if calls else {})
 
     def take(self, chunk: StreamEvent) -> None:
         buffer = self._buffer
-        usage = chunk.get("usage") or {}
+        self._take_usage(chunk.get("usage") or {})
+        for choice in chunk.get("choices") or ():
+            if choice.get("index"):
+                continue
+            self._take_delta(choice.get("delta") or choice.get("message") or {})
+            if reason := choice.get("finish_reason"):
+                self._stop(reason)
+        if chunk.get("type") == DONE and buffer.stop is None and buffer.output_tokens:
+            # Some servers give no finish reason. One that had broken off would not have counted.
+            self._stop("length" if buffer.output_tokens >= self._max_output else "stop")
+
+    def _stop(self, reason: str) -> None:
+        if reason in _BROKEN_OFF:
+            raise ProviderError(f"the server broke off the reply ({reason})")
+        self._buffer.stop = "refusal" if self._declined else _STOPS.get(reason, "end")
+
+    def _take_usage(self, usage: StreamEvent) -> None:
+        buffer = self._buffer
         buffer.input_tokens = tokens_in(usage, "prompt_tokens") or buffer.input_tokens
         # Some servers count reasoning in the total only.
         beyond_prompt = tokens_in(usage, "total_tokens") - buffer.input_tokens if buffer.input_tokens else 0
@@ -86,18 +156,10 @@ class _ChunkReader:
             buffer.cache_write_tokens = tokens_in(read, "cache_write_tokens")
             unlisted = buffer.output_tokens - (tokens_in(usage, "completion_tokens") or buffer.output_tokens)
             buffer.reasoning_tokens = tokens_in(wrote, "reasoning_tokens") or unlisted
-        for choice in chunk.get("choices") or ():
-            if choice.get("index"):
-                continue
-            self._take_delta(choice.get("delta") or choice.get("message") or {})
-            reason = choice.get("finish_reason")
-            if reason in _BROKEN_OFF:
-                raise ProviderError(f"the server broke off the reply ({reason})")
-            if reason:
-                buffer.stop = "refusal" if self._declined else _STOPS.get(reason, "end")
 
     def _take_delta(self, delta: StreamEvent) -> None:
-        self._buffer.add_reasoning(_text_of(delta.get("reasoning_content") or delta.get("reasoning")))
+        self._buffer.add_reasoning(self._fields.take(delta))
+        self._buffer.thought = self._buffer.thought or bool(delta.get("reasoning_details"))
         self._buffer.add_text(_text_of(delta.get("content") or delta.get("refusal")))
         self._declined = self._declined or bool(delta.get("refusal"))
         for part in delta.get("tool_calls") or ():
@@ -106,6 +168,7 @@ class _ChunkReader:
             call = self._call_for(part.get("index"), call_id, name)
             call.id = call.id or call_id
             call.name = call.name or name
+            call.extra.update((key, part[key]) for key in _CALL_EXTRAS if part.get(key))
             arguments = function.get("arguments") or ""
             call.arguments.append(arguments if isinstance(arguments, str) else json.dumps(arguments))
 

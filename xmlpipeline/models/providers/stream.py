@@ -8,7 +8,7 @@ import json
 import math
 import re
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping, Set
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, suppress
 from email.utils import parsedate_to_datetime
 from types import ModuleType
@@ -28,10 +28,21 @@ USAGE_TIMEOUT = 2.0
 
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 _OVERFLOW = re.compile(
-    r"context[_ ](length|window|size)|prompt is too long|maximum prompt length", re.IGNORECASE
+    r"context[_ ](length|window|size|limit)|(prompt|input) (is )?too long|maximum prompt length"
+    r"|input token count.{0,40}exceeds|exceeded model token limit|maximum model length|request_too_large"
+    r"|reduce the length of the (messages|prompt)|range of input length",
+    re.IGNORECASE,
 )
 
+MAX_REFUSAL_LENGTH = 4000
+"""How much of an error is searched for a remedy."""
+
+_MERGED_OPTIONS = ("output_config", "text")
+
 StreamEvent = dict[str, Any]
+
+DONE = "[DONE]"
+"""The `type` of the event that stands for this marker, with which some streams end."""
 
 
 class EventSplitter:
@@ -161,18 +172,21 @@ async def _chunks_of(response: httpx2.Response) -> AsyncIterator[AsyncIterator[b
 
 def _take_all(events: list[bytes], take: Callable[[StreamEvent], None]) -> None:
     for data in events:
-        if data.strip() in (b"", b"[DONE]"):
+        if not data.strip():
             continue
         try:
-            event = json.loads(data)
+            event = {"type": DONE} if data.strip() == DONE.encode() else json.loads(data)
             if event.get("error"):
-                said = _message_in(event)
-                raise ProviderError(
-                    f"the stream carried an error: {said}", overflow=bool(_OVERFLOW.search(said))
-                )
+                raise error_in_stream(event)
             take(event)
         except (ValueError, TypeError, AttributeError, LookupError, RecursionError):
             raise ProviderError("the stream held a chunk that could not be read") from None
+
+
+def error_in_stream(event: StreamEvent) -> ProviderError:
+    said = str(event.get("error") or event)[:MAX_REFUSAL_LENGTH]
+    reason = f"the stream carried an error: {_message_in(event)}"
+    return ProviderError(reason, overflow=bool(_OVERFLOW.search(said)), said=said)
 
 
 def _status_error(response: httpx2.Response, body: object) -> ProviderError:
@@ -187,7 +201,9 @@ def _status_error(response: httpx2.Response, body: object) -> ProviderError:
         f"HTTP {status}: {said}",
         transient=(status in (408, 409, 429) or status >= 500) and not out_of_credit,
         retry_after=retry_after(response.headers, time.time()),
-        overflow=status in (400, 413) and bool(_OVERFLOW.search(str(body))),
+        overflow=status in (400, 413, 422) and bool(_OVERFLOW.search(str(body))),
+        status=status,
+        said=str(body)[:MAX_REFUSAL_LENGTH] if status in (400, 404, 422, 500) else "",
     )
 
 
@@ -196,9 +212,14 @@ def _wrong_address(response: httpx2.Response) -> str:
 
 
 def _message_in(body: object) -> str:
+    if isinstance(body, list) and len(body) == 1:  # Gemini's way.
+        body = body[0]
+    upstream = None
     while isinstance(body, Mapping) and (inner := body.get("error") or body.get("message")):
+        if isinstance(metadata := body.get("metadata"), Mapping):  # Where OpenRouter quotes its provider.
+            upstream = metadata.get("raw")
         body = inner
-    return str(body or "no reason given")
+    return f"{body}: {upstream}" if upstream else str(body or "no reason given")
 
 
 def retry_after(headers: Mapping[str, str], now: float) -> float | None:
@@ -222,6 +243,10 @@ def tokens_in(usage: Mapping[str, Any], name: str) -> int:
     return int(value) if isinstance(value, int | float) and 0 < value < 1e9 else 0
 
 
-def with_options(body: Mapping[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
+def with_options(body: Mapping[str, Any], options: Mapping[str, Any], omitted: Set[str]) -> dict[str, Any]:
     """An alias's `options` laid over a request body. A null takes a key out."""
-    return {key: value for key, value in {**body, **options}.items() if value is not None}
+    merged = {**{key: value for key, value in body.items() if key not in omitted}, **options}
+    for key in _MERGED_OPTIONS:  # These hold our format beside the user's own settings.
+        if isinstance(body.get(key), Mapping) and isinstance(options.get(key), Mapping):
+            merged[key] = {**body[key], **options[key]}
+    return {key: value for key, value in merged.items() if value is not None}

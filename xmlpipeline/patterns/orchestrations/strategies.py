@@ -125,6 +125,7 @@ async def _run_model(
         key="coordinator",
         max_iterations=config.max_iterations,
         max_tool_output=MAX_ANSWER_LENGTH,
+        checkpoint=context.conversation.checkpoint,
         observer=observer,
     )
     return await run_loop(context.ctx, job)

@@ -139,7 +139,7 @@ class _Monitor(Observer):
             latencyMs=round(completion.seconds * 1000),
         )
         if self._check and not completion.turn.calls:
-            await self._check.check_reply(index, completion.turn.text)
+            await self._check.check_reply(index, completion.answer)
 
     async def tool_ended(self, result: ToolResult) -> None:
         self.tool_calls += not result.invalid

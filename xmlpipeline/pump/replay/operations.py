@@ -194,6 +194,8 @@ def _send(replay: Replay, call: Call, operation: Operation, routed: ValidatedMes
 
 
 def _answer(replay: Replay, key: str, memo: Memo, to: str, view: bool) -> Any:
+    if memo.edited is not None:
+        replay.edits[trio.lowlevel.current_task()] = memo.edited
     match memo.state:
         case Reply(payload, agent) if payload is not None:
             registry = replay.step.registry

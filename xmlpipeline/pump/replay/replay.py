@@ -47,6 +47,8 @@ class Replay:
         self.sequencer = Sequencer(step, root.tasks)
         self.asks_reread: trio.Event | None = None
         self.root = root
+        self.edits: dict[trio.lowlevel.Task, str] = {}
+        """For each task that has had an ask edited by a person, the view of what was sent instead."""
         self._own = step.delivery.need_memos()
         self._memos = memos = self._own.values
         self._received = max((memo.received for memo in memos.values()), default=0)
