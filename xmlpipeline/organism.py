@@ -197,7 +197,7 @@ def _load(path: Path) -> OrganismSpec:
 
 def _compare(first: OrganismSpec, old: Registry, new: Registry) -> Changes:
     def outline(agent: AgentSpec) -> object:
-        return agent.shown, agent.payload.xsd, agent.reply and agent.reply.xsd
+        return agent.shown, agent.xsd_texts
 
     before, after = ({a.name: outline(a) for a in r.agents.values() if not a.builtin} for r in (old, new))
     fixed = {

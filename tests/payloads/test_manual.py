@@ -19,7 +19,7 @@ def test_the_class_example_has_the_xml_json_and_envelope_shown():
     namespace = {"__name__": "manual"}
     exec(blocks("python")[0], namespace)
     order = class_type(namespace["Order"])
-    document, envelope = blocks("xml")
+    document, *_, envelope = blocks("xml")
     payload = order.from_json(json.loads(blocks("json")[0]))
     assert payload.xml == document.strip()
     assert json.loads(payload.view) == json.loads(blocks("json")[0])

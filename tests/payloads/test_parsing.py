@@ -56,7 +56,10 @@ def test_what_is_no_character_set_is_refused(charset):
     ("document", "reason"),
     [
         ('<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "DOCTYPE"),
-        ('<?xml version="1.0"?> <!-- x --><?p?><!DOCTYPE a><a/>'.encode("utf-16"), "DOCTYPE"),
+        ('<?xml version="1.0"?> <!-- x --><?p?><!DOCTYPE a [%b;]><a/>'.encode("utf-16"), "DOCTYPE"),
+        ('<!DOCTYPE a><!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>', "DOCTYPE"),
+        ('<!DOCTYPE a [<!ATTLIST a b CDATA "c">]><a/>', "DOCTYPE"),
+        ('<!DOCTYPE a\nSYSTEM "a.dtd">\n<a>&b;</a>', "line 3, .*unknown entity"),
         ("<a>\nAT&T</a>", "line 2, .*write & as &amp;"),
         ("<a>&nbsp;</a>", "unknown entity"),
         ("<pay><amount>10", "ends before"),
@@ -73,6 +76,14 @@ def test_what_is_no_character_set_is_refused(charset):
 def test_xml_is_never_repaired(document, reason):
     with pytest.raises(Malformed, match=reason):
         parse_xml(document)
+
+
+@pytest.mark.parametrize(
+    "doctype",
+    ["<!DOCTYPE a>", "<!DOCTYPE a SYSTEM 'a>.dtd' [ ]>", '<!DOCTYPE a PUBLIC "-//A//EN"\r\n"a.dtd">'],
+)
+def test_a_doctype_that_declares_nothing_is_passed_over(doctype):
+    assert parse_xml(f'<?xml version="1.0"?>{doctype}<a>b</a>'.encode("utf-16")).text == "b"
 
 
 def test_the_greatest_depths_and_a_doctype_as_text_are_accepted():

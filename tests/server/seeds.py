@@ -3,6 +3,7 @@
 import time
 import uuid
 from functools import cached_property
+from pathlib import Path
 
 from tests.support.server import TIMEOUT
 
@@ -21,12 +22,13 @@ def everything(llm):
         return {"name": name, "handler": f"tests.server.organisms.{handler}", **settings}
 
     agents = [agent("echo", "echo"), agent("flaky", "fail_once"), agent("guarded", "echo", approval=True)]
+    filer = agent("filer", "announce", schema=str(Path(__file__).with_name("note.xsd")))
     return {
         "organism": {"grace": 0},
         "store": "memory",
         "server": {"rate_limit": {"requests": 10_000_000}},
         "models": {"smart": llm.alias()},
-        "agents": [{**each, "payload": {"text": "str"}} for each in agents],
+        "agents": [*({**each, "payload": {"text": "str"}} for each in agents), filer],
         "runs": {"max_concurrent": 100_000, "tasks": [{"name": "draft", "description": "Write"}]},
         "swarm": {"profiles": {"careful": {"temperature": 0}}},
         "orchestrations": {"webhook_hosts": []},
@@ -120,6 +122,7 @@ class Seeds:
 
 
 PARAMETERS = {
+    "/api/v1/agents/{name}/schema/": lambda seeds: {"name": "filer", "file": "xml.xsd"},
     "/api/v1/agents/": lambda seeds: {"name": "echo"},
     "/api/v1/threads/{id}/retry": lambda seeds: {"id": seeds.failed_thread},
     "/api/v1/threads/{id}/dismiss": lambda seeds: {"id": seeds.failed_thread},

@@ -48,6 +48,13 @@ def check(file: Path) -> None:
     spec = _load(file)
     count = len(spec.agents)
     echo(f"{file} is good: {spec.name} has {count} {'agent' if count == 1 else 'agents'}")
+    for agent in spec.agents:
+        for role, kind in agent.types.items():
+            if kind.prompt_schema() != kind.json_schema():
+                echo(
+                    f"{agent.name}: the schema of its {role}, {kind.name}, is too large for a prompt; "
+                    "a model is shown only its required parts"
+                )
 
 
 @click.command()
@@ -83,9 +90,8 @@ def schemas(file: Path, out: Path | None) -> None:
     files = {"envelope.xsd": ENVELOPE_XSD, CONFIG_SCHEMA: _config_schema()}
     for agent in spec.agents:
         folder = quote(agent.name, safe="")
-        files[f"agents/{folder}/payload.xsd"] = agent.payload.xsd
-        if agent.reply is not None:
-            files[f"agents/{folder}/reply.xsd"] = agent.reply.xsd
+        for role, kind in agent.types.items():
+            files |= {f"agents/{folder}/{name}": text for name, text in kind.xsd_files(f"{role}.xsd").items()}
     sources = {source.resolve() for source in spec.sources}
     if taken := [name for name in files if (out / name).resolve() in sources]:
         raise CommandError(f"the organism is loaded from {out / taken[0]}; choose another folder with --out")

@@ -91,7 +91,7 @@ class Process:
                 agents = [agent for agent in organism.pump.registry.agents.values() if not agent.builtin]
                 with suppress(BrokenPipeError):  # Whoever started us may have wanted only the address.
                     node = organism.pump.node if organism.journal.shared else None
-                    print_banner(organism.spec, agents, address, node)
+                    await trio.to_thread.run_sync(print_banner, organism.spec, agents, address, node)
                 await organism.stopping.wait()
                 self._watchdog.exit_within(organism.spec.grace + EXIT_MARGIN)
                 log.info("Stopping. Running steps have %g s; Ctrl-C ends it at once", organism.spec.grace)

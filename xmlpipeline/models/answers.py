@@ -24,7 +24,7 @@ class AnswerFormat:
     @classmethod
     def of_type(cls, reply: PayloadType) -> Self:
         """A checked `Payload`. Prose fills a type that is one text field."""
-        schema = reply.json_schema()
+        schema = reply.prompt_schema()
         field = sole_text_field(reply) if len(schema.get("properties", ())) == 1 else None
         return cls(NamedSchema(reply.name, schema), reply.from_json, field)
 

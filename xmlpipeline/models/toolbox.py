@@ -81,7 +81,7 @@ class Toolbox:
         if kind is None or description is None:
             agent = self._system.registry.find(tool.address)
             kind, description = kind or agent.payload, description or agent.description
-        schema = kind.json_schema()
+        schema = kind.prompt_schema()
         description = description or schema.get("description", "")
         return _Offered(tool, kind, NamedSchema(name, schema, description, kind.name))
 

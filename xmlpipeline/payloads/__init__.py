@@ -11,4 +11,4 @@ from xmlpipeline.payloads.parsing import parse_json, parse_xml
 from xmlpipeline.payloads.plain_text import sole_text_field
 from xmlpipeline.payloads.problems import SchemaError
 from xmlpipeline.payloads.secret import Secret
-from xmlpipeline.payloads.xsd import xsd_type
+from xmlpipeline.payloads.xsd import XsdLoader, xsd_type

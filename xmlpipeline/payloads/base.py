@@ -1,10 +1,15 @@
 """What the rest of the runtime knows of payloads: a type that checks values, and a checked value."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import attrs
 from lxml import etree
+
+SERVED_NAME = "schema"
+"""What the API calls an agent's XSD, and the folder of the files that it refers to."""
 
 
 @attrs.define(eq=False, weakref_slot=False)
@@ -39,6 +44,8 @@ class PayloadType(ABC):
     xsd: str
     cls: type | None = None
     """The class that it was compiled from, if any."""
+    sources: tuple[Path, ...] = ()
+    """The files that it was compiled from, if it is an existing XSD."""
 
     def __repr__(self) -> str:
         return f"<payload type {self.ref}>"
@@ -55,9 +62,17 @@ class PayloadType(ABC):
     def from_xml(self, document: str | bytes | etree._Element) -> Payload:
         """Accept a document. Bytes are decoded as their byte-order mark or declaration says."""
 
+    def xsd_files(self, name: str) -> Mapping[str, str]:
+        """The XSD as `name`, and each file that it needs under its relative path. They need no other."""
+        return {name: self.xsd}
+
     @abstractmethod
     def json_schema(self) -> dict[str, Any]:
-        """A JSON Schema (2020-12) of the JSON view."""
+        """A JSON Schema (2020-12) of the JSON view. Nobody changes it."""
+
+    def prompt_schema(self) -> dict[str, Any]:
+        """`json_schema` as a model is shown it: for a large XSD, its required parts."""
+        return self.json_schema()
 
     @abstractmethod
     def example(self) -> Any:

@@ -21,7 +21,11 @@ MAX_DIGITS = 4000
 """Just under the size at which Python refuses to convert an integer, which takes quadratic time."""
 
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml\s[^>]{0,200}?encoding\s*=\s*["']([^"']{1,60})["']""")
-_DOCTYPE = re.compile(r"(?:[\s\ufeff]+|<\?.*?\?>|<!--.*?-->)*+<!DOCTYPE", re.DOTALL | re.IGNORECASE)
+_DOCTYPE = re.compile(r"(?:[\s\ufeff]+|<\?.*?\?>|<!--.*?-->)*+(<!DOCTYPE)", re.DOTALL | re.IGNORECASE)
+_BARE_DOCTYPE = re.compile(
+    r"""<!DOCTYPE\s++[^\s<>\[\]"']++(?:\s++(?:SYSTEM|PUBLIC)(?:\s++(?:"[^"]*+"|'[^']*+')){1,2})?"""
+    r"\s*+(?:\[\s*+\]\s*+)?>"
+)
 _TOO_DEEP_XPATH = "boolean(" + "/*" * (MAX_DEPTH + 1) + ")"
 _XML_TOO_DEEP = f"the XML is nested more than {MAX_DEPTH} elements deep"
 _TRAILING_COMMA = "a comma cannot come before a closing bracket"
@@ -73,11 +77,24 @@ def parse_xml(document: bytes | str, charset: str | None = None) -> etree._Eleme
 
     Bytes are decoded by their byte-order mark, else `charset`, else their declaration, else as UTF-8.
     """
+    text = _without_doctype(xml_text(document, charset))
+    parser = new_parser()
+    try:
+        root = etree.fromstring(text.encode(), parser)
+    except etree.XMLSyntaxError:
+        raise Malformed(describe_xml_error(parser)) from None
+    if text.count("<") > MAX_DEPTH and root.xpath(_TOO_DEEP_XPATH):
+        raise Malformed(_XML_TOO_DEEP)
+    if text.count("=") > MAX_ATTRIBUTES and root.xpath(f"boolean(//*[@*[{MAX_ATTRIBUTES + 1}]])"):
+        raise Malformed(f"an XML element has more than {MAX_ATTRIBUTES} attributes")
+    return root
+
+
+def xml_text(document: bytes | str, charset: str | None = None) -> str:
+    """The text that a parser of UTF-8 is to be given. Raises `Malformed`."""
     if isinstance(document, bytes):
         declared = _DECLARED_ENCODING.match(document)
         document = decode_text(document, charset or (declared[1].decode("latin-1") if declared else None))
-    if _DOCTYPE.match(document):
-        raise Malformed("XML with a DOCTYPE is not accepted; remove it")
     text = document.removeprefix("\ufeff")
     if text.lstrip().startswith("<?xml"):
         text = text.lstrip()
@@ -85,16 +102,16 @@ def parse_xml(document: bytes | str, charset: str | None = None) -> etree._Eleme
     if "\0" in text:  # libxml2 would take it for the end of the document.
         line = text.count("\n", 0, text.index("\0")) + 1
         raise Malformed(f"malformed XML at line {line}: {_XML_ERRORS['ERR_INVALID_CHAR']}")
-    parser = new_parser()
-    try:
-        root = etree.fromstring(text.encode(), parser)
-    except etree.XMLSyntaxError:
-        raise Malformed(_describe_xml_error(parser)) from None
-    if text.count("<") > MAX_DEPTH and root.xpath(_TOO_DEEP_XPATH):
-        raise Malformed(_XML_TOO_DEEP)
-    if text.count("=") > MAX_ATTRIBUTES and root.xpath(f"boolean(//*[@*[{MAX_ATTRIBUTES + 1}]])"):
-        raise Malformed(f"an XML element has more than {MAX_ATTRIBUTES} attributes")
-    return root
+    return text
+
+
+def _without_doctype(text: str) -> str:
+    """`text` with spaces in place of a DOCTYPE that declares nothing, so that the parser never meets one."""
+    if (start := _DOCTYPE.match(text)) and (doctype := _BARE_DOCTYPE.match(text, start.start(1))):
+        text = text[: doctype.start()] + re.sub(r"[^\r\n]", " ", doctype[0]) + text[doctype.end() :]
+    if _DOCTYPE.match(text):
+        raise Malformed("a DOCTYPE may name a DTD and no more; write out its entities and remove the rest")
+    return text
 
 
 def parsed_copy(document: str | bytes | etree._Element) -> etree._Element:
@@ -104,7 +121,8 @@ def parsed_copy(document: str | bytes | etree._Element) -> etree._Element:
     return parse_xml(etree.tostring(document, encoding="unicode", with_tail=False))
 
 
-def _describe_xml_error(parser: Any) -> str:
+def describe_xml_error(parser: Any) -> str:
+    """Where and why the parser has just failed."""
     for fault in parser.error_log.filter_from_errors():
         fallback = fault.type_name.rpartition("ERR_")[2].replace("_", " ").lower()
         reason = _XML_ERRORS.get(fault.type_name, fallback)

@@ -2,22 +2,23 @@
 
 import contextlib
 import re
-from collections.abc import Callable
-from itertools import islice
+from collections.abc import Callable, Iterator
+from itertools import islice, takewhile
 from typing import Any
 
+import attrs
 from lxml import etree
 
 from xmlpipeline.errors import Problem
 from xmlpipeline.payloads.escaping import excerpt
-from xmlpipeline.payloads.problems import MAX_PROBLEMS, join_path
+from xmlpipeline.payloads.problems import MAX_PROBLEMS
 
 _SUBJECT = re.compile(r"Element '([^']*)'(?:, attribute '([^']*)')?: ")
 _NAMESPACE = re.compile(r"\{[^{}\s]*\}(?=[^\W\d])")
 _LONG_TEXT = re.compile(r">[^<]{10000,}+")
 _ERRORS_PER_TEXT = 4
 """The most that leaving one text out could add: one for each kind of facet, and for a key."""
-_STEP = re.compile(r"(?:[^:\[]*:)?([^\[]*)(?:\[([0-9]+)\])?")
+_STEP = re.compile(r"(?:([^:\[]*):)?([^\[]*)(?:\[([0-9]+)\])?")
 
 
 def is_valid(schema: etree.XMLSchema, root: etree._Element) -> bool:
@@ -48,41 +49,65 @@ def streamed_violations(schema: etree.XMLSchema, xml: str, key: Callable[[str], 
     return problems
 
 
-def violations(
-    schema: Any, root: etree._Element, *, quote_values: bool = True, key: Callable[[str], str] = str
-) -> list[Problem]:
-    """The problems of the validation that has just failed; the next one wipes them. `key` names a tag."""
-    problems = []
+@attrs.frozen
+class Violation:
+    """One of lxml's complaints, and what it is about."""
+
+    element: etree._Element
+    attribute: str | None
+    kind: str
+    """libxml2's name for it."""
+    message: str
+
+
+def read_violations(schema: Any, root: etree._Element) -> list[Violation]:
+    """Those of the validation that has just failed; the next one wipes them."""
+    found = []
     for entry in islice(schema.error_log, MAX_PROBLEMS):
-        path = _path(root, entry.path or "", key)
         message = entry.message.strip().removesuffix(".")
-        if subject := _SUBJECT.match(message):
-            message = message[subject.end() :]
-            if subject[2]:
-                path = join_path(path, "@" + key(subject[2]))
-        if not quote_values:
-            message = f"fails its schema ({entry.type_name})"
-        elif "ELEMENT_CONTENT" in entry.type_name:
+        subject = _SUBJECT.match(message)
+        attribute, message = (subject[2], message[subject.end() :]) if subject else (None, message)
+        if "ELEMENT_CONTENT" in entry.type_name:
             message = _NAMESPACE.sub("", message)
-        problems.append(Problem(excerpt(path, 300), excerpt(message, 500)))
+        found.append(Violation(_element_at(root, entry.path or ""), attribute, entry.type_name, message))
+    return found
+
+
+def violations(schema: Any, root: etree._Element, *, quote_values: bool = True) -> list[Problem]:
+    """The problems of the validation that has just failed, in lxml's words."""
+    problems = []
+    for each in read_violations(schema, root):
+        message = each.message if quote_values else f"fails its schema ({each.kind})"
+        problems.append(Problem(path_to(root, each.element, each.attribute, str), excerpt(message, 500)))
     return problems or [Problem("", "fails its schema")]
 
 
-def _path(root: etree._Element, xpath: str, key: Callable[[str], str]) -> str:
-    """`/order/line[3]/price` as `line[2].price`. libxml2 writes `*[n]` for a name in a default namespace."""
-    path, element = "", root
+def path_to(
+    root: etree._Element, element: etree._Element, attribute: str | None, key: Callable[[str], str]
+) -> str:
+    """A path such as `line[2].price.@currency`. `key` names a tag."""
+    steps = [] if attribute is None else ["@" + key(attribute)]
+    for each in takewhile(lambda each: each is not root, (element, *element.iterancestors())):
+        steps.append(key(each.tag) + _index(each))
+    return excerpt(".".join(reversed(steps)), 300)
+
+
+def _element_at(root: etree._Element, xpath: str) -> etree._Element:
+    """The element at `/order/s:line[3]`. libxml2 writes `*[n]` for a name in a default namespace."""
+    element = root
     for step in xpath.split("/")[2:]:
         match = _STEP.fullmatch(step)
         if match is None:
             break
-        name, position = match[1], int(match[2] or 1)
-        candidates = element.iterchildren("*" if name == "*" else f"{{*}}{name}")
+        prefix, name, position = match[1], match[2], int(match[3] or 1)
+        candidates: Iterator[etree._Element] = element.iterchildren("*" if name == "*" else f"{{}}{name}")
+        if prefix:
+            candidates = (each for each in element.iterchildren(f"{{*}}{name}") if each.prefix == prefix)
         child = next(islice(candidates, position - 1, None), None)
         if child is None:
             break
-        path = join_path(path, key(child.tag) + _index(child))
         element = child
-    return path
+    return element
 
 
 def _index(element: etree._Element) -> str:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import attrs
 
-from xmlpipeline.payloads import PayloadType, SchemaError, inline_type, xsd_type
+from xmlpipeline.payloads import PayloadType, SchemaError, inline_type
 from xmlpipeline.settings.field_types import (
     AGENT,
     MCP_SERVER,
@@ -90,6 +90,12 @@ class AgentEntry:
     """Which of the XSD's elements is the payload."""
     reply: Annotated[MappingNode | None, InlineFields()] = None
     reply_class: Annotated[PayloadType | None, ClassName()] = None
+    reply_schema: ExistingFile | None = None
+    """An existing XSD for its answers."""
+    reply_root: str | None = None
+    """Which of that XSD's elements is the answer."""
+    catalog: ExistingFile | None = None
+    """An OASIS XML catalog, which says where the files that the XSDs import are."""
     peers: tuple[Annotated[str, _Peer(AGENT)], ...] = ()
     """Whom this agent may address. "*" is everyone."""
     concurrency: Count = DEFAULT_CONCURRENCY
@@ -106,7 +112,7 @@ class AgentEntry:
 
 
 _PAYLOAD_KEYS = ("payload", "payload_class", "schema")
-_EXCLUSIVE = (("handler", "model"), _PAYLOAD_KEYS, ("reply", "reply_class"))
+_EXCLUSIVE = (("handler", "model"), _PAYLOAD_KEYS, ("reply", "reply_class", "reply_schema"))
 
 
 class AgentEntryType(StructType):
@@ -121,7 +127,7 @@ class AgentEntryType(StructType):
         section.context.after_reading.append(lambda: _check_not_a_tool(entry.name, section))
         payload = reply = None
         with suppress(Reported):
-            reply = entry.reply_class or _inline(entry, "reply", section)
+            reply = entry.reply_class or _xsd(entry, "reply", section) or _inline(entry, "reply", section)
         with suppress(Reported):
             payload = entry.payload_class or _inferred_class(entry, section) or _payload_type(entry, section)
         if payload is None or section.failed:
@@ -156,8 +162,11 @@ def _check_keys(section: Section) -> None:
             section.report(f"{given[0]!r} and {extra!r} cannot both be given; keep one", extra)
     if not _mentions(section, "handler", "model"):
         section.report("an agent needs a 'handler' or a 'model'")
-    if section.given("root") and not _mentions(section, "schema"):
-        section.report("'root' names an element of an XSD, so it needs 'schema'", "root")
+    for root, schema in (("root", "schema"), ("reply_root", "reply_schema")):
+        if section.given(root) and not _mentions(section, schema):
+            section.report(f"{root!r} names an element of an XSD, so it needs {schema!r}", root)
+    if section.given("catalog") and not _mentions(section, "schema", "reply_schema"):
+        section.report("'catalog' finds an XSD's imports, so it needs 'schema' or 'reply_schema'", "catalog")
 
 
 def _check_not_a_tool(name: str, section: Section) -> None:
@@ -186,15 +195,26 @@ def _inferred_class(entry: AgentEntry, section: Section) -> PayloadType | None:
 def _payload_type(entry: AgentEntry, section: Section) -> PayloadType | None:
     ref = f"{entry.name}/payload"
     if entry.schema:
-        section.context.files.append(entry.schema)
-        try:
-            return xsd_type(entry.schema, entry.root, ref)
-        except SchemaError as error:
-            section.report(f"schema: {error}", "schema")
-            raise Reported from None
+        return _xsd(entry, "payload", section)
     if entry.payload is None and entry.driven_by:
         return inline_type(root_name(entry.name), {"text": "str"}, ref)
     return _inline(entry, "payload", section)
+
+
+def _xsd(entry: AgentEntry, role: str, section: Section) -> PayloadType | None:
+    prefix = "reply_" if role == "reply" else ""
+    path, root = (entry.reply_schema, entry.reply_root) if prefix else (entry.schema, entry.root)
+    if path is None:
+        return None
+    if "catalog" in section.failed:
+        raise Reported
+    try:
+        kind = section.context.xsds.load(path, root, f"{entry.name}/{role}", entry.catalog, f"{prefix}root")
+    except SchemaError as error:
+        section.report(f"{prefix}schema: {error}", f"{prefix}schema")
+        raise Reported from None
+    section.context.files += kind.sources
+    return kind
 
 
 def _inline(entry: AgentEntry, key: str, section: Section) -> PayloadType | None:

@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from xmlpipeline.errors import Problem
+from xmlpipeline.payloads import XsdLoader
 from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.settings.environment import Environment
 from xmlpipeline.settings.mistakes import ConfigError, Place, Suggester
@@ -31,6 +32,7 @@ class LoadContext:
         self.offline = offline
         """No model will be called, so the providers' keys need not be set."""
         self.resolver = Resolver(directory)
+        self.xsds = XsdLoader()
         self.suggest = Suggester()
         self.secrets: set[str] = set()
         self.files: list[Path] = []

@@ -133,7 +133,7 @@ def _complete(spec: OrganismSpec, view: dict[str, Any], context: LoadContext) ->
 def _digest(spec: OrganismSpec, view: dict[str, Any], context: LoadContext) -> str:
     """Made from the masked view, so that a published digest is no way to test a guess at a password."""
     parts = [json.dumps(view).encode(), *context.resolver.local.sources.values()]
-    parts += [agent.payload.xsd.encode() for agent in spec.agents]
+    parts += [text.encode() for agent in spec.agents for text in agent.xsd_texts]
     digest = hashlib.sha256()
     for part in parts:
         digest.update(hashlib.sha256(part.replace(b"\r\n", b"\n")).digest())

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import attrs
 
-from xmlpipeline.payloads.base import PayloadType
+from xmlpipeline.payloads.base import SERVED_NAME, PayloadType
 from xmlpipeline.settings.base_types import Number
 from xmlpipeline.settings.field_types import Count, Delay, Size
 from xmlpipeline.settings.models import ModelDriven
@@ -79,6 +79,16 @@ class AgentSpec:
     def deterministic(self) -> bool:
         """Whether its steps must repeat their course. Built-in handlers, the model loop too, need not."""
         return not self.builtin and self.driven_by is None
+
+    @property
+    def types(self) -> dict[str, PayloadType]:
+        """Its `payload`, and its `reply` if it declares one."""
+        return {"payload": self.payload} | ({"reply": self.reply} if self.reply else {})
+
+    @property
+    def xsd_texts(self) -> list[str]:
+        """Every XSD file of its types, imported ones too."""
+        return [text for kind in self.types.values() for text in kind.xsd_files(SERVED_NAME).values()]
 
     def may_address(self, name: str) -> bool:
         if name in self.peers or self.builtin:

@@ -1,17 +1,38 @@
 """Payload types from existing XSD files."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from xmlpipeline.payloads.base import PayloadType
 
+if TYPE_CHECKING:
+    from xmlpipeline.payloads.xsd.loading import CompiledXsd
 
-def xsd_type(path: Path, root: str | None, ref: str) -> PayloadType:
-    """The type of the global element `root` in the XSD at `path`. Raises `SchemaError`.
 
-    Without `root`, it is the one global element that no other refers to. The file and those that it
-    includes or imports are read now, from the local disk only, and never again.
-    """
-    # xmlschema is slow to import, and most organisms have no use for it.
-    from xmlpipeline.payloads.xsd.compiled import XsdType
+class XsdLoader:
+    """Makes the types of existing XSDs. Each XSD is read and compiled once, however many types come of it."""
 
-    return XsdType(path, root, ref)
+    def __init__(self) -> None:
+        self._compiled: dict[tuple[Path, Path | None], CompiledXsd] = {}
+
+    def load(
+        self, path: Path, root: str | None, ref: str, catalog: Path | None = None, root_key: str = "root"
+    ) -> PayloadType:
+        """The type of the global element `root` in the XSD at `path`. Raises `SchemaError`.
+
+        Without `root`, it is the one global element that no other refers to; an error calls that
+        setting `root_key`. Files are read now, from the local disk only, and never again.
+        """
+        # xmlschema is slow to import, and most organisms have no use for it.
+        from xmlpipeline.payloads.xsd.compiled import XsdType
+        from xmlpipeline.payloads.xsd.loading import compile_xsd, root_declaration
+
+        if (path, catalog) not in self._compiled:
+            self._compiled[path, catalog] = compile_xsd(path, catalog)
+        xsd = self._compiled[path, catalog]
+        return XsdType(xsd, root_declaration(xsd, root, root_key), ref)
+
+
+def xsd_type(path: Path, root: str | None, ref: str, catalog: Path | None = None) -> PayloadType:
+    """One type, from a loader of its own."""
+    return XsdLoader().load(path, root, ref, catalog)

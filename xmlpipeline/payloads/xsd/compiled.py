@@ -5,25 +5,24 @@ from collections.abc import Mapping
 from decimal import Decimal
 from itertools import islice
 from json.encoder import encode_basestring
-from pathlib import Path
 from typing import Any
 
 import xmlschema
 from lxml import etree
 
-from xmlpipeline.errors import Invalid, Malformed, Problem
+from xmlpipeline.errors import Malformed, Problem
 from xmlpipeline.introspection import field_values
-from xmlpipeline.payloads.base import Payload, PayloadType
+from xmlpipeline.payloads.base import SERVED_NAME, Payload, PayloadType
 from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.payloads.parsing import parsed_copy
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, expected, invalid
 from xmlpipeline.payloads.scalars import Float
 from xmlpipeline.payloads.shape import XSI
-from xmlpipeline.payloads.xsd.describing import ExampleWriter, JsonSchemaWriter
+from xmlpipeline.payloads.xsd.describing import Description
 from xmlpipeline.payloads.xsd.encoding import Encoder
-from xmlpipeline.payloads.xsd.loading import load_schema
+from xmlpipeline.payloads.xsd.loading import CompiledXsd
 from xmlpipeline.payloads.xsd.names import Names
-from xmlpipeline.payloads.xsd.sources import Source, merged_text
+from xmlpipeline.payloads.xsd.sources import Source
 from xmlpipeline.payloads.xsd.validating import Validator
 
 _HINTS = ("@xsi:schemaLocation", "@xsi:noNamespaceSchemaLocation")
@@ -32,17 +31,18 @@ _HINTS = ("@xsi:schemaLocation", "@xsi:noNamespaceSchemaLocation")
 class XsdType(PayloadType):
     """The payload type of one global element of an existing XSD. Its values are dicts."""
 
-    def __init__(self, path: Path, root: str | None, ref: str) -> None:
-        schema = load_schema(path, root)
+    def __init__(self, schema: CompiledXsd, root: Any, ref: str) -> None:
         sources = schema.sources
-        self._model, self._names, self._root = schema.model, schema.names, schema.root
-        self._validator = Validator(schema)
+        self._model, self._names, self._root = schema.model, schema.names, root
+        self._validator = Validator(schema, root)
         self._converter = _converter(self._names)
         self._has_qnames = _mentions(sources, "QName")
         self._has_references = _mentions(sources, "IDREF")
         self.name = self._root.local_name
         self.ref = ref
-        self.xsd = merged_text(sources[0])
+        self._description = Description(schema, root)
+        self.xsd = self.xsd_files(SERVED_NAME)[SERVED_NAME]
+        self.sources = schema.paths
 
     def check(self, value: object) -> Payload:
         try:
@@ -59,7 +59,7 @@ class XsdType(PayloadType):
     def from_xml(self, document: str | bytes | etree._Element) -> Payload:
         root = parsed_copy(document)
         xml = etree.tostring(root, encoding="unicode")
-        self._validator.validate(root, xml)
+        self._validator.validate(root, xml, document)
         data = self._decode(root)
         value = data if isinstance(data, dict) else {} if data is None else {"$": data}
         return Payload(self.name, xml, _view(value), value)
@@ -82,16 +82,17 @@ class XsdType(PayloadType):
         keep_prefixes = self._has_qnames or bool(root.xpath("//@xsi:type", namespaces={"xsi": XSI}))
         return _without_syntax_keys(data, keep_prefixes)
 
+    def xsd_files(self, name: str) -> Mapping[str, str]:
+        return self._description.xsd_files(name)
+
     def json_schema(self) -> dict[str, Any]:
-        return JsonSchemaWriter(self._names).document(self._root)
+        return self._description.json_schema
+
+    def prompt_schema(self) -> dict[str, Any]:
+        return self._description.prompt_schema
 
     def example(self) -> Any:
-        example = ExampleWriter(self._names, with_optional=True).document(self._root)
-        try:
-            self.check(example)
-        except Invalid:  # Optional parts can break rules that span elements, such as keys.
-            return ExampleWriter(self._names, with_optional=False).document(self._root)
-        return example
+        return self._description.example(self.check)
 
 
 def _mentions(sources: list[Source], type_name: str) -> bool:

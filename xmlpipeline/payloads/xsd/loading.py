@@ -1,7 +1,8 @@
 """Compiles an XSD: lxml's validator, xmlschema's model of its declarations, and the root element."""
 
-import re
+import os
 import tempfile
+import threading
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
@@ -15,34 +16,40 @@ from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.payloads.problems import SchemaError
 from xmlpipeline.payloads.shape import XS
 from xmlpipeline.payloads.xsd.names import Names, split_name
-from xmlpipeline.payloads.xsd.sources import Source, read_sources, write_sources
-
-_TEMPORARY_PATH = re.compile(r"[^\s'\"]*source-([0-9]+)\.xsd")
+from xmlpipeline.payloads.xsd.publishing import file_names, linked_text
+from xmlpipeline.payloads.xsd.sources import BUILT_IN, Source, read_sources
+from xmlpipeline.payloads.xsd.xml_catalog import XmlCatalog
 
 
 @attrs.frozen(eq=False)
-class Schema:
-    """An XSD with all that it refers to, compiled, and the element that its documents begin with."""
+class CompiledXsd:
+    """An XSD with all that it refers to, compiled. The types of several roots and agents may share one."""
 
     sources: list[Source]
+    paths: tuple[Path, ...]
+    """The files that were read, catalogs included."""
     validator: etree.XMLSchema
     model: Any
     """xmlschema's reading of it, which says what is declared and judges nothing."""
-    root: Any
-    """The root element's declaration in `model`."""
     names: Names
+    lock: threading.Lock = attrs.field(factory=threading.Lock)
+    """Held around each use of `validator`, which keeps the errors of its latest."""
 
 
-def load_schema(path: Path, root: str | None) -> Schema:
+def compile_xsd(path: Path, catalog_path: Path | None) -> CompiledXsd:
     """Raises `SchemaError`."""
-    sources = read_sources(path)
-    validator, model = _compile(sources)
-    return Schema(sources, validator, model, _root_declaration(model, sources, root), Names(sources))
+    catalog = XmlCatalog(catalog_path)
+    sources = read_sources(path, catalog)
+    paths = [source.path for source in sources if source.path != BUILT_IN]
+    return CompiledXsd(sources, (*paths, *catalog.paths), *_compile(sources), Names(sources))
 
 
 def _compile(sources: list[Source]) -> tuple[etree.XMLSchema, Any]:
+    names = file_names(sources)
     with tempfile.TemporaryDirectory() as directory:
-        main = write_sources(sources, Path(directory))
+        for source, name in names.items():
+            Path(directory, name).write_bytes(linked_text(source, names.__getitem__).encode())
+        main = Path(directory, names[sources[0]])
         try:
             validator = etree.XMLSchema(etree.parse(str(main)))
             # lxml has judged the schema; where xmlschema is stricter, it can still convert documents.
@@ -51,16 +58,28 @@ def _compile(sources: list[Source]) -> tuple[etree.XMLSchema, Any]:
             )
         except etree.XMLSchemaParseError as error:
             first = next(iter(error.error_log.filter_from_errors()), None)
-            reason = f"{first.filename}, line {first.line}: {first.message}" if first else str(error)
+            reason = f"{_place(names, directory, first)}{first.message}" if first else str(error)
         except (xmlschema.XMLSchemaException, RecursionError) as error:
             reason = str(error).partition("\n")[0]
-    reason = _TEMPORARY_PATH.sub(lambda match: sources[int(match[1])].path.name, reason)
-    raise SchemaError(
-        f"{sources[0].path.name} is not a valid XSD 1.0 schema: {reason.replace(f'{{{XS}}}', 'xs:')}"
-    )
+    reason = reason.replace(directory + os.sep, "").replace(f"{{{XS}}}", "xs:")
+    raise SchemaError(f"{sources[0].path.name} is not a valid XSD 1.0 schema: {reason}")
 
 
-def _root_declaration(model: Any, sources: list[Source], root: str | None) -> Any:
+def _place(names: dict[Source, str], directory: str, fault: Any) -> str:
+    """Where a fault in a copy is in the user's file, whose comments and declaration the copy lacks."""
+    for source, name in names.items():
+        if Path(fault.filename).name == name:
+            copied = etree.parse(str(Path(directory, name)))
+            at_fault = (each for each in copied.iter() if each.sourceline == fault.line)
+            paths = (copied.getelementpath(each) for each in at_fault)
+            lines = [each.sourceline for path in paths if (each := source.schema.find(path)) is not None]
+            return f"{source.path.name}, line {lines[0]}: " if lines else f"{source.path.name}: "
+    return ""
+
+
+def root_declaration(xsd: CompiledXsd, root: str | None, key: str) -> Any:
+    """The global element `root`, or the only one that could be. `key` is the setting that names it."""
+    model, sources = xsd.model, xsd.sources
     file = sources[0].path.name
     everywhere = [each for name, each in model.maps.elements.items() if split_name(name)[0] != XS]
     usable = [each for each in everywhere if not each.abstract]
@@ -79,7 +98,7 @@ def _root_declaration(model: Any, sources: list[Source], root: str | None) -> An
     free = [each for each in own if each.local_name not in referred and not each.substitution_group] or own
     if len(free) > 1:
         listed = excerpt(", ".join(sorted(each.local_name for each in free)), 500)
-        raise SchemaError(f"{file} has several possible root elements; name one with `root:` ({listed})")
+        raise SchemaError(f"{file} has several possible root elements; name one with `{key}:` ({listed})")
     return free[0]
 
 

@@ -7,8 +7,9 @@ from typing import Annotated, Literal
 import attrs
 import trio
 
-from xmlpipeline.errors import Unavailable
+from xmlpipeline.errors import NotFound, Unavailable
 from xmlpipeline.journal import to_iso
+from xmlpipeline.payloads.base import SERVED_NAME
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.agentserver.views import Agent, OrganismInfo, show_agent, show_agents, show_organism
 from xmlpipeline.server.calls import ServerCall
@@ -132,3 +133,12 @@ async def get_agent_schema(call: Call, name: str, query: SchemaQuery) -> RawResp
         return RawResponse(payload.xsd, XML)
     make = payload.json_schema if query.format == "json" else payload.example
     return RawResponse(await trio.to_thread.run_sync(make), JSON)
+
+
+@api.route("GET", V1 + "/agents/{name}/schema/{file}", role=Role.VIEWER, media_types=[XML])
+async def get_agent_schema_file(call: Call, name: str, file: str) -> RawResponse:
+    """A file that the agent's XSD imports or includes, at the relative location that the XSD gives."""
+    files = call.pump.registry.find(name).payload.xsd_files(SERVED_NAME)
+    if (text := files.get(f"{SERVED_NAME}/{file}")) is None:
+        raise NotFound(f"the XSD of {name} refers to no such file")
+    return RawResponse(text, XML)

@@ -1,0 +1,59 @@
+"""What a complex type's content model requires and repeats."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from xmlpipeline.payloads.xsd.names import alternatives
+
+
+def is_group(particle: Any) -> bool:
+    return hasattr(particle, "model")
+
+
+def repeated_names(xsd_type: Any) -> set[str]:
+    """The children whose keys hold lists, as xmlschema decides it."""
+    group, repeats = xsd_type.model_group, dict[str, bool]()
+    single = group is not None and group.is_single()
+    for particle in group.iter_elements() if group is not None else ():
+        for declaration in alternatives(particle):
+            repeats.setdefault(declaration.name, not (single and particle.is_single()))
+    return {name for name, repeated in repeats.items() if repeated}
+
+
+def required_names(particle: Any, *, with_choices: bool = False) -> Iterator[str]:
+    """The children that must be there; `with_choices`, also those of which one must."""
+    if particle is None or particle.min_occurs == 0:
+        return
+    if not is_group(particle):
+        options = list(alternatives(particle))
+        if particle.name and (with_choices or options == [particle]):
+            yield from (each.name for each in options)
+    elif particle.model != "choice" or len(particle) == 1 or (with_choices and not particle.is_emptiable()):
+        for child in particle:
+            yield from required_names(child, with_choices=with_choices)
+
+
+def child_names(particle: Any) -> list[str]:
+    """Every child that the particle declares, in its order."""
+    particles = particle.iter_elements() if is_group(particle) else [particle]
+    return [each.name for element in particles for each in alternatives(element) if each.name]
+
+
+def missing_names(particle: Any, present: set[str]) -> list[list[str]]:
+    """What the particle needs besides the children that are `present`: of each list, one."""
+    started = not present.isdisjoint(child_names(particle))
+    if not is_group(particle):
+        return [] if started or particle.min_occurs == 0 or not particle.name else [child_names(particle)]
+    if not started and particle.is_emptiable():
+        return []
+    if particle.model != "choice":
+        return [names for child in particle for names in missing_names(child, present)]
+    if started:
+        begun = (child for child in particle if not present.isdisjoint(child_names(child)))
+        return min((missing_names(child, present) for child in begun), key=len)
+    branches = [missing_names(child, present) for child in particle]
+    return (
+        [list(dict.fromkeys(name for each in branches for name in each[0]))]
+        if branches and all(branches)
+        else []
+    )
