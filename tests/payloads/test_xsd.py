@@ -144,7 +144,7 @@ def test_a_derived_type_is_named_with_xsi_type(order):
         ({"s:note": "\0"}, "s:note", "character that XML cannot"),
         ({"@xmlns:x": ""}, "", "not valid in XML"),
         ({"s:buyer": "Zoë"}, "s:buyer", "expected an object"),
-        ({"s:sizes": [1, 2.0]}, "s:sizes", "'2.0'"),
+        ({"s:sizes": [1, 2.5]}, "s:sizes", "'2.5'"),
     ],
 )
 def test_a_wrong_value_is_refused_with_its_path(order, change, path, reason):
@@ -306,12 +306,12 @@ def test_fixed_elements_and_nil_lists_can_be_sent_on_as_they_arrived(tmp_path):
             kind.check(value | {"v": wrong})
 
 
-@pytest.mark.parametrize(("other", "reason"), [("<id>a</id>", "duplicated"), ("<ref>b</ref>", "not found")])
-def test_a_repeated_id_and_a_dangling_idref_are_refused(tmp_path, other, reason):
+@pytest.mark.parametrize("other", ["<id>a</id>", "<ref>b</ref>"])
+def test_ids_and_references_that_lxml_lets_pass_are_accepted(tmp_path, other):
     body = """<xs:element name="r"><xs:complexType><xs:choice maxOccurs="2">
       <xs:element name="id" type="xs:ID"/><xs:element name="ref" type="xs:IDREF"/>
     </xs:choice></xs:complexType></xs:element>"""
-    kind = load(tmp_path, {"a.xsd": schema(body)})
+    kind, document = load(tmp_path, {"a.xsd": schema(body)}), f"<r><id>a</id>{other}</r>"
     assert kind.from_xml("<r><ref>a</ref><id>a</id></r>").value == {"ref": ["a"], "id": ["a"]}
-    with pytest.raises(Invalid, match=reason):
-        kind.from_xml(f"<r><id>a</id>{other}</r>")
+    assert etree.XMLSchema(etree.fromstring(schema(body)))(etree.fromstring(document))
+    assert kind.from_xml(document).xml == document

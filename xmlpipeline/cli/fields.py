@@ -1,9 +1,11 @@
 """From `name=Dan address.zip=01234 tags=a tags=b` to a payload, typed by the agent's JSON Schema."""
 
+import json
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import Any
 
-from xmlpipeline.client.wire import dumps, loads
+from xmlpipeline.client.wire import dumps
 from xmlpipeline.errors import Malformed
 from xmlpipeline.payloads import parse_json
 
@@ -16,7 +18,7 @@ _UNSET: Any = object()
 def exact_json(text: str) -> Any:
     """Parse JSON and lose no digit. Raises `Malformed` for what the server would refuse too."""
     parse_json(text)
-    return loads(text.removeprefix("\ufeff"))
+    return json.loads(text.removeprefix("\ufeff"), parse_float=Decimal)
 
 
 def build_payload(assignments: Iterable[str], schema: Schema) -> Any:

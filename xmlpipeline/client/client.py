@@ -12,7 +12,7 @@ import trio
 from xmlpipeline.client.events import EventStream
 from xmlpipeline.client.records import Agent, Changes, Event, Injected, Message, Page, R, Status, Thread, read
 from xmlpipeline.client.transport import Endpoint, Transport
-from xmlpipeline.client.wire import ClientError, dumps, member
+from xmlpipeline.client.wire import ClientError, as_xml, dumps, member
 
 DEFAULT_URL = "http://127.0.0.1:8765"
 
@@ -54,12 +54,15 @@ class Client(trio.abc.AsyncResource):
     ) -> Injected:
         """Send a message, once however often the request is repeated. Returns when it is on disk.
 
-        `payload` is made of JSON values, or is `bytes` of XML. With `wait`, which may be `math.inf`, the
-        thread gets that many seconds to end, and the result has its status and replies.
+        `payload` is made of JSON values, or is XML: `bytes`, an lxml element or a handler's document. With
+        `wait`, which may be `math.inf`, the thread gets that many seconds to end, and the result has its
+        status and replies.
         """
         if not wait >= 0:
             raise ClientError("MALFORMED", f"wait is a number of seconds from 0, not {wait}")
         query: dict[str, Any] = {}
+        if (xml := as_xml(payload)) is not None:
+            payload = xml.encode()
         if isinstance(payload, bytes):
             body, query = payload, {"to": to, "thread_id": thread_id}
         else:
@@ -152,7 +155,9 @@ class Client(trio.abc.AsyncResource):
         reason: str | None = None,
     ) -> None:
         """`edit` delivers `payload` instead. `deny` tells the asker its `reason`."""
-        verdict = {"decision": decision, "payload": payload, "reason": reason}
+        xml = as_xml(payload)
+        edit = {"payload": payload} if xml is None else {"xml": xml}
+        verdict = {"decision": decision, **edit, "reason": reason}
         await self._post(f"approvals/{_segment(approval_id)}", verdict)
 
     async def signal(self, thread_id: str, name: str, value: object = None) -> bool:

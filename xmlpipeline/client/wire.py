@@ -2,6 +2,7 @@
 
 import json
 import random
+import sys
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -66,6 +67,20 @@ def member(raw: Any, key: str) -> Any:
 def _number(text: str) -> float | Decimal:
     number, exact = float(text), Decimal(text)
     return number if Decimal(repr(number)) == exact else exact
+
+
+def as_xml(payload: object) -> str | None:
+    """The text of an lxml element or of a document; None for any other payload."""
+    if "lxml.etree" not in sys.modules:  # Then it is neither, and the client need not load the runtime.
+        return None
+    from lxml import etree
+
+    from xmlpipeline.payloads.document import Document
+    from xmlpipeline.payloads.parsing import document_text
+
+    if isinstance(payload, etree._Element):
+        return document_text(payload)
+    return payload.xml if isinstance(payload, Document) else None
 
 
 def dumps(value: object) -> str:

@@ -125,6 +125,12 @@ def asks_of(db: Connection, step: Message) -> list[Message]:
     return list(map(to_message, stream(db, sql, [step.thread_id, step.seq, step.id, step.id])))
 
 
+def payload_of(db: Connection, thread_id: str, after: int, message_id: str) -> tuple[str, str] | None:
+    """The XML and the view of a message whose seq is above `after`."""
+    sql = "SELECT xml, view FROM messages WHERE thread_id = ? AND seq > ? AND id = ?"
+    return next(((xml, view) for xml, view in db.execute(sql, [thread_id, after, message_id])), None)
+
+
 def events_after(db: Connection, seq: int, limit: int) -> list[Message | Event] | None:
     """The next journalled events; None if some of them are gone, or `seq` is not of this journal."""
     [(newest, horizon)] = db.execute("SELECT seq, horizon FROM head")

@@ -50,7 +50,7 @@ class AnswerFormat:
         said = text if as_it_is else xml_reader.after_reasoning(text)
         bare = xml_reader.unfenced(said)
         try:
-            value = parse_json(bare)
+            value = parse_json(bare, zeros=True)
             if self.text_field is None or _is_only(value, self.text_field):
                 return value, (xml_reader.UNFENCED,) if bare != said else ()
         except Malformed as error:

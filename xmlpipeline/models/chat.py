@@ -81,7 +81,7 @@ class ToolCall:
     def view(self, kind: PayloadType) -> str | None:
         """The arguments with secret fields masked. None if they do not fit: any of them may be secret."""
         try:
-            return kind.from_json(parse_json(self.arguments)).view
+            return kind.from_json(parse_json(self.arguments, zeros=True)).view
         except Refusal:
             return None
 

@@ -92,7 +92,7 @@ class Toolbox:
             if offer is None:
                 advice = suggestion(call.name, self._offered)
                 raise Invalid(f"there is no tool {call.name[:100]!r}{advice}")
-            return ValidCall(call, offer.tool, offer.type.from_json(parse_json(call.arguments)))
+            return ValidCall(call, offer.tool, offer.type.from_json(parse_json(call.arguments, zeros=True)))
         except Refusal as refusal:
             return ToolResult(call, shorten(describe(refusal), 2000), failed=True, invalid=True)
 

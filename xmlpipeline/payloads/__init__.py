@@ -4,6 +4,7 @@ from xmlpipeline.payloads.base import Payload, PayloadType
 from xmlpipeline.payloads.catalog import TypeCatalog
 from xmlpipeline.payloads.classes import class_type
 from xmlpipeline.payloads.decoding import decode_text
+from xmlpipeline.payloads.document import Copies, Document, DocumentType
 from xmlpipeline.payloads.envelope import ENVELOPE_XSD, read_envelope, write_envelope
 from xmlpipeline.payloads.file import File
 from xmlpipeline.payloads.inline import TEXT_REPLY, inline_type

@@ -1,7 +1,7 @@
 """What the rest of the runtime knows of payloads: a type that checks values, and a checked value."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +19,26 @@ class Payload:
     type_name: str
     """The root element's local name."""
     xml: str
-    """The stored form: one element, with no declaration. Equal values of a class give equal text."""
+    """The stored form: one element, with no declaration. Equal values of a class give equal text.
+
+    An existing XSD's document keeps its comments and processing instructions, those around the root too.
+    """
     view: str
     """The JSON text that the API shows, with secret fields masked."""
-    value: Any
-    """What a handler receives. It shares nothing mutable with what was sent."""
+    _value: Any
     shown_xml: str | None = None
     """`xml` with secret fields masked; None where the payload has none."""
     secrets: tuple[str, ...] = ()
     """The text of the secret fields, so that it can be kept out of errors and logs."""
+    _read: Callable[[], Any] | None = None
+    """Makes the value, where that is put off until it is needed."""
+
+    @property
+    def value(self) -> Any:
+        """What a handler receives. It shares nothing mutable with what was sent."""
+        if self._read is not None:
+            self._value, self._read = self._read(), None
+        return self._value
 
 
 class PayloadType(ABC):
@@ -57,6 +68,14 @@ class PayloadType(ABC):
     def from_json(self, data: object) -> Payload:
         """Accept the parsed JSON view."""
         return self.check(data)
+
+    def edit(self, xml: str, value: object) -> Payload:
+        """Accept `value` in place of the stored `xml`, keeping of that what a value does not say."""
+        return self.check(value)
+
+    def meaning(self, xml: str, view: str) -> str:
+        """A text that is the same for payloads which differ only in how they are spelled."""
+        return xml
 
     @abstractmethod
     def from_xml(self, document: str | bytes | etree._Element) -> Payload:

@@ -2,11 +2,14 @@
 
 import sys
 from collections.abc import Iterable, Mapping
+from functools import partial
 from types import ModuleType
+from typing import Any
 
 from xmlpipeline.introspection import is_struct
 from xmlpipeline.payloads.base import PayloadType
 from xmlpipeline.payloads.classes import class_type
+from xmlpipeline.payloads.document import Document, DocumentType, Origin, new_document, origin_of
 from xmlpipeline.payloads.inline import TEXT_REPLY
 from xmlpipeline.payloads.problems import SchemaError
 
@@ -49,6 +52,23 @@ class TypeCatalog:
             return self.of_class(cls)
         except SchemaError:
             return None
+
+    def source_of(self, value: object) -> tuple[str, str] | None:
+        """The `ref` of a `Document`'s type, and the text that it was read from."""
+        if isinstance(value, Document) and (origin := origin_of(value)) is not None:
+            return value.kind.ref if value.kind else "", origin.xml
+        return None
+
+    def document(self, ref: str, xml: str, members: dict[str, Any]) -> dict[str, Any]:
+        """The `Document` with this source and these members. If its type is gone, it can still be sent."""
+        kind = self._known.get(ref)
+        return new_document(
+            members, Origin(xml, kind if isinstance(kind, DocumentType) else partial(_gone, ref))
+        )
+
+
+def _gone(ref: str) -> DocumentType:
+    raise SchemaError(f"the schema of this document ({ref}) is not in the organism")
 
 
 def _loaded_class(ref: str, modules: Mapping[str, ModuleType]) -> type | None:

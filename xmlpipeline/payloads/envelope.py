@@ -4,6 +4,7 @@ import attrs
 from lxml import etree
 
 from xmlpipeline.payloads.escaping import XML_SPACE, escape_text, unescape
+from xmlpipeline.payloads.parsing import document_text, parse_xml
 from xmlpipeline.payloads.problems import invalid
 from xmlpipeline.payloads.violations import violations
 
@@ -65,8 +66,14 @@ def read_envelope(element: etree._Element) -> Envelope | None:
     schema = etree.XMLSchema(etree.fromstring(ENVELOPE_XSD.encode()))
     if not schema(element):
         raise invalid("envelope", violations(schema, element))
-    to, thread_id = (unescape(element.findtext(name, "").strip(XML_SPACE)) for name in ("to", "thread_id"))
-    return Envelope(to, thread_id or None, element.findall("payload/*")[0])
+    to, thread_id = (
+        unescape(str(element.xpath(f"string({name})")).strip(XML_SPACE)) for name in ("to", "thread_id")
+    )
+    payload = element.findall("payload")[0]
+    if len(payload) == 1:
+        return Envelope(to, thread_id or None, payload[0])
+    # The comments and processing instructions beside the element are part of its document.
+    return Envelope(to, thread_id or None, parse_xml("".join(map(document_text, payload)), comments=True))
 
 
 def write_envelope(

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from decimal import Decimal, InvalidOperation
+from functools import partial
 from typing import Any, NoReturn
 
 from lxml import etree
@@ -59,26 +60,26 @@ _JSON_HINTS = (
 """What the text at a fault starts with, and what to say of it."""
 
 
-def new_parser() -> etree.XMLParser:
+def new_parser(*, comments: bool = False) -> etree.XMLParser:
     """A parser of UTF-8 that loads nothing and repairs nothing. For one thread at a time."""
     return etree.XMLParser(
         encoding="utf-8",
         resolve_entities=False,
         no_network=True,
-        remove_comments=True,
-        remove_pis=True,
+        remove_comments=not comments,
+        remove_pis=not comments,
         collect_ids=False,
         huge_tree=True,  # Size is limited by the organism's `max_payload`, not at libxml2's 10 MB.
     )
 
 
-def parse_xml(document: bytes | str, charset: str | None = None) -> etree._Element:
-    """The root element, without comments or processing instructions. Raises `Malformed`.
+def parse_xml(document: bytes | str, charset: str | None = None, *, comments: bool = False) -> etree._Element:
+    """The root element; only with `comments` has it those and processing instructions. Raises `Malformed`.
 
     Bytes are decoded by their byte-order mark, else `charset`, else their declaration, else as UTF-8.
     """
     text = _without_doctype(xml_text(document, charset))
-    parser = new_parser()
+    parser = new_parser(comments=comments)
     try:
         root = etree.fromstring(text.encode(), parser)
     except etree.XMLSyntaxError:
@@ -114,11 +115,19 @@ def _without_doctype(text: str) -> str:
     return text
 
 
-def parsed_copy(document: str | bytes | etree._Element) -> etree._Element:
+def parsed_copy(document: str | bytes | etree._Element, *, comments: bool = False) -> etree._Element:
     """A strictly parsed tree that is shared with nobody, however the document was given."""
-    if isinstance(document, str | bytes):
-        return parse_xml(document)
-    return parse_xml(etree.tostring(document, encoding="unicode", with_tail=False))
+    return parse_xml(
+        document if isinstance(document, str | bytes) else document_text(document), comments=comments
+    )
+
+
+def document_text(element: etree._Element) -> str:
+    """The element's text; for a root, with the comments and processing instructions around it."""
+    nodes = [element]
+    if element.getparent() is None:
+        nodes = [*reversed(list(element.itersiblings(preceding=True))), element, *element.itersiblings()]
+    return "".join([etree.tostring(node, encoding="unicode", with_tail=False) for node in nodes])
 
 
 def describe_xml_error(parser: Any) -> str:
@@ -136,20 +145,21 @@ def _refuse_surrogates(text: str, language: str) -> None:
 
 
 class LongFloat(float):
-    """A JSON number with more digits than a float holds. A decimal field takes them all from `exact`."""
+    """A JSON number with digits that a float does not keep. A decimal takes them from `exact`."""
 
     exact: Decimal
 
 
-def parse_json(document: bytes | str, charset: str | None = None) -> Any:
+def parse_json(document: bytes | str, charset: str | None = None, *, zeros: bool = False) -> Any:
     """The value of a JSON text. Raises `Malformed`.
 
     Integers are exact. Repeated keys, NaN, numbers beyond a float's range and lone surrogates are refused.
+    With `zeros`, which is for payloads, `19.90` is a `LongFloat` too.
     """
     text = decode_text(document, charset) if isinstance(document, bytes) else document.removeprefix("\ufeff")
     _refuse_surrogates(text, "JSON")
     try:
-        value = _DECODER.decode(text)
+        value = _DECODERS[zeros].decode(text)
     except json.JSONDecodeError as error:
         reason = _describe_json_error(error)
         raise Malformed(f"malformed JSON at line {error.lineno}, column {error.colno}: {reason}") from None
@@ -205,7 +215,7 @@ def _read_integer(text: str) -> int:
     return int(text)
 
 
-def _read_fraction(text: str) -> float:
+def _read_fraction(zeros: bool, text: str) -> float:
     number = float(text)
     if not math.isfinite(number):
         raise Malformed("malformed JSON: a number is too large for a float; send it as text")
@@ -215,7 +225,7 @@ def _read_fraction(text: str) -> float:
         exact = Decimal(text)
     except InvalidOperation:
         raise Malformed("malformed JSON: a number's exponent is out of range") from None
-    if exact == Decimal(repr(number)):
+    if not zeros and exact == Decimal(repr(number)):
         return number
     long = LongFloat(number)
     long.exact = exact
@@ -226,9 +236,12 @@ def _refuse_constant(name: str) -> NoReturn:
     raise Malformed(f'malformed JSON: {name} is not a JSON value; a float field takes the text "{name}"')
 
 
-_DECODER = json.JSONDecoder(
-    object_pairs_hook=_read_object,
-    parse_int=_read_integer,
-    parse_float=_read_fraction,
-    parse_constant=_refuse_constant,
-)
+_DECODERS = {
+    zeros: json.JSONDecoder(
+        object_pairs_hook=_read_object,
+        parse_int=_read_integer,
+        parse_float=partial(_read_fraction, zeros),
+        parse_constant=_refuse_constant,
+    )
+    for zeros in (False, True)
+}

@@ -217,7 +217,7 @@ class DecimalNumber(Scalar):
     def _convert(self, value: Any) -> Decimal:
         if isinstance(value, Decimal):
             return Decimal(value)
-        if isinstance(value, LongFloat):
+        if isinstance(value, LongFloat) and value.exact != Decimal(repr(value)):
             return value.exact
         if isinstance(value, float):
             return Decimal(repr(float(value)))

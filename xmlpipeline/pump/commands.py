@@ -3,16 +3,18 @@
 import json
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Literal
 
 import trio
 
 from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Refusal
-from xmlpipeline.journal import Effects, Event, Record, StoredThread
+from xmlpipeline.journal import Effects, Event, Message, Record, StoredThread
 from xmlpipeline.pump import retries
 from xmlpipeline.pump.engine import PAUSE, Engine
-from xmlpipeline.pump.registry import check_name
-from xmlpipeline.pump.state import LiveThread
+from xmlpipeline.pump.offloading import is_large, is_long, offload
+from xmlpipeline.pump.registry import ValidatedMessage, check_name
+from xmlpipeline.pump.state import Delivery, LiveThread
 from xmlpipeline.pump.step import to_json
 from xmlpipeline.pump.transitions import APPROVAL
 
@@ -98,18 +100,20 @@ class Commands:
         if record is None or record.thread_id is None:
             raise NotFound(f"there is no approval {message_id[:100]!r}")
         async with self.engine.acquire(record.thread_id) as thread:
-            delivery = thread.work.get(message_id)
-            if delivery is None or delivery.phase != "held":
-                raise Conflict(f"approval {message_id} is no longer pending")
+            delivery = _held(thread, message_id)
             if decision == "edit":
-                edited = self._transitions.registry.accept(delivery.message.recipient, payload)
-                message_id = self._transitions.replace(delivery, edited, by).id
+                edited = await self._check_edit(delivery.message, payload)
+                message_id = self._transitions.replace(_held(thread, message_id), edited, by).id
             elif decision == "deny":
                 self._transitions.deny(delivery, reason, by)
             else:
                 self._transitions.approve(delivery, by)
             await self._committer.batch.committed()
         return message_id
+
+    async def _check_edit(self, held: Message, payload: object) -> ValidatedMessage:
+        check = partial(self._transitions.registry.accept_edit, held, payload)
+        return await offload(check) if is_long(held.xml) or is_large(payload) else check()
 
     async def signal(
         self, thread_id: str, name: str, value: object, awaited: bool, effects: Effects | None
@@ -135,6 +139,13 @@ class Commands:
     async def on_other_nodes(self, service: str) -> dict[str, Refusal]:
         """Have every other node run one of the pump's `services`. Returns their refusals, by name."""
         return {}
+
+
+def _held(thread: LiveThread, message_id: str) -> Delivery:
+    delivery = thread.work.get(message_id)
+    if delivery is None or delivery.phase != "held":
+        raise Conflict(f"approval {message_id} is no longer pending")
+    return delivery
 
 
 def _require_active(thread: LiveThread) -> None:

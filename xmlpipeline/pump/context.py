@@ -93,7 +93,7 @@ class Context:
             raise RuntimeError("this step has ended, so its Context can no longer be used")
         if len(step.sent) >= (limit := step.registry.limits.max_messages):
             raise AgentError(to, f"one step sent more than limits.max_messages ({limit})", "refused")
-        step.sent.append(step.transitions.registry.route(step.spec, to, payload))
+        step.sent.append(step.transitions.registry.route(step.spec, to, step.restored(payload)))
 
     @_needs_await
     async def ask(self, to: str, payload: object, timeout: float | None = None) -> Any:

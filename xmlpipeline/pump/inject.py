@@ -2,14 +2,19 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from hashlib import blake2b
 
 import attrs
 import trio
+from lxml import etree
 
 from xmlpipeline.errors import Conflict, Full, Invalid, Malformed, NotFound, Problem, Refusal
-from xmlpipeline.journal import Effects, Message, Record, Thread, agent_of, new_id
+from xmlpipeline.journal import Effects, Message, Record, Thread, agent_of, new_id, reads
+from xmlpipeline.payloads import parse_xml
+from xmlpipeline.payloads.parsing import document_text
 from xmlpipeline.pump.engine import Engine
+from xmlpipeline.pump.offloading import is_long, offload
 from xmlpipeline.pump.registry import MAX_KEY_LENGTH, Registry, ValidatedMessage
 from xmlpipeline.pump.state import LiveThread
 from xmlpipeline.settings.specs import CONSOLE
@@ -103,8 +108,7 @@ async def _commit_once(
 ) -> list[Receipt]:
     if not (0 < len(key) <= MAX_KEY_LENGTH and key.isprintable()):
         raise Malformed(f"an idempotency key must be 1 to {MAX_KEY_LENGTH} printable characters")
-    asked = [(i.to, i.thread_id, p.payload.xml) for i, p in zip(injections, messages, strict=True)]
-    digest = blake2b(repr(asked).encode(), digest_size=16).hexdigest()
+    digest = _digest(injections, [message.payload.xml for message in messages])
     async with engine.journal.exclusive(f"{_IDEMPOTENCY}:{key}"):
         earlier = await engine.journal.record(_IDEMPOTENCY, key)
         if earlier is None:
@@ -112,9 +116,45 @@ async def _commit_once(
             with trio.CancelScope(shield=True):
                 return await _commit(engine, injections, messages, effects, (key, digest))
     assert earlier is not None
-    if earlier.data["digest"] != digest:
+    if earlier.data["digest"] != digest and not await _means_the_same(engine, earlier, injections, messages):
         raise Conflict("this idempotency key was already used for a different request")
     return [Receipt(thread, message, earlier.data["after"], False) for thread, message in earlier.data["ids"]]
+
+
+def _digest(injections: Sequence[Injection], texts: Sequence[str]) -> str:
+    asked = [(each.to, each.thread_id, xml) for each, xml in zip(injections, texts, strict=True)]
+    return blake2b(repr(asked).encode(), digest_size=16).hexdigest()
+
+
+async def _means_the_same(
+    engine: Engine, earlier: Record, injections: Sequence[Injection], messages: Sequence[ValidatedMessage]
+) -> bool:
+    """Whether the stored messages say what these do, though format 1 wrote them otherwise.
+
+    It spelled a dict in a way of its own, and dropped the comments of XML.
+    """
+    ids, after, stored = earlier.data["ids"], earlier.data["after"], []
+    if len(ids) != len(messages):
+        return False
+    for (thread_id, message_id), injection, message in zip(ids, injections, messages, strict=True):
+        if (found := await engine.journal.read(reads.payload_of, thread_id, after, message_id)) is None:
+            return False
+        if isinstance(injection.payload, etree._Element):
+            same = partial(_same_but_for_comments, found[0], message.payload.xml)
+        else:
+            same = partial(_same_meaning, message, *found)
+        if not (await offload(same) if is_long(found[0]) or is_long(message.payload.xml) else same()):
+            return False
+        stored.append(found[0])
+    return bool(_digest(injections, stored) == earlier.data["digest"])
+
+
+def _same_but_for_comments(stored: str, xml: str) -> bool:
+    return stored in (xml, document_text(parse_xml(xml)))
+
+
+def _same_meaning(message: ValidatedMessage, xml: str, view: str) -> bool:
+    return message.type.meaning(xml, view) == message.type.meaning(message.payload.xml, message.payload.view)
 
 
 async def _commit(

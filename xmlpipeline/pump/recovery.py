@@ -1,14 +1,16 @@
 """Taking work up again: after a restart, and after a reload."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import trio
 
 from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import Message, StoredThread, agent_of
 from xmlpipeline.journal.memos import Open
-from xmlpipeline.payloads import Payload
+from xmlpipeline.payloads import DocumentType, Payload, PayloadType
 from xmlpipeline.pump.failures import PermanentError, agent_is_gone, describe
+from xmlpipeline.pump.offloading import is_long, offload
 from xmlpipeline.pump.state import NOT_BEGUN, Delivery, LiveThread, StepMemos
 from xmlpipeline.pump.transitions import Transitions
 from xmlpipeline.settings.specs import AgentSpec
@@ -69,21 +71,43 @@ def load_payload(transitions: Transitions, delivery: Delivery) -> tuple[AgentSpe
     if spec is None:
         raise PermanentError(agent_is_gone(delivery.agent))
     if delivery.payload is None or delivery.checked_by is not spec.payload:
-        try:
-            delivery.payload, delivery.checked_by = spec.payload.from_xml(delivery.message.xml), spec.payload
-        except Refusal as refusal:
-            raise PermanentError(
-                f"the message no longer fits the agent's schema: {describe(refusal)}"
-            ) from None
-        if delivery.payload.secrets:
-            transitions.threads.add_secrets(delivery.thread, delivery.payload.secrets)
+        return spec, _keep(transitions, delivery, spec.payload, _read(spec.payload, delivery.message.xml))
     return spec, delivery.payload
 
 
+async def preload_payload(transitions: Transitions, delivery: Delivery, *, with_value: bool) -> None:
+    """Do in a thread what `load_payload` would do next. Raises `PermanentError`."""
+    while (spec := transitions.registry.agents.get(delivery.agent)) is not None:
+        kind, payload = spec.payload, delivery.payload
+        if payload is None or delivery.checked_by is not kind:
+            payload = await offload(partial(_read, kind, delivery.message.xml))
+            _keep(transitions, delivery, kind, payload)
+        elif with_value:
+            await offload(partial(getattr, payload, "value"))
+        if transitions.registry.agents.get(delivery.agent) is spec:  # Or there was a reload meanwhile.
+            return
+
+
+def _read(kind: PayloadType, xml: str) -> Payload:
+    try:
+        return kind.from_xml(xml)
+    except Refusal as refusal:
+        raise PermanentError(f"the message no longer fits the agent's schema: {describe(refusal)}") from None
+
+
+def _keep(transitions: Transitions, delivery: Delivery, kind: PayloadType, payload: Payload) -> Payload:
+    delivery.payload, delivery.checked_by = payload, kind
+    if payload.secrets:
+        transitions.threads.add_secrets(delivery.thread, payload.secrets)
+    return payload
+
+
 def revalidate(transitions: Transitions, delivery: Delivery) -> None:
-    """Make queued mail that no longer has an agent, or fits its schema, a dead letter."""
-    awaits_worker = delivery.phase == "running" and delivery.scope is None
-    if delivery.phase in NOT_BEGUN or awaits_worker:
+    """Make queued mail that no longer has an agent, or fits its schema, a dead letter.
+
+    A long document is left to `revalidate_all` or to its step, which read it off the event loop.
+    """
+    if _is_waiting(delivery) and not _is_long_document(transitions, delivery):
         try:
             load_payload(transitions, delivery)
         except PermanentError as error:
@@ -94,7 +118,24 @@ async def revalidate_all(transitions: Transitions) -> None:
     for count, delivery in enumerate(_all_work(transitions), 1):
         if count % 200 == 0:
             await trio.lowlevel.checkpoint()
+        if _is_waiting(delivery) and _is_long_document(transitions, delivery):
+            registry = transitions.registry
+            try:
+                await preload_payload(transitions, delivery, with_value=False)
+            except PermanentError as error:
+                ours = transitions.threads.live.get(delivery.thread.id) is delivery.thread
+                if ours and _is_waiting(delivery) and transitions.registry is registry:
+                    transitions.fail(delivery, str(error))
         revalidate(transitions, delivery)
+
+
+def _is_waiting(delivery: Delivery) -> bool:
+    return delivery.phase in NOT_BEGUN or (delivery.phase == "running" and delivery.scope is None)
+
+
+def _is_long_document(transitions: Transitions, delivery: Delivery) -> bool:
+    spec = transitions.registry.agents.get(delivery.agent)
+    return spec is not None and isinstance(spec.payload, DocumentType) and is_long(delivery.message.xml)
 
 
 def hold_unapproved(transitions: Transitions, agents: set[str]) -> None:

@@ -11,8 +11,17 @@ import attrs
 from lxml import etree
 
 from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, suggestion
+from xmlpipeline.journal import Message
 from xmlpipeline.journal.memos import StoredPayload
-from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, TypeCatalog
+from xmlpipeline.payloads import (
+    TEXT_REPLY,
+    Document,
+    DocumentType,
+    Payload,
+    PayloadType,
+    SchemaError,
+    TypeCatalog,
+)
 from xmlpipeline.pump.failures import AgentError, describe
 from xmlpipeline.serialization import Codec
 from xmlpipeline.settings import OrganismSpec
@@ -51,6 +60,7 @@ class Registry:
         self.need_approval = {name for name, agent in self.agents.items() if agent.approval}
         declared = [kind for agent in self.agents.values() for kind in (agent.payload, agent.reply) if kind]
         self.types = TypeCatalog([TEXT_REPLY, *declared], modules=spec.modules)
+        self.has_documents = any(isinstance(kind, DocumentType) for kind in declared)
         self.codec = Codec(spec.modules)
         self._services = {OrganismSpec: spec} | {type(service): service for service in services}
 
@@ -75,13 +85,17 @@ class Registry:
         """Check an instance, a dict or an XML element against the schema of the agent that it is for."""
         return self._checked(address, value, self.find(address, builtin=builtin).payload)
 
+    def accept_edit(self, held: Message, value: object) -> ValidatedMessage:
+        """Check what is to replace a held message. Of a document, what `value` does not change is kept."""
+        return self._checked(held.recipient, value, self.find(held.recipient).payload, held.xml)
+
     def route(self, sender: AgentSpec, address: str, value: object) -> ValidatedMessage:
         """Check a message from a handler. Raises `AgentError`."""
         if not isinstance(address, str):
             raise TypeError(f"an address is an agent's name, not {type(address).__name__}")
         try:
             if address == CONSOLE:
-                return self._own_type(CONSOLE, value, sender.reply or TEXT_REPLY)
+                return self._own_type(CONSOLE, value, sender.reply or self._undeclared(sender, value))
             receiver = self.find(address)
             if not sender.may_address(receiver.name):
                 raise NotFound(f"not a peer of {sender.name}; add it to that agent's `peers`")
@@ -94,7 +108,7 @@ class Registry:
         try:
             if sender.reply is not None:
                 return self._checked(address, value, sender.reply)
-            return self._own_type(address, value, TEXT_REPLY)
+            return self._own_type(address, value, self._undeclared(sender, value))
         except Invalid as invalid:
             hint = ""
             if sender.reply is None and not is_instance(value):
@@ -106,8 +120,18 @@ class Registry:
     def replays_strictly(self, agent: AgentSpec) -> bool:
         return (agent.replay or self.spec.organism.replay) == "strict"
 
+    def _undeclared(self, sender: AgentSpec, value: object) -> PayloadType:
+        """The type of a dict or an element that goes back, from an agent with no declared reply."""
+        if isinstance(value, etree._Element):
+            return TEXT_REPLY if value.tag == TEXT_REPLY.name != sender.payload.name else sender.payload
+        if not isinstance(value, Document) or (kind := value.kind) is None:
+            return TEXT_REPLY
+        if [*value] == ["text"] and "text" not in kind.json_schema().get("properties", ()):
+            return TEXT_REPLY
+        return self.types.find(kind.ref) or kind
+
     def _own_type(self, address: str, value: object, for_dicts: PayloadType) -> ValidatedMessage:
-        if isinstance(value, dict):
+        if isinstance(value, dict | etree._Element):
             return self._checked(address, value, for_dicts)
         if not is_instance(value):
             wanted = "an instance of an attrs class or a dataclass, or a dict"
@@ -118,8 +142,13 @@ class Registry:
             raise Invalid(str(error)) from None
         return self._checked(address, value, kind)
 
-    def _checked(self, address: str, value: object, kind: PayloadType) -> ValidatedMessage:
-        payload = kind.from_xml(value) if isinstance(value, etree._Element) else kind.check(value)
+    def _checked(
+        self, address: str, value: object, kind: PayloadType, replaces: str | None = None
+    ) -> ValidatedMessage:
+        if isinstance(value, etree._Element):
+            payload = kind.from_xml(value)
+        else:
+            payload = kind.check(value) if replaces is None else kind.edit(replaces, value)
         limit = self.limits.max_payload
         if len(payload.xml) * 4 > limit and (size := len(payload.xml.encode())) > limit:
             raise TooLarge(f"the payload is {size} bytes as XML, and limits.max_payload is {limit}")

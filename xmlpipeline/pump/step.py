@@ -6,7 +6,8 @@ import logging
 import math
 import traceback
 from collections.abc import Awaitable, Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import attrs
 import trio
@@ -14,9 +15,11 @@ import trio
 from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Invalid, Refusal, TooLarge
 from xmlpipeline.journal import Effects, Journal, JournalError
+from xmlpipeline.payloads import Copies, Document
 from xmlpipeline.pump.events import EventBus
 from xmlpipeline.pump.failures import AgentError, PermanentError, describe, is_permanent
-from xmlpipeline.pump.recovery import load_payload, revalidate
+from xmlpipeline.pump.offloading import is_large, is_long, offload
+from xmlpipeline.pump.recovery import load_payload, preload_payload, revalidate
 from xmlpipeline.pump.registry import ValidatedMessage
 from xmlpipeline.pump.retries import awaited_letters, revive_awaited
 from xmlpipeline.pump.scheduler import Scheduler
@@ -25,6 +28,8 @@ from xmlpipeline.pump.transitions import Transitions
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 log = logging.getLogger("xmlpipeline")
+
+T = TypeVar("T")
 
 _CONTAINERS = (dict, list, tuple)
 
@@ -64,7 +69,7 @@ class Step:
     """One attempt at a delivery. It keeps the spec that it began with, and sends by the receivers' newest."""
 
     __slots__ = (
-        "_isolated", "_left", "_start_recorded", "_waits", "coroutines", "delivery",
+        "_copies", "_isolated", "_left", "_start_recorded", "_waits", "coroutines", "delivery",
         "effects", "ended", "environment", "queue", "registry", "scope", "sent", "spec",
         "state", "transitions",
     )  # fmt: skip
@@ -83,6 +88,7 @@ class Step:
         self.state: dict[str, Any] | None = None
         self.effects: tuple[Effects, ...] = ()
         self.ended = False
+        self._copies: Copies | None = None
         self._waits = 0
         self._left = math.inf
         self._start_recorded = self._isolated = False
@@ -97,8 +103,15 @@ class Step:
         if not self.live or self.transitions.needs_approval(self.delivery):
             return None
         delivery = self.delivery
+        if is_long(delivery.message.xml):
+            self.scope.deadline = math.inf
+            await preload_payload(self.transitions, delivery, with_value=True)
+            if not self.live or self.transitions.needs_approval(delivery):
+                return None
+            self.registry = self.transitions.registry
         self.spec, payload = load_payload(self.transitions, delivery)
         delivery.payload = None
+        value = self.noted(payload.value)
         if (delivery.maybe_crashed or delivery.memos is not None) and not await self._prepare():
             return None
         deadline = trio.current_time() + self.spec.timeout
@@ -107,8 +120,24 @@ class Step:
         handler = self.spec.handler
         assert handler is not None
         if delivery.agent in self.registry.with_async_handler:
-            return self._check(await handler(payload.value, context))
-        return self._check(await self.call(handler, payload.value, context))
+            result = await handler(value, context)
+        else:
+            result = await self.call(handler, value, context)
+        return await self._check(result)
+
+    def noted(self, value: T) -> T:
+        """`value`, which the handler is about to get. If it is a document, its copies will be known."""
+        if isinstance(value, Document):
+            self._copies = self._copies or Copies()
+            self._copies.note(value)
+        return value
+
+    def restored(self, value: object) -> object:
+        """`value`; or, for a plain copy of a document that the handler got, that document as edited."""
+        return value if self._copies is None else self._copies.restored(value)
+
+    def is_large(self, value: object) -> bool:
+        return self.transitions.registry.has_documents and is_large(value)
 
     def succeed(self, outputs: Outputs | None) -> None:
         if outputs is not None and self.live:
@@ -199,19 +228,26 @@ class Step:
                 self.queue.add_ready(delivery)
             revalidate(self.transitions, delivery)
 
-    def _check(self, result: object) -> Outputs:
+    async def _check(self, result: object) -> Outputs:
         if self.coroutines and (name := self._close_unawaited()):
             raise PermanentError(
                 f"ctx.{name} was called without `await`, so it did nothing; it needs an `async def`"
             )
         ask = self.transitions.ask_of(self.delivery)
-        last = None
         if isinstance(result, Forward):
-            last = self.transitions.registry.route(self.spec, result.to, result.payload)
-            if ask is not None:
-                self._refuse_forward(ask[0], last.to)
+            check, to, value = self.transitions.registry.route, result.to, result.payload
         elif result is not None:
-            last = self.registry.answer(self.spec, ask[0].message.recipient if ask else CONSOLE, result)
+            check, to, value = self.registry.answer, ask[0].message.recipient if ask else CONSOLE, result
+        else:
+            return None, False, self._changed_state()
+        value = self.restored(value)
+        if self.is_large(value):
+            last = await offload(partial(check, self.spec, to, value))
+            ask = self.transitions.ask_of(self.delivery)
+        else:
+            last = check(self.spec, to, value)
+        if ask is not None and isinstance(result, Forward):
+            self._refuse_forward(ask[0], last.to)
         return last, isinstance(result, Forward), self._changed_state()
 
     def _close_unawaited(self) -> str | None:

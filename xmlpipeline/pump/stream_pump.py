@@ -17,6 +17,7 @@ from xmlpipeline.pump.commands import Commands, Decision
 from xmlpipeline.pump.engine import Engine, Identity, no_such_thread
 from xmlpipeline.pump.events import EVERYTHING, EventBus, Filter, Watcher
 from xmlpipeline.pump.inject import MAX_BATCH_SIZE, Injection, Receipt
+from xmlpipeline.pump.offloading import is_large
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentStatus
 
@@ -131,6 +132,7 @@ class StreamPump:
         it is checked off the event loop.
         """
         check = partial(self.registry.accept, injection.to, injection.payload, builtin=builtin)
+        large = large or (self.registry.has_documents and is_large(injection.payload))
         message = await trio.to_thread.run_sync(check) if large else check()
         [receipt] = await inject.inject(self._accepting(), [injection], [message], key, effects)
         return receipt
@@ -144,6 +146,7 @@ class StreamPump:
         if len(injections) > MAX_BATCH_SIZE:
             raise TooLarge(f"a batch holds at most {MAX_BATCH_SIZE} messages, not {len(injections)}")
         check = partial(inject.check_all, self.registry, injections)
+        large = large or (self.registry.has_documents and is_large([each.payload for each in injections]))
         messages = await trio.to_thread.run_sync(check) if large else check()
         return await inject.inject(self._accepting(), injections, messages, key, None)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from xmlpipeline.serialization.classes import Classes
 from xmlpipeline.serialization.exceptions import decode_error, encode_error
-from xmlpipeline.serialization.values import Decoder, Encoder
+from xmlpipeline.serialization.values import Decoder, Documents, Encoder
 
 
 class Codec:
@@ -16,13 +16,13 @@ class Codec:
         """`modules` are the configuration's own, by name. They come before those in `sys.modules`."""
         self._classes = Classes(modules)
 
-    def encode_value(self, value: object) -> str:
+    def encode_value(self, value: object, documents: Documents | None = None) -> str:
         """Raises `Unstorable` for an unknown type, a cycle, or more than `values.MAX_DEPTH` levels."""
-        return Encoder(self._classes).dumps(value)
+        return Encoder(self._classes, documents).dumps(value)
 
-    def decode_value(self, text: str) -> Any:
+    def decode_value(self, text: str, documents: Documents | None = None) -> Any:
         """A new copy of the value, made of today's classes. Raises `Unreadable`."""
-        return Decoder(self._classes).loads(text)
+        return Decoder(self._classes, documents).loads(text)
 
     def encode_error(self, error: Exception) -> str:
         """At most 512 KiB. Never raises. For urllib's `HTTPError` it reads the body, and so may block."""

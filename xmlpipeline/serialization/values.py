@@ -10,7 +10,7 @@ from copy import copy
 from enum import Enum, Flag
 from functools import reduce
 from types import MappingProxyType, NoneType, UnionType
-from typing import Any, Union, get_args, get_origin
+from typing import Any, Protocol, Union, get_args, get_origin
 
 from xmlpipeline.introspection import ABSENT, is_struct
 from xmlpipeline.serialization.classes import (
@@ -56,6 +56,15 @@ class Unstorable(Exception):
         return f"result{self.path[:300]}{'...' * (len(self.path) > 300)} {self.args[0]}"
 
 
+class Documents(Protocol):
+    """Knows the dicts that are views of XML documents. Without it, they are stored as plain dicts."""
+
+    def source_of(self, value: object) -> tuple[str, str] | None:
+        """The name of the document's type and its text; None for any other value."""
+
+    def document(self, ref: str, xml: str, members: dict[str, Any]) -> dict[str, Any]: ...
+
+
 def tagged(*parts: Any) -> dict[str, Any]:
     return {TAG: parts}
 
@@ -67,8 +76,9 @@ def to_text(node: Any) -> str:
 class Encoder:
     """Turns one value into JSON nodes."""
 
-    def __init__(self, classes: Classes) -> None:
+    def __init__(self, classes: Classes, documents: Documents | None = None) -> None:
         self.classes = classes
+        self._documents = documents
         self._open: set[int] = set()
 
     def dumps(self, value: object) -> str:
@@ -107,6 +117,8 @@ class Encoder:
         """The node for a value that is no leaf, or ABSENT."""
         if _BY_TAG.get(cls.__name__) is cls:
             return self._standard(value, cls)
+        if self._documents is not None and (source := self._documents.source_of(value)):
+            return tagged("document", *source, self._standard(value, dict))
         if issubclass(cls, Enum):
             if issubclass(cls, Flag) or value._name_ not in cls.__members__:
                 return tagged("enum", self.classes.ref(cls), None, self.encode(value._value_))
@@ -183,8 +195,9 @@ class Encoder:
 class Decoder:
     """Turns JSON nodes into values."""
 
-    def __init__(self, classes: Classes) -> None:
+    def __init__(self, classes: Classes, documents: Documents | None = None) -> None:
         self.classes = classes
+        self._documents = documents
 
     def loads(self, text: str) -> Any:
         try:
@@ -225,6 +238,10 @@ class Decoder:
         return cls(
             parts[1] and self.classes.find(parts[1], lambda c: c in _BY_TAG.values() or is_struct(c)), items
         )
+
+    def read_document(self, ref: str, xml: str, node: Any) -> Any:
+        members = self.decode(node)
+        return members if self._documents is None else self._documents.document(ref, xml, members)
 
     def read_enum(self, ref: str, name: str | None, node: Any) -> Any:
         cls = self.classes.find(ref, lambda cls: issubclass(cls, Enum))

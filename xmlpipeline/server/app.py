@@ -167,7 +167,8 @@ class App(QuartTrio):
             if route.xml_body and (start == b"<" or (start != b"{" and request.mimetype.endswith("xml"))):
                 arguments["body"] = None
             else:
-                json, arguments["body"] = await run_parser(partial(_read_json, route.body, charset), data)
+                read = partial(_read_json, route.body, charset, route.api.zeros)
+                json, arguments["body"] = await run_parser(read, data)
         organism = self._organism
         call = ServerCall(
             organism.pump, grant, request.headers.get, data, charset, json, organism=organism, apis=self._apis
@@ -232,9 +233,9 @@ def _query(route: Route, request: Request | Websocket) -> dict[str, Any]:
     return {"query": route.query.read_query(parameters)}
 
 
-def _read_json(shape: JsonObject, charset: str | None, data: bytes) -> tuple[Any, Any]:
+def _read_json(shape: JsonObject, charset: str | None, zeros: bool, data: bytes) -> tuple[Any, Any]:
     if data and not data.isspace():
-        json = parse_json(data, charset)
+        json = parse_json(data, charset, zeros=zeros)
         return json, shape.read(json, "")
     try:
         return {}, shape.read({}, "")

@@ -132,7 +132,7 @@ class Number(JsonType):
     def read(self, value: Any, path: str) -> float:
         if self.whole and isinstance(value, float) and value.is_integer():
             value = int(value)
-        if type(value) not in ((int,) if self.whole else (int, float)):
+        if type(value) is not int and (self.whole or not isinstance(value, float)):
             raise validation_error(path, "must be a whole number" if self.whole else "must be a number")
         if not self.range.minimum <= value <= self.range.maximum:
             raise validation_error(path, f"must be from {self.range.minimum} to {self.range.maximum}")

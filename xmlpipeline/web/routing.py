@@ -105,7 +105,8 @@ class Api:
     """A group of routes that share an error body, a JSON spelling and a default rate limit.
 
     `error` returns an attrs instance and is annotated so; it also shapes the 404 and 405 of any path
-    under `prefixes`. `rate_limit` applies where the organism sets none.
+    under `prefixes`. `rate_limit` applies where the organism sets none. With `zeros`, its JSON is read
+    as a payload's is, and so `19.90` keeps its last digit.
     """
 
     title: str
@@ -113,6 +114,7 @@ class Api:
     error: Callable[[HttpError], Any]
     codec: Codec = attrs.field(factory=Codec)
     rate_limit: RateLimit | None = None
+    zeros: bool = False
     routes: list[Route] = attrs.field(init=False, factory=list, repr=False)
 
     def route(

@@ -1,6 +1,7 @@
 """WebSockets: logging in, reading frames, and closing with a code that says why."""
 
 from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import attrs
@@ -116,7 +117,7 @@ class Socket:
                 data, frame = await self._receive(), None
                 self.large_frame = len(data) > MAX_INLINE_BYTES
                 try:
-                    frame = await run_parser(parse_json, data)
+                    frame = await run_parser(partial(parse_json, zeros=self._route.api.zeros), data)
                     self._access.check_rate(self._address, self._route.api.title, self._route.api.rate_limit)
                     if _is_login(frame):
                         await self._log_in(frame)

@@ -1,9 +1,10 @@
 """Payload types from existing XSD files."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from xmlpipeline.payloads.base import PayloadType
+from xmlpipeline.payloads.document import DocumentType
 
 if TYPE_CHECKING:
     from xmlpipeline.payloads.xsd.loading import CompiledXsd
@@ -17,7 +18,7 @@ class XsdLoader:
 
     def load(
         self, path: Path, root: str | None, ref: str, catalog: Path | None = None, root_key: str = "root"
-    ) -> PayloadType:
+    ) -> DocumentType:
         """The type of the global element `root` in the XSD at `path`. Raises `SchemaError`.
 
         Without `root`, it is the one global element that no other refers to; an error calls that
@@ -30,9 +31,10 @@ class XsdLoader:
         if (path, catalog) not in self._compiled:
             self._compiled[path, catalog] = compile_xsd(path, catalog)
         xsd = self._compiled[path, catalog]
-        return XsdType(xsd, root_declaration(xsd, root, root_key), ref)
+        reload = partial(xsd_type, path.absolute(), root, ref, catalog and catalog.absolute())
+        return XsdType(xsd, root_declaration(xsd, root, root_key), ref, reload)
 
 
-def xsd_type(path: Path, root: str | None, ref: str, catalog: Path | None = None) -> PayloadType:
+def xsd_type(path: Path, root: str | None, ref: str, catalog: Path | None = None) -> DocumentType:
     """One type, from a loader of its own."""
     return XsdLoader().load(path, root, ref, catalog)

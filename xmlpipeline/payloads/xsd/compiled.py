@@ -1,86 +1,124 @@
-"""The payload type of an existing XSD: lxml validates, and xmlschema makes the handler's dict."""
+"""The payload type of an existing XSD: the document is the payload, and the handler's dict is a view."""
 
-import math
-from collections.abc import Mapping
-from decimal import Decimal
-from itertools import islice
-from json.encoder import encode_basestring
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
-import xmlschema
 from lxml import etree
 
-from xmlpipeline.errors import Malformed, Problem
+from xmlpipeline.errors import Invalid, Malformed
 from xmlpipeline.introspection import field_values
-from xmlpipeline.payloads.base import SERVED_NAME, Payload, PayloadType
-from xmlpipeline.payloads.escaping import excerpt
-from xmlpipeline.payloads.parsing import parsed_copy
-from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, expected, invalid
-from xmlpipeline.payloads.scalars import Float
+from xmlpipeline.payloads.base import SERVED_NAME, Payload
+from xmlpipeline.payloads.document import Document, DocumentType, Origin, new_document, origin_of
+from xmlpipeline.payloads.parsing import document_text, parse_xml, parsed_copy
+from xmlpipeline.payloads.problems import Mismatch, TooDeep, expected, invalid
 from xmlpipeline.payloads.shape import XSI
+from xmlpipeline.payloads.xsd.content import Child, Declarations
 from xmlpipeline.payloads.xsd.describing import Description
 from xmlpipeline.payloads.xsd.encoding import Encoder
 from xmlpipeline.payloads.xsd.loading import CompiledXsd
-from xmlpipeline.payloads.xsd.names import Names
+from xmlpipeline.payloads.xsd.reading import Reader
 from xmlpipeline.payloads.xsd.sources import Source
 from xmlpipeline.payloads.xsd.validating import Validator
+from xmlpipeline.payloads.xsd.views import json_view, meaning
 
-_HINTS = ("@xsi:schemaLocation", "@xsi:noNamespaceSchemaLocation")
 
+class XsdType(DocumentType):
+    """The payload type of one global element of an existing XSD. Its values are `Document`s."""
 
-class XsdType(PayloadType):
-    """The payload type of one global element of an existing XSD. Its values are dicts."""
-
-    def __init__(self, schema: CompiledXsd, root: Any, ref: str) -> None:
-        sources = schema.sources
-        self._model, self._names, self._root = schema.model, schema.names, root
+    def __init__(self, schema: CompiledXsd, root: Any, ref: str, reload: Callable[[], DocumentType]) -> None:
         self._validator = Validator(schema, root)
-        self._converter = _converter(self._names)
-        self._has_qnames = _mentions(sources, "QName")
-        self._has_references = _mentions(sources, "IDREF")
-        self.name = self._root.local_name
-        self.ref = ref
+        self._declarations = Declarations(schema.model, schema.names)
+        self._root = Child(self._declarations, root.name, root, single=True)
+        self._has_qnames = _mentions(schema.sources, "QName")
         self._description = Description(schema, root)
+        self.name = root.local_name
+        self.tag = root.name
+        self.ref = ref
+        self.reload = reload
         self.xsd = self.xsd_files(SERVED_NAME)[SERVED_NAME]
         self.sources = schema.paths
 
     def check(self, value: object) -> Payload:
+        origin = origin_of(value)
+        if origin is not None and self._is_unchanged(value, origin):
+            return Payload(self.name, origin.xml, origin.view, None, read=partial(self._reread, origin.xml))
+        try:
+            return self._accept(self._write(value, edit=True))
+        except Invalid:
+            if origin is not None and not self._shares_schema(origin):
+                with suppress(Invalid):  # This schema may want what the dict says in another form.
+                    return self._accept(self._write(value, edit=False))
+            raise
+
+    def edit(self, xml: str, value: object) -> Payload:
+        if isinstance(value, Mapping) and origin_of(value) is None:
+            value = Document.of(value, Origin(xml, self))
+        return self.check(value)
+
+    def text(self, value: object) -> str:
+        origin = origin_of(value)
+        if origin is not None and self._is_unchanged(value, origin):
+            return origin.xml
+        return self._write(value, edit=True)
+
+    def from_xml(self, document: str | bytes | etree._Element) -> Payload:
+        return self._validated(parsed_copy(document, comments=True), document)
+
+    def meaning(self, xml: str, view: str) -> str:
+        return meaning(view)
+
+    def _shares_schema(self, origin: Origin) -> bool:
+        return isinstance(origin.kind, XsdType) and origin.kind._root.declaration is self._root.declaration
+
+    def _is_unchanged(self, value: object, origin: Origin) -> bool:
+        """Whether it is a document that this schema has accepted, and whose view is still the same."""
+        if isinstance(value, Document) and origin.view and self._shares_schema(origin):
+            with suppress(TypeError, ValueError, RecursionError):
+                return json_view(value) == origin.view
+        return False
+
+    def _write(self, value: object, *, edit: bool) -> str:
         try:
             if not isinstance(value, Mapping) and field_values(value) is None:
                 raise expected(f"an object with the content of {self.name}", value)
-            root = Encoder(self._model, self._names).document(self._root, value)
+            return Encoder(self._declarations, self._read_part if edit else None).document(self._root, value)
         except (Mismatch, TooDeep) as error:
             raise invalid(self.name, error.problems) from None
-        try:
-            return self.from_xml(root)
-        except Malformed:  # lxml lets a tree hold namespaces that its parser then refuses.
-            raise invalid(self.name, "one of its namespaces is not valid in XML") from None
 
-    def from_xml(self, document: str | bytes | etree._Element) -> Payload:
-        root = parsed_copy(document)
-        xml = etree.tostring(root, encoding="unicode")
-        self._validator.validate(root, xml, document)
-        data = self._decode(root)
-        value = data if isinstance(data, dict) else {} if data is None else {"$": data}
-        return Payload(self.name, xml, _view(value), value)
-
-    def _decode(self, root: etree._Element) -> Any:
+    def _accept(self, xml: str) -> Payload:
         try:
-            data, errors = self._model.decode(
-                root, validation="lax", converter=self._converter, keep_empty=True, process_skipped=True
-            )
-            if self._has_references and not errors:  # Neither libxml2 nor `decode` looks for an IDREF's ID.
-                errors = list(islice(self._model.iter_errors(root), MAX_PROBLEMS))
-        except (xmlschema.XMLSchemaException, ValueError, ArithmeticError, RecursionError) as error:
-            raise invalid(self.name, f"has no JSON view: {excerpt(str(error), 200)}") from None
-        # xmlschema checks a little that libxml2 does not, such as that no two elements share an ID.
-        if errors:
+            return self._validated(parse_xml(xml, comments=True), None)
+        except Malformed as error:
             raise invalid(
-                self.name, [Problem("", excerpt(error.reason or error.message, 300)) for error in errors]
-            )
-        # Prefixes matter only to values that are themselves names.
-        keep_prefixes = self._has_qnames or bool(root.xpath("//@xsi:type", namespaces={"xsi": XSI}))
-        return _without_syntax_keys(data, keep_prefixes)
+                self.name, f"cannot be written as XML: {error.message.partition(': ')[2] or error}"
+            ) from None
+
+    def _validated(self, root: etree._Element, given: object) -> Payload:
+        origin = Origin(document_text(root), self)
+        self._validator.validate(root, origin.xml, given)
+        value = self._read(root, origin)
+        return Payload(self.name, origin.xml, origin.view, value)
+
+    def _reread(self, xml: str) -> Document:
+        return self._read(parse_xml(xml, comments=True), Origin(xml, self))
+
+    def _read(self, root: etree._Element, origin: Origin) -> Document:
+        data = self._reader(root, origin, 0).read(root, self._root)
+        value = new_document(data if isinstance(data, dict) else {} if data is None else {"$": data}, origin)
+        origin.view = json_view(value)
+        return value
+
+    def _read_part(self, origin: Origin, position: int, child: Child) -> Any:
+        return self._reader(origin.nodes[0], origin, position).read(origin.nodes[position], child)
+
+    def _reader(self, root: etree._Element, origin: Origin, position: int) -> Reader:
+        """Prefixes are in the view only where a value may be a name, and so need them."""
+        if origin.names_types is None:
+            found = XSI in origin.xml and root.xpath("boolean(//@xsi:type)", namespaces={"xsi": XSI})
+            origin.names_types = bool(found)
+        return Reader(self._declarations, origin, position, self._has_qnames or origin.names_types)
 
     def xsd_files(self, name: str) -> Mapping[str, str]:
         return self._description.xsd_files(name)
@@ -97,50 +135,3 @@ class XsdType(PayloadType):
 
 def _mentions(sources: list[Source], type_name: str) -> bool:
     return any(source.schema.xpath("//@*[contains(., $name)]", name=type_name) for source in sources)
-
-
-def _converter(names: Names) -> type:
-    class Converter(xmlschema.XMLSchemaConverter):
-        def __init__(self, *arguments: Any, **options: Any) -> None:
-            options["cdata_prefix"] = "#"  # Else the text in mixed content is dropped.
-            super().__init__(*arguments, **options)
-
-        def map_qname(self, qname: str) -> str:
-            return names.key(qname)
-
-    return Converter
-
-
-def _without_syntax_keys(data: Any, keep_prefixes: bool) -> Any:
-    """`data` without the keys that say how a document was written, as against what it says."""
-    if isinstance(data, list):
-        return [_without_syntax_keys(item, keep_prefixes) for item in data]
-    if not isinstance(data, dict):
-        return data
-    members = {
-        key: _without_syntax_keys(value, keep_prefixes)
-        for key, value in data.items()
-        if key not in _HINTS and (keep_prefixes or key.partition(":")[0] != "@xmlns")
-    }
-    if not members or members in ({"@xsi:nil": "true"}, {"@xsi:nil": "1"}):
-        return None
-    return members["$"] if members.keys() == {"$"} else members
-
-
-def _view(value: Any) -> str:
-    if type(value) is str:
-        return encode_basestring(value)
-    if isinstance(value, dict):
-        members = [f"{encode_basestring(key)}:{_view(each)}" for key, each in value.items()]
-        return "{" + ",".join(members) + "}"
-    if isinstance(value, list):
-        return "[" + ",".join(map(_view, value)) + "]"
-    if value is None or isinstance(value, bool):
-        return {None: "null", True: "true", False: "false"}[value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return f'"{Float().lexical(value)}"'
-    if isinstance(value, int | float | Decimal):
-        text = format(value, "f") if isinstance(value, Decimal) else repr(value)
-        # A reader would take such a decimal for an infinite float, or refuse it.
-        return f'"{text}"' if isinstance(value, Decimal) and not math.isfinite(value) else text
-    return encode_basestring(str(value))

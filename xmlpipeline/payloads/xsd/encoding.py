@@ -1,259 +1,435 @@
-"""JSON in xmlschema's default convention, to XML. It names and orders; judging is left to lxml."""
+"""From a dict to XML text. It names and orders; judging is left to lxml.
 
-import base64
-import math
-from collections.abc import Mapping, Sequence
-from datetime import date, time
-from decimal import Decimal
-from functools import cache
+A value that was read from a document is written as an edit of that document's text: what is still the same
+is copied, character for character. Trees are not edited, since lxml changes the prefixes of what it moves.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from typing import Any
-from uuid import UUID
 
+import attrs
 from lxml import etree
-from xmlschema.validators.models import iter_unordered_content
 
 from xmlpipeline.errors import Problem, suggestion
 from xmlpipeline.introspection import field_values
+from xmlpipeline.payloads.document import Origin, origin_of
 from xmlpipeline.payloads.escaping import NOT_XML, excerpt
 from xmlpipeline.payloads.parsing import MAX_ATTRIBUTES, MAX_DEPTH
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, expected, join_path
-from xmlpipeline.payloads.scalars import DecimalNumber, Float, option_of, validate_integer
 from xmlpipeline.payloads.shape import XSI
-from xmlpipeline.payloads.xsd.names import (
-    Names,
-    attribute_declarations,
-    builtin_names,
-    child_declarations,
-    item_type,
-    split_name,
-    text_type,
-)
+from xmlpipeline.payloads.xsd.content import XSI_NIL, XSI_TYPE, Child, Content, Declarations, scope_of
+from xmlpipeline.payloads.xsd.layout import Item, Layout
+from xmlpipeline.payloads.xsd.markup import Scope, Tag, escape, has_text, with_text
+from xmlpipeline.payloads.xsd.names import split_name
+from xmlpipeline.payloads.xsd.pairing import pair
+from xmlpipeline.payloads.xsd.values import lexical
+from xmlpipeline.payloads.xsd.views import same
 
-_XSI_TYPE = f"{{{XSI}}}type"
-Scope = dict[str, str]
+Members = Mapping[str, Any]
+_NIL = {"@xsi:nil": "true"}
+
+
+@attrs.define
+class Old:
+    """An element of an existing document, and the value that it was read as."""
+
+    origin: Origin
+    position: int
+    child: Child
+    value: Any
+
+    @property
+    def element(self) -> Any:
+        return self.origin.nodes[self.position]
+
+    @property
+    def xml(self) -> str:
+        spans = self.origin.spans
+        return self.origin.xml[spans.starts[self.position] : spans.ends[self.position]]
+
+    @property
+    def members(self) -> Members:
+        if isinstance(self.value, dict):
+            return self.value
+        if self.value is not None:
+            return {"$": self.value}
+        return {} if self.element.get(XSI_NIL) is None else _NIL
+
+    def is_read_as(self, value: Any) -> bool:
+        origin = origin_of(value)
+        return origin is not None and value.position == self.position and origin.xml == self.origin.xml
+
+
+@attrs.define
+class Place:
+    """Where an element is written."""
+
+    path: str
+    depth: int
+    scope: Scope
+    """The prefixes in the text."""
+    bound: Scope
+    """The prefixes that `@xmlns` keys have bound, which other keys may use."""
+    skipped: bool
+    """Nothing here is validated, so anything is allowed."""
 
 
 class Encoder:
-    """Builds one document. `problems` holds what could not be written at all."""
+    """Writes one document.
 
-    def __init__(self, schema: Any, names: Names) -> None:
-        self._maps = schema.maps
-        self._names = names
-        self.problems: list[Problem] = []
-        # A long document asks the same few questions of its schema again and again.
-        self._attributes_of = cache(attribute_declarations)
-        self._children_of = cache(child_declarations)
-        self._text_of = cache(text_type)
-        self._order_of = cache(_order)
-        self._child_named = cache(lambda kind, key: names.resolve(key, self._children_of(kind), {}))
+    `read` gives the value of an origin's element, by position and declaration. Without it, nothing is kept.
+    """
 
-    def document(self, declaration: Any, value: object) -> etree._Element:
-        prefixes = {prefix: each for prefix, each in self._names.namespaces.items() if prefix != "xml"}
-        holder = etree.Element("holder", nsmap=prefixes)
-        self._element(holder, declaration.name, declaration, value, "", {}, 1)
-        if self.problems:
-            raise Mismatch(self.problems)
-        return holder[0]
+    def __init__(self, declarations: Declarations, read: Callable[[Origin, int, Child], Any] | None) -> None:
+        self._declarations = declarations
+        self._names = declarations.names
+        self._read = read
+        self._problems: list[Problem] = []
+
+    def document(self, root: Child, value: object) -> str:
+        """Raises `Mismatch` with what cannot be written at all, or `TooDeep`."""
+        old = self._source(root, value)
+        whole = old is not None and old.position == 0 and old.element.tag == root.name
+        if old is not None and whole and same(value, {} if old.value is None else old.members):
+            return old.origin.xml
+        xml = self._element(root, value, old, Place("", 1, {"": ""}, {}, False))
+        if self._problems:
+            raise Mismatch(self._problems)
+        if old is None or old.position:
+            return xml
+        spans = old.origin.spans
+        return old.origin.xml[: spans.starts[0]] + xml + old.origin.xml[spans.ends[0] :]
 
     def _report(self, path: str, problem: str) -> None:
-        self.problems.append(Problem(path, problem))
-        if len(self.problems) >= MAX_PROBLEMS:
-            raise Mismatch(self.problems)
+        self._problems.append(Problem(path, problem))
+        if len(self._problems) >= MAX_PROBLEMS:
+            raise Mismatch(self._problems)
 
-    def _element(
-        self,
-        parent: etree._Element,
-        name: str,
-        declared: Any,
-        value: Any,
-        path: str,
-        scope: Scope,
-        depth: int,
-    ) -> None:
-        if depth > MAX_DEPTH:
+    def _source(self, child: Child, value: Any) -> Old | None:
+        """The element that `value` is a view of, unless it is of another namespace than `child`."""
+        if (origin := origin_of(value)) is None or self._read is None:
+            return None
+        if split_name(origin.nodes[value.position].tag)[0] != split_name(child.name)[0]:
+            return None
+        return Old(origin, value.position, child, self._read(origin, value.position, child))
+
+    def _element(self, child: Child, value: Any, old: Old | None, place: Place) -> str:
+        if place.depth > MAX_DEPTH:
             raise TooDeep
-        if type(value) in (str, int, Decimal, bool) and declared is not None and declared.fixed is None:
-            return self._text(etree.SubElement(parent, name), declared.type, {"$": value}, path)
         members = value if isinstance(value, Mapping) else field_values(value)
         if members is None:
-            nil = value is None and declared is not None and declared.nillable
-            members = {"@xsi:nil": "true"} if nil else {"$": value}
+            members = _NIL if value is None and child.nillable else {"$": value}
         if not all(isinstance(key, str) for key in members):
-            return self._report(path, "every key must be text")
+            self._report(place.path, "every key must be text")
+            return ""
         if len(members) > MAX_ATTRIBUTES and sum(key.startswith("@") for key in members) > MAX_ATTRIBUTES:
-            return self._report(path, f"has more than {MAX_ATTRIBUTES} attributes")
-        bound = _own_scope(members)
+            self._report(place.path, f"has more than {MAX_ATTRIBUTES} attributes")
+            return ""
+        own, before = _own_scope(members), {} if old is None else old.members
+        bound = {**place.bound, **own} if own else place.bound
+        inside = Place(place.path, place.depth, place.scope, bound, place.skipped or child.skipped)
         try:
-            if not all(isinstance(each, str) for each in bound.values()):
-                raise ValueError
-            element = etree.SubElement(parent, name, nsmap={key: each for key, each in bound.items() if key})
+            tag = self._tag(child, own, old, place)
         except ValueError:
-            return self._report(path, "its name or one of its @xmlns keys is not valid in XML")
-        scope = scope | bound
-        xsd_type = declared.type if declared is not None else self._maps.any_type
-        xsd_type = self._named_type(element, members, scope) or xsd_type
-        self._attributes(element, xsd_type, members, path, scope)
-        self._children(element, xsd_type, members, path, scope, depth)
-        self._text(element, xsd_type, members, path)
-        return _spell_as_fixed(element, declared, self._text_of(xsd_type))
+            self._report(place.path, "its name or one of its @xmlns keys is not valid in XML")
+            return ""
+        content = self._attributes(tag, child, members, old, inside)
+        texts = self._texts(tag, child, content, members, before, inside)
+        name, attributes = tag.finish()
+        inside.scope = tag.scope
+        body = self._body(child.name, content, members, texts, old, inside)
+        if old is None and place.depth == 1:
+            for prefix in [each for each in tag.declared if each and each not in own]:
+                if not any(f"{prefix}:" in text for text in (name, attributes, body)):
+                    del tag.declared[prefix]
+        start = f"<{name}{tag.declarations()}{attributes}"
+        return f"{start}>{body}</{name}>" if body else f"{start}/>"
 
-    def _named_type(self, element: etree._Element, members: Mapping[str, Any], scope: Scope) -> Any:
-        """The type that `@xsi:type` names. The attribute is set here, since its value needs a prefix."""
-        for key, value in members.items():
-            named = key.startswith("@") and self._names.resolve(key[1:], (), scope) == _XSI_TYPE
-            if named and isinstance(value, str):
-                name = self._names.resolve(value, self._maps.types, scope)
-                if name in self._maps.types:
-                    element.set(_XSI_TYPE, etree.QName(name))  # type: ignore[arg-type]
-                    return self._maps.types[name]
-        return None
+    def _tag(self, child: Child, own: Scope, old: Old | None, place: Place) -> Tag:
+        if child.declaration is None:
+            etree.QName(child.name)
+            if NOT_XML.search(child.name):
+                raise ValueError(child.name)
+        tag = Tag(child.name, place.scope, self._names)
+        if old is not None:
+            origin, element = old.origin, old.element
+            written = origin.xml[origin.spans.starts[old.position] : origin.spans.contents[old.position]]
+            tag.copy(written, scope_of(element.getparent()), scope_of(element))
+        for prefix, namespace in own.items():
+            tag.declare(prefix, namespace)
+        if old is None and place.depth == 1:
+            namespace = split_name(child.name)[0]
+            if ":" not in child.key and "" not in own and namespace not in own.values():
+                tag.declare("", namespace)
+            for prefix, namespace in self._names.namespaces.items():
+                if prefix not in tag.scope:
+                    tag.declare(prefix, namespace)
+        return tag
 
-    def _attributes(
-        self, element: etree._Element, xsd_type: Any, members: Mapping[str, Any], path: str, scope: Scope
-    ) -> None:
-        declared = self._attributes_of(xsd_type)
+    def _attributes(self, tag: Tag, child: Child, members: Members, old: Old | None, place: Place) -> Content:
+        """Set them, and return the element's content, which `@xsi:type` may choose."""
+        content, given = child.content, {}
         for key, value in members.items():
-            if not key.startswith("@") or key.partition(":")[0] == "@xmlns" or value is None:
-                continue
-            here = join_path(path, excerpt(key))
-            name = self._names.resolve(key[1:], declared, scope | {"": ""})
-            if name == _XSI_TYPE and element.get(name):
-                continue
-            if name not in declared and "*" not in declared and split_name(name)[0] != XSI:
-                self._report(here, f"is not allowed here{suggestion(key, self._keys(xsd_type))}")
+            if key.startswith("@") and key.partition(":")[0] != "@xmlns" and value is not None:
+                given[key] = value
+        before = {} if old is None else old.members
+        names = {}
+        if old is not None:
+            was = self._declarations.content_of(old.element, old.child)
+            names = {was.attribute_reader(name)[0]: name for name in tag.attributes}
+            for key in names.keys() & (before.keys() - given.keys()):
+                del tag.attributes[names[key]]
+            content = (
+                was if given.get("@xsi:type") == before.get("@xsi:type") and old.child is child else content
+            )
+        for key, value in list(given.items()):
+            if key.endswith("type") and isinstance(value, str) and self._is_xsi_type(key, place):
+                types = self._declarations.maps.types
+                if (name := self._names.resolve(value.strip(), types, {**tag.scope, **place.bound})) in types:
+                    content = self._declarations.content(types[name])
+                    if given.pop(key) != before.get(key):
+                        tag.set(XSI_TYPE, tag.qualify(name))
+        for key, value in given.items():
+            if key not in before or not same(value, before[key]):
+                name = names.get(key) or self._resolve(
+                    key, content, content.attributes, {**place.bound, "": ""}
+                )
+                self._attribute(tag, content, key, name, value, place)
+        return content
+
+    def _is_xsi_type(self, key: str, place: Place) -> bool:
+        return key == "@xsi:type" or self._names.resolve(key[1:], (), place.bound) == XSI_TYPE
+
+    def _attribute(self, tag: Tag, content: Content, key: str, name: str, value: Any, place: Place) -> None:
+        path, declared = join_path(place.path, excerpt(key)), content.attributes
+        if name not in declared and "*" not in declared and split_name(name)[0] != XSI and not place.skipped:
+            return self._report(path, f"is not allowed here{suggestion(key, content.names)}")
+        try:
+            if etree.QName(name).localname == "xmlns" or NOT_XML.search(name):
+                raise ValueError(name)
+            tag.set(name, self._lexical(tag, value, content.attribute_type(name)))
+        except Mismatch as mismatch:
+            self._report(path, mismatch.problems[0].problem)
+        except ValueError:
+            self._report(path, "is not a valid name in XML")
+
+    def _resolve(self, key: str, content: Content, declared: Mapping[str, Any], bound: Scope) -> str:
+        """The schema's prefixes come before the document's, unless only those give a declared name."""
+        if key in content.names:
+            return content.names[key]
+        key = key.removeprefix("@")
+        name = self._names.resolve(key, declared, bound)
+        if name not in declared and key.rpartition(":")[0] in self._names.namespaces:
+            return self._names.resolve(key, declared, {})
+        return name
+
+    def _lexical(self, tag: Tag, value: Any, simple_type: Any) -> str:
+        text = lexical(value, simple_type)
+        if (
+            ":" in text
+            and simple_type is not None
+            and (simple_type.is_qname() or not simple_type.is_atomic())
+        ):
+            for word in text.split():
+                tag.provide_prefix(word)
+        return text
+
+    def _texts(
+        self, tag: Tag, child: Child, content: Content, members: Members, before: Members, place: Place
+    ) -> dict[str, str]:
+        """The pieces of text that are new or changed, by key. One that was removed is empty."""
+        texts = {key: "" for key in before if _is_text(key) and members.get(key) is None}
+        for key, value in members.items():
+            if not _is_text(key) or value is None or (key in before and same(value, before[key])):
                 continue
             try:
-                element.set(name, _lexical(value, declared[name].type if name in declared else None))
+                if content.simple is None and not content.mixed and not place.skipped:
+                    raise expected("an object", value)
+                texts[key] = _spelled_as_fixed(self._lexical(tag, value, content.simple), child, content)
             except Mismatch as mismatch:
-                self._report(here, mismatch.problems[0].problem)
-            except ValueError:
-                self._report(here, "is not a valid name in XML")
+                self._report(place.path, mismatch.problems[0].problem)
+        return texts
+
+    def _body(
+        self,
+        name: str,
+        content: Content,
+        members: Members,
+        texts: dict[str, str],
+        old: Old | None,
+        place: Place,
+    ) -> str:
+        keys = [key for key in members if key != "$" and not key.startswith(("@", "#"))]
+        if old is None and not keys:
+            return escape("".join(texts.values()))
+        between, olds = ([""], []) if old is None else self._old_content(old)
+        filled = [at for at, text in enumerate(between) if has_text(text)] if texts else []
+        pieces = [key for key in (() if old is None else old.members) if _is_text(key)]
+        for key, at in zip(pieces, filled or [0], strict=False):
+            if key in texts:
+                between[at] = with_text(between[at], texts.pop(key), keep_edges=content.simple is None)
+        layout = Layout(content, between, [None] * len(olds))
+        groups: defaultdict[str, dict[int, Old]] = defaultdict(dict)
+        for index, each in enumerate(olds):
+            groups[each.child.key][index] = each
+        in_scope = old is not None and scope_of(old.element).items() <= place.scope.items()
+        for key, (child, values) in self._children(name, content, members, keys, groups, place).items():
+            self._place(layout, child, values, groups.get(key, {}), in_scope, place)
+        items = layout.arrange()
+        if any(texts.values()):
+            _add_texts(layout.between, items, members, texts)
+        pairs = zip(layout.between, items, strict=False)
+        return "".join([text + item.xml for text, item in pairs]) + layout.between[-1]
+
+    def _old_content(self, old: Old) -> tuple[list[str], list[Old]]:
+        """The child elements, and the text before, between and after them."""
+        origin, spans, members = old.origin, old.origin.spans, old.members
+        positions, at = [], old.position + 1
+        while at < spans.following[old.position]:
+            if isinstance(origin.nodes[at].tag, str):
+                positions.append(at)
+            at = spans.following[at]
+        start = spans.contents[old.position]
+        end = max(start, origin.xml.rfind("<", 0, spans.ends[old.position]))
+        edges = [start, *[edge for at in positions for edge in (spans.starts[at], spans.ends[at])], end]
+        between = [origin.xml[first:last] for first, last in zip(edges[::2], edges[1::2], strict=True)]
+        content = self._declarations.content_of(old.element, old.child)
+        children = content.children([origin.nodes[at] for at in positions])
+        olds = [Old(origin, at, child, None) for at, child in zip(positions, children, strict=True)]
+        groups: defaultdict[str, list[Old]] = defaultdict(list)
+        for each in olds:
+            groups[each.child.key].append(each)
+        for key, group in groups.items():
+            values = [members[key]] if len(group) == 1 and group[0].child.single else members[key]
+            for each, value in zip(group, values, strict=True):
+                each.value = value
+        return between, olds
 
     def _children(
         self,
-        element: etree._Element,
-        xsd_type: Any,
-        members: Mapping[str, Any],
-        path: str,
-        scope: Scope,
-        depth: int,
-    ) -> None:
-        keys = [key for key in members if key != "$" and not key.startswith(("@", "#"))]
-        if not keys:
-            return
-        declared = self._children_of(xsd_type)
-        content: list[tuple[Any, Any]] = []
+        parent: str,
+        content: Content,
+        members: Members,
+        keys: list[str],
+        olds: Mapping[str, dict[int, Old]],
+        place: Place,
+    ) -> dict[str, tuple[Child, list[tuple[Any, str]]]]:
+        """The children's declarations, and their values with their paths, by the keys that a view has."""
+        found: dict[str, tuple[Child, list[tuple[Any, str]]]] = {}
         for key in keys:
-            value, here = members[key], join_path(path, excerpt(key))
-            bound = scope if type(value) is str else scope | _own_scope(value)
-            name = self._names.resolve(key, declared, bound) if bound else self._child_named(xsd_type, key)
-            if name == "*" or (name not in declared and "*" not in declared):
-                self._report(here, f"is not allowed here{suggestion(key, self._keys(xsd_type))}")
+            value, path = members[key], join_path(place.path, key if key in content.names else excerpt(key))
+            old = next(iter(olds[key].values())) if key in olds else None
+            name = self._child_name(parent, content, key, value, place) if old is None else old.child.name
+            if name == "*" or not (name in content.declared or "*" in content.declared or place.skipped):
+                self._report(path, f"is not allowed here{suggestion(key, content.names)}")
                 continue
-            declaration = declared[name] if name in declared else self._maps.elements.get(name)
-            if _is_repetition(value, declaration):
-                content += [(name, (declaration, item, f"{here}[{at}]")) for at, item in enumerate(value)]
-            elif not (value is None and _null_means_absent(declaration)):
-                content.append((name, (declaration, value, here)))
-        for position in self._order_of(xsd_type, tuple([name for name, _ in content])):
-            name, (declaration, value, here) = content[position]
-            self._element(element, name, declaration, value, here, scope, depth + 1)
+            child = content.child(name)
+            values = found.setdefault(child.key, (child, []))[1]
+            if _is_repetition(value, child):
+                values += [(item, f"{path}[{at}]") for at, item in enumerate(value)]
+            elif value is not None or not child.null_means_absent or (old is not None and old.value is None):
+                values.append((value, path))
+        return found
 
-    def _text(self, element: etree._Element, xsd_type: Any, members: Mapping[str, Any], path: str) -> None:
-        simple = self._text_of(xsd_type)
-        pieces = [value for key, value in members.items() if key.startswith("#") or key == "$"]
-        children = list(element) if pieces else []
-        for position, piece in enumerate(each for each in pieces if each is not None):
-            try:
-                if simple is None and not xsd_type.mixed:
-                    raise expected("an object", piece)
-                text = _lexical(piece, simple)
-            except Mismatch as mismatch:
-                self._report(path, mismatch.problems[0].problem)
-                continue
-            if position == 0 or not children:
-                element.text = (element.text or "") + text
+    def _child_name(self, parent: str, content: Content, key: str, value: Any, place: Place) -> str:
+        if key in content.names:
+            return content.names[key]
+        first = value[0] if isinstance(value, list | tuple) and value else value
+        if (origin := origin_of(first)) is not None:
+            tag: str = origin.nodes[first.position].tag
+            if self._names.key(tag) == key and content.wildcard_admits(tag):
+                return tag
+        bound = {**place.bound, **_own_scope(first)}
+        name = self._resolve(key, content, content.declared, bound)
+        target = f"{{{self._names.target}}}{key}"
+        # Under a wildcard, a bare key is in the schema's namespace if that is how the schema writes its own.
+        if name == key and name not in content.declared and "" not in bound and self._names.target:
+            usual = self._names.qualified and split_name(parent)[0] == self._names.target
+            usual = usual or target in self._declarations.maps.elements or not content.wildcard_admits(key)
+            if usual and self._names.key(target) == key and content.wildcard_admits(target):
+                return target
+        return name
+
+    def _place(
+        self,
+        layout: Layout,
+        child: Child,
+        values: list[tuple[Any, str]],
+        group: dict[int, Old],
+        in_scope: bool,
+        place: Place,
+    ) -> None:
+        """Write the elements of one key into the places that the old ones had, and add the rest."""
+        indexes, olds = list(group), list(group.values())
+        by_position = {old.position: at for at, old in enumerate(olds)}
+        known = {}
+        for at, (value, _) in enumerate(values if olds else ()):
+            found = None if origin_of(value) is None else by_position.get(value.position)
+            if found is not None and olds[found].is_read_as(value):
+                known[at] = by_position.pop(value.position)
+        pairs = pair([value for value, _ in values], [old.value for old in olds], known) if olds else {}
+        free = [indexes[at] for at in sorted(pairs.values(), reverse=True)]
+        for at, (value, path) in enumerate(values):
+            old = olds[pairs[at]] if at in pairs else None
+            if at not in known and origin_of(value) is not None:
+                old, unchanged = self._source(child, value), False
             else:
-                before = children[min(position, len(children)) - 1]
-                before.tail = (before.tail or "") + text
+                unchanged = old is not None and in_scope and same(value, old.value)
+            own = old.child if old is not None and old.child.name != child.name else child
+            if unchanged and old is not None:
+                xml = old.xml
+            else:
+                xml = self._element(
+                    own, value, old, Place(path, place.depth + 1, place.scope, place.bound, place.skipped)
+                )
+            item = Item(own.name, child.key, xml)
+            if at in pairs:
+                layout.items[free.pop()] = item
+            elif free:
+                layout.insert(free[-1], item)
+            else:
+                layout.append(item)
 
-    def _keys(self, xsd_type: Any) -> list[str]:
-        children = [self._names.key(name) for name in child_declarations(xsd_type)]
-        return children + [f"@{self._names.key(name)}" for name in attribute_declarations(xsd_type)]
+
+def _is_text(key: str) -> bool:
+    return key == "$" or key.startswith("#")
 
 
-def _order(xsd_type: Any, names: tuple[str, ...]) -> Sequence[int]:
-    """The children's positions, in the content model's order. Those under a lone wildcard keep their own."""
-    if len(set(names)) < 2 or not child_declarations(xsd_type).keys() - {"*"}:
-        return range(len(names))
-    numbered: Any = [(name, position) for position, name in enumerate(names)]
-    return [position for _, position in iter_unordered_content(numbered, xsd_type.model_group)]
+def _add_texts(between: list[str], items: list[Item], members: Members, texts: Mapping[str, str]) -> None:
+    """Put each new piece of mixed text after the children whose keys come before its own."""
+    first: dict[str, int] = {}
+    for at, item in enumerate(items, 1):
+        first.setdefault(item.key, at)
+    filled = iter([at for at, text in enumerate(between) if has_text(text)])
+    place = 0
+    for key, value in members.items():
+        if not _is_text(key):
+            place = max(place, first.get(key, 0))
+        elif key in texts:
+            at = 0 if key == "$" else min(place, len(items))
+            between[at] += escape(texts[key])
+            place = max(place, at + 1)
+        elif value is not None:
+            place = max(place, next(filled, 0) + 1)
 
 
-def _spell_as_fixed(element: etree._Element, declared: Any, simple_type: Any) -> None:
+def _spelled_as_fixed(text: str, child: Child, content: Content) -> str:
     """libxml2 compares a fixed element by its spelling, so it would refuse `true` for `1`."""
-    fixed = None if declared is None or simple_type is None else declared.fixed
-    if fixed is not None and element.text:
-        (ours, faults), (theirs, _) = (simple_type.decode(text, "lax") for text in (element.text, fixed))
-        if not faults and ours == theirs:
-            element.text = fixed
+    fixed: str | None = None if child.declaration is None else child.declaration.fixed
+    return fixed if fixed is not None and content.read_text(text) == content.read_text(fixed) else text
 
 
-def _own_scope(value: Any) -> Scope:
+def _own_scope(value: Any) -> dict[str, str]:
     """The prefixes that an element binds itself, which hold for its own name too."""
-    first = value[0] if isinstance(value, list | tuple) and value else value
-    members = first.items() if isinstance(first, Mapping) else ()
+    members = value.items() if isinstance(value, Mapping) else ()
     return {key[7:]: each for key, each in members if str(key).partition(":")[0] == "@xmlns"}
 
 
-def _is_repetition(value: Any, declaration: Any) -> bool:
+def _is_repetition(value: Any, child: Child) -> bool:
     """Whether a list stands for several elements, as against one whose text is an xs:list."""
     if not isinstance(value, list | tuple):
         return False
-    if declaration is None or item_type(text_type(declaration.type)) is None:
+    if not child.content.is_list:
         return True
     return any(item is None or isinstance(item, list | tuple | Mapping) for item in value)
-
-
-def _null_means_absent(declaration: Any) -> bool:
-    """Null is an empty element in this convention. Where that could never be valid, it means no element."""
-    if declaration is None or declaration.nillable:
-        return False
-    xsd_type = declaration.type
-    required = any(
-        getattr(each, "use", "") == "required" for each in attribute_declarations(xsd_type).values()
-    )
-    return required or not (xsd_type.is_valid("") if xsd_type.is_simple() else xsd_type.is_emptiable())
-
-
-def _lexical(value: Any, simple_type: Any) -> str:
-    value = value if type(value) is str else option_of(value)
-    if isinstance(value, str):
-        if NOT_XML.search(value):
-            raise Mismatch("holds a character that XML cannot")
-        return value
-    if isinstance(value, list | tuple) and (items := item_type(simple_type)) is not None:
-        words = [_lexical(item, items) for item in value]
-        if any(len(word.split()) != 1 for word in words):
-            raise Mismatch("an item of this list cannot be empty or hold a space")
-        return " ".join(words)
-    kinds = builtin_names(simple_type)
-    if isinstance(value, date | time):
-        return value.isoformat()
-    if isinstance(value, UUID):
-        return str(value)
-    if isinstance(value, bytes):
-        return value.hex().upper() if "hexBinary" in kinds else base64.b64encode(value).decode()
-    if "string" in kinds or not isinstance(value, int | float | Decimal):
-        raise expected("text" if "string" in kinds else "a single value", value)
-    return _number(value, kinds)
-
-
-def _number(value: float | Decimal, kinds: list[str]) -> str:
-    if isinstance(value, bool):
-        return "true" if value else "false"
-    if isinstance(value, int):
-        return str(validate_integer(value))
-    if isinstance(value, float) and ("double" in kinds or "float" in kinds or not math.isfinite(value)):
-        return Float().lexical(float(value))
-    return format(DecimalNumber().validate(value, 0), "f")

@@ -19,6 +19,7 @@ class Names:
     def __init__(self, sources: Iterable[Source]) -> None:
         main, *others = (source.schema for source in sources)
         self.target = main.get("targetNamespace", "")
+        self.qualified = main.get("elementFormDefault") == "qualified"
         self.namespaces = {"xsi": XSI, "xml": XML}
         for schema in (main, *others):
             for prefix, namespace in schema.nsmap.items():

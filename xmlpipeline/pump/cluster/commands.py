@@ -36,7 +36,7 @@ class ClusterCommands(Commands):
             "retry": here.retry,
             "dismiss": here.dismiss,
             "decide": lambda message_id, decision, xml, reason, by: here.decide(
-                message_id, decision, xml and parse_xml(xml), reason, by
+                message_id, decision, xml and parse_xml(xml, comments=True), reason, by
             ),
             "signal": lambda thread_id, name, value, awaited, effects: here.signal(
                 thread_id, name, value, awaited, effects_from(effects)
@@ -118,7 +118,7 @@ class ClusterCommands(Commands):
         for stored in await journal.stored([record.thread_id] if record and record.thread_id else []):
             for message in stored.messages:
                 if message.id == message_id:
-                    return self.engine.registry.accept(message.recipient, payload).payload.xml
+                    return (await self._check_edit(message, payload)).payload.xml
         raise Conflict(f"approval {message_id} is no longer pending")
 
     async def _read_pauses(self) -> None:

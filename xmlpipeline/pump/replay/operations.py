@@ -27,6 +27,7 @@ from xmlpipeline.journal.memos import (
     Value,
 )
 from xmlpipeline.pump.failures import AgentError, AskTimeout, storable
+from xmlpipeline.pump.offloading import MAX_INLINE_CHARACTERS, offload
 from xmlpipeline.pump.registry import MAX_KEY_LENGTH, ValidatedMessage, check_name, is_async
 from xmlpipeline.pump.replay.calls import Call, Operation
 from xmlpipeline.pump.replay.matching import REFUSED
@@ -39,6 +40,8 @@ from xmlpipeline.settings.specs import CONSOLE
 
 MAX_DIGESTED = 64 * 1024
 """How much of a text argument serves to tell one `once` from another."""
+MAX_WITH_DOCUMENTS = 8
+"""How many times `max_payload` a result may take together with the texts of the documents in it."""
 
 
 async def ask_all(
@@ -49,10 +52,14 @@ async def ask_all(
     await replay.check_live()
     if not asks:
         return []
-    routed = {}
-    for to, payload in asks:
-        message = _route(step, to, payload)
-        routed[Operation(_name_of(message), _digest(step, [payload]))] = message
+    payloads = [step.restored(payload) for _, payload in asks]
+    route = partial(_route_all, step, [_refusal(step, to) or to for to, _ in asks], payloads)
+    if step.is_large(payloads):
+        with replay.sequencer.deadlines_stopped():
+            routed = await offload(route)
+        await replay.check_live()
+    else:
+        routed = route()
     if not all(replay.sequencer.unclaimed.exact(each, replay.branch.id) for each in routed):
         await reread_asks(replay)
 
@@ -63,13 +70,24 @@ async def ask_all(
                 _send(replay, call, operation, routed[operation])
 
     memos = await replay.perform(list(routed), send, timeout)
+    for memo in memos:
+        if memo.edited is not None:
+            replay.edits[trio.lowlevel.current_task()] = memo.edited
+    addressed = [(memo, to) for memo, (to, _) in zip(memos, asks, strict=True)]
+    read = partial(_replies, step, addressed, views)
+    size = sum(len(m.state.payload.xml) for m in memos if isinstance(m.state, Reply) and m.state.payload)
     try:
-        return [
-            _answer(replay, operation.key, memo, to, views)
-            for operation, memo, (to, _) in zip(routed, memos, asks, strict=True)
-        ]
+        # Among several tasks, a wait here would let a later outcome overtake this one.
+        alone = not replay.branch.tasks.several
+        replies = await offload(read) if size > MAX_INLINE_CHARACTERS and alone else read()
     except Unreadable as error:
         await _abort(replay, str(error))
+    return [
+        _failure(replay, operation.key, memo.state, to)
+        if isinstance(memo.state, Failure)
+        else step.noted(reply)
+        for operation, (memo, to), reply in zip(routed, addressed, replies, strict=True)
+    ]
 
 
 async def wait_for(replay: Replay, name: str, timeout: float | None, effects: Effects | None = None) -> Any:
@@ -137,7 +155,7 @@ async def once(replay: Replay, name: str, function: Callable[..., Any], args: Se
     try:
         match memo.state:
             case Returned(text):
-                return codec.decode_value(text)
+                return step.noted(codec.decode_value(text, step.registry.types))
             case Value(text):
                 return json.loads(text)
             case Instance(payload):
@@ -162,20 +180,34 @@ async def publish(replay: Replay, name: str, effects: Effects) -> None:
     await replay.perform([operation], commit)
 
 
-def _route(step: Step, to: str, payload: object) -> ValidatedMessage | AgentError:
+def _refusal(step: Step, to: str) -> AgentError | None:
+    """Why nothing can be asked of this address, whatever the payload."""
     try:
         if to == CONSOLE:
             raise AgentError(to, "the console does not answer; use ctx.send or ctx.wait_for", "refused")
         if to == step.delivery.message.recipient:
             step.refuse_cycle(step.delivery, to)
-        return step.transitions.registry.route(step.spec, to, payload)
     except AgentError as error:
         return error
+    return None
+
+
+def _route_all(
+    step: Step, addresses: Sequence[str | AgentError], payloads: Sequence[object]
+) -> dict[Operation, ValidatedMessage | AgentError]:
+    routed, registry = {}, step.transitions.registry
+    for to, payload in zip(addresses, payloads, strict=True):
+        try:
+            message = to if isinstance(to, AgentError) else registry.route(step.spec, to, payload)
+        except AgentError as error:
+            message = error
+        routed[Operation(_name_of(message), _digest(step, [payload]))] = message
+    return routed
 
 
 def _name_of(routed: ValidatedMessage | AgentError) -> str:
     if isinstance(routed, ValidatedMessage):
-        return ask_name(routed.to, routed.payload)
+        return ask_name(routed.to, routed.type, routed.payload)
     return f"ask:{storable(routed.agent[: 2 * MAX_KEY_LENGTH])}:{REFUSED}"
 
 
@@ -193,17 +225,23 @@ def _send(replay: Replay, call: Call, operation: Operation, routed: ValidatedMes
     step.transitions.post(delivery.thread, message.recipient, routed, message.id, (delivery, operation.key))
 
 
-def _answer(replay: Replay, key: str, memo: Memo, to: str, view: bool) -> Any:
-    if memo.edited is not None:
-        replay.edits[trio.lowlevel.current_task()] = memo.edited
-    match memo.state:
-        case Reply(payload, agent) if payload is not None:
-            registry = replay.step.registry
-            return payload.view if view else read_stored(registry, payload, agent or to, memo.task is None)
-        case Failure(error, reason, agent):
-            kind = AskTimeout if reason == "timeout" else AgentError
-            return replay.raised(kind(agent or to, error, reason), key)
-    return None
+def _replies(step: Step, memos: Sequence[tuple[Memo, str]], views: bool) -> list[Any]:
+    replies = []
+    for memo, to in memos:
+        match memo.state:
+            case Reply(payload, agent) if payload is not None:
+                format_1 = memo.task is None
+                replies.append(
+                    payload.view if views else read_stored(step.registry, payload, agent or to, format_1)
+                )
+            case _:
+                replies.append(None)
+    return replies
+
+
+def _failure(replay: Replay, key: str, failure: Failure, to: str) -> BaseException:
+    kind = AskTimeout if failure.reason == "timeout" else AgentError
+    return replay.raised(kind(failure.agent or to, failure.error, failure.reason), key)
 
 
 async def _call(step: Step, function: Callable[..., Any], args: Sequence[Any]) -> Any:
@@ -223,8 +261,11 @@ async def _call(step: Step, function: Callable[..., Any], args: Sequence[Any]) -
 def _stored(step: Step, name: str, result: object) -> Returned | Lost:
     limit = step.registry.limits.max_payload
     try:
-        text = step.registry.codec.encode_value(result)
-        if len(text) <= limit:
+        text = step.registry.codec.encode_value(step.restored(result), step.registry.types)
+        # A document's text is stored beside its dict, and does not count against it.
+        if len(text) <= limit or (
+            len(text) <= MAX_WITH_DOCUMENTS * limit and len(step.registry.codec.encode_value(result)) <= limit
+        ):
             return Returned(text)
         why = f"it is {len(text)} bytes as JSON, and limits.max_payload is {limit}"
     except Unstorable as error:

@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from hashlib import blake2b
 from typing import Any
 
@@ -15,6 +16,7 @@ from xmlpipeline.journal import JournalError, Message, agent_of, reads
 from xmlpipeline.journal.memos import StoredPayload
 from xmlpipeline.payloads import Payload, PayloadType, parse_json, parse_xml
 from xmlpipeline.pump.failures import describe
+from xmlpipeline.pump.offloading import is_long, offload
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.replay.calls import kind_of
 from xmlpipeline.pump.replay.replay import Replay
@@ -26,8 +28,13 @@ log = logging.getLogger("xmlpipeline")
 REREAD_INTERVAL = 0.25
 
 
-def ask_name(to: str, payload: Payload) -> str:
-    return f"ask:{to}:{blake2b(payload.xml.encode(), digest_size=12).hexdigest()}"
+def ask_name(to: str, kind: PayloadType, payload: Payload) -> str:
+    meaning = kind.meaning(payload.xml, payload.view)
+    return f"ask:{to}:{blake2b(meaning.encode(), digest_size=12).hexdigest()}"
+
+
+def _name_today(sent: Message, kind: PayloadType) -> str:
+    return ask_name(sent.recipient, kind, _read_as(kind, sent.xml, sent.view))
 
 
 async def reread_asks(replay: Replay) -> None:
@@ -44,8 +51,8 @@ async def reread_asks(replay: Replay) -> None:
                     spec = step.transitions.registry.agents.get(agent_of(sent.recipient))
                     if spec is not None and sent.ask_key is not None and sent.ask_key in unclaimed:
                         with suppress(Refusal):
-                            today = _read_as(spec.payload, sent.xml, sent.view)
-                            names[sent.ask_key] = ask_name(sent.recipient, today)
+                            name = partial(_name_today, sent, spec.payload)
+                            names[sent.ask_key] = await offload(name) if is_long(sent.xml) else name()
                 unclaimed.rename(names)
             finally:
                 replay.asks_reread.set()
@@ -91,6 +98,6 @@ def _read_as(kind: PayloadType, xml: str, view: str) -> Payload:
     except Refusal:
         with suppress(Refusal):
             # The view has secret fields masked, so it will do only where there are none.
-            if not (payload := kind.from_json(parse_json(view))).secrets:
+            if not (payload := kind.from_json(parse_json(view, zeros=True))).secrets:
                 return payload
         raise

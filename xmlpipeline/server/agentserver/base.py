@@ -20,4 +20,4 @@ def _error(failure: HttpError) -> Error:
     return Error(failure.code, failure.message, failure.details)
 
 
-api = Api("Agentserver", prefixes=[V1, "/ws"], error=_error)
+api = Api("Agentserver", prefixes=[V1, "/ws"], error=_error, zeros=True)

@@ -6,12 +6,13 @@ import attrs
 import trio
 
 from xmlpipeline.organism import Changes
+from xmlpipeline.payloads import parse_xml
 from xmlpipeline.pump import Decision
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.calls import ServerCall
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length
-from xmlpipeline.web.routing import Call
+from xmlpipeline.web.routing import Call, run_parser
 
 MAX_MESSAGE_IDS = 1000
 
@@ -63,10 +64,13 @@ class Paused:
 class Verdict:
     decision: Decision
     payload: Annotated[Any, "With `edit`: what to deliver instead"] = None
+    xml: Annotated[str | None, "With `edit`: the same as XML text, in place of `payload`"] = None
     reason: Annotated[str | None, Length(0, 2000), "With `deny`: what the asker is told"] = None
 
     def __attrs_post_init__(self) -> None:
-        if (self.decision == "edit") != (self.payload is not None):
+        if self.payload is not None and self.xml is not None:
+            raise ValueError("give `payload` or `xml`, not both")
+        if (self.decision == "edit") != (self.payload is not None or self.xml is not None):
             raise ValueError("`edit` needs a payload, and no other decision takes one")
 
 
@@ -124,8 +128,11 @@ async def resume_agent(call: Call, name: str) -> Paused:
 @api.route("POST", V1 + "/approvals/{id}", role=Role.OPERATOR)
 async def decide_approval(call: Call, id: str, body: Verdict) -> Decided:
     """Approve, deny or edit a message that is held."""
+    payload = body.payload
+    if (xml := body.xml) is not None:
+        payload = await run_parser(lambda _: parse_xml(xml, comments=True), call.data)
     message_id = await call.pump.decide(
-        id, body.decision, payload=body.payload, reason=body.reason, by=call.grant.name
+        id, body.decision, payload=payload, reason=body.reason, by=call.grant.name
     )
     return Decided(id, body.decision, message_id)
 

@@ -83,7 +83,7 @@ async def outcome(pump: StreamPump, receipt: Receipt, wait: float | bool) -> Inj
 
 
 def _from_xml(query: InjectQuery, charset: str | None, data: bytes) -> Injection:
-    root = parse_xml(data, charset)
+    root = parse_xml(data, charset, comments=True)
     if query.to is not None:
         return Injection(query.to, root, query.thread_id)
     envelope = read_envelope(root)
