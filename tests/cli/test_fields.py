@@ -8,10 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from xmlpipeline import File
 from xmlpipeline.cli.fields import build_payload
+from xmlpipeline.cli.format import payload_lines
 from xmlpipeline.cli.terminal import escape_controls
+from xmlpipeline.client.wire import dumps
 from xmlpipeline.errors import Malformed
-from xmlpipeline.payloads import class_type
+from xmlpipeline.payloads import class_type, inline_type
 
 
 @attrs.frozen
@@ -93,3 +96,23 @@ def test_every_control_character_is_spelt_out():
     for code in [*range(0x20), *range(0x7F, 0xA0), 0x202E, 0x2066, 0xDC80]:
         assert json.loads(f'"{escape_controls(chr(code))}"') == chr(code)
         assert escape_controls(chr(code)).isprintable()
+
+
+def test_a_file_field_reads_a_path_and_is_printed_as_one_line(tmp_path):
+    kind = inline_type("Claim", {"note": "str", "scan": "file?", "pages": ["file"]}, "Claim")
+    (tmp_path / "größe.PDF").write_bytes(b"%PDF-\xff")
+    (tmp_path / "notes").write_bytes(b"hi")
+    words = ["note=@dan", f"scan=@{tmp_path}/größe.PDF", f"pages=@{tmp_path}/notes;type=text/plain"]
+    payload = build_payload(words, kind.json_schema())
+    files = {
+        "scan": File(b"%PDF-\xff", "application/pdf", "größe.PDF"),
+        "pages": [File(b"hi", "text/plain", "notes")],
+    }
+    assert kind.from_json(payload).value == {"note": "@dan", **files}
+    assert json.loads(dumps({"note": "@dan", **files})) == payload
+    assert payload_lines(payload) == [
+        "note: @dan", "scan: größe.PDF (application/pdf, 6 bytes)",
+        "pages:", "  - notes (text/plain, 2 bytes)",
+    ]  # fmt: skip
+    with pytest.raises(Malformed, match=r"scan: cannot read .*: No such file"):
+        build_payload([f"scan=@{tmp_path}/gone"], kind.json_schema())

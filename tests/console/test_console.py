@@ -394,3 +394,23 @@ def test_it_asks_for_a_key_keeps_to_its_role_and_survives_a_restart(own_page, sh
     expect(page.get_by_label("Connection")).to_have_text("Live")
     press(page, "Approve")
     expect(status(page)).to_have_text("completed")
+
+
+def test_a_file_is_chosen_in_the_form_shown_by_its_size_and_saved_whole(page, shop, tmp_path):
+    shop.reload("  - {name: files, payload: {scan: file}, handler: shop_agents.keep}\n")
+    (tmp_path / "scan.png").write_bytes(content := bytes(range(256)) * 4000)
+    page.goto("/#/")
+    node(page, "files").press("Enter")
+    expect(page.get_by_role("heading", name="files")).to_be_visible()
+    page.keyboard.press("i")
+    field(page, "scan").set_input_files(tmp_path / "scan.png")
+    expect(page.get_by_role("dialog")).to_contain_text("scan.png (image/png, 1,024,000 bytes)")
+    press(page, "Send")
+    thread_on_show(page)
+    expect(payload(page)).to_contain_text('"data": "(1,024,000 bytes)"')
+    with page.expect_download() as download:
+        press(page, "Save scan.png")
+    assert download.value.path().read_bytes() == content
+    page.get_by_role("region", name="Payload").get_by_text("XML", exact=True).click()
+    expect(payload(page)).to_contain_text("<data>(1,024,000 bytes)</data>")
+    assert len(page.content()) < 100_000

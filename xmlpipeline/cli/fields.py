@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
 
+from xmlpipeline.cli.files import FILE_FIELDS, read_file
 from xmlpipeline.client.wire import dumps
 from xmlpipeline.errors import Malformed
 from xmlpipeline.payloads import parse_json
@@ -104,6 +105,8 @@ def _field(options: list[Schema], name: str) -> Schema:
 
 def _typed(text: str, options: list[Schema]) -> Any:
     for option in options:
+        if text.startswith("@") and option.get("properties", {}).keys() == FILE_FIELDS:
+            return read_file(text[1:])
         for choice in option.get("enum", ()):
             if text == (choice if isinstance(choice, str) else dumps(choice)):
                 return choice

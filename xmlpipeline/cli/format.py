@@ -4,6 +4,7 @@ from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 from xmlpipeline import client
+from xmlpipeline.cli.files import without_file_data
 from xmlpipeline.client.wire import dumps
 
 if TYPE_CHECKING:
@@ -17,12 +18,16 @@ def local_time(moment: datetime) -> str:
 
 
 def preview(payload: Any) -> str:
-    text = dumps(payload)
+    text = dumps(without_file_data(payload))
     return text if len(text) <= MAX_PREVIEW_LENGTH else f"{text[:MAX_PREVIEW_LENGTH]}..."
 
 
 def payload_lines(value: Any) -> list[str]:
-    """A payload as an outline, in which text keeps its line breaks."""
+    """A payload as an outline, in which text keeps its line breaks, and a file is one line."""
+    return _outline(without_file_data(value))
+
+
+def _outline(value: Any) -> list[str]:
     if isinstance(value, str) and value.strip():
         return value.replace("\r\n", "\n").replace("\t", "    ").split("\n")
     if not isinstance(value, dict | list) or not value:
@@ -30,11 +35,11 @@ def payload_lines(value: Any) -> list[str]:
     lines = []
     if isinstance(value, list):
         for item in value:
-            first, *rest = payload_lines(item)
+            first, *rest = _outline(item)
             lines += [f"- {first}", *indented(rest)]
         return lines
     for key, item in value.items():
-        inner = payload_lines(item)
+        inner = _outline(item)
         below = len(inner) > 1 or (isinstance(item, dict | list) and item)
         lines += [f"{key}:", *indented(inner)] if below else [f"{key}: {inner[0]}"]
     return lines

@@ -11,14 +11,13 @@ import click
 import trio
 
 from xmlpipeline.cli.fields import build_payload, exact_json
+from xmlpipeline.cli.files import MAX_FILE_BYTES
 from xmlpipeline.cli.format import payload_lines
 from xmlpipeline.cli.options import Remote, remote_command
 from xmlpipeline.cli.terminal import ExitCode, echo, echo_err, shell_command
 from xmlpipeline.client import Client, ClientError, Injected
 from xmlpipeline.errors import Malformed
 from xmlpipeline.payloads import decode_text
-
-MAX_FILE_BYTES = 256 * 1024 * 1024
 
 WATCH_DELAY = 0.5
 """Seconds in which most threads end, with no need of a socket to watch them."""
@@ -63,6 +62,7 @@ async def inject(
     \b
     A value gets the type that the agent's schema gives its field:
       name=Dan  age=7  address.zip=01234  tags=a tags=b  items.0.sku=X  note:=null
+      scan=@invoice.pdf
     """
     if bool(fields) + (data is not None) + (file is not None) > 1:
         raise click.UsageError("give the payload in one way: as NAME=VALUE, with --data, or with --file")

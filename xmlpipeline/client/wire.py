@@ -1,5 +1,6 @@
 """JSON that loses no digit, the client's one error, and the delay between its attempts."""
 
+import base64
 import json
 import random
 import sys
@@ -7,8 +8,10 @@ from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from typing import Any
 
+import attrs
 import orjson
 
+import xmlpipeline
 from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Problem
 
@@ -99,6 +102,8 @@ def _exact(value: object) -> object:
         raise TypeError(f"{value} is not a JSON number")  # orjson would send null.
     if isinstance(value, Decimal) or (type(value) is int and value.bit_length() > 63):
         return orjson.Fragment(str(value))
+    if attrs.has(type(value)) and isinstance(value, xmlpipeline.File):  # `File` is loaded on first use.
+        return {**attrs.asdict(value), "data": base64.b64encode(value.data).decode()}
     return value
 
 

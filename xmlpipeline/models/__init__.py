@@ -11,4 +11,4 @@ from xmlpipeline.models.conversation import Conversation
 from xmlpipeline.models.job import Job, JobResult, Observer, Overrides, Tool, ToolError, ToolResult
 from xmlpipeline.models.loop import run_loop
 from xmlpipeline.models.service import Models, ModelService, open_models
-from xmlpipeline.models.toolbox import ask_text, view_text
+from xmlpipeline.models.toolbox import ask_text, model_view, view_text

@@ -1,14 +1,15 @@
 """The two plain uses of the loop: the handler of an agent with a `model`, and `ctx.model`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from xmlpipeline.models.answers import AnswerFormat
+from xmlpipeline.models.attachments import attach
 from xmlpipeline.models.conversation import Conversation
 from xmlpipeline.models.job import Job, Tool
 from xmlpipeline.models.loop import run_loop
-from xmlpipeline.models.toolbox import view_text
-from xmlpipeline.payloads import TEXT_REPLY, class_type
+from xmlpipeline.models.toolbox import model_view
+from xmlpipeline.payloads import TEXT_REPLY, File, class_type
 from xmlpipeline.pump import AgentError, Context, System
 
 
@@ -17,11 +18,13 @@ async def model_agent(_payload: object, ctx: Context) -> Any:
     spec, driven = system.spec, system.spec.driven_by
     assert driven is not None
     conversation = Conversation(ctx)
+    task, files = model_view(system.message.view)
     job = Job(
         model=driven.model,
         system=driven.prompt,
         history=() if spec.stateless else await conversation.load(driven.model),
-        task=view_text(system.message.view),
+        task=task,
+        files=files,
         tools=[Tool(peer.name) for peer in system.peers()],
         answer=AnswerFormat.of_type(spec.reply or TEXT_REPLY),
         key="agent",
@@ -39,10 +42,20 @@ async def model_agent(_payload: object, ctx: Context) -> Any:
 
 
 async def ask_model(
-    ctx: Context, alias: str, prompt: str, system: str, reply: type | None, tools: Sequence[str]
+    ctx: Context,
+    alias: str,
+    prompt: str,
+    system: str,
+    reply: type | None,
+    tools: Sequence[str],
+    files: Sequence[File],
 ) -> Any:
     if not isinstance(prompt, str) or not isinstance(system, str):
         raise TypeError("a model's prompt and system prompt are text")
+    given = list(files) if isinstance(files, Iterable) else [files]
+    if strays := [type(file).__name__ for file in given if not isinstance(file, File)]:
+        raise TypeError(f"`files` is a list of xmlpipeline.File, not of {strays[0]}")
+    task, attachments = attach(prompt, given)
     addresses = [tools] if isinstance(tools, str) else list(tools)
     caller = System(ctx)
     for address in addresses:
@@ -52,7 +65,8 @@ async def ask_model(
     job = Job(
         model=alias,
         system=system,
-        task=prompt,
+        task=task,
+        files=attachments,
         tools=[Tool(address) for address in addresses],
         answer=AnswerFormat() if reply is None else AnswerFormat.of_type(class_type(reply)),
         persistent=True,

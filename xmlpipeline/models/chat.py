@@ -8,6 +8,7 @@ import attr
 import attrs
 
 from xmlpipeline.errors import Refusal
+from xmlpipeline.models.attachments import Attachment
 from xmlpipeline.models.dialect import Api, Dialect
 from xmlpipeline.money import to_dollars
 from xmlpipeline.payloads import PayloadType, parse_json
@@ -132,6 +133,8 @@ class Turn:
     """In a `user` turn, whether it stays for as long as its task does."""
     origin: Origin | None = None
     """In an `assistant` turn that a model wrote. A provider is given it only if the turn is its own."""
+    files: tuple[Attachment, ...] = ()
+    """In a `user` or a `tool` turn, its images and documents."""
 
     def own_parts(self) -> list[dict[str, Any]]:
         """A new copy of the turn in its provider's words; empty if it is to be made from the other fields."""
@@ -140,7 +143,7 @@ class Turn:
 
     def to_json(self) -> dict[str, Any]:
         # Unlike `attrs.asdict`, `attr.asdict` makes lists of tuples.
-        fields = attr.asdict(self)
+        fields = attr.asdict(self, filter=attrs.filters.exclude(bytes))
         fields["origin"] = {name: value for name, value in (fields["origin"] or {}).items() if value}
         return {name: value for name, value in fields.items() if value}
 

@@ -19,7 +19,7 @@ def text_tokens(text: str) -> int:
 
 def turn_tokens(turn: Turn) -> int:
     calls = sum(text_tokens(call.name + call.arguments) for call in turn.calls)
-    return TURN_OVERHEAD + text_tokens(turn.text) + calls
+    return TURN_OVERHEAD + text_tokens(turn.text) + calls + sum(file.tokens for file in turn.files)
 
 
 def _size(turns: Sequence[Turn]) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import dropwhile
 
 from xmlpipeline.journal import Effects, Record
+from xmlpipeline.models import stored_files
 from xmlpipeline.models.chat import Turn
 from xmlpipeline.models.context_window import turn_tokens
 from xmlpipeline.models.loop import step_chain
@@ -28,12 +29,14 @@ class Conversation:
         self._ctx = ctx
         self._name = name or f"{ctx.thread_id} {ctx.name}"
         self._checkpoints: set[str] = set()
+        self._stored_files: set[str] = set()
 
     async def load(self, model: str) -> list[Turn]:
         """The turns so far; of a long conversation, only enough of its end to fill the model's window."""
         room = max(alias.spec.context_window for alias in step_chain(self._ctx, model))
         journal = System(self._ctx).journal
         steps: dict[str, list[Turn]] = {}
+        threads: dict[str, str] = {}
         read = 0
         while room > 0:
             page = await journal.records(
@@ -45,22 +48,30 @@ class Conversation:
                 unfinished = record.data.get("unfinished")
                 if unfinished != self._ctx.message_id:  # A repeat of a step has its own turns again.
                     steps.setdefault(unfinished or record.id, [_UNFINISHED] if unfinished else [])[:0] = turns
+                    threads |= {file.digest: record.thread_id or "" for turn in turns for file in turn.files}
                     room -= sum(map(turn_tokens, turns))
             if len(page) < PAGE_SIZE:
                 break
         history = (turn for turns in reversed(steps.values()) for turn in turns)
-        return list(dropwhile(lambda turn: turn.role != "user", history))
+        return await stored_files.load(journal, list(dropwhile(lambda t: t.role != "user", history)), threads)
 
     def checkpoint(self, iteration: int, turns: Sequence[Turn]) -> Effects:
         """For a job's `checkpoint`."""
         record = self._record(f"{self._ctx.message_id}.{iteration}", turns, unfinished=self._ctx.message_id)
         self._checkpoints.add(record.id)
-        return Effects([record])
+        return Effects([record, *self._files(turns)])
 
     def save(self, turns: Sequence[Turn]) -> None:
         """Add this step's turns, when the step commits. A second call replaces those of the first."""
+        records = [self._record(self._ctx.message_id, turns), *self._files(turns)]
         replaced = [(KIND, record_id) for record_id in sorted(self._checkpoints)]
-        System(self._ctx).on_commit(Effects([self._record(self._ctx.message_id, turns)], replaced))
+        System(self._ctx).on_commit(Effects(records, replaced))
+
+    def _files(self, turns: Sequence[Turn]) -> list[Record]:
+        """A record for each file that this step has not stored yet."""
+        files = {f.digest: f for turn in turns for f in turn.files if f.digest not in self._stored_files}
+        self._stored_files.update(files)
+        return [stored_files.record(self._ctx.thread_id, file) for file in files.values()]
 
     def _record(self, key: str, turns: Sequence[Turn], **more: str) -> Record:
         data = {"turns": [turn.to_json() for turn in turns], **more}

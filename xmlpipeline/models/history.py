@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import attrs
 
-from xmlpipeline.models import context_window, protocols
+from xmlpipeline.models import context_window, file_rules, protocols
 from xmlpipeline.models.aliases import Alias
 from xmlpipeline.models.chat import Completion, Origin, Prompt, Turn
 from xmlpipeline.models.context_window import Window
@@ -66,6 +66,7 @@ def _is_own(turn: Turn, reader: Origin) -> bool:
 
 def _worded(prompt: Prompt, origin: Origin) -> tuple[Prompt, str]:
     """The prompt in its final form, and its digest. A turn is stale if what is before it has changed."""
+    prompt = file_rules.sendable(prompt)
     if not prompt.tools:  # Without tools on offer, earlier calls and results have to go as text too.
         prompt = protocols.as_text(prompt)
     quirks = prompt.dialect.quirks

@@ -7,6 +7,7 @@ import attrs
 
 from xmlpipeline.journal import Effects
 from xmlpipeline.models.answers import AnswerFormat
+from xmlpipeline.models.attachments import Attachment
 from xmlpipeline.models.chat import Completion, ToolCall, Turn
 from xmlpipeline.payloads.base import Payload, PayloadType
 from xmlpipeline.settings.models import ModelProtocol
@@ -52,6 +53,7 @@ class ToolResult:
     invalid: bool = False
     """The call failed its schema or named no tool, and so went nowhere."""
     seconds: float = 0.0
+    files: tuple[Attachment, ...] = ()
 
 
 class Observer:
@@ -84,6 +86,8 @@ class Job:
     model: str
     task: str
     """The user's turn that the model is to answer."""
+    files: tuple[Attachment, ...] = ()
+    """Those that go with the task."""
     system: str = ""
     history: Sequence[Turn] = ()
     tools: Sequence[Tool] = ()

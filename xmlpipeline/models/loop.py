@@ -52,9 +52,9 @@ class _Loop:
         self._job = job
         self._system = System(ctx)
         self._toolbox = Toolbox(ctx, job)
-        what = job.key or json.dumps([job.model, job.system, job.task])
+        what = job.key or json.dumps([job.model, job.system, job.task, *(f.digest for f in job.files)])
         self._key = self._system.key(f"model {hashlib.sha256(what.encode()).hexdigest()[:24]}")
-        self._turns = [Turn("user", job.task)]
+        self._turns = [Turn("user", job.task, files=job.files)]
         self._checkpointed = 0
         """How many of the turns the job's checkpoints hold."""
         self._repairing = False
@@ -251,7 +251,7 @@ def _directive(text: str) -> Turn:
 
 
 def _result_turns(results: Sequence[ToolResult]) -> list[Turn]:
-    return [Turn("tool", r.text, call_id=r.call.id, failed=r.failed) for r in results]
+    return [Turn("tool", r.text, call_id=r.call.id, failed=r.failed, files=r.files) for r in results]
 
 
 def _without_calls(completion: Completion) -> Turn:

@@ -90,9 +90,12 @@ def as_text(prompt: Prompt) -> Prompt:
             text = f"<{tag} tool={quoteattr(names.get(turn.call_id, ''))}>{inside}</{tag}>"
         else:
             text = _paragraphs([turn.text, *(element(call.name, call.as_object()) for call in turn.calls)])
-        plain = Turn("assistant" if turn.role == "assistant" else "user", text, origin=turn.origin)
+        plain = Turn(
+            "assistant" if turn.role == "assistant" else "user", text, origin=turn.origin, files=turn.files
+        )
         if turns and turns[-1].role == plain.role:
-            plain = Turn(plain.role, _paragraphs([turns.pop().text, text]))
+            before = turns.pop()
+            plain = Turn(plain.role, _paragraphs([before.text, text]), files=before.files + turn.files)
         turns.append(plain)
     return attrs.evolve(prompt, turns=tuple(turns))
 

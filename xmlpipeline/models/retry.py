@@ -9,7 +9,7 @@ import attrs
 import trio
 
 from xmlpipeline.backoff import backoff_delay
-from xmlpipeline.models import context_window, history, protocols
+from xmlpipeline.models import context_window, file_rules, history, protocols
 from xmlpipeline.models.aliases import Alias
 from xmlpipeline.models.chat import Completion, ModelError, Origin, Prompt, TokenUsage
 from xmlpipeline.models.dialect import Dialect, Remedy, more_output, refuses_reasoning, remedy_for
@@ -35,6 +35,7 @@ class _Wording:
 
     alias: Alias
     dialect: Dialect
+    prompt: Prompt
     remedies: list[tuple[Remedy, str]] = attrs.field(factory=list)
     """Each with what called for it."""
     forget: bool = False
@@ -83,7 +84,7 @@ class ModelCall:
 
     async def _with_retries(self, alias: Alias) -> Completion:
         spec = alias.spec
-        wording = _Wording(alias, alias.dialect)
+        wording = _Wording(alias, alias.dialect, self.prompt)
         sent, origin = self._render(wording)
         attempt = 0
         while True:
@@ -130,12 +131,18 @@ class ModelCall:
             wording.forget = True
             return True
         schema = sent.enforced.schema if sent.enforced and not failure.overflow else None
-        remedy = remedy_for(failure.said, failure.status, wording.dialect, wording.alias.spec, schema)
+        refusal = failure.said, failure.status, wording.dialect, wording.alias.spec
+        unexplained = not (failure.overflow or remedy_for(*refusal, None))
+        if unexplained and (fewer := file_rules.after_refusal(wording.prompt, sent, failure.said)):
+            logger.warning("model %r refused a file, which is left out: %s", wording.alias.name, reason)
+            wording.prompt = fewer
+            return True
+        remedy = remedy_for(*refusal, schema)
         return wording.adopt(remedy, reason)
 
     def _render(self, wording: _Wording, room: int | None = None) -> tuple[Prompt, Origin]:
         alias, dialect, spec = wording.alias, wording.dialect, wording.alias.spec
-        prompt = attrs.evolve(self.prompt, dialect=dialect)
+        prompt = attrs.evolve(wording.prompt, dialect=dialect)
         if self._uses_xml(alias):
             prompt = protocols.xml_prompt(prompt)
         else:

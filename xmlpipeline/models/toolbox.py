@@ -8,6 +8,7 @@ import attrs
 import trio
 
 from xmlpipeline.errors import Invalid, Refusal, suggestion
+from xmlpipeline.models.attachments import Attachment, attach, take_files
 from xmlpipeline.models.chat import NamedSchema, ToolCall
 from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.job import Job, Tool, ToolError, ToolResult
@@ -46,9 +47,15 @@ def view_text(view: str | None) -> str:
     return view
 
 
+def model_view(view: str | None) -> tuple[str, tuple[Attachment, ...]]:
+    """`view_text` with no base64: text files follow it as text, and other files are attachments."""
+    bare, files = take_files(view) if view else (view, [])
+    return attach(view_text(bare), files)
+
+
 async def ask_text(ctx: Context, address: str, payload: object) -> str:
-    """`ctx.ask`, with the answer as text for a model. Secret fields are masked."""
-    return view_text(await System(ctx).ask_view(address, payload))
+    """`ctx.ask`, with the answer as text for a model. Secret fields are masked, and images only named."""
+    return model_view(await System(ctx).ask_view(address, payload))[0]
 
 
 @attrs.frozen
@@ -118,15 +125,17 @@ class Toolbox:
     async def _make(self, checked: ValidCall) -> ToolResult:
         began, tool = trio.current_time(), checked.tool
         failed = False
+        files: tuple[Attachment, ...] = ()
         try:
             if tool.call is None:
-                text = await ask_text(self._ctx, tool.address, checked.arguments.value)
+                text, files = model_view(await self._system.ask_view(tool.address, checked.arguments.value))
             else:
                 text = await tool.call(checked.arguments)
         except (AgentError, ToolError) as error:
             text, failed = self._system.clean(str(error)), True
         text = shorten(self._system.registry.redact(text), self._job.max_tool_output)
         if edited := self._system.take_edit():
-            edited = shorten(self._system.registry.redact(edited), self._job.max_tool_output)
+            edited = shorten(self._system.registry.redact(take_files(edited)[0]), self._job.max_tool_output)
             text = f"{EDITED}{edited}\n\n{text}"
-        return ToolResult(checked.call, text or "(no output)", failed, seconds=trio.current_time() - began)
+        seconds = trio.current_time() - began
+        return ToolResult(checked.call, text or "(no output)", failed, seconds=seconds, files=files)

@@ -10,6 +10,7 @@ import orjson
 import trio
 
 from xmlpipeline.journal import Event, now
+from xmlpipeline.payloads import File
 from xmlpipeline.pump.events import KERNEL_EVENTS
 from xmlpipeline.pump.failures import AgentError
 from xmlpipeline.pump.registry import check_name
@@ -25,7 +26,7 @@ T = TypeVar("T")
 class ModelAccess:
     """The service behind `Context.model`. Models are built on the pump, so it cannot import them."""
 
-    ask: Callable[["Context", str, str, str, type | None, Sequence[str]], Awaitable[Any]]
+    ask: Callable[["Context", str, str, str, type | None, Sequence[str], Sequence[File]], Awaitable[Any]]
 
 
 def _needs_await(
@@ -134,13 +135,15 @@ class Context:
         system: str = "",
         reply: type | None = None,
         tools: Sequence[str] = (),
+        files: Sequence[File] = (),
     ) -> Any:
         """A model's answer: text, or an instance of the class `reply`. It may call the peers in `tools`.
 
-        The tokens count against the thread's budget, and a repeat of the step gets the same answer
-        without a new call. Raises `ModelError`.
+        `files` go with the prompt. The call counts against the thread's budgets, and a repeat of the step
+        gets the same answer without a new call. Raises `ModelError`.
         """
-        return await self._step.registry.service(ModelAccess).ask(self, alias, prompt, system, reply, tools)
+        models = self._step.registry.service(ModelAccess)
+        return await models.ask(self, alias, prompt, system, reply, tools, files)
 
     @_needs_await
     async def sleep(self, seconds: float) -> None:

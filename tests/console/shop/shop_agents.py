@@ -63,3 +63,7 @@ async def stream(payload, ctx):
 async def share_out(payload, ctx):
     await ctx.ask_all([(f"shouter/{key}", {"text": f"part {key}"}) for key in range(payload.parts)])
     return {"text": "shared out"}
+
+
+async def keep(payload, ctx):
+    return None

@@ -29,7 +29,10 @@ async def test_an_agent_gets_the_inputs_in_the_form_that_it_declares(inputs, exp
 
 async def test_a_model_votes_with_its_profiles_options_and_hears_of_an_earlier_decision(llm):
     llm.reply(json.dumps({"decision": "Paris", "answer": "It is Paris.", "confidence": 0.7}), times=2)
-    settings = {"models": {"smart": llm.alias()}, "swarm": {"profiles": {"calm": {"temperature": 0.1}}}}
+    settings = {
+        "models": {"smart": llm.alias(price={"input": 1, "output": 1})},
+        "swarm": {"profiles": {"calm": {"temperature": 0.1}}},
+    }
     async with serving_swarm(**settings) as swarm:
         asked = {"executor": "smart", "shared_inputs": {"q": "capital?"}}
         result = await swarm.run(spec({"prompt": "Be brief.", "profile": "calm"}, **asked))
@@ -37,6 +40,7 @@ async def test_a_model_votes_with_its_profiles_options_and_hears_of_an_earlier_d
         typo = spec({"prompt": "", "profile": "clam"}, run_id="typo", **asked)
         assert "did you mean 'calm'" in (await swarm.post("run/submit", typo, 400))["error"]
     assert (result["final_decision"], result["final_answer"]) == ("Paris", "It is Paris.")
+    assert result["usage"]["cost"] == result["usage"]["total_tokens"] / 1e6 > 0
     assert [body.get("temperature") for body in llm.bodies] == [0.1, None]
     assert "Be brief." in llm.heard(0) and "capital?" in llm.heard(0)
     assert "decided: Paris" in llm.heard(1)

@@ -196,8 +196,9 @@ async def test_a_summary_is_read_from_the_xml_element_that_memos_hold(tmp_path, 
         assert (await client.until("completed"))["result"]["summary"] == "Locked"
 
 
-async def test_a_model_with_no_tokens_left_completes_the_team(tmp_path, llm):  # noqa: F811
-    more = {"models": {"smart": llm.alias()}, "limits": {"max_tokens": 10}}
+@pytest.mark.parametrize("limits", [{"max_tokens": 10}, {"max_cost": 0.00001}])
+async def test_a_model_with_no_budget_left_completes_the_team(tmp_path, llm, limits):  # noqa: F811
+    more = {"models": {"smart": llm.alias(price={"input": 1, "output": 1})}, "limits": limits}
     async with serving_teams(tmp_path, {"critic": {"model": "smart"}}, **more) as client:
         await client.create("critic")
         await eventually(lambda: client.feed("result"))

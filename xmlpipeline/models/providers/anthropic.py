@@ -8,9 +8,16 @@ from typing import Any
 import anthropic
 import httpx2
 
+from xmlpipeline.models.attachments import Attachment
 from xmlpipeline.models.chat import Prompt, Stop, Turn
 from xmlpipeline.models.context_window import text_tokens
-from xmlpipeline.models.providers.base import ReplyBuffer, ToolCallBuffer, client_settings, request_headers
+from xmlpipeline.models.providers.base import (
+    ReplyBuffer,
+    ToolCallBuffer,
+    client_settings,
+    content_parts,
+    request_headers,
+)
 from xmlpipeline.models.providers.stream import StreamEvent, read_response, tokens_in, with_options
 from xmlpipeline.settings.models import ModelSpec
 
@@ -82,8 +89,11 @@ def _messages(turns: Sequence[Turn]) -> list[dict[str, Any]]:
 
 def _blocks(turn: Turn) -> list[Any]:
     if turn.role == "tool":
-        result = {"tool_use_id": turn.call_id, "content": turn.text, "is_error": turn.failed}
+        content = _with_files(turn) if turn.files else turn.text
+        result = {"tool_use_id": turn.call_id, "content": content, "is_error": turn.failed}
         return [{"type": "tool_result", **result}]
+    if turn.files:
+        return _with_files(turn)
     blocks = turn.own_parts()
     if all(block.get("type") in _THOUGHTS for block in blocks):
         blocks += [{"type": "text", "text": turn.text}, *({"type": "tool_use"} for _ in turn.calls)]
@@ -95,6 +105,14 @@ def _blocks(turn: Turn) -> list[Any]:
     blocks = [block for block in blocks if block.get("type") != "text" or block["text"].strip()]
     silent = all(block.get("type") in _THOUGHTS for block in blocks)
     return [*blocks, {"type": "text", "text": "(nothing)"}] if silent else blocks
+
+
+def _with_files(turn: Turn) -> list[dict[str, Any]]:
+    def block(file: Attachment) -> dict[str, Any]:
+        source = {"type": "base64", "media_type": file.media_type, "data": file.base64}
+        return {"type": "image" if file.is_image else "document", "source": source}
+
+    return content_parts(turn, "text", block)
 
 
 class _EventReader:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import attrs
 
+from xmlpipeline.models.attachments import Attachment
 from xmlpipeline.models.chat import Completion, Origin, Prompt, Stop, TokenUsage, ToolCall, Turn
 from xmlpipeline.models.context_window import text_tokens, turn_tokens
 from xmlpipeline.settings.models import ModelSpec
@@ -178,6 +179,16 @@ def _valid(text: str) -> str:
 def result_text(turn: Turn) -> str:
     """A turn's text, for a protocol that has no flag for a tool's failure."""
     return f"Error: {turn.text}" if turn.failed else turn.text
+
+
+def content_parts(
+    turn: Turn, text_type: str, part: Callable[[Attachment], dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """A turn's files, each after its label, and then its text: the order that models read best."""
+    files = [
+        each for file in turn.files for each in ({"type": text_type, "text": f"{file.label}:"}, part(file))
+    ]
+    return [*files, {"type": text_type, "text": result_text(turn)}] if turn.text.strip() else files
 
 
 def arguments_text(call: ToolCall, written: object) -> str:

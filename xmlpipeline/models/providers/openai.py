@@ -8,6 +8,7 @@ from typing import Any
 import httpx2
 import openai
 
+from xmlpipeline.models.attachments import Attachment
 from xmlpipeline.models.chat import NamedSchema, Prompt, Stop, ToolCall, Turn
 from xmlpipeline.models.providers import responses
 from xmlpipeline.models.providers.base import (
@@ -16,6 +17,7 @@ from xmlpipeline.models.providers.base import (
     ToolCallBuffer,
     arguments_text,
     client_settings,
+    content_parts,
     request_headers,
     result_text,
 )
@@ -96,13 +98,19 @@ def _message(turn: Turn, quirks: Set[Quirk]) -> dict[str, Any]:
     if turn.role == "tool":
         return {"role": "tool", "tool_call_id": turn.call_id, "content": result_text(turn)}
     if turn.role == "user":
-        return {"role": "user", "content": turn.text}
+        return {"role": "user", "content": content_parts(turn, "text", _file) if turn.files else turn.text}
     [own] = turn.own_parts() or [{}]
     message = {"role": "assistant", "content": turn.text, **own}
     if turn.calls:
         written = own.get("tool_calls") or [{} for _ in turn.calls]
         message["tool_calls"] = [_tool_call(*pair) for pair in zip(turn.calls, written, strict=True)]
     return sendable(message, quirks, stale=bool(turn.origin and turn.origin.stale))
+
+
+def _file(file: Attachment) -> dict[str, Any]:
+    if file.is_image:
+        return {"type": "image_url", "image_url": {"url": file.data_url}}
+    return {"type": "file", "file": {"filename": file.file_name, "file_data": file.data_url}}
 
 
 def _tool_call(call: ToolCall, own: dict[str, Any]) -> dict[str, Any]:

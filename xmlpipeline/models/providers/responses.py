@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from xmlpipeline.models.attachments import Attachment
 from xmlpipeline.models.chat import Prompt, Stop, Turn
 from xmlpipeline.models.providers.base import (
     ProviderError,
     ReplyBuffer,
     ToolCallBuffer,
     arguments_text,
+    content_parts,
     result_text,
 )
 from xmlpipeline.models.providers.stream import StreamEvent, error_in_stream, tokens_in
@@ -71,7 +73,13 @@ def _items(turn: Turn) -> list[dict[str, Any]]:
 
 def _content(turn: Turn) -> Any:
     """What a user or a tool has said."""
-    return result_text(turn)
+    return content_parts(turn, "input_text", _file) if turn.files else result_text(turn)
+
+
+def _file(file: Attachment) -> dict[str, Any]:
+    if file.is_image:
+        return {"type": "input_image", "image_url": file.data_url, "detail": "auto"}
+    return {"type": "input_file", "filename": file.file_name, "file_data": file.data_url}
 
 
 class ResponseReader:

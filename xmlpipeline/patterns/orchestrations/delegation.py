@@ -6,7 +6,7 @@ from typing import Any, Literal
 import attrs
 
 from xmlpipeline.errors import Malformed, Refusal
-from xmlpipeline.models import view_text
+from xmlpipeline.models import model_view
 from xmlpipeline.models.stored import deserialize
 from xmlpipeline.patterns.kernel import AgentError
 from xmlpipeline.patterns.orchestrations import hooks, usage
@@ -56,7 +56,7 @@ async def _ask(
     except (Refusal, AgentError) as error:
         denied = isinstance(error, AgentError) and error.reason == "denied"
         return DelegationResult("denied" if denied else "failed", error=context.system.clean(error.message))
-    return DelegationResult("completed", context.sanitize(view_text(view)))
+    return DelegationResult("completed", context.sanitize(model_view(view)[0]))
 
 
 def _payload(kind: PayloadType, task: str) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 // Payloads as coloured JSON and XML, and as one line.
 
 import { h } from "./dom.js";
+import { describeFile, isFile, save, sizeOf } from "./files.js";
 import { clip, count, shortId } from "./format.js";
 import { isRecord } from "./json.js";
-import { iconButton } from "./widgets.js";
+import { button, iconButton } from "./widgets.js";
 
 /** Longer text is shown plain, because colour costs an element for every token. */
 const MAX_COLOURED_LENGTH = 20_000;
@@ -14,22 +15,30 @@ const MAX_PREVIEWED = 32;
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
 const JSON_TOKENS = /(?<name>"(?:[^"\\]|\\.)*"(?=:))|(?<string>"(?:[^"\\]|\\.)*")|(?<literal>[\w.+-]+)/g;
 const XML_TOKENS = /(?<name><[^>]*>)/g;
+const XML_FILE_DATA = /<data>([^<]*)(?=<\/data>\s*<media_type>)/g;
+const MAX_SAVE_BUTTONS = 20;
 
+/** A file shows its size in place of its data, and can be saved. A copy has the data. */
 export function jsonBlock(value) {
-  return block(JSON.stringify(value, null, 2), JSON_TOKENS);
+  const files = [];
+  const brief = (_key, each) => (isFile(each) && files.push(each) ? { ...each, data: `(${sizeOf(each.data)})` } : each);
+  const shown = block(JSON.stringify(value, brief, 2), JSON_TOKENS, () => JSON.stringify(value, null, 2));
+  if (files.length === 0) return shown;
+  const saving = (file) => button(`Save ${clip(file.name || "the file", 40)}`, { kind: "small", onclick: () => save(file) });
+  return h("div", {}, shown, h("div", { class: "actions" }, files.slice(0, MAX_SAVE_BUTTONS).map(saving)));
 }
 
 export function xmlBlock(xml) {
-  return block(indentXml(xml), XML_TOKENS, xml);
+  return block(indentXml(xml.replace(XML_FILE_DATA, (_, data) => `<data>(${sizeOf(data)})`)), XML_TOKENS, () => xml);
 }
 
 export function textBlock(text) {
   return block(text, null);
 }
 
-function block(text, tokens, original = text) {
+function block(text, tokens, original = () => text) {
   const content = tokens && text.length <= MAX_COLOURED_LENGTH ? coloured(text, tokens) : clip(text, MAX_SHOWN_LENGTH);
-  const copy = () => navigator.clipboard.writeText(original);
+  const copy = () => navigator.clipboard.writeText(original());
   return h(
     "div",
     { class: "code" },
@@ -78,7 +87,9 @@ export function preview(payload) {
   const [words, figures] = [[], []];
   const pending = [["", payload]];
   for (const [name, value] of pending) {
-    if (Array.isArray(value) || isRecord(value)) {
+    if (isFile(value)) {
+      words.push(describeFile(value));
+    } else if (Array.isArray(value) || isRecord(value)) {
       const members = Object.entries(Array.isArray(value) ? value.slice(0, 8) : value).slice(0, 8);
       if (pending.length < MAX_PREVIEWED) pending.push(...members.map(([key, each]) => [isRecord(value) ? key : name, each]));
     } else if (typeof value === "string" && !UUID.test(value)) {

@@ -4,6 +4,7 @@
 // and enters the field and those inside it in `places`, under the paths that the server's complaints use.
 
 import { h } from "../dom.js";
+import { describeFile, isFile, readChosen } from "../files.js";
 import { exactNumber, isRecord, parseExact } from "../json.js";
 import { button, iconButton, select } from "../widgets.js";
 import { emptyValue, prompt, simplify, summary } from "./schema.js";
@@ -29,7 +30,7 @@ export function payloadFields(root, value) {
 /** `spec` is `{name, schema, root, required, value}`, and may have a `remove` button. */
 function makeField(spec) {
   const schema = simplify(spec.schema, spec.root);
-  const build = { record: recordField, list: listField }[schema.kind] ?? scalarField;
+  const build = { file: fileField, record: recordField, list: listField }[schema.kind] ?? scalarField;
   return build({ ...spec, schema });
 }
 
@@ -119,6 +120,29 @@ function submitOnEnter(event) {
   if (event.key !== "Enter" || event.shiftKey || event.isComposing) return;
   event.preventDefault();
   event.target.form.requestSubmit();
+}
+
+/** A chooser. Until a file is chosen, the field keeps the one that it began with. */
+function fileField(spec) {
+  const { schema, required, value } = spec;
+  let file = isFile(value) ? value : null;
+  let trouble = null;
+  const note = h("p", { class: "hint" }, file && describeFile(file));
+  const control = h("input", { type: "file", onchange: choose });
+
+  async function choose() {
+    const [chosen] = control.files;
+    trouble = "is still being read";
+    const read = chosen ? await readChosen(chosen).catch(() => null) : null;
+    if (control.files[0] !== chosen) return;
+    [file, trouble] = [read, chosen && !read ? "could not be read" : null];
+    note.textContent = file ? describeFile(file) : "";
+  }
+
+  return frame(spec, control, [control, note], (path) => {
+    if (trouble) throw new Unreadable(path, trouble);
+    return file ?? (schema.nullable && (required || value !== undefined) ? null : undefined);
+  });
 }
 
 /** The fields of a record, without a frame. Keys of `value` that the schema does not list are kept. */

@@ -1,5 +1,7 @@
 // Reads a payload's JSON Schema for what a form needs. It validates nothing: the server does that.
 
+import { hasFileFields } from "../files.js";
+
 const TEXT_FORMATS = {
   date: ["date", "2030-01-31"],
   "date-time": ["date and time", "2030-01-31T09:30:00Z"],
@@ -19,7 +21,7 @@ const LIMITS = {
 
 /**
  * The schema with its reference followed and its null taken out. It gains `nullable`, and a `kind`:
- * record, list, choice, number, text, or json for whatever has no control of its own.
+ * file, record, list, choice, number, text, or json for whatever has no control of its own.
  */
 export function simplify(schema, root) {
   const { $ref, anyOf, ...own } = schema;
@@ -36,6 +38,7 @@ export function simplify(schema, root) {
   const simple = { ...schema, nullable: types.includes("null") };
   if (schema.enum) return { ...simple, kind: "choice" };
   if (types.includes("boolean")) return { ...simple, kind: "choice", enum: [true, false] };
+  if (hasFileFields(schema.properties) && !schema.writeOnly) return { ...simple, kind: "file" };
   if (schema.properties) return { ...simple, kind: "record" };
   if (schema.items) return { ...simple, kind: "list" };
   if (types.includes("string")) return { ...simple, kind: "text" };
@@ -50,7 +53,7 @@ export function summary(schema) {
 
 function typeName(schema) {
   const types = [schema.type].flat();
-  if (schema.kind === "list") return "list";
+  if (schema.kind === "list" || schema.kind === "file") return schema.kind;
   if (schema.kind === "number") return types.includes("integer") ? "integer" : "number";
   if (schema.kind === "json") return types.includes("object") ? "JSON object" : "JSON";
   if (schema.kind !== "text") return "";
