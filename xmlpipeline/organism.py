@@ -1,5 +1,6 @@
 """Wires a config into a running whole. This is the way in for a program that embeds an organism."""
 
+import logging
 import math
 import os
 import re
@@ -12,15 +13,20 @@ import attrs
 import trio
 
 from xmlpipeline.config import apply_env, load_config, resolve_store
-from xmlpipeline.errors import Conflict, Invalid
+from xmlpipeline.errors import Conflict, Invalid, Refusal
 from xmlpipeline.exception_groups import unwrap_group
 from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_journal
-from xmlpipeline.models import Models, ModelService, ProviderFactory, open_models
+from xmlpipeline.models import TOOL_REPLY, Models, ModelService, ProviderFactory, open_models
 from xmlpipeline.patterns import PATTERNS
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Injection, Registry, StreamPump
 from xmlpipeline.settings import AgentSpec, OrganismSpec
 from xmlpipeline.settings.specs import CONSOLE
+
+log = logging.getLogger("xmlpipeline")
+
+TOOLS_RETRY_DELAY = 1.0
+OTHER_NODES_TIMEOUT = 10.0
 
 _NODE_NAME = re.compile(r"\w[\w.-]{0,63}")
 
@@ -64,7 +70,8 @@ class Organism:
         self._first_spec = self.spec
         self._started = trio.current_time()
         self._reloading = trio.Lock()
-        pump.services.update(check=self._check, reload=self._follow_reload)
+        pump.services.update(check=self._check, reload=self._follow_reload, tools=self._follow_tools)
+        tasks.start_soon(self._watch_tools)
 
     @property
     def spec(self) -> OrganismSpec:
@@ -117,13 +124,36 @@ class Organism:
         await self._reload(announce=False)
 
     async def _reload(self, announce: bool) -> Changes:
-        async with self._loading() as spec, self._models.prepare(spec) as models:
+        async with self._loading() as spec, self._models.prepare(spec, reloading=True) as models:
             new = _registry(spec, models)
             changes = _compare(self._first_spec, self.pump.registry, new)
             events = [Event("organism_reloaded", None, (), attrs.asdict(changes))] if announce else []
             with trio.CancelScope(shield=True):  # Once the agents are swapped, their servers must be.
                 await self.pump.swap(new, Effects(events=events))
         return changes
+
+    async def _watch_tools(self) -> None:
+        """Take up each change of an MCP server's tools, after the other nodes, which may be sent its mail."""
+        while True:
+            await self._models.wait_until_outdated()
+            try:
+                with trio.move_on_after(OTHER_NODES_TIMEOUT):
+                    await self.pump.on_other_nodes("tools")
+                await self._swap_tools()
+            except Refusal as refusal:
+                log.debug("the changed tools cannot be taken up yet: %s", refusal)
+                await trio.sleep(TOOLS_RETRY_DELAY)
+
+    async def _follow_tools(self) -> None:
+        await self._models.list_tools()
+        await self._swap_tools()
+
+    async def _swap_tools(self) -> None:
+        async with self._reloading:
+            if self._models.outdated:
+                async with self._models.prepare(self.spec) as models:
+                    with trio.CancelScope(shield=True):
+                        await self.pump.swap(_registry(self.spec, models), Effects())
 
     @asynccontextmanager
     async def _loading(self) -> AsyncIterator[OrganismSpec]:
@@ -145,7 +175,7 @@ def _registry(spec: OrganismSpec, models: Models) -> Registry:
     """Every agent of one version of the config, and the services that built-in handlers find by class."""
     agents = [*models.agents, *(agent for pattern in PATTERNS for agent in pattern.agents(spec))]
     services = [*models.services, *(service for pattern in PATTERNS for service in pattern.services(spec))]
-    return Registry(spec, agents, services)
+    return Registry(spec, agents, services, models.unlisted, [TOOL_REPLY])
 
 
 @asynccontextmanager

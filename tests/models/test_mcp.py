@@ -12,9 +12,9 @@ import trio
 
 from tests.models.shop import NOWHERE, until
 from xmlpipeline import open_organism
-from xmlpipeline.errors import Invalid
+from xmlpipeline.errors import Invalid, Unavailable
 from xmlpipeline.models.json_schema import validation
-from xmlpipeline.models.mcp.agents import ToolArguments
+from xmlpipeline.models.mcp.arguments import ToolArguments
 from xmlpipeline.testing import ScriptedModel, call, open_test_organism
 
 COMMAND = [sys.executable, str(Path(__file__).with_name("mcp_tools.py"))]
@@ -75,7 +75,10 @@ async def test_each_tool_is_an_agent_with_a_schema_that_a_model_can_call(monkeyp
 async def test_a_server_that_dies_is_restarted_and_its_caller_gets_an_error(caplog):
     async with open_test_organism(config({"command": BARE})) as organism:
         first = await text_from(organism, "pid")
-        assert await text_from(organism, "die") == "kit.die: the MCP server 'kit' went away during the call"
+        assert await text_from(organism, "die") == (
+            "kit.die: the MCP server 'kit' went away during the call. "
+            "The call may have run, so it is not repeated"
+        )
         second = await text_from(organism, "pid")
         os.kill(int(second), signal.SIGKILL)
 
@@ -87,7 +90,7 @@ async def test_a_server_that_dies_is_restarted_and_its_caller_gets_an_error(capl
     assert len({int(first), int(second), int(third)}) == 3
 
 
-async def test_a_reload_keeps_an_unchanged_server_and_lets_a_call_end_on_a_changed_one(tmp_path):
+async def test_a_reload_keeps_an_unchanged_server_and_lets_a_call_end_on_a_changed_one(tmp_path, monkeypatch):
     file = tmp_path / "organism.yaml"
     file.write_text(json.dumps(config({"command": BARE})))
     async with open_organism(file, stand_in=lambda alias: ScriptedModel()._attempt) as organism:
@@ -96,10 +99,14 @@ async def test_a_reload_keeps_an_unchanged_server_and_lets_a_call_end_on_a_chang
         file.write_text(json.dumps(config({"command": BARE}, peers="kit.ad")))
         with pytest.raises(Invalid, match=r"no such tool; did you mean 'kit\.add'"):
             await organism.reload()
+        file.write_text(json.dumps(config({"command": ["no-such-program-here"]})))
+        with pytest.raises(Invalid, match="the MCP server 'kit' did not start"):
+            await organism.reload()
         file.write_text(json.dumps(config({"command": BARE, "tools": ["pid"]})))
         assert "kit.add" in (await organism.reload()).removed
         assert await text_from(organism, "pid") == first
 
+        monkeypatch.setattr("xmlpipeline.models.mcp.server.REFRESH_WAIT", 0.05)  # It is busy with the call.
         slow = await organism.inject("kit.pid", {"after": str(tmp_path / "go")}, wait=0)
         file.write_text(json.dumps(config({"command": BARE, "env": {"NEW": "1"}})))
         await organism.reload()
@@ -113,7 +120,7 @@ async def test_a_server_is_reached_over_streamable_http_and_its_loss_is_an_error
     process = await trio.lowlevel.open_process([*COMMAND, "http"], stdout=subprocess.PIPE)
     try:
         url = f"http://127.0.0.1:{int(await process.stdout.receive_some())}/mcp"
-        async with open_test_organism(config({"url": url})) as organism:
+        async with open_test_organism(config({"url": url, "timeout": "2s"})) as organism:
             assert await text_from(organism, "add", a=1, b=2) == "3"
             assert "went away" in await text_from(organism, "die")
             assert "is down" in await text_from(organism, "add", a=1)
@@ -132,9 +139,9 @@ async def test_a_server_is_reached_over_streamable_http_and_its_loss_is_an_error
     ],
 )
 async def test_a_server_that_cannot_start_is_named_with_the_reason(server, reason):
-    with pytest.raises(Invalid, match=f"the MCP server 'kit' did not start: .*{reason}"):
-        async with open_test_organism(config(server)):
-            pass
+    async with open_test_organism(config(server)) as organism:
+        with pytest.raises(Unavailable, match=f"the MCP server 'kit' did not start: .*{reason}"):
+            await organism.inject("kit.add", {})
 
 
 def test_arguments_that_xml_cannot_name_go_together_in_one_field():
@@ -161,9 +168,9 @@ async def test_standard_error_is_logged_masked_and_bounded_and_explains_a_failed
         "os.write(2, b'x' * 1990 + key + b'y' * 200_000 + b'\\n\\xff is no text\\nbad key ' + key)"
     )
     server = {"command": [sys.executable, "-c", program], "env": {"API_KEY": "hunter2-first\nhunter2-second"}}
-    with pytest.raises(Invalid, match=r"(?s)did not start: .*is no text\s+bad key \*\*\*") as caught:
-        async with open_test_organism(config(server)):
-            pass
+    async with open_test_organism(config(server)) as organism:
+        with pytest.raises(Unavailable, match=r"(?s)did not start: .*is no text\s+bad key \*\*\*") as caught:
+            await organism.inject("kit.add", {})
     assert "mcp kit: bad key ***" in caplog.text
     assert len(caplog.text) < 10_000
     assert "hunter" not in caplog.text + str(caught.value) + capfd.readouterr().err

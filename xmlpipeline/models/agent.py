@@ -58,6 +58,7 @@ async def ask_model(
     task, attachments = attach(prompt, given)
     addresses = [tools] if isinstance(tools, str) else list(tools)
     caller = System(ctx)
+    await caller.wait_for_tools(addresses)
     for address in addresses:
         if not caller.spec.may_address(caller.registry.find(address).name):
             reason = f"not a peer of {caller.spec.name}; add it to that agent's `peers`"

@@ -43,6 +43,7 @@ async def run_loop(ctx: Context, job: Job) -> JobResult:
     Raises `ModelError` if no model can be reached or no valid answer comes, and `BudgetExceeded` if the
     thread's tokens cannot cover the next call.
     """
+    await System(ctx).wait_for_tools([tool.address for tool in job.tools])
     return await _Loop(ctx, job).run()
 
 

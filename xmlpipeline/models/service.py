@@ -1,21 +1,27 @@
 """Turns the model and MCP sections of a config into running parts, anew at each reload."""
 
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+import logging
+from collections.abc import AsyncIterator, Container, Iterable, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 import attrs
 import trio
 
-from xmlpipeline.errors import Invalid, Refusal, suggestion
+from xmlpipeline.errors import Invalid, suggestion
 from xmlpipeline.models.agent import ask_model, model_agent
 from xmlpipeline.models.aliases import Aliases, AliasFactory, ProviderFactory
+from xmlpipeline.pump import PermanentError
 from xmlpipeline.pump.context import ModelAccess
+from xmlpipeline.pump.unlisted import Unlisted
 from xmlpipeline.settings import AgentSpec, OrganismSpec
 
 if TYPE_CHECKING:
     from xmlpipeline.models.mcp.server import McpServer
+
+logger = logging.getLogger(__name__)
 
 
 @attrs.frozen
@@ -26,6 +32,11 @@ class Models:
     agents: Sequence[AgentSpec] = ()
     """The config's agents, each with a handler and its peers spelt out, and then the MCP tools."""
     servers: Mapping[str, "McpServer"] = attrs.field(factory=dict)
+    tools: Mapping[str, object] = attrs.field(factory=dict)
+    """Each server's list of tools, from which the agents were made."""
+    unlisted: Unlisted = attrs.field(factory=Unlisted)
+    mistakes: Sequence[str] = ()
+    """Words for each tool that the config names, and that is not there."""
 
     @property
     def services(self) -> list[object]:
@@ -39,53 +50,74 @@ class ModelService:
         self._nursery = nursery
         self._factory = factory
         self._current = Models()
+        self._tools_changed = trio.lowlevel.ParkingLot()
 
     @asynccontextmanager
-    async def prepare(self, spec: OrganismSpec) -> AsyncIterator[Models]:
+    async def prepare(self, spec: OrganismSpec, *, reloading: bool = False) -> AsyncIterator[Models]:
         """Make the parts for `spec`, keeping those that have not changed, or raise a `Refusal`.
 
-        If the block succeeds, servers that are no longer wanted stop. If not, those that it started do.
+        A new server that does not start, or a named tool that is not there, refuses a reload, since the
+        running version can go on. At any other time it is logged. If the block succeeds, servers that are
+        no longer wanted stop. If not, those that it started do.
         """
         servers: dict[str, McpServer] = {}
         try:
             aliases = await self._factory.build(spec.models, self._current.aliases)
-            tools = await self._start_servers(spec, servers) if spec.mcp else []
-            agents = [_resolved(agent, spec, tools) for agent in spec.agents]
-            models = Models(aliases, [*agents, *tools], servers)
+            if spec.mcp:
+                await self._start_servers(spec, servers, reloading)
+            models = await _assemble(spec, aliases, servers)
+            # What was already amiss does not stand in the way of a reload that is about something else.
+            if mistakes := [each for each in models.mistakes if each not in self._current.mistakes]:
+                if reloading:
+                    raise Invalid("; ".join(mistakes))
+                logger.warning("%s", "; ".join(mistakes))
             yield models
         except BaseException:
             _retire(servers.values(), keeping=self._current)
             raise
         _retire(self._current.servers.values(), keeping=models)
         self._current = models
+        self._tools_changed.unpark_all()
 
-    async def _start_servers(self, spec: OrganismSpec, servers: dict[str, "McpServer"]) -> list[AgentSpec]:
+    @property
+    def outdated(self) -> bool:
+        """Whether a server has listed other tools since the parts were made."""
+        current = self._current
+        return any(server.tools is not current.tools[name] for name, server in current.servers.items())
+
+    async def wait_until_outdated(self) -> None:
+        while not self.outdated:
+            await self._tools_changed.park()
+
+    async def list_tools(self) -> None:
+        """Have every server that can be reached list its tools again."""
+        async with trio.open_nursery() as nursery:
+            for server in self._current.servers.values():
+                nursery.start_soon(server.refresh)
+
+    async def _start_servers(
+        self, spec: OrganismSpec, servers: dict[str, "McpServer"], reloading: bool
+    ) -> None:
         try:
             await trio.to_thread.run_sync(import_module, "xmlpipeline.models.mcp.agents")
         except ModuleNotFoundError as error:
             raise Invalid(f"MCP servers need an extra: pip install '.[mcp]' in a clone ({error})") from None
-        from xmlpipeline.models.mcp.agents import tool_agents
         from xmlpipeline.models.mcp.server import McpServer
 
-        refusals: list[Refusal] = []
-
-        async def start(server: McpServer) -> None:
-            try:
-                await self._nursery.start(server.run)
-            except Refusal as refusal:
-                refusals.append(refusal)
-
-        async with trio.open_nursery() as starting:
-            for name, wanted in spec.mcp.items():
-                running = self._current.servers.get(name)
-                if running and running.serves(wanted):
-                    servers[name] = running
-                else:
-                    servers[name] = McpServer(name, wanted, spec.directory, spec.redact)
-                    starting.start_soon(start, servers[name])
-        if refusals:
-            raise Invalid(spec.redact("; ".join(sorted(map(str, refusals)))))
-        return [agent for name, server in servers.items() for agent in tool_agents(server, spec.mcp[name])]
+        new = []
+        for name, wanted in spec.mcp.items():
+            server = self._current.servers.get(name)
+            if not (server and server.serves(wanted)):
+                server = McpServer(name, wanted, spec.directory, spec.redact, self._tools_changed.unpark_all)
+                self._nursery.start_soon(server.run)
+                new.append(server)
+            servers[name] = server
+        if reloading:
+            await self.list_tools()
+        for server in new:
+            await server.tried.wait()
+        if reloading and (down := [server.not_started for server in new if server.tools is None]):
+            raise Invalid("; ".join(down))
 
 
 @asynccontextmanager
@@ -101,18 +133,44 @@ def _retire(servers: Iterable["McpServer"], keeping: Models) -> None:
             server.retire()
 
 
-def _resolved(agent: AgentSpec, spec: OrganismSpec, tools: Sequence[AgentSpec]) -> AgentSpec:
+async def _assemble(spec: OrganismSpec, aliases: Aliases, servers: Mapping[str, "McpServer"]) -> Models:
+    listings = {name: server.tools for name, server in servers.items()}
+    down = {name: server.not_started for name, server in servers.items() if server.tools is None}
+    tools: list[AgentSpec] = []
+    mistakes: list[str] = []
+    for name, listing in listings.items():
+        if listing is not None:
+            from xmlpipeline.models.mcp.agents import tool_agents
+
+            made = await trio.to_thread.run_sync(tool_agents, servers[name], listing, spec.mcp[name])
+            tools += made.agents
+            mistakes += made.missing
+            for problem in made.unusable:
+                logger.warning("%s", spec.redact(problem))
     names = [tool.name for tool in tools]
+    agents = [_resolved(agent, spec, names, down, mistakes) for agent in spec.agents]
+    return Models(aliases, [*agents, *tools], servers, listings, Unlisted(down), mistakes)
+
+
+def _resolved(
+    agent: AgentSpec, spec: OrganismSpec, tools: Sequence[str], down: Container[str], mistakes: list[str]
+) -> AgentSpec:
+    """The agent with its handler, and its peers spelt out. Adds to `mistakes` each peer that is not there."""
+    handler = model_agent if agent.driven_by else agent.handler
     peers: list[str] = []
     for peer in agent.peers:
         server, _, tool = peer.partition(".")
         if server in spec.mcp and tool in ("", "*"):
-            peers += [name for name in names if name.startswith(f"{server}.")]
-        elif server in spec.mcp and peer not in names:
-            raise Invalid(
-                f"{agent.name} has the peer {peer!r}, and there is no such tool{suggestion(peer, names)}"
-            )
-        else:
-            peers.append(peer)
-    handler = model_agent if agent.driven_by else agent.handler
+            peers += [f"{server}.*"] if server in down else [n for n in tools if n.startswith(f"{server}.")]
+            continue
+        peers.append(peer)
+        if server in spec.mcp and server not in down and peer not in tools:
+            advice = suggestion(peer, tools)
+            mistakes.append(f"{agent.name} has the peer {peer!r}, and there is no such tool{advice}")
+            if agent.driven_by:  # A model would do without the tool, and nobody would know.
+                handler = partial(_fail, mistakes[-1])
     return attrs.evolve(agent, handler=handler, peers=tuple(dict.fromkeys(peers)))
+
+
+async def _fail(reason: str, _payload: object, _ctx: object) -> None:
+    raise PermanentError(reason)

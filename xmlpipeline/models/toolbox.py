@@ -12,6 +12,7 @@ from xmlpipeline.models.attachments import Attachment, attach, take_files
 from xmlpipeline.models.chat import NamedSchema, ToolCall
 from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.job import Job, Tool, ToolError, ToolResult
+from xmlpipeline.models.mcp.records import repeats_text
 from xmlpipeline.payloads import Payload, PayloadType, parse_json
 from xmlpipeline.pump import AgentError, Context, System
 from xmlpipeline.pump.failures import describe
@@ -40,6 +41,8 @@ def view_text(view: str | None) -> str:
     if view is None:
         return ""
     value = parse_json(view)
+    if isinstance(value, dict) and repeats_text(value):
+        return str(value["text"])
     if isinstance(value, dict) and len(value) == 1:
         [only] = value.values()
         if isinstance(only, str):

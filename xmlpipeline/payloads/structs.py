@@ -123,7 +123,8 @@ class Struct(Shape):
         return Fields(values)
 
     def _unknown_fields(self, given: Mapping[Any, Any]) -> list[Problem]:
-        unknown = [key for key in given if key not in self._by_name][:MAX_PROBLEMS]
+        droppable = getattr(type(given), "droppable", ())  # Keys that only some receivers have a use for.
+        unknown = [key for key in given if key not in self._by_name and key not in droppable][:MAX_PROBLEMS]
         names = [excerpt(key) if isinstance(key, str) else f"<{type(key).__name__} key>" for key in unknown]
         return [
             Problem(name, f"is not a field of {self.name}{suggestion(name, self._by_name)}") for name in names

@@ -112,6 +112,7 @@ class Engine:
         if newly := registry.need_approval - old.need_approval:
             recovery.hold_unapproved(self.transitions, newly)
         self.scheduler.configure(registry)
+        self.transitions.swapped.unpark_all()
 
     def status(self, name: str) -> AgentStatus:
         return self.scheduler.queue(name).status

@@ -107,6 +107,8 @@ def revalidate(transitions: Transitions, delivery: Delivery) -> None:
 
     A long document is left to `revalidate_all` or to its step, which read it off the event loop.
     """
+    if transitions.registry.unlisted.server_of(delivery.agent):
+        return
     if _is_waiting(delivery) and not _is_long_document(transitions, delivery):
         try:
             load_payload(transitions, delivery)

@@ -10,7 +10,7 @@ from typing import TypeVar, cast
 import attrs
 from lxml import etree
 
-from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, suggestion
+from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, Unavailable, suggestion
 from xmlpipeline.journal import Message
 from xmlpipeline.journal.memos import StoredPayload
 from xmlpipeline.payloads import (
@@ -23,6 +23,7 @@ from xmlpipeline.payloads import (
     TypeCatalog,
 )
 from xmlpipeline.pump.failures import AgentError, describe
+from xmlpipeline.pump.unlisted import UNCHECKED_ARGUMENTS, Unlisted
 from xmlpipeline.serialization import Codec
 from xmlpipeline.settings import OrganismSpec
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
@@ -48,10 +49,19 @@ class Registry:
     """Agents by name, and the services of built-in ones. It never changes, so any thread may use it."""
 
     def __init__(
-        self, spec: OrganismSpec, agents: Iterable[AgentSpec], services: Iterable[object] = ()
+        self,
+        spec: OrganismSpec,
+        agents: Iterable[AgentSpec],
+        services: Iterable[object] = (),
+        unlisted: Unlisted | None = None,
+        types: Iterable[PayloadType] = (),
     ) -> None:
-        """`agents` are the spec's own, each with a handler, and the built-in ones."""
+        """`agents` are the spec's own, each with a handler, and the built-in ones.
+
+        `types` are those that stored answers may have, even when no agent declares them.
+        """
         self.spec = spec
+        self.unlisted = unlisted or Unlisted()
         self.agents = {agent.name: agent for agent in agents}
         self.limits = spec.limits
         self.redact = spec.redact
@@ -59,7 +69,7 @@ class Registry:
         self.stateless = {name for name, agent in self.agents.items() if agent.stateless}
         self.need_approval = {name for name, agent in self.agents.items() if agent.approval}
         declared = [kind for agent in self.agents.values() for kind in (agent.payload, agent.reply) if kind]
-        self.types = TypeCatalog([TEXT_REPLY, *declared], modules=spec.modules)
+        self.types = TypeCatalog([TEXT_REPLY, *types, *declared], modules=spec.modules)
         self.has_documents = any(isinstance(kind, DocumentType) for kind in declared)
         self.codec = Codec(spec.modules)
         self._services = {OrganismSpec: spec} | {type(service): service for service in services}
@@ -72,6 +82,8 @@ class Registry:
         """The agent at `name` or `name/key`."""
         name, slash, key = address.partition("/")
         spec = self.agents.get(name)
+        if spec is None and (server := self.unlisted.server_of(name)):
+            raise Unavailable(f"{name[:MAX_KEY_LENGTH]} is not known yet: {self.unlisted.servers[server]}")
         if spec is None or (not builtin and spec.builtin):
             known = [other.name for other in self.agents.values() if not other.builtin]
             raise NotFound(f"there is no agent {name[:MAX_KEY_LENGTH]!r}{suggestion(name, known)}")
@@ -96,6 +108,8 @@ class Registry:
         try:
             if address == CONSOLE:
                 return self._own_type(CONSOLE, value, sender.reply or self._undeclared(sender, value))
+            if self.unlisted.server_of(address) and sender.may_address(address.partition("/")[0]):
+                return self._checked(address, {"arguments": value}, UNCHECKED_ARGUMENTS)
             receiver = self.find(address)
             if not sender.may_address(receiver.name):
                 raise NotFound(f"not a peer of {sender.name}; add it to that agent's `peers`")

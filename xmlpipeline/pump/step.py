@@ -103,6 +103,9 @@ class Step:
         if not self.live or self.transitions.needs_approval(self.delivery):
             return None
         delivery = self.delivery
+        if self.registry.unlisted.servers and self._lacks_tools():
+            await self.wait(self.transitions.swapped.park)
+            return None
         if is_long(delivery.message.xml):
             self.scope.deadline = math.inf
             await preload_payload(self.transitions, delivery, with_value=True)
@@ -311,6 +314,12 @@ class Step:
         if not isinstance(error, AgentError | PermanentError | Refusal):
             text = self.transitions.sanitize(thread, "".join(traceback.format_exception(error)).rstrip())
         log.warning("%s failed in thread %s: %s", self.delivery.message.recipient, thread.id, text)
+
+    def _lacks_tools(self) -> bool:
+        name, memos = self.delivery.agent, self.delivery.memos
+        return self.registry.unlisted.holds_up(
+            name, self.registry.agents.get(name), memos.values if memos else ()
+        )
 
     async def _prepare(self) -> bool:
         """Make ready to repeat a step. False if it is not to begin after all."""

@@ -2,23 +2,26 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
 import trio
 
-from xmlpipeline.journal import Effects, Journal, Message, Progress, Usage
+from xmlpipeline.journal import Batch, Effects, Journal, Message, Progress, Usage
+from xmlpipeline.journal.memos import Memo, Returned
 from xmlpipeline.money import NANODOLLARS, format_dollars, to_nanodollars
 from xmlpipeline.pump.context import Context, replay_of
 from xmlpipeline.pump.failures import AgentError, BudgetExceeded
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.replay import operations
+from xmlpipeline.pump.state import Delivery
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 T = TypeVar("T")
 
 _AT_LIMIT = "the thread reached limits."
+_MARK = "mark:step:0"
 
 
 class System:
@@ -76,6 +79,34 @@ class System:
         return [
             a for a in agents if self.spec.may_address(a.name) and not a.builtin and a.name != self.spec.name
         ]
+
+    async def wait_for_tools(self, addresses: Sequence[str]) -> None:
+        """Wait, with no slot held, while any of these is a tool that its MCP server has not listed yet."""
+        while any(map(self.registry.unlisted.server_of, addresses)):
+            await self._step.wait(self._step.transitions.swapped.park)
+
+    @property
+    def mark(self) -> str | None:
+        """The step's note to its later runs. Unlike a `once`, it can be changed, and no retry clears it."""
+        memos = self._step.delivery.memos
+        memo = memos.values.get(_MARK) if memos else None
+        return memo.state.text if memo and isinstance(memo.state, Returned) else None
+
+    def set_mark(self, text: str | None) -> Batch:
+        """Returns the batch that commits it."""
+        step = self._step
+        if step.live and text != self.mark:
+            memo = None if text is None else Memo(Returned(text), task="", optional=True)
+            step.transitions.write_memo(step.delivery, _MARK, memo)
+        return step.transitions.committer.batch
+
+    @property
+    def in_auto_retry(self) -> bool:
+        """Whether this step, or one that waits for its answer, has failed and is under its `retry`."""
+        delivery: Delivery | None = self._step.delivery
+        while delivery is not None and not delivery.progress.failures:
+            delivery = delivery.asker
+        return delivery is not None
 
     def key(self, name: str) -> str:
         """`name`, numbered by how often the step has asked for it, to tell like things apart in `once`."""

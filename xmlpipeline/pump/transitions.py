@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
+import trio
 
 from xmlpipeline.journal import (
     DONE,
@@ -45,6 +46,8 @@ class Transitions:
         self.threads = threads
         self.scheduler = scheduler
         self.registry = registry
+        self.swapped = trio.lowlevel.ParkingLot()
+        """Woken when `registry` is replaced."""
 
     # The way in
 
@@ -67,7 +70,8 @@ class Transitions:
             message.ask_step, message.ask_key = ask[0].message.id, ask[1]
             self.link(*ask, delivery)
         limit = self.registry.limits.mailbox
-        if delivery.agent not in self.registry.agents:  # A reload has come since it was checked.
+        known = delivery.agent in self.registry.agents or self.registry.unlisted.server_of(delivery.agent)
+        if not known:  # A reload has come since it was checked.
             self._refuse(delivery, agent_is_gone(delivery.agent))
         elif self.scheduler.queue(delivery.agent).depth >= limit and not progress.approved:
             self._refuse(delivery, f"its mailbox is full: limits.mailbox is {limit}")

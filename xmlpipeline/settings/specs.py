@@ -59,7 +59,7 @@ class AgentSpec:
     is_agent: bool = False
     payload_class: str | None = None
     peers: tuple[str, ...] = ()
-    """Agent names, or `("*",)` for all that are not built in."""
+    """Agent names, or `("*",)` for all that are not built in. `SERVER.*` is all of a server's tools."""
     concurrency: int = DEFAULT_CONCURRENCY
     timeout: float = DEFAULT_TIMEOUT
     retry: Retry = Retry()
@@ -91,6 +91,6 @@ class AgentSpec:
         return [text for kind in self.types.values() for text in kind.xsd_files(SERVED_NAME).values()]
 
     def may_address(self, name: str) -> bool:
-        if name in self.peers or self.builtin:
+        if name in self.peers or self.builtin or f"{name.partition('.')[0]}.*" in self.peers:
             return True
         return "*" in self.peers and not name.startswith(BUILTIN_PREFIX)

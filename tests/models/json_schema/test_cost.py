@@ -1,6 +1,6 @@
 import pytest
 
-from xmlpipeline.models.json_schema.cost import is_quick
+from xmlpipeline.models.json_schema.cost import quick_size
 
 POINT = {"type": "object", "properties": {"x": {"type": "number"}}}
 DOUBLING = {f"n{n}": {"anyOf": [{"$ref": f"#/$defs/n{n + 1}"}] * 2} for n in range(40)} | {"n40": POINT}
@@ -17,7 +17,7 @@ DOUBLING = {f"n{n}": {"anyOf": [{"$ref": f"#/$defs/n{n + 1}"}] * 2} for n in ran
     ],
 )
 def test_an_ordinary_schema_is_quick(schema):
-    assert is_quick(schema)
+    assert quick_size(schema) is not None
 
 
 @pytest.mark.parametrize(
@@ -37,4 +37,4 @@ def test_an_ordinary_schema_is_quick(schema):
     ],
 )
 def test_a_schema_that_could_be_slow_is_not(schema):
-    assert not is_quick(schema)
+    assert quick_size(schema) is None

@@ -9,6 +9,9 @@ from xmlpipeline.models.json_schema.nodes import follow
 MAX_NODES = 5000
 """The size of a quick schema, with every `$ref` written out. One that refers to itself is over it."""
 
+MAX_COMPARISONS = 20_000
+"""A schema's size times a value's, up to which a check takes too little time to hold up the event loop."""
+
 _UNBOUNDED = ("$dynamicRef", "$recursiveRef", "unevaluatedProperties", "unevaluatedItems")
 _ONE_CHARACTER = re.compile(r"\\.|\[\^?\]?(?:\\.|[^\]\\])*\]", re.DOTALL)
 _FIXED = r"(?:[^(){|*+?]|\{\d{1,2}\})*"
@@ -16,25 +19,32 @@ _LINEAR = re.compile(rf"\^{_FIXED}(?:(?:[*+?]|\{{\d*,\d*\}}){_FIXED})?")
 """Anchored, with no group or choice, and with at most one repeat whose length varies."""
 
 
-def is_quick(schema: JsonSchema) -> bool:
-    """Whether any value can be validated against `schema` quickly. False wherever there is doubt."""
+def is_quick_for(size: int | None, text: str) -> bool:
+    """Whether this JSON text can be checked at once against a schema of that `quick_size`."""
+    return size is not None and size * (1 + text.count(",") + len(text) // 1000) <= MAX_COMPARISONS
+
+
+def quick_size(schema: JsonSchema) -> int | None:
+    """The size of a schema whose checks take time in proportion to the value; None if in doubt."""
     pending: list[object] = [schema]
-    for _ in range(MAX_NODES):
+    for size in range(MAX_NODES):
         if not pending:
-            return True
+            return size
         part = pending.pop()
         if isinstance(part, list):
             pending += part
         elif isinstance(part, Mapping):
-            moves_references = part is not schema and isinstance(part.get("$id"), str)
-            if moves_references or any(key in part for key in _UNBOUNDED) or not _has_linear_patterns(part):
-                return False
+            stands_alone = part is not schema and any(
+                isinstance(part.get(k), str) for k in ("$id", "$schema")
+            )
+            if stands_alone or any(key in part for key in _UNBOUNDED) or not _has_linear_patterns(part):
+                return None
             if isinstance(reference := part.get("$ref"), str):
                 if not reference.startswith("#/") or not (target := follow(reference, schema)):
-                    return False
+                    return None
                 pending.append(target)
             pending += [inner for inner in part.values() if isinstance(inner, list | Mapping)]
-    return False
+    return None
 
 
 def _has_linear_patterns(part: JsonSchema) -> bool:

@@ -5,9 +5,10 @@ for those: it cannot be stopped, and `re` holds the interpreter's lock.
 """
 
 import json
+import re
 import signal
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import trio
@@ -39,6 +40,28 @@ def check_schema(schema: JsonSchema) -> None:
         raise Invalid(f"not a JSON Schema: {problem}", [problem]) from None
     except (RecursionError, TypeError, AttributeError):
         raise Invalid("not a JSON Schema") from None
+
+
+def checkable(schema: Any) -> Any:
+    """A copy without what only its author can check: patterns that Python lacks, and outside `$ref`s."""
+    if isinstance(schema, list):
+        return [checkable(item) for item in schema]
+    if not isinstance(schema, Mapping):
+        return schema
+    copy = {key: value if key in ("const", "enum") else checkable(value) for key, value in schema.items()}
+    if isinstance(pattern := copy.get("pattern"), str) and not _compiles(pattern):
+        del copy["pattern"]
+    if isinstance(reference := copy.get("$ref"), str) and not reference.startswith("#"):
+        del copy["$ref"]
+    return copy
+
+
+def _compiles(pattern: str) -> bool:
+    try:
+        re.compile(pattern)
+    except (re.error, OverflowError):
+        return False
+    return True
 
 
 def validate(schema: JsonSchema, value: Any) -> None:

@@ -1,1 +1,1 @@
-"""The tools of MCP servers, as agents. Its modules need the `mcp` extra, so they are imported on demand."""
+"""The tools of MCP servers, as agents. The modules that need the `mcp` extra are imported on demand."""

@@ -1,168 +1,134 @@
 """Each tool of an MCP server as an agent, whose messages are validated like any other's."""
 
-import json
+import hashlib
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lxml import etree
-from mcp.types import CallToolResult, EmbeddedResource, TextContent, TextResourceContents
+import attrs
+import trio
+from mcp.types import CallToolResult
 from mcp.types import Tool as McpTool
 
 from xmlpipeline.errors import Invalid, suggestion
 from xmlpipeline.models.json_schema import validation
-from xmlpipeline.models.json_schema.cost import is_quick
-from xmlpipeline.models.json_schema.nodes import SchemaNode, wrapped
-from xmlpipeline.models.mcp.server import McpFailure, McpServer
-from xmlpipeline.models.xml.reader import NAME
-from xmlpipeline.payloads import TEXT_REPLY, Payload, PayloadType, SchemaError, inline_type
+from xmlpipeline.models.mcp.arguments import ToolArguments
+from xmlpipeline.models.mcp.connection import McpFailure, NotRun, OutcomeUnknown
+from xmlpipeline.models.mcp.records import TOOL_REPLY
+from xmlpipeline.models.mcp.results import reply_of, within
+from xmlpipeline.models.mcp.server import McpServer
+from xmlpipeline.payloads import SchemaError
+from xmlpipeline.pump import Context, System
 from xmlpipeline.settings.agents import root_name
 from xmlpipeline.settings.models import McpServerSpec
-from xmlpipeline.settings.specs import AgentSpec
+from xmlpipeline.settings.specs import DEFAULT_TIMEOUT, AgentSpec
 
-_SCALARS = {"string": "str", "integer": "int", "number": "float", "boolean": "bool"}
+MAX_SENDS = 3
+"""How often a call is sent that the server surely did not run, or that may safely run twice."""
 
-
-class ToolArguments(PayloadType):
-    """A tool's JSON Schema as a payload type.
-
-    The XSD has an element for each argument, typed where the argument is a scalar or a list of them, and
-    holding JSON otherwise. What an XSD cannot say is checked against the tool's own schema afterwards:
-    at once if that is sure to be quick, and otherwise by `validated`, just before the call.
-    """
-
-    def __init__(self, name: str, schema: Mapping[str, Any], ref: str) -> None:
-        self._schema = dict(schema)
-        validation.check_schema(schema)
-        self._quick = is_quick(schema)
-        self._node = node = SchemaNode.of(schema)
-        is_open = schema.get("additionalProperties") and not node.names
-        self._wrapped = bool(is_open) or not all(re.fullmatch(NAME, field) for field in node.names)
-        """Arguments whose names XML cannot spell go together in one field."""
-        fields = {field: _declaration(field, node) for field in node.names}
-        self._record = inline_type(name, {"arguments": "dict"} if self._wrapped else fields, ref)
-        self.name, self.ref, self.xsd = name, ref, self._record.xsd
-
-    def arguments(self, value: Mapping[str, Any]) -> dict[str, Any]:
-        """What the server is sent. An optional argument that is null is left out."""
-        if self._wrapped:
-            return dict(value["arguments"])
-        return {
-            name: given for name, given in value.items() if given is not None or name in self._node.required
-        }
-
-    async def validated(
-        self, value: Mapping[str, Any], validator: validation.SubprocessValidator
-    ) -> dict[str, Any]:
-        """The `arguments`, once they have passed the whole schema. Raises `Invalid` or `McpFailure`."""
-        arguments = self.arguments(value)
-        if not self._quick:
-            found = await validator.problems(self._schema, arguments)
-            if isinstance(found, str):
-                raise McpFailure(f"the arguments could not be checked against the tool's schema: {found}")
-            validation.raise_problems(found)
-        return arguments
-
-    def _checked(self, payload: Payload) -> Payload:
-        if self._quick:
-            validation.validate(self._schema, self.arguments(payload.value))
-        return payload
-
-    def check(self, value: object) -> Payload:
-        return self._checked(self._record.check(value))
-
-    def from_xml(self, document: str | bytes | etree._Element) -> Payload:
-        return self._checked(self._record.from_xml(document))
-
-    def json_schema(self) -> dict[str, Any]:
-        return wrapped(self._schema) if self._wrapped else dict(self._schema)
-
-    def example(self) -> Any:
-        example = _example(self._node)
-        return {"arguments": example} if self._wrapped else example
+_SENT, _REPORTED = "sent", "reported"
+"""The marks of a call that may have run: before its step has failed for that, and after."""
 
 
-def _declaration(name: str, parent: SchemaNode) -> str:
-    schema = parent.schema["properties"][name]
-    kind = schema.get("type") if isinstance(schema, Mapping) else None
-    if kind == "array" and isinstance(items := schema.get("items"), Mapping):
-        item = _SCALARS.get(str(items.get("type")), "any")
-        declared = f"list[{item}]"
-    else:
-        declared = "dict" if kind == "object" else _SCALARS.get(str(kind), "any")
-    return declared if name in parent.required else f"{declared}?"
+@attrs.frozen
+class ToolAgents:
+    agents: Sequence[AgentSpec]
+    missing: Sequence[str]
+    """Words for each tool that the settings name, and that is not there."""
+    unusable: Sequence[str]
+    """Words for each tool that is left out for its schema."""
 
 
-def _example(node: SchemaNode, depth: int = 0) -> Any:
-    if given := node.choices or node.schema.get("examples"):
-        return given[0]
-    if depth > 8:
-        return None
-    if node.kind == "object":
-        return {name: _example(node.field(name), depth + 1) for name in node.required}
-    if node.kind == "array":
-        return [_example(node.item, depth + 1)]
-    if node.kind in ("integer", "number"):
-        return node.schema.get("minimum", 1)
-    return True if node.kind == "boolean" else "text"
-
-
-def tool_agents(server: McpServer, spec: McpServerSpec) -> list[AgentSpec]:
-    """An agent `SERVER.TOOL` for each chosen tool. Raises `Invalid` if one is not there."""
-    listed = {tool.name: tool for tool in server.tools}
+def tool_agents(server: McpServer, tools: Sequence[McpTool], spec: McpServerSpec) -> ToolAgents:
+    """An agent `SERVER.TOOL` for each chosen tool. Compiling takes time, so it is for a worker thread."""
+    listed = {tool.name: tool for tool in reversed(tools)}
     guarded = () if isinstance(spec.approval, bool) else spec.approval
-    for name in (*spec.tools, *guarded):
-        if name != "*" and name not in listed:
-            raise Invalid(f"the MCP server {server.name!r} has no tool {name!r}{suggestion(name, listed)}")
-    chosen = [tool for name, tool in listed.items() if "*" in spec.tools or name in spec.tools]
-    everything = spec.approval is True or "*" in guarded
+    absent = [name for name in (*spec.tools, *guarded) if name != "*" and name not in listed]
+    missing = [f"the MCP server {server.name!r} has no tool {n!r}{suggestion(n, listed)}" for n in absent]
+    # A guarded tool that is gone may have been renamed, and nothing tells to what.
+    guard_all = spec.approval is True or "*" in guarded or any(name in guarded for name in absent)
+    chosen = [name for name in dict.fromkeys(t.name for t in tools) if {"*", name} & set(spec.tools)]
     validator = validation.SubprocessValidator()
-    agents = [_agent(server, tool, validator, everything or tool.name in guarded) for tool in chosen]
-    if len({agent.name for agent in agents}) < len(agents):
-        raise Invalid(f"two tools of the MCP server {server.name!r} get the same name; choose with 'tools'")
-    return agents
+    agents, unusable = [], []
+    for name, plain in _plain_names(chosen).items():
+        try:
+            agents.append(_agent(server, listed[name], plain, validator, guard_all or name in guarded))
+        except (Invalid, SchemaError, TypeError, ValueError, RecursionError, OverflowError) as error:
+            unusable.append(f"{server.name}.{plain} is left out, because its schema cannot be used: {error}")
+    return ToolAgents(agents, missing, unusable)
+
+
+def _plain_names(names: Sequence[str]) -> dict[str, str]:
+    """Each tool's part of its agent's name. Those that would collide get a digest of their own name."""
+    plain = {name: re.sub(r"[^\w.-]", "_", name) or "_" for name in names}
+    taken = Counter(plain.values())
+    return {
+        name: each if each == name or taken[each] == 1 else f"{each}_{_digest(name)}"
+        for name, each in plain.items()
+    }
+
+
+def _digest(name: str) -> str:
+    return hashlib.sha256(name.encode(errors="replace")).hexdigest()[:8]
 
 
 def _agent(
-    server: McpServer, tool: McpTool, validator: validation.SubprocessValidator, approval: bool
+    server: McpServer, tool: McpTool, plain: str, validator: validation.SubprocessValidator, approval: bool
 ) -> AgentSpec:
-    plain = re.sub(r"[^\w.-]", "_", tool.name)
     name = f"{server.name}.{plain}"
-    try:
-        arguments = ToolArguments(root_name(plain), tool.input_schema, f"{name}/payload")
-    except (Invalid, SchemaError) as error:
-        raise Invalid(
-            f"the schema of {name} cannot be used ({error}); leave the tool out with 'tools'"
-        ) from None
+    arguments = ToolArguments(root_name(plain), tool.input_schema, f"{name}/payload")
+    hints = tool.annotations
+    repeatable = bool(hints and (hints.read_only_hint or hints.idempotent_hint))
 
-    async def call_tool(payload: Mapping[str, Any], _ctx: object) -> dict[str, str]:
-        result = await server.call(tool.name, await arguments.validated(payload, validator))
+    async def call_tool(payload: Mapping[str, Any], ctx: Context) -> dict[str, Any]:
+        system = System(ctx)
+        with server.in_use():
+            given = await arguments.validated(payload, validator)
+            result = await _call(system, server, tool.name, given, repeatable)
         if result.is_error:
-            raise McpFailure(_text_of(result) or "the tool failed and gave no reason")
-        return {"text": _text_of(result)}
+            system.set_mark(None)
+            raise McpFailure(reply_of(result)["text"] or "the tool failed and gave no reason")
+        limit = system.registry.limits.max_payload
+        return await trio.to_thread.run_sync(lambda: within(limit, reply_of(result)))
 
     return AgentSpec(
         name=name,
         description=tool.description or tool.title or "",
         payload=arguments,
-        reply=TEXT_REPLY,
+        reply=TOOL_REPLY,
         handler=call_tool,
-        timeout=server.spec.timeout,
+        timeout=2 * MAX_SENDS * server.spec.timeout + DEFAULT_TIMEOUT,  # Each wait has a limit of its own.
         approval=approval,
         stateless=True,
         shown={"name": name, "mcp": server.name, "tool": tool.name, "approval": approval},
     )
 
 
-def _text_of(result: CallToolResult) -> str:
-    if not result.content and result.structured_content is not None:
-        return json.dumps(result.structured_content, ensure_ascii=False)
-    parts = []
-    for block in result.content:
-        if isinstance(block, TextContent):
-            parts.append(block.text)
-        elif isinstance(block, EmbeddedResource) and isinstance(block.resource, TextResourceContents):
-            parts.append(block.resource.text)
-        else:
-            parts.append(f"[{block.type}: {getattr(block, 'uri', None) or 'not text, so left out'}]")
-    return "\n".join(parts)
+async def _call(
+    system: System, server: McpServer, tool: str, arguments: dict[str, Any], repeatable: bool
+) -> CallToolResult:
+    """Make the call. One that may have run is made again only if it is `repeatable`, or a person asks."""
+    try:
+        if not repeatable and (system.mark == _SENT or (system.mark == _REPORTED and system.in_auto_retry)):
+            raise OutcomeUnknown("an earlier attempt at this call got no answer")
+        sends = 0
+        while True:
+            sends += 1
+            async with server.connection() as connection:
+                if not repeatable:
+                    await system.set_mark(_SENT).committed()
+                try:
+                    return await connection.call(tool, arguments)
+                except NotRun:
+                    system.set_mark(None)
+                    if sends == MAX_SENDS or not connection.lost.is_set():
+                        raise
+                except OutcomeUnknown:
+                    if sends == MAX_SENDS or not (repeatable and connection.lost.is_set()):
+                        raise
+    except OutcomeUnknown as unknown:
+        if repeatable:
+            raise
+        system.set_mark(_REPORTED)  # With no checkpoint after it, this shares the failure's commit.
+        raise McpFailure(f"{unknown}. The call may have run, so it is not repeated") from None

@@ -1,21 +1,21 @@
-"""Keeps a connection to one MCP server, and makes a new one whenever it is lost."""
+"""Keeps a connection to one MCP server and the list of its tools, and connects anew whenever that is lost."""
 
 import logging
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+import math
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self
 
 import attrs
 import httpx2
-import mcp
 import trio
-from mcp.client.streamable_http import streamable_http_client
-from mcp.shared.exceptions import ConnectionClosedError, MCPError, SessionNotFoundError
+from mcp.types import Tool
 
 from xmlpipeline.backoff import backoff_delay
-from xmlpipeline.errors import Unavailable
 from xmlpipeline.exception_groups import leaf_errors
+from xmlpipeline.models.mcp import transports
+from xmlpipeline.models.mcp.connection import Connection, NotRun
 from xmlpipeline.models.mcp.stderr import StderrLog
 from xmlpipeline.settings.models import McpServerSpec
 from xmlpipeline.settings.secrets import Redactor
@@ -25,171 +25,198 @@ logger = logging.getLogger(__name__)
 FIRST_RESTART_DELAY = 0.1
 MAX_RESTART_DELAY = 30.0
 """Between restarts the delay doubles up to this. A server that ran for as long starts afresh."""
+WANTED_RESTART_DELAY = 2.0
+"""The longest delay while a call waits, or the tools are unknown."""
+MIN_LISTING_INTERVAL = 0.25
+REFRESH_WAIT = 5.0
 
-MAX_TOOLS = 1000
-
-
-class McpFailure(Unavailable):
-    """The server could not be started or reached, or its tool reported an error."""
+_NOT_STREAMABLE = (400, 404, 405)
+"""The answers to a first request by which a client is to know a server that has only HTTP with SSE."""
 
 
 class McpServer:
-    """A connection to one MCP server, with its process if it is a command."""
+    """One MCP server, with its process if it is a command. `on_change` is called when its tools change."""
 
-    def __init__(self, name: str, spec: McpServerSpec, directory: Path, redact: Redactor) -> None:
+    def __init__(
+        self,
+        name: str,
+        spec: McpServerSpec,
+        directory: Path,
+        redact: Redactor,
+        on_change: Callable[[], object],
+    ) -> None:
         self.name = name
         self.spec = spec
-        self.tools: list[mcp.types.Tool] = []
-        """As listed at the first start."""
+        self.tools: list[Tool] | None = None
+        """As last listed; None until it has been reached."""
+        self.error = ""
+        """Why it was last down."""
+        self.tried = trio.Event()
+        """Set when the first attempt to connect has ended, either way."""
         self._directory = directory
         self._redact = redact
-        self._client: mcp.Client | None = None
-        self._start_ended = trio.Event()
-        """Set when the start that is under way has succeeded or failed."""
-        self._lost = trio.Event()
-        self._error = ""
-        self._calls = 0
+        self._on_change = on_change
+        self._connection: Connection | None = None
+        self._users: Counter[Connection | None] = Counter()
+        """The calls on each connection; under None, all steps that use the server."""
+        self._stale = False
+        self._listing = trio.Lock()
         self._retired = False
+        self._changed = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
 
     def serves(self, spec: McpServerSpec) -> bool:
         """Whether `spec` is of this very server, whichever of its tools it chooses."""
         return attrs.evolve(spec, tools=self.spec.tools, approval=self.spec.approval) == self.spec
 
-    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-        """Serve until retired. Has started once the tools are listed; raises `McpFailure` if it cannot."""
-        started = False
+    async def run(self) -> None:
+        """Serve until retired."""
         failures = 0
         with self._scope:
-            while True:
-                began, this_start = trio.current_time(), self._start_ended
-                log = StderrLog(self.name, self._redact)
-                try:
-                    async with self._session(log) as tools:
-                        if not started:
-                            self.tools, started = tools, True
-                            task_status.started()
-                        await self._lost.wait()
-                    self._error = "the connection was closed"
-                except Exception as error:  # Whatever a server does, the organism goes on.
-                    self._error = self._redact(_reason(leaf_errors(error)[0]))
-                if not this_start.is_set():
-                    self._end_start()
-                if not started:
-                    said = "".join(f"\n  {line}" for line in await log.last_lines())
-                    raise McpFailure(f"the MCP server {self.name!r} did not start: {self._error}{said}")
-                logger.warning("the MCP server %r is being restarted: %s", self.name, self._error)
-                failures = 1 if trio.current_time() - began > MAX_RESTART_DELAY else failures + 1
-                await trio.sleep(backoff_delay(failures, FIRST_RESTART_DELAY, MAX_RESTART_DELAY))
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._follow_changes)
+                while True:
+                    began, last_error = trio.current_time(), self.error
+                    lost, reports = trio.open_memory_channel[str](2)
+                    nursery.start_soon(self._session, lost.send_nowait)
+                    self.error = await reports.receive()
+                    if self.tools is not None:
+                        logger.warning("the MCP server %r is being restarted: %s", self.name, self.error)
+                    elif self.error != last_error:
+                        logger.warning("%s\nWork that needs its tools waits until it does", self.not_started)
+                    self.tried.set()
+                    failures = 1 if trio.current_time() - began > MAX_RESTART_DELAY else failures + 1
+                    await self._pause(backoff_delay(failures, FIRST_RESTART_DELAY, MAX_RESTART_DELAY))
 
-    @asynccontextmanager
-    async def _session(self, log: StderrLog) -> AsyncIterator[list[mcp.types.Tool]]:
-        self._lost = trio.Event()
-        with trio.fail_after(self.spec.timeout) as starting:
-            async with mcp.Client(self._transport(self._lost, log), cache=None) as client:
-                tools = await _list_tools(client)
-                starting.deadline = float("inf")
-                self._client = client
-                self._end_start()
-                try:
-                    yield tools
-                finally:
-                    self._drop(client)
+    @property
+    def not_started(self) -> str:
+        return f"the MCP server {self.name!r} did not start: {self.error}"
 
-    def _end_start(self) -> None:
-        self._start_ended.set()
-        self._start_ended = trio.Event()
-
-    @asynccontextmanager
-    async def _transport(self, lost: trio.Event, log: StderrLog) -> AsyncIterator[Any]:
-        spec = self.spec
-        async with AsyncExitStack() as stack:
-            if spec.url:
-                # The stream of notifications may rightly be silent for hours; a call has its step's timeout.
-                timeout = httpx2.Timeout(spec.timeout, read=None)
-                http = await trio.to_thread.run_sync(
-                    lambda: httpx2.AsyncClient(headers=dict(spec.headers), timeout=timeout)
-                )
-                await stack.enter_async_context(http)
-                transport = streamable_http_client(spec.url, http_client=http)
-            else:
-                program, *arguments = spec.command
-                parameters = mcp.StdioServerParameters(
-                    command=program, args=arguments, env=dict(spec.env), cwd=spec.cwd or self._directory
-                )
-                transport = mcp.stdio_client(parameters, errlog=stack.enter_context(log.pipe()))
-            incoming, outgoing = await stack.enter_async_context(transport)
-            yield _EndSignallingStream(incoming, lost), outgoing
-
-    def _drop(self, client: mcp.Client | None) -> None:
-        if self._client is client:
-            self._client = None
-            self._lost.set()
-
-    async def call(self, tool: str, arguments: dict[str, Any]) -> mcp.types.CallToolResult:
-        """Call a tool once. A call waits for a restart that is under way, but is never sent twice."""
-        self._calls += 1
+    @contextmanager
+    def in_use(self, connection: Connection | None = None) -> Iterator[None]:
+        """Keep the server, or one of its connections, from being closed."""
+        self._users[connection] += 1
+        self._changed.unpark_all()
         try:
-            if self._client is not None and self._lost.is_set():
-                self._drop(self._client)
-            if self._client is None and not self._scope.cancel_called:
-                await self._start_ended.wait()
-            if (client := self._client) is None:
-                raise McpFailure(f"the MCP server {self.name!r} is down: {self._error or 'it was stopped'}")
-            return await client.call_tool(tool, arguments)
-        except (ConnectionClosedError, SessionNotFoundError):
-            self._drop(client)
-            raise McpFailure(f"the MCP server {self.name!r} went away during the call") from None
-        except MCPError as error:
-            raise McpFailure(str(error)) from None
+            yield
         finally:
-            self._calls -= 1
+            self._users -= Counter([connection])
+            self._changed.unpark_all()
             if self._retired:
                 self.retire()
+
+    @asynccontextmanager
+    async def connection(self) -> AsyncIterator[Connection]:
+        """A working connection. Raises `NotRun` if there is none within the timeout."""
+        with trio.move_on_after(self.spec.timeout):
+            await self._until(lambda: self._working() is not None or self._scope.cancel_called)
+        if (connection := self._working()) is None:
+            raise NotRun(f"the MCP server {self.name!r} is down: {self.error or 'it was stopped'}")
+        with self.in_use(connection):
+            yield connection
+
+    async def refresh(self) -> None:
+        """List the tools again, if it can be reached. If that takes long, it is left to the background."""
+        with trio.move_on_after(REFRESH_WAIT) as waiting, self.in_use():
+            reachable = self._working() is not None
+            await self._list_again()
+            if reachable:  # The session may have turned out to be lost, and a new one lists the tools.
+                await self._until(lambda: self._working() is not None)
+        if waiting.cancelled_caught:
+            self._mark_stale()
+
+    async def _list_again(self) -> None:
+        if (connection := self._working()) is None:
+            return
+        try:
+            with self.in_use(connection):
+                await self._list(connection)
+        except Exception as error:  # Whatever a server does, the organism goes on.
+            logger.warning("the MCP server %r did not list its tools: %s", self.name, self._reason(error))
+            if isinstance(error, trio.TooSlowError):  # Some do nothing else during a call.
+                self._mark_stale()
+            else:
+                connection.lost.set()
 
     def retire(self) -> None:
         """Stop the server once the calls under way have ended."""
         self._retired = True
-        if not self._calls:
+        if not self._users:
             self._scope.cancel()
 
+    def _working(self) -> Connection | None:
+        return None if self._connection is None or self._connection.lost.is_set() else self._connection
 
-@attrs.define
-class _EndSignallingStream(trio.abc.AsyncResource):
-    """A transport's incoming stream, which tells of its end. The client itself tells only callers."""
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            await self._changed.park()
 
-    _stream: Any
-    _ended: trio.Event
+    async def _pause(self, delay: float) -> None:
+        with trio.move_on_after(delay):
+            await trio.sleep(WANTED_RESTART_DELAY)
+            await self._until(lambda: bool(self._users) or (self.tools is None and bool(self.spec.url)))
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-    def __aiter__(self) -> Self:
-        return self
-
-    async def __anext__(self) -> Any:
+    async def _session(self, report: Callable[[str], None]) -> None:
+        """One connection. It reports why it is lost as soon as it is, and its calls may end after that."""
+        log, earlier = StderrLog(self.name, self._redact), self._connection
         try:
-            return await self._stream.__anext__()
-        except Exception:
-            self._ended.set()
-            raise
+            await self._serve(log, report, sse=False)
+        except Exception as error:  # Whatever a server does, the organism goes on.
+            reason = self._reason(error)
+            if self._connection is earlier:
+                if getattr(_cause(error), "status", None) in _NOT_STREAMABLE:
+                    with suppress(Exception):
+                        return await self._serve(log, report, sse=True)
+                reason += "".join(f"\n  {line}" for line in await log.last_lines())
+            report(reason)
 
-    async def aclose(self) -> None:
-        await self._stream.aclose()
+    async def _serve(self, log: StderrLog, report: Callable[[str], None], sse: bool) -> None:
+        spec = self.spec
+        connection = Connection(self.name, spec.timeout, self._mark_stale)
+        if spec.url:
+            transport = transports.sse(spec, connection.lost) if sse else transports.streamable_http(spec)
+        else:
+            transport = transports.stdio(spec, self._directory, log)
+        try:
+            with trio.fail_after(spec.timeout) as starting:
+                async with connection.open(transport, legacy=sse):
+                    await self._list(connection)
+                    starting.deadline = math.inf
+                    self._connection = connection
+                    self.tried.set()
+                    self._changed.unpark_all()
+                    await connection.lost.wait()
+                    if spec.url:  # A program is not started again while it runs.
+                        report("the connection was lost")
+                    await self._until(lambda: not self._users[connection])
+            report("the connection was closed")
+        finally:
+            connection.lost.set()
+
+    async def _list(self, connection: Connection) -> None:
+        async with self._listing:
+            tools = await connection.list_tools()
+            if tools != self.tools:
+                self.tools = tools
+                self._on_change()
+
+    def _mark_stale(self) -> None:
+        self._stale = True
+        self._changed.unpark_all()
+
+    async def _follow_changes(self) -> None:
+        while True:
+            await self._until(lambda: self._stale and self._working() is not None)
+            self._stale = False
+            await self._list_again()
+            await trio.sleep(MIN_LISTING_INTERVAL)
+
+    def _reason(self, error: BaseException) -> str:
+        if isinstance(cause := _cause(error), trio.TooSlowError):
+            return "it did not answer within its timeout"
+        return self._redact(str(cause) or type(cause).__name__)
 
 
-async def _list_tools(client: mcp.Client) -> list[mcp.types.Tool]:
-    page = await client.list_tools()
-    tools = list(page.tools)
-    while page.next_cursor and len(tools) <= MAX_TOOLS:
-        page = await client.list_tools(cursor=page.next_cursor)
-        tools += page.tools
-    if len(tools) > MAX_TOOLS:
-        raise McpFailure(f"it lists more than {MAX_TOOLS} tools")
-    return tools
-
-
-def _reason(error: BaseException) -> str:
-    if isinstance(error, trio.TooSlowError):
-        return "it did not answer within its timeout"
-    return str(error) or type(error).__name__
+def _cause(error: BaseException) -> BaseException:
+    leaf = leaf_errors(error)[0]
+    return leaf.__cause__ if isinstance(leaf.__cause__, httpx2.RequestError) else leaf

@@ -48,6 +48,7 @@ async def delegate(
 async def _ask(
     context: RunContext, address: str, entity: Entity, task: str, payload: object
 ) -> DelegationResult:
+    await context.system.wait_for_tools([address])
     try:
         if payload is None:
             payload = _payload(context.system.registry.find(address).payload, task)

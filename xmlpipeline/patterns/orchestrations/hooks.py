@@ -103,6 +103,7 @@ async def _post(context: RunContext, config: WebhookConfig, fields: dict[str, An
 
 
 async def _ask(context: RunContext, config: AgentHookConfig, fields: dict[str, Any]) -> _HookResult:
+    await context.system.wait_for_tools([config.name])
     try:
         payload = _payload(context.system.registry.find(config.name, builtin=False), fields)
         address = f"{config.name}/{fields['delivery_id']}"

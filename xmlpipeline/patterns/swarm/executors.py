@@ -41,6 +41,7 @@ def check(registry: Registry, run: Run) -> None:
 async def execute(ctx: Context, run: Run, step: VoteStep) -> Attempt:
     """Execute a step once, at an address of its own, so that after a crash it finds its own answer again."""
     system = System(ctx)
+    await system.wait_for_tools([step.voter.executor])
     try:
         name, payload = _message(system.registry, run, step)
     except Refusal as refusal:

@@ -1,0 +1,28 @@
+"""The MCP servers that have not listed their tools yet. Work for those tools waits until they have."""
+
+from collections.abc import Iterable, Mapping
+
+import attrs
+
+from xmlpipeline.payloads import PayloadType, inline_type
+from xmlpipeline.settings.specs import AgentSpec
+
+UNCHECKED_ARGUMENTS: PayloadType = inline_type("unchecked-arguments", {"arguments": "dict"}, "mcp:unchecked")
+"""What is sent to such a tool. The tool's own type reads it, once that is known."""
+
+
+@attrs.frozen
+class Unlisted:
+    servers: Mapping[str, str] = attrs.field(factory=dict)
+    """By name, why each one's tools are unknown."""
+
+    def server_of(self, address: str) -> str | None:
+        """The one whose tool this would be."""
+        return next((name for name in self.servers if address.startswith(f"{name}.")), None)
+
+    def holds_up(self, name: str, agent: AgentSpec | None, memo_keys: Iterable[str]) -> bool:
+        """Whether a step cannot begin: it is such a tool's, a model's that lacks one, or has asked one."""
+        needed = [name, *(key.removeprefix("ask:") for key in memo_keys if key.startswith("ask:"))]
+        if agent is not None and agent.driven_by is not None:
+            needed += agent.peers
+        return any(address == "*" or self.server_of(address) for address in needed)
