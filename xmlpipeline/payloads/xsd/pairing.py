@@ -13,6 +13,8 @@ def pair(new: Sequence[Any], old: Sequence[Any], known: Mapping[int, int]) -> di
     Equal items are paired first, then those that alone share some member, then those in the same place.
     It takes linear time.
     """
+    if len(new) == len(old) == 1:
+        return {0: 0}
     pairs = dict(known)
     for find in (_unmoved, _equal, _alike, _in_place):
         if len(pairs) == min(len(new), len(old)):
@@ -25,8 +27,8 @@ def pair(new: Sequence[Any], old: Sequence[Any], known: Mapping[int, int]) -> di
 
 def _unmoved(new: dict[int, Any], old: dict[int, Any], pairs: dict[int, int]) -> None:
     """The equal items at both ends; and in between too, if none was added or removed."""
-    for ends in (zip(new, old, strict=False), zip(reversed(new), reversed(old), strict=False)):
-        for ours, theirs in list(ends):
+    for step in (1, -1):
+        for ours, theirs in zip([*new][::step], [*old][::step], strict=False):
             if same(new[ours], old[theirs]):
                 pairs[ours] = theirs
                 del new[ours], old[theirs]
