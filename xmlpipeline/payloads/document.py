@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import attrs
+import yaml
 from lxml import etree
 
 from xmlpipeline.payloads.base import PayloadType
@@ -141,6 +142,11 @@ class Document(Node):
             return super().__reduce__()
         reload = origin.kind.reload if isinstance(origin.kind, DocumentType) else origin.kind
         return _unpickled, (origin.xml, reload), None, None, iter(self.items())
+
+
+# PyYAML knows a dict only by its exact type, and handlers dump their payloads.
+for _dumper in (yaml.representer.SafeRepresenter, yaml.representer.Representer):
+    _dumper.add_multi_representer(Node, yaml.representer.SafeRepresenter.represent_dict)
 
 
 def _unpickled(xml: str, reload: Callable[[], DocumentType]) -> Document:

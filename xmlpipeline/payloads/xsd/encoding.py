@@ -276,11 +276,11 @@ class Encoder:
         in_scope = old is not None and scope_of(old.element).items() <= place.scope.items()
         for key, (child, values) in self._children(name, content, members, keys, groups, place).items():
             self._place(layout, child, values, groups.get(key, {}), in_scope, place)
-        items = layout.arrange()
+        between, items = layout.arrange()
         if any(texts.values()):
-            _add_texts(layout.between, items, members, texts)
-        pairs = zip(layout.between, items, strict=False)
-        return "".join([text + item.xml for text, item in pairs]) + layout.between[-1]
+            _add_texts(between, items, members, texts)
+        pairs = zip(between, items, strict=False)
+        return "".join([text + item.xml for text, item in pairs]) + between[-1]
 
     def _old_content(self, old: Old) -> tuple[list[str], list[Old]]:
         """The child elements, and the text before, between and after them."""

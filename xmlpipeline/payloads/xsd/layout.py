@@ -1,7 +1,7 @@
 """The children of an element that is being written, and where new ones go among them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
 
 import attrs
@@ -43,74 +43,107 @@ class Layout:
         """Add a child after the last one that the content model puts before it or beside it."""
         self._appended.append(item)
 
-    def arrange(self) -> list[Item]:
-        """The children, in an order that the content model takes if one is found. `between` fits them."""
-        content, added = self._content, [*self._appended]
-        added += [item for items in self._inserted.values() for item in items]
-        changed, fresh = bool(added) or None in self.items, not self.items
-        self._place_appended()
-        items = self._merge()
+    def arrange(self) -> tuple[list[str], list[Item]]:
+        """The texts and the children, in an order that the content model takes if one is found."""
+        content = self._content
+        added = [*self._appended, *(item for items in self._inserted.values() for item in items)]
+        between, items = self._merged(self._inserted)
         names = [item.name for item in items]
-        if not changed or len(set(names)) < 2 or content.ranks_suffice(names):
-            return items
-        if not (fresh and content.has_repeated_sequence) and content.accepts(names):
-            return items
-        if len(added) == 1 and len(items) <= MAX_SEARCHED and (found := self._search(items, added[0])):
+        if not (added or None in self.items) or len(set(names)) < 2 or content.ranks_suffice(names):
+            return between, items
+        if (self.items or not content.has_repeated_sequence) and content.accepts(names):
+            return between, items
+        if self._inserted and self._accepts((tried := self._merged(self._as_rounds()))[1]):
+            return tried
+        if (
+            len(added) == 1
+            and len(items) <= MAX_SEARCHED
+            and (found := self._search(between, items, added[0]))
+        ):
             return found
-        order = content.model_order(names)
-        better = content.accepts([names[at] for at in order]) or not content.accepts(names)
-        return [items[at] for at in order] if better else items
+        ordered = [items[at] for at in content.model_order(names)]
+        return between, ordered if self._accepts(ordered) or not content.accepts(names) else items
 
-    def _place_appended(self) -> None:
-        content, turns = self._content, Counter[str]()
+    def _accepts(self, items: Sequence[Item]) -> bool:
+        return self._content.accepts([item.name for item in items])
+
+    def _declared_order(self) -> Callable[[Item], int]:
+        order = {name: at for at, name in enumerate(self._content.declared)}
+        return lambda item: order.get(item.name, len(order))
+
+    def _in_rounds(self, items: Sequence[Item]) -> list[Item]:
+        """The first of each name, then the second of each, as a repeating sequence takes them."""
+        turns, declared = Counter[str](), self._declared_order()
+
+        def order(item: Item) -> tuple[int, int]:
+            turns[item.key] += 1
+            return turns[item.key], declared(item)
+
+        return sorted(items, key=order)
+
+    def _as_rounds(self) -> dict[int, list[Item]]:
+        """The inserted children, each moved back to where the round of its successor begins."""
+        moved: defaultdict[int, list[Item]] = defaultdict(list)
+        start, previous, declared = 0, None, self._declared_order()
+        for index, item in enumerate(self.items):
+            if item is None:
+                continue
+            if (
+                previous is None
+                or declared(item) < declared(previous)
+                or self._rank(item) > self._rank(previous)
+            ):
+                start = index
+            moved[start] += self._inserted.get(index, ())
+            previous = item
+        return {index: self._in_rounds(items) for index, items in moved.items()}
+
+    def _rank(self, item: Item) -> int:
+        return self._content.rank(item.name)
+
+    def _appended_by_place(self) -> dict[int, list[Item]]:
+        placed: defaultdict[int, list[Item]] = defaultdict(list)
         if not self._appended:
-            return
+            return placed
         last_of_rank: dict[int, int] = {}
         last_of_key: dict[str, int] = {}
         for index, item in enumerate(self.items, 1):
             if item is not None:
-                last_of_rank[content.rank(item.name)] = last_of_key[item.key] = index
-        declared = {name: at for at, name in enumerate(content.declared)}
-
-        def order(item: Item) -> tuple[int, ...]:
-            if not (content.has_repeated_sequence and self.items):
-                return (content.rank(item.name),)
-            turns[item.key] += 1  # One of each name makes a round of the sequence.
-            return content.rank(item.name), turns[item.key], declared.get(item.name, len(declared))
-
-        ranks = sorted({*last_of_rank, *(content.rank(item.name) for item in self._appended)})
+                last_of_rank[self._rank(item)] = last_of_key[item.key] = index
+        ranks = sorted({*last_of_rank, *map(self._rank, self._appended)})
         places = dict(zip(ranks, accumulate((last_of_rank.get(each, 0) for each in ranks), max), strict=True))
-        earlier, self._inserted = self._inserted, defaultdict(list)
-        for item in sorted(self._appended, key=order):
-            self.insert(max(places[content.rank(item.name)], last_of_key.get(item.key, 0)), item)
-        for index, items in earlier.items():
-            self._inserted[index] += items
+        in_rounds = self._content.has_repeated_sequence and self.items
+        for item in sorted(self._in_rounds(self._appended) if in_rounds else self._appended, key=self._rank):
+            placed[max(places[self._rank(item)], last_of_key.get(item.key, 0))].append(item)
+        return placed
 
-    def _merge(self) -> list[Item]:
+    def _merged(self, inserted: Mapping[int, list[Item]]) -> tuple[list[str], list[Item]]:
         """Where the content is not mixed, a child comes and goes with its indentation."""
-        mixed, old = self._content.mixed, self.between
+        mixed, old, appended = self._content.mixed, self.between, self._appended_by_place()
         items: list[Item] = []
-        between = [""]
+        between: list[str] = []
+        pending: list[str] = []
         for index, text in enumerate(old):
             indent = "" if mixed or not self.items else indentation(old[min(index, len(old) - 2)])
-            if mixed:
-                between[-1], text = between[-1] + text, ""
-            for item in self._inserted.get(index, ()):
-                between[-1] += indent
+            pending.append(text if mixed else "")
+            for item in (*appended.get(index, ()), *inserted.get(index, ())):
+                between.append("".join(pending) + indent)
                 items.append(item)
-                between.append("")
-            between[-1] += text
+                pending = []
+            pending.append("" if mixed else text)
             if index == len(self.items):
                 break
-            if (kept := self.items[index]) is not None:
-                items.append(kept)
-                between.append("")
+            if (kept := self.items[index]) is None:
+                pending[-1] = pending[-1].removesuffix(indent)
             else:
-                between[-1] = between[-1].removesuffix(indent)
-        self.between = between
-        return items
+                between.append("".join(pending))
+                items.append(kept)
+                pending = []
+        return [*between, "".join(pending)], items
 
-    def _search(self, items: Sequence[Item], added: Item) -> list[Item] | None:
+    def _search(
+        self, between: list[str], items: list[Item], added: Item
+    ) -> tuple[list[str], list[Item]] | None:
         """The last place for `added` that the model takes, among those that keep its list's order."""
         now = items.index(added)
         others = [*items[:now], *items[now + 1 :]]
@@ -118,8 +151,7 @@ class Layout:
         first = max((at + 1 for at in namesakes if at < now), default=0)
         last = min((at for at in namesakes if at >= now), default=len(others))
         for place in range(last, first - 1, -1):
-            tried = [*others[:place], added, *others[place:]]
-            if self._content.accepts([item.name for item in tried]):
-                self.between.insert(place, self.between.pop(now + self._content.mixed))
-                return tried
+            if self._accepts(tried := [*others[:place], added, *others[place:]]):
+                between.insert(place, between.pop(now + self._content.mixed))
+                return between, tried
         return None
