@@ -64,6 +64,11 @@ def test_a_call_stored_in_format_1_is_read_and_is_the_same_ask():
     assert arguments_of(additionalProperties=True).from_xml(stored).value == {"arguments": {"a": 1}}
 
 
+def test_asks_that_differ_in_the_last_digit_of_a_long_id_are_told_apart():
+    kind = arguments_of({"id": {"type": "integer"}})
+    assert len({ask_name("t.tool", kind, kind.check({"id": 2**60 + n})) for n in (0, 1)}) == 2
+
+
 async def test_unique_items_are_told_apart_as_in_json_and_many_are_checked_off_the_loop():
     kind = arguments_of({"a": {"type": "array", "uniqueItems": True}})
     kind.check({"a": [1, True, "1", [1], {"a": 1}, {"a": True}]})

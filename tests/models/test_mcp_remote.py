@@ -176,6 +176,7 @@ async def test_odd_tools_are_mended_or_left_out_and_stop_no_other(remote):
         tool("bad", {"x": {"type": "text"}}),
         tool("worse", required=True),
         tool("letters", {"x": {"type": "string", "pattern": r"^\p{L}+$"}}),
+        tool("task") | {"execution": {"taskSupport": "required"}},
         tool("a/b"),
         tool("a_b"),
         tool("a_b"),
@@ -216,6 +217,28 @@ async def test_a_reply_has_data_and_files_and_can_be_passed_on_as_text(remote):
     assert seen[0].text.splitlines()[::3] == ["Found.", "[resource_link: file:///c] c"]
 
 
+async def test_a_model_is_given_an_image_once_and_as_an_image(remote):
+    blocks = [{"type": "image", "data": base64.b64encode(b"\x89PNG").decode(), "mimeType": "image/png"}]
+    remote.answer = lambda _: {"content": blocks, "structuredContent": {"content": blocks}}
+    model = ScriptedModel(call("t.look"), "Done.")
+    settings = config(remote, {"name": "clerk", "model": "smart", "peers": "t"})
+    async with open_test_organism(settings, models={"smart": model}) as organism:
+        await organism.inject("clerk", {"text": "Go"})
+    result = model.prompts[1].turns[-1]
+    assert [file.media_type for file in result.files] == ["image/png"]
+    assert blocks[0]["data"] not in result.text
+
+
+async def test_a_text_that_fits_stays_whole_when_its_copy_as_data_does_not(remote):
+    text = "a" * 5000
+    remote.answer = lambda _: {
+        "content": [{"type": "text", "text": text}],
+        "structuredContent": {"result": text},
+    }
+    async with open_test_organism(config(remote) | {"limits": {"max_payload": 8000}}) as organism:
+        assert (await organism.inject("t.look", {})).replies == [{"text": text}]
+
+
 async def test_a_result_too_large_for_a_message_is_cut_and_says_so(remote):
     remote.answer = lambda _: {"content": [{"type": "text", "text": "<" * 9000}]}
     async with open_test_organism(config(remote) | {"limits": {"max_payload": 8000}}) as organism:
@@ -224,3 +247,15 @@ async def test_a_result_too_large_for_a_message_is_cut_and_says_so(remote):
     assert reply["truncated"]
     assert reply["text"].startswith("<" * 1500)
     assert "limits.max_payload is 8000" in reply["text"]
+
+
+async def test_tools_that_one_node_finds_are_known_to_the_others(remote, tmp_path, postgres_store):
+    file = on_disk(tmp_path, remote)
+    async with (
+        open_organism(file, store=postgres_store, node="a") as first,
+        open_organism(file, store=postgres_store, node="b") as second,
+    ):
+        remote.tools.append(tool("fresh"))
+        remote.announce()  # Only one session is told.
+        await eventually(lambda: all("t.fresh" in node.pump.registry.agents for node in (first, second)))
+        assert (await second.inject("t.fresh", {})).status == "completed"

@@ -19,7 +19,7 @@ from xmlpipeline.payloads.containers import AnyJson, DictOf, ListOf, Nullable
 from xmlpipeline.payloads.parsing import MAX_DEPTH
 from xmlpipeline.payloads.problems import Mismatch, TooDeep
 from xmlpipeline.payloads.scalars import Boolean, Float, Integer, Text
-from xmlpipeline.payloads.shape import Shape
+from xmlpipeline.payloads.shape import Shape, reachable
 from xmlpipeline.pump.unlisted import UNCHECKED_ARGUMENTS
 
 _WRAPPER = "arguments"
@@ -126,7 +126,10 @@ class ToolArguments(PayloadType):
 
     def meaning(self, xml: str, view: str) -> str:
         """The same for a null and an absent argument, and for 1 and 1.0, which format 1 stored alike."""
-        arguments = json.loads(view, parse_int=float)
+        arguments, as_floats = json.loads(view), json.loads(view, parse_int=float)
+        for name, shape in self._shapes.items():
+            if name in arguments and _SCALARS["number"] in reachable(shape):
+                arguments[name] = as_floats[name]
         return json.dumps(
             {name: each for name, each in arguments.items() if each is not None}, sort_keys=True
         )

@@ -171,6 +171,11 @@ class _Incoming(trio.abc.AsyncResource):
         if not isinstance(tool, dict) or not isinstance(tool.get("name"), str):
             logger.warning("the MCP server %r lists a tool with no name, which is left out", self._server)
             return None
+        if isinstance(how := tool.get("execution"), dict) and how.get("taskSupport") == "required":
+            logger.warning(
+                "%s.%.100s is left out, because it runs only as a task", self._server, tool["name"]
+            )
+            return None
         given, hints = tool.get("inputSchema"), tool.get("annotations")
         schema = {k: v for k, v in given.items() if v is not None} if isinstance(given, dict) else {}
         properties, required = schema.get("properties", {}), schema.get("required", [])
@@ -184,7 +189,7 @@ class _Incoming(trio.abc.AsyncResource):
             and isinstance(schema.get("$schema", ""), str)
         ):
             logger.warning(
-                "%s.%.100r is left out, because its schema is malformed", self._server, tool["name"]
+                "%s.%.100s is left out, because its schema is malformed", self._server, tool["name"]
             )
             return None
         if "properties" in schema:

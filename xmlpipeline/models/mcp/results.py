@@ -8,7 +8,7 @@ from typing import Any
 from mcp import types
 
 from xmlpipeline.errors import Invalid
-from xmlpipeline.models.mcp.records import TOOL_REPLY
+from xmlpipeline.models.mcp.records import TOOL_REPLY, repeats_text
 from xmlpipeline.payloads.file import File
 
 _UNKNOWN_TYPE = "application/octet-stream"
@@ -24,21 +24,28 @@ def reply_of(result: types.CallToolResult) -> dict[str, Any]:
             part = f"[file: {part.name or block.type}, {part.media_type}, {len(part.data)} bytes]"
         texts.append(part)
     reply: dict[str, Any] = {"text": "\n".join(texts)}
-    if (data := result.structured_content) is not None:
+    data = result.structured_content
+    if data is not None and not (files and _copies_content(result)):
         reply |= {"data": data} if texts else {"text": json.dumps(data, ensure_ascii=False), "data": data}
     return reply | ({"files": files} if files else {})
+
+
+def _copies_content(result: types.CallToolResult) -> bool:
+    """Whether its structured content is only its blocks once more, which a model would read as base64."""
+    blocks = [block.model_dump(mode="json", by_alias=True, exclude_none=True) for block in result.content]
+    return bool(result.structured_content == {"content": blocks})
 
 
 def within(limit: int, reply: dict[str, Any]) -> dict[str, Any]:
     """As much of the reply as a message of `limit` bytes can hold. The call has run, so it must not fail."""
     if _fits(limit, reply):
         return reply
-    note = f"\n[the result is cut, because a message cannot hold it: limits.max_payload is {limit} bytes]"
     text = reply["text"].encode(errors="replace").decode()
-    for kept in ("data", "files"):
-        part = {"text": text + note, kept: reply.get(kept), "truncated": True}
-        if kept in reply and _fits(limit, part):
-            return part
+    whole_text = {"text": text} if repeats_text(reply) else {"text": text, "truncated": True}
+    for kept in [*({key: reply[key]} for key in ("data", "files") if key in reply), {}]:
+        if _fits(limit, whole_text | kept):
+            return whole_text | kept
+    note = f"\n[the result is cut, because a message cannot hold it: limits.max_payload is {limit} bytes]"
     while text and not _fits(limit, {"text": text + note, "truncated": True}):
         text = text[: min(len(text), limit) * 7 // 8]
     return {"text": text + note, "truncated": True}
