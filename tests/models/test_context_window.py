@@ -44,3 +44,18 @@ def test_a_prompt_that_fits_is_left_alone():
 def test_a_task_larger_than_the_window_is_an_error_and_is_never_cut():
     with pytest.raises(ModelError, match="context_window leaves 100"):
         cut(Prompt(turns=(Turn("user", "x" * 1000),)), 100)
+
+
+def test_a_cut_keeps_the_message_before_the_task_if_that_fits_at_all():
+    earlier = [Turn("user", "x" * 2100), Turn("assistant", "Read.")] * 2
+    prompt = Prompt(turns=(*earlier, Turn("user", "Sum that up.")), task=4)
+    assert cut(prompt, 1000)[1].turns == prompt.turns[2:]
+
+
+def test_a_cut_in_a_long_loop_keeps_its_task_its_directives_and_its_last_calls():
+    task, directive = Turn("user", "Go"), Turn("user", "Be quick.", directive=True)
+    loop = [task, *exchange(0, [600]), directive, *(t for n in range(1, 9) for t in exchange(n, [600]))]
+    kept = (task, directive, *loop[-4:])
+    assert cut(Prompt(turns=tuple(loop)), 1000)[1].turns == kept
+    later = Turn("user", "And?")
+    assert cut(Prompt(turns=(*loop, later), task=len(loop)), 1000)[1].turns == (*kept, later)

@@ -1,6 +1,7 @@
 """Estimates tokens, and fits a conversation into a model's context window."""
 
 import json
+from bisect import bisect_right
 from collections.abc import Sequence
 
 import attrs
@@ -79,17 +80,27 @@ def cut(prompt: Prompt, room: int) -> tuple[Window, Prompt]:
         )
     if kept != newest:
         return window, attrs.evolve(prompt, turns=(*head, *kept), task=0)
-    left -= room // 2
+    window = _widened(window, prompt, left, spare=room // 2)
+    return window, window.of(prompt)
+
+
+def _widened(window: Window, prompt: Prompt, left: int, spare: int) -> Window:
+    """The window with the earlier turns that fit in `left` tokens and leave `spare`.
+
+    The message before the task, which it may well be about, may use the spare tokens too.
+    """
+    turns, task = prompt.turns, prompt.task
+    asks = [i for i in range(task + 1) if turns[i].role == "user" and not turns[i].directive]
     for index in reversed(range(window.start)):
-        turn = turns[index]
+        turn, ask = turns[index], asks[bisect_right(asks, index) - 1]
         left -= 0 if index == task or (index > task and turn.directive) else _size([turn])
         if left < 0:
             break
-        if index > task and turn.role == "assistant":
-            window = Window(task, index)
-        elif index <= task and turn.role == "user":
+        if index == ask and (left >= spare or index in asks[-2:]):
             window = Window(index, index)
-    return window, window.of(prompt)
+        elif turn.role == "assistant" and left - (_size([turns[ask]]) if ask < task else 0) >= spare:
+            window = Window(ask, index)
+    return window
 
 
 def _truncated(exchange: list[Turn], room: int) -> list[Turn]:

@@ -1,7 +1,6 @@
 """What a model remembers from one step to the next."""
 
 from collections.abc import Sequence
-from itertools import dropwhile
 
 from xmlpipeline.journal import Effects, Record
 from xmlpipeline.models import stored_files
@@ -38,7 +37,7 @@ class Conversation:
         steps: dict[str, list[Turn]] = {}
         threads: dict[str, str] = {}
         read = 0
-        while room > 0:
+        while room > 0 or any(turns[0].role != "user" for turns in steps.values()):
             page = await journal.records(
                 KIND, parent=self._name, newest_first=True, limit=PAGE_SIZE, offset=read
             )
@@ -52,8 +51,8 @@ class Conversation:
                     room -= sum(map(turn_tokens, turns))
             if len(page) < PAGE_SIZE:
                 break
-        history = (turn for turns in reversed(steps.values()) for turn in turns)
-        return await stored_files.load(journal, list(dropwhile(lambda t: t.role != "user", history)), threads)
+        history = [turn for turns in reversed(steps.values()) for turn in turns]
+        return await stored_files.load(journal, history, threads)
 
     def checkpoint(self, iteration: int, turns: Sequence[Turn]) -> Effects:
         """For a job's `checkpoint`."""

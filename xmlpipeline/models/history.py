@@ -50,7 +50,7 @@ def _last_request(turns: Sequence[Turn], alias: str) -> tuple[Window, Origin]:
         if (origin := turns[index].origin) and origin.alias == alias:
             window = Window(index - origin.first, index - origin.start)
             # A dead letter that is retried finds other turns before its own than it did the first time.
-            usable = origin.first and window.first >= 0 and window.suits(turns)
+            usable = origin.cuts and window.first >= 0 and window.suits(turns)
             return window if usable else Window(), origin
     return Window(), Origin(alias=alias)
 

@@ -117,6 +117,8 @@ class ModelCall:
                 raise ModelError(f"{reason} (it asks for a wait of {wait:.0f} s, more than retry.max_wait)")
             else:
                 await trio.sleep(wait)
+        if wording.remedies and (first_reason := wording.remedies[0][1]) != reason and not failure.overflow:
+            reason = f"{reason} (the request had been changed after: {first_reason})"
         raise ModelError(reason if attempt == 1 else f"{reason} (after {attempt} attempts)")
 
     def _uses_xml(self, alias: Alias) -> bool:

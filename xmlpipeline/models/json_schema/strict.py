@@ -78,12 +78,13 @@ def without_nulls(text: str, schema: JsonSchema) -> str:
     try:
         value = json.loads(text, parse_float=orjson.Fragment, parse_int=orjson.Fragment, parse_constant=int)
         return orjson.dumps(value).decode() if _drop_nulls(value, _choices(schema, schema), schema) else text
-    except (ValueError, TypeError, RecursionError):
+    except (ValueError, TypeError, AttributeError, RecursionError):  # A tool's schema may be malformed.
         return text
 
 
 def _drop_nulls(value: object, choices: list[JsonSchema], root: JsonSchema) -> int:
     """Changes `value`, which is meant to fit one of `choices`, and says how many nulls it has lost."""
+    choices = list({id(choice): choice for choice in choices}.values())
     if isinstance(value, list):
         items = [each for choice in choices for each in _choices(choice.get("items"), root)]
         return sum(_drop_nulls(item, items, root) for item in value)
