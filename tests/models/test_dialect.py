@@ -202,8 +202,7 @@ async def test_a_null_for_a_field_with_a_default_means_the_default(shop):
     async def order(payload: Order, ctx):
         return {"text": repr(payload)}
 
-    reply = f"{__name__}.Order"
-    config = shop.config(agents=[{"name": "order", "handler": order}], peers=["order"], reply=reply)
+    config = shop.config(agents=[{"name": "order", "handler": order}], peers=["order"], reply_class=Order)
     model = ScriptedModel(call("order", item="tea", count=None), {"item": "jam", "count": None})
     async with open_test_organism(config, models={"smart": model}) as organism:
         assert (await organism.inject("clerk", {"text": "Go"})).replies == [{"item": "jam", "count": 10}]

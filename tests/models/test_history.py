@@ -51,7 +51,7 @@ async def test_each_request_of_thirty_turns_begins_with_the_last_until_history_i
     [cut] = [i + 1 for i, pair in enumerate(pairwise(server.bodies)) if not extends(*pair)]
     assert 20 < cut < 52
     before, after = map(turns_of, server.bodies[cut - 1 : cut + 1])
-    assert len(before) / 3 < len(after) < len(before) * 0.6
+    assert 0.4 < json.dumps(after).count("xx") / json.dumps(before).count("xx") < 0.6
     assert "signature" not in json.dumps(after) and "encrypted" not in json.dumps(after)
     own = [turn for turn in before if turn in server.written]
     assert own == server.written[: len(own)] and len(own) >= cut - 1
@@ -171,7 +171,7 @@ async def test_the_tools_of_a_failed_turn_are_remembered_and_its_retry_has_them_
         await organism.inject("clerk", {"text": "Sure?"}, thread_id=thread_id)
         assert len(await organism.journal.records(KIND)) == 3
     asked, retried, last = map(heard, model.prompts[2:])
-    assert asked[:3] == ["Pay", "pay", "paid"] and "no answer" in asked[3]
+    assert asked[:3] == ["Pay", "pay", "paid"] and "No answer" in asked[3]
     assert retried == ["Paid?", "It is paid.", "Pay", "pay", "paid"]
     assert last == [*retried, "Paid.", "Sure?"]
     assert shop.calls == [("pay", 9)]

@@ -4,12 +4,15 @@ import inspect
 import re
 import shutil
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 import trio
+import yaml
 from trio.testing import MockClock
 
-from tests.models.shop import NOWHERE
+from tests.models.providers.strict_servers import SERVERS
+from tests.models.shop import NOWHERE, running
 from tests.support.server import eventually, serving
 from xmlpipeline.config import load_config
 from xmlpipeline.testing import ScriptedModel, open_test_organism
@@ -29,13 +32,36 @@ def defined_by(code):
 
 @pytest.mark.parametrize("page", ["docs/models.md", "docs/mcp.md", "examples/research/README.md"])
 def test_the_yaml_examples_load(page, tmp_path):
-    (tmp_path / ".env").write_text("MODEL=m\nSMART_MODEL=m\nTICKETS_TOKEN=token-of-tickets")
+    (tmp_path / ".env").write_text(
+        "MODEL=m\nSMART_MODEL=m\nAZURE_KEY=key-of-azure\nTICKETS_TOKEN=token-of-tickets"
+    )
     examples = blocks(page, "yaml")
     assert examples
     for example in examples:
         agents = "" if "agents:" in example else "agents: [{name: a, model: smart}]"
         (tmp_path / "organism.yaml").write_text(example + agents)
         assert load_config(tmp_path / "organism.yaml", offline=True).models
+
+
+@pytest.mark.parametrize("name", SERVERS)
+async def test_each_providers_entry_calls_a_tool_and_answers_with_nothing_refused(
+    name, shop, nursery, monkeypatch
+):
+    entry = yaml.safe_load(blocks("docs/models.md", "yaml")[1])["models"][name]
+    server = await SERVERS[name]().start(nursery)
+    url = urlsplit(entry.get("base_url", server.root))
+    entry["base_url"] = server.url + url.path
+    if name in ("openai", "azure", "anthropic"):
+        monkeypatch.setattr("xmlpipeline.models.dialect._HOSTED", ("127.0.0.1",))
+    for variable in ("MODEL", "AZURE_KEY", entry.get("api_key_env", "MODEL")):
+        monkeypatch.setenv(variable, f"value-of-{variable}")
+    async with running(shop.config(entry, reply={"sum": "int"})) as organism:
+        first = await organism.inject("clerk", {"text": "Add."})
+        second = await organism.inject("clerk", {"text": "Again."}, thread_id=first.thread_id)
+    assert first.replies == second.replies == [{"sum": 3}]
+    assert (server.refusals, shop.calls) == ([], [("add", 1, 2)] * 2)
+    sent = server.bodies[-1].get("messages") or server.bodies[-1]["input"]
+    assert [turn for turn in sent if turn in server.written] == server.written[: -2 if "api" in entry else -1]
 
 
 @pytest.mark.parametrize("code", blocks("docs/testing.md", "python"), ids=["script", "time"])

@@ -13,7 +13,7 @@ from xmlpipeline.pump import Context, System
 KIND = "conversation"
 PAGE_SIZE = 32
 
-_UNFINISHED = Turn("assistant", "(This turn came to no answer. The calls above were made.)")
+_UNFINISHED = Turn("assistant", "(No answer has been given to that message so far.)")
 
 
 class Conversation:

@@ -165,7 +165,8 @@ class ModelCall:
         except ModelError:
             raise ModelError(reason) from None
         output = wording.alias.spec.max_output_tokens or min(room, DEFAULT_OUTPUT_TOKENS)
-        wording.adopt(Remedy({"room": room}, f"context_window: {room + output}"), reason)
+        if not any(turn.files for turn in sent.turns):  # Their estimate is too rough to learn from.
+            wording.adopt(Remedy({"room": room}, f"context_window: {room + output}"), reason)
         return shorter
 
     async def _attempt(self, alias: Alias, sent: Prompt, origin: Origin, may_rise: bool) -> Completion:

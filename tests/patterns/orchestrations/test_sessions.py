@@ -30,6 +30,15 @@ async def test_a_second_message_in_a_session_sees_the_first_and_no_other_does(ll
     ]  # fmt: skip
 
 
+async def test_a_supervisor_remembers_what_it_delegated_in_a_run_that_failed(llm):
+    llm.call_tool("delegate_to_billing", {"task": "invoice 7"}).reply("", times=3).reply("It is paid")
+    async with running(llm) as client:
+        team = await client.team("supervisor", "billing")
+        assert (await client.run(team, "Bill it", session_id="ann"))[-1]["status"] == "failed"
+        await client.run(team, "Well?", session_id="ann")
+    assert "Bill it\nbilled: invoice 7" in llm.heard() and llm.heard().endswith("Well?")
+
+
 async def test_reasoning_is_streamed_apart_and_kept_with_its_duration(llm):
     llm.reply("<think>Nobody need be asked.</think>Hello to you")
     models = {"boss": llm.alias(options={"reasoning_effort": "low"}), "clerk": llm.alias()}
