@@ -1,5 +1,6 @@
 """What a complex type's content model requires and repeats."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +19,20 @@ def repeated_names(xsd_type: Any) -> set[str]:
         for declaration in alternatives(particle):
             repeats.setdefault(declaration.name, not (single and particle.is_single()))
     return {name for name, repeated in repeats.items() if repeated}
+
+
+def repeatable_names(particle: Any) -> set[str]:
+    """The children that can occur twice, if only because an inner group does."""
+    if particle is None or particle.max_occurs == 0:
+        return set()
+    if particle.max_occurs != 1:
+        return set(child_names(particle))
+    children = list(particle) if is_group(particle) else []
+    repeatable = {name for child in children for name in repeatable_names(child)}
+    if children and particle.model != "choice":
+        counts = Counter(name for child in children for name in set(child_names(child)))
+        repeatable |= {name for name, count in counts.items() if count > 1}
+    return repeatable
 
 
 def required_names(particle: Any, *, with_choices: bool = False) -> Iterator[str]:

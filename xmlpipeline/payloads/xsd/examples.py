@@ -3,6 +3,7 @@
 import base64
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from itertools import count
 from typing import Any
@@ -29,6 +30,7 @@ from xmlpipeline.payloads.xsd.simple_types import (
     json_type,
     member_types,
 )
+from xmlpipeline.payloads.xsd.sources import XML
 
 MAX_DEPTH = 32
 MAX_ELEMENTS = 10_000
@@ -51,6 +53,7 @@ _SAMPLES: dict[str, object] = {
     "language": "en",
     "IDREF": "id1",
 }
+_XML_SAMPLES = {f"{{{XML}}}lang": "en", f"{{{XML}}}space": "default"}
 
 
 class ExampleWriter:
@@ -153,6 +156,7 @@ class ExampleWriter:
 
     def _value(self, declaration: Any, simple_type: Any) -> Any:
         given = declaration.fixed if declaration.fixed is not None else declaration.default
+        given = _XML_SAMPLES.get(declaration.name) if given is None else given
         if given is None:
             return self._simple(simple_type, next(self._numbers.setdefault(declaration, count())))
         if (items := item_type(simple_type)) is not None:
@@ -179,9 +183,15 @@ class ExampleWriter:
         kinds, choices = builtin_names(simple_type), enumeration(simple_type)
         yield from choices[number : number + 1] + choices[:10]
         for each in base_types(simple_type):
-            patterns = None if (each.name or "").startswith(f"{{{XS}}}") else each.patterns
+            built_in = (each.name or "").startswith(f"{{{XS}}}")
+            patterns = None if built_in else each.facets.get(f"{{{XS}}}pattern")
             for pattern in patterns.patterns if patterns else ():
-                yield sample_match(re.compile(pattern.pattern), minimum)
+                text = sample_match(re.compile(pattern.pattern), minimum)
+                with suppress(ValueError):
+                    typed = as_json(text, simple_type)
+                    if typed is True or str(typed) == text:  # Else the pattern may want this very spelling.
+                        text = typed
+                yield text
         yield from (self._simple(member, number) for member in member_types(simple_type))
         if "ID" in kinds:
             yield f"id{next(self._numbers.setdefault('ID', count(1)))}"

@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 
 from xmlpipeline.payloads.shape import XS, JsonSchema
-from xmlpipeline.payloads.xsd.content_models import repeated_names, required_names
+from xmlpipeline.payloads.xsd.content_models import repeatable_names, repeated_names, required_names
 from xmlpipeline.payloads.xsd.names import (
     Names,
     attribute_declarations,
@@ -95,11 +95,14 @@ class _Writer:
             self._add(properties, "$", self._simple(simple))
             required += ["$"] if xsd_type.is_simple() else []
         group, repeated = xsd_type.model_group, repeated_names(xsd_type)
-        needed = set(required_names(group, with_choices=True))
+        needed, repeatable = set(required_names(group, with_choices=True)), repeatable_names(group)
         for name, child in child_declarations(xsd_type).items():
             if name != "*" and (with_optional or name in needed) and self.is_whole:
                 schema = self._element(child)
-                schema = {"type": "array", "items": schema} if name in repeated else schema
+                if name in repeated:
+                    schema = {"type": "array", "items": schema}
+                elif name in repeatable:
+                    schema = {"anyOf": [schema, {"type": "array", "items": schema}]}
                 self._add(properties, self._names.key(name), schema)
         required += dict.fromkeys(map(self._names.key, required_names(group)))
         return {
