@@ -68,14 +68,14 @@ def test_an_example_that_cannot_be_written_is_refused_with_the_reason(tmp_path, 
 
 
 def test_a_large_schema_is_cut_to_its_required_parts_and_their_choices(tmp_path):
-    optional = "".join(text(f"optional{n:060}", 'minOccurs="0"') for n in range(400))
+    optional = "".join(text(f"optional{n:0600}", 'minOccurs="0"') for n in range(60))
     content = element("buyer", text("name") + text("nick", 'minOccurs="0"'))
     content += f"<xs:choice>{text('paid')}{text('due')}</xs:choice>{optional}"
     kind = load(tmp_path, {"a.xsd": schema(element("r", content))})
     cut = kind.prompt_schema()
     assert (list(cut["properties"]), cut["required"]) == (["buyer", "paid", "due"], ["buyer"])
     assert list(cut["$defs"]["buyer"]["properties"]) == ["name"]
-    assert len(kind.json_schema()["properties"]) == 403
+    assert len(kind.json_schema()["properties"]) == 63
 
 
 def test_required_parts_that_are_too_many_still_fit_a_prompt(tmp_path):

@@ -19,7 +19,7 @@ from tests.support.server import eventually, serving
 from xmlpipeline.config import ConfigError, load_config
 from xmlpipeline.testing import ScriptedModel, call, open_test_organism
 
-OPTIONAL = "".join(text(f"optional{n:060}", 'minOccurs="0"') for n in range(400))
+OPTIONAL = "".join(text(f"optional{n:0600}", 'minOccurs="0"') for n in range(60))
 FILES = {
     "a.xsd": importing("https://example.com/other.xsd"),
     "other.xsd": OTHER,
@@ -92,7 +92,7 @@ async def test_a_handlers_reply_must_pass_its_reply_schema(tmp_path):
     file = organism(tmp_path, ECHO | {"schema": "large.xsd", "root": "r", "reply_schema": "a.xsd"})
     async with open_test_organism(file) as running:
         outcome = await running.inject("echo", {"n": 1})
-    assert outcome.status == "failed"
+    assert outcome.status == "error"
     assert "not a valid r" in outcome.error
 
 
@@ -101,7 +101,7 @@ async def test_a_model_is_shown_the_required_parts_of_a_large_tool_and_reply(tmp
     clerk = {"name": "clerk", "model": "smart", "peers": ["echo"], **LARGE_REPLY}
     echo = ECHO | {"schema": "large.xsd", "root": "r", **LARGE_REPLY}
     file = organism(tmp_path, clerk, echo, models=models)
-    answer = {"n": 2, f"optional{7:060}": "kept"}
+    answer = {"n": 2, f"optional{7:0600}": "kept"}
     model = ScriptedModel(call("echo", n=1), {"n": "many"}, answer)
     async with open_test_organism(file, models={"smart": model}) as running:
         outcome = await running.inject("clerk", {"text": "Count"})

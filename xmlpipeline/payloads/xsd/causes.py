@@ -71,6 +71,8 @@ class CauseFinder:
         declared, path = self._children(self._type_of(parent)), self._path(element)
         expected = _expected(message)
         advice = f"; expected {' or '.join(f'<{name}>' for name in expected)}" if expected else ""
+        if len(expected) >= _MAX_EXPECTED:
+            advice += ", or another"
         if namesakes := _namesakes(element.tag, declared):
             return [Cause(path, _wrong_namespace(element.tag, namesakes[0]), element)]
         if element.tag not in declared:
@@ -83,7 +85,7 @@ class CauseFinder:
         if missing := [names for names in self._missing(parent, message) if earlier.issuperset(names)]:
             return [self._lack(parent, names, element, f" before {_tag(element.tag)}") for names in missing]
         for later in element.itersiblings("*"):
-            if later.tag in earlier and split_name(later.tag)[1] in expected:
+            if later.tag in earlier and _may_expect(message, [later.tag]):
                 return [
                     Cause(self._path(later), f"is out of order; it comes before {_tag(element.tag)}", later)
                 ]
@@ -112,11 +114,7 @@ class CauseFinder:
         missing = [
             each for each in missing_names(group, {child.tag for child in parent.iterchildren("*")}) if each
         ]
-        expected = _expected(message)
-        agrees = len(expected) >= _MAX_EXPECTED or any(
-            split_name(name)[1] in expected for names in missing[:1] for name in names
-        )
-        return missing if agrees else []
+        return missing if missing and _may_expect(message, missing[0]) else []
 
     def _lack(self, parent: etree._Element, names: list[str], at: etree._Element, where: str) -> Cause:
         if len(names) == 1:
@@ -168,6 +166,12 @@ class CauseFinder:
 def _expected(message: str) -> list[str]:
     """The local names that lxml's message lists."""
     return found[1].split(", ") if (found := _EXPECTED.search(message)) else []
+
+
+def _may_expect(message: str, names: Iterable[str]) -> bool:
+    """Whether lxml expected one of these, as far as its message tells."""
+    expected = _expected(message)
+    return len(expected) >= _MAX_EXPECTED or any(split_name(name)[1] in expected for name in names)
 
 
 def _namesakes(name: str, declared: Iterable[str]) -> list[str]:

@@ -144,7 +144,9 @@ class _Writer:
         return {"$ref": f"#/$defs/{self._references[id(xsd_type)]}"}
 
     def _documentation(self, component: Any) -> JsonSchema:
-        text = " ".join(str(component.annotation or "").split())[: self._detail.description_length]
+        notes = () if component.annotation is None else component.annotation.elem
+        words = [word for note in notes for word in "".join(note.itertext()).split()]
+        text = " ".join(words)[: self._detail.description_length]
         return {"description": text} if text else {}
 
     def _simple_schema(self, simple_type: Any) -> JsonSchema:

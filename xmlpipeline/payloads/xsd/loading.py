@@ -20,6 +20,9 @@ from xmlpipeline.payloads.xsd.publishing import file_names, linked_text
 from xmlpipeline.payloads.xsd.sources import BUILT_IN, Source, read_sources
 from xmlpipeline.payloads.xsd.xml_catalog import XmlCatalog
 
+_LIBXML2_DEPTH = 256
+"""How deep a file may nest. xmlschema by itself gives up on groups nested 15 deep."""
+
 
 @attrs.frozen(eq=False)
 class CompiledXsd:
@@ -52,10 +55,7 @@ def _compile(sources: list[Source]) -> tuple[etree.XMLSchema, Any]:
         main = Path(directory, names[sources[0]])
         try:
             validator = etree.XMLSchema(etree.parse(str(main)))
-            # lxml has judged the schema; where xmlschema is stricter, it can still convert documents.
-            return validator, xmlschema.XMLSchema(
-                str(main), validation="lax", allow="local", use_fallback=False
-            )
+            return validator, _model(main)
         except etree.XMLSchemaParseError as error:
             first = next(iter(error.error_log.filter_from_errors()), None)
             reason = f"{_place(names, directory, first)}{first.message}" if first else str(error)
@@ -63,6 +63,12 @@ def _compile(sources: list[Source]) -> tuple[etree.XMLSchema, Any]:
             reason = str(error).partition("\n")[0]
     reason = reason.replace(directory + os.sep, "").replace(f"{{{XS}}}", "xs:")
     raise SchemaError(f"{sources[0].path.name} is not a valid XSD 1.0 schema: {reason}")
+
+
+def _model(main: Path) -> Any:
+    """lxml has judged the schema, so xmlschema, which is stricter and slow at it, only reads."""
+    xmlschema.limits.MAX_MODEL_DEPTH = max(xmlschema.limits.MAX_MODEL_DEPTH, _LIBXML2_DEPTH)
+    return xmlschema.XMLSchema(str(main), validation="skip", allow="local", use_fallback=False)
 
 
 def _place(names: dict[Source, str], directory: str, fault: Any) -> str:
