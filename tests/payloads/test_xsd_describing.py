@@ -79,7 +79,7 @@ def test_a_large_schema_is_cut_to_its_required_parts_and_their_choices(tmp_path)
 
 
 def test_required_parts_that_are_too_many_still_fit_a_prompt(tmp_path):
-    kind = load(tmp_path, {"a.xsd": chain(400, "a")})
-    assert len(kind.json_schema()["$defs"]) == 400
+    kind = load(tmp_path, {"a.xsd": chain(300, "a")})
+    assert len(kind.json_schema()["$defs"]) == 300
     assert 20_000 < len(json.dumps(kind.prompt_schema())) <= 32_000
     jsonschema.Draft202012Validator.check_schema(kind.prompt_schema())

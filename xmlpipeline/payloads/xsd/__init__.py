@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from xmlpipeline.payloads.document import DocumentType
 
 if TYPE_CHECKING:
+    from xmlpipeline.payloads.xsd.describing import Description
     from xmlpipeline.payloads.xsd.loading import CompiledXsd
 
 
@@ -15,6 +16,7 @@ class XsdLoader:
 
     def __init__(self) -> None:
         self._compiled: dict[tuple[Path, Path | None], CompiledXsd] = {}
+        self._described: dict[object, Description] = {}
 
     def load(
         self, path: Path, root: str | None, ref: str, catalog: Path | None = None, root_key: str = "root"
@@ -26,13 +28,17 @@ class XsdLoader:
         """
         # xmlschema is slow to import, and most organisms have no use for it.
         from xmlpipeline.payloads.xsd.compiled import XsdType
+        from xmlpipeline.payloads.xsd.describing import Description
         from xmlpipeline.payloads.xsd.loading import compile_xsd, root_declaration
 
         if (path, catalog) not in self._compiled:
             self._compiled[path, catalog] = compile_xsd(path, catalog)
         xsd = self._compiled[path, catalog]
+        declaration = root_declaration(xsd, root, root_key)
+        if declaration not in self._described:
+            self._described[declaration] = Description(xsd, declaration)
         reload = partial(xsd_type, path.absolute(), root, ref, catalog and catalog.absolute())
-        return XsdType(xsd, root_declaration(xsd, root, root_key), ref, reload)
+        return XsdType(self._described[declaration], ref, reload)
 
 
 def xsd_type(path: Path, root: str | None, ref: str, catalog: Path | None = None) -> DocumentType:

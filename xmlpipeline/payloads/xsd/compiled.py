@@ -17,7 +17,6 @@ from xmlpipeline.payloads.shape import XSI
 from xmlpipeline.payloads.xsd.content import Child, Declarations
 from xmlpipeline.payloads.xsd.describing import Description
 from xmlpipeline.payloads.xsd.encoding import Encoder
-from xmlpipeline.payloads.xsd.loading import CompiledXsd
 from xmlpipeline.payloads.xsd.reading import Reader
 from xmlpipeline.payloads.xsd.sources import Source
 from xmlpipeline.payloads.xsd.validating import Validator
@@ -27,12 +26,13 @@ from xmlpipeline.payloads.xsd.views import json_view, meaning
 class XsdType(DocumentType):
     """The payload type of one global element of an existing XSD. Its values are `Document`s."""
 
-    def __init__(self, schema: CompiledXsd, root: Any, ref: str, reload: Callable[[], DocumentType]) -> None:
+    def __init__(self, description: Description, ref: str, reload: Callable[[], DocumentType]) -> None:
+        schema, root = description.xsd, description.root
         self._validator = Validator(schema, root)
         self._declarations = Declarations(schema.model, schema.names)
         self._root = Child(self._declarations, root.name, root, single=True)
         self._has_qnames = _mentions(schema.sources, "QName")
-        self._description = Description(schema, root)
+        self._description = description
         self.name = root.local_name
         self.tag = root.name
         self.ref = ref

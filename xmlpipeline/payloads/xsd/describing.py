@@ -22,25 +22,25 @@ class Description:
     """
 
     def __init__(self, xsd: CompiledXsd, root: Any) -> None:
-        self._xsd = xsd
-        self._root = root
+        self.xsd = xsd
+        self.root = root
         self.xsd_files: Callable[[str], Mapping[str, str]] = cache(partial(published_files, xsd.sources))
         self.json_schema = full_schema(xsd.names, root)
         self.prompt_schema = prompt_schema(xsd.names, root, self.json_schema)
 
     def example(self, check: Callable[[Any], object]) -> Any:
         """One that has passed `check`. Raises `Invalid` if none is found."""
-        writer = ExampleWriter(self._xsd)
+        writer = ExampleWriter(self.xsd)
         # Optional parts can be too many, or break rules that span elements, such as keys.
         for optional_depth in range(_OPTIONAL_EXAMPLE_DEPTH, 0, -1):
             with suppress(Invalid, Mismatch):
-                check(example := writer.document(self._root, optional_depth))
+                check(example := writer.document(self.root, optional_depth))
                 return example
         try:
-            check(example := writer.document(self._root, 0))
+            check(example := writer.document(self.root, 0))
         except (Invalid, Mismatch) as error:
             reason = error.message if isinstance(error, Invalid) else error.problems[0].problem
             raise Invalid(
-                f"found no example of {self._root.local_name} that passes its XSD: {reason}"
+                f"found no example of {self.root.local_name} that passes its XSD: {reason}"
             ) from None
         return example
