@@ -4,12 +4,15 @@ import pytest
 import trio
 
 from tests.cluster.rig import node
-from tests.models.raw_server import HANG, STREAM, delta, event, whole
+from tests.journal import format_1
+from tests.models.raw_server import HANG, STREAM, delta, event, says, whole
 from tests.models.shop import NOWHERE, events, running, until
 from tests.support.server import serving
 from xmlpipeline.client import Client
+from xmlpipeline.journal import open_journal
 from xmlpipeline.pump import Injection
 from xmlpipeline.testing import ScriptedModel, open_test_organism
+from xmlpipeline.web.usage import total_usage
 
 PRICE = {"input": 1, "cached_input": 0.1, "output": 10}
 ADD = {"tool_calls": [{"index": 0, "function": {"name": "add", "arguments": '{"a": 1, "b": 2}'}}]}
@@ -162,6 +165,33 @@ async def test_anthropic_s_cache_reads_and_writes_have_their_own_rates(raw_serve
         "input_tokens": 10_000, "output_tokens": 100, "estimated": False,
         "cached_input_tokens": 6000, "reasoning_tokens": 40, "cost": 0.0198,
     }  # fmt: skip
+
+
+async def test_no_call_is_made_with_less_output_than_its_thinking_needs(raw_server, shop):
+    thinking = {"thinking": {"type": "enabled", "budget_tokens": 2000}}
+    alias = raw_server.alias("anthropic", price=PRICE, options=thinking)
+    async with running(shop.config(alias, top={"limits": {"max_cost": 0.02}})) as organism:
+        assert "limits.max_cost ($0.02)" in (await organism.inject("clerk", {"text": "Go"})).error
+    assert raw_server.bodies == []
+
+
+async def test_replies_that_the_budget_cuts_off_end_in_an_error_that_names_it(raw_server, shop):
+    raw_server.responses = [says("Half", "length")] * 3
+    async with running(shop.config(raw_server.alias(price=PRICE), top={"limits": {"max_cost": 0.01}})) as o:
+        assert "limits.max_cost" in (await o.inject("clerk", {"text": "Go"})).error
+
+
+async def test_the_calls_of_journal_format_1_have_no_price(store):
+    format_1.load("1", store)
+    async with open_journal(store) as journal:
+        usage = total_usage(await journal.usage())
+    assert (usage.total_tokens, usage.calls, usage.unpriced_calls, usage.cost) == (106, 4, 4, None)
+
+
+async def test_opening_a_test_organism_takes_no_virtual_time(shop, autojump_clock):
+    with trio.fail_after(1):
+        async with open_test_organism(shop.config({**NOWHERE, "model": "gpt-4o"})):
+            assert trio.current_time() == 0
 
 
 async def test_a_scripted_model_reaches_max_cost_too(shop):

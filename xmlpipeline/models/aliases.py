@@ -70,7 +70,8 @@ class AliasFactory:
                 # Importing a client takes a second or two, which a reload must not spend on the event loop.
                 provider = await trio.to_thread.run_sync(self._connect, spec)
             limiter = RateLimiter(spec.concurrency, spec.requests_per_minute, spec.tokens_per_minute)
-            pricing = await trio.to_thread.run_sync(spec.pricing)
+            # A test's virtual clock would jump while a thread loads the prices.
+            pricing = spec.pricing() if self._providers else await trio.to_thread.run_sync(spec.pricing)
             aliases[name] = Alias(name, spec, provider, limiter, Dialect.of(spec), pricing=pricing)
         return aliases
 

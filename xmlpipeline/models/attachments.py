@@ -7,6 +7,7 @@ import re
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import islice
 from xml.sax.saxutils import quoteattr
 
 import attrs
@@ -35,6 +36,7 @@ MAX_DOCUMENT_TOKENS = 20_000
 """The estimate for a file that is neither an image nor a PDF is a tenth of its bytes, up to this."""
 
 _MAX_INFLATED = 16 * 1024 * 1024
+_MAX_OBJECT_STREAMS = 1000
 
 _SIGNATURES = {
     "image/png": rb"\x89PNG\r\n",
@@ -48,7 +50,7 @@ _TEXT = re.compile(
 )
 _CHARSET = re.compile(r"""charset=["']?([\w.:-]+)""", re.IGNORECASE)
 _PAGE = re.compile(rb"/Type\s{0,9}/Page\b")
-_OBJECT_STREAM = re.compile(rb"(?s)/ObjStm.{0,200}?stream\r?\n")
+_OBJECT_STREAM = re.compile(rb"(?s)/ObjStm(?:(?!/ObjStm).){0,200}?stream\r?\n")
 
 # Within a JSON string every quote is escaped, so this finds only objects.
 _FILE_IN_VIEW = re.compile(
@@ -155,7 +157,7 @@ def _tokens(media_type: str, data: bytes) -> int:
 def _pages(pdf: bytes) -> int:
     """The pages that can be seen without reading its structure, and at least one."""
     pages, room = len(_PAGE.findall(pdf)), _MAX_INFLATED
-    starts = [found.end() for found in _OBJECT_STREAM.finditer(pdf)]
+    starts = [found.end() for found in islice(_OBJECT_STREAM.finditer(pdf), _MAX_OBJECT_STREAMS)]
     for start, end in zip(starts, [*starts[1:], len(pdf)], strict=False):
         with suppress(zlib.error):
             objects = zlib.decompressobj().decompress(pdf[start:end], room)

@@ -44,6 +44,9 @@ class Meter:
             written = attrs.evolve(missed, cache_write_tokens=prompt, cache_write_1h_tokens=for_an_hour)
             return max(pricing(missed), pricing(written))
 
+        match alias.spec.options.get("thinking"):
+            case {"budget_tokens": int(thinking)}:  # Anthropic refuses an output limit that is not above it.
+                least = max(least, min(wanted, prompt + thinking + 1))
         return self._system.reserve(least, wanted, cost)
 
     def _pricing(self, alias: Alias) -> Pricing | None:

@@ -197,7 +197,8 @@ class ModelCall:
         if at_limit:
             limit = f"max_output_tokens is {allowed}"
         else:
-            limit = f"{'context_window' if allowed == output else 'the budget'} left {allowed} tokens"
+            cause = "context_window" if allowed == output else "limits.max_cost or limits.max_tokens"
+            limit = f"{cause} left {allowed} tokens"
         return attrs.evolve(
             completion,
             usage=self._spent,

@@ -25,7 +25,7 @@ export function jsonBlock(value) {
   const shown = block(JSON.stringify(value, brief, 2), JSON_TOKENS, () => JSON.stringify(value, null, 2));
   if (files.length === 0) return shown;
   const saving = (file) => button(`Save ${clip(file.name || "the file", 40)}`, { kind: "small", onclick: () => save(file) });
-  return h("div", {}, shown, h("div", { class: "actions" }, files.slice(0, MAX_SAVE_BUTTONS).map(saving)));
+  return h("div", { class: "with-files" }, shown, h("div", { class: "actions" }, files.slice(0, MAX_SAVE_BUTTONS).map(saving)));
 }
 
 export function xmlBlock(xml) {
