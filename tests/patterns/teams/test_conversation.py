@@ -182,6 +182,8 @@ async def test_models_and_agents_are_members_and_a_model_sums_up(tmp_path, llm):
         result = (await client.until("completed"))["result"]
         assert (await client.feed("chat"))[1][2] == "check/checker-2 heard True <<DONE>>"
         assert (result["summary"], result["decisions"]) == ("Locked", ["a lock"])
+        usage = (await client.call("GET"))["usage"]
+        assert (usage["calls"], usage["unpricedCalls"], usage["cost"]) == (2, 2, None)
 
         llm.fail(400)
         await client.create("checker")
