@@ -12,6 +12,7 @@ from pathlib import Path
 import attrs
 
 from benchmarks import api
+from benchmarks.documents import journey
 from benchmarks.nodes import work
 from benchmarks.server import ROOT
 
@@ -138,6 +139,19 @@ def size(bench: Bench) -> Iterator[Result]:
         yield ratio(what, m["large"]["seconds"], m["small"]["seconds"], "ms", maximum=12)
 
 
+def documents(bench: Bench) -> Iterator[Result]:
+    m = bench.medians(
+        small=lambda folder: journey(folder, 5000), large=lambda folder: journey(folder, 50_000)
+    )
+    small, large = m["small"], m["large"]
+    yield ratio("3.4 MB document : 340 KB, time", large["seconds"], small["seconds"], "ms", maximum=12)
+    yield ratio(
+        "3.4 MB document : 340 KB, processor", large["processor"], small["processor"], "ms", maximum=12
+    )
+    yield ratio("3.4 MB document : 340 KB, memory", large["bytes"], small["bytes"], "MB", maximum=12)
+    yield Result("The slowest /health meanwhile, in ms", "", large["health"] * 1e3, maximum=500)
+
+
 def nodes(bench: Bench) -> Iterator[Result]:
     m = bench.medians(one=lambda _: work(1, 3000), three=lambda _: work(3, 9000))
     yield ratio(
@@ -146,7 +160,7 @@ def nodes(bench: Bench) -> Iterator[Result]:
 
 
 GROUPS: Mapping[str, Callable[[Bench], Iterator[Result]]] = {
-    group.__name__: group for group in (relay, inject, watchers, waiting, million, size, nodes)
+    group.__name__: group for group in (relay, inject, watchers, waiting, million, size, documents, nodes)
 }
 
 

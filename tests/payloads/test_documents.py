@@ -11,7 +11,7 @@ from lxml import etree
 
 from tests.support.documents import BILL, SCHEMA, canonical
 from xmlpipeline.errors import Invalid
-from xmlpipeline.payloads import parse_json, parse_xml, read_envelope, write_envelope, xsd_type
+from xmlpipeline.payloads import inline_type, parse_json, parse_xml, read_envelope, write_envelope, xsd_type
 
 FIRST = '<p:line note="a&#9;b&#10;"><p:sku> A </p:sku><p:count>+01</p:count></p:line>'
 SECOND = '<line xmlns="urn:bill"><?audit ok?><sku>B</sku><count>02</count></line>'
@@ -171,6 +171,25 @@ def test_a_part_keeps_its_text_and_namespaces_in_another_document(kind, bill):
 def test_a_part_can_be_a_payload_of_its_own(tmp_path, bill):
     line = load(tmp_path, SCHEMA, "line").check(bill["line"][0] | {"sku": "Z"})
     assert line.xml.endswith('note="a&#9;b&#10;"><p:sku>Z</p:sku><p:count>+01</p:count></p:line>')
+
+
+@pytest.mark.parametrize("total", ["019.90", "5"])
+def test_a_document_goes_into_another_schemas_wildcard_and_comes_out_as_it_was(tmp_path, kind, bill, total):
+    wrapper = with_content(tmp_path, '<xs:sequence><xs:any processContents="skip"/></xs:sequence>')
+    element = changed("019.90", total).partition("<!-- before -->")[2].removesuffix("<!-- after -->")
+    wrapped = wrapper.check({"{urn:bill}bill": bill | {"total": Decimal(total)}})
+    assert wrapped.xml == f"<r>{element}</r>"
+    inner = wrapped.value["{urn:bill}bill"]
+    assert kind.check(inner).xml == element
+    inner["{urn:bill}total"] = ["6"]
+    assert kind.check(inner).xml == element.replace(f">{total}<", ">6<")
+
+
+def test_a_document_is_a_dict_to_other_payload_types(tmp_path):
+    content = '<xs:sequence><xs:element name="a"/><xs:element name="b"/><xs:element name="c"/></xs:sequence>'
+    value = with_content(tmp_path, content).from_xml('<r><a k="v"/><b k="v"/><c><k>v</k></c></r>').value
+    fields = {"a": "any", "b": "dict[str, str]", "c": {"k": "list[str]"}}
+    assert inline_type("R", fields, "ref").check(value).value == value
 
 
 def test_another_schema_gets_the_same_text_or_else_what_the_dict_says(tmp_path, bill):

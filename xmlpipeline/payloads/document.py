@@ -56,6 +56,8 @@ class Origin:
         """The JSON view of `xml`, if it is known."""
         self.names_types: bool | None = None
         """Whether an element in it has `xsi:type`, if that is known."""
+        self.declared: dict[Any, Any] = {}
+        """What declares each element in `kind`, once that has been asked."""
 
     @cached_property
     def nodes(self) -> list[etree._Element]:

@@ -69,6 +69,15 @@ class XsdType(DocumentType):
     def meaning(self, xml: str, view: str) -> str:
         return meaning(view)
 
+    def read(self, origin: Origin, position: int, child: Child) -> Any:
+        return self._reader(origin.nodes[0], origin, position).read(origin.nodes[position], child)
+
+    def encoder_of(self, origin: Origin) -> Encoder | None:
+        kind = origin.kind
+        if not isinstance(kind, XsdType) or kind._declarations.maps is self._declarations.maps:
+            return None
+        return Encoder(kind._declarations, kind._root, kind)
+
     def _shares_schema(self, origin: Origin) -> bool:
         return isinstance(origin.kind, XsdType) and origin.kind._root.declaration is self._root.declaration
 
@@ -83,7 +92,7 @@ class XsdType(DocumentType):
         try:
             if not isinstance(value, Mapping) and field_values(value) is None:
                 raise expected(f"an object with the content of {self.name}", value)
-            return Encoder(self._declarations, self._read_part if edit else None).document(self._root, value)
+            return Encoder(self._declarations, self._root, self if edit else None).document(value)
         except (Mismatch, TooDeep) as error:
             raise invalid(self.name, error.problems) from None
 
@@ -110,15 +119,12 @@ class XsdType(DocumentType):
         origin.view = json_view(value)
         return value
 
-    def _read_part(self, origin: Origin, position: int, child: Child) -> Any:
-        return self._reader(origin.nodes[0], origin, position).read(origin.nodes[position], child)
-
     def _reader(self, root: etree._Element, origin: Origin, position: int) -> Reader:
         """Prefixes are in the view only where a value may be a name, and so need them."""
         if origin.names_types is None:
             found = XSI in origin.xml and root.xpath("boolean(//@xsi:type)", namespaces={"xsi": XSI})
             origin.names_types = bool(found)
-        return Reader(self._declarations, origin, position, self._has_qnames or origin.names_types)
+        return Reader(origin, position, self._has_qnames or origin.names_types)
 
     def xsd_files(self, name: str) -> Mapping[str, str]:
         return self._description.xsd_files(name)

@@ -36,20 +36,6 @@ class Declarations:
     def content(self, xsd_type: Any) -> "Content":
         return self._contents.get(xsd_type) or self._contents.setdefault(xsd_type, Content(self, xsd_type))
 
-    def content_of(self, element: Any, child: "Child") -> "Content":
-        """By the element's `xsi:type`, else by its declaration. What does not fit that is untyped."""
-        content = child.content
-        if (named := element.get(XSI_TYPE)) is not None:
-            prefix, _, local = named.strip().rpartition(":")
-            namespace = element.nsmap.get(prefix or None)
-            if (name := f"{{{namespace}}}{local}" if namespace else local) in self.maps.types:
-                content = self.content(self.maps.types[name])
-        if content.group is None:
-            return self.any if next(element.iterchildren("*"), None) is not None else content
-        if child.skipped and not content.mixed and (element.text or "").strip():
-            return self.any
-        return content
-
 
 class Child:
     """An element as its parent's type declares it. Under a wildcard it may have no declaration."""
@@ -71,6 +57,20 @@ class Child:
     def content(self) -> "Content":
         declared = self.declaration
         return self._declarations.any if declared is None else self._declarations.content(declared.type)
+
+    def content_of(self, element: Any) -> "Content":
+        """By the element's `xsi:type`, else by its declaration. What does not fit that is untyped."""
+        declarations, content = self._declarations, self.content
+        if (named := element.get(XSI_TYPE)) is not None:
+            prefix, _, local = named.strip().rpartition(":")
+            namespace = element.nsmap.get(prefix or None)
+            if (name := f"{{{namespace}}}{local}" if namespace else local) in declarations.maps.types:
+                content = declarations.content(declarations.maps.types[name])
+        if content.group is None:
+            return declarations.any if next(element.iterchildren("*"), None) is not None else content
+        if self.skipped and not content.mixed and (element.text or "").strip():
+            return declarations.any
+        return content
 
     @cached_property
     def null_means_absent(self) -> bool:

@@ -5,8 +5,9 @@ is copied, character for character. Trees are not edited, since lxml changes the
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any, Protocol
 
 import attrs
 from lxml import etree
@@ -18,47 +19,17 @@ from xmlpipeline.payloads.escaping import NOT_XML, excerpt
 from xmlpipeline.payloads.parsing import MAX_ATTRIBUTES, MAX_DEPTH
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, expected, join_path
 from xmlpipeline.payloads.shape import XSI
-from xmlpipeline.payloads.xsd.content import XSI_NIL, XSI_TYPE, Child, Content, Declarations, scope_of
+from xmlpipeline.payloads.xsd.content import XSI_TYPE, Child, Content, Declarations, scope_of
+from xmlpipeline.payloads.xsd.existing import NIL, Old, declaration_at
 from xmlpipeline.payloads.xsd.layout import Item, Layout
-from xmlpipeline.payloads.xsd.markup import Scope, Tag, escape, has_text, with_text
+from xmlpipeline.payloads.xsd.markup import Scope, Tag, escape, has_text, prefixed, with_text
 from xmlpipeline.payloads.xsd.names import split_name
 from xmlpipeline.payloads.xsd.pairing import pair
 from xmlpipeline.payloads.xsd.values import lexical
 from xmlpipeline.payloads.xsd.views import same
 
 Members = Mapping[str, Any]
-_NIL = {"@xsi:nil": "true"}
-
-
-@attrs.define
-class Old:
-    """An element of an existing document, and the value that it was read as."""
-
-    origin: Origin
-    position: int
-    child: Child
-    value: Any
-
-    @property
-    def element(self) -> Any:
-        return self.origin.nodes[self.position]
-
-    @property
-    def xml(self) -> str:
-        spans = self.origin.spans
-        return self.origin.xml[spans.starts[self.position] : spans.ends[self.position]]
-
-    @property
-    def members(self) -> Members:
-        if isinstance(self.value, dict):
-            return self.value
-        if self.value is not None:
-            return {"$": self.value}
-        return {} if self.element.get(XSI_NIL) is None else _NIL
-
-    def is_read_as(self, value: Any) -> bool:
-        origin = origin_of(value)
-        return origin is not None and value.position == self.position and origin.xml == self.origin.xml
+_PLAIN = (str, int, float, Decimal, bool)
 
 
 @attrs.define
@@ -75,28 +46,38 @@ class Place:
     """Nothing here is validated, so anything is allowed."""
 
 
+class Sources(Protocol):
+    """How the documents that values came from are read."""
+
+    def read(self, origin: Origin, position: int, child: Child) -> Any:
+        """The value of one element, as this schema reads it."""
+
+    def encoder_of(self, origin: Origin) -> "Encoder | None":
+        """An encoder for the schema that read `origin`, if that is another, and is known."""
+
+
 class Encoder:
-    """Writes one document.
+    """Writes one document. Without `sources`, it keeps nothing of those that values came from."""
 
-    `read` gives the value of an origin's element, by position and declaration. Without it, nothing is kept.
-    """
-
-    def __init__(self, declarations: Declarations, read: Callable[[Origin, int, Child], Any] | None) -> None:
+    def __init__(self, declarations: Declarations, root: Child, sources: Sources | None) -> None:
         self._declarations = declarations
         self._names = declarations.names
-        self._read = read
+        self._root = root
+        self._sources = sources
         self._problems: list[Problem] = []
 
-    def document(self, root: Child, value: object) -> str:
+    def document(self, value: Any) -> str:
         """Raises `Mismatch` with what cannot be written at all, or `TooDeep`."""
-        old = self._source(root, value)
-        whole = old is not None and old.position == 0 and old.element.tag == root.name
-        if old is not None and whole and same(value, {} if old.value is None else old.members):
+        encoder, old = self._source(self._root, value)
+        whole = old is not None and old.position == 0
+        if old is not None and whole and old.element.tag == self._root.name and old.is_same(value):
             return old.origin.xml
-        xml = self._element(root, value, old, Place("", 1, {"": ""}, {}, False))
+        xml = encoder._element(
+            self._root if old is None else old.child, value, old, Place("", 1, {"": ""}, {}, False)
+        )
         if self._problems:
             raise Mismatch(self._problems)
-        if old is None or old.position:
+        if old is None or not whole:
             return xml
         spans = old.origin.spans
         return old.origin.xml[: spans.starts[0]] + xml + old.origin.xml[spans.ends[0] :]
@@ -106,20 +87,44 @@ class Encoder:
         if len(self._problems) >= MAX_PROBLEMS:
             raise Mismatch(self._problems)
 
-    def _source(self, child: Child, value: Any) -> Old | None:
-        """The element that `value` is a view of, unless it is of another namespace than `child`."""
-        if (origin := origin_of(value)) is None or self._read is None:
+    def _source(self, child: Child, value: Any) -> tuple["Encoder", Old | None]:
+        """The element that `value` is a view of, if it can stand as `child`, and who is to write it.
+
+        That is the schema which read it, unless it was edited and both schemas declare it.
+        """
+        if (origin := origin_of(value)) is None or self._sources is None:
+            return self, None
+        position = value.position
+        tag = origin.nodes[position].tag
+        if tag == child.name and (home := self._sources.encoder_of(origin)) and home._sources:
+            there = declaration_at(origin, home._root, position)
+            old = Old(origin, position, there, home._sources.read(origin, position, there))
+            if child.declaration is None or there.declaration is None or old.is_same(value):
+                home._problems = self._problems
+                return home, old
+        if split_name(tag)[0] != split_name(child.name)[0]:
+            return self, None
+        return self, Old(origin, position, child, self._sources.read(origin, position, child))
+
+    def _leaf(self, child: Child, value: Any, scope: Scope) -> str | None:
+        """A short way to a new element that holds just a value. None if it needs more."""
+        simple = child.content.simple
+        if type(value) not in _PLAIN or simple is None or child.default or child.skipped:
             return None
-        if split_name(origin.nodes[value.position].tag)[0] != split_name(child.name)[0]:
+        try:
+            text = lexical(value, simple)
+        except Mismatch:
             return None
-        return Old(origin, value.position, child, self._read(origin, value.position, child))
+        if (name := prefixed(child.name, scope)) is None or (":" in text and _may_be_name(simple)):
+            return None
+        return f"<{name}>{escape(text)}</{name}>" if text else f"<{name}/>"
 
     def _element(self, child: Child, value: Any, old: Old | None, place: Place) -> str:
         if place.depth > MAX_DEPTH:
             raise TooDeep
         members = value if isinstance(value, Mapping) else field_values(value)
         if members is None:
-            members = _NIL if value is None and child.nillable else {"$": value}
+            members = NIL if value is None and child.nillable else {"$": value}
         if not all(isinstance(key, str) for key in members):
             self._report(place.path, "every key must be text")
             return ""
@@ -153,9 +158,7 @@ class Encoder:
                 raise ValueError(child.name)
         tag = Tag(child.name, place.scope, self._names)
         if old is not None:
-            origin, element = old.origin, old.element
-            written = origin.xml[origin.spans.starts[old.position] : origin.spans.contents[old.position]]
-            tag.copy(written, scope_of(element.getparent()), scope_of(element))
+            tag.copy(old.start_tag, scope_of(old.element.getparent()), scope_of(old.element))
         for prefix, namespace in own.items():
             tag.declare(prefix, namespace)
         if old is None and place.depth == 1:
@@ -176,7 +179,7 @@ class Encoder:
         before = {} if old is None else old.members
         names = {}
         if old is not None:
-            was = self._declarations.content_of(old.element, old.child)
+            was = old.content
             names = {was.attribute_reader(name)[0]: name for name in tag.attributes}
             for key in names.keys() & (before.keys() - given.keys()):
                 del tag.attributes[names[key]]
@@ -226,11 +229,7 @@ class Encoder:
 
     def _lexical(self, tag: Tag, value: Any, simple_type: Any) -> str:
         text = lexical(value, simple_type)
-        if (
-            ":" in text
-            and simple_type is not None
-            and (simple_type.is_qname() or not simple_type.is_atomic())
-        ):
+        if ":" in text and _may_be_name(simple_type):
             for word in text.split():
                 tag.provide_prefix(word)
         return text
@@ -263,7 +262,7 @@ class Encoder:
         keys = [key for key in members if key != "$" and not key.startswith(("@", "#"))]
         if old is None and not keys:
             return escape("".join(texts.values()))
-        between, olds = ([""], []) if old is None else self._old_content(old)
+        between, olds = ([""], []) if old is None else old.parts()
         filled = [at for at, text in enumerate(between) if has_text(text)] if texts else []
         pieces = [key for key in (() if old is None else old.members) if _is_text(key)]
         for key, at in zip(pieces, filled or [0], strict=False):
@@ -281,30 +280,6 @@ class Encoder:
             _add_texts(between, items, members, texts)
         pairs = zip(between, items, strict=False)
         return "".join([text + item.xml for text, item in pairs]) + between[-1]
-
-    def _old_content(self, old: Old) -> tuple[list[str], list[Old]]:
-        """The child elements, and the text before, between and after them."""
-        origin, spans, members = old.origin, old.origin.spans, old.members
-        positions, at = [], old.position + 1
-        while at < spans.following[old.position]:
-            if isinstance(origin.nodes[at].tag, str):
-                positions.append(at)
-            at = spans.following[at]
-        start = spans.contents[old.position]
-        end = max(start, origin.xml.rfind("<", 0, spans.ends[old.position]))
-        edges = [start, *[edge for at in positions for edge in (spans.starts[at], spans.ends[at])], end]
-        between = [origin.xml[first:last] for first, last in zip(edges[::2], edges[1::2], strict=True)]
-        content = self._declarations.content_of(old.element, old.child)
-        children = content.children([origin.nodes[at] for at in positions])
-        olds = [Old(origin, at, child, None) for at, child in zip(positions, children, strict=True)]
-        groups: defaultdict[str, list[Old]] = defaultdict(list)
-        for each in olds:
-            groups[each.child.key].append(each)
-        for key, group in groups.items():
-            values = [members[key]] if len(group) == 1 and group[0].child.single else members[key]
-            for each, value in zip(group, values, strict=True):
-                each.value = value
-        return between, olds
 
     def _children(
         self,
@@ -362,27 +337,22 @@ class Encoder:
     ) -> None:
         """Write the elements of one key into the places that the old ones had, and add the rest."""
         indexes, olds = list(group), list(group.values())
-        by_position = {old.position: at for at, old in enumerate(olds)}
-        known = {}
-        for at, (value, _) in enumerate(values if olds else ()):
-            found = None if origin_of(value) is None else by_position.get(value.position)
-            if found is not None and olds[found].is_read_as(value):
-                known[at] = by_position.pop(value.position)
+        known = _known_pairs(values, olds) if olds else {}
         pairs = pair([value for value, _ in values], [old.value for old in olds], known) if olds else {}
         free = [indexes[at] for at in sorted(pairs.values(), reverse=True)]
         for at, (value, path) in enumerate(values):
-            old = olds[pairs[at]] if at in pairs else None
+            encoder, old = self, olds[pairs[at]] if at in pairs else None
             if at not in known and origin_of(value) is not None:
-                old, unchanged = self._source(child, value), False
+                encoder, old = self._source(child, value)
+                xml = None
+            elif old is None:
+                xml = self._leaf(child, value, place.scope)
             else:
-                unchanged = old is not None and in_scope and same(value, old.value)
-            own = old.child if old is not None and old.child.name != child.name else child
-            if unchanged and old is not None:
-                xml = old.xml
-            else:
-                xml = self._element(
-                    own, value, old, Place(path, place.depth + 1, place.scope, place.bound, place.skipped)
-                )
+                xml = old.xml if in_scope and same(value, old.value) else None
+            own = child if old is None or (encoder is self and old.child.name == child.name) else old.child
+            if xml is None:
+                inside = Place(path, place.depth + 1, place.scope, place.bound, place.skipped)
+                xml = encoder._element(own, value, old, inside)
             item = Item(own.name, child.key, xml)
             if at in pairs:
                 layout.items[free.pop()] = item
@@ -390,6 +360,20 @@ class Encoder:
                 layout.insert(free[-1], item)
             else:
                 layout.append(item)
+
+
+def _known_pairs(values: list[tuple[Any, str]], olds: list[Old]) -> dict[int, int]:
+    """The values that are still the views of these very elements."""
+    by_position, known = {old.position: at for at, old in enumerate(olds)}, {}
+    for at, (value, _) in enumerate(values):
+        found = None if origin_of(value) is None else by_position.get(value.position)
+        if found is not None and olds[found].is_read_as(value):
+            known[at] = by_position.pop(value.position)
+    return known
+
+
+def _may_be_name(simple_type: Any) -> bool:
+    return simple_type is not None and bool(simple_type.is_qname() or not simple_type.is_atomic())
 
 
 def _is_text(key: str) -> bool:

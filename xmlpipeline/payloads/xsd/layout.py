@@ -46,6 +46,12 @@ class Layout:
     def arrange(self) -> tuple[list[str], list[Item]]:
         """The texts and the children, in an order that the content model takes if one is found."""
         content = self._content
+        if (
+            not self.items
+            and self.between == [""]
+            and content.ranks_suffice(each.name for each in self._appended)
+        ):
+            return [""] * (len(self._appended) + 1), sorted(self._appended, key=self._rank)
         added = [*self._appended, *(item for items in self._inserted.values() for item in items)]
         between, items = self._merged(self._inserted)
         names = [item.name for item in items]

@@ -27,6 +27,15 @@ def _quote(text: str) -> str:
     return escape(text).replace('"', "&quot;").replace("\t", "&#9;").replace("\n", "&#10;")
 
 
+def prefixed(name: str, scope: Scope) -> str | None:
+    """An element's name as it is written in `scope`; None if no prefix there has its namespace."""
+    namespace, local = split_name(name)
+    for prefix, each in scope.items():
+        if each == namespace:
+            return f"{prefix}:{local}" if prefix else local
+    return None
+
+
 class Tag:
     """A start tag that is being written, inside an element whose prefixes are `outer`."""
 

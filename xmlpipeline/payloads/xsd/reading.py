@@ -4,7 +4,7 @@ from typing import Any
 
 from xmlpipeline.payloads.document import Node, Origin
 from xmlpipeline.payloads.shape import XSI
-from xmlpipeline.payloads.xsd.content import XSI_NIL, XSI_TYPE, Child, Content, Declarations
+from xmlpipeline.payloads.xsd.content import XSI_NIL, XSI_TYPE, Child, Content
 from xmlpipeline.payloads.xsd.names import builtin_names, split_name
 
 HINTS = (f"{{{XSI}}}schemaLocation", f"{{{XSI}}}noNamespaceSchemaLocation")
@@ -17,8 +17,7 @@ class Reader:
     With `prefixes`, the namespaces that an element declares are among its keys.
     """
 
-    def __init__(self, declarations: Declarations, origin: Origin, position: int, prefixes: bool) -> None:
-        self._declarations = declarations
+    def __init__(self, origin: Origin, position: int, prefixes: bool) -> None:
         self._origin = origin
         self._next = position
         self._prefixes = prefixes
@@ -30,7 +29,7 @@ class Reader:
         if content.group is None and not (written or nodes or content.defaults or self._prefixes):
             return content.read_text(element.text or child.default)
         if child.skipped or (nodes and content.group is None) or (written and element.get(XSI_TYPE)):
-            content = self._declarations.content_of(element, child)
+            content = child.content_of(element)
         members = Node()
         if self._prefixes:
             members.update(_declared_namespaces(element))
