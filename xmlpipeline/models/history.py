@@ -33,7 +33,9 @@ def prepare(prompt: Prompt, alias: Alias, room: int, forget: bool = False) -> tu
         generation=last.generation + forget,
         cuts=last.cuts,
     )
-    turns = tuple(turn if _is_own(turn, origin) else attrs.evolve(turn, origin=None) for turn in prompt.turns)
+    turns = tuple(
+        attrs.evolve(turn, origin=None) if _is_foreign(turn, origin) else turn for turn in prompt.turns
+    )
     prompt = attrs.evolve(prompt, turns=turns)
     sent, prefix = _worded(window.of(prompt), origin)
     if context_window.prompt_tokens(sent) > room:
@@ -55,12 +57,11 @@ def _last_request(turns: Sequence[Turn], alias: str) -> tuple[Window, Origin]:
     return Window(), Origin(alias=alias)
 
 
-def _is_own(turn: Turn, reader: Origin) -> bool:
+def _is_foreign(turn: Turn, reader: Origin) -> bool:
     writer = turn.origin
-    return (
-        writer is not None
-        and (writer.alias, writer.api, writer.generation) == (reader.alias, reader.api, reader.generation)
-        and writer.server in ("", reader.server)
+    return writer is not None and (
+        (writer.alias, writer.api, writer.generation) != (reader.alias, reader.api, reader.generation)
+        or writer.server not in ("", reader.server)
     )
 
 
@@ -82,8 +83,10 @@ def _worded(prompt: Prompt, origin: Origin) -> tuple[Prompt, str]:
             own = None
         if own and own.prefix not in ("", prefix):
             own = attrs.evolve(own, stale=True, tokens=own.tokens if own.api == "chat" else 0)
-        worded.append(attrs.evolve(turn, origin=own))
-        prefix = _digest(prefix + json.dumps(attrs.evolve(turn, origin=None).to_json()))
+        worded.append(turn if own is turn.origin else attrs.evolve(turn, origin=own))
+        calls = [(call.id, call.name, call.arguments) for call in turn.calls]
+        files = [file.digest for file in turn.files]
+        prefix = _digest(json.dumps([prefix, turn.role, turn.text, calls, turn.call_id, turn.failed, files]))
     return attrs.evolve(prompt, turns=tuple(worded)), prefix
 
 
@@ -100,6 +103,9 @@ def _with_sendable_ids(turns: Sequence[Turn], short: bool) -> Iterator[Turn]:
             elif own and not _CALL_ID.fullmatch(own) and own not in given_before:
                 ids[call.id] = own
                 given_before.add(own)
+        if not ids:
+            yield turn
+            continue
         calls = tuple(attrs.evolve(call, id=ids.get(call.id, call.id)) for call in turn.calls)
         yield attrs.evolve(turn, calls=calls, call_id=ids.get(turn.call_id, turn.call_id))
 
