@@ -58,9 +58,10 @@ def test_the_example_passes_both_schemas(tmp_path, case):
     [
         (schema(element("r", '<xs:element ref="r"/>')), "no document of at most 32 levels"),
         (chain(30, "ab"), "more than 10,000 elements"),
-        (schema(restricted("string", '<xs:minLength value="2000000000"/>')), "longer than 10,000"),
+        (schema(restricted("string", '<xs:minLength value="2000000000"/>')), "200,000 characters"),
+        (schema(restricted("string", '<xs:pattern value="(a{9000}){9000}"/>')), "200,000 characters"),
     ],
-    ids=["endless", "doubling", "long"],
+    ids=["endless", "doubling", "long", "long pattern"],
 )
 def test_an_example_that_cannot_be_written_is_refused_with_the_reason(tmp_path, xsd, reason):
     with pytest.raises(Invalid, match=f"found no example of r .*{reason}"):

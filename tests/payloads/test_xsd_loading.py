@@ -152,6 +152,7 @@ def test_what_lxml_compiles_is_loaded_though_xmlschema_is_stricter(tmp_path, bod
         ({"a.xsd": importing("x/o.xsd")}, "no XSD file at DIR/x/o.xsd (named in a.xsd, line 1)"),
         ({"a.xsd": importing(None)}, "imports urn:o and names no file; put one XSD of that namespace in DIR"),
         (listed(f'<uri name="{URL}" uri="gone.xsd"/>'), "no XSD file at DIR/gone.xsd"),
+        ({"a.xsd": importing("x" * 300)}, "cannot read DIR/xxx"),
         ({"a.xsd": R, "catalog.xml": R}, "catalog.xml is not an XML catalog"),
         (
             {"a.xsd": "<!--\n\n-->\n" + schema('<!--\n-->\n<xs:element name="r" type="x"/>')},

@@ -76,3 +76,20 @@ def test_a_root_in_the_wrong_namespace_is_told_so(kind):
 
 def test_json_has_no_lines(kind):
     assert problems(kind.from_json, {"a": "", "due": "", "end": ""}) == ["b: is missing before <due>"]
+
+
+def test_an_element_that_a_wildcard_took_is_told_its_namespace(tmp_path):
+    wildcard = '<xs:any namespace="##other" processContents="lax" minOccurs="0"/>'
+    kind = load(tmp_path, {"a.xsd": schema(element("r", wildcard + text("a")), "urn:t")})
+    assert problems(kind.from_xml, '<r xmlns="urn:t"><a xmlns="urn:x"/></r>') == [
+        "{urn:x}a: is in the namespace urn:x, and must be in the namespace urn:t (line 1)"
+    ]
+
+
+def test_what_is_missing_is_of_the_branch_that_the_document_took(tmp_path):
+    branches = [text("grace") + text("pitch"), text("pitch") + text("duration")]
+    choice = "".join(f"<xs:sequence>{each}</xs:sequence>" for each in branches)
+    kind = load(tmp_path, {"a.xsd": schema(element("r", f"<xs:choice>{choice}</xs:choice>{text('voice')}"))})
+    assert problems(kind.from_xml, "<r><pitch/><voice/></r>") == [
+        "duration: is missing before <voice> (line 1)"
+    ]

@@ -132,6 +132,11 @@ def _literal(code: int, special: str) -> str:
     return f"\\{char}" if char in special else char
 
 
+def shortest_match(pattern: re.Pattern[str]) -> int:
+    """The length of the shortest text that could match."""
+    return int(_parser.parse(pattern.pattern, pattern.flags).getwidth()[0])
+
+
 def sample_match(pattern: re.Pattern[str], minimum: int) -> str:
     """Text that matches, of at least that length if the pattern allows. Lookarounds are not considered."""
     nodes = _parser.parse(pattern.pattern, pattern.flags)

@@ -6,7 +6,7 @@ its namespace, or an earlier element with the same id.
 
 import re
 from collections.abc import Iterable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import attrs
@@ -111,12 +111,15 @@ class CauseFinder:
         group = self._type_of(parent).model_group
         if group is None:
             return []
-        missing = [
-            each for each in missing_names(group, {child.tag for child in parent.iterchildren("*")}) if each
-        ]
+        present = {child.tag for child in parent.iterchildren("*")}
+        missing = [each for each in missing_names(group, present, partial(_may_expect, message)) if each]
         return missing if missing and _may_expect(message, missing[0]) else []
 
     def _lack(self, parent: etree._Element, names: list[str], at: etree._Element, where: str) -> Cause:
+        for name in names:  # A wildcard may have taken it for an element of another namespace.
+            for stray in parent.iterchildren(f"{{*}}{split_name(name)[1]}"):
+                if stray.tag not in self._children(self._type_of(parent)):
+                    return Cause(self._path(stray), _wrong_namespace(stray.tag, name), stray)
         if len(names) == 1:
             return Cause(join_path(self._path(parent), self._key(names[0])), f"is missing{where}", at)
         options = excerpt(", ".join(map(_tag, names)), 300)

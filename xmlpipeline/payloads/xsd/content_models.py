@@ -1,7 +1,7 @@
 """What a complex type's content model requires and repeats."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from xmlpipeline.payloads.xsd.names import alternatives
@@ -54,19 +54,23 @@ def child_names(particle: Any) -> list[str]:
     return [each.name for element in particles for each in alternatives(element) if each.name]
 
 
-def missing_names(particle: Any, present: set[str]) -> list[list[str]]:
-    """What the particle needs besides the children that are `present`: of each list, one."""
+def missing_names(particle: Any, present: set[str], expected: Callable[[list[str]], bool]) -> list[list[str]]:
+    """What the particle needs besides the children that are `present`: of each list, one.
+
+    Where several branches of a choice lack equally much, it is one that goes on with what is `expected`.
+    """
     started = not present.isdisjoint(child_names(particle))
     if not is_group(particle):
         return [] if started or particle.min_occurs == 0 or not particle.name else [child_names(particle)]
     if not started and particle.is_emptiable():
         return []
     if particle.model != "choice":
-        return [names for child in particle for names in missing_names(child, present)]
+        return [names for child in particle for names in missing_names(child, present, expected)]
     if started:
         begun = (child for child in particle if not present.isdisjoint(child_names(child)))
-        return min((missing_names(child, present) for child in begun), key=len)
-    branches = [missing_names(child, present) for child in particle]
+        lacks = (missing_names(child, present, expected) for child in begun)
+        return min(lacks, key=lambda lack: (len(lack), bool(lack) and not expected(lack[0])))
+    branches = [missing_names(child, present, expected) for child in particle]
     return (
         [list(dict.fromkeys(name for each in branches for name in each[0]))]
         if branches and all(branches)

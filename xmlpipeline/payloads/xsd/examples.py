@@ -1,7 +1,6 @@
 """An example of the JSON view of an XSD's element."""
 
 import base64
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -9,7 +8,7 @@ from itertools import count
 from typing import Any
 
 from xmlpipeline.payloads.problems import Mismatch
-from xmlpipeline.payloads.regexes import sample_match
+from xmlpipeline.payloads.regexes import sample_match, shortest_match
 from xmlpipeline.payloads.shape import XS
 from xmlpipeline.payloads.xsd.content_models import is_group, repeated_names
 from xmlpipeline.payloads.xsd.loading import CompiledXsd
@@ -34,7 +33,8 @@ from xmlpipeline.payloads.xsd.sources import XML
 
 MAX_DEPTH = 32
 MAX_ELEMENTS = 10_000
-MAX_TEXT_LENGTH = 10_000
+MAX_TEXT_LENGTH = 200_000
+"""Of all that lengths and patterns demand."""
 _MAX_WITH_OPTIONAL = 200
 _SAMPLES: dict[str, object] = {
     "boolean": True,
@@ -62,7 +62,7 @@ class ExampleWriter:
     def __init__(self, xsd: CompiledXsd) -> None:
         self._names = xsd.names
         self._maps = xsd.model.maps
-        self._optional_depth = self._spare = 0
+        self._optional_depth = self._spare = self._spare_text = 0
         self._numbers: dict[Any, Iterator[int]] = {}
         self._fits = cache(self._type_fits)
         self._concrete = cache(self._concrete_types)
@@ -71,6 +71,7 @@ class ExampleWriter:
         """All that is required, and what is optional down to that depth. Raises `Mismatch` if too large."""
         self._optional_depth, self._numbers = optional_depth, {}
         self._spare = _MAX_WITH_OPTIONAL if optional_depth else MAX_ELEMENTS
+        self._spare_text = MAX_TEXT_LENGTH
         if self._height(root) > MAX_DEPTH:
             raise Mismatch(f"no document of at most {MAX_DEPTH} levels can pass it")
         value = self._element(root, 0)
@@ -167,8 +168,7 @@ class ExampleWriter:
         """A value of the type. Where it can, it differs by `number`, since a key may demand that."""
         facets = facets_of(simple_type)
         minimum = next((facets[name].value for name in ("length", "minLength") if name in facets), 0)
-        if minimum > MAX_TEXT_LENGTH:
-            raise Mismatch(f"it requires a value longer than {MAX_TEXT_LENGTH:,}")
+        self._spend_text(minimum)
         if (items := item_type(simple_type)) is not None:
             if "enumeration" in facets:
                 return [as_json(word, items) for word in facets["enumeration"][0].get("value").split()]
@@ -176,6 +176,11 @@ class ExampleWriter:
         candidates = list(self._candidates(simple_type, facets, minimum, number))
         valid = (each for each in candidates if each is True or simple_type.is_valid(str(each)))
         return next(valid, candidates[0])
+
+    def _spend_text(self, length: int) -> None:
+        self._spare_text -= length
+        if self._spare_text < 0:
+            raise Mismatch(f"it requires more than {MAX_TEXT_LENGTH:,} characters")
 
     def _candidates(
         self, simple_type: Any, facets: dict[str, Any], minimum: int, number: int
@@ -186,7 +191,8 @@ class ExampleWriter:
             built_in = (each.name or "").startswith(f"{{{XS}}}")
             patterns = None if built_in else each.facets.get(f"{{{XS}}}pattern")
             for pattern in patterns.patterns if patterns else ():
-                text = sample_match(re.compile(pattern.pattern), minimum)
+                self._spend_text(shortest_match(pattern))
+                text = sample_match(pattern, minimum)
                 with suppress(ValueError):
                     typed = as_json(text, simple_type)
                     if typed is True or str(typed) == text:  # Else the pattern may want this very spelling.

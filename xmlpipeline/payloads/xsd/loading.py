@@ -41,8 +41,11 @@ class CompiledXsd:
 
 def compile_xsd(path: Path, catalog_path: Path | None) -> CompiledXsd:
     """Raises `SchemaError`."""
-    catalog = XmlCatalog(catalog_path)
-    sources = read_sources(path, catalog)
+    try:
+        catalog = XmlCatalog(catalog_path)
+        sources = read_sources(path, catalog)
+    except OSError as error:
+        raise SchemaError(f"cannot read {excerpt(str(error.filename), 300)}: {error.strerror}") from None
     paths = [source.path for source in sources if source.path != BUILT_IN]
     return CompiledXsd(sources, (*paths, *catalog.paths), *_compile(sources), Names(sources))
 
