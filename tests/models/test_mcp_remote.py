@@ -10,6 +10,7 @@ from tests.models.mcp_http import Remote, mirror, tool
 from tests.models.shop import NOWHERE, until
 from xmlpipeline import File, open_organism
 from xmlpipeline.errors import Invalid, Unavailable
+from xmlpipeline.patterns.runs.tools import tools_named
 from xmlpipeline.testing import ScriptedModel, call, open_test_organism
 
 
@@ -64,8 +65,10 @@ async def test_work_for_a_server_that_is_down_at_the_start_waits_and_other_work_
     async with open_test_organism(settings, models={"smart": model}) as organism:
         waiting = [await organism.inject(to, {"text": to}, wait=0) for to in ("asker", "sender", "clerk")]
         assert (await organism.inject("asker", {"text": ""})).replies == [{"text": "no tool"}]
-        with pytest.raises(Unavailable, match=r"t\.look is not known yet: .* did not start"):
+        with pytest.raises(Unavailable, match=r"the tools of 't' are not known yet: .* did not start"):
             await organism.inject("t.look", {})
+        with pytest.raises(Unavailable, match="not known yet"):
+            tools_named(organism.pump.registry, "t")
         assert not model.prompts
         remote.start()
         assert [(await organism.pump.finished(each.thread_id)).status for each in waiting] == [

@@ -10,7 +10,7 @@ from typing import TypeVar, cast
 import attrs
 from lxml import etree
 
-from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, Unavailable, suggestion
+from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, suggestion
 from xmlpipeline.journal import Message
 from xmlpipeline.journal.memos import StoredPayload
 from xmlpipeline.payloads import (
@@ -82,9 +82,8 @@ class Registry:
         """The agent at `name` or `name/key`."""
         name, slash, key = address.partition("/")
         spec = self.agents.get(name)
-        if spec is None and (server := self.unlisted.server_of(name)):
-            raise Unavailable(f"{name[:MAX_KEY_LENGTH]} is not known yet: {self.unlisted.servers[server]}")
         if spec is None or (not builtin and spec.builtin):
+            self.unlisted.refuse(name)
             known = [other.name for other in self.agents.values() if not other.builtin]
             raise NotFound(f"there is no agent {name[:MAX_KEY_LENGTH]!r}{suggestion(name, known)}")
         if slash and not (0 < len(key) <= MAX_KEY_LENGTH and key.isprintable()):

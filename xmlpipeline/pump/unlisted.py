@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import attrs
 
+from xmlpipeline.errors import Unavailable
 from xmlpipeline.payloads import PayloadType, inline_type
 from xmlpipeline.settings.specs import AgentSpec
 
@@ -19,6 +20,11 @@ class Unlisted:
     def server_of(self, address: str) -> str | None:
         """The one whose tool this would be."""
         return next((name for name in self.servers if address.startswith(f"{name}.")), None)
+
+    def refuse(self, address: str) -> None:
+        """Raise `Unavailable` if this would be such a tool, rather than have it taken for a typo."""
+        if server := self.server_of(address):
+            raise Unavailable(f"the tools of {server!r} are not known yet: {self.servers[server]}")
 
     def holds_up(self, name: str, agent: AgentSpec | None, memo_keys: Iterable[str]) -> bool:
         """Whether a step cannot begin: it is such a tool's, a model's that lacks one, or has asked one."""

@@ -20,8 +20,12 @@ def tool_catalog(registry: Registry) -> dict[str, AgentSpec]:
 
 
 def tools_named(registry: Registry, name: str) -> list[str]:
-    """The tool of this name, or all those of the MCP server of this name; empty if there are none."""
+    """The tool of this name, or all those of the MCP server of this name; empty if there are none.
+
+    Raises `Unavailable` while that server has not listed them.
+    """
     catalog, server = tool_catalog(registry), name.removesuffix(".*")
+    registry.unlisted.refuse(f"{server}.")
     if server in registry.spec.mcp:
         return [tool for tool in catalog if tool.startswith(f"{server}.")]
     return [name] if name in catalog else []
@@ -51,6 +55,7 @@ async def invoke(
     pump: StreamPump, name: str, given: str | dict[str, Any] | None, *, large: bool = False
 ) -> str:
     """Call a tool with an ordinary message, and return its answer. A timeout or a cancel kills its thread."""
+    pump.registry.unlisted.refuse(name)
     catalog = tool_catalog(pump.registry)
     if name not in catalog:
         raise ToolNotFound(f"there is no tool {name[:100]!r}{suggestion(name, catalog)}")

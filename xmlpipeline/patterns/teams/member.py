@@ -63,6 +63,7 @@ async def _get_reply(ctx: Context, spec: TeamSpec, name: str, text: str) -> str:
         if program.model:
             reply: str = await ctx.model(program.model, text)
         else:
+            await system.wait_for_tools([program.agent or ""])
             field = sole_text_field(system.registry.find(program.agent or "").payload)
             reply = await ask_text(ctx, f"{program.agent}/{name}", {field: text})
     if timer.cancelled_caught:
