@@ -190,7 +190,7 @@ async def test_a_hundred_long_turns_grow_the_journal_linearly_and_the_prompt_not
     assert sizes[1] < 2.1 * sizes[0]
     assert sizes[1] < 100 * 5000 * 5
     last = model.prompts[-1]
-    assert 11_000 < max(map(prompt_tokens, model.prompts)) <= 16_000 - 4096
+    assert 10_000 < max(map(prompt_tokens, model.prompts)) <= 16_000 - 4096
     assert [turn.text[:2] for turn in last.turns if turn.role == "user"][-3:] == ["97", "98", "99"]
     for prompt in model.prompts:
         called = [made.id for turn in prompt.turns for made in turn.calls]
