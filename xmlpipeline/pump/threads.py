@@ -129,6 +129,11 @@ class Threads:
         thread.letter_changes += delivery.progress.status == "failed"
         self.end_if_idle(thread)
 
+    def set_handled(self, thread: LiveThread, step: str, key: str, handled: bool) -> None:
+        """Say whether the dead letter of an ask, given by its step and memo key, is handled."""
+        self.committer.batch.handled.setdefault(thread.id, {})[step, key] = handled
+        thread.letter_changes += 1
+
     def end_if_idle(self, thread: LiveThread) -> None:
         if not thread.work and thread.status == "active":
             thread.enter(thread.outcome)

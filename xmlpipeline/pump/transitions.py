@@ -269,8 +269,7 @@ class Transitions:
         if old is not None and (_has_dead_letter(old) or (memo is None and own.awaits_dead_letter(key, old))):
             handled = memo is None or memo.handled
             if handled != old.handled:
-                batch.handled.setdefault(delivery.thread.id, {})[step, key] = handled
-                delivery.thread.letter_changes += 1
+                self.threads.set_handled(delivery.thread, step, key, handled)
 
     def change_memo(self, delivery: Delivery, key: str, **changes: Any) -> None:
         self.write_memo(delivery, key, attrs.evolve(delivery.need_memos().values[key], **changes))

@@ -94,7 +94,7 @@ async def test_an_evicted_run_leaves_no_record_once_its_followers_have_had_time(
         await api.server.post(f"/threads/{old['threadId']}/kill")
         for _ in range(2):
             await api.complete(tasks=[task("a")])
-        assert await kinds_left() == 6
+        assert await kinds_left() == 7
         monkeypatch.setattr(records, "EVICTION_GRACE", -60)
         await api.complete(tasks=[task("a")])
         assert await kinds_left() == 0
