@@ -225,10 +225,10 @@ async def test_claude_is_asked_to_cache_unless_that_is_turned_off_or_refused(raw
 
 
 @pytest.mark.parametrize("alias", [{}, {"api": "responses"}, {"provider": "anthropic"}], ids=str)
-async def test_headers_are_sent_in_place_of_a_key_and_masked_as_one(raw_server, alias):
+async def test_headers_are_sent_in_place_of_a_key_and_only_credentials_are_masked(raw_server, alias):
     raw_server.responses = [refusal("Who is open-sesame, of north-wing?", 401)]
     headers = {"authorization": "Bearer open-sesame\n", "X-Team": "north-wing"}
-    with pytest.raises(ModelError, match=r"Who is \*\*\*, of \*\*\*\?"):
+    with pytest.raises(ModelError, match=r"Who is \*\*\*, of north-wing\?"):
         await complete(raw_server.alias(headers=headers) | alias)
     lines = raw_server.heads[0].lower().split("\r\n")
     sent = {line for line in lines if line.startswith(("authorization", "x-api-key", "x-team"))}

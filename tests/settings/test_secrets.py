@@ -119,3 +119,15 @@ def test_a_switch_is_no_secret_whatever_its_name(folder):
 def test_the_number_of_secrets_is_limited(folder):
     folder.write(".env", "".join(f"DEMO_{number}_TOKEN=secret-{number}\n" for number in range(1001)))
     assert "more than 1,000 secrets" in folder.mistake("store: memory")
+
+
+@pytest.mark.parametrize("owner", ["models: {m: {provider: openai, model: m, base_url", "mcp: {m: {url"])
+def test_a_header_is_a_secret_only_if_it_is_a_credential(folder, owner):
+    names = ["api-key", "x-api-key", "Authorization", "Ocp-Apim-Subscription-Key", "cf-aig-authorization"]
+    headers = {name: f"hush-{number}\n" for number, name in enumerate(names)}
+    headers |= {"Helicone-Auth": "Bearer hush-5", "X-Title": "Acme", "HTTP-Referer": "https://acme.example"}
+    agents = "agents: [{name: a, handler: handlers.hello.greet}]"
+    spec = folder.load(f"{owner}: 'http://localhost:1', headers: {json.dumps(headers)}}}}}\n{agents}")
+    assert [spec.redact(f"hush-{number}") for number in range(6)] == ["***"] * 6
+    assert "hush" not in json.dumps(spec.shown)
+    assert spec.redact("Bill Acme at https://acme.example") == "Bill Acme at https://acme.example"

@@ -14,7 +14,7 @@ from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake, quoted
 from xmlpipeline.settings.nodes import ScalarNode
 from xmlpipeline.settings.prices import Price, Pricing, given_pricing, listed_pricing
-from xmlpipeline.settings.secrets import EnvSecret, secrets_in
+from xmlpipeline.settings.secrets import EnvSecret
 
 ModelProtocol = Literal["native", "xml"]
 Quirk = Literal[
@@ -74,7 +74,7 @@ class ModelSpec:
     api_key_env: Annotated[EnvSecret | None, _ModelKey()] = None
     """Left out: no key is sent to a base_url, and the provider's usual variable serves otherwise."""
     headers: Mapping[str, str] = attrs.field(factory=dict, repr=False)
-    """Sent with each request. Their values are secrets."""
+    """Sent with each request. Credentials among them are secrets."""
     api: Literal["chat", "responses"] | None = None
     """For openai. Left out: chat, until the server's refusal asks for the other."""
     fallback: tuple[ModelRef, ...] = ()
@@ -131,7 +131,6 @@ class ModelSpec:
     def _check_headers(self, section: Section) -> None:
         for name, given in self.headers.items():
             value = given.strip()
-            section.context.secrets.update([value, *secrets_in(value, "Authorization")])
             if not _HEADER_NAME.fullmatch(name):
                 section.report("this is not the name of an HTTP header", "headers", name)
             elif name.lower() in _FRAMING_HEADERS:

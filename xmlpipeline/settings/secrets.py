@@ -57,6 +57,7 @@ _ABOUT_A_SECRET = re.compile(r"_(FILE|PATH|DIR|URL|ID|NAME|ENV|LIMIT|BUDGET|COUN
 _URL_PASSWORD = re.compile(r"://[^\s:/]{0,256}:([^\s/]{1,1024})@")
 _URL_TOKEN = re.compile(r"https?://([^\s:/@]{16,1024})@")
 _PARAMETER = re.compile(r"(?:[?&]|(?<!\S)--)([\w-]{1,64})=([^\s&#]+)")
+_BEARER = re.compile(r"Bearer [\w.~+/=-]+", re.ASCII)
 _FLAG_VALUES = frozenset({"true", "false", "none", "null", "enabled", "disabled", "required", "optional"})
 """`REQUIRE_API_KEY=true` holds no secret, and masking `true` everywhere would do harm."""
 
@@ -72,10 +73,14 @@ def _is_secret(name: str, value: str) -> bool:
 
 
 def secrets_in(text: str, name: str = "") -> Iterator[str]:
-    """The credentials in URLs and `--flags=` in `text`; and all of it, if its `name` looks secret."""
-    if name and _is_secret(name, text):
-        yield text
-        scheme, _, credential = text.partition(" ")
+    """The credentials in URLs and `--flags=` in `text`; and all of it, if its `name` looks secret.
+
+    A bearer token is a secret under any name.
+    """
+    value = text.strip()
+    if name and (_is_secret(name, value) or _BEARER.fullmatch(value)):
+        yield value
+        scheme, _, credential = value.partition(" ")
         if scheme.lower() in ("bearer", "basic", "token"):
             yield credential
     if "://" in text or "--" in text:
