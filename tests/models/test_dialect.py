@@ -235,6 +235,28 @@ async def test_headers_are_sent_in_place_of_a_key_and_only_credentials_are_maske
     assert sent == {"authorization: bearer open-sesame", "x-team: north-wing"}
 
 
+@pytest.mark.parametrize("alias", [{}, {"api": "responses"}, {"provider": "anthropic"}], ids=str)
+@pytest.mark.parametrize(
+    ("headers", "credentials"),
+    [
+        ({"x-api-key": "sesame"}, ["x-api-key: sesame"]),
+        ({"api-key": "sesame"}, ["api-key: sesame"]),
+        ({"X-Title": "Acme"}, []),
+        ({}, ["authorization: bearer none"]),
+    ],
+)
+async def test_a_stand_in_key_is_sent_only_where_there_are_no_headers(
+    raw_server, alias, headers, credentials
+):
+    raw_server.responses = [refusal("Who are you?", 401)]
+    with pytest.raises(ModelError, match="Who are you"):
+        await complete(raw_server.alias(headers=headers) | alias)
+    lines = raw_server.heads[0].lower().split("\r\n")
+    assert [
+        line for line in lines if line.startswith(("authorization", "x-api-key", "api-key"))
+    ] == credentials
+
+
 @pytest.mark.parametrize(
     ("settings", "mistake"),
     [

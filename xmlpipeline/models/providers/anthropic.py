@@ -48,7 +48,7 @@ class AnthropicProvider:
             max_tokens=max_output,
             messages=[],
             stream=True,
-            extra_headers=request_headers(self._spec, "X-Api-Key", anthropic.omit),
+            extra_headers=request_headers(self._spec, anthropic.omit),
             extra_body=with_options(_body(prompt, options), options, prompt.dialect.omitted),
         )
         await read_response(anthropic, request, self._spec.timeout, buffer, _EventReader(buffer).take)

@@ -198,11 +198,12 @@ def arguments_text(call: ToolCall, written: object) -> str:
     return json.dumps(call.as_object(), ensure_ascii=False)
 
 
-def request_headers(spec: ModelSpec, key_header: str, omit: object) -> dict[str, Any]:
+def request_headers(spec: ModelSpec, omit: object) -> dict[str, Any]:
     """The alias's `headers`. If it has no key they are its credentials, and no stand-in key is sent."""
-    headers: dict[str, Any] = {key_header: omit} if spec.headers and not spec.api_key else {}
+    key_headers = {"authorization": "Authorization", "x-api-key": "X-Api-Key"}  # As the clients spell them.
+    headers = dict.fromkeys(key_headers.values(), omit) if spec.headers and not spec.api_key else {}
     for name, value in spec.headers.items():
-        headers[key_header if name.lower() == key_header.lower() else name] = value.strip()
+        headers[key_headers.get(name.lower(), name)] = value.strip()
     return headers
 
 

@@ -45,7 +45,7 @@ class OpenAIProvider:
         options = {**spec.options, **prompt.options}
         enforced = prompt.enforced
         schema = {"name": "answer", "schema": enforced.schema, "strict": True} if enforced else None
-        headers = request_headers(spec, "Authorization", openai.omit)
+        headers = request_headers(spec, openai.omit)
         caching = _caching(prompt, spec.model) if dialect.cache else {}
         if dialect.api == "responses":
             body = responses.request_body(prompt, max_output, schema) | caching
