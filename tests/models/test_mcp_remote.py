@@ -8,6 +8,8 @@ import trio
 
 from tests.models.mcp_http import Remote, mirror, tool
 from tests.models.shop import NOWHERE, until
+from tests.server.test_metrics import scrape
+from tests.support.server import serving
 from xmlpipeline import File, open_organism
 from xmlpipeline.errors import Invalid, Unavailable
 from xmlpipeline.patterns.runs.tools import tools_named
@@ -75,6 +77,24 @@ async def test_work_for_a_server_that_is_down_at_the_start_waits_and_other_work_
             "completed"
         ] * 3
     assert sorted(each["q"] for each in remote.calls) == ["asker", "model", "sender"]
+
+
+async def test_a_server_that_is_down_shows_in_the_metrics_and_the_log_names_who_waits(remote, caplog):
+    remote.stop()
+    clerk = {"name": "clerk", "model": "smart", "peers": "t"}
+    async with serving(config(remote, clerk) | {"store": "memory"}) as server:
+        assert (await scrape(server))["mcp_server_up", "t"] == 0
+        thread_id = (await server.inject("clerk", {"text": "Hi"}))["thread_id"]
+        why = f"clerk waits in thread {thread_id}: the MCP server 't' did not start"
+        await eventually(lambda: why in caplog.text)
+        await server.post(f"/threads/{thread_id}/kill")
+        remote.start()
+        await eventually(lambda: "t.look" in server.organism.pump.registry.agents)
+        assert (await scrape(server))["mcp_server_up", "t"] == 1
+        remote.stop()
+        await server.inject("t.look", {"q": "a"})
+        await eventually(lambda: "the MCP server 't' is being reconnected" in caplog.text)
+        assert (await scrape(server))["mcp_server_up", "t"] == 0
 
 
 async def test_queued_calls_and_their_askers_outlast_a_start_without_the_server(remote, tmp_path):

@@ -40,7 +40,7 @@ class Models:
 
     @property
     def services(self) -> list[object]:
-        return [self.aliases, ModelAccess(ask_model)]
+        return [self, self.aliases, ModelAccess(ask_model)]
 
 
 class ModelService:

@@ -103,7 +103,8 @@ class Step:
         if not self.live or self.transitions.needs_approval(self.delivery):
             return None
         delivery = self.delivery
-        if self.registry.unlisted.servers and self._lacks_tools():
+        if self.registry.unlisted.servers and (reasons := self._why_tools_are_missing()):
+            log.warning("%s waits in thread %s: %s", delivery.agent, delivery.thread.id, "; ".join(reasons))
             await self.wait(self.transitions.swapped.park)
             return None
         if is_long(delivery.message.xml):
@@ -315,7 +316,7 @@ class Step:
             text = self.transitions.sanitize(thread, "".join(traceback.format_exception(error)).rstrip())
         log.warning("%s failed in thread %s: %s", self.delivery.message.recipient, thread.id, text)
 
-    def _lacks_tools(self) -> bool:
+    def _why_tools_are_missing(self) -> list[str]:
         name, memos = self.delivery.agent, self.delivery.memos
         return self.registry.unlisted.holds_up(
             name, self.registry.agents.get(name), memos.values if memos else ()

@@ -26,9 +26,10 @@ class Unlisted:
         if server := self.server_of(address):
             raise Unavailable(f"the tools of {server!r} are not known yet: {self.servers[server]}")
 
-    def holds_up(self, name: str, agent: AgentSpec | None, memo_keys: Iterable[str]) -> bool:
-        """Whether a step cannot begin: it is such a tool's, a model's that lacks one, or has asked one."""
+    def holds_up(self, name: str, agent: AgentSpec | None, memo_keys: Iterable[str]) -> list[str]:
+        """Why a step cannot begin, if it is such a tool's, a model's that lacks one, or has asked one."""
         needed = [name, *(key.removeprefix("ask:") for key in memo_keys if key.startswith("ask:"))]
         if agent is not None and agent.driven_by is not None:
             needed += agent.peers
-        return any(address == "*" or self.server_of(address) for address in needed)
+        missing = set(map(self.server_of, needed))
+        return [why for server, why in self.servers.items() if server in missing or "*" in needed]

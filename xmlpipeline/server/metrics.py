@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoM
 from prometheus_client.registry import Collector
 
 from xmlpipeline.journal import Query, ThreadStatus, Usage, dead_letters
+from xmlpipeline.models import Models
 from xmlpipeline.money import to_dollars
 from xmlpipeline.organism import Organism
 from xmlpipeline.pump import AgentState, StreamPump
@@ -32,6 +33,7 @@ async def metrics(call: ServerCall) -> RawResponse:
     families = [
         *await _of_organism(call.organism),
         *_of_agents(call.pump, redact),
+        _of_mcp_servers(call.pump.registry.service(Models), redact),
         *_of_models(usage, redact),
     ]
     return RawResponse(generate_latest(_Scrape(families)), TEXT_FORMAT)
@@ -82,6 +84,13 @@ def _of_agents(pump: StreamPump, redact: Redactor) -> Iterator[Metric]:
         paused.add_metric([agent], int(status.paused))
         queued.add_metric([agent], status.queue_depth)
     yield from (states, paused, queued)
+
+
+def _of_mcp_servers(models: Models, redact: Redactor) -> Metric:
+    up = GaugeMetricFamily("xmlpipeline_mcp_server_up", "1 while it is connected", labels=["server"])
+    for name, server in models.servers.items():
+        up.add_metric([redact(name)], int(server.is_up))
+    return up
 
 
 def _of_models(usage: Sequence[Usage], redact: Redactor) -> Iterator[Metric]:

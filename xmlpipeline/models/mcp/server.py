@@ -81,12 +81,18 @@ class McpServer:
                     nursery.start_soon(self._session, lost.send_nowait)
                     self.error = await reports.receive()
                     if self.tools is not None:
-                        logger.warning("the MCP server %r is being restarted: %s", self.name, self.error)
+                        remedy = "reconnected" if self.spec.url else "restarted"
+                        logger.warning("the MCP server %r is being %s: %s", self.name, remedy, self.error)
                     elif self.error != last_error:
                         logger.warning("%s\nWork that needs its tools waits until it does", self.not_started)
                     self.tried.set()
                     failures = 1 if trio.current_time() - began > MAX_RESTART_DELAY else failures + 1
                     await self._pause(backoff_delay(failures, FIRST_RESTART_DELAY, MAX_RESTART_DELAY))
+
+    @property
+    def is_up(self) -> bool:
+        """Whether it has a connection that is not known to be lost."""
+        return self._working() is not None
 
     @property
     def not_started(self) -> str:
