@@ -1,6 +1,6 @@
 """Over generated schemas and documents: an edit of one field changes that field alone.
 
-Every value in a document is a number of its own, so the test finds its text without the code under test.
+Every generated value is a number of its own, so the test finds its text without the code under test.
 """
 
 import copy
@@ -12,6 +12,8 @@ import re
 import pytest
 from lxml import etree
 
+from tests.payloads.schema_files import element, load, schema, text
+from xmlpipeline.errors import Invalid
 from xmlpipeline.payloads import xsd_type
 
 SCHEMAS, DOCUMENTS, EDITS = 12, 3, 8
@@ -36,8 +38,8 @@ class Generator:
             elementFormDefault="{form}">{declaration}</xs:schema>"""
 
     def document(self):
-        text = f"<!-- top -->{self._write_root()}<?end?>"
-        return etree.tostring(etree.fromstring(text).getroottree(), encoding="unicode")
+        xml = f"<!-- top -->{self._write_root()}<?end?>"
+        return etree.tostring(etree.fromstring(xml).getroottree(), encoding="unicode")
 
     def value(self, simple):
         return self.rng.choice(SPELLINGS[simple]).format(next(self.numbers))
@@ -185,3 +187,62 @@ def test_an_edit_of_one_field_changes_that_field_alone(tmp_path, seed):
             assert holds(edited), f"{edit.__name__}\n{xml}\n{edited}"
             tried += 1
     assert tried >= EDITS
+
+
+def rounds_type(folder, least):
+    """Any mix of <a> and <b>, and then rounds of a <k> and at least `least` <v>, and at most one."""
+    value = f'<xs:element name="v" type="xs:int" minOccurs="{least}"/>'
+    mix = f'<xs:choice maxOccurs="unbounded">{text("a")}{text("b")}</xs:choice>'
+    rounds = f'<xs:sequence minOccurs="0" maxOccurs="unbounded">{text("k")}{value}</xs:sequence>'
+    return load(folder, {"r.xsd": schema(element("r", mix + rounds))})
+
+
+def written(children):
+    words = f"a1 b1 a1 b1 a2 {children}".split()
+    return "<r>" + "".join(f"\n <{word[0]}>{word[1:]}</{word[0]}>" for word in words) + "\n</r>"
+
+
+def lists_of(children):
+    words = children.split()
+    return {"k": [w[1:] for w in words if w[0] == "k"], "v": [int(w[1:]) for w in words if w[0] == "v"]}
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rounds_with_equal_values_come_and_go_whole(tmp_path, seed):
+    rng, least = random.Random(seed), seed % 2
+    kind = rounds_type(tmp_path, least)
+    for _ in range(40):
+        rounds = [
+            f"k{key} v{'0' * key}{rng.choice('112')}" if least or rng.random() < 0.7 else f"k{key}"
+            for key in range(rng.randint(2, 7))
+        ]
+        before, change = " ".join(rounds), rng.choice(["remove", "insert", *["both"] * least])
+        if change != "insert":
+            del rounds[rng.randrange(len(rounds))]
+        if change != "remove":
+            rounds.insert(rng.randint(0, len(rounds)), f"kx v{rng.choice('12')}")
+        after = " ".join(rounds)
+        edited = kind.check(kind.from_xml(written(before)).value | lists_of(after))
+        if change == "both":  # A new round in the place of an old one may be read as an edit of it.
+            assert re.sub(">0+(?=[12])", ">", edited.xml) == re.sub(">0+(?=[12])", ">", written(after))
+        else:
+            assert edited.xml == written(after), before
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [("k1 k2 v2 k3 v2", "k1 k3 v2"), ("k1 v1 k2 v1", "k2 v1"), ("k1 k2 v2 k3 v3", "k1 v1 k2 v2 k3 v3")],
+)
+def test_a_value_stays_with_its_key(tmp_path, before, after):
+    kind = rounds_type(tmp_path, 0)
+    assert kind.check(kind.from_xml(written(before)).value | lists_of(after)).xml == written(after)
+
+
+@pytest.mark.parametrize("before", ["k1 k2 v2 k3 v3", "k1 k2 v2 k3 v2"])
+def test_an_edit_that_would_move_other_elements_is_refused(tmp_path, before):
+    kind = rounds_type(tmp_path, 0)
+    value = kind.from_xml(written(before)).value
+    value["v"].append(4)
+    for send in (kind.check, lambda value: kind.edit(written(before), dict(value))):
+        with pytest.raises(Invalid, match=r"v: no place was found .* lxml .* payload\.xml"):
+            send(value)

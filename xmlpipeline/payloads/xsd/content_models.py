@@ -6,9 +6,41 @@ from typing import Any
 
 from xmlpipeline.payloads.xsd.names import alternatives
 
+_Pending = tuple[tuple[Any, int], ...]
+Progress = frozenset[_Pending]
+"""Each way in which a model may go on: the particles to come, and how often each has occurred."""
+
 
 def is_group(particle: Any) -> bool:
     return hasattr(particle, "model")
+
+
+def advance(progress: Progress, name: str) -> Progress:
+    """The progress after one more child; empty if the model does not take it there."""
+    return frozenset(after for pending in progress for after in _after(pending, name))
+
+
+def is_complete(progress: Progress) -> bool:
+    return any(all(_may_end(*each) for each in pending) for pending in progress)
+
+
+def _may_end(particle: Any, times: int) -> bool:
+    return bool(times >= particle.min_occurs or particle.is_emptiable())
+
+
+def _after(pending: _Pending, name: str) -> Iterator[_Pending]:
+    for at, (particle, times) in enumerate(pending):
+        if particle.max_occurs is None or times < particle.max_occurs:
+            counted = min(times + 1, particle.max_occurs or particle.min_occurs)
+            rest = ((particle, counted), *pending[at + 1 :])
+            if is_group(particle):
+                members = tuple((each, 0) for each in particle)
+                for branch in [members] if particle.model == "sequence" else [(each,) for each in members]:
+                    yield from (inner + rest for inner in _after(branch, name))
+            elif particle.match(name) is not None:
+                yield rest
+        if not _may_end(particle, times):
+            return
 
 
 def repeated_names(xsd_type: Any) -> set[str]:

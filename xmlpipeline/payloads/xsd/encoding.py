@@ -19,9 +19,10 @@ from xmlpipeline.payloads.escaping import NOT_XML, excerpt
 from xmlpipeline.payloads.parsing import MAX_ATTRIBUTES, MAX_DEPTH
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, expected, join_path
 from xmlpipeline.payloads.shape import XSI
+from xmlpipeline.payloads.xsd.alignment import Item
 from xmlpipeline.payloads.xsd.content import XSI_TYPE, Child, Content, Declarations, scope_of
 from xmlpipeline.payloads.xsd.existing import NIL, Old, declaration_at
-from xmlpipeline.payloads.xsd.layout import Item, Layout
+from xmlpipeline.payloads.xsd.layout import Layout, NoPlace
 from xmlpipeline.payloads.xsd.markup import Scope, Tag, escape, has_text, prefixed, with_text
 from xmlpipeline.payloads.xsd.names import split_name
 from xmlpipeline.payloads.xsd.pairing import pair
@@ -30,6 +31,10 @@ from xmlpipeline.payloads.xsd.views import same
 
 Members = Mapping[str, Any]
 _PLAIN = (str, int, float, Decimal, bool)
+_NO_PLACE = (
+    "no place was found for this change that leaves the other elements where they are; "
+    "make it with lxml on the unchanged payload.xml, and send that element"
+)
 
 
 @attrs.define
@@ -268,14 +273,20 @@ class Encoder:
         for key, at in zip(pieces, filled or [0], strict=False):
             if key in texts:
                 between[at] = with_text(between[at], texts.pop(key), keep_edges=content.simple is None)
-        layout = Layout(content, between, [None] * len(olds))
         groups: defaultdict[str, dict[int, Old]] = defaultdict(dict)
         for index, each in enumerate(olds):
             groups[each.child.key][index] = each
         in_scope = old is not None and scope_of(old.element).items() <= place.scope.items()
+        layout = Layout(content, between, olds, in_scope)
         for key, (child, values) in self._children(name, content, members, keys, groups, place).items():
-            self._place(layout, child, values, groups.get(key, {}), in_scope, place)
-        between, items = layout.arrange()
+            self._place(layout, child, values, groups.get(key, {}), place)
+        try:
+            between, items = layout.arrange(
+                lambda item: self._leaf(content.child(item.name), item.value, place.scope) or item.xml
+            )
+        except NoPlace as error:
+            self._report(join_path(place.path, excerpt(error.keys[0])), _NO_PLACE)
+            return ""
         if any(texts.values()):
             _add_texts(between, items, members, texts)
         pairs = zip(between, items, strict=False)
@@ -332,7 +343,6 @@ class Encoder:
         child: Child,
         values: list[tuple[Any, str]],
         group: dict[int, Old],
-        in_scope: bool,
         place: Place,
     ) -> None:
         """Write the elements of one key into the places that the old ones had, and add the rest."""
@@ -348,12 +358,15 @@ class Encoder:
             elif old is None:
                 xml = self._leaf(child, value, place.scope)
             else:
-                xml = old.xml if in_scope and same(value, old.value) else None
+                xml = old.xml if layout.in_scope and same(value, old.value) else None
             own = child if old is None or (encoder is self and old.child.name == child.name) else old.child
             if xml is None:
                 inside = Place(path, place.depth + 1, place.scope, place.bound, place.skipped)
                 xml = encoder._element(own, value, old, inside)
-            item = Item(own.name, child.key, xml)
+            item = Item(
+                own.name, child.key, xml, value, olds[pairs[at]] if at in pairs else None, at in known
+            )
+            layout.lists[child.key].append(item)
             if at in pairs:
                 layout.items[free.pop()] = item
             elif free:

@@ -6,20 +6,19 @@ from itertools import accumulate
 
 import attrs
 
+from xmlpipeline.payloads.xsd.alignment import Alignment, Item
 from xmlpipeline.payloads.xsd.content import Content
+from xmlpipeline.payloads.xsd.existing import Old
 from xmlpipeline.payloads.xsd.markup import indentation
-
-MAX_SEARCHED = 200
-"""Among up to this many children, every place is tried for one that is hard to place."""
+from xmlpipeline.payloads.xsd.views import fingerprint, same
 
 
-@attrs.define(eq=False)
-class Item:
-    """A child element's full name, its key in the dict, and its text."""
+class NoPlace(Exception):
+    """The content model takes the children only if some that were not touched are moved."""
 
-    name: str
-    key: str
-    xml: str
+    def __init__(self, keys: list[str]) -> None:
+        self.keys = keys
+        """Of the lists that gained or lost items."""
 
 
 class Layout:
@@ -28,10 +27,15 @@ class Layout:
     The methods take the indexes of the content as it was, and `arrange` carries out what they were told.
     """
 
-    def __init__(self, content: Content, between: list[str], items: list[Item | None]) -> None:
+    def __init__(self, content: Content, between: list[str], olds: list[Old], in_scope: bool) -> None:
+        """With `in_scope`, the text of an old child means the same where it is written."""
         self.between = between
-        self.items = items
+        self.items: list[Item | None] = [None] * len(olds)
         """None is a child that was removed."""
+        self.lists: defaultdict[str, list[Item]] = defaultdict(list)
+        """All the children, by key, in the dict's order."""
+        self.in_scope = in_scope
+        self._olds = olds
         self._content = content
         self._inserted: defaultdict[int, list[Item]] = defaultdict(list)
         self._appended: list[Item] = []
@@ -43,8 +47,11 @@ class Layout:
         """Add a child after the last one that the content model puts before it or beside it."""
         self._appended.append(item)
 
-    def arrange(self) -> tuple[list[str], list[Item]]:
-        """The texts and the children, in an order that the content model takes if one is found."""
+    def arrange(self, write_new: Callable[[Item], str]) -> tuple[list[str], list[Item]]:
+        """The texts and the children, in an order that the content model takes if one is found.
+
+        `write_new` gives the text of a child that turns out to be new. Raises `NoPlace`.
+        """
         content = self._content
         if (
             not self.items
@@ -57,18 +64,51 @@ class Layout:
         names = [item.name for item in items]
         if not (added or None in self.items) or len(set(names)) < 2 or content.ranks_suffice(names):
             return between, items
-        if (self.items or not content.has_repeated_sequence) and content.accepts(names):
-            return between, items
-        if self._inserted and self._accepts((tried := self._merged(self._as_rounds()))[1]):
-            return tried
-        if (
-            len(added) == 1
-            and len(items) <= MAX_SEARCHED
-            and (found := self._search(between, items, added[0]))
-        ):
+        changed = {item.key for item in added}
+        changed |= {old.child.key for old, item in zip(self._olds, self.items, strict=True) if item is None}
+        fits = bool(self.items or not content.has_repeated_sequence) and content.accepts(names)
+        if not fits and self._inserted and self._accepts((tried := self._merged(self._as_rounds()))[1]):
+            fits, (between, items) = True, tried
+        if self.items and (not fits or self._is_ambiguous(changed)) and (found := self._aligned(write_new)):
             return found
+        if fits:
+            return between, items
         ordered = [items[at] for at in content.model_order(names)]
-        return between, ordered if self._accepts(ordered) or not content.accepts(names) else items
+        if not self.items:
+            return between, ordered if self._accepts(ordered) or not content.accepts(names) else items
+        if self._accepts(ordered):
+            raise NoPlace(sorted(changed))
+        return between, items
+
+    def _is_ambiguous(self, keys: set[str]) -> bool:
+        """Whether these lists, each by itself, leave it open which items came or went, or in which round."""
+        if len(keys) > 1 and self._inserted:
+            return True
+        before = [(old.child.key, fingerprint(old.value)) for old in self._olds if old.child.key in keys]
+        after = [(key, fingerprint(item.value)) for key in keys for item in self.lists[key]]
+        return any(len(set(values)) < len(values) for values in (before, after))
+
+    def _aligned(self, write_new: Callable[[Item], str]) -> tuple[list[str], list[Item]] | None:
+        if (steps := Alignment(self._content, self._olds, self.items, self.lists).steps()) is None:
+            return None
+        layout = Layout(self._content, self.between, self._olds, self.in_scope)
+        olds = self._olds
+        kept = {
+            olds[at].position
+            for at, in_place, item in steps
+            if in_place and item and item.stands_for(olds[at])
+        }
+        for index, in_place, item in steps:
+            if item is None:
+                continue
+            if not in_place:
+                is_new = item.source is not None and item.source.position in kept
+                layout.insert(index, attrs.evolve(item, xml=write_new(item)) if is_new else item)
+            elif self.in_scope and not item.certain and same(item.value, olds[index].value):
+                layout.items[index] = attrs.evolve(item, xml=olds[index].xml)
+            else:
+                layout.items[index] = item
+        return layout._merged(layout._inserted)
 
     def _accepts(self, items: Sequence[Item]) -> bool:
         return self._content.accepts([item.name for item in items])
@@ -146,18 +186,3 @@ class Layout:
                 items.append(kept)
                 pending = []
         return [*between, "".join(pending)], items
-
-    def _search(
-        self, between: list[str], items: list[Item], added: Item
-    ) -> tuple[list[str], list[Item]] | None:
-        """The last place for `added` that the model takes, among those that keep its list's order."""
-        now = items.index(added)
-        others = [*items[:now], *items[now + 1 :]]
-        namesakes = [at for at, item in enumerate(others) if item.key == added.key]
-        first = max((at + 1 for at in namesakes if at < now), default=0)
-        last = min((at for at in namesakes if at >= now), default=len(others))
-        for place in range(last, first - 1, -1):
-            if self._accepts(tried := [*others[:place], added, *others[place:]]):
-                between.insert(place, between.pop(now + self._content.mixed))
-                return between, tried
-        return None

@@ -16,7 +16,7 @@ def pair(new: Sequence[Any], old: Sequence[Any], known: Mapping[int, int]) -> di
     if len(new) == len(old) == 1:
         return {0: 0}
     pairs = dict(known)
-    for find in (_unmoved, _equal, _alike, _in_place):
+    for find in (_unmoved, _in_order, _equal, _alike, _in_place):
         if len(pairs) == min(len(new), len(old)):
             break
         taken = set(pairs.values())
@@ -34,6 +34,21 @@ def _unmoved(new: dict[int, Any], old: dict[int, Any], pairs: dict[int, int]) ->
                 del new[ours], old[theirs]
             elif len(new) != len(old):
                 break
+
+
+def _in_order(new: dict[int, Any], old: dict[int, Any], pairs: dict[int, int]) -> None:
+    """All of the shorter list, if items were only added or only removed."""
+    grew = len(new) > len(old)
+    rest, found = iter(new if grew else old), {}
+    for index in old if grew else new:
+        for other in rest:
+            ours, theirs = (other, index) if grew else (index, other)
+            if same(new[ours], old[theirs]):
+                found[ours] = theirs
+                break
+        else:
+            return
+    pairs.update(found)
 
 
 def _equal(new: dict[int, Any], old: dict[int, Any], pairs: dict[int, int]) -> None:
