@@ -83,6 +83,22 @@ async def test_a_type_that_cannot_go_fails_a_payload_and_is_only_named_in_a_resu
     assert server.files == [[], []]
 
 
+@pytest.mark.parametrize("media_type", ["image/png", "application/pdf"])
+async def test_an_empty_image_or_document_fails_a_payload_and_is_only_named_in_a_result(
+    raw_server, media_type
+):
+    empty, blank = File(b"", media_type, "scan"), File(b"", "text/plain", "notes")
+    server = FileServer(raw_server, "messages", ["camera"], "There is nothing.")
+    async with running(config(server.alias(), empty)) as organism:
+        refused = await ask(organism, empty)
+        answered = await ask(organism, blank, thread_id=refused.thread_id)
+    assert f'("scan", {media_type}): the file is empty' in refused.error
+    assert answered.replies == [{"text": "There is nothing."}]
+    assert f'("scan", {media_type}) is left out: it is empty' in server.texts[1]
+    assert 'name="notes">' in server.texts[0]
+    assert server.files == [[], []]
+
+
 async def test_an_office_document_goes_to_the_fallback_that_takes_it(raw_server):
     server = FileServer(raw_server, "responses", "A letter.")
     settings = config({**NOWHERE, "fallback": ["other"]})

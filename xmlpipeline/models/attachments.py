@@ -115,7 +115,8 @@ def attach(text: str, files: Sequence[File]) -> tuple[str, tuple[Attachment, ...
     texts, attachments = [text] if text else [], []
     for file in dict.fromkeys(files):
         digest, media_type, name = _digest(file), _media_type(file), (file.name or "")[:200]
-        if _TEXT.fullmatch(media_type) or not file.data:
+        needs_content = media_type.startswith("image/") or media_type in DOCUMENTS
+        if _TEXT.fullmatch(media_type) or not (file.data or needs_content):
             # A file must not be able to close its own element and speak as the user.
             inside = _text_of(file).replace("</file", "&lt;/file")
             texts.append(f'<file id="{digest[:8]}" name={quoteattr(name)}>\n{inside}\n</file>')

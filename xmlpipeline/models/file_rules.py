@@ -32,6 +32,8 @@ def sendable(prompt: Prompt) -> Prompt:
     pattern, in_words = _TAKEN[prompt.dialect.api]
     own = prompt.turns[prompt.task].files
     for file in own:
+        if not file.size:
+            raise ModelError(f"it cannot be given {file.label}: the file is empty")
         if not re.fullmatch(pattern, file.media_type):
             raise ModelError(f"it cannot be given {file.label}: its provider takes {in_words}")
     room = MAX_FILES - len(own), MAX_BYTES - sum(file.size for file in own)
@@ -42,7 +44,9 @@ def sendable(prompt: Prompt) -> Prompt:
     for index, turn in enumerate(prompt.turns):
         for file in turn.files:
             number += 1
-            if not re.fullmatch(pattern, file.media_type):
+            if not file.size:
+                turn = _without(turn, file, "it is empty")
+            elif not re.fullmatch(pattern, file.media_type):
                 turn = _without(turn, file, "you cannot read files of that type")
             elif index != prompt.task and (number <= dropped or not file.data):
                 turn = _without(turn, file, "there is no room for it")
