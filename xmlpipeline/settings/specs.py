@@ -30,11 +30,11 @@ class Limits:
     """A thread's budget of messages, from its latest inject."""
     max_tokens: Count = 1_000_000
     """A thread's budget of model tokens, from its latest inject."""
-    max_cost: Annotated[float | None, Number(minimum=0, maximum=1_000_000)] = None
-    """A thread's budget of dollars for model calls, from its latest inject. Every model needs a price."""
     max_payload: Size = 4 * 1024 * 1024
     mailbox: Count = 100_000
     """Messages that may wait for one agent."""
+    max_cost: Annotated[float | None, Number(minimum=0, maximum=1_000_000)] = None
+    """A thread's budget of dollars for model calls, from its latest inject. Every model needs a price."""
 
 
 @attrs.frozen
