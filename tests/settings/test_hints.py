@@ -5,6 +5,7 @@ import unicodedata
 import pytest
 
 AGENT = "agents:\n  - name: a\n    handler: handlers.hello.greet\n"
+MODEL = "models:\n  smart:\n    provider: openai\n    model: m\n    base_url: http://localhost:1\n"
 ODD_HANDLERS = """
 class Plain:
     name: str
@@ -35,6 +36,16 @@ def swapped(ctx, payload): ...
         (f"{AGENT}    description: @me", "starts with @ needs quotes"),
         (f"{AGENT}    description: 'it's'", "put quotes round the whole value"),
         (f"{AGENT}    payload: {{n: int = 5}}", "inline fields have no defaults"),
+        (f"mcpServers: {{}}\n{AGENT}", "did you mean 'mcp'?"),
+        (f"mcp: {{kit: {{command: python, args: [m.py]}}}}\n{AGENT}", "go in the list under 'command'"),
+        (f"{MODEL}    temperature: 0.2\n{AGENT}", "it belongs under 'options'"),
+        (f"{MODEL}agents: [{{name: a, model: smart, reasoning_effort: low}}]", "it belongs under 'options'"),
+        (MODEL.replace("openai", "ollama") + AGENT, "write openai and give its base_url"),
+        (MODEL.replace("openai", "openrouter") + AGENT, "write openai and give its base_url"),
+        (MODEL.replace("openai", "antropic") + AGENT, "did you mean 'anthropic'?"),
+        (f"limits: {{max_cost: $2.50}}\n{AGENT}", "leave out the $"),
+        (f"{MODEL}agents: [{{name: a, model: gpt-5}}]", "must be an alias under 'models'"),
+        ("agents: [{name: a, model: gpt-5}]", "must be an alias under 'models'"),
     ],
 )
 def test_a_common_typo_is_named(folder, text, advice):

@@ -74,6 +74,8 @@ def _typo_hint(node: Node) -> str:
         return "; its quotes are curly, and YAML knows only straight ones"
     if re.fullmatch(r"\$[A-Z_][A-Z0-9_]*", text):
         return "; a variable is written ${NAME}"
+    if re.fullmatch(r"\$ ?[\d.]+|[\d.]+ ?\$", text):
+        return "; leave out the $"
     return ""
 
 

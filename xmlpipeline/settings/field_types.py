@@ -159,6 +159,8 @@ class Reference(Text):
         known = context.names[self.kind]
         if name not in known:
             advice = context.suggest(name, known) if known else "; the file declares none"
+            if self.kind == MODEL and not (known and advice):
+                advice += "; this must be an alias under 'models', and the provider's name for it goes there"
             context.report(place, f"unknown {self.kind} {quoted(name)}{advice}")
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import attrs
 
-from xmlpipeline.settings.base_types import Number
+from xmlpipeline.settings.base_types import Choice, Number
 from xmlpipeline.settings.field_types import Count, Delay, Duration, ModelRef, Prompt, SecretVariable, Url
 from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake, quoted
@@ -46,6 +46,16 @@ class _ModelKey(SecretVariable):
         return key
 
 
+class _Provider(Choice):
+    def parse(self, text: str, context: LoadContext) -> object:
+        try:
+            return super().parse(text, context)
+        except Mistake as mistake:
+            if not context.suggest(text, _API_PATHS):
+                mistake.problem += "; for a server such as Ollama, write openai and give its base_url"
+            raise
+
+
 @attrs.frozen(kw_only=True)
 class Deadlines:
     """The time limits of one attempt at a model call."""
@@ -67,7 +77,7 @@ class ModelRetry:
 class ModelSpec:
     """One entry of `models:`."""
 
-    provider: Literal["openai", "anthropic"]
+    provider: Annotated[Literal["openai", "anthropic"], _Provider(("openai", "anthropic"))]
     model: str
     base_url: Url | None = None
     """Any server that speaks the provider's protocol. Left out: the provider's own service."""

@@ -24,8 +24,16 @@ from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Reported, quoted
 from xmlpipeline.settings.nodes import Entry, MappingNode, is_null
 
-_SYNONYMS: Mapping[str, str] = {"tools": "peers", "instructions": "prompt", "system": "prompt"}
+_SYNONYMS: Mapping[str, str] = {
+    "tools": "peers",
+    "instructions": "prompt",
+    "system": "prompt",
+    "mcpServers": "mcp",
+    "mcp_servers": "mcp",
+}
 """For keys that other runtimes have, and that no likeness of spelling would lead from."""
+
+_MODEL_OPTIONS = ("temperature", "top_p", "top_k", "seed", "reasoning_effort", "thinking", "verbosity")
 
 
 class Role(enum.Enum):
@@ -126,6 +134,10 @@ class StructType(FieldType):
             advice = ""
         elif parents := [name for name, struct in self._nested.items() if key in struct.settings]:
             advice = f"; it belongs under {' or '.join(map(repr, parents))}"
+        elif key in _MODEL_OPTIONS and "model" in self.settings:
+            advice = "; it belongs under 'options', in an alias under 'models'"
+        elif key == "args" and "command" in self.settings:
+            advice = "; arguments go in the list under 'command', such as [python, server.py]"
         elif meant := get_close_matches(_SYNONYMS.get(key, key[:100].lower()), self.settings, n=1):
             advice = f"; did you mean {meant[0]!r}?"
         else:
