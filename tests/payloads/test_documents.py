@@ -9,6 +9,7 @@ import pytest
 import yaml
 from lxml import etree
 
+from tests.payloads.schema_files import element, schema, write
 from tests.support.documents import BILL, SCHEMA, canonical
 from xmlpipeline.errors import Invalid
 from xmlpipeline.payloads import inline_type, parse_json, parse_xml, read_envelope, write_envelope, xsd_type
@@ -176,13 +177,13 @@ def test_a_part_can_be_a_payload_of_its_own(tmp_path, bill):
 @pytest.mark.parametrize("total", ["019.90", "5"])
 def test_a_document_goes_into_another_schemas_wildcard_and_comes_out_as_it_was(tmp_path, kind, bill, total):
     wrapper = with_content(tmp_path, '<xs:sequence><xs:any processContents="skip"/></xs:sequence>')
-    element = changed("019.90", total).partition("<!-- before -->")[2].removesuffix("<!-- after -->")
+    inside = changed("019.90", total).partition("<!-- before -->")[2].removesuffix("<!-- after -->")
     wrapped = wrapper.check({"{urn:bill}bill": bill | {"total": Decimal(total)}})
-    assert wrapped.xml == f"<r>{element}</r>"
+    assert wrapped.xml == f"<r>{inside}</r>"
     inner = wrapped.value["{urn:bill}bill"]
-    assert kind.check(inner).xml == element
+    assert kind.check(inner).xml == inside
     inner["{urn:bill}total"] = ["6"]
-    assert kind.check(inner).xml == element.replace(f">{total}<", ">6<")
+    assert kind.check(inner).xml == inside.replace(f">{total}<", ">6<")
 
 
 def test_a_document_is_a_dict_to_other_payload_types(tmp_path):
@@ -246,3 +247,50 @@ def test_an_element_and_an_envelope_bring_what_stands_around_the_root(kind):
     envelope = write_envelope(**header, to="ab", payload_xml=BILL).replace(">ab<", ">a<!-- -->b<")
     read = read_envelope(parse_xml(envelope, comments=True))
     assert (read.to, canonical(kind.from_xml(read.payload).xml)) == ("ab", canonical(BILL))
+
+
+@pytest.mark.parametrize("value", ["Plain text", {"#1": "Plain text"}])
+def test_text_that_replaces_mixed_content_is_written_as_given(tmp_path, value):
+    inner = '<xs:sequence><xs:element name="b" minOccurs="0" maxOccurs="9"/></xs:sequence>'
+    mixed = f'<xs:element name="m"><xs:complexType mixed="true">{inner}</xs:complexType></xs:element>'
+    kind = with_content(tmp_path, f"<xs:sequence>{mixed}</xs:sequence>")
+    old = kind.from_xml("<r><m> Pay <b>now</b> <b>or</b> never <b>ok</b> ? </m></r>").value
+    assert kind.check(old | {"m": value}).xml == "<r><m>Plain text</m></r>"
+
+
+def test_a_part_keeps_its_text_under_a_root_of_another_namespace(tmp_path):
+    number = '<xs:element name="n" type="xs:int"/>'
+    party = f'<xs:complexType name="P"><xs:sequence>{number}</xs:sequence></xs:complexType>'
+    holder = element("r", '<xs:element name="from" type="o:P"/>')
+    write(
+        tmp_path,
+        {
+            "o.xsd": schema(f'{party}<xs:element name="party" type="P"/>', "urn:o"),
+            "t.xsd": schema(
+                f'<xs:import namespace="urn:o" schemaLocation="o.xsd"/>{holder}', "urn:t", 'xmlns:o="urn:o"'
+            ),
+        },
+    )
+    content = "<!-- hq --><pp:n>01</pp:n>"
+    whole = xsd_type(tmp_path / "t.xsd", "r", "t").from_xml(
+        f'<r xmlns="urn:t" xmlns:pp="urn:o"><from>{content}</from></r>'
+    )
+    part = xsd_type(tmp_path / "o.xsd", "party", "o").check(whole.value["from"])
+    assert part.xml == f'<pp:party xmlns="urn:t" xmlns:pp="urn:o">{content}</pp:party>'
+
+
+def test_a_small_decimal_is_taken_as_str_writes_it(kind, bill):
+    assert kind.check(bill | {"total": str(Decimal("0.00000010"))}).xml == changed("019.90", "0.00000010")
+
+
+@pytest.mark.parametrize(
+    ("make", "problem"),
+    [
+        (lambda b: b.xml, r"XML text; send lxml\.etree\.fromstring"),
+        (lambda b: etree.fromstring(b.xml).getroottree(), r"send tree\.getroot"),
+        (lambda b: b | {"{urn:bill}total": 1}, "is the same element as total"),
+    ],
+)
+def test_a_slip_in_an_edit_is_named(kind, bill, make, problem):
+    with pytest.raises(Invalid, match=problem):
+        kind.check(make(bill))

@@ -84,3 +84,13 @@ def test_required_parts_that_are_too_many_still_fit_a_prompt(tmp_path):
     assert len(kind.json_schema()["$defs"]) == 300
     assert 20_000 < len(json.dumps(kind.prompt_schema())) <= 32_000
     jsonschema.Draft202012Validator.check_schema(kind.prompt_schema())
+
+
+@pytest.mark.parametrize(
+    ("content", "view"), [("<box>1</box>", "1"), ("<box>1</box><box>2</box>", ["1", "2"])]
+)
+def test_the_view_of_a_substitute_passes_the_json_schema_however_often_it_occurs(tmp_path, content, view):
+    shapes = text("shape") + text("box", 'substitutionGroup="shape"')
+    kind = load(tmp_path, {"a.xsd": schema(shapes + element("r", '<xs:element ref="shape" maxOccurs="9"/>'))})
+    assert kind.from_xml(f"<r>{content}</r>").value == {"box": view}
+    jsonschema.validate({"box": view}, kind.json_schema())

@@ -93,3 +93,10 @@ def test_what_is_missing_is_of_the_branch_that_the_document_took(tmp_path):
     assert problems(kind.from_xml, "<r><pitch/><voice/></r>") == [
         "duration: is missing before <voice> (line 1)"
     ]
+
+
+def test_a_second_branch_of_a_choice_is_told_of_the_first(kind):
+    value = kind.from_xml('<r xmlns="urn:t"><a/><b/><paid/><end/></r>').value
+    assert problems(kind.check, value | {"due": "x"}) == [
+        "due: is not expected after <paid>; expected <item> or <end>"
+    ]

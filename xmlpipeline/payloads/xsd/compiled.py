@@ -90,6 +90,12 @@ class XsdType(DocumentType):
 
     def _write(self, value: object, *, edit: bool) -> str:
         try:
+            if isinstance(value, etree._ElementTree):
+                raise Mismatch("expected an element, got a tree; send tree.getroot()")
+            if isinstance(value, str | bytes) and value.lstrip()[:1] in ("<", b"<"):
+                raise Mismatch(
+                    "expected an object or an element, got XML text; send lxml.etree.fromstring(text)"
+                )
             if not isinstance(value, Mapping) and field_values(value) is None:
                 raise expected(f"an object with the content of {self.name}", value)
             return Encoder(self._declarations, self._root, self if edit else None).document(value)

@@ -44,12 +44,12 @@ def _after(pending: _Pending, name: str) -> Iterator[_Pending]:
 
 
 def repeated_names(xsd_type: Any) -> set[str]:
-    """The children whose keys hold lists, as xmlschema decides it."""
+    """The children whose keys hold lists, as xmlschema decides it: a substitute goes by its own bounds."""
     group, repeats = xsd_type.model_group, dict[str, bool]()
     single = group is not None and group.is_single()
     for particle in group.iter_elements() if group is not None else ():
         for declaration in alternatives(particle):
-            repeats.setdefault(declaration.name, not (single and particle.is_single()))
+            repeats.setdefault(declaration.name, not (single and declaration.is_single()))
     return {name for name, repeated in repeats.items() if repeated}
 
 

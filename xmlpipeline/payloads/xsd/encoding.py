@@ -21,6 +21,7 @@ from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, expec
 from xmlpipeline.payloads.shape import XSI
 from xmlpipeline.payloads.xsd.alignment import Item
 from xmlpipeline.payloads.xsd.content import XSI_TYPE, Child, Content, Declarations, scope_of
+from xmlpipeline.payloads.xsd.content_models import repeatable_names
 from xmlpipeline.payloads.xsd.existing import NIL, Old, declaration_at
 from xmlpipeline.payloads.xsd.layout import Layout, NoPlace
 from xmlpipeline.payloads.xsd.markup import Scope, Tag, escape, has_text, prefixed, with_text
@@ -108,7 +109,9 @@ class Encoder:
                 home._problems = self._problems
                 return home, old
         if split_name(tag)[0] != split_name(child.name)[0]:
-            return self, None
+            inside = origin.nodes[position].iterchildren("*")
+            if not position or any(each.tag not in child.content.declared for each in inside):
+                return self, None
         return self, Old(origin, position, child, self._sources.read(origin, position, child))
 
     def _leaf(self, child: Child, value: Any, scope: Scope) -> str | None:
@@ -270,6 +273,9 @@ class Encoder:
         between, olds = ([""], []) if old is None else old.parts()
         filled = [at for at, text in enumerate(between) if has_text(text)] if texts else []
         pieces = [key for key in (() if old is None else old.members) if _is_text(key)]
+        replaced = texts and olds and not keys and all(key in texts for key in pieces)
+        if replaced and sum(map(bool, texts.values())) < 2:  # No neighbour is left for edge spaces to serve.
+            between, pieces = [with_text(each, "", keep_edges=False) for each in between], []
         for key, at in zip(pieces, filled or [0], strict=False):
             if key in texts:
                 between[at] = with_text(between[at], texts.pop(key), keep_edges=content.simple is None)
@@ -312,6 +318,9 @@ class Encoder:
                 continue
             child = content.child(name)
             values = found.setdefault(child.key, (child, []))[1]
+            if values and value not in (None, []) and not _may_repeat(content, name):
+                self._report(path, f"is the same element as {values[0][1]}; give only one of the two keys")
+                continue
             if _is_repetition(value, child):
                 values += [(item, f"{path}[{at}]") for at, item in enumerate(value)]
             elif value is not None or not child.null_means_absent or (old is not None and old.value is None):
@@ -383,6 +392,14 @@ def _known_pairs(values: list[tuple[Any, str]], olds: list[Old]) -> dict[int, in
         if found is not None and olds[found].is_read_as(value):
             known[at] = by_position.pop(value.position)
     return known
+
+
+def _may_repeat(content: Content, name: str) -> bool:
+    return (
+        name not in content.declared
+        or content.wildcard_admits(name)
+        or name in repeatable_names(content.group)
+    )
 
 
 def _may_be_name(simple_type: Any) -> bool:

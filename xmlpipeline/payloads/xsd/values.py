@@ -2,6 +2,7 @@
 
 import base64
 import math
+import re
 from collections.abc import Callable
 from datetime import date, time
 from decimal import Decimal
@@ -18,6 +19,8 @@ from xmlpipeline.payloads.xsd.names import base_types, builtin_names, item_type
 TextReader = Callable[[str], Any]
 
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
+_SMALL_DECIMAL = re.compile(r"-?[0-9](\.[0-9]+)?E-[0-9]{1,4}")
+"""How `str` writes a `Decimal` below a millionth."""
 
 
 def text_reader(simple_type: Any) -> TextReader:
@@ -85,6 +88,8 @@ def lexical(value: Any, simple_type: Any) -> str:
     if isinstance(value, str):
         if NOT_XML.search(value):
             raise Mismatch("holds a character that XML cannot")
+        if "E-" in value and _SMALL_DECIMAL.fullmatch(value) and "decimal" in builtin_names(simple_type):
+            return _number(Decimal(value), [])
         return value
     if isinstance(value, list | tuple) and (items := _items_of(simple_type)) is not None:
         words = [lexical(item, items) for item in value]
