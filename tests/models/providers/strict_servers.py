@@ -6,7 +6,9 @@ The model behind them calls `add` whenever a user has just spoken, and otherwise
 import hashlib
 import json
 import re
+from functools import reduce
 from itertools import count, pairwise
+from operator import getitem
 
 from tests.models.raw_server import STREAM, RawServer, delta, event, whole
 
@@ -37,12 +39,37 @@ def nodes(schema):
 
 def check_strict(form):
     require(re.fullmatch(r"[\w-]{1,64}", form["name"]), "Invalid 'response_format.json_schema.name'.")
+    invalid = "Invalid schema for response_format"
+    require(form["schema"].get("type") == "object" and "anyOf" not in form["schema"], f"{invalid}: the root.")
     for node in nodes(form["schema"]):
-        closed = node.get("additionalProperties") is False and node["required"] == list(node["properties"])
-        require(
-            "properties" not in node or closed, "Invalid schema for response_format: 'required' is short."
-        )
-        require(not {"default", "oneOf", "allOf"} & node.keys(), "Invalid schema for response_format.")
+        require(is_closed(node), f"{invalid}: 'additionalProperties' must be false.")
+        require(set(node.get("required", ())) == set(node.get("properties", ())), f"{invalid}: 'required'.")
+        require("$ref" not in node or len(node) == 1, f"{invalid}: $ref cannot have keywords.")
+        require(not {"default", "oneOf", "allOf", "not", "if"} & node.keys(), f"{invalid}.")
+
+
+def check_claude_schema(schema):
+    invalid = "output_config.format.schema: Invalid schema"
+    bounds = {"minimum", "maximum", "multipleOf", "minLength", "maxLength", "maxItems"}
+    for node in nodes(schema):
+        require(is_closed(node) and not {*bounds, "oneOf", "not"} & node.keys(), invalid)
+        require(node.get("minItems", 0) <= 1, invalid)
+        require("anyOf" not in node or not {"type", "properties"} & node.keys(), invalid)
+        require(not any(isinstance(value, list | dict) for value in node.get("enum", ())), invalid)
+    require(not is_recursive(schema, schema), invalid)
+
+
+def is_closed(node):
+    is_object = "properties" in node or "object" in node.get("type", ())
+    return not is_object or node.get("additionalProperties") is False
+
+
+def is_recursive(schema, root, followed=("#",)):
+    references = [node["$ref"] for node in nodes({**schema, "$defs": {}}) if "$ref" in node]
+    return any(
+        each in followed or is_recursive(reduce(getitem, each.split("/")[1:], root), root, (*followed, each))
+        for each in references
+    )
 
 
 class StrictServer(RawServer):
@@ -250,10 +277,16 @@ class OpenRouter(Chat):
 class Mistral(Chat):
     def check(self, body, own):
         known = {"model", "messages", "tools", "stream", "max_tokens", "response_format", "reasoning_effort"}
+        known |= {"temperature", "top_p", "stop", "tool_choice", "parallel_tool_calls", "prompt_cache_key"}
         extra = [["body", key] for key in body.keys() - known]
         extra += [["messages", key] for m in own for key in m.keys() - {"role", "content", "tool_calls"}]
         detail = [{"type": "extra_forbidden", "loc": place} for place in extra]
         require(not extra, {"message": {"detail": detail}}, 422)
+        require(
+            all(message["content"] or message.get("tool_calls") for message in own),
+            "Assistant message must have either content or tool_calls, but not none.",
+        )
+        require(body["messages"][-1]["role"] in ("user", "tool"), "Expected last role User or Tool")
         for before, message in pairwise(body["messages"]):
             in_order = (before["role"], message["role"]) != ("tool", "user")
             require(in_order, "Unexpected role 'user' after role 'tool'")
@@ -265,12 +298,12 @@ class Mistral(Chat):
         return f"{number:09}"
 
     def reason(self, message, body):
-        def thinking(text):
-            return [{"type": "thinking", "thinking": [{"type": "text", "text": text}]}]
+        def thinking(text, **fields):
+            return [{"type": "thinking", "thinking": [{"type": "text", "text": text}], **fields}]
 
         said = [{"type": "text", "text": message["content"]}] if message["content"] else []
-        message["content"] = thinking("Let me see.") + said
-        return [{"content": thinking("Let me")}, {"content": thinking(" see.")}]
+        message["content"] = thinking("Let me see.", signature="signed") + said
+        return [{"content": thinking("Let me")}, {"content": thinking(" see.", signature="signed")}]
 
 
 class Local(Chat):
@@ -333,10 +366,7 @@ class Anthropic(StrictServer):
             body["messages"][0]["role"] == body["messages"][-1]["role"] == "user", "Roles are out of order."
         )
         require(json.dumps(body).count('"cache_control"') <= 4, "A maximum of 4 blocks may be cached.")
-        for node in nodes(body.get("output_config", {}).get("format", {}).get("schema", {})):
-            closed = "properties" not in node or node.get("additionalProperties") is False
-            bounded = {"minimum", "maximum", "minLength", "maxLength"} & node.keys()
-            require(closed and not bounded, "output_config.format.schema: Invalid schema")
+        check_claude_schema(body.get("output_config", {}).get("format", {}).get("schema", {}))
         for before, (index, message) in zip(
             [{}, *body["messages"]], enumerate(body["messages"]), strict=False
         ):

@@ -7,6 +7,7 @@ import pytest
 from jsonschema import Draft202012Validator
 
 from tests.models.calls import complete
+from tests.models.providers.strict_servers import Anthropic, Mistral
 from tests.models.raw_server import STREAM, delta, says, whole
 from tests.models.shop import running
 from xmlpipeline.models.chat import ModelError, NamedSchema, Prompt, ToolCall, Turn
@@ -82,3 +83,41 @@ async def test_a_wrong_base_url_is_told_by_what_answered_and_where(raw_server, p
     raw_server.responses = [response]
     with pytest.raises(ModelError, match=f"{reason} .* path (/chat/completions|/v1/messages)"):
         await complete(raw_server.alias(provider, retry={"attempts": 1}))
+
+
+@pytest.mark.parametrize("field", [{"$ref": "#"}, {"enum": [[1], [2]]}], ids=["recursive", "enum of lists"])
+async def test_a_schema_outside_claudes_subset_is_asked_for_in_the_prompt(nursery, field):
+    server, schema = await Anthropic().start(nursery), {"type": "object", "properties": {"next": field}}
+    prompt = Prompt(turns=(Turn("user", "Go"),), answer=NamedSchema("Node", schema), prose=False)
+    await complete(server.alias(), prompt)
+    [body] = server.accepted
+    assert "output_config" not in body and json.dumps(schema) in body["system"]
+
+
+async def test_an_empty_reply_goes_back_in_a_form_that_mistral_takes(shop, nursery):
+    server = await Mistral().start(nursery)
+    server.answer, server.reason = "", lambda message, body: []
+    async with running(shop.config(server.alias(options={"stream_options": None}), peers=[])) as organism:
+        first = await organism.inject("clerk", {"text": "Go"})
+        server.answer = "Hi"
+        second = await organism.inject("clerk", {"text": "Well?"}, thread_id=first.thread_id)
+    assert (second.replies, server.refusals) == ([{"text": "Hi"}], [])
+    assert any(message["role"] == "assistant" for body in server.accepted for message in body["messages"])
+
+
+async def test_openrouters_signed_blocks_stay_apart_though_they_have_no_text_or_index(raw_server):
+    details = [{"type": "reasoning.text", "signature": signature} for signature in "ab"]
+    pieces = [delta(reasoning_details=[detail]) for detail in details]
+    raw_server.responses = [[STREAM, *pieces, delta("stop", content="Hi")], says("Bye")]
+    asked = Turn("user", "Go")
+    answer = (await complete(raw_server.alias(), Prompt(turns=(asked,)))).turn
+    await complete(raw_server.alias(), Prompt(turns=(asked, answer, Turn("user", "More"))))
+    assert raw_server.bodies[1]["messages"][1]["reasoning_details"] == details
+
+
+async def test_mistrals_thinking_goes_back_with_its_signature(shop, nursery):
+    server = await Mistral().start(nursery)
+    async with running(shop.config(server.alias())) as organism:
+        assert (await organism.inject("clerk", {"text": "Add."})).status == "completed"
+    *_, asked, _ = server.accepted[-1]["messages"]
+    assert asked["content"] == server.written[0]["content"] and asked["content"][0]["signature"]

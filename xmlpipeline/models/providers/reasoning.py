@@ -19,6 +19,8 @@ class ReasoningFields:
         self._texts: dict[str, list[str]] = {}
         self._chunks: list[tuple[str, list[str]]] = []
         """The content, in runs of "text" and of "thinking", which is where Mistral puts its reasoning."""
+        self._signatures: dict[int, str] = {}
+        """Of the runs that Mistral has signed, by their index."""
         self._details: list[dict[str, Any]] = []
         self._extra: dict[str, Any] = {}
 
@@ -40,7 +42,7 @@ class ReasoningFields:
         text: str = (field and detail.get(field)) or ""
         last = self._details[-1] if self._details else {}
         same = all(last.get(key) == detail.get(key) for key in ("type", "index"))
-        if field and same and not (text and last.get("signature")):
+        if field and same and not _follows_signed(last.get("signature"), text, detail):
             whole = (last.get(field) or "") + text
             last.update({key: value for key, value in detail.items() if value}, **{field: whole})
         else:
@@ -51,8 +53,11 @@ class ReasoningFields:
         kind = "thinking" if chunk.get("type") == "thinking" else "text"
         given = chunk.get(kind) or ""
         text = given if isinstance(given, str) else "".join(part.get("text") or "" for part in given)
-        if not self._chunks or self._chunks[-1][0] != kind:
+        another = _follows_signed(self._signatures.get(len(self._chunks) - 1), text, chunk)
+        if not self._chunks or self._chunks[-1][0] != kind or another:
             self._chunks.append((kind, []))
+        if kind == "thinking" and chunk.get("signature"):
+            self._signatures[len(self._chunks) - 1] = chunk["signature"]
         self._chunks[-1][1].append(text)
         return text if kind == "thinking" else ""
 
@@ -62,11 +67,17 @@ class ReasoningFields:
         if any(kind == "thinking" for kind, _ in runs):
             content = [
                 {"type": kind, kind: text if kind == "text" else [{"type": "text", "text": text}]}
-                for kind, text in runs
+                | ({"signature": self._signatures[index]} if index in self._signatures else {})
+                for index, (kind, text) in enumerate(runs)
             ]
         texts = {name: "".join(pieces) for name, pieces in self._texts.items()}
         others = {"reasoning_details": self._details, "extra_content": self._extra}
         return {"content": content, **texts, **{name: value for name, value in others.items() if value}}
+
+
+def _follows_signed(signature: str | None, text: str, piece: Mapping[str, Any]) -> bool:
+    """Whether a piece begins another block, since the last has ended with `signature`."""
+    return bool(signature and (text or piece.get("signature") not in (None, "", signature)))
 
 
 def sendable(message: dict[str, Any], quirks: Set[Quirk], stale: bool) -> dict[str, Any]:
