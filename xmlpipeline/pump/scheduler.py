@@ -5,7 +5,7 @@ nobody: workers take from `runnable`.
 """
 
 from collections import OrderedDict, deque
-from typing import Literal
+from typing import Generic, Literal, TypeVar
 
 import attrs
 import trio
@@ -20,8 +20,36 @@ MAX_WAITING_OS_THREADS = 10_000
 
 AgentState = Literal["idle", "processing", "waiting", "error"]
 
-Deliveries = OrderedDict[Delivery, None]
-"""A queue from which any one is removed at no more cost than the first."""
+K = TypeVar("K")
+
+
+class KeyedQueues(Generic[K]):
+    """A queue of deliveries for each key. Most hold one, which costs no container, and removal is O(1)."""
+
+    def __init__(self) -> None:
+        self.first: OrderedDict[K, Delivery] = OrderedDict()
+        self._rest: dict[K, OrderedDict[Delivery, None]] = {}
+
+    def add(self, key: K, delivery: Delivery) -> bool:
+        """Returns whether it is first."""
+        if self.first.setdefault(key, delivery) is delivery:
+            return True
+        self._rest.setdefault(key, OrderedDict())[delivery] = None
+        return False
+
+    def remove(self, key: K, delivery: Delivery) -> Delivery | None:
+        """Returns the one that this makes first, if any."""
+        if (rest := self._rest.get(key)) is None:
+            del self.first[key]
+            return None
+        following = None
+        if self.first[key] is delivery:
+            following = self.first[key] = rest.popitem(last=False)[0]
+        else:
+            del rest[delivery]
+        if not rest:
+            del self._rest[key]
+        return following
 
 
 @attrs.frozen
@@ -59,7 +87,7 @@ class AgentQueue:
         self.running: dict[Delivery, None] = {}
         self.waiting: dict[Delivery, None] = {}
         self._os_threads = trio.CapacityLimiter(2 * concurrency)
-        self._ready: OrderedDict[LiveThread, Deliveries] = OrderedDict()
+        self._ready = KeyedQueues[LiveThread]()
         self._resuming = trio.lowlevel.ParkingLot()
         self._promised = 0
         self._announced: tuple[object, ...] = ()
@@ -98,18 +126,13 @@ class AgentQueue:
     def add_ready(self, delivery: Delivery) -> None:
         """Start its step now, or when its thread is next."""
         self.move(delivery, "ready")
-        if not self._ready and self._may_start():
+        if not self._ready.first and self._may_start():
             self._start(delivery)
-        elif (ready := self._ready.get(delivery.thread)) is not None:
-            ready[delivery] = None
         else:
-            self._ready[delivery.thread] = OrderedDict.fromkeys((delivery,))
+            self._ready.add(delivery.thread, delivery)
 
     def remove_ready(self, delivery: Delivery) -> None:
-        ready = self._ready[delivery.thread]
-        del ready[delivery]
-        if not ready:
-            del self._ready[delivery.thread]
+        self._ready.remove(delivery.thread, delivery)
 
     def suspend(self, delivery: Delivery) -> None:
         """Take back the slot of a step that waits."""
@@ -142,11 +165,11 @@ class AgentQueue:
         while self._resuming and self._has_room():
             self._promised += 1
             self._resuming.unpark()
-        while self._ready and self._may_start():
-            thread, ready = self._ready.popitem(last=False)
-            delivery, _ = ready.popitem(last=False)
-            if ready:
-                self._ready[thread] = ready
+        ready = self._ready
+        while ready.first and self._may_start():
+            thread, delivery = next(iter(ready.first.items()))
+            if ready.remove(thread, delivery) is not None:
+                ready.first.move_to_end(thread)
             self._start(delivery)
 
     def announce(self, thread_id: str | None = None) -> None:
@@ -175,10 +198,11 @@ class AgentQueue:
         return len(self.running) + self._promised < self.concurrency
 
     def _may_start(self) -> bool:
-        return not (self.paused or self.unsaved_resumes or self._runnable.closed) and self._has_room()
+        return self._has_room() and not (self.paused or self.unsaved_resumes or self._runnable.closed)
 
     def _start(self, delivery: Delivery) -> None:
-        self.move(delivery, "running")
+        delivery.enter("running")
+        self.depth -= 1
         self.running[delivery] = None
         if not self._runnable.deliveries:
             self._runnable.idle_workers.unpark()
@@ -192,7 +216,7 @@ class Scheduler:
         self.runnable = RunQueue()
         self._registry = registry
         self._events = events
-        self._mailboxes: dict[tuple[LiveThread, str], Deliveries] = {}
+        self._mailboxes = KeyedQueues[tuple[LiveThread, str]]()
         """By actor. The first in each has the turn, and keeps it until the end of its step is on disk."""
 
     def queue(self, agent: str) -> AgentQueue:
@@ -211,14 +235,11 @@ class Scheduler:
         """Put a message that is now on disk into its mailbox, unless it has been moved on meanwhile."""
         if delivery.phase != "committing":
             return
-        if delivery.agent not in self._registry.stateless:
-            actor = delivery.thread, delivery.message.recipient
-            if (mailbox := self._mailboxes.get(actor)) is not None:
-                mailbox[delivery] = None
-                self.queues[delivery.agent].move(delivery, "queued")
-                return
-            self._mailboxes[actor] = OrderedDict.fromkeys((delivery,))
-        self.queues[delivery.agent].add_ready(delivery)
+        actor = delivery.thread, delivery.message.recipient
+        if delivery.agent in self._registry.stateless or self._mailboxes.add(actor, delivery):
+            self.queues[delivery.agent].add_ready(delivery)
+        else:
+            self.queues[delivery.agent].move(delivery, "queued")
 
     def remove(self, delivery: Delivery, phase: Phase) -> bool:
         """Take it out of the queues, into `phase`. If this returns True, `pass_turn` must follow."""
@@ -227,18 +248,16 @@ class Scheduler:
         if was == "ready":
             queue.remove_ready(delivery)
         elif was == "queued":
-            del self._mailboxes[delivery.thread, delivery.message.recipient][delivery]
+            self._mailboxes.remove((delivery.thread, delivery.message.recipient), delivery)
         return was in HAS_TURN
 
     def pass_turn(self, delivery: Delivery) -> None:
         """Give its actor's turn to the next message, if it had the turn: a stateless agent has none."""
         actor = delivery.thread, delivery.message.recipient
-        if delivery in (mailbox := self._mailboxes.get(actor, ())):
-            del self._mailboxes[actor][delivery]
-            if mailbox:
-                self.queues[delivery.agent].add_ready(next(iter(mailbox)))
-            else:
-                del self._mailboxes[actor]
+        if self._mailboxes.first.get(actor) is delivery and (
+            following := self._mailboxes.remove(actor, delivery)
+        ):
+            self.queues[delivery.agent].add_ready(following)
 
     def unload(self, thread: LiveThread) -> None:
         """Forget a thread in which no step has begun."""
@@ -251,7 +270,7 @@ class Scheduler:
             return None
 
         def first_at(actor: str) -> Delivery | None:
-            return next(iter(self._mailboxes.get((asker.thread, actor), ())), None)
+            return self._mailboxes.first.get((asker.thread, actor))
 
         seen: set[Delivery] = set()
         firsts = [first] if (first := first_at(address)) else []

@@ -35,7 +35,7 @@ _CONTAINERS = (dict, list, tuple)
 
 MAX_BACKOFF = 300.0
 TICK = 0.001
-"""For how many seconds steps follow each other in one task, and so how exact a step's timeout is."""
+"""How exact a step's timeout is, in seconds. Steps that begin within it share one deadline."""
 
 Outputs = tuple[ValidatedMessage | None, bool, str | None]
 """A step's last message, whether that is forwarded, and its new state."""
@@ -115,7 +115,7 @@ class Step:
             self.registry = self.transitions.registry
         self.spec, payload = load_payload(self.transitions, delivery)
         delivery.payload = None
-        value = self.noted(payload.value)
+        value = self.noted(payload.value) if self.registry.has_documents else payload.value
         if (delivery.maybe_crashed or delivery.memos is not None) and not await self._prepare():
             return None
         deadline = trio.current_time() + self.spec.timeout
@@ -244,8 +244,8 @@ class Step:
             check, to, value = self.registry.answer, ask[0].message.recipient if ask else CONSOLE, result
         else:
             return None, False, self._changed_state()
-        value = self.restored(value)
-        if self.is_large(value):
+        documents = self.transitions.registry.has_documents
+        if documents and self.is_large(value := self.restored(value)):
             last = await offload(partial(check, self.spec, to, value))
             ask = self.transitions.ask_of(self.delivery)
         else:

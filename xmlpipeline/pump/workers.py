@@ -11,7 +11,10 @@ import trio
 from xmlpipeline.pump.context import Context, blame, replay_of
 from xmlpipeline.pump.replay.tasks import SPAWN_TRACKER, Branch, current_branch
 from xmlpipeline.pump.retries import prepare_retry
-from xmlpipeline.pump.step import TICK, Step, StepEnvironment
+from xmlpipeline.pump.step import Step, StepEnvironment
+
+TIME_SLICE = 0.004
+"""For how many seconds steps follow each other in one task, before the event loop gets a turn."""
 
 
 async def run_workers(environment: StepEnvironment) -> None:
@@ -29,7 +32,7 @@ async def _work(environment: StepEnvironment) -> None:
     environment.nursery.start_soon(_work, environment)  # Before any context variable is set.
     current_branch.set(root := Branch())
     task = trio.lowlevel.current_task()
-    untouched, until = task.context.copy(), trio.current_time() + TICK
+    untouched, until = task.context.copy(), trio.current_time() + TIME_SLICE
     running, failure = None, None
     try:
         with trio.CancelScope() as scope:
