@@ -10,9 +10,10 @@ from tests.models.calls import HELLO, complete, configured
 from tests.models.providers.strict_servers import SERVERS, Anthropic, Local, OpenAI, require
 from tests.models.raw_server import STREAM, delta, event, says, whole
 from tests.models.shop import NOWHERE, running
-from xmlpipeline.config import ConfigError
+from xmlpipeline.config import ConfigError, config_from_mapping
 from xmlpipeline.models.aliases import AliasFactory
 from xmlpipeline.models.chat import ModelError, NamedSchema, Prompt, Turn
+from xmlpipeline.models.dialect import Dialect, remedy_for
 from xmlpipeline.testing import ScriptedModel, call, open_test_organism
 
 SUM = {"type": "object", "properties": {"sum": {"type": "integer", "minimum": 0}, "why": {"type": "string"}}}
@@ -271,3 +272,16 @@ def test_a_setting_that_no_request_could_carry_is_a_mistake(settings, mistake):
     with pytest.raises(ConfigError, match=mistake) as raised:
         configured(main=NOWHERE | settings)
     assert "south" not in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    "said",
+    [
+        "The `reasoning_content` in the thinking mode must be passed back to the API.",
+        "Missing `reasoning_content` field in the assistant message at message index 2.",
+    ],
+)
+def test_each_wording_of_a_demand_for_reasoning_has_its_remedy(said, tmp_path):
+    spec = config_from_mapping({"models": {"m": NOWHERE}}, tmp_path).models["m"]
+    remedy = remedy_for(said, 400, Dialect.of(spec), spec, None)
+    assert remedy.apply(Dialect.of(spec)).quirks == {"placeholder_reasoning"}
