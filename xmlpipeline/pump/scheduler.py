@@ -37,6 +37,14 @@ class KeyedQueues(Generic[K]):
         self._rest.setdefault(key, OrderedDict())[delivery] = None
         return False
 
+    def pop(self) -> Delivery:
+        """Take the first of the key whose turn it is. That key's next one goes to the back."""
+        key, delivery = self.first.popitem(last=False)
+        if key in self._rest:
+            self.first[key] = delivery
+            self.remove(key, delivery)
+        return delivery
+
     def remove(self, key: K, delivery: Delivery) -> Delivery | None:
         """Returns the one that this makes first, if any."""
         if (rest := self._rest.get(key)) is None:
@@ -125,7 +133,8 @@ class AgentQueue:
 
     def add_ready(self, delivery: Delivery) -> None:
         """Start its step now, or when its thread is next."""
-        self.move(delivery, "ready")
+        self.depth += delivery.phase not in NOT_BEGUN
+        delivery.enter("ready")
         if not self._ready.first and self._may_start():
             self._start(delivery)
         else:
@@ -167,10 +176,7 @@ class AgentQueue:
             self._resuming.unpark()
         ready = self._ready
         while ready.first and self._may_start():
-            thread, delivery = next(iter(ready.first.items()))
-            if ready.remove(thread, delivery) is not None:
-                ready.first.move_to_end(thread)
-            self._start(delivery)
+            self._start(ready.pop())
 
     def announce(self, thread_id: str | None = None) -> None:
         """Tell watchers, if the state has changed. `thread_id` is the thread that changed it."""
@@ -198,7 +204,8 @@ class AgentQueue:
         return len(self.running) + self._promised < self.concurrency
 
     def _may_start(self) -> bool:
-        return self._has_room() and not (self.paused or self.unsaved_resumes or self._runnable.closed)
+        stopped = self.paused or self.unsaved_resumes or self._runnable.closed
+        return not stopped and len(self.running) + self._promised < self.concurrency
 
     def _start(self, delivery: Delivery) -> None:
         delivery.enter("running")
@@ -243,7 +250,11 @@ class Scheduler:
 
     def remove(self, delivery: Delivery, phase: Phase) -> bool:
         """Take it out of the queues, into `phase`. If this returns True, `pass_turn` must follow."""
-        queue, was = self.queue(delivery.agent), delivery.phase
+        was = delivery.phase
+        if was == "ending":  # The usual case, in which it is in no queue.
+            delivery.enter(phase)
+            return True
+        queue = self.queue(delivery.agent)
         queue.move(delivery, phase)
         if was == "ready":
             queue.remove_ready(delivery)

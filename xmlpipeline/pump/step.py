@@ -59,6 +59,8 @@ class StepEnvironment:
     journal: Journal
     isolation: trio.Semaphore = attrs.field(factory=lambda: trio.Semaphore(1))
     """Held by the one step at a time that runs to show whether it kills the process."""
+    clock: trio.abc.Clock = attrs.field(init=False)
+    """The workers'. Reading it here costs a third of `trio.current_time`, twice in each step."""
     closing: bool = False
     """Steps are being cancelled, to run again after a restart."""
     nursery: trio.Nursery = attrs.field(init=False)
@@ -118,7 +120,7 @@ class Step:
         value = self.noted(payload.value) if self.registry.has_documents else payload.value
         if (delivery.maybe_crashed or delivery.memos is not None) and not await self._prepare():
             return None
-        deadline = trio.current_time() + self.spec.timeout
+        deadline = self.environment.clock.current_time() + self.spec.timeout
         if abs(self.scope.deadline - deadline) > TICK:
             self.scope.deadline = deadline
         handler = self.spec.handler
@@ -218,7 +220,8 @@ class Step:
         delivery.scope = None
         if delivery.memos is not None:
             delivery.memos.changed.unpark_all()
-        self.clear_crash_count()
+        if self._start_recorded or self._isolated:
+            self.clear_crash_count()
         self.queue.leave(delivery)
         if delivery.settled:
             self.transitions.end(delivery)

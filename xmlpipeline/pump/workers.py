@@ -20,6 +20,7 @@ TIME_SLICE = 0.004
 async def run_workers(environment: StepEnvironment) -> None:
     """Run the scheduler's runnable steps until cancelled."""
     trio.lowlevel.add_instrument(SPAWN_TRACKER)
+    environment.clock = trio.lowlevel.current_clock()
     current_branch.set(None)  # The pump may have been started by a handler of another.
     async with trio.open_nursery() as environment.nursery:
         environment.nursery.start_soon(_work, environment)
@@ -32,7 +33,8 @@ async def _work(environment: StepEnvironment) -> None:
     environment.nursery.start_soon(_work, environment)  # Before any context variable is set.
     current_branch.set(root := Branch())
     task = trio.lowlevel.current_task()
-    untouched, until = task.context.copy(), trio.current_time() + TIME_SLICE
+    clock = environment.clock
+    untouched, until = task.context.copy(), clock.current_time() + TIME_SLICE
     running, failure = None, None
     try:
         with trio.CancelScope() as scope:
@@ -48,7 +50,7 @@ async def _work(environment: StepEnvironment) -> None:
                 touched = (
                     scope.cancel_called or root.counts or root.tasks.several or task.context != untouched
                 )
-                if touched or trio.current_time() > until:
+                if touched or clock.current_time() > until:
                     break
     except BaseException as error:  # Not even `sys.exit()` in a handler may take the pump down.
         if running is None:
