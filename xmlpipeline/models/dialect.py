@@ -76,7 +76,9 @@ _QUIRKS: dict[Quirk, str] = {
     "short_call_ids": r"tool call id.{0,200}(length of 9|length 9)",
     "alternating_roles": r"unexpected role \W*user\W* after role|roles must alternate",
     "placeholder_signatures": r"missing a \W*thought_signature",
-    "placeholder_reasoning": r"reasoning_content.{0,80}(be passed back|is missing)|missing\W+reasoning_",
+    "placeholder_reasoning": (
+        r"reasoning_content.{0,80}(must be passed back|is missing)|missing \W*reasoning_content"
+    ),
     "no_reasoning": rf"^(?=.*messages)(?=.*(reasoning(_content)?\b|extra_content))(?=.*({_UNKNOWN}))",
 }
 _OPTIONAL_KEYS = {

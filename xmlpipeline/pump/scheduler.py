@@ -147,7 +147,8 @@ class AgentQueue:
         """Take back the slot of a step that waits."""
         self.running.pop(delivery, None)
         self.waiting[delivery] = None
-        self._fit_os_threads()
+        if self._os_threads.borrowed_tokens:
+            self._fit_os_threads()
         self.fill_slots()
         self.announce(delivery.thread.id)
 
@@ -204,8 +205,7 @@ class AgentQueue:
         return len(self.running) + self._promised < self.concurrency
 
     def _may_start(self) -> bool:
-        stopped = self.paused or self.unsaved_resumes or self._runnable.closed
-        return not stopped and len(self.running) + self._promised < self.concurrency
+        return not (self.paused or self.unsaved_resumes or self._runnable.closed) and self._has_room()
 
     def _start(self, delivery: Delivery) -> None:
         delivery.enter("running")
