@@ -317,3 +317,12 @@ async def test_a_configured_secret_is_in_no_reply_or_event():
             shown.append((await server.http.get(f"/api/v1{path}")).json())
     assert shown[1]["replies"][0]["payload"] == {"text": "***"}
     assert secret not in json.dumps(shown)
+
+
+async def test_a_caller_is_named_by_its_key_or_else_its_variable_or_by_its_tokens_subject(tmp_path):
+    keys = [{**key, "name": "Zoë's desk"} if key["role"] == "admin" else key for key in AUTH["keys"]]
+    spec = config_from_mapping({"auth": {"keys": keys, **JWT_AUTH}}, tmp_path)
+    access = AccessControl(lambda: spec, loopback=True)
+    token = bearer(sub="auth0|42")["Authorization"].removeprefix("Bearer ")
+    names = [(await access.authenticate(each, "")).name for each in (KEYS["admin"], KEYS["viewer"], token)]
+    assert names == ["Zoë's desk", keys[0]["key_env"], "auth0|42"]

@@ -51,7 +51,8 @@ class Verifier:
         offered = fingerprint(credential)
         keys = [key for known, key in self._keys if hmac.compare_digest(known, offered)]
         if keys:
-            return Grant(Role(keys[0].role), credential, verifier=self, name=keys[0].key_env.variable)
+            name = keys[0].name or keys[0].key_env.variable
+            return Grant(Role(keys[0].role), credential, verifier=self, name=name)
         if self.auth.jwt is None or not credential.isascii():
             raise InvalidCredential
         try:

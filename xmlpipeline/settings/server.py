@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 import attrs
 
-from xmlpipeline.settings.base_types import Number, Text
+from xmlpipeline.settings.base_types import Matching, Number, Text
 from xmlpipeline.settings.field_types import Count, Duration, ExistingFile, SecretEnv, Size, Url
 from xmlpipeline.settings.load_context import LoadContext, Section
 
@@ -92,6 +92,8 @@ class ServerSpec:
 class ApiKey:
     key_env: SecretEnv
     role: Literal["viewer", "operator", "admin"]
+    name: Annotated[str | None, Matching(r"\S.{0,199}", "a name of up to 200 characters")] = None
+    """Who uses the key, as history shows it. Left out, it is the name of the variable."""
 
 
 @attrs.frozen(kw_only=True)

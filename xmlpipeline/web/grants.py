@@ -34,7 +34,7 @@ class Grant:
     verifier: object = None
     """What checked the credential. A reload may replace it, and the credential is then checked again."""
     name: str | None = None
-    """Who it is, as history shows it: the variable that holds the key, or the token's subject."""
+    """Who it is, as history shows it: the key's `name` or else its variable, or the token's subject."""
 
     def has(self, role: Role | None) -> bool:
         return role is None or (self.role is not None and _RANKS[self.role] >= _RANKS[role])
