@@ -81,8 +81,9 @@ async def test_a_kill_at_any_statement_of_the_migration_leaves_format_1_whole(st
         statements += 1
     assert statements > 10, "it was changed before its commit"
     assert after["journal_format"] == [(FORMAT,)]
-    changed = {name for name in after if after[name] != before.get(name)}
-    assert changed == {"journal_format", "deliveries", "dead_letters_by_thread", "threads"}
+    changed = {name for name in before if after[name] != before[name]}
+    assert changed == {"journal_format", "deliveries", "threads"}
+    assert "dead_letters_by_thread" in after.keys() - before.keys()
     assert [row[:-1] for row in after["threads"]] == before["threads"]
     assert [row[:7] for row in after["deliveries"]] == before["deliveries"]
     await check_and_finish(store)

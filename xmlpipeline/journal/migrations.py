@@ -121,6 +121,15 @@ CREATE TABLE locks (name {text}, holder {text}, ticket {int64} NOT NULL, PRIMARY
 """
 
 _SECOND = """
+-- Who steered the organism, and how.
+CREATE TABLE audit (
+    at {int64} PRIMARY KEY, actor {text}, action {text} NOT NULL, target {text}, detail {text},
+    confirmed {int64} NOT NULL
+);
+CREATE INDEX audit_by_actor ON audit (actor, at);
+CREATE INDEX audit_by_action ON audit (action, at);
+CREATE INDEX audit_by_target ON audit (target, at);
+
 -- thread_id is set once a message is more than newly queued. The other two are described in Progress.
 ALTER TABLE deliveries ADD COLUMN thread_id {text};
 ALTER TABLE deliveries ADD COLUMN handled {int64} NOT NULL DEFAULT 0;

@@ -11,6 +11,7 @@ import trio
 
 from xmlpipeline.errors import Malformed, Refusal, TooLarge, Unavailable
 from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread
+from xmlpipeline.journal.driver import Connection
 from xmlpipeline.pump import inject, recovery, retention
 from xmlpipeline.pump.cluster import ClusterCommands, ClusterEngine
 from xmlpipeline.pump.commands import Commands, Decision
@@ -221,6 +222,13 @@ class StreamPump:
         batch = self._working().committer.batch
         batch.apply(effects)
         with trio.CancelScope(shield=True):  # A caller's `exclusive` must outlast the commit.
+            await batch.committed()
+
+    async def commit(self, job: Callable[[Connection], object]) -> None:
+        """Run SQL in the next commit, and wait for that even if cancelled."""
+        batch = self._working().committer.batch
+        batch.jobs.append(job)
+        with trio.CancelScope(shield=True):
             await batch.committed()
 
     async def nodes(self) -> list[Node]:

@@ -21,6 +21,7 @@ from xmlpipeline.server.connection import Timeouts
 from xmlpipeline.server.origins import PREFLIGHT_HEADERS
 from xmlpipeline.server.response import JSON, ResponseWriter
 from xmlpipeline.settings import OrganismSpec
+from xmlpipeline.web.audit import audited
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Grant
 from xmlpipeline.web.json_types import JsonObject, is_storable
@@ -173,7 +174,8 @@ class App(QuartTrio):
         call = ServerCall(
             organism.pump, grant, request.headers.get, data, charset, json, organism=organism, apis=self._apis
         )
-        return await route.view(call, **arguments)
+        view = partial(route.view, call, **arguments)
+        return await audited(organism.pump, grant.name, route.action, arguments, view)
 
     async def _body(self, request: Request) -> bytes:
         if request.headers.get("content-encoding", "identity").lower() != "identity":

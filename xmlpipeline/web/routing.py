@@ -2,13 +2,14 @@
 
     api = Api("Notes", prefixes=("/api/notes",), error=note_error)
 
-    @api.route("PUT", "/api/notes/{id}", role=Role.OPERATOR)
+    @api.route("PUT", "/api/notes/{id}", role=Role.OPERATOR, action=Action("note.replace", "{id}"))
     async def replace_note(call: Call, id: str, query: Options, body: Draft) -> Note:
         '''The first line is the summary in OpenAPI.'''
 
 `query` and `body` are attrs classes, and both are optional. An empty body reads as `{}`. The reply is an
 attrs class, a `RawResponse`, an `EventStream` or a union of those. To refuse, raise a `Refusal` or an
 `HttpError`. A route is cancelled when its client leaves, so it makes its change in one call.
+Every route but a GET declares its `action` for the audit trail, as `web.audit` describes.
 """
 
 import inspect
@@ -23,6 +24,7 @@ import trio
 
 from xmlpipeline.pump import StreamPump
 from xmlpipeline.settings.server import RateLimit
+from xmlpipeline.web.audit import Action, NotAudited
 from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Grant, Role
@@ -78,6 +80,17 @@ class RawResponse:
 
 
 @attrs.frozen
+class Command:
+    """One kind of frame that a socket takes."""
+
+    role: Role
+    body: type | None
+    """The attrs class of the frame's fields; None if they are not read."""
+    perform: Callable[..., Awaitable[Any]]
+    action: Action | NotAudited
+
+
+@attrs.frozen
 class Route:
     """One method and path, its view function, and the types that the view takes and returns."""
 
@@ -94,6 +107,8 @@ class Route:
     xml_body: bool = False
     media_types: Sequence[str] = ()
     headers: Mapping[str, str] = attrs.field(factory=dict)
+    action: Action | NotAudited | None = None
+    commands: Mapping[str, Command] = attrs.field(factory=dict)
 
     @property
     def name(self) -> str:
@@ -123,6 +138,7 @@ class Api:
         path: str,
         *,
         role: Role | None,
+        action: Action | NotAudited | None = None,
         status: int = 200,
         xml_body: bool = False,
         media_types: Sequence[str] = (),
@@ -134,12 +150,19 @@ class Api:
         those of the route's `RawResponse`, and `headers` describes the request headers that it reads.
         """
 
-        options = {"xml_body": xml_body, "media_types": media_types, "headers": headers or {}}
+        options = {
+            "xml_body": xml_body,
+            "media_types": media_types,
+            "headers": headers or {},
+            "action": action,
+        }
         return partial(self._add, method, path, role, status, options)
 
-    def socket(self, path: str, *, role: Role) -> Callable[[View], View]:
+    def socket(
+        self, path: str, *, role: Role, commands: Mapping[str, Command] | None = None
+    ) -> Callable[[View], View]:
         """Declare `async def view(socket: Socket, query: ...)`, called once the client has logged in."""
-        return partial(self._add, "SOCKET", path, role, 101, {})
+        return partial(self._add, "SOCKET", path, role, 101, {"commands": commands or {}})
 
     def covers(self, path: str) -> bool:
         return any(path == prefix or path.startswith(prefix + "/") for prefix in self.prefixes)

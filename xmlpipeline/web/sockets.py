@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import attrs
 import trio
@@ -12,13 +12,12 @@ from xmlpipeline.exception_groups import leaf_errors
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import StreamPump
 from xmlpipeline.settings import RateLimit
+from xmlpipeline.web.audit import audited
 from xmlpipeline.web.errors import HttpError, unauthorized
-from xmlpipeline.web.grants import Grant, Role
+from xmlpipeline.web.grants import Grant
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.race import race
-from xmlpipeline.web.routing import MAX_INLINE_BYTES, Route, run_parser
-
-T = TypeVar("T")
+from xmlpipeline.web.routing import MAX_INLINE_BYTES, Command, Route, run_parser
 
 NORMAL = 1000
 GOING_AWAY = 1001
@@ -76,18 +75,23 @@ class Socket:
         await trio.lowlevel.checkpoint_if_cancelled()
         await self._websocket.send(text)
 
-    def command(self, frame: Any, key: str, commands: Mapping[str, tuple[Role, T]]) -> T:
-        """The entry of `commands` that a frame names under `key`. Raises unless the client has its role."""
-        name = frame.get(key) if isinstance(frame, dict) else None
+    def command(self, frame: Any, key: str) -> Command:
+        """The route's command that a frame names under `key`. Raises unless the client has its role."""
+        name, commands = frame.get(key) if isinstance(frame, dict) else None, self._route.commands
         if not isinstance(name, str):
             raise validation_error(key, f'is required: a frame is an object such as {{"{key}": "subscribe"}}')
         if name not in commands:
             raise validation_error(
                 key, f"{name[:100]!r} is not a command{suggestion(name, [*commands, 'auth'])}"
             )
-        role, command = commands[name]
-        self.grant.require(role)
-        return command
+        self.grant.require(commands[name].role)
+        return commands[name]
+
+    async def perform(self, command: Command, fields: Mapping[str, Any], *leading: object) -> Any:
+        """Read a frame's fields as the command's body, and call `command.perform(*leading, body)`."""
+        body = command.body and self._route.api.codec.read(command.body, fields)
+        act = partial(command.perform, *leading, body)
+        return await audited(self.pump, self.grant.name, command.action, {"body": body}, act)
 
     @property
     def grant(self) -> Grant:

@@ -10,6 +10,7 @@ from xmlpipeline.payloads import parse_xml
 from xmlpipeline.pump import Decision
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.calls import ServerCall
+from xmlpipeline.web.audit import Action
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length
 from xmlpipeline.web.routing import Call, run_parser
@@ -86,46 +87,53 @@ class Stopping:
     status: Literal["stopping"] = "stopping"
 
 
-@api.route("POST", V1 + "/threads/{id}/kill", role=Role.OPERATOR)
+@api.route("POST", V1 + "/threads/{id}/kill", role=Role.OPERATOR, action=Action("thread.kill", "{id}"))
 async def kill_thread(call: Call, id: str) -> Killed:
     """Cancel a thread's running steps and drop its mail."""
     await call.pump.kill(id)
     return Killed(id)
 
 
-@api.route("POST", V1 + "/threads/{id}/retry", role=Role.OPERATOR)
+@api.route("POST", V1 + "/threads/{id}/retry", role=Role.OPERATOR, action=Action("thread.retry", "{id}"))
 async def retry_thread(call: Call, id: str, body: DeadLetterChoice) -> Retried:
     """Queue a thread's dead letters again, with fresh budgets: those named, or all that are not handled."""
     return Retried(id, await call.pump.retry(id, body.message_ids))
 
 
-@api.route("POST", V1 + "/threads/{id}/dismiss", role=Role.OPERATOR)
+@api.route("POST", V1 + "/threads/{id}/dismiss", role=Role.OPERATOR, action=Action("thread.dismiss", "{id}"))
 async def dismiss_dead_letters(call: Call, id: str, body: DeadLetterChoice) -> Dismissed:
     """Set a thread's dead letters aside for good: those named, or all, handled or not."""
     return Dismissed(id, await call.pump.dismiss(id, body.message_ids))
 
 
-@api.route("POST", V1 + "/threads/{id}/signals/{name}", role=Role.OPERATOR)
+@api.route(
+    "POST",
+    V1 + "/threads/{id}/signals/{name}",
+    role=Role.OPERATOR,
+    action=Action("thread.signal", "{id}", "{name}"),
+)
 async def signal_thread(call: Call, id: str, name: str, body: Signal) -> Signalled:
     """Give a value to the step that waits for it with `ctx.wait_for`."""
     return Signalled(id, name, await call.pump.signal(id, name, body.value))
 
 
-@api.route("POST", V1 + "/agents/{name}/pause", role=Role.OPERATOR)
+@api.route("POST", V1 + "/agents/{name}/pause", role=Role.OPERATOR, action=Action("agent.pause", "{name}"))
 async def pause_agent(call: Call, name: str) -> Paused:
     """Let an agent's running steps finish, and start no more."""
     await call.pump.pause(name)
     return Paused(name, True)
 
 
-@api.route("POST", V1 + "/agents/{name}/resume", role=Role.OPERATOR)
+@api.route("POST", V1 + "/agents/{name}/resume", role=Role.OPERATOR, action=Action("agent.resume", "{name}"))
 async def resume_agent(call: Call, name: str) -> Paused:
     """Let a paused agent take its mail again."""
     await call.pump.resume(name)
     return Paused(name, False)
 
 
-@api.route("POST", V1 + "/approvals/{id}", role=Role.OPERATOR)
+@api.route(
+    "POST", V1 + "/approvals/{id}", role=Role.OPERATOR, action=Action("approval.{body.decision}", "{id}")
+)
 async def decide_approval(call: Call, id: str, body: Verdict) -> Decided:
     """Approve, deny or edit a message that is held."""
     payload = body.payload
@@ -137,7 +145,12 @@ async def decide_approval(call: Call, id: str, body: Verdict) -> Decided:
     return Decided(id, body.decision, message_id)
 
 
-@api.route("POST", f"{V1}/organism/reload", role=Role.ADMIN)
+@api.route(
+    "POST",
+    f"{V1}/organism/reload",
+    role=Role.ADMIN,
+    action=Action("organism.reload", partial_statuses=(409,)),
+)
 async def reload_organism(call: ServerCall) -> Changes:
     """Take up the file, its schemas and its handlers as they are now: all of them, or none."""
     # A client that hangs up must not leave the new agents with the old mail unchecked.
@@ -146,7 +159,9 @@ async def reload_organism(call: ServerCall) -> Changes:
     return changes  # noqa: RET504
 
 
-@api.route("POST", f"{V1}/organism/stop", role=Role.ADMIN)
+@api.route(
+    "POST", f"{V1}/organism/stop", role=Role.ADMIN, action=Action("organism.stop", needs_journal=False)
+)
 async def stop_organism(call: ServerCall) -> Stopping:
     """Begin to stop this node. Running steps get the grace period, and the rest stay queued."""
     call.organism.stop()

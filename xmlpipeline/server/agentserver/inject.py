@@ -12,6 +12,7 @@ from xmlpipeline.pump import Injection, Receipt, StreamPump
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.agentserver.views import Message, show_message
 from xmlpipeline.settings.specs import CONSOLE
+from xmlpipeline.web.audit import INJECTS
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length, Range, is_storable
@@ -94,7 +95,7 @@ def _from_xml(query: InjectQuery, charset: str | None, data: bytes) -> Injection
     return Injection(envelope.to, envelope.payload, envelope.thread_id or query.thread_id)
 
 
-@api.route("POST", f"{V1}/inject", role=Role.OPERATOR, xml_body=True, headers=_HEADERS)
+@api.route("POST", f"{V1}/inject", role=Role.OPERATOR, xml_body=True, headers=_HEADERS, action=INJECTS)
 async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> Injected:
     """Send a message to an agent. The answer comes once it is on disk."""
     wait = query.wait if body is None or body.wait is False else body.wait
@@ -108,7 +109,7 @@ async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> 
     return await outcome(call.pump, receipt, wait)
 
 
-@api.route("POST", f"{V1}/inject/batch", role=Role.OPERATOR, headers=_HEADERS)
+@api.route("POST", f"{V1}/inject/batch", role=Role.OPERATOR, headers=_HEADERS, action=INJECTS)
 async def inject_batch(call: Call, body: BatchRequest) -> BatchAccepted:
     """Send several messages in one commit: all of them, or none."""
     injections = [message.injection for message in body.messages]

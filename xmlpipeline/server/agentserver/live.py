@@ -1,7 +1,7 @@
 """The live views: /events, and /ws with its commands."""
 
-from collections.abc import Awaitable, Callable, Sequence
-from typing import Annotated, Any
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, ClassVar
 
 import attrs
 import trio
@@ -14,9 +14,11 @@ from xmlpipeline.server.agentserver.control import Killed, Paused
 from xmlpipeline.server.agentserver.feed import Connected, EventFilter, Feed, FeedEvent, GapNotice, render
 from xmlpipeline.server.agentserver.inject import InjectRequest, outcome
 from xmlpipeline.server.calls import ServerCall, ServerSocket
+from xmlpipeline.web.audit import INJECTS, READ_ONLY, Action
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Range
+from xmlpipeline.web.routing import Command
 from xmlpipeline.web.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, echo
 from xmlpipeline.web.sse import EventStream, EventWriter
 
@@ -78,13 +80,6 @@ async def events(call: ServerCall, query: WatchQuery) -> EventStream:
     return EventStream(produce)
 
 
-@api.socket("/ws", role=Role.VIEWER)
-async def watch(socket: ServerSocket, query: WatchQuery) -> None:
-    """A snapshot, then events as they happen; it also takes commands."""
-    async with trio.open_nursery() as tasks:
-        await _Session(socket, query, tasks).run(query.since)
-
-
 class _Session:
     def __init__(self, socket: ServerSocket, selection: EventFilter, tasks: trio.Nursery) -> None:
         self._socket = socket
@@ -92,13 +87,6 @@ class _Session:
         self._feed = Feed(socket.organism, selection.filter, socket.send, self._deliver)
         self._tasks = tasks
         self._batch = False
-        self._commands: dict[str, tuple[Role, tuple[type, Callable[[Any, Any], Awaitable[None]]]]] = {
-            "subscribe": (Role.VIEWER, (Subscribe, self._subscribe)),
-            "inject": (Role.OPERATOR, (InjectCommand, self._inject)),
-            "kill": (Role.OPERATOR, (ThreadCommand, self._kill)),
-            "pause": (Role.OPERATOR, (AgentCommand, self._pause)),
-            "resume": (Role.OPERATOR, (AgentCommand, self._resume)),
-        }
 
     async def run(self, since: int | None) -> None:
         await self._socket.serve(self._answer, _refusal, lambda: self._send_events(since))
@@ -121,18 +109,19 @@ class _Session:
 
     async def _answer(self, frame: Any) -> None:
         await self._feed.connected.wait()
-        cls, perform = self._socket.command(frame, "cmd", self._commands)
+        command, label = self._socket.command(frame, "cmd"), _label(frame)
         fields = {key: value for key, value in frame.items() if key not in ("cmd", "id")}
-        await perform(_label(frame), api.codec.read(cls, fields))
+        if (result := await self._socket.perform(command, fields, self, label)) is not None:
+            await self._ack(label, result)
 
     async def _ack(self, label: Any, result: Any) -> None:
         await self._socket.send({"event": "ack", **label, **api.codec.write(result)})
 
-    async def _subscribe(self, label: Any, command: Subscribe) -> None:
+    async def _subscribe(self, label: Any, command: Subscribe) -> Subscribe:
         self._feed.select(command)
         self._batch = command.batch
         self._feed.pause = BATCH_PAUSE if command.batch else 0
-        await self._ack(label, command)
+        return command
 
     async def _inject(self, label: Any, command: InjectCommand) -> None:
         if command.wait is not False and len(self._tasks.child_tasks) >= MAX_WAITING_INJECTS:
@@ -151,17 +140,32 @@ class _Session:
         except Exception as error:
             await self._socket.send(_refusal(label, self._socket.failure(error)))
 
-    async def _kill(self, label: Any, command: ThreadCommand) -> None:
+    async def _kill(self, label: Any, command: ThreadCommand) -> Killed:
         await self._pump.kill(command.thread_id)
-        await self._ack(label, Killed(command.thread_id))
+        return Killed(command.thread_id)
 
-    async def _pause(self, label: Any, command: AgentCommand) -> None:
+    async def _pause(self, label: Any, command: AgentCommand) -> Paused:
         await self._pump.pause(command.agent)
-        await self._ack(label, Paused(command.agent, True))
+        return Paused(command.agent, True)
 
-    async def _resume(self, label: Any, command: AgentCommand) -> None:
+    async def _resume(self, label: Any, command: AgentCommand) -> Paused:
         await self._pump.resume(command.agent)
-        await self._ack(label, Paused(command.agent, False))
+        return Paused(command.agent, False)
+
+    COMMANDS: ClassVar[Mapping[str, Command]] = {
+        "subscribe": Command(Role.VIEWER, Subscribe, _subscribe, READ_ONLY),
+        "inject": Command(Role.OPERATOR, InjectCommand, _inject, INJECTS),
+        "kill": Command(Role.OPERATOR, ThreadCommand, _kill, Action("thread.kill", "{body.thread_id}")),
+        "pause": Command(Role.OPERATOR, AgentCommand, _pause, Action("agent.pause", "{body.agent}")),
+        "resume": Command(Role.OPERATOR, AgentCommand, _resume, Action("agent.resume", "{body.agent}")),
+    }
+
+
+@api.socket("/ws", role=Role.VIEWER, commands=_Session.COMMANDS)
+async def watch(socket: ServerSocket, query: WatchQuery) -> None:
+    """A snapshot, then events as they happen; it also takes commands."""
+    async with trio.open_nursery() as tasks:
+        await _Session(socket, query, tasks).run(query.since)
 
 
 def _label(frame: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from xmlpipeline.patterns.orchestrations.api.stream import stream_new_run
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
 from xmlpipeline.patterns.orchestrations.records import recent_sessions
 from xmlpipeline.patterns.orchestrations.service import Orchestrations
+from xmlpipeline.web.audit import Action
 from xmlpipeline.web.errors import plain_error
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.routing import Api, Call
@@ -14,7 +15,13 @@ from xmlpipeline.web.sse import EventStream
 api = Api("Orchestrations", prefixes=("/api/orchestrations",), error=plain_error, codec=requests.LENIENT)
 
 
-@api.route("POST", "/api/orchestrations", role=Role.OPERATOR, status=201)
+@api.route(
+    "POST",
+    "/api/orchestrations",
+    role=Role.OPERATOR,
+    status=201,
+    action=Action("orchestration.create", "{reply.id}"),
+)
 async def create_orchestration(call: Call, body: requests.NewOrchestration) -> replies.OrchestrationDetail:
     """Create an orchestration, which has no entities yet."""
     orchestration = Orchestration(**body.checked(call.pump.registry))
@@ -35,7 +42,9 @@ async def get_orchestration(call: Call, id: str) -> replies.OrchestrationDetail:
     return replies.detail(await service.find(id), await service.parts(Entity, id))
 
 
-@api.route("PUT", "/api/orchestrations/{id}", role=Role.OPERATOR)
+@api.route(
+    "PUT", "/api/orchestrations/{id}", role=Role.OPERATOR, action=Action("orchestration.update", "{id}")
+)
 async def update_orchestration(
     call: Call, id: str, body: requests.OrchestrationChanges
 ) -> replies.OrchestrationDetail:
@@ -45,14 +54,22 @@ async def update_orchestration(
     return replies.detail(await service.update(id, changes), await service.parts(Entity, id))
 
 
-@api.route("DELETE", "/api/orchestrations/{id}", role=Role.OPERATOR)
+@api.route(
+    "DELETE", "/api/orchestrations/{id}", role=Role.OPERATOR, action=Action("orchestration.delete", "{id}")
+)
 async def delete_orchestration(call: Call, id: str) -> Deleted:
     """Delete an orchestration with its entities and hooks. Runs under way go on."""
     await Orchestrations(call.pump).delete(id)
     return Deleted()
 
 
-@api.route("POST", "/api/orchestrations/{id}/entities", role=Role.OPERATOR, status=201)
+@api.route(
+    "POST",
+    "/api/orchestrations/{id}/entities",
+    role=Role.OPERATOR,
+    status=201,
+    action=Action("orchestration.add_entity", "{id}", "{reply.id}"),
+)
 async def add_entity(call: Call, id: str, body: requests.NewEntity) -> EntityView:
     """Add an agent as an entity."""
     service = await _require(call, id)
@@ -66,21 +83,37 @@ async def list_entities(call: Call, id: str) -> replies.EntityList:
     return replies.EntityList([view(EntityView, each) for each in await service.parts(Entity, id)])
 
 
-@api.route("PUT", "/api/orchestrations/{id}/entities/{eid}", role=Role.OPERATOR)
+@api.route(
+    "PUT",
+    "/api/orchestrations/{id}/entities/{eid}",
+    role=Role.OPERATOR,
+    action=Action("orchestration.update_entity", "{id}", "{eid}"),
+)
 async def update_entity(call: Call, id: str, eid: str, body: requests.EntityChanges) -> EntityView:
     """Change an entity's role description, config or position."""
     changes = requests.only_sent(body.checked(), call.json)
     return view(EntityView, await Orchestrations(call.pump).update_entity(id, eid, changes))
 
 
-@api.route("DELETE", "/api/orchestrations/{id}/entities/{eid}", role=Role.OPERATOR)
+@api.route(
+    "DELETE",
+    "/api/orchestrations/{id}/entities/{eid}",
+    role=Role.OPERATOR,
+    action=Action("orchestration.remove_entity", "{id}", "{eid}"),
+)
 async def remove_entity(call: Call, id: str, eid: str) -> Deleted:
     """Remove an entity."""
     await Orchestrations(call.pump).remove(Entity, id, eid)
     return Deleted()
 
 
-@api.route("POST", "/api/orchestrations/{id}/hooks", role=Role.OPERATOR, status=201)
+@api.route(
+    "POST",
+    "/api/orchestrations/{id}/hooks",
+    role=Role.OPERATOR,
+    status=201,
+    action=Action("orchestration.add_hook", "{id}", "{reply.id}"),
+)
 async def add_hook(call: Call, id: str, body: requests.NewHook) -> HookView:
     """Add a hook. A webhook's host must be among `orchestrations.webhook_hosts`."""
     service = await _require(call, id)
@@ -94,14 +127,24 @@ async def list_hooks(call: Call, id: str) -> replies.HookList:
     return replies.HookList([replies.hook_view(hook) for hook in await service.parts(Hook, id)])
 
 
-@api.route("DELETE", "/api/orchestrations/{id}/hooks/{hook_id}", role=Role.OPERATOR)
+@api.route(
+    "DELETE",
+    "/api/orchestrations/{id}/hooks/{hook_id}",
+    role=Role.OPERATOR,
+    action=Action("orchestration.remove_hook", "{id}", "{hook_id}"),
+)
 async def remove_hook(call: Call, id: str, hook_id: str) -> Deleted:
     """Remove a hook."""
     await Orchestrations(call.pump).remove(Hook, id, hook_id)
     return Deleted()
 
 
-@api.route("POST", "/api/orchestrations/{id}/run/stream", role=Role.OPERATOR)
+@api.route(
+    "POST",
+    "/api/orchestrations/{id}/run/stream",
+    role=Role.OPERATOR,
+    action=Action("orchestration.run", "{id}"),
+)
 async def run_orchestration(call: Call, id: str, body: requests.OrchestrationMessage) -> EventStream:
     """Start a run and stream its events. It goes on if the client leaves."""
     return await stream_new_run(call.pump, id, body, call.large)

@@ -13,6 +13,7 @@ from xmlpipeline.patterns.runs.records import Run, Status
 from xmlpipeline.patterns.runs.service import Runs
 from xmlpipeline.patterns.runs.tools import tool_catalog
 from xmlpipeline.patterns.text import as_text
+from xmlpipeline.web.audit import Action
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
@@ -110,7 +111,7 @@ class ToolInvoked:
     status: Literal["SUCCESS"] = "SUCCESS"
 
 
-@api.route("POST", "/api/runs", role=Role.OPERATOR, status=202)
+@api.route("POST", "/api/runs", role=Role.OPERATOR, status=202, action=Action("run.submit", "{reply.run_id}"))
 async def submit_task_run(call: Call, body: requests.RunRequest) -> replies.RunAccepted:
     """Start a run of the template, or of the tasks given."""
     return replies.RunAccepted.of(await Runs(call.pump).submit(body.request(), large=call.large))
@@ -132,21 +133,31 @@ async def get_task_run(call: Call, id: str) -> replies.RunDetail:
     )
 
 
-@api.route("POST", "/api/runs/{id}/cancel", role=Role.OPERATOR)
+@api.route("POST", "/api/runs/{id}/cancel", role=Role.OPERATOR, action=Action("run.cancel", "{id}"))
 async def cancel_task_run(call: Call, id: str) -> Cancelling:
     """End a run once the tasks in flight have finished."""
     await Runs(call.pump).cancel(id)
     return Cancelling(id)
 
 
-@api.route("POST", "/api/runs/{id}/model", role=Role.OPERATOR)
+@api.route(
+    "POST",
+    "/api/runs/{id}/model",
+    role=Role.OPERATOR,
+    action=Action("run.switch_model", "{id}", "{body.model}"),
+)
 async def switch_run_model(call: Call, id: str, body: requests.ModelSwitch) -> ModelSwitched:
     """Use another model, from the next call on."""
     await Runs(call.pump).switch_model(id, body.model)
     return ModelSwitched(id, body.model)
 
 
-@api.route("POST", "/api/runs/{id}/inject", role=Role.OPERATOR)
+@api.route(
+    "POST",
+    "/api/runs/{id}/inject",
+    role=Role.OPERATOR,
+    action=Action("run.add_directive", "{id}", "{reply.directive_id}"),
+)
 async def add_run_directive(call: Call, id: str, body: requests.DirectiveRequest) -> DirectiveAdded:
     """Give a directive to one task or to all, from the next call on."""
     return DirectiveAdded(id, await Runs(call.pump).add_directive(id, body.content, body.target))
@@ -171,14 +182,16 @@ async def list_reviews(call: Call, query: ReviewQuery) -> ReviewList:
     return ReviewList([replies.PendingReview.of(review) for review in pending], len(pending))
 
 
-@api.route("POST", "/api/reviews/{id}", role=Role.OPERATOR)
+@api.route(
+    "POST", "/api/reviews/{id}", role=Role.OPERATOR, action=Action("review.decide", "{id}", "{body.decision}")
+)
 async def decide_review(call: Call, id: str, body: requests.ReviewDecision) -> ReviewDecided:
     """Pass an output, replace it, or end its run."""
     await reviews.decide(call.pump, id, body.effective_decision, body.revised_output)
     return ReviewDecided(id, body.decision)
 
 
-@api.route("POST", "/api/tools/{name}/invoke", role=Role.OPERATOR)
+@api.route("POST", "/api/tools/{name}/invoke", role=Role.OPERATOR, action=Action("tool.invoke", "{name}"))
 async def invoke_tool(call: Call, name: str, body: requests.ToolInput) -> ToolInvoked:
     """Call one tool, and wait up to 30 seconds for its answer."""
     began = trio.current_time()

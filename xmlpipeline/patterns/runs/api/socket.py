@@ -1,7 +1,7 @@
 """The socket /ws/runs: the events of all runs, and frames that submit, steer and review."""
 
-from collections.abc import Awaitable, Callable
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
 
 import attrs
 import trio
@@ -15,8 +15,10 @@ from xmlpipeline.patterns.runs.api.replies import RunAccepted, run_result
 from xmlpipeline.patterns.runs.api.requests import ReviewDecision, RunRequest
 from xmlpipeline.patterns.runs.records import run_id_of
 from xmlpipeline.patterns.runs.service import Runs
+from xmlpipeline.web.audit import READ_ONLY, Action
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
+from xmlpipeline.web.routing import Command
 from xmlpipeline.web.sockets import TRY_AGAIN_LATER, Close, Socket, echo
 
 HEARTBEAT = 15.0
@@ -45,14 +47,6 @@ class ReviewFrame(ReviewDecision):
     review_id: str
 
 
-@api.socket("/ws/runs", role=Role.VIEWER)
-async def watch_task_runs(socket: Socket) -> None:
-    """The events of all runs as they happen; it also takes requests."""
-    with socket.pump.watch(filter=_WATCHED) as watcher:
-        await socket.send({"type": "hello", "serverTimeMs": now() // 1000})
-        await _RunsSocket(socket, watcher).run()
-
-
 class _RunsSocket:
     def __init__(self, socket: Socket, watcher: Watcher) -> None:
         self._socket = socket
@@ -62,13 +56,6 @@ class _RunsSocket:
         self._submitted: set[str] = set()
         # Held to answer a frame or to send an event, so that an ack comes before what follows from it.
         self._send_lock = trio.Lock()
-        self._requests: dict[str, tuple[Role, Callable[[Frame], Awaitable[Frame]]]] = {
-            "run_request": (Role.OPERATOR, self._submit),
-            "run_control": (Role.OPERATOR, self._control),
-            "review_decision": (Role.OPERATOR, self._decide),
-            "subscribe": (Role.VIEWER, self._subscribe),
-            "ping": (Role.VIEWER, self._ping),
-        }
 
     async def run(self) -> None:
         await self._socket.serve(self._answer, _refusal, self._send_events, self._send_heartbeats)
@@ -111,19 +98,18 @@ class _RunsSocket:
             await self._socket.send(run_result(run, await self._runs.reader.results(run_id)))
 
     async def _answer(self, frame: Any) -> None:
-        perform = self._socket.command(frame, "type", self._requests)
+        command = self._socket.command(frame, "type")
         fields = {key: value for key, value in frame.items() if key not in ("type", "requestId")}
         async with self._send_lock:
-            await self._socket.send({**await perform(fields), **echo(frame, "requestId")})
+            answer = await self._socket.perform(command, fields, self)
+            await self._socket.send({**answer, **echo(frame, "requestId")})
 
-    async def _submit(self, fields: Frame) -> Frame:
-        request = api.codec.read(RunRequest, fields).request()
-        run = await self._runs.submit(request, large=self._socket.large_frame)
+    async def _submit(self, asked: RunRequest) -> Frame:
+        run = await self._runs.submit(asked.request(), large=self._socket.large_frame)
         self._submitted.add(run.id)
         return {"type": "run_ack", **api.codec.write(RunAccepted.of(run))}
 
-    async def _control(self, fields: Frame) -> Frame:
-        control = api.codec.read(ControlFrame, fields)
+    async def _control(self, control: ControlFrame) -> Frame:
         if control.action == "cancel":
             await self._runs.cancel(control.run_id)
         elif control.model is None:
@@ -133,19 +119,48 @@ class _RunsSocket:
         status = "CANCELLING" if control.action == "cancel" else "APPLIED"
         return {"type": "run_control_ack", **api.codec.write(control), "status": status}
 
-    async def _decide(self, fields: Frame) -> Frame:
-        review = api.codec.read(ReviewFrame, fields)
+    async def _decide(self, review: ReviewFrame) -> Frame:
         pump = self._socket.pump
         await reviews.decide(pump, review.review_id, review.effective_decision, review.revised_output)
-        return {"type": "review_ack", **echo(fields, "reviewId", "decision"), "status": "APPLIED"}
+        return {
+            "type": "review_ack",
+            "reviewId": review.review_id,
+            "decision": review.decision,
+            "status": "APPLIED",
+        }
 
-    async def _subscribe(self, fields: Frame) -> Frame:
-        asked = api.codec.read(SubscribeFrame, fields)
+    async def _subscribe(self, asked: SubscribeFrame) -> Frame:
         self._subscription = Subscription.of(asked.events, asked.run_id)
         return {"type": "subscribe_ack", "events": self._subscription.types, "runId": asked.run_id}
 
-    async def _ping(self, _fields: Frame) -> Frame:
+    async def _ping(self, _body: None) -> Frame:
         return {"type": "pong"}
+
+    COMMANDS: ClassVar[Mapping[str, Command]] = {
+        "run_request": Command(Role.OPERATOR, RunRequest, _submit, Action("run.submit", "{reply[runId]}")),
+        "run_control": Command(
+            Role.OPERATOR,
+            ControlFrame,
+            _control,
+            Action("run.{body.action}", "{body.run_id}", "{body.model}"),
+        ),
+        "review_decision": Command(
+            Role.OPERATOR,
+            ReviewFrame,
+            _decide,
+            Action("review.decide", "{body.review_id}", "{body.decision}"),
+        ),
+        "subscribe": Command(Role.VIEWER, SubscribeFrame, _subscribe, READ_ONLY),
+        "ping": Command(Role.VIEWER, None, _ping, READ_ONLY),
+    }
+
+
+@api.socket("/ws/runs", role=Role.VIEWER, commands=_RunsSocket.COMMANDS)
+async def watch_task_runs(socket: Socket) -> None:
+    """The events of all runs as they happen; it also takes requests."""
+    with socket.pump.watch(filter=_WATCHED) as watcher:
+        await socket.send({"type": "hello", "serverTimeMs": now() // 1000})
+        await _RunsSocket(socket, watcher).run()
 
 
 def _refusal(frame: Any, failure: HttpError) -> Frame:

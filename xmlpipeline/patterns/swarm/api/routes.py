@@ -6,6 +6,7 @@ from xmlpipeline.patterns.swarm.api import bodies
 from xmlpipeline.patterns.swarm.api.bodies import VoteAccepted
 from xmlpipeline.patterns.swarm.spec import RunSpec
 from xmlpipeline.patterns.swarm.state import PREFIX
+from xmlpipeline.web.audit import READ_ONLY, Action
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.paging import MAX_PAGE_SIZE
@@ -20,7 +21,7 @@ def _error(failure: HttpError) -> bodies.SwarmError:
 api = Api("Swarm votes", prefixes=("/api/run", "/api/knowledge"), error=_error)
 
 
-@api.route("POST", "/api/run/submit", role=Role.OPERATOR)
+@api.route("POST", "/api/run/submit", role=Role.OPERATOR, action=Action("vote.submit", "{reply.run_id}"))
 async def submit_vote(call: Call, body: bodies.Submission) -> VoteAccepted:
     """Register a run, and with `kickoff` start it."""
     bare = {key: value for key, value in call.json.items() if key not in ("kickoff", "spec")}
@@ -30,19 +31,19 @@ async def submit_vote(call: Call, body: bodies.Submission) -> VoteAccepted:
     return VoteAccepted.of(await service.submit(call.pump, spec, kickoff=body.kickoff))
 
 
-@api.route("POST", "/api/run/kickoff/{run_id}", role=Role.OPERATOR)
+@api.route("POST", "/api/run/kickoff/{run_id}", role=Role.OPERATOR, action=Action("vote.kickoff", "{run_id}"))
 async def kick_off_vote(call: Call, run_id: str) -> VoteAccepted:
     """Queue the steps of a run that is CREATED."""
     return VoteAccepted.of(await service.change_run(call.pump, run_id, schedule.kick_off))
 
 
-@api.route("POST", "/api/run/cancel/{run_id}", role=Role.OPERATOR)
+@api.route("POST", "/api/run/cancel/{run_id}", role=Role.OPERATOR, action=Action("vote.cancel", "{run_id}"))
 async def cancel_vote(call: Call, run_id: str) -> VoteAccepted:
     """End a run. Steps that are under way may finish, and their results are discarded."""
     return VoteAccepted.of(await service.change_run(call.pump, run_id, schedule.cancel))
 
 
-@api.route("POST", "/api/run/retry/{run_id}", role=Role.OPERATOR)
+@api.route("POST", "/api/run/retry/{run_id}", role=Role.OPERATOR, action=Action("vote.retry", "{run_id}"))
 async def retry_vote(call: Call, run_id: str) -> VoteAccepted:
     """Run the failed steps of a finished run again, and count afresh."""
     return VoteAccepted.of(await service.retry(call.pump, run_id))
@@ -87,7 +88,7 @@ async def list_vote_events(call: Call, run_id: str, query: bodies.EventsQuery) -
     return bodies.VoteEvents(events)
 
 
-@api.route("POST", "/api/knowledge/export", role=Role.VIEWER)
+@api.route("POST", "/api/knowledge/export", role=Role.VIEWER, action=READ_ONLY)
 async def export_knowledge(call: Call, body: bodies.KnowledgeQuery) -> bodies.Exported:
     """What finished runs decided: all of one task type, or one run."""
     journal = call.pump.journal

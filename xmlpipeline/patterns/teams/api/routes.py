@@ -9,6 +9,7 @@ from xmlpipeline.patterns.teams.feed import read_feed
 from xmlpipeline.patterns.teams.replies import USER
 from xmlpipeline.patterns.teams.status import read_team, read_teams
 from xmlpipeline.settings import RateLimit
+from xmlpipeline.web.audit import Action
 from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.errors import plain_error
 from xmlpipeline.web.grants import Role
@@ -28,7 +29,7 @@ api = Api(
 )
 
 
-@api.route("POST", TEAMS, role=Role.ADMIN, status=201)
+@api.route("POST", TEAMS, role=Role.ADMIN, status=201, action=Action("team.create", "{reply.team.id}"))
 async def create_team(call: Call, body: bodies.NewTeam) -> OneTeam:
     """Make a team and launch its members' programs."""
     team = await service.create(call.pump, body.request(call.grant.name or USER))
@@ -51,7 +52,7 @@ async def get_team(call: Call, id: str) -> bodies.TeamDetail:
     return bodies.TeamDetail(EnsembleTeam.of(team), [EnsembleMessage.of(id, each) for each in feed], usage)
 
 
-@api.route("POST", TEAM, role=Role.OPERATOR)
+@api.route("POST", TEAM, role=Role.OPERATOR, action=Action("team.message", "{id}"))
 async def send_to_team(call: Call, id: str, body: bodies.NewTeamMessage) -> bodies.OneTeamMessage:
     """Send a message to a team, or to one of its members."""
     return bodies.OneTeamMessage(
@@ -67,25 +68,25 @@ async def get_team_feed(call: Call, id: str, query: bodies.FeedQuery) -> bodies.
     return bodies.TeamFeed([EnsembleMessage.of(id, message) for message in feed])
 
 
-@api.route("DELETE", TEAM, role=Role.OPERATOR)
+@api.route("DELETE", TEAM, role=Role.OPERATOR, action=Action("team.disband", "{id}"))
 async def delete_team(call: Call, id: str) -> OneTeam:
     """Disband a team: stop its members, commit their work and sum it up."""
     return OneTeam(EnsembleTeam.of(await service.disband(call.pump, id)))
 
 
-@api.route("POST", TEAM + "/disband", role=Role.OPERATOR)
+@api.route("POST", TEAM + "/disband", role=Role.OPERATOR, action=Action("team.disband", "{id}"))
 async def disband_team(call: Call, id: str) -> OneTeam:
     """Disband a team, as DELETE does."""
     return await delete_team(call, id)
 
 
-@api.route("POST", TEAM + "/pause", role=Role.OPERATOR)
+@api.route("POST", TEAM + "/pause", role=Role.OPERATOR, action=Action("team.pause", "{id}"))
 async def pause_team(call: Call, id: str) -> OneTeam:
     """Let running turns finish, and begin no more."""
     return OneTeam(EnsembleTeam.of(await service.set_paused(call.pump, id, True)))
 
 
-@api.route("POST", TEAM + "/resume", role=Role.OPERATOR)
+@api.route("POST", TEAM + "/resume", role=Role.OPERATOR, action=Action("team.resume", "{id}"))
 async def resume_team(call: Call, id: str) -> OneTeam:
     """Go on after a pause."""
     return OneTeam(EnsembleTeam.of(await service.set_paused(call.pump, id, False)))
