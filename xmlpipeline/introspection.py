@@ -88,6 +88,12 @@ def type_info(annotation: Any, aliases: tuple[Any, ...] = ()) -> TypeInfo:
     return TypeInfo("struct" if is_struct(annotation) else "other", annotation)
 
 
+def resolve_annotation(annotation: Any, scope: dict[str, Any]) -> TypeInfo:
+    """Parse one annotation, whose quoted names are in `scope`. Raises what evaluating them raises."""
+    holder = SimpleNamespace(__annotations__={"value": annotation})
+    return type_info(typing.get_type_hints(holder, {}, scope, include_extras=True)["value"])
+
+
 @attrs.frozen
 class FieldInfo:
     """A field that a struct's constructor takes."""
@@ -120,13 +126,23 @@ class FieldInfo:
         module = vars(owner).get("__module_namespace__") or loaded
         nested = {key: value for key, value in vars(owner).items() if isinstance(value, type)}
         scope = {**{cls.__name__: cls for cls in known}, **module, **nested, owner.__name__: owner}
-        holder = SimpleNamespace(__annotations__={self.name: self.annotation})
-        return type_info(typing.get_type_hints(holder, {}, scope, include_extras=True)[self.name])
+        return resolve_annotation(self.annotation, scope)
 
 
 def is_struct(candidate: object) -> TypeGuard[type]:
     """Whether this is an attrs class or a dataclass."""
     return isinstance(candidate, type) and (attrs.has(candidate) or dataclasses.is_dataclass(candidate))
+
+
+def is_model(candidate: object) -> TypeGuard[type]:
+    """Whether this is a pydantic model. There is none until the user's code has imported pydantic."""
+    base = getattr(sys.modules.get("pydantic.main"), "BaseModel", None)
+    return base is not None and isinstance(candidate, type) and base in candidate.__mro__
+
+
+def is_payload_class(candidate: object) -> bool:
+    """Whether this is a class with declared fields that a user may describe a payload with."""
+    return is_struct(candidate) or is_model(candidate)
 
 
 def fields_of(cls: Any) -> abc.Iterator[FieldInfo]:

@@ -102,7 +102,7 @@ def test_names_may_be_in_any_script(folder, name):
         (f"name: two words, {GREET}", "with no spaces"),
         (f"name: .., {GREET}", "letters, digits"),
         (f"name: files.read, {GREET}", "taken by the MCP server 'files'"),
-        ("name: a", "needs a 'handler' or a 'model'"),
+        ("name: a", "a 'handler' or a 'model'"),
         ("name: a, handlr: handlers.hello.greet", "did you mean 'handler'?"),
         ("name: a, model: SMART", "did you mean 'smart'?"),
         ("name: a, model: smrt", "unknown model 'smrt'; did you mean 'smart'?"),

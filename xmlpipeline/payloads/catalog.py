@@ -10,7 +10,7 @@ from xmlpipeline.introspection import is_struct
 from xmlpipeline.payloads.base import PayloadType
 from xmlpipeline.payloads.classes import class_type
 from xmlpipeline.payloads.document import Document, DocumentType, Origin, new_document, origin_of
-from xmlpipeline.payloads.inline import TEXT_REPLY
+from xmlpipeline.payloads.inline import ANY_RESULT, TEXT_REPLY
 from xmlpipeline.payloads.problems import SchemaError
 
 MAX_CLASSES = 4096
@@ -25,7 +25,7 @@ class TypeCatalog:
     ) -> None:
         """`modules` are the configuration's own, by name. They come before those in `sys.modules`."""
         self._modules = {} if modules is None else modules
-        self._known = {each.ref: each for each in (TEXT_REPLY, *known)}
+        self._known = {each.ref: each for each in (TEXT_REPLY, ANY_RESULT, *known)}
         self._known_classes = {each.cls: each for each in self._known.values() if each.cls}
         self._seen: dict[str, PayloadType] = {}
         self._seen_classes: dict[type, PayloadType] = {}

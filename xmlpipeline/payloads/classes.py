@@ -1,6 +1,8 @@
 """Compiles an attrs class or a dataclass into a payload type."""
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import Flag
 from operator import attrgetter
 from typing import Any
@@ -42,7 +44,7 @@ def class_type(cls: type) -> PayloadType:
 
 
 def class_shape(cls: type) -> ClassStruct:
-    return _Compiler(cls).struct(cls)
+    return Compiler(cls.__name__).struct(cls)
 
 
 def _description(cls: type) -> str:
@@ -51,15 +53,23 @@ def _description(cls: type) -> str:
     return "" if text == cls.__name__ or text.startswith(f"{cls.__name__}(") else text
 
 
-class _Compiler:
-    def __init__(self, root: type) -> None:
+class Compiler:
+    """Makes the shapes of one payload type. Its errors start with `root`, and the path to the field."""
+
+    def __init__(self, root: str) -> None:
         self._root = root
         self._structs: dict[type, ClassStruct] = {}
         self._unfinished: set[type] = set()
         self._path: list[str] = []
 
     def _error(self, reason: str) -> SchemaError:
-        return SchemaError(f"{'.'.join([self._root.__name__, *self._path])}: {reason}", self._path)
+        return SchemaError(f"{'.'.join(filter(None, [self._root, *self._path]))}: {reason}", self._path)
+
+    @contextmanager
+    def at(self, name: str) -> Iterator[None]:
+        self._path.append(name)
+        yield
+        self._path.pop()
 
     def struct(self, cls: type) -> ClassStruct:
         if (struct := self._structs.get(cls)) is not None:
@@ -84,7 +94,7 @@ class _Compiler:
         cls, attribute = declared.cls, declared.attribute
         name = public_name(attribute) if attribute else declared.name
         self._path.append(name)
-        shape = constrained(self._shape(self._resolve(declared)), attribute and attribute.validator)
+        shape = constrained(self.shape(self._resolve(declared)), attribute and attribute.validator)
         if declared.metadata.get("secret"):
             shape = masked(shape)
         if shape is self._structs[cls]:
@@ -119,7 +129,7 @@ class _Compiler:
                 f"{field.owner.__module__}, outside `if TYPE_CHECKING`"
             ) from None
 
-    def _shape(self, info: TypeInfo) -> Shape:
+    def shape(self, info: TypeInfo) -> Shape:
         shape = self._unmasked_shape(info)
         return masked(shape) if info.extra(Mark) else shape
 
@@ -138,11 +148,11 @@ class _Compiler:
                     "a tuple must be tuple[T, ...]; for a fixed set of members use a nested class"
                 )
             case "sequence":
-                return (TupleOf if info.cls is tuple else ListOf)(self._shape(info.args[0]))
-            case "mapping" if len(info.args) != 2 or self._shape(info.args[0]) is not SCALARS[str]:
+                return (TupleOf if info.cls is tuple else ListOf)(self.shape(info.args[0]))
+            case "mapping" if len(info.args) != 2 or self.shape(info.args[0]) is not SCALARS[str]:
                 raise self._error("a dict's keys must be str, as they are in JSON; use dict[str, T]")
             case "mapping":
-                return DictOf(self._shape(info.args[1]))
+                return DictOf(self.shape(info.args[1]))
             case "set":
                 raise self._error("a set has no order to write it in; use list[T] or tuple[T, ...]")
         if info.cls is Any:
@@ -154,7 +164,7 @@ class _Compiler:
 
     def _union(self, members: tuple[TypeInfo, ...]) -> Shape:
         if len(members) == 1:
-            return self._shape(members[0])
+            return self.shape(members[0])
         if all(member.kind == "literal" and not member.extras for member in members):
             return self._choice(tuple(choice for member in members for choice in member.choices))
         raise self._error("the only union supported is T | None; use an optional field for each type, or Any")

@@ -15,7 +15,7 @@ from xmlpipeline.payloads.problems import SchemaError
 from xmlpipeline.payloads.scalars import SCALARS, Choice
 from xmlpipeline.payloads.secret import Masked
 from xmlpipeline.payloads.shape import Shape
-from xmlpipeline.payloads.structs import Field, Struct
+from xmlpipeline.payloads.structs import Field, Fields, Struct
 
 MAX_NESTING = 32
 
@@ -144,3 +144,12 @@ def _advice(text: str) -> str:
 
 TEXT_REPLY = inline_type("Reply", {"text": "str"}, "Reply")
 """The reply of an agent that declares none."""
+
+ANY_RESULT = inline_type("Result", {"value": "any"}, "Result")
+"""The reply of a function that does not say what it returns, where that is neither text nor a payload."""
+
+
+class AnyResult(Fields):
+    """A value for `ANY_RESULT`. A plain dict would be taken for the agent's own payload."""
+
+    __slots__ = ()

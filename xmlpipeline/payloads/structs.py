@@ -203,6 +203,35 @@ class Struct(Shape):
         return members
 
 
+class SparseStruct(Struct):
+    """A struct whose values may lack a field, which is then neither written nor shown."""
+
+    def xml(self, value: Any, secrets: list[str] | None) -> str:
+        return "".join(
+            [
+                f"<{field.name}{NIL}/>"
+                if member is None
+                else f"<{field.name}>{field.shape.xml(member, secrets)}</{field.name}>"
+                for field in self.fields
+                if (member := field.get(value)) is not ABSENT
+                and not (member is None and field.absent_means_none)
+            ]
+        )
+
+    def view(self, value: Any) -> str:
+        members = [
+            key + ("null" if member is None else write(member))
+            for get, write, key in self._view_plan
+            if (member := get(value)) is not ABSENT
+        ]
+        return f"{{{','.join(members)}}}"
+
+
+def entry_getter(key: str) -> Callable[[Any], Any]:
+    """The `get` of a field of a `SparseStruct` whose values are dicts."""
+    return lambda value: value.get(key, ABSENT)
+
+
 def _documentation(text: str) -> str:
     if not text:
         return ""

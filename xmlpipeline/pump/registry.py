@@ -1,6 +1,5 @@
 """The agents of one version of the config, and what may be sent to whom. A reload makes a new registry."""
 
-import dataclasses
 import inspect
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,10 +10,13 @@ import attrs
 from lxml import etree
 
 from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, suggestion
+from xmlpipeline.introspection import is_payload_class
 from xmlpipeline.journal import Message
 from xmlpipeline.journal.memos import StoredPayload
 from xmlpipeline.payloads import (
+    ANY_RESULT,
     TEXT_REPLY,
+    AnyResult,
     Document,
     DocumentType,
     Payload,
@@ -124,7 +126,7 @@ class Registry:
             return self._own_type(address, value, self._undeclared(sender, value))
         except Invalid as invalid:
             hint = ""
-            if sender.reply is None and not is_instance(value):
+            if sender.reply is None and not is_instance(value) and not isinstance(value, AnyResult):
                 with suppress(Invalid):
                     return self._checked(address, value, sender.payload)
                 hint = " (with no `reply` declared, return {'text': ...}, an instance, or its own payload)"
@@ -137,6 +139,8 @@ class Registry:
         """The type of a dict or an element that goes back, from an agent with no declared reply."""
         if isinstance(value, etree._Element):
             return TEXT_REPLY if value.tag == TEXT_REPLY.name != sender.payload.name else sender.payload
+        if isinstance(value, AnyResult):
+            return ANY_RESULT
         if not isinstance(value, Document) or (kind := value.kind) is None:
             return TEXT_REPLY
         if [*value] == ["text"] and "text" not in kind.json_schema().get("properties", ()):
@@ -147,7 +151,7 @@ class Registry:
         if isinstance(value, dict | etree._Element):
             return self._checked(address, value, for_dicts)
         if not is_instance(value):
-            wanted = "an instance of an attrs class or a dataclass, or a dict"
+            wanted = "an instance of an attrs class, a dataclass or a pydantic model, or a dict"
             raise Invalid(f"a payload is {wanted}, not {type(value).__name__}")
         try:
             kind = self.types.of_class(type(value))
@@ -176,7 +180,7 @@ def check_name(name: object) -> str:
 
 
 def is_instance(value: object) -> bool:
-    return attrs.has(type(value)) or dataclasses.is_dataclass(type(value))
+    return is_payload_class(type(value))
 
 
 def is_async(function: object) -> bool:

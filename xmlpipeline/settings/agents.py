@@ -19,7 +19,15 @@ from xmlpipeline.settings.field_types import (
     ExistingFile,
     Prompt,
 )
-from xmlpipeline.settings.handlers import ClassName, Handler, InlineFields, annotated_class, compile_inline
+from xmlpipeline.settings.functions import FunctionAgent, function_agent
+from xmlpipeline.settings.handlers import (
+    ClassName,
+    Function,
+    Handler,
+    InlineFields,
+    annotated_class,
+    compile_inline,
+)
 from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake, Place, Reported
 from xmlpipeline.settings.models import ModelDriven
@@ -77,6 +85,8 @@ class AgentEntry:
     """Shown in the API, and to the models that may call this agent."""
     agent: bool | None = None
     """The API's is_agent. True by default where there is a model."""
+    function: Annotated[Callable[..., Any] | None, Function()] = None
+    """A plain function, imported relative to this file: its parameters are the payload."""
     handler: Annotated[Callable[[Any, Any], Any] | None, Handler()] = None
     """A function of (payload, ctx), imported relative to this file."""
     driven_by: Annotated[ModelDriven | None, Role.FLAT] = None
@@ -105,14 +115,14 @@ class AgentEntry:
     retry: Retry = attrs.field(factory=Retry)
     approval: bool = False
     """A person lets each message through."""
-    stateless: bool = False
-    """No state and no ordering: a thread's messages may run side by side."""
+    stateless: bool | None = None
+    """No state and no ordering: a thread's messages may run side by side. True for a function with no ctx."""
     replay: ReplayMode | None = None
     """What becomes of a repeated step that takes another course: by default, as under `organism`."""
 
 
 _PAYLOAD_KEYS = ("payload", "payload_class", "schema")
-_EXCLUSIVE = (("handler", "model"), _PAYLOAD_KEYS, ("reply", "reply_class", "reply_schema"))
+_EXCLUSIVE = (("function", "handler", "model"), _PAYLOAD_KEYS, ("reply", "reply_class", "reply_schema"))
 
 
 class AgentEntryType(StructType):
@@ -125,18 +135,23 @@ class AgentEntryType(StructType):
         entry = AgentEntry(**{"name": "agent", **values})
         _check_keys(section)
         section.context.after_reading.append(lambda: _check_not_a_tool(entry.name, section))
-        payload = reply = None
+        payload = reply = adapted = None
         with suppress(Reported):
             reply = entry.reply_class or _xsd(entry, "reply", section) or _inline(entry, "reply", section)
         with suppress(Reported):
-            payload = entry.payload_class or _inferred_class(entry, section) or _payload_type(entry, section)
+            if adapted := _function_agent(entry, reply, section):
+                payload, reply = adapted.payload, adapted.reply
+            else:
+                payload = entry.payload_class or _inferred_class(entry, section)
+                payload = payload or _payload_type(entry, section)
         if payload is None or section.failed:
             raise Reported
+        needs_no_state = adapted is not None and not adapted.takes_context
         return AgentSpec(
             name=entry.name,
-            description=entry.description,
+            description=entry.description or (adapted.description if adapted else ""),
             is_agent=entry.driven_by is not None if entry.agent is None else entry.agent,
-            handler=entry.handler,
+            handler=adapted.handler if adapted else entry.handler,
             driven_by=entry.driven_by,
             payload=payload,
             payload_class=f"{payload.cls.__module__}.{payload.cls.__qualname__}" if payload.cls else None,
@@ -146,7 +161,7 @@ class AgentEntryType(StructType):
             timeout=entry.timeout or (MODEL_TIMEOUT if entry.driven_by else DEFAULT_TIMEOUT),
             retry=entry.retry,
             approval=entry.approval,
-            stateless=entry.stateless,
+            stateless=needs_no_state if entry.stateless is None else entry.stateless,
             replay=entry.replay,
         )
 
@@ -160,8 +175,10 @@ def _check_keys(section: Section) -> None:
         given = [key for key in section.node.entries if key in keys]
         for extra in given[1:]:
             section.report(f"{given[0]!r} and {extra!r} cannot both be given; keep one", extra)
-    if not _mentions(section, "handler", "model"):
-        section.report("an agent needs a 'handler' or a 'model'")
+    if not _mentions(section, "function", "handler", "model"):
+        section.report("an agent needs a 'function', a 'handler' or a 'model'")
+    for key in filter(section.given, _PAYLOAD_KEYS) if section.given("function") else ():
+        section.report(f"a function's parameters are its payload; remove {key!r}, or use 'handler'", key)
     for root, schema in (("root", "schema"), ("reply_root", "reply_schema")):
         if section.given(root) and not _mentions(section, schema):
             section.report(f"{root!r} names an element of an XSD, so it needs {schema!r}", root)
@@ -173,6 +190,16 @@ def _check_not_a_tool(name: str, section: Section) -> None:
     server = name.partition(".")[0]
     if server in section.names(MCP_SERVER):
         section.report(f"this name is taken by the MCP server {server!r} and its tools", "name")
+
+
+def _function_agent(entry: AgentEntry, reply: PayloadType | None, section: Section) -> FunctionAgent | None:
+    if entry.function is None:
+        return None
+    try:
+        return function_agent(entry.function, entry.name, root_name(entry.name), reply)
+    except Mistake as mistake:
+        section.report(f"function: {mistake.problem}", "function")
+        raise Reported from None
 
 
 def _inferred_class(entry: AgentEntry, section: Section) -> PayloadType | None:

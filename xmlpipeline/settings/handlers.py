@@ -33,10 +33,7 @@ class Handler(_PythonObject):
     expected = "the dotted name of a function, such as handlers.hello.greet"
 
     def convert(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
-        handler = self.find(node, context)
-        if not callable(handler) or isinstance(handler, type):
-            kind = "a class" if isinstance(handler, type) else f"a value of type {type(handler).__name__}"
-            raise Mistake(f"expected a function that takes (payload, ctx), not {kind}")
+        handler = _require_function(self.find(node, context), "a function that takes (payload, ctx)")
         if inspect.isgeneratorfunction(handler) or inspect.isasyncgenfunction(handler):
             raise Mistake("a handler returns its answer, and cannot yield; ctx.send and ctx.emit give more")
         try:
@@ -48,11 +45,26 @@ class Handler(_PythonObject):
         except TypeError:
             parameters = ", ".join(signature.parameters)
             raise Mistake(
-                f"a handler is called with (payload, ctx), but this one takes ({parameters})"
+                f"a handler is called with (payload, ctx), but this one takes ({parameters}); "
+                "if those are the payload's fields, write 'function' in place of 'handler'"
             ) from None
         if next(iter(signature.parameters)) == "ctx":
             raise Mistake("a handler is called with (payload, ctx), but this one takes ctx first")
         return handler
+
+
+class Function(_PythonObject):
+    expected = "the dotted name of a function, such as shop.look_up"
+
+    def convert(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
+        return _require_function(self.find(node, context), "a function")
+
+
+def _require_function(found: object, wanted: str) -> Callable[..., Any]:
+    if not callable(found) or isinstance(found, type):
+        kind = "a class" if isinstance(found, type) else f"a value of type {type(found).__name__}"
+        raise Mistake(f"expected {wanted}, not {kind}")
+    return found
 
 
 class ClassName(_PythonObject):
