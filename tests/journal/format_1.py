@@ -50,7 +50,7 @@ def load(name, store):
 def select(store, sql):
     if is_postgres(store):
         return run_sql(store, sql)
-    with closing(sqlite3.connect(store)) as db:
+    with closing(sqlite3.connect(store, isolation_level=None)) as db:
         return db.execute(sql).fetchall()
 
 

@@ -14,7 +14,7 @@ from tests.journal.formats import make_dead_letters
 from tests.support.server import TIMEOUT, serving
 from xmlpipeline import open_organism
 from xmlpipeline.errors import Conflict
-from xmlpipeline.journal import open_journal
+from xmlpipeline.journal import Query, open_journal
 from xmlpipeline.journal.copying import copy_journal
 from xmlpipeline.journal.migrations import FORMAT
 
@@ -82,10 +82,10 @@ async def test_a_kill_at_any_statement_of_the_migration_leaves_format_1_whole(st
     assert statements > 10, "it was changed before its commit"
     assert after["journal_format"] == [(FORMAT,)]
     changed = {name for name in before if after[name] != before[name]}
-    assert changed == {"journal_format", "deliveries", "threads"}
+    assert changed == {"journal_format", "deliveries", "threads", "messages"}
     assert "dead_letters_by_thread" in after.keys() - before.keys()
-    assert [row[:-1] for row in after["threads"]] == before["threads"]
-    assert [row[:7] for row in after["deliveries"]] == before["deliveries"]
+    for table in ("threads", "deliveries", "messages"):
+        assert [row[: len(before[table][0])] for row in after[table]] == before[table]
     await check_and_finish(store)
 
 
@@ -106,3 +106,22 @@ async def test_a_target_that_is_refused_is_not_migrated(sqlite_store, postgres_s
     with pytest.raises(Conflict, match="is not empty"):
         await copy_journal(Path(sqlite_store), postgres_store)
     assert contents(postgres_store) == before
+
+
+async def test_the_messages_of_format_1_learn_which_inject_they_stem_from(store):
+    format_1.load(FOLDER.name, store)
+    # A thread's second and third messages become injects, with all that they caused.
+    in_chain = f"thread_id = '{IDS['chain caught at the top']}'"
+    [_, (second,), (third,), *_] = format_1.select(
+        store, f"SELECT id FROM messages WHERE {in_chain} ORDER BY seq"
+    )
+    change = f"""UPDATE messages SET parent_id = NULL, from_agent = 'console'
+        WHERE id IN ('{second}', '{third}') RETURNING id"""
+    format_1.select(store, change)
+    async with open_journal(store) as journal:
+        messages = {m.id: m for m in (await journal.messages(Query(limit=1000))).items}
+    assert sum(message.parent_id is None for message in messages.values()) == len(IDS) + 2
+    for message in messages.values():
+        assert message.inject_id == (
+            messages[message.parent_id].inject_id if message.parent_id else message.id
+        )

@@ -7,6 +7,7 @@ from xmlpipeline.journal.journal import Journal, open_journal
 from xmlpipeline.journal.lists import Snapshot, Totals
 from xmlpipeline.journal.rows import (
     DONE,
+    NO_TAGS,
     QUEUED,
     Effects,
     Event,
@@ -19,6 +20,7 @@ from xmlpipeline.journal.rows import (
     Record,
     StoredThread,
     Thread,
+    ThreadKey,
     ThreadStatus,
     Usage,
     agent_of,
@@ -30,6 +32,7 @@ from xmlpipeline.journal.rows import (
 
 __all__ = [
     "DONE",
+    "NO_TAGS",
     "QUEUED",
     "Batch",
     "Committer",
@@ -47,6 +50,7 @@ __all__ = [
     "Snapshot",
     "StoredThread",
     "Thread",
+    "ThreadKey",
     "ThreadStatus",
     "Totals",
     "Usage",

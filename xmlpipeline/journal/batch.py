@@ -34,6 +34,7 @@ class Batch:
         self.memos: dict[tuple[str, str, str], str | None] = {}
         self.states: dict[tuple[str, str], str | None] = {}
         self.signals: dict[tuple[str, str], str | None] = {}
+        self.tags: dict[tuple[Thread, str], str | None] = {}
         self.records: dict[tuple[str, str], tuple[Record, str] | None] = {}
         self.usage: list[tuple[str, Usage]] = []
         self.jobs: list[Callable[[Connection], object]] = []

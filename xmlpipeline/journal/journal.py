@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, nullcontext
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 from weakref import WeakValueDictionary
@@ -25,7 +25,7 @@ class Journal:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._locks: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()
-        self.lock_across_nodes: Callable[[str], AbstractAsyncContextManager[object]] = nullcontext
+        self.lock_across_nodes: Callable[..., AbstractAsyncContextManager[object]] = lambda *_: nullcontext()
         """The second half of `exclusive`, which a node sets as it joins."""
 
     @property
@@ -41,9 +41,16 @@ class Journal:
         return Committer(self._driver)
 
     @asynccontextmanager
-    async def exclusive(self, name: str) -> AsyncIterator[None]:
-        """Keep out everyone else who gives the same name, so as to read, decide and commit undisturbed."""
-        async with self.exclusive_here(name), self.lock_across_nodes(name):
+    async def exclusive(self, *names: str) -> AsyncIterator[None]:
+        """Keep out everyone else who gives one of these names, so as to read, decide and commit in peace."""
+        async with self.all_exclusive_here(names), self.lock_across_nodes(*names):
+            yield
+
+    @asynccontextmanager
+    async def all_exclusive_here(self, names: Sequence[str]) -> AsyncIterator[None]:
+        async with AsyncExitStack() as stack:
+            for name in sorted(set(names)):  # In one order, so that no two callers wait for each other.
+                await stack.enter_async_context(self.exclusive_here(name))
             yield
 
     def exclusive_here(self, name: str) -> trio.Lock:

@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Callable, Sequence
-from itertools import chain
+from itertools import chain, groupby
+from operator import itemgetter
 
 import attrs
 
-from xmlpipeline.journal.driver import Connection, JournalError, change_among, stream
+from xmlpipeline.journal.driver import Connection, JournalError, change_among, chunks, marks, stream
 
 
 @attrs.frozen
@@ -138,6 +139,19 @@ UPDATE deliveries SET thread_id = (SELECT thread_id FROM messages m WHERE m.seq 
 WHERE status = 'failed';
 CREATE INDEX dead_letters_by_thread ON deliveries (thread_id) WHERE status = 'failed';
 
+-- A thread's tags are in its row as JSON, for reading, and in a table, for finding it.
+ALTER TABLE threads ADD COLUMN key {text};
+ALTER TABLE threads ADD COLUMN subject {text} NOT NULL DEFAULT '';
+ALTER TABLE threads ADD COLUMN tags {text};
+CREATE INDEX threads_by_key ON threads (key, subject) WHERE key IS NOT NULL;
+CREATE TABLE tags (
+    thread_seq {int64}, name {text}, value {text} NOT NULL, PRIMARY KEY (thread_seq, name)
+) {clustered};
+CREATE INDEX tags_by_value ON tags (name, value, thread_seq);
+
+-- NULL in a message of format 1 that stems from the first message of its thread.
+ALTER TABLE messages ADD COLUMN inject_id {text};
+
 -- Money is in nanodollars. The calls of format 1 have no price.
 ALTER TABLE threads ADD COLUMN nanodollars_spent {int64} NOT NULL DEFAULT 0;
 ALTER TABLE usage ADD COLUMN cached_input_tokens {int64} NOT NULL DEFAULT 0;
@@ -162,9 +176,30 @@ def _derive_handled(db: Connection) -> None:
     change_among(db, "UPDATE deliveries SET handled = 1 WHERE seq IN {keys}", list(handled.values()))
 
 
+_OF_THREADS_INJECTED_AGAIN = """
+SELECT thread_id, seq, id, parent_id FROM messages WHERE thread_id IN (
+    SELECT thread_id FROM messages WHERE from_agent = 'console' GROUP BY thread_id HAVING COUNT(*) > 1)
+ORDER BY thread_id, seq"""
+
+
+def _derive_inject_ids(db: Connection) -> None:
+    """Fill in `inject_id` where a thread has had several injects. The rest of history is not rewritten."""
+    seqs: dict[str, list[int]] = {}
+    for _, messages in groupby(stream(db, _OF_THREADS_INJECTED_AGAIN, []), itemgetter(0)):
+        injects: dict[str, str] = {}
+        for _, seq, message_id, parent_id in messages:
+            inject_id = injects[message_id] = injects.get(parent_id) or message_id
+            seqs.setdefault(inject_id, []).append(seq)
+    for inject_id, caused in seqs.items():
+        for chunk in chunks(caused):
+            sql = f"UPDATE messages SET inject_id = ? WHERE seq IN {marks(len(chunk))}"
+            db.execute(sql, [inject_id, *chunk])
+
+
 STEPS: Sequence[Sequence[str | Callable[[Connection], None]]] = (
     [_FIRST],
-    [_SECOND, _derive_handled],  # Memos of format 1 stay as they are, and `memos` reads both.
+    # Memos of format 1 stay as they are, and `memos` reads both.
+    [_SECOND, _derive_handled, _derive_inject_ids],
 )
 FORMAT = len(STEPS)
 

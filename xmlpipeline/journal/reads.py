@@ -11,7 +11,17 @@ import orjson
 
 from xmlpipeline.journal import memos
 from xmlpipeline.journal.driver import Connection, Row, among, marks, number, one, stream
-from xmlpipeline.journal.rows import DONE, Event, Message, Progress, Record, StoredThread, Thread, Usage
+from xmlpipeline.journal.rows import (
+    DONE,
+    NO_TAGS,
+    Event,
+    Message,
+    Progress,
+    Record,
+    StoredThread,
+    Thread,
+    Usage,
+)
 
 Sized = TypeVar("Sized", bound=Message | Event)
 
@@ -20,11 +30,21 @@ PAGE_BYTES = 64 * 1024 * 1024
 
 THREAD_COLUMNS = """
 SELECT t.id, t.status, t.outcome, t.error, t.participants, t.message_count, t.messages_spent,
-    t.tokens_spent, t.nanodollars_spent, t.owner, t.seq, t.created_at, t.last_activity, t.pinned_to"""
+    t.tokens_spent, t.nanodollars_spent, t.owner, t.seq, t.created_at, t.last_activity, t.pinned_to,
+    t.key, t.subject, t.tags"""
+
+
+def of_first_message(column: str, thread_id: str) -> str:
+    """SQL for a column of a thread's first message."""
+    # Ordered by both columns of its index, so that PostgreSQL does not go through all messages by seq.
+    return f"(SELECT {column} FROM messages WHERE thread_id >= {thread_id} ORDER BY thread_id, seq LIMIT 1)"
+
+
+INJECT_ID = f"COALESCE(m.inject_id, {of_first_message('id', 'm.thread_id')})"
 
 _MESSAGE_COLUMNS = """
 SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.view, {xml},
-    NULLIF(m.ask_step, ''), NULLIF(m.ask_key, ''), m.seq, m.at,
+    NULLIF(m.ask_step, ''), NULLIF(m.ask_key, ''), m.seq, m.at, {inject_id},
     d.status, d.attempt, d.failures, d.strikes, d.approved, d.error, d.handled, d.queued_after"""
 
 _EVENTS = "SELECT kind, thread_id, agents, fields, seq, at FROM events"
@@ -39,21 +59,23 @@ NOT_DONE = "deliveries d CROSS JOIN messages m WHERE m.seq = d.seq"
 
 
 def message_columns(xml: bool) -> str:
-    return _MESSAGE_COLUMNS.format(xml="m.xml, NULLIF(m.shown_xml, '')" if xml else "'', NULL")
+    texts = "m.xml, NULLIF(m.shown_xml, '')" if xml else "'', NULL"
+    return _MESSAGE_COLUMNS.format(xml=texts, inject_id=INJECT_ID)
 
 
 def to_thread(row: Row) -> Thread:
-    return Thread(*row[:4], row[4].split("/"), *row[5:])  # type: ignore[call-arg]
+    tags = orjson.loads(row[-1]) if row[-1] else NO_TAGS
+    return Thread(*row[:4], row[4].split("/"), *row[5:-1], tags)  # type: ignore[call-arg]
 
 
 def to_message(row: Row) -> Message:
-    status, attempt, failures, crashes, approved, error, handled, queued_after = row[13:]
+    status, attempt, failures, crashes, approved, error, handled, queued_after = row[14:]
     progress = DONE
     if status:
         progress = Progress(
             status, attempt, failures, crashes, bool(approved), error, bool(handled), queued_after
         )
-    return Message(*row[:9], progress, *row[9:13])  # type: ignore[call-arg]
+    return Message(*row[:9], progress, *row[9:14])  # type: ignore[call-arg]
 
 
 def _to_event(row: Row) -> Event:

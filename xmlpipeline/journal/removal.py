@@ -45,4 +45,5 @@ def remove_threads(db: Connection, ids: Sequence[str], before: int) -> None:
     change_among(db, sql, ids)
     for table in _BY_THREAD:
         change_among(db, f"DELETE FROM {table} WHERE thread_id IN {{keys}}", ids)
+    change_among(db, "DELETE FROM tags WHERE thread_seq IN {keys}", [row[1] for row in threads])
     change_among(db, "DELETE FROM threads WHERE id IN {keys}", ids)

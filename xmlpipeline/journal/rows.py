@@ -4,7 +4,7 @@ import random
 import time
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any, ClassVar, Generic, Literal, TypeVar
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 import attrs
 import orjson
@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 ThreadStatus = Literal["active", "completed", "error", "killed"]
 MessageStatus = Literal["queued", "held", "done", "failed", "dropped", "denied", "replaced", "dismissed"]
+
+NO_TAGS: Mapping[str, str] = {}
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -92,6 +94,8 @@ class Message:
     ask_key: str | None = None
     seq: int = 0
     at: int = 0
+    inject_id: str = ""
+    """The id of the inject that it stems from; its own, if it is one."""
     frame: Any = None
     """A place to keep a rendering, so that many watchers share one."""
 
@@ -142,6 +146,19 @@ class Thread:
     last_activity: int = 0
     pinned_to: str | None = None
     """The name of the only node that may run it."""
+    key: str | None = None
+    """The name that its first inject gave it."""
+    subject: str = ""
+    """The end user who began it, if one did."""
+    tags: Mapping[str, str] = NO_TAGS
+    """Replaced as a whole, and never changed in place."""
+
+
+class ThreadKey(NamedTuple):
+    """A caller's own name for a thread. Each subject has its own names."""
+
+    subject: str
+    name: str
 
 
 @attrs.frozen

@@ -9,7 +9,7 @@ import attrs
 from xmlpipeline.journal import dead_letters
 from xmlpipeline.journal.batch import Batch, to_json
 from xmlpipeline.journal.driver import Connection, Row, change_among, chunks, insert, marks
-from xmlpipeline.journal.rows import DONE, QUEUED, Event, Message, Progress, Usage, agent_of, now
+from xmlpipeline.journal.rows import DONE, NO_TAGS, QUEUED, Event, Message, Progress, Usage, agent_of, now
 from xmlpipeline.journal.tallies import Tallies
 
 _ADVANCE_HEAD = """
@@ -18,7 +18,7 @@ RETURNING seq, clock"""
 
 _INSERT_MESSAGES = """
 INSERT INTO messages (seq, at, id, thread_id, parent_id, sender, recipient, from_agent, to_agent,
-    ask_step, ask_key, payload_type, view, shown_xml, xml) VALUES {rows}"""
+    ask_step, ask_key, inject_id, payload_type, view, shown_xml, xml) VALUES {rows}"""
 
 _QUEUE = """
 INSERT INTO deliveries (seq, status, attempt, failures, strikes, approved)
@@ -32,14 +32,17 @@ ON CONFLICT (seq) DO UPDATE SET status = excluded.status, attempt = excluded.att
 
 _REQUEUE = "UPDATE deliveries SET queued_after = ? WHERE seq = ?"
 
-_SAVE_THREADS = """
+_THREADS = """
 INSERT INTO threads (seq, created_at, last_activity, participants, id, status, outcome, error,
-    message_count, messages_spent, tokens_spent, nanodollars_spent, owner) VALUES {rows}
+    message_count, messages_spent, tokens_spent, nanodollars_spent, owner{labels}) VALUES {{rows}}
 ON CONFLICT (seq) DO UPDATE SET last_activity = excluded.last_activity, status = excluded.status,
     outcome = excluded.outcome, error = excluded.error, participants = excluded.participants,
     message_count = excluded.message_count, messages_spent = excluded.messages_spent,
     tokens_spent = excluded.tokens_spent, nanodollars_spent = excluded.nanodollars_spent,
     owner = excluded.owner"""
+# Two statements, so that a thread without labels does not pay for their parameters.
+_SAVE_THREADS = _THREADS.format(labels="")
+_SAVE_LABELLED_THREADS = _THREADS.format(labels=", key, subject, tags") + ", tags = excluded.tags"
 
 _SAVE_RECORDS = """
 INSERT INTO records (kind, id, parent, status, thread_id, created_at, updated_at, data) VALUES {rows}
@@ -71,7 +74,7 @@ class Write:
     def __init__(self, batch: Batch, skew: int) -> None:
         self._skew = skew
         self._batch = batch
-        self._threads = [("/".join(t.participants), *_thread_columns(t)) for t in batch.threads]
+        self._threads = [("/".join(t.participants), *_thread_columns(t), t.tags) for t in batch.threads]
         self._tallies = Tallies()
 
     def __call__(self, db: Connection) -> None:
@@ -97,14 +100,21 @@ class Write:
             job(db)
 
     def _write_threads(self, db: Connection, at: int) -> None:
-        rows, new = [], []
+        rows, labelled, new = [], [], []
         for (thread, created), columns in zip(self._batch.threads.items(), self._threads, strict=True):
             if created is not None:
                 thread.seq, thread.created_at = created.seq, at
                 new.append(("", thread.seq))
             thread.last_activity = at
-            rows.append((thread.seq, thread.created_at, at, *columns))
+            row, tags = (thread.seq, thread.created_at, at, *columns[:-1]), columns[-1]
+            if tags is NO_TAGS and thread.key is None and not thread.subject:
+                rows.append(row)
+            else:
+                labelled.append((*row, thread.key, thread.subject, to_json(tags)))
         insert(db, _SAVE_THREADS, rows)
+        insert(db, _SAVE_LABELLED_THREADS, labelled)
+        changed = {(thread.seq, name): value for (thread, name), value in self._batch.tags.items()}
+        _write_values(db, "tags", "thread_seq, name", changed)
         joined = [(agent, thread.seq) for agent, thread in self._batch.joined]
         insert(db, "INSERT INTO participants (agent, thread_seq) VALUES {rows}", joined)
         self._tallies.threads(new + joined)
@@ -113,8 +123,8 @@ class Write:
         new = [event for event in self._batch.events if type(event) is Message]
         rows = [
             (m.seq, m.at, m.id, m.thread_id, m.parent_id, m.sender, m.recipient, agent_of(m.sender),
-             agent_of(m.recipient), m.ask_step or "", m.ask_key or "", m.payload_type, m.view,
-             m.shown_xml or "", m.xml)
+             agent_of(m.recipient), m.ask_step or "", m.ask_key or "", m.inject_id, m.payload_type,
+             m.view, m.shown_xml or "", m.xml)
             for m in new
         ]  # fmt: skip
         insert(db, _INSERT_MESSAGES, rows)

@@ -12,6 +12,7 @@ from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Batch, Journal, JournalError, Node, Thread, now, reads, writes
 from xmlpipeline.pump import recovery
 from xmlpipeline.pump.events import EventBus
+from xmlpipeline.pump.injection import InjectHeader
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.scheduler import AgentStatus, Scheduler
 from xmlpipeline.pump.state import LiveThread
@@ -156,8 +157,8 @@ class Engine:
             for thread in acquired.values():
                 self.threads.release(thread)
 
-    def forward(self, thread_id: str, message: ValidatedMessage) -> str:
-        """Put a message for another node's thread into the open batch, and return its id."""
+    def forward(self, thread_id: str, message: ValidatedMessage, header: InjectHeader) -> None:
+        """Put a message for another node's thread into the open batch."""
         raise AssertionError("there are no other nodes")
 
     async def delivered(self, messages: Sequence[tuple[str, str]]) -> Mapping[str, int]:

@@ -17,7 +17,8 @@ from xmlpipeline.pump.cluster import ClusterCommands, ClusterEngine
 from xmlpipeline.pump.commands import Commands, Decision
 from xmlpipeline.pump.engine import Engine, Identity, no_such_thread
 from xmlpipeline.pump.events import EVERYTHING, EventBus, Filter, Watcher
-from xmlpipeline.pump.inject import MAX_BATCH_SIZE, Injection, Receipt
+from xmlpipeline.pump.inject import MAX_BATCH_SIZE
+from xmlpipeline.pump.injection import Injection, Receipt
 from xmlpipeline.pump.offloading import is_large
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentStatus
@@ -132,7 +133,7 @@ class StreamPump:
         `key` makes a repeat harmless. Only with `builtin` may it be for a built-in agent. With `large`,
         it is checked off the event loop.
         """
-        check = partial(self.registry.accept, injection.to, injection.payload, builtin=builtin)
+        check = partial(injection.check, self.registry, builtin=builtin)
         large = large or (self.registry.has_documents and is_large(injection.payload))
         message = await trio.to_thread.run_sync(check) if large else check()
         [receipt] = await inject.inject(self._accepting(), [injection], [message], key, effects)

@@ -194,4 +194,4 @@ class System:
             kept = step.registry.route(step.spec, CONSOLE, payload)
             progress = Progress("dropped", error=self.clean(why))
             threads = step.transitions.threads
-            threads.append_history(step.delivery.thread, message.recipient, kept, message.id, progress)
+            threads.append_history(step.delivery.thread, message.recipient, kept, message, progress)

@@ -7,7 +7,7 @@ changes between two checkpoints is always one transaction.
 import json
 import math
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ import attrs
 import trio
 
 from xmlpipeline.journal import (
+    NO_TAGS,
     Batch,
     Committer,
     Event,
@@ -43,16 +44,29 @@ class Threads:
 
     # Into memory and out of it
 
-    def open(self, thread_id: str, first: str, pinned_to: str | None) -> LiveThread:
+    def open(
+        self,
+        thread_id: str,
+        first: str,
+        pinned_to: str | None,
+        subject: str = "",
+        key: str | None = None,
+        tags: Mapping[str, str] = NO_TAGS,
+    ) -> LiveThread:
         """A new thread, whose first message will be for the agent `first`."""
         participants = [CONSOLE, first]
         thread = LiveThread(thread_id, participants=[*participants], owner=self.node, pinned_to=pinned_to)
+        thread.subject, thread.key = subject, key
         self.live[thread_id] = thread
-        created = Event("thread_created", thread_id, participants, {"participants": participants})
+        fields: dict[str, object] = {"participants": participants}
+        created = Event("thread_created", thread_id, participants, fields)
         batch = thread.unsaved = self.committer.batch
         batch.events.append(created)
         batch.threads[thread] = created
         batch.joined.append((first, thread))
+        if key is not None or tags:
+            self._save_tags(thread, tags)
+            fields |= {"key": key, "tags": thread.tags}
         if pinned_to is not None:
             batch.jobs.append(partial(writes.pin, thread_id=thread_id, node=pinned_to))
         return thread
@@ -140,11 +154,21 @@ class Threads:
             thread.owner = None
             self.announce(thread)
 
-    def announce(self, thread: LiveThread) -> None:
+    def announce(self, thread: LiveThread, **more: object) -> None:
         fields = {"status": thread.status, "message_count": thread.message_count, "error": thread.error}
         self.touch(thread).events.append(
-            Event("thread_updated", thread.id, tuple(thread.participants), fields)
+            Event("thread_updated", thread.id, tuple(thread.participants), fields | more)
         )
+
+    def tag(self, thread: LiveThread, tags: Mapping[str, str | None]) -> None:
+        """Set these tags, and remove those whose value is None."""
+        if changes := {name: value for name, value in tags.items() if thread.tags.get(name) != value}:
+            self._save_tags(thread, changes)
+            self.announce(thread, tags=thread.tags)
+
+    def _save_tags(self, thread: LiveThread, changes: Mapping[str, str | None]) -> None:
+        thread.tags = {name: value for name, value in {**thread.tags, **changes}.items() if value is not None}
+        self.touch(thread).tags.update(((thread, name), value) for name, value in changes.items())
 
     # Its history and its actors' state
 
@@ -153,16 +177,17 @@ class Threads:
         thread: LiveThread,
         sender: str,
         sent: ValidatedMessage,
-        parent_id: str | None,
+        parent: Message | None,
         progress: Progress,
         message_id: str | None = None,
     ) -> Message:
         """Add a message to the history, without queueing it. An edit replaces one, and so costs no budget."""
         payload = sent.payload
         message = Message(
-            message_id or new_id(), thread.id, parent_id, sender, sent.to,
+            message_id or new_id(), thread.id, parent.id if parent else None, sender, sent.to,
             payload.type_name, payload.view, payload.xml, payload.shown_xml, progress,
         )  # fmt: skip
+        message.inject_id = message.id if parent is None else parent.inject_id
         batch = self.touch(thread)
         batch.events.append(message)
         thread.message_count += 1

@@ -27,6 +27,7 @@ from xmlpipeline.journal import (
 )
 from xmlpipeline.journal.memos import Abandoned, Cleared, Failure, Memo, Open, Outcome, Reply, Value
 from xmlpipeline.pump.failures import agent_is_gone, storable
+from xmlpipeline.pump.injection import InjectHeader
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.scheduler import Scheduler
 from xmlpipeline.pump.state import Delivery, LiveThread, Phase
@@ -51,20 +52,27 @@ class Transitions:
 
     # The way in
 
+    def receive(self, thread: LiveThread, sent: ValidatedMessage, header: InjectHeader) -> Message:
+        """Add an injected message, which gives the thread fresh budgets and reopens it if it has ended."""
+        self.threads.renew(thread)
+        if header.tags:
+            self.threads.tag(thread, header.tags)
+        return self.post(thread, header.sender, sent, None, message_id=header.message_id)
+
     def post(
         self,
         thread: LiveThread,
         sender: str,
         sent: ValidatedMessage,
-        parent_id: str | None,
+        parent: Message | None,
         ask: Ask | None = None,
         progress: Progress = QUEUED,
         message_id: str | None = None,
     ) -> Message:
         """Add a message, and queue it unless it is for the console. `ask` is who waits for its answer."""
         if sent.to == CONSOLE:
-            return self.threads.append_history(thread, sender, sent, parent_id, DONE)
-        message = self.threads.append_history(thread, sender, sent, parent_id, progress, message_id)
+            return self.threads.append_history(thread, sender, sent, parent, DONE)
+        message = self.threads.append_history(thread, sender, sent, parent, progress, message_id)
         delivery = Delivery(message, thread, agent_of(sent.to), progress, sent.payload, sent.type)
         if ask is not None:
             message.ask_step, message.ask_key = ask[0].message.id, ask[1]
@@ -140,13 +148,13 @@ class Transitions:
         if state is not None:
             self.threads.save_state(thread, message.recipient, state)
         for each in sent:
-            self.post(thread, message.recipient, each, message.id)
+            self.post(thread, message.recipient, each, message)
         ask = self.ask_of(delivery)
         if last is not None and forward and last.to != CONSOLE:
-            self.post(thread, message.recipient, last, message.id, ask)
+            self.post(thread, message.recipient, last, message, ask)
         else:
             if last is not None:
-                self.threads.append_history(thread, message.recipient, last, message.id, DONE)
+                self.threads.append_history(thread, message.recipient, last, message, DONE)
             if ask is not None:
                 self._answer(ask, Reply(None if last is None or forward else last.stored(), delivery.agent))
         self.settle(delivery, "done")
@@ -230,7 +238,7 @@ class Transitions:
         old, approved = delivery.message, Progress("queued", approved=True)
         if ask := self.ask_of(delivery):
             self.change_memo(*ask, edited=edited.payload.view)
-        new = self.post(delivery.thread, old.sender, edited, old.id, ask, approved)
+        new = self.post(delivery.thread, old.sender, edited, old, ask, approved)
         self.settle(delivery, "replaced")
         return new
 

@@ -4,10 +4,11 @@ A thread that is in a node's memory is `held` by that node. Any other active thr
 or to all, in a state that says how it was left: `clean`, `cut` off by the journal, or by a node that `died`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import attrs
+import orjson
 
 from xmlpipeline.journal.cluster.nodes import LATE
 from xmlpipeline.journal.driver import Connection, among, chunks, insert, marks
@@ -28,6 +29,7 @@ class Claim:
     state: State
     """As it was before the claim."""
     outcome: ThreadStatus
+    tags: Mapping[str, str]
 
 
 def begin(db: Connection, me: str, threads: Sequence[Thread]) -> None:
@@ -36,11 +38,13 @@ def begin(db: Connection, me: str, threads: Sequence[Thread]) -> None:
 
 def claim(db: Connection, me: str, ids: Sequence[str]) -> dict[str, Claim]:
     """Take those of the threads that no other node holds. One that does not exist is left out."""
-    sql = """SELECT t.id, t.seq, t.pinned_to, t.outcome, l.owner, COALESCE(l.state, 'clean')
+    sql = """SELECT t.id, t.seq, t.pinned_to, t.outcome, t.tags, l.owner, COALESCE(l.state, 'clean')
         FROM threads t LEFT JOIN leases l ON l.thread_id = t.id WHERE t.id IN {keys}"""
     claims, taken = {}, []
-    for thread_id, seq, pinned_to, outcome, owner, state in list(among(db, sql, list(set(ids)))):
-        claims[thread_id] = Claim(owner if state == "held" else me, state, outcome)
+    for thread_id, seq, pinned_to, outcome, tags, owner, state in list(among(db, sql, list(set(ids)))):
+        claims[thread_id] = Claim(
+            owner if state == "held" else me, state, outcome, orjson.loads(tags or "{}")
+        )
         if state != "held":
             taken.append((thread_id, seq, pinned_to, me, "held"))
     insert(db, _HOLD, taken)

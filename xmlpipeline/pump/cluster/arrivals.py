@@ -7,29 +7,29 @@ with the rest of its batch, and whichever node holds the thread then moves it in
 import json
 from collections.abc import Sequence
 
+import attrs
 import trio
 
-from xmlpipeline.journal import Progress, new_id
+from xmlpipeline.journal import Progress
 from xmlpipeline.journal.cluster import arrivals
 from xmlpipeline.payloads import TEXT_REPLY, Payload
 from xmlpipeline.pump.cluster.leases import Leases
 from xmlpipeline.pump.cluster.membership import ARRIVALS, ARRIVED, Membership
+from xmlpipeline.pump.injection import InjectHeader
 from xmlpipeline.pump.registry import ValidatedMessage
 from xmlpipeline.pump.state import LiveThread
 from xmlpipeline.pump.transitions import Transitions
-from xmlpipeline.settings.specs import CONSOLE
 
 THREADS_AT_A_TIME = 200
 TIMEOUT = 10.0
 """Seconds to wait for the holder, beyond its lease. After that the inject is answered all the same."""
 
 
-def forward(membership: Membership, thread_id: str, message: ValidatedMessage) -> str:
-    """Put the message into the open batch, and return its id."""
-    message_id, p = new_id(), message.payload
-    body = json.dumps([message.to, p.type_name, p.xml, p.view, p.shown_xml])
-    membership.enqueue(arrivals.add, [(message_id, thread_id, body)], ARRIVALS)
-    return message_id
+def forward(membership: Membership, thread_id: str, message: ValidatedMessage, header: InjectHeader) -> None:
+    """Put the message into the open batch."""
+    p = message.payload
+    body = json.dumps([message.to, p.type_name, p.xml, p.view, p.shown_xml, attrs.asdict(header)])
+    membership.enqueue(arrivals.add, [(header.message_id, thread_id, body)], ARRIVALS)
 
 
 async def delivered(membership: Membership, messages: Sequence[tuple[str, str]]) -> dict[str, int]:
@@ -61,14 +61,13 @@ async def take_in(membership: Membership, leases: Leases, transitions: Transitio
 
 
 def _post(transitions: Transitions, thread: LiveThread, message_id: str, body: str) -> None:
-    to, type_name, xml, view, shown_xml = json.loads(body)
+    to, type_name, xml, view, shown_xml, *rest = json.loads(body)
+    header = InjectHeader(**rest[0]) if rest else InjectHeader(message_id)  # Format 1 had none.
     message = ValidatedMessage(to, Payload(type_name, xml, view, None, shown_xml), TEXT_REPLY)
     if thread.outcome == "killed":
-        transitions.threads.append_history(
-            thread, CONSOLE, message, None, Progress("dropped", error="the thread was killed"), message_id
-        )
+        dropped = Progress("dropped", error="the thread was killed")
+        transitions.threads.append_history(thread, header.sender, message, None, dropped, message_id)
         return
-    transitions.threads.renew(thread)
-    transitions.post(thread, CONSOLE, message, None, message_id=message_id)
+    transitions.receive(thread, message, header)
     if (delivery := thread.work.get(message_id)) is not None:
         delivery.payload = None  # Its step reads the XML, under this node's schema.

@@ -19,6 +19,7 @@ from xmlpipeline.pump.cluster.reports import Reporter
 from xmlpipeline.pump.cluster.rpc import OwnedElsewhere
 from xmlpipeline.pump.engine import Engine, Identity, Ts, no_such_thread
 from xmlpipeline.pump.events import EventBus
+from xmlpipeline.pump.injection import InjectHeader
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.scheduler import AgentStatus
 from xmlpipeline.pump.state import LiveThread
@@ -94,11 +95,11 @@ class ClusterEngine(Engine):
     async def acquire_or_route(self, ids: Sequence[str]) -> AsyncIterator[Mapping[str, Thread]]:
         async with self._leases.acquire(ids) as found:
             _require(ids, found)
-            away = {id_: Thread(id_, outcome=claim.outcome) for id_, claim in found.elsewhere.items()}
+            away = {id_: Thread(id_, outcome=c.outcome, tags=c.tags) for id_, c in found.elsewhere.items()}
             yield {**found.here, **away}
 
-    def forward(self, thread_id: str, message: ValidatedMessage) -> str:
-        return arrivals.forward(self.membership, thread_id, message)
+    def forward(self, thread_id: str, message: ValidatedMessage, header: InjectHeader) -> None:
+        arrivals.forward(self.membership, thread_id, message, header)
 
     async def delivered(self, messages: Sequence[tuple[str, str]]) -> Mapping[str, int]:
         return await arrivals.delivered(self.membership, messages)

@@ -23,20 +23,21 @@ class Locks:
         self._unused = trio.lowlevel.ParkingLot()
 
     @asynccontextmanager
-    async def hold(self, name: str) -> AsyncIterator[None]:
-        """Only one task of this node may ask for a name at a time. The nodes get it in turn."""
-        membership, key = (
-            self._membership,
-            blake2b(name.encode(errors="surrogatepass"), digest_size=16).hexdigest(),
-        )
+    async def hold(self, *names: str) -> AsyncIterator[None]:
+        """Only one task of this node may ask for a name at a time. The nodes get it in turn.
+
+        All the queues are joined in one commit, so no two callers can be ahead of each other.
+        """
+        membership = self._membership
+        keys = [blake2b(n.encode(errors="surrogatepass"), digest_size=16).hexdigest() for n in set(names)]
         membership.check()
         self._users += 1
         try:
-            await self._acquire(key)
+            await self._acquire(keys)
             yield
         finally:
             # Commits are in order, so the next holder sees all that this one has put into a batch.
-            membership.enqueue(locks.unlock, [key], LOCKS)
+            membership.enqueue(locks.unlock, keys, LOCKS)
             self._users -= 1
             if not self._users:
                 self._unused.unpark_all()
@@ -46,13 +47,13 @@ class Locks:
         while self._users:
             await self._unused.park()
 
-    async def _acquire(self, key: str) -> None:
+    async def _acquire(self, keys: list[str]) -> None:
         membership = self._membership
         notified = membership.subscribe(LOCKS)
         with trio.CancelScope(shield=True):  # The place in the queue is given up in a later commit.
-            held = await membership.execute(locks.queue, [key])
+            held = await membership.execute(locks.queue, keys)
         with trio.move_on_after(membership.lease + TIMEOUT):
-            while key not in held:
+            while not held.issuperset(keys):
                 await membership.wait(notified)
                 notified = membership.subscribe(LOCKS)
                 held = await membership.journal.read(locks.held, membership.id)

@@ -222,7 +222,7 @@ def _send(replay: Replay, call: Call, operation: Operation, routed: ValidatedMes
         return
     replay.open(call, operation, Open(_until(call.timeout)))
     message = delivery.message
-    step.transitions.post(delivery.thread, message.recipient, routed, message.id, (delivery, operation.key))
+    step.transitions.post(delivery.thread, message.recipient, routed, message, (delivery, operation.key))
 
 
 def _replies(step: Step, memos: Sequence[tuple[Memo, str]], views: bool) -> list[Any]:

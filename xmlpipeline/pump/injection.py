@@ -1,0 +1,69 @@
+"""An inject as it is asked for, as it reaches its thread, and as it is acknowledged."""
+
+from collections.abc import Mapping
+
+import attrs
+
+from xmlpipeline.errors import Malformed
+from xmlpipeline.journal import NO_TAGS, ThreadKey
+from xmlpipeline.pump import labels
+from xmlpipeline.pump.registry import Registry, ValidatedMessage
+from xmlpipeline.settings.specs import CONSOLE
+
+
+@attrs.frozen
+class Injection:
+    """A message from outside, not yet checked."""
+
+    to: str
+    payload: object
+    """An instance, a dict, or an XML element."""
+    thread_id: str | None = None
+    """The thread to add it to; None for a new one."""
+    new_thread_id: str | None = None
+    """The id for the new thread, from `new_id`, where records must name it beforehand."""
+    node: str | None = None
+    """The name of the one node that may ever run the new thread. `NotFound` unless it is running."""
+    thread_key: str | None = attrs.field(default=None, kw_only=True)
+    """The caller's own name for the thread, which is found or made."""
+    tags: Mapping[str, str] = attrs.field(default=NO_TAGS, kw_only=True)
+    """Added to the thread's tags."""
+    subject: str = attrs.field(default="", kw_only=True)
+    """Whose thread key and idempotency key these are. All but end users share the empty subject."""
+
+    @property
+    def key(self) -> ThreadKey | None:
+        return None if self.thread_key is None else ThreadKey(self.subject, self.thread_key)
+
+    def check(self, registry: Registry, *, builtin: bool = False) -> ValidatedMessage:
+        """Raises a `Refusal`."""
+        self.check_options()
+        return registry.accept(self.to, self.payload, builtin=builtin)
+
+    def check_options(self) -> None:
+        if self.thread_key is not None:
+            labels.check_thread_key(self.thread_key)
+            if self.thread_id is not None:
+                raise Malformed("give thread_id or thread_key, not both")
+        if self.tags is not NO_TAGS:
+            labels.check_tags(self.tags)
+
+
+@attrs.frozen
+class InjectHeader:
+    """What a thread is told of an inject, beside its message. All are JSON values, to reach any node."""
+
+    message_id: str
+    sender: str = CONSOLE
+    tags: Mapping[str, str] = NO_TAGS
+
+
+@attrs.frozen
+class Receipt:
+    """Where an injected message is, once it is on disk."""
+
+    thread_id: str
+    message_id: str
+    seq: int = attrs.field(default=0, eq=False)
+    """The message's seq; or, unless `exact`, one shortly before it."""
+    exact: bool = attrs.field(default=True, eq=False)
