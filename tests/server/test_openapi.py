@@ -38,10 +38,26 @@ def test_two_different_schemas_cannot_share_a_name():
 
 def test_a_request_is_described_as_it_is_read():
     inject = DOCUMENT["paths"]["/api/v1/inject"]["post"]
-    assert list(inject["requestBody"]["content"]) == ["application/json", "application/xml"]
+    assert list(inject["requestBody"]["content"]) == ["application/json", "application/octet-stream"]
     assert DOCUMENT["components"]["schemas"]["InjectRequest"]["required"] == ["to", "payload"]
     limit = DOCUMENT["paths"]["/api/v1/threads"]["get"]["parameters"][0]
     assert (limit["name"], limit["schema"]) == ("limit", {"type": "integer", "minimum": 1, "maximum": 1000})
+
+
+def nodes_of(value):
+    if isinstance(value, dict | list):
+        yield value
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from nodes_of(each)
+
+
+def test_the_document_has_nothing_that_makes_generators_drop_a_route_or_a_reply():
+    objects = [node for node in nodes_of(DOCUMENT) if isinstance(node, dict)]
+    assert {node.get("type") for node in objects if "enum" in node} == {"string"}
+    assert DOCUMENT["components"]["schemas"]["SwarmError"]["properties"]["ok"]["const"] is False
+    for node in objects:
+        if "content" in node and "description" in node and "type" not in node["content"]:
+            assert all("schema" in media for key, media in node["content"].items() if "/" in key), node
 
 
 async def test_the_document_is_served_at_both_paths():

@@ -24,6 +24,10 @@ PATHS = {
     "/api/v1/threads?stauts=active": (400, "did you mean 'status'?"),
     "/api/v1/messages?Agent=echo": (400, "did you mean 'agent'?"),
     "/api/v1/events?agent=echo": (400, "did you mean 'agents'?"),
+    "/api/v1/messages?from=echo": (400, "from: is not a parameter of this route, which takes limit,"),
+    "/api/v1/threads?page=2": (400, "page: is not a parameter"),
+    "/api/v1/organism?since=2024-01-01": (400, "which takes none"),
+    "/api/reviews?status=pending": (400, "which takes runId"),
 }
 
 
@@ -41,4 +45,21 @@ async def test_a_slip_in_an_address_is_named_but_a_cache_buster_is_ignored():
         for path, (status, advice) in PATHS.items():
             reply = await server.http.get(path)
             assert (reply.status_code, advice in reply.json()["message"]) == (status, True), reply.text
-        assert (await server.http.get("/api/v1/threads?_=17&t=1&nocache=1")).status_code == 200
+        assert (await server.http.get("/api/v1/threads?_=17&t=1&nocache=1&timestamp=5")).status_code == 200
+
+
+async def test_an_act_that_takes_no_body_refuses_one_that_was_meant_to_change_it():
+    async with serving(organism()) as server:
+        sent = await server.inject("hanger", {"text": "x"})
+        thread = f"/api/v1/threads/{sent['thread_id']}"
+        for request in (
+            {"json": {"message_id": sent["message_id"]}},
+            {"json": [sent["message_id"]]},
+            {"data": {"message_id": sent["message_id"]}},
+            {"params": {"message_id": sent["message_id"]}},
+            {"params": {"dry_run": "true"}},
+        ):
+            assert (await server.http.post(f"{thread}/kill", **request)).status_code == 400, request
+        assert (await server.http.get(thread)).json()["status"] == "active"
+        harmless = {"thread_id": sent["thread_id"], "reason": "stuck"}
+        assert (await server.http.post(f"{thread}/kill", json=harmless)).json()["status"] == "killed"

@@ -29,7 +29,8 @@ from xmlpipeline.web.output import Output
 from xmlpipeline.web.race import race
 from xmlpipeline.web.routing import PATH_PARAMETER, Api, RawResponse, Route, run_parser
 from xmlpipeline.web.sockets import GOING_AWAY, Close
-from xmlpipeline.web.sse import EventStream, EventWriter
+from xmlpipeline.web.sse import NO_MORE_EVENTS, EventStream, EventWriter
+from xmlpipeline.web.unread import check_no_body, check_parameters
 
 _SKIPPED_PREFIX = b"\x00\t\n\r \xef\xbb\xbf\xfe\xff"
 """White space, byte-order marks and the zero bytes of UTF-16."""
@@ -86,7 +87,9 @@ class App(QuartTrio):
             api = route.api
             grant = await self._authorize(route, read_credential(request.headers), _address(request))
             reply = await self._call(route, grant, request, arguments)
-            if isinstance(reply, EventStream):
+            if reply is NO_MORE_EVENTS:
+                await response.reply(204, b"")
+            elif isinstance(reply, EventStream):
                 await self._stream(reply, route, grant, response, head=request.method == "HEAD")
             elif isinstance(reply, RawResponse):
                 await response.reply(route.status, self._content(reply), reply.media_type, reply.headers)
@@ -170,6 +173,8 @@ class App(QuartTrio):
             else:
                 read = partial(_read_json, route.body, charset, route.api.zeros)
                 json, arguments["body"] = await run_parser(read, data)
+        elif data:
+            await run_parser(partial(check_no_body, route, arguments), data)
         organism = self._organism
         call = ServerCall(
             organism.pump, grant, request.headers.get, data, charset, json, organism=organism, apis=self._apis
@@ -226,13 +231,11 @@ def _address(request: Request | Websocket) -> str:
 
 
 def _query(route: Route, request: Request | Websocket) -> dict[str, Any]:
-    if route.query is None:
-        for name in request.args if request.query_string and route.body else ():
-            if route.body and name in route.body.fields:
-                raise Malformed(f"{name} belongs in the request's body, not in its URL")
-        return {}
-    parameters = request.args.items(multi=True) if request.query_string else ()
-    return {"query": route.query.read_query(parameters)}
+    parameters = list(request.args.items(multi=True)) if request.query_string else []
+    query = {} if route.query is None else {"query": route.query.read_query(parameters)}
+    if parameters:
+        check_parameters(route, request.args)
+    return query
 
 
 def _read_json(shape: JsonObject, charset: str | None, zeros: bool, data: bytes) -> tuple[Any, Any]:

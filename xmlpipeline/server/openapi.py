@@ -6,13 +6,14 @@ from typing import Any, get_type_hints
 
 from xmlpipeline.version import __version__
 from xmlpipeline.web.json_types import Definitions, JsonSchema
-from xmlpipeline.web.routing import PATH_PARAMETER, Api, RawResponse, Route
-from xmlpipeline.web.sse import EventStream
+from xmlpipeline.web.routing import PATH_PARAMETER, Api, Route
+from xmlpipeline.web.sse import LAST_EVENT_ID, EventStream
 
 _SECURITY_SCHEMES = {
     "key": {"type": "apiKey", "in": "header", "name": "X-API-Key"},
     "bearer": {"type": "http", "scheme": "bearer", "description": "An API key or a JWT"},
 }
+_XML_BODY = {"type": "string", "format": "binary", "description": "An XML document"}
 
 
 def describe(apis: Iterable[Api]) -> dict[str, Any]:
@@ -49,7 +50,7 @@ def _heading(route: Route, definitions: Definitions) -> dict[str, Any]:
 def _operation(route: Route, definitions: Definitions) -> dict[str, Any]:
     error = route.api.codec.json_type(get_type_hints(route.api.error)["return"])
     refusal = {"description": "Refused", "content": _json(error.schema(definitions, False))}
-    operation = {
+    operation: dict[str, Any] = {
         "operationId": _identifier(route),
         **_heading(route, definitions),
         "security": [] if route.role is None else [{scheme: []} for scheme in _SECURITY_SCHEMES],
@@ -59,10 +60,13 @@ def _operation(route: Route, definitions: Definitions) -> dict[str, Any]:
             "5XX": refusal,
         },
     }
+    if EventStream in route.replies and LAST_EVENT_ID in route.headers:
+        operation["responses"]["204"] = {"description": "The stream has ended, and nothing was missed"}
     if route.body is not None:
         content = _json(route.body.schema(definitions, True))
         if route.xml_body:
-            content["application/xml"] = {}
+            # Generators know no XML body, and the server goes by the content and not by its type.
+            content["application/octet-stream"] = {"schema": _XML_BODY}
         required = any(field.declared.required for field in route.body.fields.values())
         operation["requestBody"] = {"required": required, "content": content}
     return operation
@@ -95,14 +99,20 @@ def _parameters(route: Route, definitions: Definitions) -> list[dict[str, Any]]:
 
 
 def _replies(route: Route, definitions: Definitions) -> dict[str, Any]:
-    content: dict[str, Any] = {media_type: {} for media_type in route.media_types}
+    # Generators read `text/xml`, which is another name of the same type, and pass over `application/xml`.
+    media_types = ["text/xml"] * ("application/xml" in route.media_types) + [*route.media_types]
+    content: dict[str, Any] = {media_type: _document(media_type) for media_type in media_types}
     if EventStream in route.replies:
-        content["text/event-stream"] = {}
-    records = [reply for reply in route.replies if reply not in (RawResponse, EventStream)]
-    schemas = [route.api.codec.json_object(reply).schema(definitions, False) for reply in records]
+        content["text/event-stream"] = {"schema": {}}
+    schemas = [route.api.codec.json_object(reply).schema(definitions, False) for reply in route.records]
     if schemas:
         content.update(_json(schemas[0] if len(schemas) == 1 else {"anyOf": schemas}))
     return content
+
+
+def _document(media_type: str) -> dict[str, Any]:
+    """A reply that is no record. Without a schema, a generated client would throw its content away."""
+    return {"schema": {} if media_type == "application/json" else {"type": "string"}}
 
 
 def _json(schema: JsonSchema) -> dict[str, Any]:

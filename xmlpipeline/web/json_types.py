@@ -25,6 +25,7 @@ MAX_SAFE_INTEGER = 2**53 - 1
 """Every JSON client and both databases hold integers up to this exactly."""
 
 JsonSchema = dict[str, Any]
+_MAX_COMPARED = 1000
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _LOST_PLUS = re.compile(r"([T ]\d[\d:.,]*) (\d\d(:?\d\d)?)$")
 
@@ -204,7 +205,13 @@ class Choice(JsonType):
         return isinstance(value, enum.Enum)
 
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
-        return {"enum": [spelling for spelling, _ in self._members]}
+        spellings = [spelling for spelling, _ in self._members]
+        # Generators of clients need the type, and some of them cannot make an enum of booleans.
+        if all(isinstance(spelling, bool) for spelling in spellings):
+            return {"type": "boolean", **({"const": spellings[0]} if len(spellings) == 1 else {})}
+        if all(isinstance(spelling, str) for spelling in spellings):
+            return {"type": "string", "enum": spellings}
+        return {"enum": spellings}
 
 
 @attrs.frozen
@@ -340,8 +347,7 @@ class JsonObject(JsonType):
         """A list may be repeated. Empty and unknown parameters are ignored, but not a misspelt filter."""
         given: dict[str, Any] = {}
         for key, text in parameters:
-            unknown = key not in self.fields and not self._ignore_unknown
-            if unknown and (advice := suggestion(key, self.fields, cutoff=0.75)):
+            if key not in self.fields and (advice := suggestion(key, self.fields, cutoff=0.75)):
                 raise validation_error(key[:100], f"is not a known parameter{advice}")
             if not text or key not in self.fields:
                 continue
@@ -355,11 +361,11 @@ class JsonObject(JsonType):
         return self.read(given, "")
 
     def _unknown(self, value: dict[str, Any], path: str) -> list[Problem]:
-        """Even where unknown keys are ignored, another spelling of a field that is absent is not."""
+        """Even where unknown keys are ignored, a misspelling of a field that is absent is not."""
         keys = [key for key in value if key not in self.fields]
         if keys and self._ignore_unknown:
             absent = {_normalized(key) for key in self.fields if key not in value}
-            keys = [key for key in keys if _normalized(key) in absent]
+            keys = [key for key in keys[:_MAX_COMPARED] if suggestion(_normalized(key), absent, cutoff=0.85)]
         return [
             Problem(_child_path(path, key), f"is not a known field{suggestion(key, self.fields)}")
             for key in keys[:MAX_PROBLEMS]

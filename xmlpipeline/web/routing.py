@@ -29,6 +29,7 @@ from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Grant, Role
 from xmlpipeline.web.json_types import JsonObject
+from xmlpipeline.web.sse import EventStream
 
 T = TypeVar("T")
 View = TypeVar("View", bound=Callable[..., Awaitable[Any]])
@@ -113,6 +114,11 @@ class Route:
     @property
     def name(self) -> str:
         return f"{self.method} {self.path}"
+
+    @property
+    def records(self) -> list[type]:
+        """The replies that are attrs classes to be sent as JSON."""
+        return [reply for reply in self.replies if reply not in (RawResponse, EventStream)]
 
 
 @attrs.frozen(eq=False)

@@ -6,6 +6,8 @@ from typing import Any
 import attrs
 import trio
 
+LAST_EVENT_ID = "Last-Event-ID"
+
 _LINE_BREAKS = {chr(code).encode(): b"\\u%04x" % code for code in (0x85, 0x2028, 0x2029)}
 """Escapes for what JSON allows raw, but at which readers built on `str.splitlines` split."""
 
@@ -17,11 +19,11 @@ class EventWriter:
         self._write = write
         self._encode = encode
 
-    def frame(self, data: Any, *, event: str | None = None, id: int | None = None) -> bytes:
+    def frame(self, data: Any, *, event: str | None = None, id: int | str | None = None) -> bytes:
         """`data` is an attrs instance or JSON values, and goes out as one line of JSON."""
         lines = []
         if id is not None:
-            lines.append(b"id: %d\n" % id)
+            lines.append(f"id: {id}\n".encode())
         if event is not None:
             # Handlers choose the names of their events, and a line break in one would forge a frame.
             lines.append(b"event: %s\n" % self._encode(event)[1:-1])
@@ -31,7 +33,7 @@ class EventWriter:
                 frame = frame.replace(raw, escaped)
         return frame
 
-    async def send(self, data: Any, *, event: str | None = None, id: int | None = None) -> None:
+    async def send(self, data: Any, *, event: str | None = None, id: int | str | None = None) -> None:
         await self._write(self.frame(data, event=event, id=id))
 
     async def send_frames(self, frames: list[bytes]) -> None:
@@ -58,3 +60,7 @@ class EventStream:
     """
 
     produce: Callable[[EventWriter], Awaitable[None]]
+
+
+NO_MORE_EVENTS = EventStream(EventWriter.comment)
+"""The reply to a client that has had a stream's last event: a 204, at which `EventSource` stops trying."""

@@ -102,7 +102,8 @@ async def test_what_is_missing_is_a_400_and_what_is_unknown_a_404():
         whole = {key: value for body in bodies.values() for key, value in body.items()}
         for route in api.routes[2:]:
             path = PATH_PARAMETER.sub("nothing", route.path.removeprefix(ROOT))
-            assert "No orchestration" in (await client.send(route.method, path, whole, 404))["error"]
+            body = route.body and {key: whole[key] for key in whole.keys() & route.body.fields.keys()}
+            assert "No orchestration" in (await client.send(route.method, path, body, 404))["error"]
         hook, entity = (
             await client.hook(other, "on_error", {"name": "shout"}),
             await client.entity(other, "shout"),
