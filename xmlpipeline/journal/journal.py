@@ -33,6 +33,11 @@ class Journal:
         """The driver, if other nodes may be using the same database."""
         return self._driver if isinstance(self._driver, SharedDriver) else None
 
+    @property
+    def skew(self) -> int:
+        """How many microseconds the database's clock is ahead of this machine's."""
+        return self._driver.skew
+
     def now(self) -> int:
         """The time by the database's clock, on which all nodes agree."""
         return now() + self._driver.skew
@@ -114,6 +119,10 @@ class Journal:
 
     async def record(self, kind: str, record_id: str) -> Record | None:
         return await self.read(reads.record, kind, record_id) if _storable(record_id) else None
+
+    async def thread_record(self, thread_id: str, kind: str) -> Record | None:
+        """The record of a kind of which a thread has at most one."""
+        return await self.read(reads.thread_record, thread_id, kind) if _storable(thread_id) else None
 
     async def records(
         self,

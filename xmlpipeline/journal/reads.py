@@ -1,9 +1,8 @@
 """The SQL that reads single things, and how rows become values."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from heapq import merge
-from itertools import islice
 from operator import attrgetter
 from typing import TypeVar
 
@@ -24,6 +23,9 @@ from xmlpipeline.journal.rows import (
 )
 
 Sized = TypeVar("Sized", bound=Message | Event)
+
+HOLE = "(erased)"
+"""The kind of event that stands in for one of an erased thread. No watcher is given it."""
 
 PAGE_BYTES = 64 * 1024 * 1024
 """A page ends early once its payloads add up to this."""
@@ -164,7 +166,16 @@ def events_after(db: Connection, seq: int, limit: int) -> list[Message | Event] 
         _to_event, stream(db, f"{_EVENTS} WHERE seq > ? AND seq <= ? ORDER BY seq", [seq, seq + limit])
     )
     both: Iterable[Message | Event] = merge(messages, others, key=attrgetter("seq"))
-    return within_page(islice(both, limit))
+    return within_page(_without_holes(both, seq, min(seq + limit, newest)))
+
+
+def _without_holes(events: Iterable[Message | Event], after: int, last: int) -> Iterator[Message | Event]:
+    """One for each seq up to `last`. Above the horizon, a seq that has none was an erased thread's."""
+    for event in events:
+        yield from (Event(HOLE, None, (), {}, seq) for seq in range(after + 1, event.seq))
+        yield event
+        after = event.seq
+    yield from (Event(HOLE, None, (), {}, seq) for seq in range(after + 1, last + 1))
 
 
 def ended_between(db: Connection, after: int, last: int) -> list[str]:
@@ -185,6 +196,12 @@ def thread_events(
 
 def record(db: Connection, kind: str, record_id: str) -> Record | None:
     row = one(db, f"{_RECORDS} WHERE r.kind = ? AND r.id = ?", [kind, record_id])
+    return _to_record(row) if row else None
+
+
+def thread_record(db: Connection, thread_id: str, kind: str) -> Record | None:
+    # The || keeps SQLite from reading every record of the kind along its index.
+    row = one(db, f"{_RECORDS} WHERE r.thread_id = ? AND r.kind || '' = ?", [thread_id, kind])
     return _to_record(row) if row else None
 
 

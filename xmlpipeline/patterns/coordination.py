@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, asynccontextmanager
 
 import trio
 
-from xmlpipeline.patterns.kernel import Context, Event, Filter, Journal, StreamPump, Watcher
+from xmlpipeline.patterns.kernel import THREAD_ERASED, Context, Event, Filter, Journal, StreamPump, Watcher
 
 EventHandler = Callable[[Event], Awaitable[object]]
 
@@ -73,7 +73,9 @@ async def follow(pump: StreamPump, thread_id: str, kinds: Collection[str], handl
 
 def watch_thread(pump: StreamPump, thread_id: str, kinds: Collection[str]) -> AbstractContextManager[Watcher]:
     """A watcher of one thread. If it is opened before the thread is, it misses no live event."""
-    wanted = Filter(threads=frozenset({thread_id}), events=frozenset({*kinds, "thread_updated"}))
+    wanted = Filter(
+        threads=frozenset({thread_id}), events=frozenset({*kinds, "thread_updated", THREAD_ERASED})
+    )
     return pump.watch(filter=wanted)
 
 
@@ -82,6 +84,8 @@ async def follow_watcher(watcher: Watcher, handle: EventHandler) -> None:
     while True:
         for event in await watcher.receive():
             assert isinstance(event, Event)
+            if event.kind == THREAD_ERASED:  # Its end was erased before this watcher had got there.
+                return
             if event.kind != "thread_updated":
                 await handle(event)
             elif event.fields["status"] != "active":

@@ -16,10 +16,13 @@ from xmlpipeline.pump import (
     Gap,
     Injection,
     PermanentError,
+    Receipt,
     Registry,
     StreamPump,
     System,
     TooSlow,
     Watcher,
 )
+from xmlpipeline.pump.events import THREAD_ERASED
 from xmlpipeline.pump.failures import describe
+from xmlpipeline.pump.idempotency import check_key

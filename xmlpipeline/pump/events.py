@@ -1,12 +1,13 @@
 """Events on their way to watchers. The pump hands them over and never waits."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import attrs
 import trio
 
 from xmlpipeline.journal import Event, Journal, Message
+from xmlpipeline.journal.reads import HOLE
 
 MAX_QUEUED_EVENTS = 10_000
 MAX_QUEUED_BYTES = 64 * 1024 * 1024
@@ -16,14 +17,18 @@ STALL_TIMEOUT = 5.0
 """A watcher whose queue overflows is dropped if it has taken nothing for this many seconds."""
 CATCH_UP_PAGE = 1000
 
+THREAD_ERASED = "thread_erased"
+
 OPT_IN = frozenset({"token", "reasoning", "run.token", "run.llm_iteration_started"})
 """Too many to send to anyone who has not asked for them by name."""
+_UNASKED = OPT_IN | {HOLE}
 
 KERNEL_EVENTS = frozenset(
     {
         "message", "thread_created", "thread_updated", "error", "step_retried", "signal_awaited",
         "approval_requested", "approval_decided", "agent_state", "agent_updated", "organism_reloaded",
         "replay_diverged", "dead_letters_dismissed", "connected", "disconnected", "ack", "gap", "batch",
+        THREAD_ERASED, HOLE,
     }
 )  # fmt: skip
 
@@ -53,13 +58,13 @@ class Filter:
 
     def select(self, events: Sequence[Message | Event]) -> list[Message | Event]:
         if self == EVERYTHING:
-            return [event for event in events if event.kind not in OPT_IN]
+            return [event for event in events if event.kind not in _UNASKED]
         return list(filter(self.passes, events))
 
     def wants(self, kind: str) -> bool:
         if self.events is not None and kind in self.events:
-            return True
-        return (self.events is None or "*" in self.events) and kind not in OPT_IN
+            return kind != HOLE
+        return (self.events is None or "*" in self.events) and kind not in _UNASKED
 
 
 EVERYTHING = Filter()
@@ -117,6 +122,10 @@ class Watcher:
             self._states[event.agents[0]] = event
         else:
             self.offer((event,), event.size)
+
+    def forget(self, thread_ids: Collection[str | None]) -> None:
+        """Drop the queued events of threads that have been erased."""
+        self._queue = [e for e in self._queue if e.thread_id not in thread_ids or e.kind == "agent_state"]
 
     def fall_behind(self) -> None:
         states = {e.agents[0]: e for e in self._queue if isinstance(e, Event) and e.kind == "agent_state"}
@@ -211,7 +220,10 @@ class EventBus:
         self.seq = events[-1].seq
         if self.watchers:
             size = sum([event.size for event in events])
+            erased = {event.thread_id for event in events if event.kind == THREAD_ERASED}
             for watcher in self.watchers:
+                if erased:
+                    watcher.forget(erased)
                 watcher.offer(events, size)
         if self._endings:
             for event in events:

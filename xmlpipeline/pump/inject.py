@@ -1,7 +1,7 @@
 """Messages from outside: checked, given a thread, and acknowledged once they are on disk."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 import trio
@@ -15,6 +15,9 @@ from xmlpipeline.pump.injection import InjectHeader, Injection, Receipt
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 
 MAX_BATCH_SIZE = 1000
+
+Note = Callable[[Sequence[tuple[str, str]]], Effects]
+"""Makes records from the thread's id and the message's id of each inject, for the same commit."""
 
 
 def check_all(registry: Registry, injections: Sequence[Injection]) -> list[ValidatedMessage]:
@@ -44,7 +47,7 @@ async def inject(
     injections: Sequence[Injection],
     messages: Sequence[ValidatedMessage],
     key: str | None,
-    effects: Effects | None,
+    effects: Effects | Note | None,
 ) -> list[Receipt]:
     """Commit all the messages or none. A repeat with the same `key` gets the same ids and changes nothing."""
     if key is None:
@@ -57,7 +60,9 @@ async def inject(
     return receipts
 
 
-async def _commit_once(engine: Engine, request: KeyedRequest, effects: Effects | None) -> list[Receipt]:
+async def _commit_once(
+    engine: Engine, request: KeyedRequest, effects: Effects | Note | None
+) -> list[Receipt]:
     async with engine.journal.exclusive(request.lock):
         if (receipts := await request.earlier(engine.journal)) is None:
             # The key is not free again until the commit has ended, even if this request is given up.
@@ -71,7 +76,7 @@ async def _commit(
     engine: Engine,
     injections: Sequence[Injection],
     messages: Sequence[ValidatedMessage],
-    effects: Effects | None,
+    effects: Effects | Note | None,
     keyed: KeyedRequest | None,
 ) -> list[Receipt]:
     for name in {i.node for i in injections if i.node not in (None, engine.threads.node)}:
@@ -81,14 +86,16 @@ async def _commit(
         threads.check(injections)
         _require_room(engine, messages)
         batch, after = engine.committer.batch, engine.events.seq
-        if effects is not None:
+        if isinstance(effects, Effects):
             batch.apply(attrs.evolve(effects, events=()))
         added = [
             threads.add(injection, message, InjectHeader(new_id(), tags=injection.tags))
             for injection, message in zip(injections, messages, strict=True)
         ]
-        if effects is not None:
+        if isinstance(effects, Effects):
             batch.apply(Effects(events=effects.events))
+        elif effects is not None:
+            batch.apply(effects([(m.thread_id, m.id) for m in added]))
         if keyed is not None:
             batch.apply(keyed.record([(m.thread_id, m.id) for m in added], after))
     await batch.committed()

@@ -17,7 +17,7 @@ from xmlpipeline.pump.cluster import ClusterCommands, ClusterEngine
 from xmlpipeline.pump.commands import Commands, Decision
 from xmlpipeline.pump.engine import Engine, Identity, no_such_thread
 from xmlpipeline.pump.events import EVERYTHING, EventBus, Filter, Watcher
-from xmlpipeline.pump.inject import MAX_BATCH_SIZE
+from xmlpipeline.pump.inject import MAX_BATCH_SIZE, Note
 from xmlpipeline.pump.injection import Injection, Receipt
 from xmlpipeline.pump.offloading import is_large
 from xmlpipeline.pump.registry import Registry
@@ -55,6 +55,11 @@ class StreamPump:
     def node(self) -> str:
         """This node's name."""
         return self._identity.name
+
+    @property
+    def started_at(self) -> int:
+        """When this process began to serve, by the journal's clock."""
+        return self._identity.started_at + self.journal.skew
 
     @property
     def seq(self) -> int:
@@ -140,9 +145,14 @@ class StreamPump:
         return receipt
 
     async def inject_all(
-        self, injections: Sequence[Injection], *, key: str | None = None, large: bool = False
+        self,
+        injections: Sequence[Injection],
+        *,
+        key: str | None = None,
+        large: bool = False,
+        note: Note | None = None,
     ) -> list[Receipt]:
-        """Accept all of the messages, or none."""
+        """Accept all of the messages, or none. What `note` makes of their ids is in the same commit."""
         if not injections:
             raise Malformed("a batch needs at least one message")
         if len(injections) > MAX_BATCH_SIZE:
@@ -150,7 +160,7 @@ class StreamPump:
         check = partial(inject.check_all, self.registry, injections)
         large = large or (self.registry.has_documents and is_large([each.payload for each in injections]))
         messages = await trio.to_thread.run_sync(check) if large else check()
-        return await inject.inject(self._accepting(), injections, messages, key, None)
+        return await inject.inject(self._accepting(), injections, messages, key, note)
 
     async def finished(self, thread_id: str, timeout: float = math.inf) -> Thread:
         """The thread when it has ended; or as it is when the time is up or the pump stops."""

@@ -142,6 +142,17 @@ class Declaration(Text):
         return text
 
 
+class PathSegment(Declaration):
+    """A declared name that is also a part of a URL's path."""
+
+    expected = "a name of up to 64 letters, digits, '-', '_' and '.', with no spaces"
+
+    def parse(self, text: str, context: LoadContext) -> str:
+        if not re.fullmatch(r"\w[\w.-]{0,63}", text):
+            raise self.mismatch()
+        return text
+
+
 @attrs.frozen
 class Reference(Text):
     """The name of something that the file declares, above or below."""

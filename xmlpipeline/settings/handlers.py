@@ -17,7 +17,7 @@ from xmlpipeline.settings.nodes import MappingNode, Node, ObjectNode, ScalarNode
 _MAX_FIELDS_RECHECKED = 100
 
 
-class _PythonObject(FieldType):
+class PythonObject(FieldType):
     node_types = (ScalarNode, ObjectNode)
 
     def find(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
@@ -29,11 +29,11 @@ class _PythonObject(FieldType):
         return {"type": "string"}
 
 
-class Handler(_PythonObject):
+class Handler(PythonObject):
     expected = "the dotted name of a function, such as handlers.hello.greet"
 
     def convert(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
-        handler = _require_function(self.find(node, context), "a function that takes (payload, ctx)")
+        handler = require_function(self.find(node, context), "a function that takes (payload, ctx)")
         if inspect.isgeneratorfunction(handler) or inspect.isasyncgenfunction(handler):
             raise Mistake("a handler returns its answer, and cannot yield; ctx.send and ctx.emit give more")
         try:
@@ -53,21 +53,21 @@ class Handler(_PythonObject):
         return handler
 
 
-class Function(_PythonObject):
+class Function(PythonObject):
     expected = "the dotted name of a function, such as shop.look_up"
 
     def convert(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
-        return _require_function(self.find(node, context), "a function")
+        return require_function(self.find(node, context), "a function")
 
 
-def _require_function(found: object, wanted: str) -> Callable[..., Any]:
+def require_function(found: object, wanted: str) -> Callable[..., Any]:
     if not callable(found) or isinstance(found, type):
         kind = "a class" if isinstance(found, type) else f"a value of type {type(found).__name__}"
         raise Mistake(f"expected {wanted}, not {kind}")
     return found
 
 
-class ClassName(_PythonObject):
+class ClassName(PythonObject):
     expected = "the dotted name of an attrs class or a dataclass, such as handlers.hello.Greeting"
 
     def convert(self, node: ScalarNode | ObjectNode, context: LoadContext) -> PayloadType:

@@ -161,7 +161,8 @@ class ConfigSection(Generic[T]):
     """A top-level key of organism.yaml that a pattern adds, and the attrs class that it is read into."""
 
     key: str
-    cls: type
+    cls: Any
+    """Or a tuple of them, for a list."""
     default: T
     """The value where the file leaves the key out."""
 

@@ -46,6 +46,18 @@ class HttpError(Exception):
 
 
 @attrs.frozen
+class Error:
+    error: str
+    message: str
+    details: tuple[Problem, ...]
+
+
+def coded_error(failure: HttpError) -> Error:
+    """The error body of /api/v1."""
+    return Error(failure.code, failure.message, failure.details)
+
+
+@attrs.frozen
 class PlainError:
     error: str
 
