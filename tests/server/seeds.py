@@ -32,7 +32,10 @@ def everything(llm):
         "runs": {"max_concurrent": 100_000, "tasks": [{"name": "draft", "description": "Write"}]},
         "swarm": {"profiles": {"careful": {"temperature": 0}}},
         "orchestrations": {"webhook_hosts": []},
-        "teams": {"roots": ["."], "programs": {"mute": {"command": ["true"]}}},
+        "teams": {
+            "roots": ["."],
+            "programs": {"mute": {"command": ["true"]}, "broken": {"command": ["false"]}},
+        },
     }
 
 
@@ -117,6 +120,12 @@ class Seeds:
         return self._post(TEAMS, TEAM).json()["team"]["id"]
 
     @cached_property
+    def failed_team(self):
+        team_id = self._post(TEAMS, {**TEAM, "agents": [{"program": "broken"}]}).json()["team"]["id"]
+        self._once_there(f"{TEAMS}/{team_id}", lambda reply: reply["team"]["status"] == "failed")
+        return team_id
+
+    @cached_property
     def paused_team(self):
         return self._post(f"{TEAMS}/{self.team}/pause", None).json()["team"]["id"]
 
@@ -137,6 +146,7 @@ PARAMETERS = {
     "/api/run/": lambda seeds: {"run_id": seeds.won_vote},
     ORCHESTRATIONS: lambda seeds: {**seeds.turn, "eid": seeds.entity, "hook_id": seeds.hook},
     TEAMS + "/{id}/resume": lambda seeds: {"id": seeds.paused_team},
+    TEAMS + "/{id}/retry": lambda seeds: {"id": seeds.failed_team},
     TEAMS: lambda seeds: {"id": seeds.team},
     "/console/": lambda seeds: {"path": "connection.js"},
 }

@@ -70,7 +70,9 @@ async def test_a_team_is_made_read_steered_and_disbanded_with_curl(tmp_path):
         ended = (await curl(path, "-X", "DELETE"))["team"]
         assert ended.keys() == TEAM_FIELDS | {"completedAt", "result"}
         assert (ended["status"], ended["result"]["summary"]) == ("disbanded", "codex-1: Looking")
-        assert ended["result"].keys() == {"summary", "decisions", "discoveries", "filesChanged", "duration"}
+        fields = {"summary", "decisions", "discoveries", "filesChanged", "duration"}
+        assert ended["result"].keys() == fields | {"filesError"}
+        assert ".git" in ended["result"]["filesError"]
         assert (await curl(f"{path}/disband", "-X", "POST"))["team"] == ended
         assert "disbanded" in (await client.send("anyone?", expect=409))["error"]
         await client.call("POST", "/pause", expect=409)
@@ -99,6 +101,9 @@ async def test_a_bad_request_is_refused_with_its_cause_and_starts_nothing(tmp_pa
             (request("a", feedMode="loud"), "feedMode"),
             (request("a", stagedConfig={"planTimeoutMs": 0}), "planTimeoutMs"),
             (request(), "agents"),
+            (request("a", worktrees=True), "worktrees: is not a known field"),
+            (request(agents=[{"program": "a", "model": "big"}]), "model: is not a known field"),
+            (request("claude code"), "not declared"),
         ]:
             reply = await client.http.post(TEAMS, json=body)
             assert (reply.status_code, list(reply.json())) == (400, ["error"]), body
@@ -109,6 +114,29 @@ async def test_a_bad_request_is_refused_with_its_cause_and_starts_nothing(tmp_pa
             await client.call(method, path, expect=404)
         assert (await client.server.get("/threads"))["total"] == 0
         assert os.listdir(client.out) == []
+
+
+async def test_what_ensembles_own_clients_send_is_taken(tmp_path):
+    async with serving_teams(tmp_path, {"claude": "true"}) as client:
+        staged = {"staged": True, "stagedConfig": {"pollIntervalMs": 5000}}
+        first = await client.create("claude", templateName="research", **staged)
+        team = await client.create("claude code")
+        assert [(agent["name"], agent["program"]) for agent in team["agents"]] == [("claude-1", "claude")]
+        assert first["id"][:8] != team["id"][:8]
+        written = "2020-03-20T10:00:00Z"
+        message = (await client.send("Hello", to="user", id="", timestamp=written))["message"]
+        assert message["timestamp"] > message["sentAt"] == written
+        assert (await client.call("GET", "/feed"))["messages"] == [message]
+        assert "sentAt" not in (await client.send("Hello", timestamp=""))["message"]
+        await client.send("Hello", expect=400, recipient="claude-1")
+
+
+async def test_a_field_that_has_no_effect_gets_a_notice(tmp_path):
+    async with serving_teams(tmp_path, {"a": "true"}) as client:
+        agents = [{"program": "a", "role": "lead"}, {"program": "a", "role": "tester"}]
+        await client.create(agents=agents, templateName="debug", stagedConfig={"planTimeoutMs": 5})
+        notices = [text.partition(" has no effect")[0] for _, _, text in await client.feed("notice")]
+        assert notices == ["stagedConfig", "The role 'tester'"]
 
 
 async def test_shell_characters_stay_text(tmp_path):

@@ -23,6 +23,7 @@ from xmlpipeline.patterns.teams.processes import CommandFailed
 from xmlpipeline.patterns.teams.records import ENDED, Status, TeamResult, Turn
 from xmlpipeline.patterns.teams.status import Team, read_team
 from xmlpipeline.patterns.teams.turns import Reply, TurnScheduler
+from xmlpipeline.patterns.teams.workspace import Untracked
 from xmlpipeline.patterns.teams.worktrees import TeamFiles
 from xmlpipeline.settings import OrganismSpec
 
@@ -126,6 +127,10 @@ class _Coordinator:
             ask = self._running.pop(turn)
             ask.scope.cancel()
             await ask.ended.wait()
+        # Also first: whoever is told that a turn is over must find its edits, even after a crash.
+        for name, before in self._saved.seats.items():
+            if self._spec.worktrees and before.turn not in (None, state.seats[name].turn):
+                await self._commit_turn(name)
         if not scheduler.outbox and state == self._saved:
             return
         state.revision += 1
@@ -137,15 +142,26 @@ class _Coordinator:
             f"revision {state.revision}", Effects([state.record(team_id)], events=events)
         )
 
+    async def _commit_turn(self, name: str) -> None:
+        member = self._state.seats[name]
+        try:
+            await self._files.commit_turn(name)
+            member.commit_error = None
+        except (CommandFailed, OSError) as failure:
+            member.commit_error = self._system.clean(str(failure))
+            self._scheduler.add_notice(f"Git failed on the edits of {name}: {member.commit_error}")
+
     async def _form(self) -> None:
         try:
             self._state.first_tree = await self._files.prepare()
-        except (CommandFailed, OSError) as failure:
+        except (Untracked, CommandFailed, OSError) as failure:
             problem = self._system.clean(str(failure))
             if self._spec.worktrees or isinstance(failure, OSError):
                 await self._end("failed", f"The team could not be formed: {problem}")
                 return
-            self._scheduler.add_notice(f"The changed files will not be listed: {problem}")
+            self._state.files_error = f"The changed files cannot be listed: {problem}"
+            if not isinstance(failure, Untracked):
+                self._scheduler.add_notice(self._state.files_error)
         self._scheduler.begin(self._now())
         await self._save()
 
@@ -162,8 +178,9 @@ class _Coordinator:
         if state.result is None:
             written = await self._summarize()
             duration = (state.ended_at - self._spec.created_at) // 1000
-            state.result = copy_as(TeamResult, written, files_changed=[], duration=duration)
-        state.result = attrs.evolve(state.result, files_changed=changes.listed)
+            state.result = copy_as(TeamResult, written, files_changed=[], files_error=None, duration=duration)
+        files_error = state.files_error or self._system.clean("\n".join(changes.caveats)) or None
+        state.result = attrs.evolve(state.result, files_changed=changes.listed, files_error=files_error)
         state.status, state.deadline = status, None
         if status == "failed":
             state.error = reason

@@ -23,13 +23,26 @@ class FeedMessage:
     kind: MessageType = "notice"
     posted: bool = False
     """It came through the API, whatever sender it names."""
+    sent_at: str | None = None
+    """The time that its sender gave it."""
     id: str = attrs.field(factory=new_id)
     seq: int = 0
     at: int = 0
 
     def event(self, team_id: str) -> Event:
         fields = {"id": self.id, "from": self.sender, "to": self.to, "content": self.content}
+        if self.sent_at:
+            fields["sent_at"] = self.sent_at
         return Event(MESSAGE, team_id, (), {**fields, "type": self.kind, "posted": self.posted})
+
+    @classmethod
+    def retry(cls, member: str) -> "FeedMessage":
+        """The message that gives a failed member another turn. No other notice is posted."""
+        return cls(content=f"{member} is given another turn.", to=member, posted=True)
+
+    @property
+    def is_retry(self) -> bool:
+        return self.posted and self.kind == "notice"
 
     def is_by(self, member: str) -> bool:
         return self.sender == member and not self.posted
@@ -60,6 +73,7 @@ def _message(event: Event) -> FeedMessage:
         content=fields["content"],
         kind=fields["type"],
         posted=fields["posted"],
+        sent_at=fields.get("sent_at"),
         seq=event.seq,
         at=event.at,
     )

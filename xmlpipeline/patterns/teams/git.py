@@ -20,6 +20,7 @@ _SETTINGS = {
     "core.sparseCheckout": "false",
     "core.splitIndex": "false",
     "core.safecrlf": "false",
+    "core.quotePath": "false",
     "submodule.recurse": "false",
     "gc.auto": "0",
     "maintenance.auto": "false",
@@ -59,15 +60,16 @@ class Git:
         try:
             return os.fsdecode(await processes.run(command)).removesuffix("\n")
         except CommandFailed as failure:
-            raise CommandFailed(f"git {words[0]}: {failure}") from None
+            raise CommandFailed(f"git {words[0]}: {failure}", status=failure.status) from None
 
-    async def succeeds(self, *words: str) -> bool:
-        """Whether a command exits with status 0."""
+    async def query(self, *words: str) -> str | None:
+        """The output of a command that says no with status 1, or None if it does. Raises `CommandFailed`."""
         try:
-            await self.run(*words)
-        except CommandFailed:
-            return False
-        return True
+            return await self.run(*words)
+        except CommandFailed as failure:
+            if failure.status == 1:
+                return None
+            raise
 
     async def entries(self, *words: str) -> list[str]:
         """The output of a command that was given `-z`."""

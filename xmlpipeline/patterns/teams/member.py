@@ -6,17 +6,19 @@ import trio
 
 from xmlpipeline.errors import Malformed, Refusal
 from xmlpipeline.models import ask_text
-from xmlpipeline.patterns.kernel import AgentError, BudgetExceeded, Context, Effects, Registry, System
+from xmlpipeline.patterns.kernel import AgentError, BudgetExceeded, Context, Effects, Record, Registry, System
+from xmlpipeline.patterns.records import from_record, to_data
 from xmlpipeline.patterns.teams import processes
 from xmlpipeline.patterns.teams.config import TEAMS, ProgramSpec
 from xmlpipeline.patterns.teams.feed import read_feed, storable
 from xmlpipeline.patterns.teams.processes import Command, CommandFailed
-from xmlpipeline.patterns.teams.prompts import turn_prompt
-from xmlpipeline.patterns.teams.records import TeamSpec, Turn
+from xmlpipeline.patterns.teams.prompts import Mail, describe_files, sort_mail, turn_prompt
+from xmlpipeline.patterns.teams.records import HISTORY, HistoryStart, TeamSpec, Turn
 from xmlpipeline.patterns.teams.replies import decoded, plain
-from xmlpipeline.patterns.teams.status import read_team
+from xmlpipeline.patterns.teams.status import Team, read_team
 from xmlpipeline.patterns.teams.turns import Reply
 from xmlpipeline.patterns.teams.workspace import resolve_under_roots
+from xmlpipeline.patterns.teams.worktrees import TeamFiles
 from xmlpipeline.payloads import sole_text_field
 from xmlpipeline.settings import OrganismSpec
 
@@ -38,12 +40,16 @@ def find_program(registry: Registry, name: str) -> ProgramSpec:
 async def take_turn(turn: Turn, ctx: Context) -> Reply:
     system = System(ctx)
     organism = system.service(OrganismSpec)
-    # Any progress clears a step of having killed the server, which a long turn is otherwise suspected of.
-    await system.publish(f"attempt {ctx.attempt}", Effects())
-    spec = (await read_team(system.journal, turn.team_id)).spec
-    text = turn_prompt(spec, turn, await read_feed(system.journal, turn.team_id))
+    team = await read_team(system.journal, turn.team_id)
+    mail = await _read_mail(ctx, team.spec, turn)
     try:
-        reply = await _get_reply(ctx, spec, turn.member, text)
+        [member] = [member for member in team.spec.members if member.name == turn.member]
+        program = find_program(system.registry, member.program)
+        files = ""
+        if team.spec.worktrees:  # Once, because another prompt after a crash would be another call or ask.
+            files = await ctx.once("files", _describe_files, organism, team, member.name, program)
+        text = turn_prompt(team.spec, turn, mail, files)
+        reply = await _get_reply(ctx, program, team.spec, member.name, text)
     except BudgetExceeded:
         return Reply(spent=True)
     except (CommandFailed, AgentError, Refusal) as failure:
@@ -51,11 +57,28 @@ async def take_turn(turn: Turn, ctx: Context) -> Reply:
     return Reply(organism.redact(storable(plain(reply))))
 
 
-async def _get_reply(ctx: Context, spec: TeamSpec, name: str, text: str) -> str:
+async def _read_mail(ctx: Context, spec: TeamSpec, turn: Turn) -> Mail:
+    system, key = System(ctx), f"{spec.id}/{turn.member}"
+    stored = await system.journal.record(HISTORY, key)
+    start = from_record(stored, HistoryStart) if stored else HistoryStart()
+    mail = sort_mail(spec, turn, await read_feed(system.journal, spec.id, after=start.after), start)
+    moved = [Record(HISTORY, key, to_data(mail.start), thread_id=spec.id)] if mail.start != start else []
+    # Even with no record: progress clears a step of having killed the server, as a long turn is suspected of.
+    await system.publish(f"attempt {ctx.attempt}", Effects(moved))
+    return mail
+
+
+async def _describe_files(organism: OrganismSpec, team: Team, name: str, program: ProgramSpec) -> str:
+    others = {other: member for other, member in team.state.seats.items() if other != name}
+    patches = await TeamFiles(organism, team.spec).patches(list(others))
+    patches = {other: organism.redact(patch) for other, patch in patches.items()}
+    errors = {other: member.commit_error for other, member in others.items() if member.commit_error}
+    return storable(describe_files(team.spec, patches, errors, edits=bool(program.command)))
+
+
+async def _get_reply(ctx: Context, program: ProgramSpec, spec: TeamSpec, name: str, text: str) -> str:
     system = System(ctx)
     organism = system.service(OrganismSpec)
-    [member] = [member for member in spec.members if member.name == name]
-    program = find_program(system.registry, member.program)
     timeout = program.timeout or TEAMS.of(organism).turn_timeout
     if program.command:
         return await _run(organism, program, spec, name, text, timeout)

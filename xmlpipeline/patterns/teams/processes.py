@@ -35,8 +35,9 @@ _INHERITED = (
 class CommandFailed(Exception):
     """A command could not start, broke a limit or exited with an error."""
 
-    def __init__(self, reason: str, *streams: bytearray) -> None:
+    def __init__(self, reason: str, *streams: bytearray, status: int | None = None) -> None:
         super().__init__("\n".join(filter(None, [reason, *map(_tail, streams)])))
+        self.status = status
 
 
 def _tail(stream: bytearray) -> str:
@@ -123,7 +124,9 @@ async def _run(command: Command, lock: int | None) -> bytes:
     if timer.cancelled_caught:
         raise CommandFailed(f"it ran for longer than {command.timeout:g}s", output, errors)
     if process.returncode != 0:
-        raise CommandFailed(f"it exited with status {process.returncode}", output, errors)
+        raise CommandFailed(
+            f"it exited with status {process.returncode}", output, errors, status=process.returncode
+        )
     return bytes(output)
 
 

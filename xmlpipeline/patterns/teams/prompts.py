@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
+import attrs
+
 from xmlpipeline.patterns.teams.feed import FeedMessage, FeedMode
-from xmlpipeline.patterns.teams.records import Member, Phase, TeamSpec, Turn
+from xmlpipeline.patterns.teams.records import HistoryStart, Member, Phase, TeamSpec, Turn
 from xmlpipeline.patterns.teams.replies import DONE, says_done
 
 EXCERPT = 200
@@ -11,6 +13,9 @@ EXCERPT = 200
 
 MAX_HISTORY = 100_000
 """Characters of earlier messages that a turn is reminded of. New ones are never left out."""
+
+MAX_PATCHES = 60_000
+"""Characters of the other members' diffs in a prompt, shared equally among them."""
 
 TEMPLATES: Mapping[str, Sequence[tuple[str, str]]] = {
     "review": (
@@ -20,6 +25,10 @@ TEMPLATES: Mapping[str, Sequence[tuple[str, str]]] = {
     "implement": (
         ("architect", "Decide how the change should be built, divide the work and check the outcome."),
         ("developer", "Write the code and its tests to the architect's plan, and say where that fails."),
+    ),
+    "research": (
+        ("researcher-a", "Find out how the subject works and what has been built, then compare notes."),
+        ("researcher-b", "Find out what its users need and where it falls short, then compare notes."),
     ),
     "debug": (
         ("reproducer", "Find the smallest reliable way to trigger the fault, and try each fix on it."),
@@ -41,41 +50,87 @@ _AUDIENCE: Mapping[FeedMode, str] = {
 }
 
 
-def turn_prompt(spec: TeamSpec, turn: Turn, feed: Sequence[FeedMessage]) -> str:
-    earlier: list[str] = []
-    new: list[str] = []
+@attrs.frozen
+class Mail:
+    """The messages of one turn, quoted."""
+
+    earlier: str
+    new: str
+    start: HistoryStart
+    """Neither this turn nor a later one needs the feed before this."""
+
+
+def sort_mail(spec: TeamSpec, turn: Turn, feed: Sequence[FeedMessage], start: HistoryStart) -> Mail:
+    """A turn's mail, given the feed from `start` on."""
+    earlier: dict[int, str] = {}
+    new: dict[int, str] = {}
     for message in feed:
         if message.seq > turn.until:
             break
         if message.is_by(turn.member):
-            earlier.append(quoted(message))
+            earlier[message.seq] = quoted(message)
         elif message.reaches(turn.member, spec.feed_mode):
             in_short = spec.feed_mode == "summary" and not message.is_for(turn.member)
-            (new if message.seq > turn.heard else earlier).append(quoted(message, in_short))
+            (new if message.seq > turn.heard else earlier)[message.seq] = quoted(message, in_short)
+    texts = list(earlier.values())
+    history = latest(texts, start.left_out)
+    dropped = [seq for seq in list(earlier)[: _first_that_fits(texts)] if seq <= turn.heard]
+    if dropped:
+        start = HistoryStart(dropped[-1], start.left_out + len(dropped))
+    return Mail(history, "\n\n".join(new.values()), start)
+
+
+def turn_prompt(spec: TeamSpec, turn: Turn, mail: Mail, files: str = "") -> str:
     sections = {
         "Team": _introduction(spec, turn.member),
         "Task": spec.description,
         f"Phase: {turn.phase}": _PHASES[turn.phase] if turn.phase else "",
         "How to reply": _rules(turn, spec.feed_mode),
-        "Earlier messages": latest(earlier),
-        "New messages": "\n\n".join(new) or "There are none. It is your turn.",
+        "Files": files,
+        "Earlier messages": mail.earlier,
+        "New messages": mail.new or "There are none. It is your turn.",
     }
     return "\n".join(f"# {title}\n\n{text}\n" for title, text in sections.items() if text)
+
+
+def describe_files(spec: TeamSpec, patches: Mapping[str, str], errors: Mapping[str, str], edits: bool) -> str:
+    """What a member is told of the worktrees. It may have no way to run git, so it gets the others' diffs."""
+    parts = ["Your edits are committed to your branch for you when your turn ends."] if edits else []
+    changed = {name: patch for name, patch in patches.items() if patch}
+    for name, patch in changed.items():
+        share = MAX_PATCHES // len(changed)
+        parts.append(f"{name} has made these changes in {spec.worktree(name)}, not in your files:")
+        parts.append(_quotation(patch[:share].splitlines()))
+        if len(patch) > share:
+            parts.append(f"(The rest is left out. It is on the branch {spec.branch(name)}.)")
+    for name, error in errors.items():
+        parts.append(f"The latest edits of {name} may be missing here and from its branch:")
+        parts.append(_quotation(error.splitlines()))
+    return "\n\n".join(parts)
 
 
 def quoted(message: FeedMessage, in_short: bool = False) -> str:
     """A message with each line marked as a quotation, so it cannot pass for another or for the prompt."""
     lines = [_excerpt(message.content)] if in_short else message.content.splitlines()
-    return "\n".join([f"From {message.sender} to {message.to}:", *(f"> {line}" for line in lines)])
+    return f"From {message.sender} to {message.to}:\n{_quotation(lines)}"
 
 
-def latest(messages: Sequence[str]) -> str:
-    """As many of the last messages as fit in `MAX_HISTORY`."""
+def latest(messages: Sequence[str], left_out: int = 0) -> str:
+    """As many of the last messages as fit in `MAX_HISTORY`. `left_out` more came before these."""
+    start = _first_that_fits(messages)
+    note = [f"({left_out + start} older messages are left out.)"] if left_out + start else []
+    return "\n\n".join([*note, *messages[start:]])
+
+
+def _first_that_fits(messages: Sequence[str]) -> int:
     start, size = len(messages), 0
     while start and (size := size + len(messages[start - 1])) <= MAX_HISTORY:
         start -= 1
-    left_out = [f"({start} older messages are left out.)"] if start else []
-    return "\n\n".join([*left_out, *messages[start:]])
+    return start
+
+
+def _quotation(lines: Sequence[str]) -> str:
+    return "\n".join(f"> {line}" for line in lines)
 
 
 def _excerpt(content: str) -> str:

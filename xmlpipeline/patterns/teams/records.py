@@ -12,6 +12,7 @@ from xmlpipeline.patterns.teams.workspace import BRANCHES, Site
 
 SPEC = "team"
 STATE = "team.state"
+HISTORY = "team.history"
 
 Phase = Literal["plan", "execute", "verify"]
 Status = Literal["forming", "active", "paused", "completed", "disbanded", "failed"]
@@ -94,6 +95,17 @@ class MemberState:
     """Some of that is from outside the team, and gets an answer even if all are done."""
     done: bool = False
     failed: bool = False
+    commit_error: str | None = None
+    """Why the edits of its last turn are not on its branch."""
+
+
+@attrs.frozen
+class HistoryStart:
+    """Where a member's prompts start in the feed, so that a turn need not read what they leave out."""
+
+    after: int = 0
+    left_out: int = 0
+    """How many of the member's messages there are up to that seq."""
 
 
 @attrs.frozen
@@ -103,6 +115,8 @@ class TeamResult:
     discoveries: list[str]
     files_changed: list[str]
     duration: int
+    files_error: str | None = None
+    """Why `files_changed` may lack some files."""
 
 
 @attrs.define(kw_only=True)
@@ -113,6 +127,8 @@ class TeamState:
     formed: bool = False
     first_tree: str | None = None
     """The files as they were at the start, where the team shares the working directory."""
+    files_error: str | None = None
+    """Why there is no `first_tree` there."""
     cursor: int = 0
     """The seq of the last message of the feed that has been looked at."""
     messages: int = 0

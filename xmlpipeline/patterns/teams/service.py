@@ -1,5 +1,6 @@
 """Requests that make or change a team. Each may come to any node, and returns once its change is on disk."""
 
+import uuid
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -8,13 +9,14 @@ import attrs
 from xmlpipeline.errors import Conflict, Malformed, Unavailable
 from xmlpipeline.patterns.coordination import shielded_lock
 from xmlpipeline.patterns.copying import copy_as
-from xmlpipeline.patterns.kernel import Effects, Event, Injection, Record, StreamPump, new_id
+from xmlpipeline.patterns.kernel import Effects, Event, Injection, Record, Registry, StreamPump, new_id
+from xmlpipeline.patterns.teams.config import TEAMS
 from xmlpipeline.patterns.teams.coordinator import COORDINATOR, UPDATED, WAKE, Convene
 from xmlpipeline.patterns.teams.feed import FeedMessage, FeedMode, read_feed
 from xmlpipeline.patterns.teams.member import find_program
 from xmlpipeline.patterns.teams.prompts import TEMPLATES
 from xmlpipeline.patterns.teams.records import ENDED, Member, MemberState, TeamSpec, TeamState
-from xmlpipeline.patterns.teams.replies import EVERYONE
+from xmlpipeline.patterns.teams.replies import EVERYONE, USER
 from xmlpipeline.patterns.teams.status import Team, read_team
 from xmlpipeline.patterns.teams.workspace import SURVEYOR, Findings, Site, Survey, inspect_directory
 from xmlpipeline.payloads import class_type, parse_json
@@ -26,6 +28,8 @@ SURVEY_TIMEOUT = 30.0
 DISBAND_TIMEOUT = 300.0
 
 _POST = "team.post"
+_PROGRAM_ALIASES = {"claude code": "claude", "claude-code": "claude"}
+"""Ensemble's clients ask for these names."""
 
 
 @attrs.frozen
@@ -46,20 +50,20 @@ class CreateTeam:
     template: str | None
     phase_times: list[int]
     created_by: str
+    notices: Sequence[str] = ()
+    """What the request said that has no effect."""
 
 
 async def create(pump: StreamPump, request: CreateTeam) -> Team:
     """Make a team. Raises `Malformed`, starting nothing, unless every program, host and folder is allowed."""
-    for asked in request.members:
-        find_program(pump.registry, asked.program)
-    members = _members(request)
+    members = _members(pump.registry, request)
     leads = [m for m, asked in zip(members, request.members, strict=True) if asked.role == "lead"]
     node = await _node(pump, request.members)
     spec = copy_as(
         TeamSpec,
         request,
         site=await _site(pump, node, Survey(request.directory, request.worktrees)),
-        id=new_id(),
+        id=str(uuid.uuid4()),  # Clients show its first eight characters, which `new_id` fills with the time.
         members=members,
         lead=(leads or members)[0].name,
         node=node,
@@ -68,7 +72,9 @@ async def create(pump: StreamPump, request: CreateTeam) -> Team:
         closer=None,
     )
     state = TeamState(seats={member.name: MemberState() for member in members})
-    await _start_coordinator(pump, spec, Effects([spec.record(), state.record(spec.id)]), spec.id)
+    notices = [FeedMessage(content=text).event(spec.id) for text in request.notices]
+    effects = Effects([spec.record(), state.record(spec.id)], events=notices)
+    await _start_coordinator(pump, spec, effects, spec.id)
     return Team(spec, state, state.status, None, None, killed=False)
 
 
@@ -79,8 +85,9 @@ async def post(pump: StreamPump, team_id: str, message: FeedMessage) -> FeedMess
     key = f"{team_id}/{message.id}"
     async with shielded_lock(journal, f"{_POST}:{key}"):
         if (mark := await journal.record(_POST, key)) is None:
+            _require_deliverable(team, message)
             effects = Effects([Record(_POST, key, {}, thread_id=team_id)], events=[message.event(team_id)])
-            await _deliver(pump, team, message, effects)
+            await _deliver(pump, team, effects)
             mark = await journal.record(_POST, key)
     assert mark is not None
     since = await read_feed(journal, team_id, later_than=mark.created_at - 1)
@@ -88,6 +95,28 @@ async def post(pump: StreamPump, team_id: str, message: FeedMessage) -> FeedMess
     if (stored.sender, stored.to, stored.content) != (message.sender, message.to, message.content):
         raise Conflict(f"the id {message.id!r} was already used for a different message")
     return stored
+
+
+async def retry(pump: StreamPump, team_id: str, names: Sequence[str] | None) -> Team:
+    """Give these failed members, or all of them, another turn. A team that has ended goes back to work."""
+    await read_team(pump.journal, team_id)
+    async with shielded_lock(pump.journal, f"team:{team_id}"):
+        team = await read_team(pump.journal, team_id)
+        # A team that failed for another reason than its members has nothing to go on with.
+        only_members_failed = not team.killed and team.state.status == "failed" and team.state.formed
+        _require_running(team, () if only_members_failed else ("disbanded", "failed"))
+        for name in names or ():
+            if name not in team.state.seats:
+                raise Malformed(f"there is no member {name!r}; there are {', '.join(team.state.seats)}")
+            if name not in team.failed_members:
+                raise Conflict(f"{name} has not failed")
+        if not team.failed_members:
+            raise Conflict("no member has failed")
+        events = [
+            FeedMessage.retry(name).event(team_id) for name in dict.fromkeys(names or team.failed_members)
+        ]
+        await _deliver(pump, team, Effects(events=events))
+    return await read_team(pump.journal, team_id)
 
 
 async def set_paused(pump: StreamPump, team_id: str, paused: bool) -> Team:
@@ -136,26 +165,29 @@ async def _ask_to_disband(pump: StreamPump, team: Team) -> str:
     return thread_id
 
 
-async def _deliver(pump: StreamPump, team: Team, message: FeedMessage, effects: Effects) -> None:
-    spec, members = team.spec, team.state.seats
-    if message.to != EVERYONE and message.to not in members:
-        raise Malformed(
-            f"there is no member {message.to!r}; 'to' is one of {', '.join([EVERYONE, *members])}"
-        )
+def _require_deliverable(team: Team, message: FeedMessage) -> None:
+    known = [EVERYONE, USER, *team.state.seats]
+    if message.to not in known:
+        raise Malformed(f"there is no member {message.to!r}; 'to' is one of {', '.join(known)}")
     _require_running(team, ("disbanded", "failed"))
-    if message.to in members and members[message.to].failed:
-        raise Conflict(f"{message.to} has failed, and takes no more turns")
+    if message.to in team.failed_members:
+        raise Conflict(f"{message.to} has failed, and takes no more turns until it is retried")
     if team.state.messages >= MAX_MESSAGES:
         raise Conflict(f"the team's feed is full: it has {MAX_MESSAGES} messages")
-    if not team.has_completed:
+
+
+async def _deliver(pump: StreamPump, team: Team, effects: Effects) -> None:
+    """Commit messages to the feed, and see to it that a coordinator reads them."""
+    spec = team.spec
+    if not team.has_stopped:
         try:
             await pump.signal(spec.id, WAKE, None, effects=effects)
             effects = Effects()
         except Conflict:
             _require_running(await read_team(pump.journal, spec.id), ("disbanded", "failed"))
-        # The coordinator reads the feed once more after it has said that the team is completed. So either
+        # The coordinator reads the feed once more after it has said that the team has ended. So either
         # it sees this message, or this sees that.
-        if not effects.events and not (await read_team(pump.journal, spec.id)).has_completed:
+        if not effects.events and not (await read_team(pump.journal, spec.id)).has_stopped:
             return
     await _start_coordinator(pump, spec, effects)
 
@@ -178,17 +210,21 @@ async def _start_coordinator(
     await pump.inject(injection, effects=effects, builtin=True)
 
 
-def _members(request: CreateTeam) -> list[Member]:
+def _members(registry: Registry, request: CreateTeam) -> list[Member]:
     if request.template is not None and request.template not in TEMPLATES:
         raise Malformed(f"there is no template {request.template!r}; there are {', '.join(TEMPLATES)}")
     has_lead = any(asked.role == "lead" for asked in request.members)
     members = []
     for index, asked in enumerate(request.members):
+        program = asked.program
+        if program not in TEAMS.of(registry.spec).programs:
+            program = _PROGRAM_ALIASES.get(program.lower(), program)
+        find_program(registry, program)
         role, duty = asked.role or ("worker" if index or has_lead else "lead"), ""
         if request.template is not None:
             roles = TEMPLATES[request.template]
             role, duty = roles[min(index, len(roles) - 1)]
-        members.append(Member(f"{asked.program}-{index + 1}", asked.program, role, asked.host, duty))
+        members.append(Member(f"{program}-{index + 1}", program, role, asked.host, duty))
     return members
 
 

@@ -34,18 +34,28 @@ class Team:
     error: str | None
     killed: bool
     next_speakers: frozenset[str] = frozenset()
+    retried: frozenset[str] = frozenset()
+    """Failed members that have been given another turn, of which `state` knows nothing yet."""
+
+    @property
+    def failed_members(self) -> list[str]:
+        return [
+            name for name, member in self.state.seats.items() if member.failed and name not in self.retried
+        ]
 
     @property
     def result(self) -> TeamResult | None:
         return self.state.result if self.status in ENDED else None
 
     @property
-    def has_completed(self) -> bool:
-        """Whether its coordinator has completed it, and so may no longer get a signal."""
-        return "completed" in (self.status, self.state.status)
+    def has_stopped(self) -> bool:
+        """Whether its coordinator has brought it to an end, and so may no longer get a signal."""
+        return self.status == "completed" or self.state.status in ("completed", "failed")
 
     def status_of(self, name: str) -> MemberStatus:
         member = self.state.seats[name]
+        if name in self.retried:
+            return "active" if self.status == "active" else "idle"
         if member.failed:
             return "failed"
         if self.status in ENDED:
@@ -84,14 +94,19 @@ async def _team(journal: Journal, spec_record: Record, record: Record) -> Team:
     if status not in ENDED and ending:
         ended_at, error = ending.at, "its thread was killed" if killed else ending.reason
         status = "completed" if ending.reason.startswith("the thread reached limits.") else "failed"
+    retried: frozenset[str] = frozenset()
+    if status != "disbanded" and ending is None and state.remaining != state.seats:
+        unread = await read_feed(journal, spec.id, after=state.cursor)
+        if retried := frozenset(message.to for message in unread if message.is_retry):
+            status, ended_at, error = "active", None, None
     if status not in ENDED and spec.wish == "pause":
-        return Team(spec, state, "paused", ended_at, error, killed)
+        return Team(spec, state, "paused", ended_at, error, killed, retried=retried)
     next_speakers: frozenset[str] = frozenset()
     if status in ("active", "completed") and ending is None:
         next_speakers = await _next_speakers(journal, spec, state)
     if next_speakers:
         status, ended_at = "paused" if spec.wish == "pause" else "active", None
-    return Team(spec, state, status, ended_at, error, killed, next_speakers)
+    return Team(spec, state, status, ended_at, error, killed, next_speakers, retried)
 
 
 async def _next_speakers(journal: Journal, spec: TeamSpec, state: TeamState) -> frozenset[str]:

@@ -44,17 +44,18 @@ class TurnScheduler:
         self._begin_phase(PHASES[0] if self.spec.phase_times else None, now)
 
     def read_messages(self, feed: Iterable[FeedMessage]) -> None:
-        """Apply the feed's new messages. One from outside sets a completed team going again."""
+        """Apply the feed's new messages. One from outside sets a team that has ended going again."""
         state = self.state
         for message in feed:
             state.cursor, state.messages = message.seq, state.messages + 1
+            if message.is_retry:
+                self._retry(message.to, message.at)
             for name, member in state.remaining.items():
                 if message.reaches(name, self.spec.feed_mode):
                     member.due = True
                     member.called |= message.posted
                     if message.posted and state.status == "completed":
-                        state.status, state.spent, state.opened = "active", False, True
-                        state.ended_at = state.result = None
+                        self._reopen()
 
     def answer(self, turn: Turn, reply: Reply) -> None:
         member = self.state.seats[turn.member]
@@ -62,16 +63,17 @@ class TurnScheduler:
         if reply.spent:
             self.state.spent = member.due = True
             return
-        member.heard = turn.until
-        if reply.error is not None:
+        self.state.opened = True
+        if reply.error is not None:  # Its mail stays new, for the case that it is given another turn.
             member.failed = True
             failure = f"{turn.member} failed: {reply.error}"
             self.outbox.append(FeedMessage(content=failure, sender=turn.member, kind="error"))
-        elif reply.text:
+            return
+        member.heard = turn.until
+        if reply.text:
             member.done = says_done(reply.text)
             to = addressee(reply.text, self.state.seats.keys() - {turn.member})
             self.outbox.append(FeedMessage(content=reply.text, sender=turn.member, to=to, kind="chat"))
-        self.state.opened = True
 
     def set_paused(self, paused: bool, now: int) -> None:
         """Pause or resume. A phase's clock stands still during a pause."""
@@ -105,6 +107,20 @@ class TurnScheduler:
     def withdraw_turns(self) -> None:
         for member in self.state.seats.values():
             member.turn = None
+
+    def _retry(self, name: str, now: int) -> None:
+        state, member = self.state, self.state.seats[name]
+        member.failed = member.done = False
+        member.due = member.called = True
+        if state.status == "failed" and state.phase is not None:  # Its clock starts again.
+            state.deadline, state.paused_at = now + self.spec.phase_times[PHASES.index(state.phase)], None
+        if state.status in ("completed", "failed"):
+            self._reopen()
+
+    def _reopen(self) -> None:
+        state = self.state
+        state.status, state.spent, state.opened = "active", False, True
+        state.ended_at = state.result = state.error = None
 
     def _done_reason(self) -> str:
         failed = [name for name, member in self.state.seats.items() if member.failed]

@@ -2,7 +2,6 @@
 
 import os
 import re
-from contextlib import suppress
 from pathlib import Path
 
 import attrs
@@ -20,6 +19,10 @@ BRANCHES = "collab"
 
 _UNSAFE_CHARACTERS = re.compile(r"[\n\ud800-\udfff]")
 """What git cannot report on one line, or the journal cannot hold: bytes of a name that are not UTF-8."""
+
+
+class Untracked(Exception):
+    """Git does not follow the files of a directory."""
 
 
 @attrs.frozen
@@ -70,20 +73,26 @@ async def inspect_directory(organism: OrganismSpec, asked: Survey) -> Site:
     directory = await resolve_under_roots(organism, asked.directory or "", "workingDirectory")
     workspace = str(TEAMS.of(organism).workspace or organism.directory / ".xmlpipeline" / "teams")
     try:
-        # Git takes longer to say this than a look does, and says it less plainly.
-        if not await trio.to_thread.run_sync(_under_git, directory):
-            raise CommandFailed("neither it nor a folder above it has a .git")
-        git = await open_git(organism, directory)
-        repository = await _repository(git)
-    except CommandFailed as failure:
+        git, repository = await find_repository(organism, directory)
+        if asked.worktrees:
+            await _require_worktrees(organism, git, repository)
+    except (CommandFailed, Untracked) as failure:
         if asked.worktrees:
             raise Malformed(f"useWorktrees needs a git repository in {directory}: {failure}") from None
-        return Site(str(directory), workspace, None)
-    if asked.worktrees:
-        await _require_worktrees(organism, git, repository)
-    elif await _is_ignored(git, repository):
-        return Site(str(directory), workspace, None)
+        return Site(str(directory), workspace, None)  # The team reports why, when it forms.
     return Site(str(directory), workspace, repository)
+
+
+async def find_repository(organism: OrganismSpec, directory: Path) -> tuple[Git, Repository]:
+    """The repository that tracks a directory. Raises `Untracked` or `CommandFailed`."""
+    # Git takes longer to say this than a look does, and says it less plainly.
+    if not await trio.to_thread.run_sync(_under_git, directory):
+        raise Untracked("neither the folder nor one above it has a .git")
+    git = await open_git(organism, directory)
+    repository = await _repository(git)
+    if directory != Path(repository.top) and await git.query("check-ignore", str(directory)) is not None:
+        raise Untracked("the folder is in a repository, but git ignores it")
+    return git, repository
 
 
 async def resolve_under_roots(organism: OrganismSpec, path: str, what: str) -> Path:
@@ -114,10 +123,7 @@ async def _repository(git: Git) -> Repository:
     top, _, git_directory = found.partition("\n")
     if not git.directory.is_relative_to(top) or _UNSAFE_CHARACTERS.search(git_directory):
         raise CommandFailed("its work tree is somewhere else")
-    base = None
-    with suppress(CommandFailed):
-        base = await git.run("rev-parse", "--verify", "HEAD^{commit}")
-    return Repository(top, git_directory, base)
+    return Repository(top, git_directory, await git.query("rev-parse", "--verify", "--quiet", "HEAD"))
 
 
 async def _require_worktrees(organism: OrganismSpec, git: Git, repository: Repository) -> None:
@@ -125,13 +131,5 @@ async def _require_worktrees(organism: OrganismSpec, git: Git, repository: Repos
         raise Malformed(f"useWorktrees needs a commit to start from, and {repository.top} has none")
     for path in (repository.top, repository.git_directory):
         await resolve_under_roots(organism, path, "the repository")
-    if await _is_ignored(git, repository):
-        raise Malformed(f"useWorktrees could keep no work in {git.directory}, because git ignores it")
-    if await git.succeeds("show-ref", "--verify", f"refs/heads/{BRANCHES}"):
+    if await git.query("rev-parse", "--verify", "--quiet", f"refs/heads/{BRANCHES}"):
         raise Malformed(f"useWorktrees makes branches under {BRANCHES}/, so rename the branch {BRANCHES!r}")
-
-
-async def _is_ignored(git: Git, repository: Repository) -> bool:
-    if git.directory == Path(repository.top):
-        return False
-    return await git.succeeds("check-ignore", "--quiet", str(git.directory))

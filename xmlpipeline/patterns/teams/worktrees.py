@@ -1,10 +1,11 @@
-"""A team's files: making its worktrees, listing its changes, and committing them at the end.
+"""A team's files: making its worktrees, committing each turn's edits, and listing the changes.
 
 Nothing here writes to the user's own checkout or its index, and each part can be done again after a crash.
 """
 
 import os
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,10 +16,12 @@ from xmlpipeline.patterns.teams.feed import storable
 from xmlpipeline.patterns.teams.git import Git, open_git
 from xmlpipeline.patterns.teams.processes import CommandFailed, file_lock
 from xmlpipeline.patterns.teams.records import TeamSpec, TeamState
-from xmlpipeline.patterns.teams.workspace import Repository
+from xmlpipeline.patterns.teams.workspace import Repository, find_repository
 from xmlpipeline.settings import OrganismSpec
 
 MAX_FILES = 10_000
+
+_PATCH = ("--patch", "--stat=200", "--stat-count=100", "--find-renames", "--no-ext-diff", "--no-textconv")
 
 
 @attrs.define
@@ -29,6 +32,12 @@ class FileChanges:
     @property
     def listed(self) -> list[str]:
         return sorted(map(storable, self.files))[:MAX_FILES]
+
+    @property
+    def caveats(self) -> list[str]:
+        """Why `listed` may lack some files."""
+        cut = f"Only the first {MAX_FILES} of {len(self.files)} changed files are listed."
+        return [*self.problems, cut] if len(self.files) > MAX_FILES else self.problems
 
 
 @attrs.frozen
@@ -44,13 +53,15 @@ class TeamFiles:
     async def prepare(self) -> str | None:
         """Make the worktrees; or, with none, return git's name for the files as they are now.
 
-        Raises `CommandFailed` or `OSError`.
+        Raises `Untracked`, `CommandFailed` or `OSError`.
         """
         spec = self.spec
         await self._make_folder()
+        if spec.site.repository is None:
+            await find_repository(self.organism, Path(spec.site.directory))  # It raises the reason.
+            raise CommandFailed("git could not read the repository when the team was made")
         if not spec.worktrees:
-            repository = spec.site.repository
-            return await self._tree(await self._shared(), repository.base) if repository else None
+            return await self._tree(await self._shared(), spec.site.repository.base)
         git, base = await self._git(Path(self._repository.top)), self._repository.base or ""
         for member in spec.members:
             path = spec.worktree(member.name)
@@ -61,6 +72,36 @@ class TeamFiles:
             inside = await open_git(self.organism, path, git.lock, GIT_WORK_TREE=str(path))
             await inside.run("read-tree", "--reset", "-u", "HEAD")
         return None
+
+    async def commit_turn(self, name: str) -> None:
+        """Commit a member's edits to its branch, once its processes are gone.
+
+        Raises `CommandFailed` or `OSError`.
+        """
+        path, branch = self.spec.worktree(name), self._ref(name)
+        async with file_lock(self.spec.lock(name)):
+            if not await _is_folder(path):
+                raise CommandFailed(f"its worktree {path} is gone")
+            git = await self._git(path)
+            await _commit(git, name, branch, await self._tree(git, branch, name))
+            # Otherwise the worktree's own index would undo that commit in the next one that the member makes.
+            own = await trio.to_thread.run_sync(_git_directory_of, path, self._repository)
+            git = await open_git(
+                self.organism, path, self.spec.lock("git"), GIT_DIR=own, GIT_WORK_TREE=str(path)
+            )
+            await git.run("read-tree", "--reset", "HEAD")
+
+    async def patches(self, names: Sequence[str]) -> dict[str, str]:
+        """What each of these members has on its branch, as a diff; or why that is unknown."""
+        patches = {}
+        for name in names:
+            try:
+                git = await open_git(self.organism, Path(self._repository.git_directory), GIT_DIR=".")
+                ends = self._repository.base or "", self._ref(name)
+                patches[name] = await git.run("diff-tree", *_PATCH, *ends, "--")
+            except CommandFailed as failure:
+                patches[name] = f"The branch could not be read: {failure}"
+        return patches
 
     async def changes(self, state: TeamState, *, closing: bool) -> FileChanges:
         """What the team has changed, once its processes are gone. `closing` also commits and clears up.
@@ -111,12 +152,15 @@ class TeamFiles:
         ours = str(self.spec.folder / "objects")
         return git.using({"GIT_OBJECT_DIRECTORY": ours, "GIT_ALTERNATE_OBJECT_DIRECTORIES": f'"{theirs}"'})
 
-    async def _tree(self, git: Git, start: str | None) -> str:
-        """Store the files that are not ignored, by way of an index of our own."""
-        index = self.spec.folder / "index"
+    async def _tree(self, git: Git, start: str | None, member: str | None = None) -> str:
+        """Store the files that are not ignored, by way of an index of our own.
+
+        A member's index is kept from turn to turn, so that git reads only the files that have changed.
+        """
+        index = self.spec.folder / (f"{member}.index" if member else "index")
         await trio.Path(f"{index}.lock").unlink(missing_ok=True)
         git = git.using({"GIT_INDEX_FILE": str(index)})
-        await git.run("read-tree", start or "--empty")
+        await git.run("read-tree", *(["--reset"] if member else []), start or "--empty")
         # Git would look into a repository inside this one, under settings that nobody has disabled.
         inner = []
         for entry in await git.entries("ls-files", "-z", "-t", "--stage", "--others", "--exclude-standard"):
@@ -128,20 +172,22 @@ class TeamFiles:
         await git.run("add", "--all", "--pathspec-from-file=-", "--pathspec-file-nul", stdin="\0".join(paths))
         return await git.run("write-tree")
 
+    def _ref(self, name: str) -> str:
+        return f"refs/heads/{self.spec.branch(name)}"
+
     async def _collect(self, name: str, formed: bool, closing: bool, changes: FileChanges) -> None:
-        path, branch = self.spec.worktree(name), f"refs/heads/{self.spec.branch(name)}"
-        present = await trio.Path(path).is_dir() and not await trio.Path(path).is_symlink()
+        path, branch = self.spec.worktree(name), self._ref(name)
+        present = await _is_folder(path)
         git = await self._git(path if present else Path(self._repository.top))
         if formed:  # Until then a worktree may be half filled, which is nobody's work.
-            tip, committed = (await git.run("rev-parse", branch, f"{branch}^{{tree}}")).split()
-            tree = await self._tree(git, tip) if present else committed
+            tree = await self._tree(git, branch, name) if present else branch
             changes.files |= await _differing(git, self._repository.base or "", tree)
-            if closing and tree != committed:
-                await _commit(git, name, branch, tip, tree)
+            if closing and present:
+                await _commit(git, name, branch, tree)
         if closing:
             if present and await trio.to_thread.run_sync(_holds_repository, path):
                 raise CommandFailed(f"{path} holds another repository, which a commit cannot keep")
-            if present and formed and (submodule := await _filled_submodule(git, tip)):
+            if present and formed and (submodule := await _filled_submodule(git, branch)):
                 raise CommandFailed(f"{submodule} is a submodule, whose files a commit cannot keep")
             await self._remove(attrs.evolve(git, directory=Path(self._repository.top)), path)
 
@@ -157,11 +203,28 @@ class TeamFiles:
         await trio.to_thread.run_sync(shutil.rmtree, trash, True)
 
 
+async def _is_folder(path: Path) -> bool:
+    return await trio.Path(path).is_dir() and not await trio.Path(path).is_symlink()
+
+
+def _git_directory_of(worktree: Path, repository: Repository) -> str:
+    """Where git keeps a worktree's HEAD and index, by the repository's word and not the worktree's."""
+    for link in Path(repository.git_directory).glob("worktrees/*/gitdir"):
+        with suppress(FileNotFoundError):  # Another team's worktree may be on its way out.
+            target = link.parent / os.fsdecode(link.read_bytes().rstrip(b"\n"))
+            if target.parent.resolve() == worktree.resolve():
+                return str(link.parent)
+    raise CommandFailed(f"git no longer knows the worktree {worktree}")
+
+
 async def _differing(git: Git, old: str, new: str) -> set[str]:
     return set(await git.entries("diff-tree", "-r", "-z", "--name-only", "--no-renames", old, new))
 
 
-async def _commit(git: Git, author: str, branch: str, tip: str, tree: str) -> None:
+async def _commit(git: Git, author: str, branch: str, tree: str) -> None:
+    tip, committed = (await git.run("rev-parse", branch, f"{branch}^{{tree}}")).split()
+    if tree == committed:
+        return
     for role in ("AUTHOR", "COMMITTER"):
         git = git.using({f"GIT_{role}_NAME": author, f"GIT_{role}_EMAIL": f"{author}@xmlpipeline.invalid"})
     message = f"Keep the uncommitted work of {author}"

@@ -2,6 +2,7 @@
 
 import re
 import uuid
+from collections.abc import Iterator
 from datetime import datetime
 from typing import Annotated
 
@@ -49,6 +50,7 @@ class StagedConfig:
     plan_timeout_ms: Milliseconds = 120_000
     exec_timeout_ms: Milliseconds = 300_000
     verify_timeout_ms: Milliseconds = 120_000
+    poll_interval_ms: Annotated[int | None, "Not needed: the end of a phase is noticed at once."] = None
 
 
 @attrs.frozen
@@ -65,7 +67,8 @@ class NewTeam:
 
     def request(self, by: str) -> CreateTeam:
         _require_words(name=self.name, description=self.description)
-        milliseconds = attrs.astuple(self.staged_config or StagedConfig()) if self.staged else ()
+        config = self.staged_config or StagedConfig()
+        milliseconds = (config.plan_timeout_ms, config.exec_timeout_ms, config.verify_timeout_ms)
         return CreateTeam(
             name=self.name,
             description=self.description,
@@ -74,9 +77,17 @@ class NewTeam:
             feed_mode=self.feed_mode or "live",
             worktrees=bool(self.use_worktrees),
             template=self.template_name or None,
-            phase_times=[1000 * each for each in milliseconds],
+            phase_times=[1000 * each for each in milliseconds] if self.staged else [],
             created_by=by,
+            notices=list(self._without_effect()),
         )
+
+    def _without_effect(self) -> Iterator[str]:
+        if self.staged_config and not self.staged:
+            yield "stagedConfig has no effect, because staged is not true."
+        for agent in self.agents:
+            if self.template_name and agent.role and agent.role not in ("lead", "worker"):
+                yield f"The role {agent.role!r} has no effect, because templateName sets the roles."
 
 
 @attrs.frozen
@@ -85,6 +96,7 @@ class NewTeamMessage:
     to: OptionalName = None
     from_: OptionalName = None
     id: Annotated[OptionalName, "A repeat with the same id is stored once."] = None
+    timestamp: Annotated[OptionalName, "When it was written. It comes back as sentAt."] = None
 
     def feed_message(self) -> FeedMessage:
         _require_words(content=self.content)
@@ -94,8 +106,19 @@ class NewTeamMessage:
             raise Malformed("id must be printable text on one line")
         sender, to, message_id = self.from_ or USER, self.to or EVERYONE, self.id or new_id()
         return FeedMessage(
-            content=self.content, sender=sender, to=to, kind="chat", posted=True, id=message_id
+            content=self.content,
+            sender=sender,
+            to=to,
+            kind="chat",
+            posted=True,
+            id=message_id,
+            sent_at=self.timestamp or None,
         )
+
+
+@attrs.frozen
+class TeamRetry:
+    agents: Annotated[list[Name] | None, Length(1, MAX_MEMBERS), "By default, all that have failed."] = None
 
 
 @attrs.frozen
@@ -141,6 +164,7 @@ class EnsembleTeamResult:
     discoveries: list[str]
     files_changed: list[str]
     duration: Annotated[int, "In milliseconds."]
+    files_error: Annotated[str | None, OMIT_NONE, "Why filesChanged may lack some files."] = None
 
 
 @attrs.frozen(kw_only=True)
@@ -185,11 +209,17 @@ class EnsembleMessage:
     content: str
     type: MessageType
     timestamp: str
+    sent_at: Annotated[str | None, OMIT_NONE, "The timestamp that its sender gave it."] = None
 
     @classmethod
     def of(cls, team_id: str, message: FeedMessage) -> "EnsembleMessage":
-        return cls(
-            message.id, team_id, message.sender, message.to, message.content, message.kind, to_iso(message.at)
+        return copy_as(
+            cls,
+            message,
+            team_id=team_id,
+            from_=message.sender,
+            type=message.kind,
+            timestamp=to_iso(message.at),
         )
 
 

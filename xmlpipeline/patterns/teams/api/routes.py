@@ -24,7 +24,7 @@ api = Api(
     "Teams",
     prefixes=("/api/ensemble",),
     error=plain_error,
-    codec=Codec(camel_case=True, ignore_unknown=True),
+    codec=Codec(camel_case=True),
     rate_limit=RateLimit(requests=100, per=60.0),
 )
 
@@ -78,6 +78,12 @@ async def delete_team(call: Call, id: str) -> OneTeam:
 async def disband_team(call: Call, id: str) -> OneTeam:
     """Disband a team, as DELETE does."""
     return await delete_team(call, id)
+
+
+@api.route("POST", TEAM + "/retry", role=Role.OPERATOR, action=Action("team.retry", "{id}"))
+async def retry_team(call: Call, id: str, body: bodies.TeamRetry) -> OneTeam:
+    """Give members that have failed another turn."""
+    return OneTeam(EnsembleTeam.of(await service.retry(call.pump, id, body.agents)))
 
 
 @api.route("POST", TEAM + "/pause", role=Role.OPERATOR, action=Action("team.pause", "{id}"))
