@@ -10,16 +10,17 @@ from xmlpipeline import client, config, testing
 NAMES = {
     xmlpipeline: """AgentError AskTimeout ConfigError Context File Forward ModelError Organism Outcome
         PermanentError Refusal Secret StreamPump __version__ open_organism""",
-    client: "Agent Changes Client ClientError Event Injected Message Page Status Thread Usage",
+    client: "Agent AuditEntry Changes Client ClientError Event Injected Message Page Status Thread Usage",
     testing: "ScriptedModel Sent call messages open_test_organism",
 }
 
 MEMBERS = {
     client.Agent: """current_thread description id is_agent last_activity name paused payload_type peers
         queue_depth raw state usage""",
+    client.AuditEntry: "action at by confirmed detail raw target",
     client.Changes: "added changed needs_restart raw removed sources_changed",
-    client.Client: """aclose agents approvals decide dismiss events inject kill pause reload resume retry
-        schema signal status stop thread threads""",
+    client.Client: """aclose agents approvals audit decide dismiss events inject kill pause reload resume
+        retry schema signal status stop thread threads""",
     client.Event: "kind message raw seq thread_id",
     client.Injected: "error message_id raw replies status thread_id",
     client.Message: """error handled id parent_id payload payload_type raw sender seq status thread_id

@@ -238,3 +238,11 @@ def test_the_manuals_commands_work():
             result = xmlpipeline(*shlex.split(command)[1:], "--url", hello.url)
             assert result.exit_code == 0 and result.stdout, (command, result.stderr)
         assert hello.process.wait(30) == 0
+
+
+def test_audit_lists_who_did_what_a_page_at_a_time(cli):
+    cli("pause", "echo"), cli("resume", "echo")
+    newest = cli("audit", "--limit", "1")
+    assert re.search(r"ADMIN_KEY +agent.resume +echo", newest.stdout)
+    [older] = json.loads(cli("audit", *newest.stderr.split()[:2], "--limit", "1", "--json").stdout)["entries"]
+    assert older["action"] == "agent.pause"

@@ -1,6 +1,7 @@
 """The commands that look at a running organism, and control it."""
 
 from collections.abc import Iterable, Sequence
+from datetime import datetime
 from typing import Any
 
 import click
@@ -8,7 +9,7 @@ import click
 from xmlpipeline.cli.format import describe_reload, event_line, local_time, message_lines
 from xmlpipeline.cli.options import Remote, remote_command
 from xmlpipeline.cli.terminal import echo_err, table
-from xmlpipeline.client import Page, Thread, Usage
+from xmlpipeline.client import AuditEntry, Page, Thread, Usage
 from xmlpipeline.client.wire import dumps
 from xmlpipeline.errors import suggestion
 from xmlpipeline.money import format_dollars
@@ -211,6 +212,31 @@ async def deny(remote: Remote, approval_id: str, reason: str | None) -> None:
     remote.report({"id": approval_id, "decision": "deny"}, f"Denied {approval_id}")
 
 
+@remote_command
+@click.option("--by", metavar="NAME", help="Only what this key or user did.")
+@click.option("--action", help="Only this action, such as thread.kill.")
+@click.option("--target", metavar="ID", help="Only what was done to this thread, agent or run.")
+@click.option("--before", metavar="TIME", type=datetime.fromisoformat, help="Only older ones. ISO 8601.")
+@_limit
+async def audit(remote: Remote, **filters: Any) -> None:
+    """List who steered the organism, and how."""
+    entries = await remote.client.audit(**filters)
+    if remote.as_json:
+        remote.report({"entries": [entry.raw for entry in entries]})
+    elif not entries:
+        echo_err("There are no entries")
+    else:
+        table(["TIME", "BY", "ACTION", "TARGET", "DETAIL"], map(_audit_row, entries))
+        if len(entries) == filters["limit"]:
+            echo_err(f"--before {entries[-1].raw['at']} shows older ones")
+
+
+def _audit_row(entry: AuditEntry) -> list[object]:
+    action = entry.action + ("" if entry.confirmed else " (not confirmed)")
+    return [local_time(entry.at), entry.by or "-", action, entry.target or "", entry.detail or ""]
+
+
 COMMANDS = [
+    audit,
     agents, threads, watch, kill, retry, dismiss, pause, resume, reload, stop, approvals, approve, deny,
 ]  # fmt: skip

@@ -1,11 +1,23 @@
 """A typed client of a running organism, on trio. It uses the public API alone."""
 
 from xmlpipeline.client.client import Client
-from xmlpipeline.client.records import Agent, Changes, Event, Injected, Message, Page, Status, Thread, Usage
+from xmlpipeline.client.records import (
+    Agent,
+    AuditEntry,
+    Changes,
+    Event,
+    Injected,
+    Message,
+    Page,
+    Status,
+    Thread,
+    Usage,
+)
 from xmlpipeline.client.wire import ClientError
 
 __all__ = [
     "Agent",
+    "AuditEntry",
     "Changes",
     "Client",
     "ClientError",

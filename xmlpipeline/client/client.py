@@ -4,13 +4,26 @@ import os
 import uuid
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
+from datetime import datetime
 from typing import Any, Literal
 from urllib.parse import quote
 
 import trio
 
 from xmlpipeline.client.events import EventStream
-from xmlpipeline.client.records import Agent, Changes, Event, Injected, Message, Page, R, Status, Thread, read
+from xmlpipeline.client.records import (
+    Agent,
+    AuditEntry,
+    Changes,
+    Event,
+    Injected,
+    Message,
+    Page,
+    R,
+    Status,
+    Thread,
+    read,
+)
 from xmlpipeline.client.transport import Endpoint, Transport
 from xmlpipeline.client.wire import ClientError, as_xml, dumps, member
 
@@ -145,6 +158,22 @@ class Client(trio.abc.AsyncResource):
     async def approvals(self, *, limit: int = 50, offset: int = 0) -> Page[Message]:
         """The messages that wait for a decision."""
         return await self._page("approvals", Message, limit=limit, offset=offset)
+
+    async def audit(
+        self,
+        *,
+        by: str | None = None,
+        action: str | None = None,
+        target: str | None = None,
+        before: datetime | None = None,
+        limit: int = 50,
+    ) -> list[AuditEntry]:
+        """Who steered the organism, newest first. For more, give the last entry's `at` as `before`."""
+        moment = before and before.astimezone().isoformat()
+        answer = await self._transport.get(
+            "audit", by=by, action=action, target=target, before=moment, limit=limit
+        )
+        return [read(AuditEntry, each) for each in member(answer, "entries")]
 
     async def decide(
         self,

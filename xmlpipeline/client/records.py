@@ -155,6 +155,19 @@ class Changes(ApiObject):
 
 
 @attrs.frozen(kw_only=True)
+class AuditEntry(ApiObject):
+    """One act of steering: who did what, and to what."""
+
+    at: datetime = attrs.field(converter=_time)
+    by: str | None
+    action: str
+    target: str | None
+    detail: str | None
+    confirmed: bool
+    """Whether it is known to have succeeded."""
+
+
+@attrs.frozen(kw_only=True)
 class Event(ApiObject):
     """One event of the live stream. The fields that are peculiar to its kind are in `raw`."""
 
