@@ -4,8 +4,11 @@ import pickle
 import py_compile
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from unittest import mock
 
 import pytest
+from prometheus_client import REGISTRY
 
 from xmlpipeline.payloads import class_type
 
@@ -113,20 +116,112 @@ def test_a_failed_import_names_its_line_and_changes_nothing(folder, source, expe
 
 def test_a_mistake_elsewhere_in_the_file_undoes_good_imports(folder):
     speaking(folder, "one")
+    folder.write("handlers/words.py", "WORD = 2")
     modules = sys.modules.copy()
     folder.error("agents: [{name: a, handler: handlers.hello.greet, peers: [nobody]}]")
     assert sys.modules == modules
 
 
-def test_a_module_that_the_program_imported_itself_is_run_afresh(folder):
-    folder.write("shared_with_host.py", "def handle(payload, ctx): return 'one'")
+def test_a_module_that_the_program_imported_itself_is_shared_until_it_is_edited(folder):
+    folder.write("shared_with_host.py", "import beside\ndef handle(payload, ctx): return beside.WORD")
+    folder.write("beside.py", "WORD = 'one'")
     sys.path.insert(0, str(folder.path))
     hosts = importlib.import_module("shared_with_host")
-    folder.write("shared_with_host.py", "raise ValueError")
-    folder.error("agents: [{name: a, handler: shared_with_host.handle}]")
+    with mock.patch("beside.WORD", "patched"):
+        assert folder.handler("shared_with_host.handle")(None, None) == "patched"
+    shared = folder.load()
+    assert shared.agents[0].handler is hosts.handle
+    folder.write("beside.py", "raise ValueError")
+    folder.error()
     assert sys.modules["shared_with_host"] is hosts
-    folder.write("shared_with_host.py", "def handle(payload, ctx): return 'two'")
-    assert folder.handler("shared_with_host.handle")(None, None) == "two"
+    folder.write("beside.py", "WORD = 'two'")
+    assert folder.load().agents[0].handler(None, None) == "two"
+    folder.write("beside.py", "WORD = 'one'")
+    assert folder.load().digest == shared.digest
+
+
+COUNTING = """
+import pathlib, sys
+sys.runs = getattr(sys, "runs", 0) + 1
+TEXT = pathlib.Path(__file__).with_name("prompt.txt").read_text()
+def handle(payload, ctx):
+    import beside
+    return sys.runs
+"""
+
+
+@pytest.mark.parametrize(
+    ("edited", "runs"),
+    [("notes.txt", 1), ("unused.py", 1), ("beside.py", 2), ("handlers/prompt.txt", 2), (".env", 2)],
+)
+def test_code_is_run_again_only_when_something_that_it_depends_on_has_changed(
+    folder, monkeypatch, edited, runs
+):
+    monkeypatch.setattr(sys, "runs", 0, raising=False)
+    folder.write("handlers/prompt.txt", "")
+    assert speaking(folder, "one", COUNTING)() == 1
+    folder.write(edited, "WORD=2")
+    assert folder.agent("payload: {}, handler: handlers.main.handle, timeout: 5s").handler(None, None) == runs
+
+
+def test_a_module_that_was_taken_out_of_sys_modules_is_imported_again(folder):
+    first = folder.handler("handlers.hello.echo")
+    assert folder.handler("handlers.hello.echo") is first
+    del sys.modules["handlers.hello"]
+    assert folder.handler("handlers.hello.echo") is not first
+
+
+def test_the_digest_does_not_depend_on_what_was_loaded_or_run_before(new_folder):
+    old, new = new_folder("old"), new_folder("new")
+    source = "def handle(payload, ctx): import beside"
+    old.handler("handlers.hello.echo")
+    speaking(old, "one", source)()
+    speaking(new, "one", source)
+    assert old.load().digest == new.load().digest
+
+
+@pytest.mark.parametrize("name", ["handlers.words", "beside"])
+def test_a_module_that_a_handler_imports_by_name_is_found_and_reloaded(folder, name):
+    source = f"import importlib\ndef handle(payload, ctx): return importlib.import_module({name!r}).WORD"
+    assert [speaking(folder, word, source)() for word in ("one", "two")] == ["one", "two"]
+
+
+def test_a_pool_of_spawned_processes_finds_the_handlers_module(folder):
+    sys.path[:] = [entry for entry in sys.path if not os.path.isdir(os.path.join(entry, "handlers"))]
+    source = """
+        import concurrent.futures, multiprocessing
+        from handlers.words import WORD
+        def work(): return WORD
+        def handle(payload, ctx):
+            with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                return pool.submit(work).result()
+    """
+    assert speaking(folder, "one", source)() == "one"
+
+
+def test_a_metric_follows_its_module_through_edits_and_failed_loads(folder):
+    source = """
+        from prometheus_client import Counter
+        CALLS = Counter("calls_of_a_reloaded_module", "")
+        from handlers.words import WORD
+        def handle(payload, ctx): CALLS.inc(len(WORD))
+    """
+    total = partial(REGISTRY.get_sample_value, "calls_of_a_reloaded_module_total")
+    speaking(folder, "one", source)()
+    second = speaking(folder, "three", source)
+    folder.write("handlers/words.py", "raise ValueError")
+    folder.error()
+    folder.write("handlers/words.py", "WORD = ''")
+    folder.error("agents: [{name: a, payload: {}, handler: handlers.main.handle, peers: [nobody]}]")
+    second()
+    assert total() == 5
+    REGISTRY.unregister(sys.modules["handlers.main"].CALLS)
+
+
+def test_a_registration_that_cannot_be_repeated_is_explained(folder):
+    speaking(folder, "one")
+    folder.write("handlers/words.py", "raise ValueError('Table orders is already defined')")
+    assert "restart instead" in folder.mistake()
 
 
 def test_libraries_are_imported_once_even_from_inside_the_folder(folder):

@@ -113,7 +113,8 @@ def _complete(spec: OrganismSpec, view: dict[str, Any], context: LoadContext) ->
     path = context.path
     name = spec.name or (path.stem if path else "organism")
     agents = zip(spec.agents, view.get("agents") or (), strict=True)
-    sources = [*([path] if path else []), *context.files, *context.resolver.local.sources]
+    digest, code = _digest(spec, view, context), context.resolver.local
+    sources = [*([path] if path else []), *context.files, *(code.files if code else ())]
     return attrs.evolve(
         spec,
         organism=attrs.evolve(spec.organism, name=name),
@@ -124,15 +125,16 @@ def _complete(spec: OrganismSpec, view: dict[str, Any], context: LoadContext) ->
         shown=view,
         redact=context.redactor(),
         env=context.env,
-        modules=context.resolver.local.modules,
-        digest=_digest(spec, view, context),
+        modules=code.modules if code else {},
+        code=code,
+        digest=digest,
         sources=tuple(dict.fromkeys(sources)),
     )
 
 
 def _digest(spec: OrganismSpec, view: dict[str, Any], context: LoadContext) -> str:
     """Made from the masked view, so that a published digest is no way to test a guess at a password."""
-    parts = [json.dumps(view).encode(), *context.resolver.local.sources.values()]
+    parts = [json.dumps(view).encode(), *context.resolver.sources()]
     parts += [text.encode() for agent in spec.agents for text in agent.xsd_texts]
     digest = hashlib.sha256()
     for part in parts:

@@ -14,6 +14,7 @@ from xmlpipeline.settings.agents import AgentEntryType
 from xmlpipeline.settings.base_types import Matching, Schema, Text
 from xmlpipeline.settings.environment import Environment
 from xmlpipeline.settings.field_types import Delay, McpServerName, ModelName, Prompt, Seconds
+from xmlpipeline.settings.importing import LocalModules
 from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake
 from xmlpipeline.settings.models import McpServerSpec, ModelSpec
@@ -137,7 +138,9 @@ class OrganismSpec:
     modules: Annotated[Mapping[str, ModuleType], Role.DERIVED] = attrs.field(
         factory=dict, repr=False, eq=False
     )
-    """This load's own copies of the modules under `directory`. `sys.modules` may hold another load's."""
+    """This version of the modules under `directory`. `sys.modules` may hold another."""
+    code: Annotated[LocalModules | None, Role.DERIVED] = attrs.field(default=None, repr=False, eq=False)
+    """What imported them; None if the file names no module."""
     digest: Annotated[str, Role.DERIVED] = ""
     """Changes when the file, a schema or an imported module does; the same in any folder."""
     sources: Annotated[tuple[Path, ...], Role.DERIVED] = ()

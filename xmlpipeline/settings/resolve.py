@@ -8,10 +8,17 @@ from contextlib import ExitStack
 from pathlib import Path
 from types import ModuleType
 
-from xmlpipeline.settings.importing import LocalModules
+from xmlpipeline.settings.importing import LocalModules, loading
 from xmlpipeline.settings.mistakes import Mistake, Suggester, quoted
+from xmlpipeline.settings.module_files import is_own
 
+_PACKAGE = Path(__file__).resolve().parents[1]
 _AS_A_PATH = re.compile(r"(?:\./)?(\w[\w/\\.]{0,200}?)(?:\.|::?)(\w+)")
+_REGISTERED_TWICE = re.compile(r"already|duplicate|twice", re.IGNORECASE)
+_RESTART_ADVICE = (
+    "; changed code is imported afresh, so if this module registers something with a library as it is "
+    "imported, restart instead"
+)
 
 
 class Resolver(ExitStack):
@@ -19,8 +26,10 @@ class Resolver(ExitStack):
 
     def __init__(self, directory: Path) -> None:
         super().__init__()
-        self.local = LocalModules(directory)
-        self._installed = False
+        self._directory = directory
+        self.local: LocalModules | None = None
+        """None until a name has been looked up."""
+        self._imported: list[str] = []
         self._suggest = Suggester()
         self._failures: dict[str, str] = {}
 
@@ -33,9 +42,6 @@ class Resolver(ExitStack):
                 raise Mistake(f"name the module, not its file; did you mean {quoted(meant)}?")
         if len(parts) < 2 or not all(part.isidentifier() for part in parts):
             raise Mistake("expected a module and a name in it, such as handlers.hello.greet")
-        if not self._installed:
-            self.enter_context(self.local.installed(stay=True))
-            self._installed = True
         found: object = self._module(parts[0])
         if found is None:
             raise Mistake(self._no_module(parts[0]))
@@ -47,7 +53,10 @@ class Resolver(ExitStack):
         return found
 
     def _module(self, name: str) -> ModuleType | None:
+        if self.local is None:
+            self.local = self.enter_context(loading(self._directory))
         if name not in self._failures:
+            self._imported.append(name)
             try:
                 return self.local.import_module(name)
             except KeyboardInterrupt:
@@ -56,10 +65,16 @@ class Resolver(ExitStack):
                 if isinstance(error, ModuleNotFoundError) and error.name == name:
                     return None
                 self._failures[name] = f"importing {name} failed: {self.describe(error)}"
+                if self.local.is_rerun and _REGISTERED_TWICE.search(str(error)):
+                    self._failures[name] += _RESTART_ADVICE
         raise Mistake(self._failures[name])
 
+    def sources(self) -> list[bytes]:
+        """The source of each local module that the names lead to. Call it once all have been found."""
+        return self.local.record(self._imported) if self.local else []
+
     def _no_module(self, name: str) -> str:
-        directory = self.local.directory
+        directory = self._directory
         beside = [entry.stem for entry in directory.glob("*") if entry.suffix in ("", ".py")]
         return f"there is no module {name!r} in {directory} or installed{self._suggest(name, beside)}"
 
@@ -70,7 +85,7 @@ class Resolver(ExitStack):
             pass
         except Exception as error:
             raise Mistake(f"getting {name!r} from {parent} failed: {self.describe(error)}") from None
-        if parent in sys.stdlib_module_names and any(self.local.directory.glob(f"{parent}*")):
+        if parent in sys.stdlib_module_names and any(self._directory.glob(f"{parent}*")):
             raise Mistake(f"{parent} is a module of the standard library; give yours another name")
         submodules = pkgutil.iter_modules(getattr(owner, "__path__", []))
         known = [*dir(owner), *(module.name for module in submodules)]
@@ -85,10 +100,13 @@ class Resolver(ExitStack):
             return f"{kind}: {error.msg} ({self._short(error.filename)}:{error.lineno})"
         summary = traceback.format_exception_only(error)[0].strip()
         frames = [(frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)]
-        own = [(file, line) for file, line in frames if Path(file) in self.local.sources]
+        own = [(file, line) for file, line in frames if self._is_own(file)]
         file, line = (own or frames)[-1]
         return f"{summary} ({self._short(file)}:{line})"
 
+    def _is_own(self, file: str) -> bool:
+        return file.endswith(".py") and is_own(file, self._directory) and not is_own(file, _PACKAGE)
+
     def _short(self, file: str) -> Path:
         path = Path(file)
-        return path.relative_to(self.local.directory) if path.is_relative_to(self.local.directory) else path
+        return path.relative_to(self._directory) if path.is_relative_to(self._directory) else path
