@@ -1,6 +1,12 @@
+import gc
+
 import pytest
 
 from tests.support.postgres import running_postgres
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Spares each collection a walk through all that has been imported.
 
 
 @pytest.fixture(scope="session")
