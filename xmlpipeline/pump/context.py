@@ -16,7 +16,8 @@ from xmlpipeline.pump.failures import AgentError
 from xmlpipeline.pump.registry import check_name
 from xmlpipeline.pump.replay import Replay, operations
 from xmlpipeline.pump.replay.tasks import Branch
-from xmlpipeline.pump.step import Step
+from xmlpipeline.pump.resources import no_such_resource
+from xmlpipeline.pump.step import ENDED, Step
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -87,11 +88,18 @@ class Context:
             step.state = json.loads(step.delivery.thread.states.get(self.name, "{}"))
         return step.state
 
+    def resource(self, name: str) -> Any:
+        """What the entry of `resources` with this name has opened. It stays open until the step has ended."""
+        step = self._step
+        if step.resources is None:
+            raise no_such_resource(name, {})
+        return step.resources.get(name, step.spec.name, step.spec.loop or "trio")
+
     def send(self, to: str, payload: object) -> None:
         """Send one way, when the step commits. Raises `AgentError` now if it could not be delivered."""
         step = self._step
         if step.ended:
-            raise RuntimeError("this step has ended, so its Context can no longer be used")
+            raise RuntimeError(ENDED)
         if len(step.sent) >= (limit := step.registry.limits.max_messages):
             raise AgentError(to, f"one step sent more than limits.max_messages ({limit})", "refused")
         step.sent.append(step.transitions.registry.route(step.spec, to, step.restored(payload)))

@@ -25,6 +25,7 @@ from xmlpipeline.payloads import (
     TypeCatalog,
 )
 from xmlpipeline.pump.failures import AgentError, describe
+from xmlpipeline.pump.resources import Resources
 from xmlpipeline.pump.unlisted import UNCHECKED_ARGUMENTS, Unlisted
 from xmlpipeline.serialization import Codec
 from xmlpipeline.settings import OrganismSpec
@@ -57,12 +58,14 @@ class Registry:
         services: Iterable[object] = (),
         unlisted: Unlisted | None = None,
         types: Iterable[PayloadType] = (),
+        resources: Resources | None = None,
     ) -> None:
         """`agents` are the spec's own, each with a handler, and the built-in ones.
 
         `types` are those that stored answers may have, even when no agent declares them.
         """
         self.spec = spec
+        self.resources = resources
         self.unlisted = unlisted or Unlisted()
         self.agents = {agent.name: agent for agent in agents}
         self.limits = spec.limits

@@ -6,6 +6,7 @@ import logging
 import math
 import traceback
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -21,6 +22,7 @@ from xmlpipeline.pump.failures import AgentError, PermanentError, describe, is_p
 from xmlpipeline.pump.offloading import is_large, is_long, offload
 from xmlpipeline.pump.recovery import load_payload, preload_payload, revalidate
 from xmlpipeline.pump.registry import ValidatedMessage
+from xmlpipeline.pump.resources import Resources
 from xmlpipeline.pump.retries import awaited_letters, revive_awaited
 from xmlpipeline.pump.scheduler import Scheduler
 from xmlpipeline.pump.state import Delivery
@@ -32,6 +34,8 @@ log = logging.getLogger("xmlpipeline")
 T = TypeVar("T")
 
 _CONTAINERS = (dict, list, tuple)
+
+ENDED = "this step has ended, so its Context can no longer be used"
 
 MAX_BACKOFF = 300.0
 TICK = 0.001
@@ -72,7 +76,7 @@ class Step:
 
     __slots__ = (
         "_copies", "_isolated", "_left", "_start_recorded", "_waits", "coroutines", "delivery",
-        "effects", "ended", "environment", "queue", "registry", "scope", "sent", "spec",
+        "effects", "ended", "environment", "queue", "registry", "resources", "scope", "sent", "spec",
         "state", "transitions",
     )  # fmt: skip
 
@@ -90,6 +94,7 @@ class Step:
         self.state: dict[str, Any] | None = None
         self.effects: tuple[Effects, ...] = ()
         self.ended = False
+        self.resources: Resources | None = None
         self._copies: Copies | None = None
         self._waits = 0
         self._left = math.inf
@@ -115,6 +120,9 @@ class Step:
             if not self.live or self.transitions.needs_approval(delivery):
                 return None
             self.registry = self.transitions.registry
+        if (resources := self.registry.resources) is not None:
+            self.resources = resources
+            resources.acquire()
         self.spec, payload = load_payload(self.transitions, delivery)
         delivery.payload = None
         value = self.noted(payload.value) if self.registry.has_documents else payload.value
@@ -185,14 +193,25 @@ class Step:
                 self.queue.fill_slots()
 
     async def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Call a function that may block. A virtual clock would jump while a thread ran, so it gets none."""
-        if hasattr(trio.lowlevel.current_clock(), "autojump_threshold"):
-            result = function(*args)
-        else:
-            [result] = await trio.to_thread.run_sync(
-                lambda: [function(*args)], abandon_on_cancel=True, limiter=self.queue.os_threads
-            )
+        """Call a function that may block, and await what it returns if that can be awaited."""
+        result = await self.call_in_thread(function, *args)
         return await result if inspect.isawaitable(result) else result
+
+    async def call_in_thread(self, function: Callable[..., Any], *args: Any) -> Any:
+        """A virtual clock would jump while a thread ran, so there the function gets none."""
+        if hasattr(trio.lowlevel.current_clock(), "autojump_threshold"):
+            return function(*args)
+
+        def call() -> list[Any]:
+            with self.using_resources():
+                return [function(*args)]
+
+        [result] = await trio.to_thread.run_sync(call, abandon_on_cancel=True, limiter=self.queue.os_threads)
+        return result
+
+    def using_resources(self) -> AbstractContextManager[None]:
+        """Keeps them open for code that may outlast the step."""
+        return self.resources or nullcontext()
 
     def abort(self, error: str) -> None:
         """Make its message a dead letter at once, and cancel the handler."""
@@ -218,6 +237,8 @@ class Step:
         delivery = self.delivery
         self.ended = True
         delivery.scope = None
+        if self.resources is not None:
+            self.resources.release()
         if delivery.memos is not None:
             delivery.memos.changed.unpark_all()
         if self._start_recorded or self._isolated:

@@ -17,6 +17,7 @@ CONSOLE = "console"
 BUILTIN_PREFIX = "system."
 
 ReplayMode = Literal["warn", "strict"]
+Loop = Literal["trio", "asyncio"]
 
 DEFAULT_CONCURRENCY = 64
 DEFAULT_TIMEOUT = 300.0
@@ -67,6 +68,8 @@ class AgentSpec:
     stateless: bool = False
     replay: ReplayMode | None = None
     """None for the organism's."""
+    loop: Loop | None = None
+    """The event loop of its handler. None for the organism's."""
     driven_by: ModelDriven | None = None
     shown: Mapping[str, Any] = attrs.field(factory=dict)
     """This agent's section of the file, as JSON values with secrets masked."""

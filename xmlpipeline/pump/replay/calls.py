@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 import trio
 
-from xmlpipeline.pump.replay.tasks import Branch
+from xmlpipeline.pump.replay.tasks import Branch, Deadline
 
 
 @attrs.define(eq=False)
@@ -27,7 +27,7 @@ class Call:
     branch: Branch
     ordered: bool
     """Whether a repeat must come by here too. Not so in a built-in agent, or inside a `once`."""
-    deadlines: list[trio.CancelScope]
+    deadlines: list[Deadline]
     delay: float
     """The seconds since the step's previous outcome."""
     timeout: float | None

@@ -8,17 +8,22 @@ from collections.abc import Sequence
 
 import trio
 
+from xmlpipeline.pump.replay.tasks import Deadline
+
 POSTPONEMENT = 2.0**24
 """Seconds by which a stopped deadline is put off. It stays finite, so that it is still found as one."""
 
 
 class StoppedDeadlines:
     def __init__(self) -> None:
-        self._holders: dict[object, Sequence[trio.CancelScope]] = {}
-        self._counts: Counter[trio.CancelScope] = Counter()
-        self._since: dict[trio.CancelScope, float] = {}
+        self._holders: dict[object, Sequence[Deadline]] = {}
+        self._counts: Counter[Deadline] = Counter()
+        self._since: dict[Deadline, float] = {}
 
-    def stop(self, holder: object, scopes: Sequence[trio.CancelScope]) -> None:
+    def __bool__(self) -> bool:
+        return bool(self._since)
+
+    def stop(self, holder: object, scopes: Sequence[Deadline]) -> None:
         """Stop their clocks, until all who have stopped them have resumed."""
         self._holders[holder] = scopes = [scope for scope in scopes if not scope.cancel_called]
         self._counts.update(scopes)

@@ -3,13 +3,14 @@
 import json
 import math
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Awaitable, Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 from hashlib import blake2b
 from types import FunctionType
 from typing import Any, NoReturn
 
+import attrs
 import trio
 
 from xmlpipeline.journal import Effects
@@ -42,6 +43,17 @@ MAX_DIGESTED = 64 * 1024
 """How much of a text argument serves to tell one `once` from another."""
 MAX_WITH_DOCUMENTS = 8
 """How many times `max_payload` a result may take together with the texts of the documents in it."""
+
+
+@attrs.frozen
+class Delegated:
+    """The function of a `once`, with what is to call it: `caller(function, *args)`."""
+
+    function: Callable[..., Any]
+    caller: Callable[..., Awaitable[Any]]
+
+    async def __call__(self, *args: Any) -> Any:
+        return await self.caller(self.function, *args)
 
 
 async def ask_all(
@@ -276,6 +288,7 @@ def _stored(step: Step, name: str, result: object) -> Returned | Lost:
 def _bound_values(function: Callable[..., Any]) -> list[Any]:
     """What a partial, a lambda or a local function carries in place of arguments."""
     values: list[Any] = []
+    function = function.function if isinstance(function, Delegated) else function
     while isinstance(function, partial):
         values += [*function.args, *function.keywords.values()]
         function = function.func

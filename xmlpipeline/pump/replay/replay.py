@@ -1,6 +1,6 @@
 """One run's use of its memos: the one way in which every operation is done, or found done."""
 
-import sys
+import math
 from collections.abc import Awaitable, Callable, Container, Iterator, Sequence
 from functools import partial
 
@@ -22,8 +22,15 @@ from xmlpipeline.journal.memos import (
 from xmlpipeline.pump.replay.calls import Call, Operation, kind_of
 from xmlpipeline.pump.replay.matching import SAME_CONTENT
 from xmlpipeline.pump.replay.sequencer import Sequencer
-from xmlpipeline.pump.replay.tasks import Branch, current_branch, deadlines_within
-from xmlpipeline.pump.step import Step
+from xmlpipeline.pump.replay.tasks import (
+    BY_A_SIBLING,
+    Branch,
+    Remote,
+    being_handled,
+    current_branch,
+    deadlines_within,
+)
+from xmlpipeline.pump.step import ENDED, Step
 
 MAX_MEMOS = 100_000
 MAX_ABANDONED = 1_000_000
@@ -79,7 +86,7 @@ class Replay:
     async def check_live(self) -> None:
         if not self.step.live:
             await trio.lowlevel.checkpoint_if_cancelled()
-            raise RuntimeError("this step has ended, so its Context can no longer be used")
+            raise RuntimeError(ENDED)
 
     async def perform(
         self, operations: list[Operation], start: Start, timeout: float | None = None
@@ -90,7 +97,7 @@ class Replay:
         ordered = self.step.spec.deterministic and branch.inside is None
         deadlines = deadlines_within(self.step.scope) if ordered else []
         call = Call(operations, branch, ordered, deadlines, self._delay(), timeout)
-        handling = sys.exception()
+        handling = being_handled()
         sequencer.enter(call)
         try:
             for operation in operations:
@@ -169,7 +176,19 @@ class Replay:
                 await sequencer.wait_for_outcomes(call)
             await self.check_live()
         call.expire(call.expired)  # Trio would notice only at its next round.
+        if (remote := self.root.tasks.remote) is not None:
+            await self._confirm(call, remote)
         await trio.lowlevel.checkpoint_if_cancelled()
+
+    async def _confirm(self, call: Call, remote: Remote) -> None:
+        """Hear from the other event loop before answering: the caller may have given up just now."""
+        await remote.settle()
+        last = max(call.operations, key=lambda each: self._memos[each.key].order)
+        # A timeout there may pass and not cancel the call.
+        while self.step.live and call.ordered and not _is_cancelled() and self._note_deadline(call, last):
+            await self.sequencer.wait_for_outcomes(call)
+            await remote.settle()
+        await self.check_live()
 
     async def _take_cancellation(self, call: Call, cancelled: trio.Cancelled) -> None:
         """Record that the handler's own scope has ended the call, and raise in turn; or let it return."""
@@ -300,4 +319,8 @@ def _chain(error: BaseException | None, recorded: Container[int]) -> Iterator[in
 
 def _by_a_sibling(error: BaseException) -> bool:
     """Whether this cancelled a task because another had failed, which in a retry it may not."""
-    return isinstance(error, trio.Cancelled) and error.source == "nursery"
+    return isinstance(error, trio.Cancelled) and (error.source == "nursery" or error.reason == BY_A_SIBLING)
+
+
+def _is_cancelled() -> bool:
+    return trio.current_effective_deadline() == -math.inf

@@ -240,6 +240,10 @@ class Sequencer:
                 return
             if self._give_to_another_task(key):
                 return
+        if self._tasks.remote is not None and self._deadlines:
+            # There a timeout may pass and cancel nothing, which leaves no memo. The step may need it to.
+            self._deadlines.resume_all()
+            return
         calls = [*self._held_back, *self._calls]
         operation = next((each for each in calls[0].operations if not each.key), calls[0].operations[0])
         self._diverge(key, _came_to(operation, key))

@@ -2,15 +2,17 @@
 
 Trio runs ready tasks in a random order, which a repeat could not follow. So a handler's tasks begin in the
 order in which they were started, each gets an id from who started it, and it is known when all of them wait.
+A handler that runs on another event loop is `Remote`: its bridge does the same for its tasks there.
 """
 
 import math
+import sys
 from collections import deque
-from collections.abc import Coroutine, Iterator
+from collections.abc import Coroutine, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from hashlib import blake2b
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import attrs
 import trio
@@ -18,6 +20,43 @@ from trio.lowlevel import Task
 
 MAX_SETTLING_ROUNDS = 100
 """How many turns a step's tasks get between two outcomes, if they never all wait."""
+REMOTE_CALL = "a call from another event loop"
+"""The name of a trio task that stands for a remote one, and so shares its branch."""
+BY_A_SIBLING = "a task beside it has ended"
+"""The reason for cancelling a remote call where trio would have a nursery do it."""
+
+
+class Deadline(Protocol):
+    """A timeout of the handler's own, such as a `trio.CancelScope`."""
+
+    deadline: float
+
+    @property
+    def cancel_called(self) -> bool: ...
+
+    def cancel(self) -> None: ...
+
+
+class Remote(Protocol):
+    """The tasks of a step that run on another event loop."""
+
+    @property
+    def settled(self) -> bool:
+        """Whether they have acted on all that they were told, and trio has heard the result."""
+
+    async def settle(self) -> None:
+        """Return when they have said all that they have to say by now."""
+
+
+@attrs.frozen
+class RemoteCaller:
+    """What a call would find on its own stack, if it were made on trio."""
+
+    deadlines: Sequence[Deadline]
+    handling: BaseException | None
+
+
+remote_caller: ContextVar[RemoteCaller | None] = ContextVar("remote_caller", default=None)
 
 
 @attrs.define(eq=False)
@@ -27,13 +66,17 @@ class Tasks:
     several: bool = False
     runnable: set[Task] = attrs.field(factory=set)
     unstarted: deque[Task] = attrs.field(factory=deque)
+    remote: Remote | None = None
 
     async def settle(self) -> None:
         """Return when each of them waits for something."""
         for _ in range(MAX_SETTLING_ROUNDS):
-            if not self.runnable:
+            if self.remote is not None and not self.remote.settled:
+                await self.remote.settle()
+            elif self.runnable:
+                await trio.lowlevel.checkpoint()
+            else:
                 return
-            await trio.lowlevel.checkpoint()
 
 
 @attrs.define(eq=False)
@@ -79,11 +122,13 @@ class SpawnTracker(trio.abc.Instrument):
     def task_spawned(self, task: Task) -> None:
         if (parent := task.context.get(current_branch)) is None:
             return
-        parent.tasks.several = True
+        own_branch = task.name != REMOTE_CALL
+        parent.tasks.several |= own_branch
         trio.lowlevel.add_instrument(_RUNNABLE_TRACKER)  # Only now, since it costs every task a little.
         # A system task is a `def` handler's own call, made from its thread.
         if task.parent_nursery and task.parent_nursery.parent_task is not trio.lowlevel.current_root_task():
-            task.context.run(current_branch.set, parent.child(task.name.partition(" at 0x")[0]))
+            if own_branch:
+                task.context.run(current_branch.set, parent.child(task.name.partition(" at 0x")[0]))
             parent.tasks.unstarted.append(task)
             task.coro = cast(Any, _begin_in_order(parent.tasks.unstarted, task.coro))
 
@@ -110,15 +155,21 @@ SPAWN_TRACKER = SpawnTracker()
 _RUNNABLE_TRACKER = _RunnableTracker()
 
 
-def deadlines_within(outer: trio.CancelScope) -> list[trio.CancelScope]:
+def being_handled() -> BaseException | None:
+    """The exception that the caller is handling."""
+    return sys.exception() if (caller := remote_caller.get()) is None else caller.handling
+
+
+def deadlines_within(outer: trio.CancelScope) -> list[Deadline]:
     """The scopes with a deadline that can cancel this task, inside `outer`, and outermost first.
 
     Trio has no public way to list them. Without this one there are none, and a repeat waits them out.
     """
-    scopes = []
+    scopes: list[Any] = []
     status = getattr(trio.lowlevel.current_task(), "_cancel_status", None)
     while (scope := getattr(status, "_scope", outer)) is not outer:
         if scope.deadline != math.inf:
             scopes.append(scope)
         status = None if scope.shield else getattr(status, "parent", None)
-    return scopes[::-1]
+    caller = remote_caller.get()
+    return [*(caller.deadlines if caller else ()), *reversed(scopes)]
