@@ -1,5 +1,6 @@
 """What the journal needs of a database. Its SQL is the subset that SQLite and PostgreSQL share."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import AbstractAsyncContextManager
@@ -8,12 +9,15 @@ from itertools import chain
 from operator import length_hint
 from typing import Any, Protocol, TypeVar
 
+import trio
+
 from xmlpipeline.errors import Unavailable
 
 T = TypeVar("T")
 Row = Sequence[Any]
 Listener = Callable[[], Awaitable[list[str]]]
 
+READ_TIMEOUT = 30.0
 ROWS_PER_STATEMENT = 1024
 MAX_RETAINED_PARAMETERS = 128 * 1024
 """A compiled statement holds on to its latest parameters, so more characters than this are cleared away."""
@@ -55,6 +59,14 @@ class Driver(ABC):
     @abstractmethod
     async def aclose(self) -> None: ...
 
+    async def repair(self) -> None:
+        """After a failure, mend what can be mended. Raises `JournalError` with what cannot."""
+        await trio.lowlevel.checkpoint()
+
+    async def free_bytes(self) -> int | None:
+        """How much more the journal has room for; None where that cannot be told."""
+        return None
+
 
 class SharedDriver(Driver):
     """The driver of a database that many nodes use at once."""
@@ -63,6 +75,11 @@ class SharedDriver(Driver):
     """The name under which the database lists this process's connections."""
     channel: str
     """Where to NOTIFY the nodes of this journal."""
+
+    @property
+    @abstractmethod
+    def round_trip(self) -> float:
+        """Seconds that the quickest of the latest exchanges with the database took."""
 
     @abstractmethod
     async def prepare(self) -> None:
@@ -75,6 +92,22 @@ class SharedDriver(Driver):
     @abstractmethod
     def listen(self) -> AbstractAsyncContextManager[Listener]:
         """A function that waits for the next notifications. It raises rather than miss one."""
+
+
+def on_virtual_clock() -> bool:
+    """Whether time jumps ahead when all tasks wait, as it would while a thread works."""
+    return hasattr(trio.lowlevel.current_clock(), "autojump_threshold")
+
+
+async def run_in_thread(work: Callable[[], T], limiter: trio.CapacityLimiter, timeout: float) -> T:
+    """Run `work`, or raise `JournalError` when the time is up. The thread keeps its token until it ends."""
+    # The result counts even if the event loop was too busy to take it in time.
+    results: list[T] = []
+    with trio.move_on_after(math.inf if on_virtual_clock() else timeout):
+        await trio.to_thread.run_sync(lambda: results.append(work()), limiter=limiter, abandon_on_cancel=True)
+    if not results:
+        raise JournalError(f"the journal failed: the database did not answer within {timeout:g}s")
+    return results.pop()
 
 
 def one(db: Connection, sql: str, parameters: Sequence[Any] = ()) -> Row | None:

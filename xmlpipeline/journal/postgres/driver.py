@@ -1,11 +1,11 @@
-"""Connections to PostgreSQL: psycopg's blocking ones, used from worker threads and remade when they break."""
+"""The journal on PostgreSQL: reading, writing, and listening to the other nodes."""
 
-import math
 import re
 import secrets
 import time
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager
 from functools import partial
 from typing import Any, TypeVar
 from urllib.parse import unquote
@@ -14,23 +14,39 @@ import psycopg
 import trio
 from psycopg.conninfo import conninfo_to_dict
 
-from xmlpipeline.journal.driver import Connection, JournalError, Listener, SharedDriver, number
+from xmlpipeline.journal.driver import (
+    READ_TIMEOUT,
+    Connection,
+    JournalError,
+    Listener,
+    SharedDriver,
+    number,
+    run_in_thread,
+)
 from xmlpipeline.journal.migrations import Dialect, migrate
+from xmlpipeline.journal.postgres.pool import Pool
+from xmlpipeline.journal.postgres.session import SILENCE_TIMEOUT, STATEMENT_TIMEOUT, Session
 from xmlpipeline.journal.postgres.transaction import Transaction
 
 T = TypeVar("T")
-Session = psycopg.Connection[Any]
 
 DIALECT = Dialect(int64="BIGINT", text='TEXT COLLATE "C"', clustered="")
 READERS = 3
-READ_TIMEOUT = 30.0
 IDLE_WRITE_TIMEOUT = 3.0
 """PostgreSQL ends a session that is silent for so many seconds in the middle of a write."""
 MIGRATION_TIMEOUT = 900.0
 """Seconds for each statement of a migration, and for the wait while another node migrates."""
 MIGRATION_LOCK_TIMEOUT = 5.0
 """Seconds that a migration waits for a table. Meanwhile the running nodes can commit nothing."""
+QUIET_TIMEOUT = 2.0
+"""After so many seconds without a notification, a node sends itself one to see that they still arrive."""
+ROUND_TRIPS_KEPT = 10
 
+_ECHO = "echo"
+_POOLED = (
+    "cannot use the journal: notifications do not reach this node, which is what a connection pooler in "
+    "transaction mode does. Connect to PostgreSQL directly, or set the pooler to session mode"
+)
 _BEGIN_READ = b"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 _BEGIN_WRITE = b"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = %d" % (
     IDLE_WRITE_TIMEOUT * 1000
@@ -44,11 +60,13 @@ _DEFAULTS = {
     "keepalives_interval": 2,
     "keepalives_count": 3,
     "tcp_user_timeout": 15_000,
+    "target_session_attrs": "primary",
 }
 _SETTINGS = f"""
-SET jit = off; SET statement_timeout = '60s'; SET idle_session_timeout = 0;
+SET jit = off; SET statement_timeout = '{STATEMENT_TIMEOUT:g}s'; SET idle_session_timeout = 0;
 SET idle_in_transaction_session_timeout = '{READ_TIMEOUT:g}s';
-SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'"""
+SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off';
+SELECT pg_backend_pid()"""
 
 
 class PostgresDriver(SharedDriver):
@@ -57,9 +75,15 @@ class PostgresDriver(SharedDriver):
     def __init__(self, url: str) -> None:
         self.tag = f"xmlpipeline {secrets.token_hex(8)}"
         self._url = url
-        self._readers = _Pool(self._connect, _BEGIN_READ, READERS, repeatable=True)
-        self._writer = _Pool(self._connect, _BEGIN_WRITE, 1)
-        self._unqueued = _Pool(self._connect, _BEGIN_WRITE, 1, repeatable=True)
+        self._echo_channel = self.tag.replace(" ", "_")
+        self._round_trips = deque([0.0], ROUND_TRIPS_KEPT)
+        self._readers = Pool(self._connect, _BEGIN_READ, READERS, repeatable=True)
+        self._writer = Pool(self._connect, _BEGIN_WRITE, 1)
+        self._unqueued = Pool(self._connect, _BEGIN_WRITE, 1, repeatable=True)
+
+    @property
+    def round_trip(self) -> float:
+        return min(self._round_trips.copy())  # Other threads add to it.
 
     async def prepare(self) -> None:
         with self._reporting("cannot open the journal"):
@@ -67,9 +91,8 @@ class PostgresDriver(SharedDriver):
             await self.write_unqueued(lambda db: None)
 
     async def read(self, work: Callable[[Connection], T]) -> T:
-        with self._reporting(), trio.move_on_after(READ_TIMEOUT):
-            return await self._readers.run(work)
-        raise JournalError(f"PostgreSQL did not answer within {READ_TIMEOUT:g}s")
+        with self._reporting():
+            return await self._readers.run(work, READ_TIMEOUT)
 
     async def write(self, work: Callable[[Connection], T]) -> T:
         with self._reporting():
@@ -89,27 +112,57 @@ class PostgresDriver(SharedDriver):
 
     @asynccontextmanager
     async def listen(self) -> AsyncIterator[Listener]:
+        connect = partial(self._connect, f"LISTEN {self.channel}; LISTEN {self._echo_channel};")
         with self._reporting():
-            session = await trio.to_thread.run_sync(self._connect, f"LISTEN {self.channel}")
+            session = await run_in_thread(connect, trio.CapacityLimiter(1), READ_TIMEOUT)
         try:
-            yield partial(self._notifications, session)
+            if not (early := await self._echo(session)):
+                raise JournalError(_POOLED)
+            yield partial(self._notifications, session, early)
         finally:
             session.close()
+
+    async def repair(self) -> None:
+        for pool in (self._readers, self._writer, self._unqueued):
+            pool.close_idle()  # Whatever has happened may have left them silent, or on the wrong server.
 
     async def aclose(self) -> None:
         for pool in (self._readers, self._writer, self._unqueued):
             await pool.aclose()
 
-    async def _notifications(self, session: Session) -> list[str]:
+    async def _notifications(self, session: Session, early: list[str]) -> list[str]:
+        found = early.copy()
+        early.clear()
+        while not (found := [text for text in found if text != _ECHO]):
+            if not (found := await self._receive(session, QUIET_TIMEOUT) or await self._echo(session)):
+                await trio.to_thread.run_sync(session.end_if_silent, abandon_on_cancel=True)
+                raise JournalError("the journal failed: PostgreSQL: the listening connection went silent")
+        return found
+
+    async def _echo(self, session: Session) -> list[str]:
+        """Notify the session from another connection, and return whatever it then receives."""
+        with self._reporting():
+            await self._unqueued.run(lambda db: db.execute(f"NOTIFY {self._echo_channel}, ?", [_ECHO]))
+        return await self._receive(session, SILENCE_TIMEOUT)
+
+    async def _receive(self, session: Session, timeout: float) -> list[str]:
+        deadline = trio.current_time() + timeout
         with self._reporting():
             while True:
+                late = trio.current_time() >= deadline
                 session.pgconn.consume_input()
-                if found := [note.extra.decode() for note in iter(session.pgconn.notifies, None)]:
+                if (found := [note.extra.decode() for note in iter(session.pgconn.notifies, None)]) or late:
                     return found
-                with trio.move_on_after(1):  # TLS may have read ahead of what the socket shows.
+                # TLS may have read ahead of what the socket shows.
+                with trio.move_on_at(min(deadline, trio.current_time() + 1)):
                     await trio.lowlevel.wait_readable(session.fileno())
 
-    def _connect(self, then: str = "") -> Session:
+    def _connect(self, first: str = "") -> Session:
+        session = self._open(first)
+        session.reconnect, session.on_round_trip = self._open, self._round_trips.append
+        return session
+
+    def _open(self, first: str = "") -> Session:
         try:
             given = conninfo_to_dict(self._url)
         except (psycopg.Error, UnicodeError) as error:
@@ -117,9 +170,9 @@ class PostgresDriver(SharedDriver):
         options: dict[str, Any] = (
             _DEFAULTS | given | {"application_name": self.tag, "client_encoding": "UTF8"}
         )
-        session = psycopg.connect(autocommit=True, prepare_threshold=None, **options)
+        session = Session.connect(autocommit=True, prepare_threshold=None, **options)
         try:
-            session.execute(f"{_SETTINGS}; {then}".encode())
+            [(session.backend,)] = session.exchange(f"{first}{_SETTINGS}".encode())
         except BaseException:
             session.close()
             raise
@@ -135,65 +188,6 @@ class PostgresDriver(SharedDriver):
             raise JournalError(f"{what}: PostgreSQL: {_without_password(reason, self._url)}") from None
 
 
-class _Pool:
-    """Runs transactions. One that is cancelled is left to end by itself, since a server may never answer."""
-
-    def __init__(
-        self, connect: Callable[[], Session], begin: bytes, size: int, *, repeatable: bool = False
-    ) -> None:
-        self._connect = connect
-        self._begin = begin
-        self._repeatable = repeatable
-        self._idle: list[Session] = []
-        self._closed = False
-        self._limiter = trio.CapacityLimiter(size)
-
-    async def run(self, work: Callable[[Connection], T]) -> T:
-        return await trio.to_thread.run_sync(self._run, work, limiter=self._limiter, abandon_on_cancel=True)
-
-    async def aclose(self) -> None:
-        self._closed = True
-        with trio.move_on_after(IDLE_WRITE_TIMEOUT):
-            while self._limiter.borrowed_tokens:  # noqa: ASYNC110
-                await trio.sleep(0.005)
-        self._limiter.total_tokens = math.inf  # Late callers must fail, not wait for ever.
-        self._close_idle()
-
-    def _run(self, work: Callable[[Connection], T]) -> T:
-        if self._closed:
-            raise JournalError("the journal is closed")
-        if (session := self._take()) is not None:
-            try:
-                return self._transact(session, work)
-            except psycopg.OperationalError as error:
-                # The server may have been restarted since this connection was last used.
-                if not self._repeatable or isinstance(error, psycopg.errors.QueryCanceled):
-                    raise
-        return self._transact(self._connect(), work)
-
-    def _transact(self, session: Session, work: Callable[[Connection], T]) -> T:
-        try:
-            transaction = Transaction(session, self._begin)
-            result = work(transaction)
-            transaction.commit()
-        except BaseException:
-            session.close()
-            raise
-        self._idle.append(session)
-        if self._closed:
-            self._close_idle()
-        return result
-
-    def _take(self) -> Session | None:
-        with suppress(IndexError):
-            return self._idle.pop()
-        return None
-
-    def _close_idle(self) -> None:
-        while (session := self._take()) is not None:
-            session.close()
-
-
 def prepare_schema(db: Connection) -> str:
     """Migrate, and return the journal's own channel: one database may hold a journal in each schema."""
     [(schema, encoding)] = db.execute("SELECT current_schema(), current_setting('server_encoding')")
@@ -201,7 +195,8 @@ def prepare_schema(db: Connection) -> str:
         raise JournalError("cannot open the journal: no schema in the search_path exists; create it first")
     if encoding != "UTF8":
         raise JournalError(f"cannot open the journal: the database's encoding is {encoding}, not UTF8")
-    db.execute(f"SET LOCAL statement_timeout = '{MIGRATION_TIMEOUT:g}s'")
+    assert isinstance(db, Transaction)
+    db.allow(MIGRATION_TIMEOUT)
     db.execute("SELECT pg_advisory_xact_lock(?, hashtext(?))", [_MIGRATION_LOCK, schema])
     db.execute(f"SET LOCAL lock_timeout = '{MIGRATION_LOCK_TIMEOUT:g}s'")
     tables = {

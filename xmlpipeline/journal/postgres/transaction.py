@@ -7,10 +7,10 @@ are therefore kept back and sent together with the next one, their values quoted
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-import psycopg
 from psycopg.adapt import Transformer
 
 from xmlpipeline.journal.driver import Remote, Row
+from xmlpipeline.journal.postgres.session import STATEMENT_TIMEOUT, Session
 
 BYTES_PER_TRIP = 1024 * 1024
 FIRST_FETCH = 16
@@ -18,7 +18,7 @@ LARGEST_FETCH = 256
 
 
 class Transaction(Remote):
-    def __init__(self, connection: psycopg.Connection[Any], begin: bytes) -> None:
+    def __init__(self, connection: Session, begin: bytes) -> None:
         self._connection = connection
         self._quote = Transformer(connection).as_literal
         self._unsent = [begin]
@@ -59,9 +59,15 @@ class Transaction(Remote):
             size = sum(len(value) for row in rows for value in row if type(value) is str)
             count = min(max(count * BYTES_PER_TRIP // (size + 1), FIRST_FETCH), LARGEST_FETCH)
 
+    def allow(self, seconds: float) -> None:
+        """Give each further statement of this transaction so long."""
+        self.execute(f"SET LOCAL statement_timeout = '{seconds:g}s'")
+        self._connection.timeout = seconds
+
     def commit(self) -> None:
         self._add(b"COMMIT")
         self._send()
+        self._connection.timeout = STATEMENT_TIMEOUT
 
     def _add(self, statement: bytes) -> None:
         self._unsent.append(statement)
@@ -70,10 +76,7 @@ class Transaction(Remote):
     def _send(self) -> list[Row]:
         """Send what was kept back, and return the rows of the last statement."""
         statements, self._unsent, self._unsent_size = self._unsent, [], 0
-        with self._connection.execute(b";\n".join(statements)) as cursor:
-            while cursor.nextset():
-                pass
-            return cursor.fetchall() if cursor.description else []
+        return self._connection.exchange(b";\n".join(statements))
 
     def _bind(self, sql: str, parameters: Sequence[Any]) -> bytes:
         first, *rest = sql.encode().split(b"?")
