@@ -11,7 +11,7 @@ import trio
 
 from xmlpipeline.journal import lists, reads, removal
 from xmlpipeline.journal.committer import Committer
-from xmlpipeline.journal.driver import Connection, Driver, JournalError, SharedDriver
+from xmlpipeline.journal.driver import Connection, Driver, JournalError, SharedDriver, chunks
 from xmlpipeline.journal.rows import Event, Message, Page, Query, Record, StoredThread, Thread, Usage, now
 from xmlpipeline.journal.sqlite import FileDriver, MemoryDriver
 
@@ -38,6 +38,10 @@ class Journal:
         """How many microseconds the database's clock is ahead of this machine's."""
         return self._driver.skew
 
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self._driver, MemoryDriver)
+
     def now(self) -> int:
         """The time by the database's clock, on which all nodes agree."""
         return now() + self._driver.skew
@@ -63,10 +67,19 @@ class Journal:
         return self._locks.setdefault(name, trio.Lock())
 
     async def probe(self, size: int) -> None:
-        """Raise `JournalError` unless `size` bytes can be written."""
+        """Raise `JournalError` unless `size` bytes can be written, once all is mended that can be."""
+        await self._driver.repair()
         put = "INSERT INTO states (thread_id, actor, value) VALUES ('', '', ?) ON CONFLICT DO NOTHING"
         await self._driver.write(lambda db: db.execute(put, ["." * size]))
         await self._driver.write(lambda db: db.execute("DELETE FROM states WHERE thread_id = ''"))
+
+    async def write_directly(self, work: Callable[[Connection], object]) -> None:
+        """Run a transaction of its own. It is for when no committer is running, on any node."""
+        await self._driver.write(work)
+
+    async def free_bytes(self) -> int | None:
+        """How much more it has room for; None where that cannot be told."""
+        return await self._driver.free_bytes()
 
     async def read(self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kw: P.kwargs) -> T:
         return await self._driver.read(lambda db: query(db, *args, **kw))
@@ -138,8 +151,10 @@ class Journal:
         return await self.read(reads.records, kind, parent, statuses, newest_first, limit, offset)
 
     async def unfinished(self) -> list[StoredThread]:
-        """Every active thread, with its queued and held messages."""
-        return await self.read(lambda db: reads.stored_threads(db, reads.active_thread_ids(db), _PENDING))
+        """Every active thread, with its queued and held messages. Nothing may be changing them."""
+        ids = await self.read(reads.active_thread_ids)
+        # In many reads, since each has a deadline.
+        return [thread for chunk in chunks(ids) for thread in await self.stored(chunk)]
 
     async def stored(self, ids: Sequence[str], statuses: Sequence[str] = ()) -> list[StoredThread]:
         """Those of the threads that exist, each with its messages of these statuses, or its pending ones."""

@@ -10,6 +10,7 @@ from xmlpipeline.errors import Full, Invalid, NotFound, Problem, Refusal
 from xmlpipeline.journal import Effects, agent_of, new_id
 from xmlpipeline.pump.destinations import destinations
 from xmlpipeline.pump.engine import Engine
+from xmlpipeline.pump.health import MIN_PROBE_SIZE, require_disk_space
 from xmlpipeline.pump.idempotency import KeyedRequest
 from xmlpipeline.pump.injection import InjectHeader, Injection, Receipt
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
@@ -79,6 +80,8 @@ async def _commit(
     effects: Effects | Note | None,
     keyed: KeyedRequest | None,
 ) -> list[Receipt]:
+    if (size := sum([len(m.payload.xml) + len(m.payload.view) for m in messages])) > MIN_PROBE_SIZE:
+        await require_disk_space(engine.journal, size)
     for name in {i.node for i in injections if i.node not in (None, engine.threads.node)}:
         if name not in [node.name for node in await engine.nodes()]:
             raise NotFound(f"no node named {name!r} is running")

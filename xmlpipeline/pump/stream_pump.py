@@ -1,6 +1,5 @@
 """The pump as its users see it: messages go in, steps run, and a journal that fails is waited out."""
 
-import logging
 import math
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractContextManager, suppress
@@ -11,23 +10,21 @@ import trio
 
 from xmlpipeline.errors import Malformed, Refusal, TooLarge, Unavailable
 from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread
-from xmlpipeline.journal.driver import Connection
+from xmlpipeline.journal.driver import Connection, on_virtual_clock
 from xmlpipeline.pump import inject, recovery, retention
+from xmlpipeline.pump.blocking import LoopMonitor
 from xmlpipeline.pump.cluster import ClusterCommands, ClusterEngine
 from xmlpipeline.pump.commands import Commands, Decision
 from xmlpipeline.pump.engine import Engine, Identity, no_such_thread
 from xmlpipeline.pump.events import EVERYTHING, EventBus, Filter, Watcher
+from xmlpipeline.pump.health import JournalHealth
 from xmlpipeline.pump.inject import MAX_BATCH_SIZE, Note
 from xmlpipeline.pump.injection import Injection, Receipt
 from xmlpipeline.pump.offloading import is_large
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentStatus
 
-log = logging.getLogger("xmlpipeline")
-
 ONLY_NODE = "local"
-PROBE_INTERVAL = 0.5
-MIN_PROBE_SIZE = 256 * 1024
 MAX_RETENTION_INTERVAL = 60.0
 
 
@@ -45,7 +42,8 @@ class StreamPump:
         self._identity = Identity(node or ("" if journal.shared else ONLY_NODE), chosen=node is not None)
         self._events = EventBus(journal)
         self._engine, self._commands = self._new_engine()
-        self._trouble: str | None = "the organism has not started"
+        self.health = JournalHealth(journal, lambda: self._engine)
+        self.loop_monitor = LoopMonitor()
         self._stopping = False
         self._waiting_for_journal = trio.CancelScope()
         self._stopped = trio.Event()
@@ -69,8 +67,7 @@ class StreamPump:
     @property
     def trouble(self) -> str | None:
         """Why changes are being refused; None while all is well."""
-        failure = self._engine.failure
-        return self._trouble or (self.registry.redact(failure.message) if failure else None)
+        return self.health.trouble
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Take up the journal's unfinished work, report as started, and work until `stop`."""
@@ -78,9 +75,7 @@ class StreamPump:
 
         def ready() -> None:
             nonlocal started
-            if started:
-                log.warning("the journal can be written again")
-            self._trouble = None
+            self.health.engine_ready()
             if self._stopping:
                 tasks.start_soon(self._engine.drain, 0)
             if not started:
@@ -90,6 +85,10 @@ class StreamPump:
         try:
             async with trio.open_nursery() as tasks:
                 tasks.start_soon(self._apply_retention)
+                if not on_virtual_clock():
+                    tasks.start_soon(self.loop_monitor.run, trio.lowlevel.current_task())
+                    if not self.journal.in_memory:
+                        tasks.start_soon(self.health.watch)
                 while True:
                     await self._engine.run(died=not started, ready=ready)
                     if self._engine.failure is None or self._stopping or not started:
@@ -109,7 +108,7 @@ class StreamPump:
         if not self._stopping:
             self._stopping = True
             self._waiting_for_journal.cancel()
-            if self.trouble is None:
+            if self.health.down is None:
                 await self._engine.drain(grace)
         await self._stopped.wait()
 
@@ -285,19 +284,9 @@ class StreamPump:
         return self._working()
 
     async def _wait_for_journal(self, failure: JournalError) -> bool:
-        """Wait until what failed would fit, so that no handler runs again in vain. False if stopped first."""
-        if self._trouble != (trouble := self.registry.redact(failure.message)):
-            log.error("%s. Nothing is accepted or run until the journal can be written again", trouble)
-        self._trouble = trouble
-        size = max(MIN_PROBE_SIZE, 2 * self._engine.committer.failed_size)
+        """Wait until it can be written, and make a new engine. False if stopped first."""
         with trio.CancelScope() as self._waiting_for_journal:
-            while True:
-                await trio.sleep(PROBE_INTERVAL)
-                try:
-                    await self.journal.probe(size)
-                    break
-                except JournalError as error:
-                    self._trouble = self.registry.redact(error.message)
+            await self.health.wait_until_writable(failure)
             self._engine, self._commands = self._new_engine()
         return not self._stopping
 

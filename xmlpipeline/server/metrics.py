@@ -1,14 +1,17 @@
 """/metrics, for Prometheus. All is read at the scrape, so the path of a message pays nothing for it."""
 
+import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import get_args
 
 import attrs
-from prometheus_client import Metric, generate_latest
+import trio
+from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily
 from prometheus_client.registry import Collector
 
-from xmlpipeline.journal import Query, ThreadStatus, Usage, dead_letters
+from xmlpipeline.journal import Journal, JournalError, Query, ThreadStatus, Usage, dead_letters
 from xmlpipeline.models import Models
 from xmlpipeline.money import to_dollars
 from xmlpipeline.organism import Organism
@@ -21,6 +24,8 @@ from xmlpipeline.web.grants import Role
 from xmlpipeline.web.routing import Api, RawResponse
 
 TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
+TROUBLE_TIMEOUT = 2.0
+"""Seconds that a scrape waits for a journal that is known to be failing."""
 
 api = Api("Metrics", prefixes=["/metrics"], error=agentserver.api.error)
 
@@ -29,12 +34,17 @@ api = Api("Metrics", prefixes=["/metrics"], error=agentserver.api.error)
 async def metrics(call: ServerCall) -> RawResponse:
     """The organism's figures, in Prometheus's text format."""
     # Secrets are masked label by label, since masking the text could break it.
-    redact, usage = call.organism.spec.redact, await call.pump.journal.usage()
+    redact, journal = call.organism.spec.redact, call.pump.journal
+    stored: list[Metric] = []
+    # What is in memory is wanted most when the journal cannot be read.
+    with trio.move_on_after(TROUBLE_TIMEOUT if call.pump.trouble else math.inf), suppress(JournalError):
+        stored = [*await _of_journal(journal), *_of_models(await journal.usage(), redact)]
     families = [
-        *await _of_organism(call.organism),
+        *_of_node(call.organism, redact),
         *_of_agents(call.pump, redact),
         _of_mcp_servers(call.pump.registry.service(Models), redact),
-        *_of_models(usage, redact),
+        *stored,
+        *ProcessCollector(registry=None).collect(),
     ]
     return RawResponse(generate_latest(_Scrape(families)), TEXT_FORMAT)
 
@@ -49,10 +59,25 @@ class _Scrape(Collector):
         return self.families
 
 
-async def _of_organism(organism: Organism) -> list[Metric]:
-    journal = organism.journal
-    identity = {"organism": organism.spec.redact(organism.spec.name), "version": __version__}
-    healthy = not organism.stopping.is_set() and not organism.pump.trouble
+def _of_node(organism: Organism, redact: Redactor) -> Iterator[Metric]:
+    pump, identity = organism.pump, {"organism": redact(organism.spec.name), "version": __version__}
+    healthy = not organism.stopping.is_set() and not pump.trouble
+    yield InfoMetricFamily("xmlpipeline", "The organism's name and the runtime's version", identity)
+    yield GaugeMetricFamily("xmlpipeline_uptime_seconds", "Time since the start", organism.uptime)
+    yield GaugeMetricFamily("xmlpipeline_healthy", "1 while it takes messages", int(healthy))
+    yield CounterMetricFamily("xmlpipeline_journal_failures", "Outages of the journal", pump.health.failures)
+    if (shared := pump.journal.shared) is not None:
+        yield GaugeMetricFamily("xmlpipeline_journal_round_trip_seconds", "To PostgreSQL", shared.round_trip)
+    blocked = CounterMetricFamily(
+        "xmlpipeline_event_loop_blocked_seconds", "Time in which nothing else ran", labels=["agent"]
+    )
+    # A series that begins above 0 shows no increase, so every agent has one from the start.
+    for name in ("", *pump.registry.agents):
+        blocked.add_metric([redact(name)], pump.loop_monitor.blocked_seconds.get(name, 0))
+    yield blocked
+
+
+async def _of_journal(journal: Journal) -> list[Metric]:
     totals = await journal.totals()
     unhandled = await journal.read(dead_letters.total, handled=False)
     handled = await journal.read(dead_letters.total, handled=True)
@@ -60,10 +85,9 @@ async def _of_organism(organism: Organism) -> list[Metric]:
     threads = GaugeMetricFamily("xmlpipeline_threads", "Threads in the journal", labels=["status"])
     for status in get_args(ThreadStatus):
         threads.add_metric([status], (await journal.threads(Query(status=status, limit=0))).total)
+    free = await journal.free_bytes()
     return [
-        InfoMetricFamily("xmlpipeline", "The organism's name and the runtime's version", identity),
-        GaugeMetricFamily("xmlpipeline_uptime_seconds", "Time since the start", organism.uptime),
-        GaugeMetricFamily("xmlpipeline_healthy", "1 while it takes messages", int(healthy)),
+        *([] if free is None else [GaugeMetricFamily("xmlpipeline_journal_free_bytes", "Room left", free)]),
         # Retention lowers these, so they are not counters.
         GaugeMetricFamily("xmlpipeline_messages", "Messages in the journal", totals.messages),
         GaugeMetricFamily("xmlpipeline_dead_letters", "Messages that failed and are not handled", unhandled),

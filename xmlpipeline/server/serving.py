@@ -1,11 +1,13 @@
 """Listens, accepts connections, and ends them all within a bounded time when the organism stops."""
 
 import errno
+import math
 import os
 import socket
 import ssl
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 
 import attrs
 import trio
@@ -18,6 +20,7 @@ from xmlpipeline.server import agentserver, console, metrics
 from xmlpipeline.server.access import AccessControl
 from xmlpipeline.server.app import App, max_body
 from xmlpipeline.server.connection import CHUNK_BYTES, Connection, Stream, Timeouts
+from xmlpipeline.server.open_files import connection_limit
 from xmlpipeline.server.origins import is_loopback
 from xmlpipeline.settings import OrganismSpec, Tls
 from xmlpipeline.web.errors import log, unrouted_error
@@ -30,6 +33,7 @@ DEFAULT_PORT = 8765
 
 MAX_REJECTING = 64
 """How many connections over the limit may be getting a 503 at once. Any more are just closed."""
+FULL_LOG_INTERVAL = 60.0
 
 
 class CannotServe(Exception):
@@ -151,6 +155,9 @@ class _Server:
         self._context = WorkerContext(max_requests=None)
         self._connections: set[Connection] = set()
         self._rejecting = 0
+        self._limit_for = lru_cache(1)(connection_limit)  # A reload may change the setting.
+        self._limit_for(organism.spec.server.max_connections)
+        self._logged_full = -math.inf
         self._config = Config()
         self._config.errorlog = log
         self._config.include_server_header = False
@@ -198,14 +205,15 @@ class _Server:
             if self._tls is not None:
                 stream = trio.SSLStream(accepted, self._tls, server_side=True, https_compatible=True)
             spec = self._organism.spec
-            if len(self._connections) < spec.server.max_connections:
+            limit = self._limit_for(spec.server.max_connections)
+            if len(self._connections) < limit:
                 self._config.websocket_max_message_size = max_body(spec)
                 connection = Connection(stream, self._app, self._config, self._context, self._timeouts)
                 self._connections.add(connection)
                 nursery.start_soon(self._serve, connection)
             elif self._rejecting < MAX_REJECTING:
                 self._rejecting += 1
-                nursery.start_soon(self._reject, stream)
+                nursery.start_soon(self._reject, stream, limit)
             else:
                 accepted.socket.close()
 
@@ -215,8 +223,10 @@ class _Server:
         finally:
             self._connections.remove(connection)
 
-    async def _reject(self, stream: Stream) -> None:
-        limit = self._organism.spec.server.max_connections
+    async def _reject(self, stream: Stream, limit: int) -> None:
+        if trio.current_time() > self._logged_full + FULL_LOG_INTERVAL:
+            self._logged_full = trio.current_time()
+            log.warning("All %d of server.max_connections are in use; new ones get 503", limit)
         body = unrouted_error("UNAVAILABLE", f"all {limit} connections are in use").decode()
         head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 1"
         reply = f"{head}\r\nconnection: close\r\ncontent-length: {len(body)}\r\n\r\n{body}"

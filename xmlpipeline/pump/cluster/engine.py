@@ -15,6 +15,7 @@ from xmlpipeline.pump.cluster.locks import Locks
 from xmlpipeline.pump.cluster.membership import CHANGED, MEMBERS, OFFERS, Membership, join, keep_alive
 from xmlpipeline.pump.cluster.nodes import RemoteNodes
 from xmlpipeline.pump.cluster.notify import Notice, Notifier
+from xmlpipeline.pump.cluster.pacing import Pacer
 from xmlpipeline.pump.cluster.reports import Reporter
 from xmlpipeline.pump.cluster.rpc import OwnedElsewhere
 from xmlpipeline.pump.engine import Engine, Identity, Ts, no_such_thread
@@ -39,18 +40,20 @@ class ClusterEngine(Engine):
         assert journal.shared is not None
         self._driver = journal.shared
         self.membership = Membership(journal, self.committer, registry.spec.cluster.lease)
-        self.remotes = RemoteNodes(self.membership.id)
+        self._pacer = Pacer(self._driver)
+        self.remotes = RemoteNodes(self.membership.id, lambda: self._pacer.link)
         self.services: Mapping[str, rpc.Service] = {}
         """What other nodes may ask of this one."""
         self.background_jobs: list[Callable[[], Awaitable[None]]] = []
         """Further tasks to run for as long as the node is a member."""
         self._leases = Leases(self, self.threads, self.membership, self.remotes)
         self._notifier = Notifier(self.membership, events, self.remotes, self.scheduler)
-        self._reporter = Reporter(self, self._leases)
+        self._reporter = Reporter(self, self._leases, self._pacer)
         self._locks = Locks(self.membership)
         self._changed = trio.Event()
         self._commits = 0
         self.committer.seal = self._seal
+        self.committer.pause = lambda: 0.0 if self.draining else self._pacer.pause()
 
     async def run(self, died: bool, ready: Callable[[], None]) -> None:
         try:
@@ -169,6 +172,8 @@ class ClusterEngine(Engine):
         self._mark_changed()
 
     def _heard(self, notice: Notice) -> None:
+        if notice.seq:
+            self._pacer.wrote(self.remotes.by_id[notice.sender])
         if MEMBERS in notice.topics:
             self._reporter.reset()
 
@@ -180,6 +185,7 @@ class ClusterEngine(Engine):
 
     def _seal(self, batch: Batch) -> None:
         self._commits += 1
+        self._pacer.commit_begins()
         self._leases.seal(batch, self._commits)
         topics = self.membership.seal(batch)
         report = self._reporter.take() if self.remotes.by_id else None

@@ -1,13 +1,16 @@
 """What a node knows of the others, from the reports that ride on their commits."""
 
 from collections import Counter, deque
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import attrs
 
 from xmlpipeline.journal.cluster.nodes import Member
 from xmlpipeline.pump.scheduler import AgentQueue, AgentState, AgentStatus
+
+Link = Literal["fast", "medium", "slow"]
+"""How quickly a node reaches the database."""
 
 _PRECEDENCE = ("processing", "waiting")
 
@@ -40,6 +43,7 @@ class RemoteNode:
     """Of its config; None until it has reported, and once it is stopping."""
     on_time: bool = True
     """Whether it has been renewing its lease."""
+    link: Link = "fast"
     threads: int = 0
     agents: dict[str, AgentReport] = attrs.field(factory=dict)
     last_handoff: int = 0
@@ -62,13 +66,15 @@ class RemoteNode:
 
     def reported(self, report: Mapping[str, Any], me: str) -> None:
         self.name, self.digest, self.threads = report["name"], report["digest"], report["threads"]
+        self.link = report.get("link", "fast")
         self.agents.update((name, AgentReport(*fields)) for name, fields in report["agents"].items())
         while self._handoffs and self._handoffs[0][0] <= report["adopted"].get(me, 0):
             self._unseen[self._handoffs.popleft()[1]] -= 1
 
 
 class RemoteNodes:
-    def __init__(self, me: str) -> None:
+    def __init__(self, me: str, link: Callable[[], Link]) -> None:
+        self._link = link
         self.by_id: dict[str, RemoteNode] = {}
         self._me = me
         self._unconfirmed: set[str] = set()
@@ -97,7 +103,8 @@ class RemoteNodes:
 
     def with_room(self, digest: str) -> list[RemoteNode]:
         """Those that work may be passed to. One with another config might not have the agent."""
-        return [remote for remote in self if remote.on_time and remote.digest == digest]
+        able = [remote for remote in self if remote.on_time and remote.digest == digest]
+        return [remote for remote in able if remote.link != "slow" or self._link() != "fast"]
 
     def status(self, queue: AgentQueue) -> AgentStatus:
         """The agent's status in the whole organism."""

@@ -6,6 +6,7 @@ import trio
 
 from xmlpipeline.pump.cluster.leases import Leases
 from xmlpipeline.pump.cluster.nodes import NO_REPORT, AgentReport
+from xmlpipeline.pump.cluster.pacing import Pacer
 from xmlpipeline.pump.engine import Engine
 
 SECONDS_PER_AGENT = 0.0001
@@ -13,9 +14,10 @@ SECONDS_PER_AGENT = 0.0001
 
 
 class Reporter:
-    def __init__(self, engine: Engine, leases: Leases) -> None:
+    def __init__(self, engine: Engine, leases: Leases, pacer: Pacer) -> None:
         self._engine = engine
         self._leases = leases
+        self._pacer = pacer
         self._reported: dict[str, Any] = {}
         self._agents: dict[str, AgentReport] = {}
         self._next = 0.0
@@ -40,6 +42,7 @@ class Reporter:
             "name": self._engine.threads.node,
             "digest": None if self._engine.draining else self._engine.registry.spec.digest,
             "threads": len(self._engine.threads.live),
+            "link": self._pacer.link,
             "adopted": self._leases.adopted,
         }
 
