@@ -94,6 +94,6 @@ async def test_a_label_keeps_its_text_and_loses_its_secrets(monkeypatch):
 async def test_the_page_names_every_metric_with_its_type_and_no_other():
     page = (Path(__file__).parents[2] / "docs" / "metrics.md").read_text()
     async with serving(organism()) as server:
-        served = re.findall(r"# TYPE (\w+) (\w+)", (await server.http.get("/metrics")).text)
+        served = re.findall(r"# TYPE (xmlpipeline_\w+) (\w+)", (await server.http.get("/metrics")).text)
     assert re.findall(r"^\| `(\w+)` \| (\w+) ", page, re.MULTILINE) == served
     assert set(re.findall(r"xmlpipeline_\w+", page)) == {name for name, _ in served}

@@ -95,9 +95,10 @@ class FileDriver(Driver):
         return readers
 
     def _close(self) -> None:
-        with suppress(OSError):
-            if self._files.change(DATABASE):
+        with suppress(OSError, sqlite3.Error, JournalError):
+            if not self._files.closed and any(map(self._files.change, ALL)):
                 self._empty_log()
+                self._restore_files()
         for reader in self._close_connections():
             self._readers.put(reader)
         self._lock.close()

@@ -36,14 +36,16 @@ async def metrics(call: ServerCall) -> RawResponse:
     # Secrets are masked label by label, since masking the text could break it.
     redact, journal = call.organism.spec.redact, call.pump.journal
     stored: list[Metric] = []
+    used: list[Metric] = []
     # What is in memory is wanted most when the journal cannot be read.
     with trio.move_on_after(TROUBLE_TIMEOUT if call.pump.trouble else math.inf), suppress(JournalError):
-        stored = [*await _of_journal(journal), *_of_models(await journal.usage(), redact)]
+        stored, used = await _of_journal(journal), list(_of_models(await journal.usage(), redact))
     families = [
         *_of_node(call.organism, redact),
+        *stored,
         *_of_agents(call.pump, redact),
         _of_mcp_servers(call.pump.registry.service(Models), redact),
-        *stored,
+        *used,
         *ProcessCollector(registry=None).collect(),
     ]
     return RawResponse(generate_latest(_Scrape(families)), TEXT_FORMAT)
@@ -66,8 +68,8 @@ def _of_node(organism: Organism, redact: Redactor) -> Iterator[Metric]:
     yield GaugeMetricFamily("xmlpipeline_uptime_seconds", "Time since the start", organism.uptime)
     yield GaugeMetricFamily("xmlpipeline_healthy", "1 while it takes messages", int(healthy))
     yield CounterMetricFamily("xmlpipeline_journal_failures", "Outages of the journal", pump.health.failures)
-    if (shared := pump.journal.shared) is not None:
-        yield GaugeMetricFamily("xmlpipeline_journal_round_trip_seconds", "To PostgreSQL", shared.round_trip)
+    round_trip = None if pump.journal.shared is None else pump.journal.shared.round_trip
+    yield GaugeMetricFamily("xmlpipeline_journal_round_trip_seconds", "To PostgreSQL", round_trip)
     blocked = CounterMetricFamily(
         "xmlpipeline_event_loop_blocked_seconds", "Time in which nothing else ran", labels=["agent"]
     )
@@ -85,9 +87,8 @@ async def _of_journal(journal: Journal) -> list[Metric]:
     threads = GaugeMetricFamily("xmlpipeline_threads", "Threads in the journal", labels=["status"])
     for status in get_args(ThreadStatus):
         threads.add_metric([status], (await journal.threads(Query(status=status, limit=0))).total)
-    free = await journal.free_bytes()
     return [
-        *([] if free is None else [GaugeMetricFamily("xmlpipeline_journal_free_bytes", "Room left", free)]),
+        GaugeMetricFamily("xmlpipeline_journal_free_bytes", "Room for SQLite", await journal.free_bytes()),
         # Retention lowers these, so they are not counters.
         GaugeMetricFamily("xmlpipeline_messages", "Messages in the journal", totals.messages),
         GaugeMetricFamily("xmlpipeline_dead_letters", "Messages that failed and are not handled", unhandled),
