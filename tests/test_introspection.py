@@ -51,7 +51,7 @@ class Plain:
         (Sequence[int], "sequence", list, [int]),
         (list, "sequence", list, [Any]),
         (tuple[int, ...], "sequence", tuple, [int]),
-        (set[int], "set", frozenset, [int]),
+        (set[int], "set", set, [int]),
         (Mapping[str, Tree], "mapping", dict, [str, Tree]),
         (dict, "mapping", dict, [str, Any]),
         (Final[NewType("Id", int)], "other", int, []),

@@ -245,10 +245,8 @@ def test_exceptions_from_the_class_become_problems():
 @pytest.mark.parametrize(
     ("annotation", "advice"),
     [
-        (set[str], r"use list\[T\]"),
-        (int | str, r"T \| None"),
-        (dict[int, str], r"dict\[str, T\]"),
-        (tuple[int, str], r"tuple\[T, \.\.\.\]"),
+        (set[list[str]], r"use list\[T\]"),
+        (dict[tuple[int, int], str], r"dict\[str, T\]"),
         (complex, "complex is not supported; use str"),
         ("Missing", "'Missing' is not defined"),
         (None, "annotate it"),

@@ -109,7 +109,7 @@ def test_names_may_be_in_any_script(folder, name):
         (f"name: a, {GREET}, model: smart", "cannot both be given"),
         (f"name: a, {ECHO}", "this agent has no payload"),
         (f"name: a, {ECHO}, payload: {{}}, payload_class: handlers.hello.Greeting", "cannot both be given"),
-        (f"name: a, {ECHO}, payload_class: handlers.hello.greet", "not an attrs class or a dataclass"),
+        (f"name: a, {ECHO}, payload_class: handlers.hello.greet", "not an attrs class, a dataclass"),
         (f"name: a, {ECHO}, schema: none.xsd", "there is no file"),
         (f"name: a, {GREET}, root: order", "needs 'schema'"),
         (f"name: a, {GREET}, peers: [a/1]", "name the agent alone"),

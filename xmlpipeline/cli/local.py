@@ -50,6 +50,8 @@ def check(file: Path) -> None:
     echo(f"{file} is good: {spec.name} has {count} {'agent' if count == 1 else 'agents'}")
     for agent in spec.agents:
         for role, kind in agent.types.items():
+            for warning in kind.warnings:
+                echo(f"{agent.name}: warning: in its {role}, {warning}; check that in your own code")
             if kind.prompt_schema() != kind.json_schema():
                 echo(
                     f"{agent.name}: the schema of its {role}, {kind.name}, is too large for a prompt; "

@@ -5,15 +5,15 @@ import json
 import random
 import sys
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
-import attrs
 import orjson
 
-import xmlpipeline
 from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Problem
+from xmlpipeline.introspection import field_values, given_values, is_model, is_root_model
 
 UNREACHABLE = "UNREACHABLE"
 BAD_REPLY = "BAD_REPLY"
@@ -88,7 +88,7 @@ def as_xml(payload: object) -> str | None:
 
 def dumps(value: object) -> str:
     try:
-        return orjson.dumps(_exact(value)).decode()
+        return orjson.dumps(_exact(value), _by_pydantic, orjson.OPT_NON_STR_KEYS).decode()
     except (TypeError, RecursionError) as error:
         raise ClientError("MALFORMED", f"this cannot be sent as JSON: {error}") from None
 
@@ -96,15 +96,35 @@ def dumps(value: object) -> str:
 def _exact(value: object) -> object:
     if isinstance(value, Mapping):
         return {key: _exact(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | set | frozenset):
         return [_exact(item) for item in value]
     if isinstance(value, float | Decimal) and not Decimal(value).is_finite():
         raise TypeError(f"{value} is not a JSON number")  # orjson would send null.
     if isinstance(value, Decimal) or (type(value) is int and value.bit_length() > 63):
         return orjson.Fragment(str(value))
-    if attrs.has(type(value)) and isinstance(value, xmlpipeline.File):  # `File` is loaded on first use.
-        return {**attrs.asdict(value), "data": base64.b64encode(value.data).decode()}
-    return value
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, bytes):
+        return base64.b64encode(value).decode()
+    return _unpacked(value)
+
+
+def _unpacked(value: Any) -> object:
+    """An instance of a payload class as its fields. pydantic's secrets are sent, and not their masks."""
+    if hasattr(value, "get_secret_value"):
+        return _exact(value.get_secret_value())
+    if is_model(type(value)):
+        return _exact(value.root if is_root_model(type(value)) else given_values(value))
+    fields = field_values(value)
+    return value if fields is None else _exact(fields)
+
+
+def _by_pydantic(value: object) -> object:
+    """The JSON value of what a model may hold besides, such as a URL or a `timedelta`."""
+    if (core := sys.modules.get("pydantic_core")) is not None:
+        with suppress(ValueError):
+            return core.to_jsonable_python(value)
+    raise TypeError
 
 
 def retry_delay(failures: int) -> float:

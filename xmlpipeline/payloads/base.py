@@ -57,6 +57,8 @@ class PayloadType(ABC):
     """The class that it was compiled from, if any."""
     sources: tuple[Path, ...] = ()
     """The files that it was compiled from, if it is an existing XSD."""
+    warnings: tuple[str, ...] = ()
+    """What its class declares that is not enforced."""
 
     def __repr__(self) -> str:
         return f"<payload type {self.ref}>"

@@ -1,16 +1,16 @@
 """Finds payload types by class and by the name that the journal keeps."""
 
-import sys
 from collections.abc import Iterable, Mapping
 from functools import partial
 from types import ModuleType
 from typing import Any
 
-from xmlpipeline.introspection import is_struct
+from xmlpipeline.introspection import is_payload_class
 from xmlpipeline.payloads.base import PayloadType
 from xmlpipeline.payloads.classes import class_type
 from xmlpipeline.payloads.document import Document, DocumentType, Origin, new_document, origin_of
 from xmlpipeline.payloads.inline import ANY_RESULT, TEXT_REPLY
+from xmlpipeline.payloads.names import loaded
 from xmlpipeline.payloads.problems import SchemaError
 
 MAX_CLASSES = 4096
@@ -40,13 +40,18 @@ class TypeCatalog:
             self._seen[found.ref] = found
         return found
 
+    def of_instance(self, value: object) -> PayloadType:
+        """The type of an instance's class. One made as `Batch[Item](...)` remembers its arguments."""
+        cls = type(value)
+        return self._known_classes.get(cls) or self.of_class(getattr(value, "__orig_class__", cls))
+
     def find(self, ref: str) -> PayloadType | None:
         """The type that `ref` names today, or None if it is gone. Never imports a module."""
         if ref in self._known:
             return self._known[ref]
         # The loaded class comes before one seen earlier, which may date from before a reload.
-        cls = _loaded_class(ref, self._modules)
-        if cls is None:
+        cls = loaded(ref, self._modules)
+        if not is_payload_class(cls):
             return self._seen.get(ref)
         try:
             return self.of_class(cls)
@@ -69,12 +74,3 @@ class TypeCatalog:
 
 def _gone(ref: str) -> DocumentType:
     raise SchemaError(f"the schema of this document ({ref}) is not in the organism")
-
-
-def _loaded_class(ref: str, modules: Mapping[str, ModuleType]) -> type | None:
-    module, _, qualified_name = ref.partition(":")
-    found: object = modules.get(module) or sys.modules.get(module)
-    for name in qualified_name.split("."):
-        # Not getattr: a module's __getattr__ may import.
-        found = getattr(found, "__dict__", {}).get(name)
-    return found if is_struct(found) else None

@@ -1,6 +1,7 @@
 """The payload type of a struct: every way in is `validate`, then the writer, then lxml against the XSD."""
 
 import threading
+from collections.abc import Iterable
 from typing import Any
 
 from lxml import etree
@@ -26,7 +27,10 @@ class _Validator(threading.local):
 class StructPayloadType(PayloadType):
     """The payload type of a class or of inline fields, with an XSD generated from them."""
 
-    def __init__(self, struct: Struct, ref: str, cls: type | None = None) -> None:
+    def __init__(
+        self, struct: Struct, ref: str, cls: type | None = None, warnings: Iterable[str] = ()
+    ) -> None:
+        self.warnings = tuple(dict.fromkeys(warnings))
         self.struct = struct
         self.cls = cls
         self.name = struct.name
@@ -52,7 +56,7 @@ class StructPayloadType(PayloadType):
             view = struct.view(valid)
             parser, schema = self._validator.tools
             root = etree.fromstring(xml.encode(), parser)
-        except (TypeError, ValueError, AttributeError, RecursionError, etree.XMLSyntaxError):
+        except (TypeError, ValueError, AttributeError, RecursionError, Mismatch, etree.XMLSyntaxError):
             raise invalid(name, "its class changed a field in place to a value of another type") from None
         if not is_valid(schema, root):
             raise invalid(name, violations(schema, root, quote_values=not self._has_secrets))

@@ -1,10 +1,12 @@
 """The shapes that hold other values: lists, dicts, optional values and free-form JSON."""
 
+import copy
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from contextlib import suppress
 from json.encoder import encode_basestring
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from lxml import etree
 
@@ -68,6 +70,15 @@ class Collection(Shape):
     def parts(self) -> Sequence[Shape]:
         return (self.member,)
 
+    def is_recursive(self, within: tuple[Shape, ...]) -> bool:
+        return self.member.is_recursive(within)
+
+    def limited(self, member: Shape, minimum: int, maximum: int | None) -> Self:
+        """The same kind of collection, with other members and sizes."""
+        other = copy.copy(self)
+        other.member, other.minimum, other.maximum = member, minimum, maximum
+        return other
+
     def _member_view(self, member: Any) -> str:
         return "null" if member is None else self.member.view(member)
 
@@ -85,7 +96,7 @@ class Collection(Shape):
         return minimum if self.maximum is None else minimum | {f"max{noun}": self.maximum}
 
     def _example_size(self, within: tuple[Shape, ...]) -> int:
-        if self.maximum == 0 or is_recursive(self.member, within):
+        if self.maximum == 0 or self.is_recursive(within):
             return self.minimum
         return max(self.minimum, 1)
 
@@ -125,6 +136,36 @@ class ListOf(Collection):
 class TupleOf(ListOf):
     def validate(self, value: Any, levels: int) -> Sequence[Any]:
         return tuple(super().validate(value, levels))
+
+
+class SetOf(ListOf):
+    """Written in the order of its members' XML, so that equal sets give equal text in every process."""
+
+    cls: ClassVar[Callable[[Any], Any]] = set
+
+    def validate(self, value: Any, levels: int) -> Any:
+        items = super().validate(list(value) if isinstance(value, Set) else value, levels)
+        try:
+            return type(self).cls(items)
+        except TypeError:
+            raise Mismatch("holds a list or an object, which cannot be in a set") from None
+
+    def _ordered(self, value: Any) -> list[Any]:
+        write = self.member.xml
+        return sorted(value, key=lambda item: (False, "") if item is None else (True, write(item, None)))
+
+    def xml(self, value: Any, secrets: list[str] | None) -> str:
+        return super().xml(self._ordered(value), secrets)
+
+    def view(self, value: Any) -> str:
+        return super().view(self._ordered(value))
+
+    def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
+        return super().json_schema(definitions) | {"uniqueItems": True}
+
+
+class FrozenSetOf(SetOf):
+    cls = frozenset
 
 
 class DictOf(Collection):
@@ -180,6 +221,59 @@ class DictOf(Collection):
         return {f"key{index + 1}": self.member.example(within) for index in range(self._example_size(within))}
 
 
+class KeyedDict(DictOf):
+    """A dict whose keys are not just any text. Each travels as the text of its JSON value."""
+
+    def __init__(self, keys: Shape, member: Shape) -> None:
+        super().__init__(member)
+        self._keys = keys
+
+    def _key(self, given: Any) -> Any:
+        try:
+            return self._keys.validate(given, 0)
+        except Mismatch as mismatch:
+            with suppress(Malformed, Mismatch):
+                if isinstance(given, str) and isinstance(number := parse_json(given), int | float):
+                    return self._keys.validate(number, 0)
+            raise Mismatch(f"a key: {mismatch.problems[0].problem}") from None
+
+    def _text(self, key: Any) -> str:
+        view = self._keys.view(key)
+        return json.loads(view) if view.startswith('"') else view
+
+    def _with_text_keys(self, value: Mapping[Any, Any]) -> dict[str, Any]:
+        return {self._text(key): item for key, item in value.items()}
+
+    def validate(self, value: Any, levels: int) -> dict[Any, Any]:
+        if not isinstance(value, Mapping):
+            raise expected("an object", value)
+        entries = {self._key(key): item for key, item in value.items()}
+        if len(entries) < len(value):
+            raise Mismatch("has two keys that mean the same")
+        return dict(
+            zip(entries, super().validate(self._with_text_keys(entries), levels).values(), strict=True)
+        )
+
+    def xml(self, value: Any, secrets: list[str] | None) -> str:
+        return super().xml(self._with_text_keys(value), secrets)
+
+    def view(self, value: Any) -> str:
+        return super().view(self._with_text_keys(value))
+
+    def json_schema(self, definitions: dict[str, JsonSchema]) -> JsonSchema:
+        keys = self._keys.json_schema(definitions)
+        if keys.get("type") == "integer":
+            keys = {"pattern": "^-?[0-9]+$"}
+        elif keys.get("type") != "string":
+            keys = {}
+        return super().json_schema(definitions) | ({"propertyNames": keys} if keys else {})
+
+    def example(self, within: tuple[Shape, ...]) -> Any:
+        key = self._keys.example(within)
+        text = key if isinstance(key, str) else json.dumps(key)
+        return {text: self.member.example(within)} if self._example_size(within) else {}
+
+
 class Wrapper(Shape):
     """A shape that behaves as `inner` does, but for what a subclass overrides."""
 
@@ -190,6 +284,9 @@ class Wrapper(Shape):
 
     def parts(self) -> Sequence[Shape]:
         return (self.inner,)
+
+    def is_recursive(self, within: tuple[Shape, ...]) -> bool:
+        return self.inner.is_recursive(within)
 
     def validate(self, value: Any, levels: int) -> Any:
         return self.inner.validate(value, levels)
@@ -231,14 +328,7 @@ class Nullable(Wrapper):
         return schema | {"type": [*kinds, "null"]}
 
     def example(self, within: tuple[Shape, ...]) -> Any:
-        return None if is_recursive(self.inner, within) else self.inner.example(within)
-
-
-def is_recursive(shape: Shape, within: tuple[Shape, ...]) -> bool:
-    """Whether `shape` is, or directly holds, one of the structs that enclose it."""
-    while isinstance(shape, Wrapper | Collection):
-        shape = shape.parts()[0]
-    return shape in within
+        return None if self.is_recursive(within) else self.inner.example(within)
 
 
 class AnyJson(Scalar):

@@ -97,7 +97,7 @@ def _constrained_collection(shape: Collection, rules: list[Any]) -> Shape:
     if deep and isinstance(shape, ListOf):
         member = constrained(member, validators.and_(*(rule.member_validator for rule in deep)))
     own = [part for rule in deep for part in flattened(rule.iterable_validator)]
-    return type(shape)(member, *_lengths(rules + own))
+    return shape.limited(member, *_lengths(rules + own))
 
 
 def _choice(shape: Scalar, rules: Sequence[Any]) -> scalars.Choice | None:

@@ -14,18 +14,18 @@ from xmlpipeline.payloads.problems import Mismatch, TooDeep
 from xmlpipeline.payloads.secret import holds_secrets, without_values
 from xmlpipeline.payloads.structs import Field, Struct
 
-_UNSTABLE = (
+UNSTABLE = (
     "changes each time the class is built from it, so it could not arrive as it was sent; "
-    "make its converter or post-init hook leave a converted value alone"
+    "make its converters, validators and hooks leave a converted value alone"
 )
 
 
 class ClassStruct(Struct):
     """The shape of a class. Its constructor builds every value, exactly as when read from the journal."""
 
-    def __init__(self, cls: type, description: str) -> None:
+    def __init__(self, cls: type, name: str, description: str) -> None:
         self.cls = cls
-        super().__init__(cls.__name__, description)
+        super().__init__(name, description)
 
     def set_fields(self, fields: Sequence[Field]) -> None:
         super().set_fields(fields)
@@ -84,12 +84,12 @@ class ClassStruct(Struct):
             raise Mismatch(problems)
         instance = self._construct(values)
         if unstable := self._changed(instance, values):
-            raise Mismatch([Problem(field.name, _UNSTABLE) for field in unstable])
+            raise Mismatch([Problem(field.name, UNSTABLE) for field in unstable])
         return instance
 
     def _changed(self, instance: Any, values: dict[str, Any]) -> list[Field]:
         return [
-            field for field in self.fields if not _same(field.get(instance), values.get(field.name, ABSENT))
+            field for field in self.fields if not same(field.get(instance), values.get(field.name, ABSENT))
         ]
 
     def _field_problems(self, values: dict[str, Any]) -> list[Problem]:
@@ -144,9 +144,9 @@ def _rewrites(cls: type, fields: Sequence[Field]) -> bool:
     return any(each.attribute is not None and each.attribute.converter is not None for each in fields)
 
 
-def _same(stored: Any, given: Any) -> bool:
+def same(stored: Any, given: Any) -> bool:
     if stored is given:
         return True
     if isinstance(stored, list | tuple) and isinstance(given, list | tuple):
-        return len(stored) == len(given) and all(map(_same, stored, given))
+        return len(stored) == len(given) and all(map(same, stored, given))
     return type(stored) is type(given) and bool(stored == given)

@@ -35,7 +35,8 @@ class Masked(Wrapper):
         if secrets is None:
             return content
         for leaf in leaves(value):
-            secrets += [content, leaf.decode(errors="ignore")] if type(value) is bytes else [str(leaf)]
+            is_bytes = type(leaf) is bytes and not self.children
+            secrets += [content, leaf.decode(errors="ignore")] if is_bytes else [str(leaf)]
         return MASK
 
     def view(self, value: Any) -> str:
@@ -56,10 +57,12 @@ def holds_secrets(shape: Shape) -> bool:
 
 def leaves(value: Any) -> Iterator[Any]:
     """The scalars in a checked value, but for None and booleans, which could not be hidden in any text."""
+    if hasattr(value, "get_secret_value"):  # One of pydantic's.
+        value = value.get_secret_value()
     members = value if isinstance(value, Mapping) else field_values(value)
     if members is not None:
         value = list(members.values())
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | set | frozenset):
         for item in value:
             yield from leaves(item)
     elif value is not None and not isinstance(value, bool):

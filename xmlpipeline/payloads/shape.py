@@ -90,6 +90,10 @@ class Shape(ABC):
         """The shapes directly inside this one."""
         return ()
 
+    def is_recursive(self, within: tuple["Shape", ...]) -> bool:
+        """Whether it is, or directly holds, one of the structs that enclose it."""
+        return self in within
+
 
 def reachable(start: Shape) -> set[Shape]:
     """`start` and every shape inside it."""

@@ -1,6 +1,7 @@
 """The shape of named fields, whether they come from a class or from YAML."""
 
 import json
+import re
 from collections.abc import Callable, Mapping, Sequence
 from json.encoder import encode_basestring
 from typing import Any
@@ -14,6 +15,8 @@ from xmlpipeline.payloads.escaping import escape_text, excerpt
 from xmlpipeline.payloads.problems import MAX_PROBLEMS, Mismatch, TooDeep, Unreadable, expected
 from xmlpipeline.payloads.secret import holds_secrets
 from xmlpipeline.payloads.shape import NIL, JsonSchema, Shape, XsdTypes, element_xsd, read_element
+
+_NOT_IN_TAGS = re.compile(r"^[\d.-]|[^\w.-]")
 
 
 @attrs.frozen
@@ -32,6 +35,13 @@ class Field:
     keyword: str = ""
     """In its class's constructor, if it has a class."""
     attribute: "attrs.Attribute[Any] | None" = None
+
+    @property
+    def tag(self) -> str:
+        """Its element. An alias or a TypedDict's key, such as `@type`, may not be a name that XML allows."""
+        if self.name.isidentifier():
+            return self.name
+        return _NOT_IN_TAGS.sub(lambda odd: f"_x{ord(odd[0]):04X}_", self.name)
 
     @property
     def required(self) -> bool:
@@ -76,13 +86,14 @@ class Struct(Shape):
         """Apart from construction, because a field's shape may be this very struct."""
         self.fields = tuple(fields)
         self._by_name = {field.name: field for field in fields}
+        self._by_tag = {field.tag: field for field in fields}
         self._xml_plan = [
             (
                 field.get,
                 field.shape.xml,
-                f"<{field.name}>",
-                f"</{field.name}>",
-                "" if field.absent_means_none else f"<{field.name}{NIL}/>",
+                f"<{field.tag}>",
+                f"</{field.tag}>",
+                "" if field.absent_means_none else f"<{field.tag}{NIL}/>",
             )
             for field in fields
         ]
@@ -147,7 +158,7 @@ class Struct(Shape):
     def read(self, element: etree._Element) -> Any:
         members: dict[str, Any] = {}
         for child in element:
-            field = self._by_name.get(child.tag)
+            field = self._by_tag.get(child.tag)
             if field is None:
                 members[child.tag] = None
             elif field.name in members:
@@ -160,9 +171,9 @@ class Struct(Shape):
         def body() -> str:
             elements = [
                 element_xsd(
-                    field.name,
+                    field.tag,
                     field.shape,
-                    field.shape.xsd_type(types, f"{self.name}.{field.name}"),
+                    field.shape.xsd_type(types, f"{self.name}.{field.tag}"),
                     "" if field.required else ' minOccurs="0"',
                     _documentation(field.description),
                 )
@@ -198,7 +209,7 @@ class Struct(Shape):
                 members[field.name] = field.example
             elif (default := _shown_default(field)) is not ABSENT:
                 members[field.name] = default
-            else:
+            elif field.required or field.shape not in (*within, self):
                 members[field.name] = field.shape.example((*within, self))
         return members
 
@@ -209,12 +220,9 @@ class SparseStruct(Struct):
     def xml(self, value: Any, secrets: list[str] | None) -> str:
         return "".join(
             [
-                f"<{field.name}{NIL}/>"
-                if member is None
-                else f"<{field.name}>{field.shape.xml(member, secrets)}</{field.name}>"
-                for field in self.fields
-                if (member := field.get(value)) is not ABSENT
-                and not (member is None and field.absent_means_none)
+                none if member is None else f"{start}{write(member, secrets)}{end}"
+                for get, write, start, end, none in self._xml_plan
+                if (member := get(value)) is not ABSENT
             ]
         )
 
@@ -225,6 +233,15 @@ class SparseStruct(Struct):
             if (member := get(value)) is not ABSENT
         ]
         return f"{{{','.join(members)}}}"
+
+
+class DictStruct(SparseStruct):
+    """The shape of a `TypedDict`, whose values are plain dicts."""
+
+    def build(self, values: dict[str, Any], problems: list[Problem], levels: int) -> Any:
+        if problems:
+            raise Mismatch(problems)
+        return values
 
 
 def entry_getter(key: str) -> Callable[[Any], Any]:

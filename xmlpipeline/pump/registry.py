@@ -157,7 +157,7 @@ class Registry:
             wanted = "an instance of an attrs class, a dataclass or a pydantic model, or a dict"
             raise Invalid(f"a payload is {wanted}, not {type(value).__name__}")
         try:
-            kind = self.types.of_class(type(value))
+            kind = self.types.of_instance(value)
         except SchemaError as error:
             raise Invalid(str(error)) from None
         return self._checked(address, value, kind)

@@ -213,7 +213,7 @@ def _inferred_class(entry: AgentEntry, section: Section) -> PayloadType | None:
     if found is None:
         section.report(
             "this agent has no payload; give 'payload', 'payload_class' or 'schema', "
-            "or annotate the handler's first parameter with an attrs class or a dataclass"
+            "or annotate the handler's first parameter with a payload class, such as a dataclass"
         )
         raise Reported
     return found

@@ -10,7 +10,14 @@ from typing import Any
 import attrs
 import docstring_parser
 
-from xmlpipeline.introspection import ABSENT, TypeInfo, is_struct, resolve_annotation, type_info
+from xmlpipeline.introspection import (
+    ABSENT,
+    TypeInfo,
+    is_payload_class,
+    is_typed_dict,
+    resolve_annotation,
+    type_info,
+)
 from xmlpipeline.payloads import TEXT_REPLY, AnyResult, PayloadType, SchemaError, class_type
 from xmlpipeline.payloads.parameters import Parameter, parameters_type
 from xmlpipeline.settings.mistakes import Mistake
@@ -163,7 +170,7 @@ def _reply(result: TypeInfo, agent: str, root: str) -> tuple[PayloadType | None,
     is_text = len(kinds) == 1 and kinds[0].cls is str
     if is_text and not result.extras and not kinds[0].extras:
         return TEXT_REPLY, _as_field("text")
-    if not is_text and all(each.cls in (Any, str) or is_struct(each.cls) for each in kinds):
+    if not is_text and all(_tells_its_type(each) for each in kinds):
         for each in kinds:
             if each.kind == "struct":
                 class_type(each.cls)  # So that `check` finds its mistakes.
@@ -172,6 +179,13 @@ def _reply(result: TypeInfo, agent: str, root: str) -> tuple[PayloadType | None,
         result = attrs.evolve(result, args=tuple(kinds), optional=False)
     name = "text" if is_text else "value"
     return parameters_type(f"{root}Reply", [Parameter(name, result)], f"{agent}/reply"), _as_field(name)
+
+
+def _tells_its_type(info: TypeInfo) -> bool:
+    """Whether a result of this type can be made a reply by looking at the result alone."""
+    if info.kind == "struct":
+        return isinstance(info.cls, type) and not is_typed_dict(info.cls)
+    return info.cls in (Any, str) and not info.extras
 
 
 def _unchanged(result: Any) -> Any:
@@ -185,7 +199,7 @@ def _as_field(name: str) -> ToReply:
 
 
 def _by_its_type(result: Any) -> Any:
-    if result is None or is_struct(type(result)):
+    if result is None or is_payload_class(type(result)):
         return result
     return {"text": result} if isinstance(result, str) else AnyResult(value=result)
 

@@ -1,15 +1,15 @@
 """Field types for the Python side of an agent: its handler, and the types of what it takes and gives."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from itertools import chain, islice
-from types import SimpleNamespace
-from typing import Any, get_type_hints
+from typing import Any
 
-from xmlpipeline.introspection import is_struct
+from xmlpipeline.introspection import is_payload_class, is_root_model, resolve_annotation
 from xmlpipeline.payloads import PayloadType, SchemaError, class_type, inline_type
+from xmlpipeline.payloads.classes import PAYLOAD_CLASSES
 from xmlpipeline.settings.base_types import FieldType, Schema, Text
+from xmlpipeline.settings.functions import written_function
 from xmlpipeline.settings.load_context import LoadContext
 from xmlpipeline.settings.mistakes import Mistake, Reported
 from xmlpipeline.settings.nodes import MappingNode, Node, ObjectNode, ScalarNode, SequenceNode, to_data
@@ -68,16 +68,16 @@ def require_function(found: object, wanted: str) -> Callable[..., Any]:
 
 
 class ClassName(PythonObject):
-    expected = "the dotted name of an attrs class or a dataclass, such as handlers.hello.Greeting"
+    expected = "the dotted name of a payload class, such as handlers.hello.Greeting"
 
     def convert(self, node: ScalarNode | ObjectNode, context: LoadContext) -> PayloadType:
         found = self.find(node, context)
-        if not is_struct(found):
-            raise Mistake("this is not an attrs class or a dataclass; decorate it with @attrs.frozen")
+        if not is_payload_class(found) and not is_root_model(found):
+            raise Mistake(f"this is not {PAYLOAD_CLASSES}; decorate it with @dataclass")
         return _compile(found)
 
 
-def _compile(cls: type) -> PayloadType:
+def _compile(cls: Any) -> PayloadType:
     try:
         return class_type(cls)
     except SchemaError as error:
@@ -90,24 +90,20 @@ def annotated_class(handler: Callable[..., Any]) -> PayloadType | None:
         first = next(iter(inspect.signature(handler).parameters.values()))
     except (TypeError, ValueError, StopIteration):
         return None
-    function = inspect.unwrap(handler.func if isinstance(handler, functools.partial) else handler)
-    namespace = getattr(
-        function if inspect.isroutine(function) else type(function).__call__, "__globals__", {}
-    )
+    namespace = getattr(written_function(handler)[0], "__globals__", {})
     try:
         # This annotation alone: the others may name things that only a type checker imports.
-        only_first = SimpleNamespace(__annotations__={"payload": first.annotation})
-        hint = get_type_hints(only_first, namespace, {})["payload"]
+        hint = resolve_annotation(first.annotation, namespace).cls
     except Exception as error:
         raise Mistake(f"the annotation of {first.name!r} cannot be resolved: {error}") from None
+    if is_payload_class(hint) or is_root_model(hint):
+        return _compile(hint)
     if not isinstance(hint, type) or hint.__module__ in ("builtins", "inspect", "typing"):
         return None
-    if not is_struct(hint):
-        raise Mistake(
-            f"{hint.__name__}, the class of {first.name!r}, is not an attrs class or a dataclass; "
-            "make it one, or give 'payload' or 'schema'"
-        )
-    return _compile(hint)
+    raise Mistake(
+        f"{hint.__name__}, the class of {first.name!r}, is not {PAYLOAD_CLASSES}; "
+        "make it one, or give 'payload' or 'schema'"
+    )
 
 
 class InlineFields(FieldType):
