@@ -131,6 +131,33 @@ async def test_what_ensembles_own_clients_send_is_taken(tmp_path):
         await client.send("Hello", expect=400, recipient="claude-1")
 
 
+async def test_the_feeds_file_has_each_message_once_and_posting_it_back_adds_nothing(tmp_path):
+    async with serving_teams(tmp_path, {"a": AGREE}, {"feed_files": "feeds"}) as client:
+        await client.create("a")
+        await client.until("completed")
+        file = tmp_path / "feeds" / client.id / "messages.jsonl"
+        with file.open("a") as appending:
+            appending.write('{"id": "cut off')
+        await client.send("Once more")
+        await client.until("completed")
+        await client.disband()
+        lines = file.read_text().splitlines()
+        lines.remove('{"id": "cut off')
+        copied = [json.loads(line) for line in lines]
+        for message in copied:
+            await client.send(**{key: message[key] for key in ("id", "from", "to", "content", "timestamp")})
+        assert (await client.call("GET", "/feed"))["messages"] == copied
+
+
+async def test_a_feeds_file_that_cannot_be_written_is_reported_and_stops_nothing(tmp_path):
+    (tmp_path / "feeds").write_text("not a folder")
+    async with serving_teams(tmp_path, {"a": AGREE}, {"feed_files": "feeds"}) as client:
+        await client.create("a")
+        await client.until("completed")
+        [(_, _, notice)] = await client.feed("notice")
+        assert "file cannot be written" in notice
+
+
 async def test_a_field_that_has_no_effect_gets_a_notice(tmp_path):
     async with serving_teams(tmp_path, {"a": "true"}) as client:
         agents = [{"program": "a", "role": "lead"}, {"program": "a", "role": "tester"}]

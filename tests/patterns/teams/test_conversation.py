@@ -71,6 +71,14 @@ async def test_mail_that_comes_during_a_turn_or_a_pause_is_delivered_together(tm
         assert new.split("From user to team:") == ["\n\n", "\n> first\n\n", "\n> second\n"]
 
 
+async def test_a_team_that_completes_twice_is_summed_up_from_its_whole_feed(tmp_path):
+    async with serving_teams(tmp_path, {"a": 'printf "DECISION: same\\nDECISION: $N\\n<<DONE>>"'}) as client:
+        await client.create("a")
+        await client.until("completed")
+        await client.send("Once more")
+        assert (await client.until("completed"))["result"]["decisions"] == ["same", "1", "2"]
+
+
 async def test_a_completed_team_is_active_as_soon_as_a_message_to_it_is_accepted(tmp_path):
     async with serving_teams(tmp_path, {"a": "echo turn $N '<<DONE>>'"}) as client:
         await client.create("a")

@@ -3,7 +3,8 @@
 `service` takes requests. A team is a thread, in which `coordinator` gives out turns by the rules in `turns`.
 `member` takes a turn, with the text from `prompts`: a command goes through `processes` to `subreaper`, and
 `replies` parses what comes back. `records` and `feed` are what the journal holds, from which `status` and
-`summary` are worked out. `workspace`, `worktrees` and `git` deal with files.
+`summary` are worked out. `workspace`, `worktrees` and `git` deal with files, and `feed_file` copies
+the feed to one.
 """
 
 import math

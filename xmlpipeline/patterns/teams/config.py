@@ -56,6 +56,8 @@ class TeamsSpec:
     """Writes a team's result. Without it, the result is taken from the members' own words."""
     workspace: Path | None = None
     """Where the members' worktrees go. By default, .xmlpipeline/teams beside this file."""
+    feed_files: Path | None = None
+    """If set, each team's feed is copied to TEAM/messages.jsonl in this folder."""
 
 
 TEAMS = ConfigSection("teams", TeamsSpec, TeamsSpec())

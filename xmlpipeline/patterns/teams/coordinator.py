@@ -18,6 +18,7 @@ from xmlpipeline.patterns.kernel import AgentError, BudgetExceeded, Context, Eff
 from xmlpipeline.patterns.teams import summary
 from xmlpipeline.patterns.teams.config import TEAMS
 from xmlpipeline.patterns.teams.feed import FeedMessage, read_feed
+from xmlpipeline.patterns.teams.feed_file import FeedFile
 from xmlpipeline.patterns.teams.member import MEMBER
 from xmlpipeline.patterns.teams.processes import CommandFailed
 from xmlpipeline.patterns.teams.records import ENDED, Status, TeamResult, Turn
@@ -63,6 +64,8 @@ class _Coordinator:
         self._state = team.state
         self._scheduler = TurnScheduler(team.spec, team.state)
         self._files = TeamFiles(self._organism, team.spec)
+        folder = TEAMS.of(self._organism).feed_files
+        self._feed_file = FeedFile(folder, team.spec.id) if folder else None
         self._saved = deepcopy(team.state)
         if team.killed:  # This is the thread that disbands it, which must not forget when and why it ended.
             team.state.ended_at, team.state.error = team.ended_at, team.error
@@ -92,6 +95,15 @@ class _Coordinator:
                     await self._save()
                     await self._wait()
         await self._files.clear()
+
+    async def _update_feed_file(self) -> None:
+        try:
+            if self._feed_file:
+                await self._feed_file.update(self._system.journal)
+        except OSError as error:
+            self._feed_file = None
+            self._scheduler.add_notice(self._system.clean(f"The feed's file cannot be written: {error}"))
+            await self._save()
 
     async def _wait(self) -> None:
         for turn in self._scheduler.turns:
@@ -141,6 +153,7 @@ class _Coordinator:
         await self._system.publish(
             f"revision {state.revision}", Effects([state.record(team_id)], events=events)
         )
+        await self._update_feed_file()
 
     async def _commit_turn(self, name: str) -> None:
         member = self._state.seats[name]
@@ -188,12 +201,12 @@ class _Coordinator:
         await self._save()
 
     async def _summarize(self) -> summary.Summary:
-        feed = await read_feed(self._system.journal, self._spec.id)
         model = TEAMS.of(self._organism).summary_model
+        feed = await read_feed(self._system.journal, self._spec.id) if model else []
         if model and any(message.kind == "chat" for message in feed):
             try:
                 return await summary.from_model(self._ctx, model, self._spec, feed)
             except (ModelError, BudgetExceeded) as error:
                 notice = f"The summary is in the members' own words: {error}"
                 self._scheduler.add_notice(self._system.clean(notice))
-        return summary.from_messages(feed)
+        return await summary.from_messages(self._system, self._spec.id)

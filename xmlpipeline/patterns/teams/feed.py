@@ -44,6 +44,9 @@ class FeedMessage:
     def is_retry(self) -> bool:
         return self.posted and self.kind == "notice"
 
+    def says_the_same(self, other: "FeedMessage") -> bool:
+        return (self.sender, self.to, self.content) == (other.sender, other.to, other.content)
+
     def is_by(self, member: str) -> bool:
         return self.sender == member and not self.posted
 

@@ -12,7 +12,7 @@ from xmlpipeline.patterns.teams import processes
 from xmlpipeline.patterns.teams.config import TEAMS, ProgramSpec
 from xmlpipeline.patterns.teams.feed import read_feed, storable
 from xmlpipeline.patterns.teams.processes import Command, CommandFailed
-from xmlpipeline.patterns.teams.prompts import Mail, describe_files, sort_mail, turn_prompt
+from xmlpipeline.patterns.teams.prompts import MAX_PATCHES, Mail, describe_files, sort_mail, turn_prompt
 from xmlpipeline.patterns.teams.records import HISTORY, HistoryStart, TeamSpec, Turn
 from xmlpipeline.patterns.teams.replies import decoded, plain
 from xmlpipeline.patterns.teams.status import Team, read_team
@@ -71,7 +71,8 @@ async def _read_mail(ctx: Context, spec: TeamSpec, turn: Turn) -> Mail:
 async def _describe_files(organism: OrganismSpec, team: Team, name: str, program: ProgramSpec) -> str:
     others = {other: member for other, member in team.state.seats.items() if other != name}
     patches = await TeamFiles(organism, team.spec).patches(list(others))
-    patches = {other: organism.redact(patch) for other, patch in patches.items()}
+    # Cut well past what is shown, so that no secret is cut in two there before it is masked.
+    patches = {other: organism.redact(patch[: 2 * MAX_PATCHES]) for other, patch in patches.items()}
     errors = {other: member.commit_error for other, member in others.items() if member.commit_error}
     return storable(describe_files(team.spec, patches, errors, edits=bool(program.command)))
 

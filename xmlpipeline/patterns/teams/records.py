@@ -12,6 +12,7 @@ from xmlpipeline.patterns.teams.workspace import BRANCHES, Site
 
 SPEC = "team"
 STATE = "team.state"
+EXTRACT = "team.extract"
 HISTORY = "team.history"
 
 Phase = Literal["plan", "execute", "verify"]

@@ -83,6 +83,11 @@ async def post(pump: StreamPump, team_id: str, message: FeedMessage) -> FeedMess
     journal = pump.journal
     team = await read_team(journal, team_id)
     key = f"{team_id}/{message.id}"
+    # Ensemble's bridge posts each line of the feed's file back, with its id and timestamp.
+    if message.sent_at and TEAMS.of(pump.registry.spec).feed_files:
+        for other in await read_feed(journal, team_id):
+            if other.id == message.id and other.says_the_same(message):
+                return other
     async with shielded_lock(journal, f"{_POST}:{key}"):
         if (mark := await journal.record(_POST, key)) is None:
             _require_deliverable(team, message)
@@ -92,7 +97,7 @@ async def post(pump: StreamPump, team_id: str, message: FeedMessage) -> FeedMess
     assert mark is not None
     since = await read_feed(journal, team_id, later_than=mark.created_at - 1)
     stored = next(other for other in since if other.id == message.id and other.posted)
-    if (stored.sender, stored.to, stored.content) != (message.sender, message.to, message.content):
+    if not stored.says_the_same(message):
         raise Conflict(f"the id {message.id!r} was already used for a different message")
     return stored
 

@@ -7,11 +7,12 @@ import trio
 
 from xmlpipeline.models import AnswerFormat, Job, ModelError, run_loop
 from xmlpipeline.models.chat import NamedSchema
-from xmlpipeline.patterns.kernel import Context
+from xmlpipeline.patterns.kernel import Context, Effects, Record, System
+from xmlpipeline.patterns.records import from_record, to_data
 from xmlpipeline.patterns.teams import replies
-from xmlpipeline.patterns.teams.feed import FeedMessage, storable
+from xmlpipeline.patterns.teams.feed import FeedMessage, read_feed, storable
 from xmlpipeline.patterns.teams.prompts import latest, quoted
-from xmlpipeline.patterns.teams.records import TeamSpec
+from xmlpipeline.patterns.teams.records import EXTRACT, TeamSpec
 from xmlpipeline.payloads import class_type
 
 MAX_QUOTE = 1000
@@ -28,19 +29,41 @@ class Summary:
     discoveries: list[str] = attrs.field(factory=list)
 
 
-def from_messages(feed: Sequence[FeedMessage]) -> Summary:
-    points: dict[str, dict[str, None]] = {"DECISION": {}, "DISCOVERY": {}}
-    last_messages: dict[str, str] = {}
-    for message in feed:
+@attrs.define
+class Extract:
+    """What a summary needs of the feed up to `seq`. It is stored, since a team can complete many times."""
+
+    seq: int = 0
+    last_messages: dict[str, str] = attrs.field(factory=dict)
+    decisions: list[str] = attrs.field(factory=list)
+    discoveries: list[str] = attrs.field(factory=list)
+
+    def add(self, message: FeedMessage) -> None:
+        self.seq = message.seq
         if message.kind != "chat" or message.posted:
-            continue
+            return
         if text := replies.without_done(message.content):
-            last_messages[message.sender] = text if len(text) <= MAX_QUOTE else f"{text[:MAX_QUOTE]} [...]"
+            quote = text if len(text) <= MAX_QUOTE else f"{text[:MAX_QUOTE]} [...]"
+            self.last_messages[message.sender] = quote
         for kind, point in replies.points(text):
-            if len(points[kind]) < MAX_POINTS:
-                points[kind][point[:MAX_QUOTE]] = None
-    summary = "\n\n".join(f"{name}: {text}" for name, text in last_messages.items())
-    return Summary(summary or "No member said anything.", [*points["DECISION"]], [*points["DISCOVERY"]])
+            points = self.decisions if kind == "DECISION" else self.discoveries
+            if len(points) < MAX_POINTS and point[:MAX_QUOTE] not in points:
+                points.append(point[:MAX_QUOTE])
+
+    def summary(self) -> Summary:
+        quotes = "\n\n".join(f"{name}: {text}" for name, text in self.last_messages.items())
+        return Summary(quotes or "No member said anything.", self.decisions, self.discoveries)
+
+
+async def from_messages(system: System, team_id: str) -> Summary:
+    """The summary in the members' own words."""
+    stored = await system.journal.record(EXTRACT, team_id)
+    extract = from_record(stored, Extract) if stored else Extract()
+    for message in await read_feed(system.journal, team_id, after=extract.seq):
+        extract.add(message)
+    record = Record(EXTRACT, team_id, to_data(extract), thread_id=team_id)
+    await system.publish(f"extract {extract.seq}", Effects([record]))
+    return extract.summary()
 
 
 async def from_model(ctx: Context, model: str, spec: TeamSpec, feed: Sequence[FeedMessage]) -> Summary:
