@@ -19,7 +19,7 @@ from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_jour
 from xmlpipeline.models import TOOL_REPLY, Models, ModelService, ProviderFactory, open_models
 from xmlpipeline.patterns import PATTERNS
 from xmlpipeline.payloads import parse_json
-from xmlpipeline.pump import Injection, Registry, StreamPump
+from xmlpipeline.pump import Injection, Receipt, Registry, StreamPump
 from xmlpipeline.settings import AgentSpec, OrganismSpec
 from xmlpipeline.settings.specs import CONSOLE
 
@@ -57,10 +57,19 @@ class Outcome:
     """The payloads that have reached the console since, as JSON values."""
 
 
+async def outcome_of(pump: StreamPump, receipt: Receipt, wait: float) -> Outcome:
+    thread = await pump.finished(receipt.thread_id, wait)
+    replies = await pump.journal.replies(thread.id, receipt.seq, CONSOLE)
+    views = [parse_json(reply.view) for reply in replies]
+    return Outcome(thread.id, receipt.message_id, thread.status, thread.error, views)
+
+
 class Organism:
     """A running organism, made by `open_organism`."""
 
-    def __init__(self, pump: StreamPump, models: ModelService, tasks: trio.Nursery) -> None:
+    def __init__(
+        self, pump: StreamPump, models: ModelService, tasks: trio.Nursery, background: bool = True
+    ) -> None:
         self.pump = pump
         self.stopping = trio.Event()
         self.stopped = trio.Event()
@@ -72,6 +81,9 @@ class Organism:
         self._reloading = trio.Lock()
         pump.services.update(check=self._check, reload=self._follow_reload, tools=self._follow_tools)
         tasks.start_soon(self._watch_tools)
+        self._background = trio.CancelScope()
+        if background:
+            tasks.start_soon(self._run_background)
 
     @property
     def spec(self) -> OrganismSpec:
@@ -89,11 +101,7 @@ class Organism:
         self, to: str, payload: object, *, thread_id: str | None = None, wait: float = math.inf
     ) -> Outcome:
         """Send a message from the console, and give its thread up to `wait` seconds to end."""
-        receipt = await self.pump.inject(Injection(to, payload, thread_id))
-        thread = await self.pump.finished(receipt.thread_id, wait)
-        replies = await self.journal.replies(thread.id, receipt.seq, CONSOLE)
-        views = [parse_json(reply.view) for reply in replies]
-        return Outcome(thread.id, receipt.message_id, thread.status, thread.error, views)
+        return await outcome_of(self.pump, await self.pump.inject(Injection(to, payload, thread_id)), wait)
 
     async def reload(self) -> Changes:
         """Take up the file, its schemas and its handlers as they are now: all of them, or none.
@@ -114,6 +122,7 @@ class Organism:
         """Begin to stop: running steps get the grace period, and the rest stay queued in the journal."""
         if not self.stopping.is_set():
             self.stopping.set()
+            self._background.cancel()
             self._tasks.start_soon(self._stop, self.spec.grace if grace is None else grace)
 
     async def _check(self) -> None:
@@ -130,7 +139,18 @@ class Organism:
             events = [Event("organism_reloaded", None, (), attrs.asdict(changes))] if announce else []
             with trio.CancelScope(shield=True):  # Once the agents are swapped, their servers must be.
                 await self.pump.swap(new, Effects(events=events))
+                self._background.cancel()
         return changes
+
+    async def _run_background(self) -> None:
+        """Run the patterns' background work, anew for each version of the config."""
+        while not self.stopping.is_set():
+            with trio.CancelScope() as self._background:
+                async with trio.open_nursery() as tasks:
+                    for pattern in PATTERNS:
+                        if pattern.background is not None:
+                            tasks.start_soon(pattern.background, self.pump)
+                    await trio.sleep_forever()
 
     async def _watch_tools(self) -> None:
         """Take up each change of an MCP server's tools, after the other nodes, which may be sent its mail."""
@@ -184,12 +204,14 @@ async def open_organism(
     *,
     store: str | None = None,
     node: str | None = None,
+    background: bool = True,
     stand_in: ProviderFactory | None = None,
 ) -> AsyncIterator[Organism]:
     """Run an organism for the length of the block, beginning with whatever its journal has unfinished.
 
     `store` overrides the file's. Leaving the block stops it with its grace period; an exception, at once.
     `node` names it among the nodes of a PostgreSQL store; by default it is named after its machine.
+    With `background=False`, this process starts no thread of a schedule.
     `stand_in` is how `xmlpipeline.testing` replaces the models.
     """
     if node is not None and not _NODE_NAME.fullmatch(node):
@@ -207,7 +229,7 @@ async def open_organism(
             async with service.prepare(spec) as models:
                 pump = StreamPump(journal, _registry(spec, models), node=node)
             await tasks.start(pump.run)
-            organism = Organism(pump, service, tasks)
+            organism = Organism(pump, service, tasks, background)
             yield organism
             organism.stop()
             await organism.stopped.wait()

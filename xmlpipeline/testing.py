@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, suppress
@@ -17,11 +18,13 @@ from xmlpipeline.journal import Event, Query
 from xmlpipeline.models.chat import Prompt
 from xmlpipeline.models.providers.base import Provider, ProviderError, ReplyBuffer, ToolCallBuffer
 from xmlpipeline.models.toolbox import tool_names
-from xmlpipeline.organism import Organism, open_organism
+from xmlpipeline.organism import Organism, Outcome, open_organism, outcome_of
+from xmlpipeline.patterns.schedules.config import find_schedule
+from xmlpipeline.patterns.schedules.service import run_now
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Filter
 
-__all__ = ["ScriptedModel", "Sent", "call", "messages", "open_test_organism"]
+__all__ = ["ScriptedModel", "Sent", "call", "messages", "open_test_organism", "run_schedule"]
 
 _Approve = bool | Callable[[str], bool | Awaitable[bool]] | None
 
@@ -101,6 +104,8 @@ async def open_test_organism(
 ) -> AsyncIterator[Organism]:
     """Run an organism.yaml, or a dict like one, in memory. No model is contacted and no key is needed.
 
+    No schedule runs until `run_schedule` is called.
+
     `approve` decides each approval, as a function of the agent's name if need be. Leaving the block raises
     `AssertionError` if a script was not followed to its end, or an approval came that was not provided for.
     """
@@ -122,7 +127,7 @@ async def open_test_organism(
 
     failure: Exception | None = None
     async with (
-        open_organism(spec, store="memory", stand_in=script_for) as organism,
+        open_organism(spec, store="memory", background=False, stand_in=script_for) as organism,
         trio.open_nursery() as tasks,
     ):
         await tasks.start(_decide_approvals, organism, approve, problems)
@@ -160,6 +165,12 @@ async def _decide_approvals(
                 allowed = await _result_of(approve, agent) if callable(approve) else approve
                 with suppress(Refusal):  # The message was withdrawn meanwhile.
                     await organism.pump.decide(event.fields["id"], "approve" if allowed else "deny")
+
+
+async def run_schedule(organism: Organism, name: str, *, wait: float = math.inf) -> Outcome:
+    """Start a thread of a schedule as if it were due, and give it up to `wait` seconds to end."""
+    receipt = await run_now(organism.pump, find_schedule(organism.spec, name))
+    return await outcome_of(organism.pump, receipt, wait)
 
 
 class Sent(NamedTuple):

@@ -10,6 +10,7 @@ _FOLDERS = (
     "swarm",
     "orchestrations",
     "teams",
+    "schedules",
 )
 
 PATTERNS: Sequence[Pattern] = tuple(import_module(f"{__name__}.{name}").PATTERN for name in _FOLDERS)

@@ -1,10 +1,11 @@
 """What a pattern declares."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
 import attrs
 
+from xmlpipeline.patterns.kernel import StreamPump
 from xmlpipeline.settings import AgentSpec, ConfigSection, OrganismSpec
 from xmlpipeline.web.routing import Api
 
@@ -18,8 +19,10 @@ class Pattern:
     """All that the rest of the package knows of a pattern. Its functions are called again on each reload."""
 
     section: ConfigSection[Any]
-    agents: Callable[[OrganismSpec], Iterable[AgentSpec]]
+    agents: Callable[[OrganismSpec], Iterable[AgentSpec]] = lambda _spec: ()
     """Its built-in agents, whose names start with `system.`."""
     services: Callable[[OrganismSpec], Iterable[object]] = lambda _spec: ()
     """What its handlers and routes share. Each is found by its class, with `service`."""
+    background: Callable[[StreamPump], Awaitable[None]] | None = None
+    """Work that no message starts. It runs on every node, and is cancelled by a reload or a stop."""
     api: Api
