@@ -15,6 +15,7 @@ __all__ = [
     "Context",
     "File",
     "Forward",
+    "Inject",
     "ModelError",
     "Organism",
     "Outcome",
@@ -22,17 +23,19 @@ __all__ = [
     "Refusal",
     "Secret",
     "StreamPump",
+    "WebhookRequest",
     "__version__",
     "open_organism",
 ]
 
-_HOMES = ("errors", "payloads", "settings.mistakes", "pump", "models", "organism")
+_HOMES = ("errors", "payloads", "settings.mistakes", "pump", "models", "patterns.webhooks.values", "organism")
 """The modules that define them, lowest layer first, so that a search loads no more than the name needs."""
 
 if TYPE_CHECKING:
     from xmlpipeline.errors import Refusal
     from xmlpipeline.models import ModelError
     from xmlpipeline.organism import Organism, Outcome, open_organism
+    from xmlpipeline.patterns.webhooks.values import Inject, WebhookRequest
     from xmlpipeline.payloads import File, Secret
     from xmlpipeline.pump import AgentError, AskTimeout, Context, Forward, PermanentError, StreamPump
     from xmlpipeline.settings.mistakes import ConfigError

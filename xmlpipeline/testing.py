@@ -21,10 +21,12 @@ from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.organism import Organism, Outcome, open_organism, outcome_of
 from xmlpipeline.patterns.schedules.config import find_schedule
 from xmlpipeline.patterns.schedules.service import run_now
+from xmlpipeline.patterns.webhooks.delivery import Webhooks, commit
+from xmlpipeline.patterns.webhooks.values import Headers, WebhookRequest
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Filter
 
-__all__ = ["ScriptedModel", "Sent", "call", "messages", "open_test_organism", "run_schedule"]
+__all__ = ["ScriptedModel", "Sent", "call", "messages", "open_test_organism", "run_schedule", "send_webhook"]
 
 _Approve = bool | Callable[[str], bool | Awaitable[bool]] | None
 
@@ -171,6 +173,28 @@ async def run_schedule(organism: Organism, name: str, *, wait: float = math.inf)
     """Start a thread of a schedule as if it were due, and give it up to `wait` seconds to end."""
     receipt = await run_now(organism.pump, find_schedule(organism.spec, name))
     return await outcome_of(organism.pump, receipt, wait)
+
+
+async def send_webhook(
+    organism: Organism,
+    name: str,
+    body: object,
+    *,
+    headers: Mapping[str, str] | None = None,
+    query: Mapping[str, str] | None = None,
+    wait: float = math.inf,
+) -> list[Outcome]:
+    """Deliver bytes, text or JSON values to a webhook, with no signature. Raises what its function raises.
+
+    There is an outcome for each inject, whose thread gets up to `wait` seconds to end.
+    """
+    if not isinstance(body, bytes):
+        body = (body if isinstance(body, str) else json.dumps(body)).encode()
+    webhooks = organism.pump.registry.service(Webhooks)
+    hook = webhooks.find(name)
+    returned = await webhooks.call(hook, WebhookRequest(body, Headers((headers or {}).items()), query or {}))
+    receipts = await commit(organism.pump, hook, returned, large=False)
+    return [await outcome_of(organism.pump, receipt, wait) for receipt in receipts]
 
 
 class Sent(NamedTuple):

@@ -11,6 +11,7 @@ _FOLDERS = (
     "orchestrations",
     "teams",
     "schedules",
+    "webhooks",
 )
 
 PATTERNS: Sequence[Pattern] = tuple(import_module(f"{__name__}.{name}").PATTERN for name in _FOLDERS)

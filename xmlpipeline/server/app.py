@@ -27,7 +27,7 @@ from xmlpipeline.web.grants import Grant
 from xmlpipeline.web.json_types import JsonObject, is_storable
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.race import race
-from xmlpipeline.web.routing import PATH_PARAMETER, Api, RawResponse, Route, run_parser
+from xmlpipeline.web.routing import PATH_PARAMETER, Api, RawRequest, RawResponse, Route, run_parser
 from xmlpipeline.web.sockets import GOING_AWAY, Close
 from xmlpipeline.web.sse import NO_MORE_EVENTS, EventStream, EventWriter
 from xmlpipeline.web.unread import check_no_body, check_parameters
@@ -85,7 +85,9 @@ class App(QuartTrio):
                 return
             route, arguments = self._match(request.path, request.method, response.headers)
             api = route.api
-            grant = await self._authorize(route, read_credential(request.headers), _address(request))
+            grant = await self._authorize(
+                route, arguments, read_credential(request.headers), _address(request)
+            )
             reply = await self._call(route, grant, request, arguments)
             if reply is NO_MORE_EVENTS:
                 await response.reply(204, b"")
@@ -111,7 +113,7 @@ class App(QuartTrio):
             if credential is None and self._access.wants_credentials:
                 self._access.check_rate(address, route.api.title, route.api.rate_limit)
             else:
-                grant = await self._authorize(route, credential, address)
+                grant = await self._authorize(route, arguments, credential, address)
             arguments.update(_query(route, websocket))
         except Exception as error:
             failure = self._output.failure(error, f"opening {websocket.path!r}")
@@ -150,10 +152,14 @@ class App(QuartTrio):
                     return f"; did you mean {other!r}?"
         return "; /openapi.json lists them"
 
-    async def _authorize(self, route: Route, credential: str | None, address: str) -> Grant:
+    async def _authorize(
+        self, route: Route, arguments: dict[str, Any], credential: str | None, address: str
+    ) -> Grant:
         if route.role is None:
             return Grant(role=None)
         self._access.check_rate(address, route.api.title, route.api.rate_limit)
+        if route.open_if is not None and route.open_if(self._organism.spec, arguments):
+            return Grant(role=None)
         grant = await self._access.authenticate(credential, address)
         grant.require(route.role)
         return grant
@@ -161,7 +167,7 @@ class App(QuartTrio):
     async def _call(self, route: Route, grant: Grant, request: Request, arguments: dict[str, Any]) -> Any:
         arguments.update(_query(route, request))
         data = b"" if request.method in ("GET", "HEAD") else await self._body(request)
-        json = None
+        json = raw = None
         charset = request.mimetype_params.get("charset")
         if route.body is not None:
             if request.mimetype == "multipart/form-data":
@@ -173,11 +179,21 @@ class App(QuartTrio):
             else:
                 read = partial(_read_json, route.body, charset, route.api.zeros)
                 json, arguments["body"] = await run_parser(read, data)
+        elif route.raw:
+            raw = RawRequest(list(request.headers.items()), list(request.args.items(multi=True)))
         elif data:
             await run_parser(partial(check_no_body, route, arguments), data)
         organism = self._organism
         call = ServerCall(
-            organism.pump, grant, request.headers.get, data, charset, json, organism=organism, apis=self._apis
+            organism.pump,
+            grant,
+            request.headers.get,
+            data,
+            charset,
+            json,
+            raw,
+            organism=organism,
+            apis=self._apis,
         )
         view = partial(route.view, call, **arguments)
         return await audited(organism.pump, grant.name, route.action, arguments, view)
@@ -233,7 +249,7 @@ def _address(request: Request | Websocket) -> str:
 def _query(route: Route, request: Request | Websocket) -> dict[str, Any]:
     parameters = list(request.args.items(multi=True)) if request.query_string else []
     query = {} if route.query is None else {"query": route.query.read_query(parameters)}
-    if parameters:
+    if parameters and not route.raw:
         check_parameters(route, request.args)
     return query
 

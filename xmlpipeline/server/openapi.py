@@ -9,6 +9,7 @@ from xmlpipeline.web.json_types import Definitions, JsonSchema
 from xmlpipeline.web.routing import PATH_PARAMETER, Api, Route
 from xmlpipeline.web.sse import LAST_EVENT_ID, EventStream
 
+_RAW_BODY = {"type": "string", "format": "binary", "description": "Any bytes, under any content type"}
 _SECURITY_SCHEMES = {
     "key": {"type": "apiKey", "in": "header", "name": "X-API-Key"},
     "bearer": {"type": "http", "scheme": "bearer", "description": "An API key or a JWT"},
@@ -69,6 +70,10 @@ def _operation(route: Route, definitions: Definitions) -> dict[str, Any]:
             content["application/octet-stream"] = {"schema": _XML_BODY}
         required = any(field.declared.required for field in route.body.fields.values())
         operation["requestBody"] = {"required": required, "content": content}
+    if route.raw:
+        operation["requestBody"] = {"content": {"application/octet-stream": {"schema": _RAW_BODY}}}
+    if route.open_if is not None:
+        operation["security"].append({})
     return operation
 
 

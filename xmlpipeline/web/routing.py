@@ -23,6 +23,7 @@ import attrs
 import trio
 
 from xmlpipeline.pump import StreamPump
+from xmlpipeline.settings import OrganismSpec
 from xmlpipeline.settings.server import RateLimit
 from xmlpipeline.web.audit import Action, NotAudited
 from xmlpipeline.web.codec import Codec
@@ -34,6 +35,7 @@ from xmlpipeline.web.sse import EventStream
 T = TypeVar("T")
 View = TypeVar("View", bound=Callable[..., Awaitable[Any]])
 Method = Literal["GET", "POST", "PUT", "PATCH", "DELETE"]
+OpenIf = Callable[[OrganismSpec, Mapping[str, str]], bool]
 
 PUBLIC = None
 """The role of a route that needs no credential, and that no rate limit counts."""
@@ -52,6 +54,14 @@ async def run_parser(parse: Callable[[bytes], T], data: bytes) -> T:
 
 
 @attrs.frozen
+class RawRequest:
+    """A request's headers and query parameters, each as a name and a value, in their order."""
+
+    headers: Sequence[tuple[str, str]]
+    parameters: Sequence[tuple[str, str]]
+
+
+@attrs.frozen
 class Call:
     """One request to a route: what the view is given besides its typed parameters."""
 
@@ -63,6 +73,8 @@ class Call:
     charset: str | None = None
     json: Any = None
     """The parsed body, from which a route can tell a key left out from one set to null."""
+    raw: RawRequest | None = None
+    """For a route that is declared `raw`."""
 
     @property
     def large(self) -> bool:
@@ -106,6 +118,8 @@ class Route:
     replies: tuple[type, ...]
     status: int
     xml_body: bool = False
+    raw: bool = False
+    open_if: OpenIf | None = None
     media_types: Sequence[str] = ()
     headers: Mapping[str, str] = attrs.field(factory=dict)
     action: Action | NotAudited | None = None
@@ -147,6 +161,8 @@ class Api:
         action: Action | NotAudited | None = None,
         status: int = 200,
         xml_body: bool = False,
+        raw: bool = False,
+        open_if: OpenIf | None = None,
         media_types: Sequence[str] = (),
         headers: Mapping[str, str] | None = None,
     ) -> Callable[[View], View]:
@@ -154,10 +170,14 @@ class Api:
 
         With `xml_body`, a body that is XML is left in `call.data`, and `body` is None. `media_types` are
         those of the route's `RawResponse`, and `headers` describes the request headers that it reads.
+        A `raw` route takes any body and any query, unread. `open_if` says, from the config and the path's
+        parameters, when a request needs no credential after all; rate limits count it even so.
         """
 
         options = {
             "xml_body": xml_body,
+            "raw": raw,
+            "open_if": open_if,
             "media_types": media_types,
             "headers": headers or {},
             "action": action,

@@ -1,6 +1,7 @@
 """The `schedules` section."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -32,12 +33,16 @@ class _CronLine(Text):
         return text
 
 
+@cache
+def _time_zones() -> set[str]:
+    return available_timezones() - {"localtime"}  # That would be another zone on each machine.
+
+
 class _TimeZone(Text):
     expected = "the name of a time zone, such as Europe/Berlin"
 
     def parse(self, text: str, context: LoadContext) -> str:
-        # `localtime` would be another zone on each machine.
-        if text not in (known := available_timezones() - {"localtime"}):
+        if text not in (known := _time_zones()):
             in_region = [name for name in sorted(known) if name.lower().endswith(f"/{text.lower()}")]
             advice = suggestion(in_region[0] if in_region else text, known) or f"; expected {self.expected}"
             raise Mistake(f"unknown time zone {quoted(text)}{advice}")
