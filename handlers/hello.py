@@ -53,3 +53,8 @@ async def host(payload: Greeting, ctx: Context) -> Welcome:
     guests = ctx.state.setdefault("guests", [])
     guests.append(payload.name)
     return Welcome(greeting.text, guests)
+
+
+def initials(name: str, separator: str = ".") -> str:
+    """A plain function can be an agent too: its parameters are the payload, and its result is the reply."""
+    return "".join(word[0].upper() + separator for word in name.split())

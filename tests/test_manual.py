@@ -1,5 +1,6 @@
 """The README, the tutorial and the page on handlers, followed as written."""
 
+import json
 import os
 import re
 import shlex
@@ -32,8 +33,9 @@ def python(folder, *words, **variables):
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
 def test_the_tutorial_and_the_readme_s_request(tmp_path, llm):  # noqa: F811
     page, demo = "docs/tutorial.md", tmp_path / "demo"
-    start, look, add, crash, order = blocks(page, "sh")
-    kettle, waiter = blocks(page, "yaml")
+    start, look, ask, add, crash, order = blocks(page, "sh")
+    price, kettle, waiter = blocks(page, "yaml")
+    menu, kitchen = blocks(page, "python")
 
     def shell(block):
         commands = [shlex.split(line) for line in block.splitlines()]
@@ -50,7 +52,11 @@ def test_the_tutorial_and_the_readme_s_request(tmp_path, llm):  # noqa: F811
         assert b"HELLO, DAN!" in subprocess.check_output(words)
         assert "HELLO, DAN!" in shell(look)
 
-        (demo / "handlers/kitchen.py").write_text(*blocks(page, "python"))
+        (demo / "handlers/menu.py").write_text(menu)
+        append(price)
+        assert "2 x green: 6 euros" in shell(ask)
+
+        (demo / "handlers/kitchen.py").write_text(kitchen)
         append(kettle)
         assert "cups_so_far" in shell(add)
 
@@ -71,6 +77,20 @@ def test_the_handlers_page_prints_what_it_says(tmp_path):
     (tmp_path / "shop.py").write_text(shop)
     (tmp_path / "organism.yaml").write_text(*blocks(page, "yaml"))
     assert [python(tmp_path, "-c", program)] == blocks(page, "text")
+
+
+def test_the_functions_page_answers_what_it_says(tmp_path):
+    page = "docs/functions.md"
+    (tmp_path / "shop.py").write_text(*blocks(page, "python"))
+    (tmp_path / "organism.yaml").write_text(*blocks(page, "yaml"))
+    asked, answer = map(json.loads, blocks(page, "json"))
+    program = f"""
+import json, trio, xmlpipeline
+async def main():
+    async with xmlpipeline.open_organism("organism.yaml", store="memory") as organism:
+        print(json.dumps((await organism.inject("look_up", {asked})).replies))
+trio.run(main)"""
+    assert json.loads(python(tmp_path, "-c", program)) == [answer]
 
 
 def test_every_link_leads_somewhere_and_the_readme_lists_every_page():

@@ -27,6 +27,13 @@ def test_the_class_example_has_the_xml_json_and_envelope_shown():
     assert order.from_xml(read_envelope(parse_xml(envelope)).payload).value.sku == "AB123"
 
 
+def test_the_pydantic_example_has_its_alias_and_its_secret():
+    namespace = {"__name__": "manual"}
+    exec(blocks("python")[1], namespace)
+    payload = class_type(namespace["Webhook"]).check({"url": "https://example.com/", "token": "hunter2"})
+    assert json.loads(payload.view) == {"url": "https://example.com/", "maxTries": 3, "token": "***"}
+
+
 async def test_the_handlers_that_edit_a_document_change_what_they_say(tmp_path):
     handlers = {}
     for block in blocks("python"):

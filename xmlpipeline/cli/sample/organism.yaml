@@ -32,3 +32,6 @@ agents:
     payload_class: handlers.hello.Greeting
     handler: handlers.hello.host
     peers: [greeter]
+
+  # A plain function needs one line. Remove the # to try it:
+  # - {name: initials, function: handlers.hello.initials}
