@@ -21,12 +21,14 @@ class SchemaNode:
     schema: JsonSchema
     root: JsonSchema
     nullable: bool = False
+    options: tuple[JsonSchema, ...] = ()
+    """The members of a union, of which `schema` is the one to show, or the sum if they are of one kind."""
 
     @classmethod
     def of(cls, schema: object, root: JsonSchema | None = None) -> Self:
         node: dict[str, Any] = dict(schema) if isinstance(schema, Mapping) else {}
         root = dict(node) if root is None else root
-        nullable = False
+        nullable, members = False, list[JsonSchema]()
         for _ in range(_MAX_HOPS):
             if isinstance(node.get("$ref"), str):
                 node = {**follow(node.pop("$ref"), root), **node}
@@ -38,8 +40,20 @@ class SchemaNode:
             real = [option for option in options if option.get("type") != "null"]
             nullable = nullable or len(real) < len(options)
             textual = [option for option in real if option.get("type") == "string"]
+            if key != "allOf" and len(real) > 1 and not members:
+                members = [
+                    follow(each["$ref"], root) if isinstance(each.get("$ref"), str) else each for each in real
+                ]
+                textual = _sum(members) or textual
             node = {**(textual or real or [{}])[0], **node}
-        return cls(node, root, nullable or "null" in types_of(node))
+        return cls(node, root, nullable or "null" in types_of(node), tuple(members))
+
+    def narrowed(self, *kinds: str) -> "SchemaNode":
+        """A union's members of the first of these kinds that it has. Any other node is returned as it is."""
+        for kind in kinds if self.options else ():
+            if fitting := [each for each in self.options if SchemaNode.of(each, self.root).kind == kind]:
+                return attrs.evolve(SchemaNode.of({"anyOf": fitting}, self.root), nullable=self.nullable)
+        return self
 
     @property
     def kind(self) -> str:
@@ -67,6 +81,11 @@ class SchemaNode:
     def item(self) -> "SchemaNode":
         return SchemaNode.of(self.schema.get("items"), self.root)
 
+    @property
+    def positions(self) -> list["SchemaNode"]:
+        """The items of a tuple that has a type for each."""
+        return [SchemaNode.of(each, self.root) for each in self.schema.get("prefixItems", ())]
+
     def field(self, name: str) -> "SchemaNode":
         fallback = self.schema.get("additionalProperties")
         return SchemaNode.of(self.schema.get("properties", {}).get(name, fallback), self.root)
@@ -78,6 +97,22 @@ class SchemaNode:
         if len(candidates) == 1 and self.field(candidates[0]).kind == "string":
             return candidates[0]
         return None
+
+
+def _sum(members: list[JsonSchema]) -> list[JsonSchema]:
+    """One schema with the fields, or the choices, of all the members; none if they are not alike."""
+    if all(isinstance(each.get("enum"), list) for each in members):
+        return [{"enum": [choice for each in members for choice in each["enum"]]}]
+    if not all(isinstance(each.get("properties"), Mapping) for each in members):
+        return []
+    fields: dict[str, list[Any]] = {}
+    for each in members:
+        for name, field in each["properties"].items():
+            if field not in fields.setdefault(name, []):
+                fields[name].append(field)
+    required = [name for name in fields if all(name in each.get("required", ()) for each in members)]
+    properties = {name: {"anyOf": forms} for name, forms in fields.items()}
+    return [{"type": "object", "properties": properties, "required": required}]
 
 
 def types_of(schema: JsonSchema) -> list[str]:

@@ -8,6 +8,7 @@ import json
 import math
 import re
 from collections.abc import Mapping
+from itertools import chain, repeat
 from typing import Any
 
 import attrs
@@ -172,18 +173,28 @@ class _Parser:
         if tag.nil:
             self._text(tag)
             return None
+        if node.options:
+            node = node.narrowed(*self._likely_kinds(tag))
         if node.kind == "array":
-            return self._items(tag, node.item)
+            return self._items(tag, node)
         if node.kind == "object" or (node.kind == "any" and self._next_child(tag)):
             return self._object(tag, node)
         return _scalar(self._text(tag), node)
 
-    def _items(self, tag: _Tag, item: SchemaNode) -> Any:
+    def _likely_kinds(self, tag: _Tag) -> tuple[str, ...]:
+        """Which of a union's members an element may be, by how its content begins."""
+        if child := self._next_child(tag):
+            return ("array", "object") if child == "item" else ("object", "array")
+        if not tag.empty and self.text.startswith(("true", "false"), self._next()):
+            return "string", "boolean"
+        return ("object",) * bool(tag.attributes) + ("string", "number", "integer")
+
+    def _items(self, tag: _Tag, node: SchemaNode) -> Any:
         if not self._next_child(tag):
             return self._json(tag, self._text(tag), empty=[])
-        items = []
+        items, kinds = [], chain(node.positions, repeat(node.item))
         while child := self._child(tag):
-            items.append(self._value(child, item))
+            items.append(self._value(child, next(kinds)))
         return items
 
     def _object(self, tag: _Tag, node: SchemaNode) -> Any:
@@ -216,7 +227,7 @@ class _Parser:
     def _field(self, tag: _Tag, parent: SchemaNode, fields: dict[str, Any]) -> None:
         name = tag.attributes.get("key", tag.name) if tag.name == "entry" else tag.name
         node = parent.field(name)
-        if node.kind == "array" and self._is_one_item(tag, node.item):
+        if node.kind == "array" and not node.options and self._is_one_item(tag, node.item):
             items = fields.setdefault(name, [])
             if isinstance(items, list):
                 items.append(self._value(tag, node.item))

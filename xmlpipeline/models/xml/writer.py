@@ -46,7 +46,9 @@ def template(name: str, node: SchemaNode, depth: int = 0) -> str:
     if depth >= MAX_TEMPLATE_DEPTH or node.kind not in ("object", "array") or "$" in node.names:
         hint = _hint(node.field("$") if "$" in node.names else node)
         return f"{indent}<{name}{attributes}>{hint}</{name}>"
-    if node.kind == "array":
+    if node.kind == "array" and node.positions:
+        lines = [template("item", each, depth + 1) for each in node.positions]
+    elif node.kind == "array":
         lines = [template("item", node.item, depth + 1) + " <!-- repeat for each item -->"]
     elif not node.names and node.schema.get("additionalProperties"):
         entry = template("entry", node.field(""), depth + 1).replace("<entry", '<entry key="name"', 1)
