@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from tests.support.cli import xmlpipeline
 from xmlpipeline.config import apply_env
 
 
@@ -69,3 +70,53 @@ def test_a_module_can_read_dotenv_values_on_import(folder):
     )
     apply_env(folder.file)
     assert folder.handler("eager.handle")(None, None) == "early"
+
+
+def test_an_optional_setting_whose_variables_expand_to_nothing_is_left_out(folder):
+    os.environ.update(DEMO_EMPTY="")
+    spec = folder.load("""
+        organism: {grace: "${DEMO_EMPTY}", description: "${DEMO_EMPTY}"}
+        server:
+          port: ${DEMO_PORT:-}
+          tls: {cert: "${DEMO_CERT:-}", key: "${DEMO_KEY:-}"}
+          hosts: ["${DEMO_HOST:-}", example.com]
+        mcp: {files: {command: [server, "${DEMO_EMPTY}"]}}
+    """)
+    assert (spec.grace, spec.server.port, spec.server.tls) == (10, None, None)
+    assert (spec.server.hosts, spec.description) == (("example.com",), "${DEMO_EMPTY}")
+    assert spec.mcp["files"].command == ("server", "")
+    assert "expected a path" in folder.mistake('server: {tls: {cert: organism.yaml, key: "${DEMO_KEY:-}"}}')
+
+
+def test_nothing_under_auth_is_left_out_for_being_empty(folder):
+    os.environ.update(DEMO_SECRET="s" * 32)
+    assert folder.load('auth: {jwt: {secret_env: DEMO_SECRET, issuer: "${ISS:-}"}}').auth.jwt.issuer == ""
+    for auth in ('"${AUTH:-}"', '{jwt: {jwks_url: "${URL:-}"}}', '{keys: "${KEYS:-}"}'):
+        folder.error(f"auth: {auth}")
+
+
+def test_an_offline_load_needs_no_secret_and_still_finds_mistakes(folder):
+    text = """
+        store: ${DEMO_DATABASE}
+        server: {port: "${DEMO_PORT}", tls: {cert: cert.pem, key: key.pem}}
+        auth:
+          keys: [{key_env: DEMO_A, role: admin}, {key_env: DEMO_B, role: viewer}]
+          jwt: {jwks_url: "${DEMO_URL}"}
+    """
+    folder.error(text)
+    result = xmlpipeline("check", "--offline", folder.file)
+    assert result.exit_code == 0 and "DEMO_A, DEMO_B, DEMO_DATABASE, DEMO_PORT, DEMO_URL" in result.stdout
+    folder.write("organism.yaml", text.replace("viewer", "reader"))
+    assert "not 'reader'" in xmlpipeline("check", "--offline", folder.file).stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("organism:\n  name:\xa0shop", "column 8 of this line is U+00A0"),
+        ("organism: {grace:\u202f5s}", "U+202F"),
+        ("\u200borganism: {}", "U+200B"),
+    ],
+)
+def test_an_invisible_character_on_the_line_of_a_mistake_is_named(folder, text, named):
+    assert named in folder.mistake(text)

@@ -46,6 +46,7 @@ def test_every_setting_is_read_in_its_unit(folder):
         RateLimit(requests=100, per=60),
         1_500_000,
         1000,
+        (),
     )
     assert spec.limits == Limits(5, 6, 2048, 7)
     assert folder.load("retention: {finished_threads: forever}").retention is None

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import click
@@ -32,22 +33,35 @@ _file = click.argument("file", type=click.Path(path_type=Path), default=FILE_NAM
 @click.option("--store", help="A SQLite file, a postgresql:// URL, or memory.  [default: the file's]")
 @click.option("--node", metavar="NAME", help="Its name among the nodes of a store.  [default: the machine's]")
 @click.option("--watch", is_flag=True, help="Reload when the file, a handler or a schema is saved.")
-def run(
-    file: Path, host: str | None, port: int | None, store: str | None, node: str | None, watch: bool
-) -> None:
+@click.option(
+    "--log-level",
+    type=click.Choice(["debug", "info", "warning", "error", "critical"], case_sensitive=False),
+    help="The least that is logged.  [default: info for the server, warning for other code]",
+)
+@click.option(
+    "--log-format", type=click.Choice(["text", "json"]), help="Of the log on standard error.  [default: text]"
+)
+def run(file: Path, **flags: Any) -> None:
     """Run an organism and serve its API."""
     from xmlpipeline.cli.serving import Process
+    from xmlpipeline.cli.shutdown import survive_hangups
+    from xmlpipeline.pump.log_records import label_records
 
-    Process(_load(file), host, port, store, node, watch).run()
+    survive_hangups()
+    label_records()  # Before a module can log with a format that names the agent.
+    Process(_load(file), **flags).run()
 
 
 @click.command()
 @_file
-def check(file: Path) -> None:
+@click.option("--offline", is_flag=True, help="Go without the secrets and variables that are not set.")
+def check(file: Path, offline: bool) -> None:
     """Report every mistake in an organism's file."""
-    spec = _load(file)
+    spec = _load(file, offline=offline)
     count = len(spec.agents)
     echo(f"{file} is good: {spec.name} has {count} {'agent' if count == 1 else 'agents'}")
+    if spec.env.assumed:
+        echo(f"Not set, and so not checked: {', '.join(sorted(spec.env.assumed))}")
     for agent in spec.agents:
         for role, kind in agent.types.items():
             for warning in kind.warnings:
@@ -102,6 +116,22 @@ def schemas(file: Path, out: Path | None) -> None:
         echo(str(out / name))
 
 
+@click.command()
+@click.argument("source")
+@click.argument("target", type=click.Path(path_type=Path))
+def backup(source: str, target: Path) -> None:
+    """Copy the SQLite journal SOURCE, even while it is in use, to the new file TARGET."""
+    from xmlpipeline.journal.backup import back_up
+
+    if source.startswith(("postgresql://", "postgres://")):
+        raise CommandError("this copies a SQLite journal; back up PostgreSQL with pg_dump")
+    try:
+        threads = back_up(Path(source), target)
+    except Refusal as refusal:
+        raise CommandError(refusal.message) from None
+    echo(f"Backed up {threads:,} {'thread' if threads == 1 else 'threads'} to {target}")
+
+
 @click.command("copy-journal")
 @click.argument("source", metavar="FILE", type=click.Path(path_type=Path))
 @click.argument("target", metavar="URL")
@@ -146,4 +176,4 @@ def _write(directory: Path, files: Mapping[str, str]) -> None:
         raise CommandError(f"cannot write {error.filename or directory}: {error.strerror}") from None
 
 
-COMMANDS = [run, check, init, schemas, copy_journal]
+COMMANDS = [run, check, init, schemas, backup, copy_journal]

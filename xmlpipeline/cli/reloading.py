@@ -1,8 +1,8 @@
-"""`run --watch`: a reload whenever one of the organism's files is saved."""
+"""Reloads that no request asks for: at SIGHUP, and with `run --watch` whenever a file is saved."""
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import AsyncIterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -13,6 +13,7 @@ from xmlpipeline.cli.format import describe_reload
 from xmlpipeline.config import OrganismSpec
 from xmlpipeline.errors import Refusal
 from xmlpipeline.organism import Organism
+from xmlpipeline.web.audit import Action, audited
 
 log = logging.getLogger("xmlpipeline")
 
@@ -20,6 +21,12 @@ POLL_INTERVAL = 0.2
 MAX_NEIGHBOURS = 2000
 
 _Stamps = dict[Path, tuple[int, int, int]]
+
+
+async def reload_on_hangup(organism: Organism, hangups: AsyncIterable[None]) -> None:
+    async for _ in hangups:
+        if not organism.stopping.is_set():
+            await _reload(organism, "SIGHUP")
 
 
 async def reload_on_save(
@@ -45,16 +52,17 @@ async def reload_on_save(
             return
         if present == previous and present != loaded:  # Changed, and no longer changing.
             before = await look(around=True)
-            broken = not await _reload(organism)
+            broken = not await _reload(organism, "--watch")
             # As they were before the reload, so that a save during it leads to another.
             now = {} if broken else await look(around=False)
             loaded = before if broken else {path: before.get(path, stamp) for path, stamp in now.items()}
         previous = present
 
 
-async def _reload(organism: Organism) -> bool:
+async def _reload(organism: Organism, cause: str) -> bool:
+    action = Action("organism.reload", detail=cause, partial_statuses=(409,))
     try:
-        changes = await organism.reload()
+        changes = await audited(organism.pump, None, action, {}, organism.reload)
     except Refusal as refusal:
         log.error("Not reloaded: %s", refusal)
         return False

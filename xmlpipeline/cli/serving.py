@@ -2,8 +2,6 @@
 
 import gc
 import logging
-import sys
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -11,9 +9,10 @@ import attrs
 import trio
 
 from xmlpipeline.cli.banner import print_banner
-from xmlpipeline.cli.reloading import reload_on_save
-from xmlpipeline.cli.shutdown import EXIT_MARGIN, Watchdog, on_stop_signal
-from xmlpipeline.cli.terminal import CommandError, ExitCode, escape_lines
+from xmlpipeline.cli.logs import set_up_logging
+from xmlpipeline.cli.reloading import reload_on_hangup, reload_on_save
+from xmlpipeline.cli.shutdown import EXIT_MARGIN, Watchdog, on_signals
+from xmlpipeline.cli.terminal import CommandError, ExitCode
 from xmlpipeline.config import OrganismSpec
 from xmlpipeline.errors import Refusal
 from xmlpipeline.exception_groups import leaf_errors
@@ -23,16 +22,6 @@ from xmlpipeline.server import CannotServe, check_address, serve
 from xmlpipeline.settings.secrets import secrets_in
 
 log = logging.getLogger("xmlpipeline")
-
-
-class _RedactingFormatter(logging.Formatter):
-    def __init__(self, redact: Callable[[str], str]) -> None:
-        super().__init__("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
-        self._redact = redact
-
-    def format(self, record: logging.LogRecord) -> str:
-        # Indented, so that a line break in a payload cannot pass for the start of a record.
-        return escape_lines(self._redact(super().format(record))).replace("\n", "\n  ")
 
 
 @attrs.define
@@ -45,6 +34,8 @@ class Process:
     _store: str | None
     _node: str | None
     _watch: bool
+    _log_level: str | None
+    _log_format: str | None
     _organism: Organism | None = None
     _watchdog: Watchdog = attrs.Factory(Watchdog)
     _starting: trio.CancelScope = attrs.Factory(trio.CancelScope)
@@ -55,10 +46,7 @@ class Process:
 
     def run(self) -> None:
         """Serve until the organism has stopped. Raises `CommandError` if it cannot start."""
-        handler = logging.StreamHandler(sys.stderr)
-        handler.setFormatter(_RedactingFormatter(self._redact))
-        logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
-        log.setLevel(logging.INFO)
+        set_up_logging(self._log_level, self._log_format, self._redact)
         gc.freeze()  # What has been imported stays, so no collection need look at it again.
         stopped = False
         try:
@@ -77,7 +65,8 @@ class Process:
         return self._spec.redact.including(more)(text)
 
     async def _serve(self) -> None:
-        on_stop_signal(partial(self._signalled, trio.lowlevel.current_trio_token()))
+        hangups, pending_hangups = trio.open_memory_channel[None](1)
+        on_signals(partial(self._signalled, trio.lowlevel.current_trio_token()), partial(_offer, hangups))
         with self._starting:
             await check_address(self._spec, self._host, self._port)
             async with (
@@ -86,6 +75,7 @@ class Process:
             ):
                 self._organism = organism
                 address = await tasks.start(partial(serve, organism, host=self._host, port=self._port))
+                tasks.start_soon(reload_on_hangup, organism, pending_hangups)
                 if self._watch:
                     await tasks.start(reload_on_save, organism)
                 agents = [agent for agent in organism.pump.registry.agents.values() if not agent.builtin]
@@ -93,6 +83,7 @@ class Process:
                     node = organism.pump.node if organism.journal.shared else None
                     await trio.to_thread.run_sync(print_banner, organism.spec, agents, address, node)
                 await organism.stopping.wait()
+                hangups.close()
                 self._watchdog.exit_within(organism.spec.grace + EXIT_MARGIN)
                 log.info("Stopping. Running steps have %g s; Ctrl-C ends it at once", organism.spec.grace)
 
@@ -106,3 +97,8 @@ class Process:
             self._starting.cancel()
         else:
             self._organism.stop()
+
+
+def _offer(hangups: trio.MemorySendChannel[None]) -> None:
+    with suppress(trio.WouldBlock, trio.ClosedResourceError):  # One that is pending serves for this one too.
+        hangups.send_nowait(None)

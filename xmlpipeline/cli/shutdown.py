@@ -1,4 +1,4 @@
-"""Shutdown: the process ends when told to, whatever its handlers are doing."""
+"""Signals and shutdown: the process ends when told to, whatever its handlers are doing."""
 
 import logging
 import os
@@ -13,12 +13,15 @@ from contextlib import suppress
 
 import trio
 
+from xmlpipeline.pump import stop_signal
+
 log = logging.getLogger("xmlpipeline")
 
 EXIT_MARGIN = 5.0
 """Seconds past the grace period, for the last commit and for connections to close."""
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_HANGUP = () if sys.platform == "win32" else (signal.SIGHUP,)
 
 
 class Watchdog:
@@ -51,8 +54,10 @@ class Watchdog:
         os._exit(self.exit_code)
 
 
-def on_stop_signal(stop: Callable[[], None]) -> None:
+def on_signals(stop: Callable[[], None], hangup: Callable[[], None]) -> None:
     """Call `stop`, in a thread, at the first SIGINT or SIGTERM. The second ends the process.
+
+    `hangup` is called in the event loop, at each SIGHUP.
 
     Python runs a signal's handler in the main thread, which a blocked loop may never let it do. But it also
     writes the signal's number to the wake-up socket, at once. Call this inside `trio.run`, to replace trio's.
@@ -66,7 +71,8 @@ def on_stop_signal(stop: Callable[[], None]) -> None:
         while True:
             [number] = receiver.recv(1)
             with suppress(trio.RunFinishedError):
-                loop.run_sync_soon(lambda: None)  # As trio's socket would have, whichever signal it is.
+                # Whichever signal it is, the loop is woken, as trio's socket would have done.
+                loop.run_sync_soon(hangup if number in _HANGUP else lambda: None)
             if number in _STOP_SIGNALS:
                 if stopping:
                     os._exit(128 + number)
@@ -75,18 +81,28 @@ def on_stop_signal(stop: Callable[[], None]) -> None:
 
     signal.set_wakeup_fd(sender.detach())
     for each in _STOP_SIGNALS:
-        signal.signal(each, _restore_defaults)
+        signal.signal(each, _note_stop_signal)
+    survive_hangups()
     if sys.platform != "win32":
         os.register_at_fork(after_in_child=_detach_forked_child)
     threading.Thread(target=listen, name="signals", daemon=True).start()
 
 
-def _restore_defaults(*_: object) -> None:
+def survive_hangups() -> None:
+    """SIGHUP gets a handler that does nothing. If it were ignored, child programs would ignore it too."""
+    for each in _HANGUP:
+        signal.signal(each, lambda *_: None)
+
+
+def _note_stop_signal(*_: object) -> None:
+    # Python runs this before the event loop can learn that a child program has had the signal too.
+    stop_signal.received = True
     for each in _STOP_SIGNALS:
         signal.signal(each, signal.SIG_DFL)
 
 
 def _detach_forked_child() -> None:
     """A forked worker shares the socket, so a signal meant for it would stop the server."""
-    _restore_defaults()
+    for each in (*_STOP_SIGNALS, *_HANGUP):
+        signal.signal(each, signal.SIG_DFL)
     signal.set_wakeup_fd(-1)

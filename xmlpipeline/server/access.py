@@ -7,6 +7,7 @@ from werkzeug.datastructures import Headers
 
 from xmlpipeline.server.credentials import InvalidCredential, Verifier, fingerprint
 from xmlpipeline.server.origins import check_host, cors_headers
+from xmlpipeline.server.proxies import client_address
 from xmlpipeline.server.throttle import Throttle
 from xmlpipeline.settings import OrganismSpec
 from xmlpipeline.settings.server import RateLimit
@@ -15,6 +16,9 @@ from xmlpipeline.web.grants import Grant, Role
 
 FAILED_LOGINS = RateLimit(requests=10, per=60)
 """The limit on different wrong credentials from one address. One stale key counts once."""
+
+UNDER_ANY_HOST = ("/health", "/api/v1/health")
+"""A load balancer or a container's probe calls a node by its address."""
 
 
 def read_credential(headers: Headers) -> str | None:
@@ -41,11 +45,16 @@ class AccessControl:
     def wants_credentials(self) -> bool:
         return self._current() is not None
 
-    def check_origin(self, headers: Headers) -> dict[str, str]:
+    def address(self, peer: str, headers: Headers) -> str:
+        """The address that a request is counted against."""
+        trusted = self._spec().server.trusted_proxies
+        return client_address(peer, headers.getlist("x-forwarded-for"), trusted) if trusted else peer
+
+    def check_origin(self, headers: Headers, path: str) -> dict[str, str]:
         """Refuse a foreign `Host` or `Origin`, and give the CORS headers for a listed one."""
         server = self._spec().server
         host, origin = headers.get("host", ""), headers.get("origin")
-        if self._loopback or server.hosts:
+        if (self._loopback or server.hosts) and path not in UNDER_ANY_HOST:
             check_host(host, server.hosts)
         return {} if origin is None else cors_headers(origin, host, server.origins)
 

@@ -79,14 +79,14 @@ class App(QuartTrio):
     async def answer(self, request: Request, response: ResponseWriter) -> None:
         api = None
         try:
-            response.headers.update(self._access.check_origin(request.headers))
+            response.headers.update(self._access.check_origin(request.headers, request.path))
             if request.method == "OPTIONS" and "access-control-request-method" in request.headers:
                 await response.reply(204, b"", headers=PREFLIGHT_HEADERS)
                 return
             route, arguments = self._match(request.path, request.method, response.headers)
             api = route.api
             grant = await self._authorize(
-                route, arguments, read_credential(request.headers), _address(request)
+                route, arguments, read_credential(request.headers), self._address(request)
             )
             reply = await self._call(route, grant, request, arguments)
             if reply is NO_MORE_EVENTS:
@@ -104,9 +104,9 @@ class App(QuartTrio):
                 await response.reply(failure.status, body, headers=failure.headers)
 
     async def handle_websocket(self, websocket: Websocket) -> Response | None:
-        address = _address(websocket)
+        address = self._address(websocket)
         try:
-            self._access.check_origin(websocket.headers)
+            self._access.check_origin(websocket.headers, websocket.path)
             route, arguments = self._match(websocket.path, "SOCKET", {})
             credential = read_credential(websocket.headers)
             grant = None
@@ -125,6 +125,10 @@ class App(QuartTrio):
         await race(lambda: socket.run(grant, arguments, self._timeouts.login), self.closing.wait)
         await socket.close(Close(GOING_AWAY, "the server is stopping"))
         return None
+
+    def _address(self, request: Request | Websocket) -> str:
+        peer = request.scope["client"]
+        return self._access.address(peer[0] if peer else "", request.headers)
 
     def _match(self, path: str, method: str, reply_headers: dict[str, str]) -> tuple[Route, dict[str, Any]]:
         try:
@@ -239,11 +243,6 @@ class App(QuartTrio):
 def _rule(route: Route) -> Rule:
     path = PATH_PARAMETER.sub(lambda found: f"<{'path:' if found[2] else ''}{found[1]}>", route.path)
     return Rule(path, endpoint=route.name, methods=[route.method])
-
-
-def _address(request: Request | Websocket) -> str:
-    client = request.scope["client"]
-    return client[0] if client else ""
 
 
 def _query(route: Route, request: Request | Websocket) -> dict[str, Any]:

@@ -17,6 +17,11 @@ from xmlpipeline.web.grants import Grant, Role
 _SECRET_ALGORITHMS = ("HS256", "HS384", "HS512")
 _PUBLIC_ALGORITHM = re.compile(r"(RS|PS|ES)(256|384|512)|EdDSA")
 
+_SUBJECT_CLAIMS = ("sub", "client_id", "azp")
+"""A token that was issued to a program may name only that."""
+_SCOPE_CLAIMS = ("scope", "scp")
+"""These hold a list as one text, with spaces between its items."""
+
 _CLAIM_ERRORS: Mapping[type[Exception], str] = {
     jwt.ExpiredSignatureError: "has expired",
     jwt.ImmatureSignatureError: "is not valid yet, by its `nbf` and this server's clock",
@@ -63,8 +68,8 @@ class Verifier:
             raise unauthorized(f"the token {reason.format(claim=getattr(error, 'claim', ''))}") from None
         except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError):
             raise InvalidCredential from None
-        role = _highest_role(claims.get(self.auth.jwt.role_claim))
-        subject = claims.get("sub")
+        role = _highest_role(claims, self.auth.jwt.role_claim)
+        subject = next((claims[name] for name in _SUBJECT_CLAIMS if claims.get(name) is not None), None)
         return Grant(role, credential, expires, self, None if subject is None else str(subject))
 
     async def _claims(self, token: str, spec: JwtSpec) -> dict[str, Any]:
@@ -80,18 +85,41 @@ class Verifier:
             algorithms = [found.algorithm_name] if _PUBLIC_ALGORITHM.fullmatch(found.algorithm_name) else []
         else:
             raise InvalidCredential
+        # Cognito's access tokens have no `aud`, and name the application that they are for in `client_id`.
+        for_client = _is_access_token_for(
+            spec.audience, jwt.decode(token, options={"verify_signature": False})
+        )
         return jwt.decode(
             token,
             key,
             algorithms,
             issuer=spec.issuer,
-            audience=spec.audience,
+            audience=None if for_client else spec.audience,
             # An issuer whose clock is a second ahead would otherwise lock out its newest tokens.
             # Many issuers give a user's number as the subject.
             options={"verify_iat": False, "verify_sub": False},
         )
 
 
-def _highest_role(claim: object) -> Role | None:
+def _is_access_token_for(audience: str | None, claims: Mapping[str, Any]) -> bool:
+    is_cognitos = "aud" not in claims and claims.get("token_use") == "access"
+    return is_cognitos and bool(audience) and claims.get("client_id") == audience
+
+
+def _highest_role(claims: Mapping[str, Any], path: str) -> Role | None:
+    claim = _claim_at(claims, path)
+    if path in _SCOPE_CLAIMS and isinstance(claim, str):
+        claim = claim.split()
     names = claim if isinstance(claim, list) else [claim]
     return next((role for role in reversed(Role) if role in names), None)
+
+
+def _claim_at(claims: object, path: str) -> object:
+    """The claim of this name, or else at this dotted path. The names along a path may have dots too."""
+    if not isinstance(claims, dict):
+        return None
+    if path in claims:
+        return claims[path]
+    dots = [index for index, character in enumerate(path) if character == "."]
+    found = (_claim_at(claims.get(path[:dot]), path[dot + 1 :]) for dot in reversed(dots))
+    return next((claim for claim in found if claim is not None), None)

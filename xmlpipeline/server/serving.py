@@ -14,6 +14,7 @@ import trio
 from hypercorn.config import Config
 from hypercorn.trio.worker_context import WorkerContext
 
+from xmlpipeline.forking import close_in_children
 from xmlpipeline.organism import Organism
 from xmlpipeline.patterns import PATTERNS
 from xmlpipeline.server import agentserver, console, metrics
@@ -119,6 +120,7 @@ async def _bound_socket(host: str, port: int, *, protected: bool) -> trio.socket
     listening = None
     try:
         listening = trio.socket.socket(family, kind)
+        close_in_children(listening)
         if os.name == "posix":
             listening.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         await listening.bind(address)
@@ -134,16 +136,12 @@ async def _bound_socket(host: str, port: int, *, protected: bool) -> trio.socket
 
 
 def _tls_context(tls: Tls) -> ssl.SSLContext:
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    context.minimum_version = ssl.TLSVersion.TLSv1_2
     try:
-        # With no password given, OpenSSL would stop to ask for one at the terminal.
-        context.load_cert_chain(tls.cert, tls.key, password="")
+        return tls.context
     except OSError as error:
         raise CannotServe(
             f"server.tls needs a PEM certificate and its unencrypted key; {tls.cert} and {tls.key}: {error}"
         ) from None
-    return context
 
 
 class _Server:
@@ -202,9 +200,12 @@ class _Server:
                 await trio.sleep(0.5)
                 continue
             stream: Stream = accepted
-            if self._tls is not None:
-                stream = trio.SSLStream(accepted, self._tls, server_side=True, https_compatible=True)
+            close_in_children(accepted.socket)
             spec = self._organism.spec
+            if self._tls is not None:
+                if spec.server.tls is not None:  # A reload may have brought a renewed certificate.
+                    self._tls = spec.server.tls.context
+                stream = trio.SSLStream(accepted, self._tls, server_side=True, https_compatible=True)
             limit = self._limit_for(spec.server.max_connections)
             if len(self._connections) < limit:
                 self._config.websocket_max_message_size = max_body(spec)

@@ -3,6 +3,7 @@
 import math
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any, ClassVar
@@ -55,6 +56,10 @@ class FieldType(ABC):
             context.report(mistake.place or node.place, problem + _typo_hint(node))
         raise Reported
 
+    def is_left_out(self, node: Node, context: LoadContext) -> bool:
+        """Whether an optional setting counts as not given, because its variables expand to nothing."""
+        return isinstance(node, ScalarNode) and context.env.expands_to_nothing(node.text)
+
     def _advice(self, node: Node) -> str:
         if isinstance(node, MappingNode) and SequenceNode in self.node_types:
             return "; begin each item with a dash, as in `- name: ...`"
@@ -94,6 +99,8 @@ class Text(FieldType):
 
     def convert(self, node: ScalarNode, context: LoadContext) -> Any:
         context.secrets.update(secrets_in(node.text))
+        if context.offline and context.env.lacks_variable_of(node.text):
+            return self._assume(node.text, context)
         text = context.env.expand(node.text)
         context.secrets.update(secrets_in(text))
         value = self.parse(text, context)
@@ -103,6 +110,16 @@ class Text(FieldType):
 
     def parse(self, text: str, context: LoadContext) -> Any:
         return text
+
+    def stand_ins(self) -> Iterable[str]:
+        """What an offline load tries, in turn, for a variable that is not set. `.invalid` is no real host."""
+        return "unset", "1", "https://unset.invalid"
+
+    def _assume(self, text: str, context: LoadContext) -> Any:
+        for stand_in in self.stand_ins():
+            with suppress(Mistake):
+                return self.parse(context.env.expand(text, stand_in), context)
+        return self.parse(context.env.expand(text), context)
 
     def schema(self) -> Schema:
         # An editor's YAML parser makes a number of `1.10`; here it is text.
@@ -114,6 +131,9 @@ class Verbatim(Text):
 
     def convert(self, node: ScalarNode, context: LoadContext) -> Any:
         return self.parse(node.text, context)
+
+    def is_left_out(self, node: Node, context: LoadContext) -> bool:
+        return False
 
 
 def or_variable(schema: Schema) -> Schema:
@@ -171,6 +191,9 @@ class Choice(Text):
     @property
     def expected(self) -> str:  # type: ignore[override]
         return " or ".join(self._by_spelling())
+
+    def stand_ins(self) -> Iterable[str]:
+        return self._by_spelling()
 
     def _by_spelling(self) -> dict[str, object]:
         return {str(getattr(value, "value", value)): value for value in self.values}
@@ -234,6 +257,7 @@ class ListOf(FieldType):
         if isinstance(node, ScalarNode) and ScalarNode not in self.item.node_types:
             raise Mistake("expected a list, with a dash before each item")
         items = node.items if isinstance(node, SequenceNode) else (node,)
+        items = tuple(item for item in items if not self._is_needless(item, context))
         values = []
         for item in items:
             with suppress(Reported):
@@ -244,6 +268,16 @@ class ListOf(FieldType):
             if isinstance(flag, str) and isinstance(argument, str) and re.fullmatch(r"--[\w-]+", flag):
                 context.secrets.update(() if argument.startswith("-") else secrets_in(argument, flag))
         return tuple(values)
+
+    def _is_needless(self, node: Node, context: LoadContext) -> bool:
+        """An item that expands to nothing is left out, unless empty text is valid, as for an argument."""
+        if context.keeps_empty or not isinstance(self.item, Text) or not self.item.is_left_out(node, context):
+            return False
+        try:
+            self.item.parse("", context)
+        except Mistake:
+            return True
+        return False
 
     def schema(self) -> Schema:
         array = {"type": "array", "items": self.item.schema()}

@@ -26,6 +26,8 @@ class Environment(ChainMap[str, str]):
     __repr__ = object.__repr__
 
     def __init__(self, process: Mapping[str, str] | None = None) -> None:
+        self.assumed: set[str] = set()
+        """Those that are not set, and that an offline load went without."""
         self.from_file: dict[str, str] = {}
         """Those that only the `.env` file sets."""
         super().__init__(self.from_file, dict(process or {}))
@@ -62,18 +64,38 @@ class Environment(ChainMap[str, str]):
 
         return _REFERENCE.sub(replace, text)
 
-    def expand(self, text: str) -> str:
-        """Replace `${VAR}` and `${VAR:-default}`, once. `$${` stands for `${`."""
-        return _REFERENCE.sub(self._replace, text)
+    def expand(self, text: str, stand_in: str | None = None) -> str:
+        """Replace `${VAR}` and `${VAR:-default}`, once. `$${` stands for `${`.
 
-    def _replace(self, found: re.Match[str]) -> str:
+        A variable that is not set and has no default becomes `stand_in`, or without one is a mistake.
+        """
+        return _REFERENCE.sub(lambda found: self._replace(found, stand_in), text)
+
+    def lacks_variable_of(self, text: str) -> bool:
+        references = _REFERENCE.finditer(text)
+        return any(
+            each["name"] and each["default"] is None and each["name"] not in self for each in references
+        )
+
+    def expands_to_nothing(self, text: str) -> bool:
+        """Whether the text is made of variables alone, and all of them are empty."""
+
+        def if_empty(found: re.Match[str]) -> str:
+            return "" if found["name"] and (self.get(found["name"]) or found["default"] or "") == "" else "-"
+
+        return bool(text) and not self.lacks_variable_of(text) and not _REFERENCE.sub(if_empty, text)
+
+    def _replace(self, found: re.Match[str], stand_in: str | None) -> str:
         if found[0] == "$${":
             return "${"
         name, default = found["name"], found["default"]
         if name is None:
             raise Mistake("write ${NAME} or ${NAME:-default}; for the characters ${ themselves, write $${")
         if default is None and name not in self:
-            raise Mistake(self.unset(name))
+            if stand_in is None:
+                raise Mistake(self.unset(name))
+            self.assumed.add(name)
+            return stand_in
         value = self.get(name) or default or ""
         self.secrets.update(secrets_in(value, name))
         self.secrets.update(secrets_in(default or "", name))
@@ -102,9 +124,19 @@ _exported: dict[str, str] = {}
 def export(environment: Environment) -> None:
     """Put the `.env` file's variables into `os.environ`, in place of those from an earlier call."""
     own = process_variables()
-    wanted = {name: value for name, value in environment.from_file.items() if name not in own}
+    from_file = {_for_system(name): _for_system(value) for name, value in environment.from_file.items()}
+    wanted = {name: value for name, value in from_file.items() if name not in own}
     for name in _exported.keys() - wanted.keys() - own.keys():
         os.environ.pop(name, None)
     _exported.clear()
     _exported.update(wanted)
     os.environ.update(wanted)
+
+
+def _for_system(text: str) -> str:
+    """What the locale cannot spell goes into the environment as UTF-8, as if a shell had read the file."""
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        return os.fsdecode(text.encode(errors="replace"))
+    return text

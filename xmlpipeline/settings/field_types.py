@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from decimal import Decimal
 from pathlib import Path
+from secrets import token_hex
 from typing import Annotated, Any, ClassVar
 from urllib.parse import urlsplit
 
@@ -108,6 +109,9 @@ class SecretVariable(Verbatim):
     def parse(self, text: str, context: LoadContext) -> EnvSecret:
         if not VARIABLE_NAME.fullmatch(text):
             raise self.mismatch()
+        if context.offline and not context.env.get(text, "").strip():
+            context.env.assumed.add(text)
+            return EnvSecret(text, token_hex(32))  # Should it be served after all, nobody has this key.
         if text not in context.env:
             raise Mistake(context.env.unset(text))
         # A secret that was mounted or piped from a file often ends in a line break.

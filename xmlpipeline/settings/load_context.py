@@ -1,5 +1,7 @@
 """What the field types and the `check` hooks share during one load."""
 
+import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from pathlib import Path
@@ -19,6 +21,16 @@ from xmlpipeline.settings.secrets import Redactor
 MAX_MISTAKES = 100
 MAX_PROBLEM_LENGTH = 1000
 
+_INVISIBLE = re.compile(r"[\xa0\xad\u2000-\u200b\u200e\u200f\u202f\u205f\u2060\u3000\ufeff]")
+
+
+def _invisible_character(line: str) -> str:
+    """The tail of a message about a line that may have been pasted from a web page, or nothing."""
+    if not (found := _INVISIBLE.search(line)):
+        return ""
+    name = f"U+{ord(found[0]):04X} ({unicodedata.name(found[0]).lower()})"
+    return f"; column {found.start() + 1} of this line is {name}, which YAML does not take for a space"
+
 
 class LoadContext:
     """The state of one load: its mistakes so far, the names it has met, and what it has found secret."""
@@ -30,7 +42,11 @@ class LoadContext:
         """The configuration's file, if it has one."""
         self.env = env
         self.offline = offline
-        """No model will be called, so the providers' keys need not be set."""
+        """Nothing will be called or served, so no secret is needed, and no variable."""
+        self.keeps_empty = False
+        """The section being read is one in which a setting that expands to nothing is not left out."""
+        self.text = ""
+        """The file's text, if there is a file."""
         self.resolver = Resolver(directory)
         self.xsds = XsdLoader()
         self.suggest = Suggester()
@@ -65,8 +81,17 @@ class LoadContext:
     def error(self) -> ConfigError:
         redact = self.redactor()
         ordered = sorted(self._mistakes, key=lambda mistake: self._rank(mistake[0]))
+        lines = self.text.split("\n")
+
+        def hint(place: Place, problem: str) -> str:
+            known = place.source == self.source and 0 < place.line <= len(lines) and "no-break" not in problem
+            return _invisible_character(lines[place.line - 1]) if known else ""
+
         problems = [
-            Problem(str(place), excerpt(redact(problem)[:MAX_PROBLEM_LENGTH], MAX_PROBLEM_LENGTH))
+            Problem(
+                str(place),
+                excerpt(redact(problem)[:MAX_PROBLEM_LENGTH], MAX_PROBLEM_LENGTH) + hint(place, problem),
+            )
             for place, problem in ordered[:MAX_MISTAKES]
         ]
         error = ConfigError(self.source, problems)

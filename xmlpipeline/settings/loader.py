@@ -29,7 +29,12 @@ MAX_SECRETS = 1000
 def load_file(cls: type[OrganismSpec], path: Path, offline: bool) -> OrganismSpec:
     context = _begin(str(path), path.absolute().parent, offline)
     context.path = context.directory / path.name
-    return _load(cls, context, lambda: parse_yaml(read_text(path), str(path), context.report))
+
+    def parse() -> Node:
+        context.text = read_text(path)
+        return parse_yaml(context.text, str(path), context.report)
+
+    return _load(cls, context, parse)
 
 
 def load_mapping(

@@ -39,6 +39,7 @@ _FRAMING_HEADERS = ("content-length", "content-type", "transfer-encoding")
 class _ModelKey(SecretVariable):
     def parse(self, text: str, context: LoadContext) -> EnvSecret:
         if context.offline and not context.env.get(text):
+            context.env.assumed.add(text)
             return EnvSecret(text, "")
         key = super().parse(text, context)
         if not (key.value.isascii() and key.value.isprintable()):

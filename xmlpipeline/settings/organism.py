@@ -20,7 +20,7 @@ from xmlpipeline.settings.mistakes import Mistake
 from xmlpipeline.settings.models import McpServerSpec, ModelSpec
 from xmlpipeline.settings.reader import Role, StructType
 from xmlpipeline.settings.secrets import Redactor
-from xmlpipeline.settings.server import AuthSpec, ServerSpec
+from xmlpipeline.settings.server import AuthSpec, AuthType, ServerSpec
 from xmlpipeline.settings.specs import AgentSpec, Limits, ReplayMode
 
 T = TypeVar("T")
@@ -119,7 +119,7 @@ class OrganismSpec:
 
     organism: About = About()
     server: ServerSpec = attrs.field(factory=ServerSpec)
-    auth: AuthSpec | None = None
+    auth: Annotated[AuthSpec | None, AuthType()] = None
     store: Annotated[str, _Store()] = attrs.field(default="", repr=False)
     """memory, a postgresql:// URL, or the path of a SQLite file: by default .xmlpipeline/NAME.db."""
     cluster: ClusterSpec = ClusterSpec()

@@ -1,9 +1,10 @@
 """Reads a mapping into a frozen attrs class, by the class's annotations.
 
-A field's key is its attrs alias, which by default is its name. A field with no default is required, and a
-key with no value counts as left out. `str`, `int`, `float`, `bool`, `Path`, `Any`, `Literal`, enums,
-`tuple[T, ...]`, `Mapping[K, V]`, unions and other attrs classes are understood, as is `Annotated[T, x]` where
-`x` is a `FieldType`. A field's attrs validators see its value alone. Checks across fields go in two hooks:
+A field's key is its attrs alias, which by default is its name. A field with no default is required. A key
+with no value counts as left out, as does an optional one whose variables expand to nothing. `str`, `int`,
+`float`, `bool`, `Path`, `Any`, `Literal`, enums, `tuple[T, ...]`, `Mapping[K, V]`, unions and other attrs
+classes are understood, as is `Annotated[T, x]` where `x` is a `FieldType`. A field's attrs validators see
+its value alone. Checks across fields go in two hooks:
 
     def check(self, section: Section) -> None: ...               # once this class has been read
     def check_in(self, organism: Any, section: Section) -> None: ...  # once the whole file has
@@ -22,7 +23,7 @@ from xmlpipeline.settings.base_types import FieldType, Schema
 from xmlpipeline.settings.field_types import FilePath
 from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Reported, quoted
-from xmlpipeline.settings.nodes import Entry, MappingNode, is_null
+from xmlpipeline.settings.nodes import Entry, MappingNode, Node, is_null
 
 _SYNONYMS: Mapping[str, str] = {
     "tools": "peers",
@@ -94,8 +95,10 @@ class StructType(FieldType):
                 self._flat[field.keyword] = field_type
             else:
                 self._fields[field.keyword], self.settings[field.keyword] = field, field_type
+        self._optional: set[str] = {key for key, field in self._fields.items() if not field.required}
         for struct in self._flat.values():
             self.settings.update(struct.settings)
+            self._optional |= struct._optional
         self._nested = {key: each for key, each in self.settings.items() if isinstance(each, StructType)}
 
     @property
@@ -103,12 +106,27 @@ class StructType(FieldType):
         return f"a mapping with keys such as {', '.join(list(self.settings)[:3])}"
 
     def convert(self, node: MappingNode, context: LoadContext) -> Any:
-        written = {key: entry for key, entry in node.entries.items() if not is_null(entry.value)}
+        written = {key: entry for key, entry in node.entries.items() if self._is_given(entry, context)}
         section = Section(MappingNode(node.place, written), context)
         for key, entry in node.entries.items():
             if key not in self.settings:
                 self._report_unknown(entry, section)
         return self.build(self._values(section), section)
+
+    def is_left_out(self, node: Node, context: LoadContext) -> bool:
+        if not isinstance(node, MappingNode):
+            return super().is_left_out(node, context)
+        return bool(node.entries) and all(
+            key in self.settings and self.settings[key].is_left_out(entry.value, context)
+            for key, entry in node.entries.items()
+        )
+
+    def _is_given(self, entry: Entry, context: LoadContext) -> bool:
+        if is_null(entry.value):
+            return False
+        if context.keeps_empty or (key := entry.key.text) not in self._optional:
+            return True
+        return not self.settings[key].is_left_out(entry.value, context)
 
     def build(self, values: dict[str, Any], section: Section) -> Any:
         """Make the instance from the values that could be read, and run its hooks."""

@@ -1,16 +1,22 @@
 """The `server:` and `auth:` sections."""
 
 import ipaddress
+import os
 import re
 import ssl
-from typing import Annotated, Literal
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 
 import attrs
 
 from xmlpipeline.settings.base_types import Matching, Number, Text
-from xmlpipeline.settings.field_types import Count, Duration, ExistingFile, SecretEnv, Size, Url
+from xmlpipeline.settings.field_types import Count, Duration, FilePath, SecretEnv, Size, Url
 from xmlpipeline.settings.load_context import LoadContext, Section
+from xmlpipeline.settings.nodes import MappingNode, Node
+from xmlpipeline.settings.reader import StructType
 
 MIN_JWT_SECRET_BYTES = 32
 """In bytes. RFC 7518 requires a key as long as the hash, and a shorter one can be guessed from any token."""
@@ -41,19 +47,49 @@ class _Origin(Text):
         return origin.removesuffix(default_port)
 
 
+class _Network(Text):
+    expected = "an IP address, or a network such as 10.0.0.0/8"
+
+    def parse(self, text: str, context: LoadContext) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+        try:
+            return ipaddress.ip_network(text, strict=False)
+        except ValueError:
+            raise self.mismatch() from None
+
+    def stand_ins(self) -> Iterable[str]:
+        return ["192.0.2.1"]
+
+
+class _SecretFile(FilePath):
+    """A file that is put in place where the organism is deployed, and that an offline load goes without."""
+
+    def parse(self, text: str, context: LoadContext) -> Path:
+        return FilePath(must_be_file=not context.offline).parse(text, context)
+
+
 @attrs.frozen(kw_only=True)
 class Tls:
     """The server's certificate and key. They are checked against each other on load."""
 
-    cert: ExistingFile
+    cert: Annotated[Path, _SecretFile()]
     """A certificate chain, in PEM form."""
-    key: ExistingFile
+    key: Annotated[Path, _SecretFile()]
     """Its private key, in PEM form and with no passphrase."""
 
+    @cached_property
+    def context(self) -> ssl.SSLContext:
+        """The two files as they were at the load. Raises `OSError`."""
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        context.minimum_version = ssl.TLSVersion.TLSv1_2
+        # With no password given, OpenSSL would stop to ask for one at the terminal.
+        context.load_cert_chain(self.cert, self.key, password="")
+        return context
+
     def check(self, section: Section) -> None:
+        if section.context.offline and not (os.path.isfile(self.cert) and os.path.isfile(self.key)):
+            return
         try:
-            # With no password given, OpenSSL would ask for one at the terminal.
-            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(self.cert, self.key, password="")
+            _ = self.context
         except ssl.SSLError as error:
             if error.reason == "KEY_VALUES_MISMATCH":
                 section.report("this is not the key of the certificate", "key")
@@ -86,6 +122,8 @@ class ServerSpec:
     max_body: Size | None = None
     """The largest request. Left out, it follows from limits.max_payload."""
     max_connections: Count = 2048
+    trusted_proxies: tuple[Annotated[ipaddress.IPv4Network | ipaddress.IPv6Network, _Network()], ...] = ()
+    """The addresses or networks of proxies whose X-Forwarded-For is believed."""
 
 
 @attrs.frozen(kw_only=True)
@@ -103,6 +141,7 @@ class JwtSpec:
     issuer: str | None = None
     audience: str | None = None
     role_claim: str = "role"
+    """The claim that holds the role: its name, or a dotted path such as realm_access.roles."""
 
     def check(self, section: Section) -> None:
         if (self.secret_env is None) == (self.jwks_url is None):
@@ -133,3 +172,20 @@ class AuthSpec:
             if first.role != key.role:
                 problem = f"{key.key_env.variable} holds the same key as {first.key_env.variable}"
                 section.report(f"{problem}, which has the role {first.role}", "keys", index)
+
+
+class AuthType(StructType):
+    """Leaves nothing out for being empty, or a variable that is not set could turn a check off."""
+
+    def __init__(self) -> None:
+        super().__init__(AuthSpec)
+
+    def is_left_out(self, node: Node, context: LoadContext) -> bool:
+        return False
+
+    def convert(self, node: MappingNode, context: LoadContext) -> Any:
+        context.keeps_empty = True
+        try:
+            return super().convert(node, context)
+        finally:
+            context.keeps_empty = False

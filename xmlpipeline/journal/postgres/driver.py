@@ -14,6 +14,7 @@ import psycopg
 import trio
 from psycopg.conninfo import conninfo_to_dict
 
+from xmlpipeline.forking import close_in_children
 from xmlpipeline.journal.driver import (
     READ_TIMEOUT,
     Connection,
@@ -171,6 +172,7 @@ class PostgresDriver(SharedDriver):
             _DEFAULTS | given | {"application_name": self.tag, "client_encoding": "UTF8"}
         )
         session = Session.connect(autocommit=True, prepare_threshold=None, **options)
+        close_in_children(session)
         try:
             [(session.backend,)] = session.exchange(f"{first}{_SETTINGS}".encode())
         except BaseException:
