@@ -1,5 +1,6 @@
 """Runs a trio program so that its clock, its ids and the order of its tasks follow from a seed."""
 
+import itertools
 import math
 import random
 import time
@@ -50,6 +51,7 @@ def run_seeded(seed, clock, main):
     with ExitStack() as stack:
         stack.callback(ids.setstate, ids.getstate())
         ids.seed(f"{seed} ids")
+        stack.enter_context(patch.dict(new_id.__globals__, _id_numbers=itertools.count(ids.getrandbits(32))))
         stack.enter_context(patch.object(trio_run, "_ALLOW_DETERMINISTIC_SCHEDULING", True))
         stack.enter_context(patch.object(trio_run, "_r", random.Random(f"{seed} scheduler")))
         stack.enter_context(patch.object(time, "time", lambda: EPOCH + clock.now))

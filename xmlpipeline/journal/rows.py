@@ -1,5 +1,6 @@
 """What the journal holds. Times are whole microseconds since the epoch, and are set at commit."""
 
+import itertools
 import random
 import time
 from collections.abc import Mapping, Sequence
@@ -22,13 +23,18 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 # Apart from the `random` module's own generator, which a handler may seed.
 _random_bits = random.Random().getrandbits
-_RANDOM = 0x0FFF_3FFF_FFFF_FFFF_FFFF
-_VERSION_7 = 0x7000_8000_0000_0000_0000
+_id_numbers = itertools.count(_random_bits(32))
+_RANDOM = 0xFFFF_0FFF_3FFF_FFFF_FFFF_FFFF
+_VERSION_8 = 0x8000_8000_0000_0000_0000
 
 
 def new_id() -> str:
-    """A version 7 UUID. Ids made close in time sort together, so an index on them grows at its end."""
-    b = (time.time_ns() // 1_000_000 << 80 | _random_bits(80) & _RANDOM | _VERSION_7).to_bytes(16)
+    """A version 8 UUID: eight digits that count up from a random start, and the rest random.
+
+    Clients that show only those eight can tell ids apart. A process's ids also sort together, so an index
+    on them grows in one place. Their order means nothing.
+    """
+    b = ((next(_id_numbers) & 0xFFFF_FFFF) << 96 | _random_bits(96) & _RANDOM | _VERSION_8).to_bytes(16)
     return f"{b[:4].hex()}-{b[4:10].hex('-', 2)}-{b[10:].hex()}"
 
 
