@@ -1,6 +1,7 @@
 """Routes that describe the organism: its health, config, nodes and agents."""
 
 import re
+from datetime import datetime
 from statistics import mode
 from typing import Annotated, Literal
 
@@ -10,6 +11,7 @@ import trio
 from xmlpipeline.errors import NotFound, Unavailable
 from xmlpipeline.journal import to_iso
 from xmlpipeline.payloads.base import SERVED_NAME
+from xmlpipeline.pump import AgentState
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.agentserver.views import Agent, OrganismInfo, show_agent, show_agents, show_organism
 from xmlpipeline.server.calls import ServerCall
@@ -17,6 +19,7 @@ from xmlpipeline.server.openapi import describe
 from xmlpipeline.server.response import JSON
 from xmlpipeline.version import __version__
 from xmlpipeline.web.grants import Role
+from xmlpipeline.web.paging import Limit, Offset
 from xmlpipeline.web.routing import PUBLIC, Call, RawResponse
 
 XML = "application/xml"
@@ -34,11 +37,26 @@ class Health:
 @attrs.frozen
 class AgentsQuery:
     builtin: Annotated[bool, "Also list the `system.*` agents"] = False
+    limit: Annotated[Limit | None, "Left out: all"] = None
+    offset: Offset = 0
+    status: Annotated[AgentState | None, "Only those in this `state`"] = None
+    agent: Annotated[str | None, "Only the one of this name"] = None
+    since: Annotated[datetime | None, "Only those that were last active at or after this time"] = None
+
+    def matches(self, agent: Agent) -> bool:
+        if self.status not in (None, agent.state) or self.agent not in (None, agent.name):
+            return False
+        if self.since is None or agent.state == "processing":
+            return True
+        return agent.last_activity is not None and datetime.fromisoformat(agent.last_activity) >= self.since
 
 
 @attrs.frozen
 class Agents:
     agents: list[Agent]
+    total: int
+    limit: int | None
+    offset: int
 
 
 @attrs.frozen
@@ -108,8 +126,9 @@ async def list_nodes(call: Call) -> Nodes:
 
 @api.route("GET", f"{V1}/agents", role=Role.VIEWER)
 async def list_agents(call: Call, query: AgentsQuery) -> Agents:
-    """All agents, with their current states."""
-    return Agents(await show_agents(call.pump, builtin=query.builtin))
+    """The agents with their current states, in the order of the file."""
+    agents = list(filter(query.matches, await show_agents(call.pump, builtin=query.builtin)))
+    return Agents(agents[query.offset :][: query.limit], len(agents), query.limit, query.offset)
 
 
 @api.route("GET", V1 + "/agents/{name}", role=Role.VIEWER)
