@@ -19,7 +19,9 @@ CATCH_UP_PAGE = 1000
 
 THREAD_ERASED = "thread_erased"
 
-OPT_IN = frozenset({"token", "reasoning", "run.token", "run.llm_iteration_started"})
+OPT_IN = frozenset(
+    {"token", "reasoning", "run.token", "run.llm_iteration_started", "run.task_input", "run.metrics_snapshot"}
+)
 """Too many to send to anyone who has not asked for them by name."""
 _UNASKED = OPT_IN | {HOLE}
 

@@ -44,8 +44,8 @@ def walk_through(url, agent_id):
         assert call("GET", f"{team}/hooks") == {"hooks": []}
 
         lines = call("POST", f"{team}/run/stream", json={"message": "Hello"}, stream=True)
-        assert {line[:6] for line in lines} <= {b"data: ", b"", b":"}
-        start = json.loads(lines[0][6:])
+        assert {line.partition(b":")[0] for line in lines} == {b"id", b"data", b""}
+        start = json.loads(lines[1][6:])
         run = call("GET", f"/runs/{start['run_id']}")
         assert (run["status"], run["content"], run["model"], run["error"]) == (
             "completed",

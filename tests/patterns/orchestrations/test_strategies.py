@@ -46,7 +46,8 @@ async def test_a_supervisor_delegates_to_two_entities_and_answers_once(llm):
     assert (billed["content"], billed["usage"]["total_tokens"]) == ("billed: R&D <3", 0)
     assert 0 < rhymed["usage"]["total_tokens"] < run["usage"]["total_tokens"]
     assert run["usage"] == frames[-1]["usage"]
-    assert run["events"] == [f for f in frames if f["event"] not in ("start", "content_delta", "complete")]
+    unstored = ("start", "content_delta", "chunk", "complete")
+    assert run["events"] == [f for f in frames if f["event"] not in unstored]
     assert thread["status"] == "completed"
     assert [m["payload"] for m in thread["messages"] if m["to"] == "console"] == [{"text": run["content"]}]
 

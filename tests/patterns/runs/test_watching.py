@@ -7,11 +7,14 @@ from xmlpipeline.patterns.runs.api import socket as run_socket
 
 TASK = "taskIndex totalTasks taskDescription agentRole"
 ITERATION = "agentRole taskDescription iterationIndex"
+LIVE = ("token", "llm_iteration_started", "task_input", "metrics_snapshot")
 FIELDS = {
     "ensemble_started": "ensembleId startedAt totalTasks workflow",
     "task_started": f"{TASK} startedAt",
+    "task_input": "taskIndex taskDescription agentRole expectedOutput toolNames assembledContext",
     "llm_iteration_started": f"{ITERATION} messages totalMessageCount",
     "llm_iteration_completed": f"{ITERATION} responseType responseText toolRequests inputTokens latencyMs",
+    "metrics_snapshot": "agentRole taskIndex inputTokens outputTokens llmLatencyMs iterationCount",
     "tool_called": "agentRole taskIndex toolName durationMs outcome toolArguments toolResult",
     "token": "token agentRole taskDescription sentAt",
     "task_completed": f"{TASK} completedAt durationMs tokenCount toolCallCount output",
@@ -128,7 +131,7 @@ async def test_the_stream_goes_from_stored_events_to_live_ones_and_can_be_resume
         await api.get("/runs/run-abc/events", 404)
     assert [head["event"] for head in reader.heads] == types(live)
     assert "token" in types(live)
-    assert [frame for frame in live if frame["type"] not in ("token", "llm_iteration_started")] == stored
+    assert [frame for frame in live if frame["type"] not in LIVE] == stored
     assert outputs(stored[-1]) == ["One", "Two"]
     assert (types(resumed), resumed[1]["output"]) == (["task_started", "task_completed", "run_result"], "Two")
     assert types(beyond) == ["ensemble_completed", "run_result"]

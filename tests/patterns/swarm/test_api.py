@@ -57,8 +57,13 @@ async def test_a_run_from_submit_to_export_with_curl():
     async with serving_swarm(agents=[LOCAL]) as swarm:
         server = swarm.server
         accepted = await curl_post(server, "/api/run/submit", FULL)
-        assert accepted == {"ok": True, "run_id": DEMO, "thread_id": accepted["thread_id"]}
-        assert await curl_post(server, f"/api/run/kickoff/{DEMO}") == accepted
+        assert accepted == {
+            "ok": True,
+            "run_id": DEMO,
+            "thread_id": accepted["thread_id"],
+            "kicked_off": False,
+        }
+        assert await curl_post(server, f"/api/run/kickoff/{DEMO}") == accepted | {"kicked_off": True}
         await swarm.result(DEMO)
         watch = (await curl(server, f"/api/run/watch/{DEMO}"))["watch"]
         result = (await curl(server, f"/api/run/result/{DEMO}"))["result"]

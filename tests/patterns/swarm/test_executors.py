@@ -92,13 +92,17 @@ async def test_a_service_is_sent_the_step_and_only_passing_faults_are_retried():
     assert (record["confidence"], record["evidence_count"]) == (0.8, 1)
     [good] = [posted for posted in remote.posts if posted.json["inputs"]["agent_id"] == "a"]
     assert (good.path, good.headers["authorization"]) == ("/v1/execute", "Bearer key-of-the-service")
-    assert good.json == {
+    contract = good.json["task_contract"]
+    assert (contract["inputs"], contract["task_id"]) == (good.json["inputs"], good.json["task_id"])
+    assert (good.json["stage"], good.json["attempt_id"]) == ("EXPLORE", good.json["execution_id"])
+    expected = {
         "task_id": "r",
         "execution_id": f"{result['thread_id']}:step-a-001:1",
         "task_type": "generic.v1",
         "inputs": {"q": 1, "prompt": "good", "agent_id": "a"},
         "profile": "default",
     }
+    assert {key: good.json[key] for key in expected} == expected
 
 
 def test_mistakes_in_the_section_are_reported(tmp_path):

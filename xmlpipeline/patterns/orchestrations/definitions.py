@@ -1,9 +1,11 @@
 """What clients define: orchestrations, their entities and their hooks."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 import attrs
 
+from xmlpipeline.models.stored import deserialize
 from xmlpipeline.patterns.checks import between
 from xmlpipeline.patterns.kernel import new_id, now
 
@@ -11,6 +13,7 @@ Strategy = Literal["supervisor", "sequential", "parallel"]
 HookEvent = Literal["before_run", "before_delegation", "after_delegation", "after_run", "on_error"]
 HookType = Literal["webhook", "agent"]
 
+MAX_ITERATIONS = 200
 MAX_TIMEOUT = 30 * 86400
 
 
@@ -75,7 +78,26 @@ class CoordinatorConfig:
 
     model: str | None = None
     instructions: str = ""
-    max_iterations: int = attrs.field(default=25, validator=between(1, 200))
+    max_iterations: int = attrs.field(default=25, validator=between(1, MAX_ITERATIONS))
+
+    @classmethod
+    def of(cls, stored: Mapping[str, Any]) -> "CoordinatorConfig":
+        """With `CoordinatorAliases` folded in. Older configs hold those unchecked, so they may not fit."""
+        config = deserialize(cls, stored)
+        more, steps = stored.get("additional_instructions"), stored.get("max_steps")
+        if isinstance(more, str):
+            config = attrs.evolve(config, instructions="\n\n".join(filter(None, [config.instructions, more])))
+        if type(steps) is int and steps > 0 and "max_iterations" not in stored:
+            config = attrs.evolve(config, max_iterations=min(steps, MAX_ITERATIONS))
+        return config
+
+
+@attrs.frozen(kw_only=True)
+class CoordinatorAliases:
+    """Powabase's names for `instructions` and `max_iterations`."""
+
+    additional_instructions: str | None = None
+    max_steps: int | None = attrs.field(default=None, validator=between(1, MAX_ITERATIONS))
 
 
 @attrs.frozen(kw_only=True)

@@ -9,6 +9,7 @@ import attrs
 from xmlpipeline.errors import Conflict, Malformed, NotFound
 from xmlpipeline.patterns.checks import unknown_model_error
 from xmlpipeline.patterns.coordination import shielded_lock
+from xmlpipeline.patterns.fan_out import check_copies
 from xmlpipeline.patterns.kernel import Effects, Injection, Journal, Record, StreamPump, new_id, now
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
 from xmlpipeline.patterns.orchestrations.records import (
@@ -118,6 +119,7 @@ async def start(
 ) -> Run:
     """Start a run in one commit. `run_id` is from `new_id`, so the caller can watch the thread first."""
     plan = await _plan(pump, id)
+    check_copies("message", len(message), _copies(plan), "entities and hooks")
     model = _model(pump.registry.spec, plan.orchestration)
     run = Run(
         id=run_id,
@@ -152,6 +154,13 @@ async def _plan(pump: StreamPump, id: str) -> Plan:
         if entity.agent not in pump.registry.agents:
             raise Malformed(f"the agent {entity.agent!r} of entity {entity.id} is no longer in the organism")
     return Plan(orchestration, entities, hooks)
+
+
+def _copies(plan: Plan) -> int:
+    """How many agents are sent the run's message: those of its hooks, and the entities of a parallel run."""
+    entities = len(plan.entities)
+    hooks = sum(entities if "delegation" in h.event else 1 for h in plan.hooks if h.type == "agent")
+    return hooks + (entities if plan.orchestration.strategy == "parallel" else 1)
 
 
 def _model(spec: OrganismSpec, orchestration: Orchestration) -> str | None:

@@ -21,7 +21,6 @@ from xmlpipeline.models import (
     run_loop,
 )
 from xmlpipeline.models.context_window import shorten
-from xmlpipeline.models.stored import deserialize
 from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.patterns.kernel import PermanentError
 from xmlpipeline.patterns.orchestrations.context import RunContext
@@ -113,7 +112,7 @@ STRATEGIES: Mapping[Strategy, Callable[[RunContext], Awaitable[Conclusion]]] = {
 async def _run_model(
     context: RunContext, system: str, task: str, observer: Observer, tools: Sequence[Tool] = ()
 ) -> JobResult:
-    config = deserialize(CoordinatorConfig, context.plan.orchestration.orchestrator_config)
+    config = CoordinatorConfig.of(context.plan.orchestration.orchestrator_config)
     model = context.run.model
     assert model is not None
     job = Job(

@@ -7,6 +7,8 @@ that has begun, which the journal turns into waiting for the same answer.
 import attrs
 import trio
 
+from xmlpipeline.errors import TooLarge
+from xmlpipeline.patterns.fan_out import MAX_COPIED
 from xmlpipeline.patterns.kernel import AgentError, Context, Effects, PermanentError, System
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.config import RUNS, RunsSpec
@@ -95,15 +97,28 @@ class _Coordinator:
 
     async def _work(self, task: Task, result: TaskResult) -> TaskResult:
         try:
+            self._check_context(task)
             assignment = Assignment(task, self._plan.max_tool_output)
             report: Report = await self._ctx.ask(f"{WORKER}/{task.index}", assignment)
-        except AgentError as error:
+        except (AgentError, TooLarge) as error:
             report = Report(error=error.message)
         spending = await self._reader.spending(self._run.id, task.index)
         result = attrs.evolve(result, **attrs.asdict(report), spending=spending)
         if report.error is not None:
             return attrs.evolve(result, status="FAILED", exit_reason="ERROR")
         return attrs.evolve(result, status="COMPLETED")
+
+    def _check_context(self, task: Task) -> None:
+        """Raise `TooLarge` if its context, counted once for each task that is given it, is over the limit."""
+        copied = sum(
+            len(self._results[index].output or "") * sum(index in other.needs for other in self._plan.tasks)
+            for index in task.needs
+        )
+        if copied > MAX_COPIED:
+            raise TooLarge(
+                f"its context comes to {copied} characters over all the tasks that are given it; "
+                f"the limit is {MAX_COPIED}"
+            )
 
     async def _review(self, task: Task, result: TaskResult) -> TaskResult:
         if task.review is None or result.status == "FAILED":

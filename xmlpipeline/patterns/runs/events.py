@@ -12,7 +12,7 @@ PREFIX = "run."
 TYPES = (
     "ensemble_started", "ensemble_completed", "task_started", "task_completed", "task_failed",
     "tool_called", "token", "llm_iteration_started", "llm_iteration_completed",
-    "review_requested", "review_decided", "review_timed_out",
+    "review_requested", "review_decided", "review_timed_out", "task_input", "metrics_snapshot",
 )  # fmt: skip
 
 KINDS = frozenset(PREFIX + name for name in TYPES)

@@ -1,5 +1,7 @@
 """Requests that start or steer a run. Each change is on disk when its method returns."""
 
+import uuid
+
 import trio
 
 from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Unavailable, validation_error
@@ -91,7 +93,8 @@ class Runs:
             overdue = any(run.cut_short for run in open_runs)
             evictions = await self.reader.evictions(template.max_retained) if overdue else Effects()
             run = Run(
-                thread_id=new_id(),
+                # Wholly random, since a dashboard shows `run-` and only four characters of it.
+                thread_id=str(uuid.uuid4()),
                 status="ACCEPTED",
                 workflow=plan.workflow,
                 task_count=len(plan.tasks),

@@ -1,6 +1,7 @@
 """The handler that has a model do one task."""
 
 import json
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -56,6 +57,7 @@ async def work(assignment: Assignment, ctx: Context) -> Report:
         observer=monitor,
     )
     output = error = None
+    monitor.show_input(job.task)
     try:
         answer = (await run_loop(ctx, job)).answer
         output = json.dumps(answer, ensure_ascii=False) if task.output_schema else answer
@@ -96,8 +98,20 @@ class _Monitor(Observer):
         self._tools = dict(zip(tool_names(task.tools), task.tools, strict=True))
         self._about = {"agentRole": task.role, "taskIndex": task.index + 1}
         self._description = shorten(task.description, MAX_EVENT_TEXT)
+        self._metrics = Counter(toolExecutionTimeMs=0)
+        """The task's totals so far, by their names in `metrics_snapshot`."""
         self._iteration = 0
         self._turns: Sequence[Turn] = ()
+
+    def show_input(self, prompt: str) -> None:
+        self._emit(
+            "task_input",
+            expectedOutput=shorten(self._task.expected_output, MAX_EVENT_TEXT),
+            agentGoal="",
+            agentBackground=SYSTEM_PROMPT,
+            toolNames=self._task.tools,
+            assembledContext=shorten(prompt, MAX_EVENT_MESSAGES * MAX_EVENT_TEXT),
+        )
 
     async def steer(self) -> Overrides:
         reader = RunReader(self._system.journal)
@@ -138,11 +152,13 @@ class _Monitor(Observer):
             **events.spending_fields(spent),
             latencyMs=round(completion.seconds * 1000),
         )
+        self._show_metrics(completion)
         if self._check and not completion.turn.calls:
             await self._check.check_reply(index, completion.answer)
 
     async def tool_ended(self, result: ToolResult) -> None:
         self.tool_calls += not result.invalid
+        self._metrics["toolExecutionTimeMs"] += round(result.seconds * 1000)
         request = self._request(result.call)
         await self._publish(
             f"tool {self._iteration} {result.call.id}",
@@ -153,6 +169,16 @@ class _Monitor(Observer):
             toolArguments=request["arguments"],
             toolResult=result.text,
         )
+
+    def _show_metrics(self, completion: Completion) -> None:
+        self._metrics.update(
+            inputTokens=completion.usage.input_tokens,
+            outputTokens=completion.usage.output_tokens,
+            llmLatencyMs=round(completion.seconds * 1000),
+            iterationCount=1,
+        )
+        cost = self.spending.cost
+        self._emit("metrics_snapshot", **self._metrics, costEstimate=None if cost is None else f"${cost:.4f}")
 
     def _message(self, turn: Turn) -> dict[str, Any]:
         calls = [self._request(call) for call in turn.calls]

@@ -3,6 +3,7 @@
 import json
 
 from xmlpipeline.errors import Malformed, Refusal, TooLarge, suggestion
+from xmlpipeline.patterns.fan_out import check_copies
 from xmlpipeline.patterns.kernel import AgentError, Context, Journal, Query, Registry, System, describe
 from xmlpipeline.patterns.swarm.ballots import Attempt, read_ballot
 from xmlpipeline.patterns.swarm.config import SWARM
@@ -12,8 +13,6 @@ from xmlpipeline.payloads import parse_json
 
 MODEL_VOTER = "system.swarm.model"
 SERVICE_PREFIX = "system.swarm.service."
-MAX_TOTAL_INPUTS = 64 * 1024 * 1024
-"""Characters of `shared_inputs`, over all steps: each step's message has a copy."""
 
 
 def slots(registry: Registry, name: str) -> int:
@@ -25,11 +24,11 @@ def slots(registry: Registry, name: str) -> int:
 
 def check(registry: Registry, run: Run) -> None:
     """Raise `Malformed` or `TooLarge` unless every step could be sent to its executor."""
-    size, voters = len(json.dumps(run.spec.shared_inputs, ensure_ascii=False)), len(run.steps)
-    if size * voters > MAX_TOTAL_INPUTS:
-        raise TooLarge(
-            f"shared_inputs: {size} characters for each of {voters} agents exceed {MAX_TOTAL_INPUTS}"
-        )
+    size = len(json.dumps(run.spec.shared_inputs, ensure_ascii=False))
+    check_copies("shared_inputs", size, len(run.steps), "agents")
+    if run.prior is not None:
+        size += len(run.prior.decision)
+        check_copies("shared_inputs and the decision to reuse", size, len(run.steps), "agents")
     for index, step in enumerate(run.steps.values()):
         try:
             registry.accept(*_message(registry, run, step))

@@ -10,7 +10,8 @@ from xmlpipeline.patterns.kernel import Context, System, describe
 from xmlpipeline.patterns.outbound import CallFailed, Outbound, encode
 from xmlpipeline.patterns.swarm.ballots import DEFAULT_CONFIDENCE, Attempt, read_ballot
 from xmlpipeline.patterns.swarm.config import SWARM, ServiceSpec
-from xmlpipeline.patterns.swarm.work import Work, inputs_object, question
+from xmlpipeline.patterns.swarm.execute_request import execute_request
+from xmlpipeline.patterns.swarm.work import Work, question
 from xmlpipeline.payloads import class_type, parse_json
 from xmlpipeline.settings import OrganismSpec
 
@@ -50,13 +51,7 @@ async def ask_model(work: Work, ctx: Context) -> Attempt:
 
 async def ask_service(outbound: Outbound, service: ServiceSpec, work: Work, ctx: Context) -> Attempt:
     system = System(ctx)
-    request = {
-        "task_id": work.task_id,
-        "execution_id": work.execution_id,
-        "task_type": work.task_type,
-        "inputs": {**inputs_object(work), "prompt": work.prompt, "agent_id": work.agent_id},
-        "profile": work.profile,
-    }
+    request = execute_request(work, service.timeout)
     base = urlsplit(service.url)
     url = base._replace(path=base.path.rstrip("/") + "/execute").geturl()
     try:

@@ -22,6 +22,8 @@ from xmlpipeline.patterns.orchestrations.usage import TokenUsage
 
 Frame = dict[str, Any]
 
+PREVIEW_LENGTH = 200
+
 
 @attrs.frozen(kw_only=True)
 class ChildRun:
@@ -98,7 +100,12 @@ class SessionMessages:
 
 
 def frame_of(event: Event) -> Frame:
-    return {"event": event.kind.removeprefix(EVENT_PREFIX), **event.fields, "timestamp": to_iso(event.at)}
+    frame = {"event": event.kind.removeprefix(EVENT_PREFIX), **event.fields, "timestamp": to_iso(event.at)}
+    if frame["event"] == "error":
+        frame["message"] = frame["error"]
+    elif frame["event"] == "tool_result":
+        frame["result_preview"] = frame["result"][:PREVIEW_LENGTH]
+    return frame
 
 
 async def run_result(journal: Journal, run_id: str) -> OrchestrationRun:

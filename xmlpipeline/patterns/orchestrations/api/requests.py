@@ -1,4 +1,7 @@
-"""The request bodies, and how they become definitions. Keys that are not named here are ignored."""
+"""The request bodies, and how they become definitions.
+
+Keys that are not named here are ignored, since clients send back whole objects that they have read.
+"""
 
 import json
 from collections.abc import Mapping
@@ -12,6 +15,7 @@ from xmlpipeline.patterns.kernel import Registry
 from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
 from xmlpipeline.patterns.orchestrations.definitions import (
     AgentHookConfig,
+    CoordinatorAliases,
     CoordinatorConfig,
     Entity,
     EntityConfig,
@@ -34,6 +38,25 @@ _STRICT = Codec()
 MAX_OBJECT_SIZE = 32_768
 """In characters of JSON."""
 
+_CONFIG_KEYS = attrs.fields_dict(CoordinatorConfig) | attrs.fields_dict(CoordinatorAliases)
+MISPLACED_IN_CHANGES = dict.fromkeys(_CONFIG_KEYS, "belongs in `orchestrator_config`")
+MISPLACED_IN_ORCHESTRATION = {
+    **MISPLACED_IN_CHANGES,
+    "entities": "are added one by one, at /{id}/entities",
+    "hooks": "are added one by one, at /{id}/hooks",
+}
+MISPLACED_IN_ENTITY = {"role": "is now `role_description`", "timeout": "belongs in `config`"}
+MISPLACED_IN_RUN = {
+    **MISPLACED_IN_CHANGES,
+    **dict.fromkeys(
+        [
+            "temperature", "response_format", "max_context_tokens", "citations_enabled", "knowledge_bases",
+            "context_handler_id", "context_override", "context_items",
+        ],
+        "is not supported for a run",
+    ),
+}  # fmt: skip
+
 Name = Annotated[str, Length(1, 255)]
 Description = Annotated[str | None, Length(0, 10_000)]
 Object = dict[str, Any] | None
@@ -50,6 +73,7 @@ class OrchestrationChanges:
 
     def checked(self, registry: Registry) -> dict[str, Any]:
         config = _bounded(self.orchestrator_config, "orchestrator_config")
+        LENIENT.json_object(CoordinatorAliases).read(config, "orchestrator_config")
         check_model(
             registry.spec, LENIENT.json_object(CoordinatorConfig).read(config, "orchestrator_config").model
         )
@@ -82,6 +106,7 @@ class NewEntity(EntityChanges):
 
     def defined(self, registry: Registry, orchestration_id: str) -> Entity:
         agent = _agent(registry, self.entity_ref_id, "entity_ref_id") if self.entity_type == "agent" else None
+        check_max_steps(registry, agent, self.config or {})
         return Entity(orchestration_id=orchestration_id, agent=agent, **self.checked())
 
 
@@ -120,6 +145,20 @@ class OrchestrationMessage:
 class SessionQuery:
     limit: Annotated[Limit, "How many runs, counting back from the latest"] = 100
     offset: Annotated[Offset, "How many of the latest runs to pass over"] = 0
+
+
+def refuse_misplaced(sent: Mapping[str, Any], advice: Mapping[str, str]) -> None:
+    """Refuse the keys that ask for something which ignoring them would leave undone."""
+    for key, problem in advice.items():
+        if sent.get(key) not in (None, [], {}) and sent[key] is not False:
+            raise validation_error(key, problem)
+
+
+def check_max_steps(registry: Registry, agent: str | None, config: Mapping[str, Any]) -> None:
+    """Refuse an entity's `max_steps` that would not hold: an agent's own `max_iterations` is what counts."""
+    spec, steps = registry.agents.get(agent or ""), config.get("max_steps")
+    if spec and spec.driven_by and isinstance(steps, int) and steps < spec.driven_by.max_iterations:
+        raise validation_error("config.max_steps", f"cannot lower the `max_iterations` of {agent}; set that")
 
 
 def only_sent(values: Mapping[str, Any], sent: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,16 +1,18 @@
 """The routes of orchestrations."""
 
+from xmlpipeline.errors import validation_error
 from xmlpipeline.patterns.orchestrations.api import history, replies, requests
+from xmlpipeline.patterns.orchestrations.api.position import Position
 from xmlpipeline.patterns.orchestrations.api.replies import Deleted, EntityView, HookView, view
-from xmlpipeline.patterns.orchestrations.api.stream import stream_new_run
+from xmlpipeline.patterns.orchestrations.api.stream import stream_new_run, stream_run
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
-from xmlpipeline.patterns.orchestrations.records import recent_sessions
+from xmlpipeline.patterns.orchestrations.records import read_run, recent_sessions
 from xmlpipeline.patterns.orchestrations.service import Orchestrations
 from xmlpipeline.web.audit import Action
 from xmlpipeline.web.errors import plain_error
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.routing import Api, Call
-from xmlpipeline.web.sse import EventStream
+from xmlpipeline.web.sse import LAST_EVENT_ID, EventStream
 
 api = Api("Orchestrations", prefixes=("/api/orchestrations",), error=plain_error, codec=requests.LENIENT)
 
@@ -24,6 +26,7 @@ api = Api("Orchestrations", prefixes=("/api/orchestrations",), error=plain_error
 )
 async def create_orchestration(call: Call, body: requests.NewOrchestration) -> replies.OrchestrationDetail:
     """Create an orchestration, which has no entities yet."""
+    requests.refuse_misplaced(call.json, requests.MISPLACED_IN_ORCHESTRATION)
     orchestration = Orchestration(**body.checked(call.pump.registry))
     return replies.detail(await Orchestrations(call.pump).create(orchestration), [])
 
@@ -50,6 +53,7 @@ async def update_orchestration(
 ) -> replies.OrchestrationDetail:
     """Change an orchestration for its later runs."""
     service = Orchestrations(call.pump)
+    requests.refuse_misplaced(call.json, requests.MISPLACED_IN_CHANGES)
     changes = requests.only_sent(body.checked(call.pump.registry), call.json)
     return replies.detail(await service.update(id, changes), await service.parts(Entity, id))
 
@@ -73,6 +77,7 @@ async def delete_orchestration(call: Call, id: str) -> Deleted:
 async def add_entity(call: Call, id: str, body: requests.NewEntity) -> EntityView:
     """Add an agent as an entity."""
     service = await _require(call, id)
+    requests.refuse_misplaced(call.json, requests.MISPLACED_IN_ENTITY)
     return view(EntityView, await service.add(body.defined(call.pump.registry, id)))
 
 
@@ -92,7 +97,11 @@ async def list_entities(call: Call, id: str) -> replies.EntityList:
 async def update_entity(call: Call, id: str, eid: str, body: requests.EntityChanges) -> EntityView:
     """Change an entity's role description, config or position."""
     changes = requests.only_sent(body.checked(), call.json)
-    return view(EntityView, await Orchestrations(call.pump).update_entity(id, eid, changes))
+    service = Orchestrations(call.pump)
+    for entity in await service.parts(Entity, id):
+        if entity.id == eid:
+            requests.check_max_steps(call.pump.registry, entity.agent, changes.get("config", {}))
+    return view(EntityView, await service.update_entity(id, eid, changes))
 
 
 @api.route(
@@ -144,10 +153,30 @@ async def remove_hook(call: Call, id: str, hook_id: str) -> Deleted:
     "/api/orchestrations/{id}/run/stream",
     role=Role.OPERATOR,
     action=Action("orchestration.run", "{id}"),
+    headers={LAST_EVENT_ID: "Resume that frame's stream, and start no run"},
 )
 async def run_orchestration(call: Call, id: str, body: requests.OrchestrationMessage) -> EventStream:
     """Start a run and stream its events. It goes on if the client leaves."""
+    if last := call.header(LAST_EVENT_ID):
+        position = Position.parse(last)
+        run = await read_run(call.pump.journal, position.run_id)
+        if run.orchestration_id != id:
+            raise validation_error(LAST_EVENT_ID, "belongs to a run of another orchestration")
+        return await stream_run(call.pump, run, position)
+    requests.refuse_misplaced(call.json, requests.MISPLACED_IN_RUN)
     return await stream_new_run(call.pump, id, body, call.large)
+
+
+@api.route(
+    "GET",
+    "/api/orchestrations/runs/{run_id}/stream",
+    role=Role.VIEWER,
+    headers={LAST_EVENT_ID: "Resume after this frame"},
+)
+async def stream_orchestration_run(call: Call, run_id: str) -> EventStream:
+    """A run's events so far, then the rest as they happen."""
+    run, last = await read_run(call.pump.journal, run_id), call.header(LAST_EVENT_ID)
+    return await stream_run(call.pump, run, Position.parse(last) if last else None)
 
 
 @api.route("GET", "/api/orchestrations/runs/{run_id}", role=Role.VIEWER)

@@ -13,13 +13,18 @@ RUN_RESULT = "run_result"
 RUN_ENDED = events.PREFIX + "ensemble_completed"
 EVERY_TYPE = "*"
 
+_ALWAYS_NULL = {"review_requested": ("prompt", "requiredRole"), "tool_called": ("structuredResult",)}
+"""Fields that AgentEnsemble's dashboard expects, and that have no counterpart here."""
+
 
 def type_of(event: Event) -> str:
     return event.kind.removeprefix(events.PREFIX)
 
 
 def frame_of(event: Event) -> dict[str, Any]:
-    return {**event.fields, "type": type_of(event)}
+    name = type_of(event)
+    frame = {**dict.fromkeys(_ALWAYS_NULL.get(name, ())), **event.fields, "type": name}
+    return frame | {"seq": event.seq} if event.seq else frame
 
 
 @attrs.frozen

@@ -1,7 +1,7 @@
 """The socket /ws/runs: the events of all runs, and frames that submit, steer and review."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import attrs
 import trio
@@ -11,6 +11,7 @@ from xmlpipeline.patterns.kernel import Event, Filter, Gap, TooSlow, Watcher, no
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.api.base import api, run_error
 from xmlpipeline.patterns.runs.api.frames import RUN_ENDED, RUN_RESULT, Subscription, frame_of, type_of
+from xmlpipeline.patterns.runs.api.greeting import hello
 from xmlpipeline.patterns.runs.api.replies import RunAccepted, run_result
 from xmlpipeline.patterns.runs.api.requests import ReviewDecision, RunRequest
 from xmlpipeline.patterns.runs.records import run_id_of
@@ -18,6 +19,7 @@ from xmlpipeline.patterns.runs.service import Runs
 from xmlpipeline.web.audit import READ_ONLY, Action
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
+from xmlpipeline.web.json_types import Range
 from xmlpipeline.web.routing import Command
 from xmlpipeline.web.sockets import TRY_AGAIN_LATER, Close, Socket, echo
 
@@ -27,6 +29,11 @@ _WATCHED = Filter(events=events.KINDS | {"thread_updated"})
 _ACKS = {"run_request": "run_ack", "run_control": "run_control_ack"}
 
 Frame = dict[str, Any]
+
+
+@attrs.frozen
+class RunsSocketQuery:
+    since: Annotated[int | None, Range(0), "Resume after this `seq`"] = None
 
 
 @attrs.frozen
@@ -72,8 +79,10 @@ class _RunsSocket:
                     assert isinstance(event, Event)
                     async with self._send_lock:
                         await self._handle(event)
-        except (TooSlow, Gap):
-            raise Close(TRY_AGAIN_LATER, "too slow; reconnect, and read what was missed over HTTP") from None
+        except TooSlow:
+            raise Close(TRY_AGAIN_LATER, "too slow; reconnect with ?since= and the last seq seen") from None
+        except Gap:
+            raise Close(TRY_AGAIN_LATER, "some events are gone; reconnect with no ?since=") from None
 
     async def _handle(self, event: Event) -> None:
         run_id = run_id_of(event.thread_id or "")
@@ -84,7 +93,8 @@ class _RunsSocket:
         elif event.fields["status"] in ("killed", "error"):
             run = await self._runs.reader.run(run_id)
             if run is not None and run.cut_short:
-                await self._handle(events.ensemble_completed(run, await self._runs.reader.results(run_id)))
+                ended = events.ensemble_completed(run, await self._runs.reader.results(run_id))
+                await self._handle(attrs.evolve(ended, seq=event.seq))
 
     async def _send(self, event: Event) -> None:
         if self._subscription.wants(type_of(event), run_id_of(event.thread_id or "")):
@@ -156,10 +166,10 @@ class _RunsSocket:
 
 
 @api.socket("/ws/runs", role=Role.VIEWER, commands=_RunsSocket.COMMANDS)
-async def watch_task_runs(socket: Socket) -> None:
+async def watch_task_runs(socket: Socket, query: RunsSocketQuery) -> None:
     """The events of all runs as they happen; it also takes requests."""
-    with socket.pump.watch(filter=_WATCHED) as watcher:
-        await socket.send({"type": "hello", "serverTimeMs": now() // 1000})
+    with socket.pump.watch(query.since, _WATCHED) as watcher:
+        await socket.send(await hello(socket.pump.journal, watcher.seq, resuming=query.since is not None))
         await _RunsSocket(socket, watcher).run()
 
 

@@ -10,6 +10,7 @@ from xmlpipeline.patterns.swarm.ballots import Ballot
 from xmlpipeline.patterns.swarm.knowledge import Finding
 from xmlpipeline.patterns.swarm.spec import RunSpec, SpecOptions, Voter
 from xmlpipeline.patterns.swarm.state import Run, RunStatus, StepStatus, VoteStep
+from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.json_types import Length, Range
 from xmlpipeline.web.paging import Offset
 from xmlpipeline.web.usage import Usage
@@ -21,6 +22,7 @@ class Submission(SpecOptions):
 
     kickoff: bool = False
     spec: RunSpec | None = None
+    run_spec: Annotated[RunSpec | None, "Another name for `spec`"] = None
     run_id: str | None = None
     agents: tuple[Voter, ...] | None = None
 
@@ -57,10 +59,13 @@ class Ok:
 class VoteAccepted(Ok):
     run_id: str
     thread_id: str
+    kicked_off: Annotated[bool | None, "From submit and kickoff", OMIT_NONE] = None
+    cancelled: Annotated[bool | None, "From cancel", OMIT_NONE] = None
+    retried: Annotated[bool | None, "From retry", OMIT_NONE] = None
 
     @classmethod
-    def of(cls, run: Run) -> Self:
-        return cls(run.spec.run_id, run.thread_id)
+    def of(cls, run: Run, **done: Any) -> Self:
+        return cls(run.spec.run_id, run.thread_id, **done)
 
 
 @attrs.frozen
@@ -144,6 +149,7 @@ class VoteResult:
     steps: list[StepResult]
     aggregation: Resolution
     error: str | None
+    finished_at: int | None
     usage: Usage
 
 

@@ -24,29 +24,31 @@ api = Api("Swarm votes", prefixes=("/api/run", "/api/knowledge"), error=_error)
 @api.route("POST", "/api/run/submit", role=Role.OPERATOR, action=Action("vote.submit", "{reply.run_id}"))
 async def submit_vote(call: Call, body: bodies.Submission) -> VoteAccepted:
     """Register a run, and with `kickoff` start it."""
-    bare = {key: value for key, value in call.json.items() if key not in ("kickoff", "spec")}
-    if body.spec is not None and bare:
-        raise Malformed(f"{min(bare)}: belongs inside `spec`")
-    spec = body.spec or api.codec.read(RunSpec, bare)
-    return VoteAccepted.of(await service.submit(call.pump, spec, kickoff=body.kickoff))
+    envelope, spec = ("spec", body.spec) if body.spec else ("run_spec", body.run_spec)
+    given = {key: value for key, value in call.json.items() if value is not None or "spec" not in key}
+    bare = {key: value for key, value in given.items() if key not in ("kickoff", envelope)}
+    if spec is not None and bare:
+        raise Malformed(f"{min(bare)}: belongs inside `{envelope}`")
+    run = await service.submit(call.pump, spec or api.codec.read(RunSpec, bare), kickoff=body.kickoff)
+    return VoteAccepted.of(run, kicked_off=run.status != "CREATED")
 
 
 @api.route("POST", "/api/run/kickoff/{run_id}", role=Role.OPERATOR, action=Action("vote.kickoff", "{run_id}"))
 async def kick_off_vote(call: Call, run_id: str) -> VoteAccepted:
     """Queue the steps of a run that is CREATED."""
-    return VoteAccepted.of(await service.change_run(call.pump, run_id, schedule.kick_off))
+    return VoteAccepted.of(await service.change_run(call.pump, run_id, schedule.kick_off), kicked_off=True)
 
 
 @api.route("POST", "/api/run/cancel/{run_id}", role=Role.OPERATOR, action=Action("vote.cancel", "{run_id}"))
 async def cancel_vote(call: Call, run_id: str) -> VoteAccepted:
     """End a run. Steps that are under way may finish, and their results are discarded."""
-    return VoteAccepted.of(await service.change_run(call.pump, run_id, schedule.cancel))
+    return VoteAccepted.of(await service.change_run(call.pump, run_id, schedule.cancel), cancelled=True)
 
 
 @api.route("POST", "/api/run/retry/{run_id}", role=Role.OPERATOR, action=Action("vote.retry", "{run_id}"))
 async def retry_vote(call: Call, run_id: str) -> VoteAccepted:
     """Run the failed steps of a finished run again, and count afresh."""
-    return VoteAccepted.of(await service.retry(call.pump, run_id))
+    return VoteAccepted.of(await service.retry(call.pump, run_id), retried=True)
 
 
 @api.route("GET", "/api/run/watch/{run_id}", role=Role.VIEWER)
@@ -70,6 +72,7 @@ async def get_vote_result(call: Call, run_id: str) -> bodies.Counted:
         steps=[bodies.StepResult.of(step, ballots.get(step.id)) for step in run.steps.values()],
         aggregation=bodies.Resolution(verdict.paths),
         error=run.error,
+        finished_at=run.finished_at,
         usage=total_usage(await journal.usage(run.thread_id)),
     )
     return bodies.Counted(result)
