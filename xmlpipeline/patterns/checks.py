@@ -3,10 +3,13 @@
 from collections.abc import Callable, Sized
 from typing import Any
 
-from xmlpipeline.errors import suggestion
+from xmlpipeline.errors import TooLarge, suggestion
 from xmlpipeline.settings import OrganismSpec
 
 Validator = Callable[[Any, Any, Any], None]
+
+MAX_COPIED = 64 * 1024 * 1024
+"""The limit on a text that is given to many agents, in characters over all its copies."""
 
 
 def between(minimum: float, maximum: float) -> Validator:
@@ -43,3 +46,9 @@ def unknown_model_error(spec: OrganismSpec, alias: str) -> str | None:
     if alias in spec.models:
         return None
     return f"there is no model {alias[:100]!r}{suggestion(alias, spec.models)}"
+
+
+def check_copies(what: str, size: int, copies: int, receivers: str) -> None:
+    """Raise `TooLarge` if `size` characters for each of so many receivers are over the limit."""
+    if size * copies > MAX_COPIED:
+        raise TooLarge(f"{what}: {size} characters for each of {copies} {receivers} exceed {MAX_COPIED}")

@@ -2,7 +2,7 @@
 
 from tests.patterns.orchestrations.support import ROOT, of, running
 from tests.patterns.orchestrations.test_strategies import streamed_answer
-from xmlpipeline.patterns import fan_out
+from xmlpipeline.patterns import checks
 from xmlpipeline.patterns.orchestrations.api.position import Position
 from xmlpipeline.patterns.orchestrations.definitions import CoordinatorConfig
 
@@ -80,7 +80,7 @@ def test_a_stored_config_whose_aliases_were_never_checked_still_opens():
 
 
 async def test_a_message_that_would_be_copied_too_often_is_refused(monkeypatch):
-    monkeypatch.setattr(fan_out, "MAX_COPIED", 30)
+    monkeypatch.setattr(checks, "MAX_COPIED", 30)
     async with running() as client:
         team = await client.team("parallel", "shout", "shout", "shout")
         assert (await client.run(team, "x" * 10))[-1]["status"] == "completed"

@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 import attrs
 
 from xmlpipeline.errors import Conflict, Malformed, NotFound
-from xmlpipeline.patterns.checks import unknown_model_error
+from xmlpipeline.patterns.checks import check_copies, unknown_model_error
 from xmlpipeline.patterns.coordination import shielded_lock
-from xmlpipeline.patterns.fan_out import check_copies
 from xmlpipeline.patterns.kernel import Effects, Injection, Journal, Record, StreamPump, new_id, now
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
 from xmlpipeline.patterns.orchestrations.records import (

@@ -8,7 +8,7 @@ import attrs
 import trio
 
 from xmlpipeline.errors import TooLarge
-from xmlpipeline.patterns.fan_out import MAX_COPIED
+from xmlpipeline.patterns.checks import MAX_COPIED
 from xmlpipeline.patterns.kernel import AgentError, Context, Effects, PermanentError, System
 from xmlpipeline.patterns.runs import events, reviews
 from xmlpipeline.patterns.runs.config import RUNS, RunsSpec

@@ -3,7 +3,7 @@
 import json
 
 from xmlpipeline.errors import Malformed, Refusal, TooLarge, suggestion
-from xmlpipeline.patterns.fan_out import check_copies
+from xmlpipeline.patterns.checks import check_copies
 from xmlpipeline.patterns.kernel import AgentError, Context, Journal, Query, Registry, System, describe
 from xmlpipeline.patterns.swarm.ballots import Attempt, read_ballot
 from xmlpipeline.patterns.swarm.config import SWARM
