@@ -18,6 +18,8 @@ async def test_the_file_runs_on_a_journal_that_was_copied_as_shown(store, tmp_pa
     (tmp_path / "organism.yaml").write_text(*blocks(PAGE, "yaml"))
     async with open_organism("organism.yaml", store=".xmlpipeline/shop.db"):
         pass
+    _, *words = shlex.split(blocks(PAGE, "sh")[-2])
+    assert xmlpipeline(*words).exit_code == 0
     _, *words = shlex.split(blocks(PAGE, "sh")[-1].replace("$DATABASE_URL", store))
     assert (await trio.to_thread.run_sync(xmlpipeline, *words)).exit_code == 0
     async with serving(tmp_path / "organism.yaml") as server:
