@@ -166,6 +166,8 @@ def test_a_validator_that_would_change_the_value_after_a_restart_is_refused():
         (pydantic.JsonValue, {"a": [1, None]}),
         (pydantic.RootModel[list[int]], pydantic.RootModel[list[int]]([1])),
         (Page[Line], Page[Line](items=[Line(sku="A")])),
+        (type(None), None),
+        (object, [1]),
         (bytes, b"\xff"),
         (Decimal, Decimal("1.10")),
         (set[Colour], {Colour.RED}),
@@ -175,6 +177,15 @@ def test_pydantics_own_types_travel(annotation, value):
     cls = model(annotation, strict=True)
     assert arrives(cls, {"value": value}).value == value
     class_type(cls).from_json(class_type(cls).example())
+
+
+def test_a_pydantic_dataclass_names_the_field_at_fault():
+    @pydantic.dataclasses.dataclass
+    class Count:
+        n: int = Field(3, gt=0)
+
+    assert problems(Count, {"n": 0}) == {"n": "must be greater than 0"}
+    assert "minExclusive" in class_type(Count).xsd
 
 
 def test_a_discriminated_union():

@@ -8,7 +8,7 @@ import subprocess
 import sys
 from datetime import date, datetime
 from decimal import Decimal
-from typing import Annotated, Any, Generic, Literal, NotRequired, TypedDict, TypeVar
+from typing import Annotated, Any, Generic, Literal, NamedTuple, NotRequired, TypedDict, TypeVar
 
 import annotated_types as at
 import jsonschema
@@ -58,6 +58,11 @@ class Tagged(TypedDict, Generic[T]):
 
 class Numbered(Tagged[int], total=False):
     note: str
+
+
+class Point(NamedTuple):
+    x: int
+    y: "int"
 
 
 class Size(enum.Enum):
@@ -146,6 +151,7 @@ def test_any_value_of_any_type_arrives_as_it_was_sent(make, data):
         (Cat | Dog, Cat("cat", 9), "<Cat><kind>cat</kind><lives>9</lives></Cat>"),
         (set[str], {"b", "c", "a"}, "<item>a</item><item>b</item><item>c</item>"),
         (tuple[int, str], (1, "a"), "<item1>1</item1><item2>a</item2>"),
+        (Point, Point(1, 2), "<item1>1</item1><item2>2</item2>"),
         (dict[int, str], {7: "a"}, '<entry key="7">a</entry>'),
         (dict[Annotated[str, at.MinLen(1)], int], {'"\n': 1}, '<entry key="&quot;&#10;">1</entry>'),
         (Address, {"city": "Oslo"}, "<city>Oslo</city>"),
@@ -232,6 +238,7 @@ def test_a_generic_class_that_has_no_end_is_refused():
         (Annotated[str, pydantic.Field(pattern="^[a-c]+$")], "ab", "ab\n", "pattern", "pattern"),
         (Annotated[set[int], at.MaxLen(1)], [1, 1], [1, 2], 'maxOccurs="1"', "maxItems"),
         (list[pydantic.PositiveInt], [1], [1, -1], "minExclusive", "exclusiveMinimum"),
+        (Annotated[pydantic.SecretStr, at.MinLen(6)], "hunter2", "short", "minLength", "minLength"),
         (pydantic.FiniteFloat, 1.0, math.inf, "", ""),
         (Annotated[str, at.Predicate(str.islower)], "a", "A", "", ""),
     ],

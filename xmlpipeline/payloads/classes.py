@@ -47,7 +47,7 @@ from xmlpipeline.payloads.scalars import SCALARS, Choice, Option, option_of, opt
 from xmlpipeline.payloads.secret import Mark, holds_secrets, masked
 from xmlpipeline.payloads.shape import Shape
 from xmlpipeline.payloads.structs import DictStruct, Field, Struct, entry_getter
-from xmlpipeline.payloads.tuples import FixedTuple
+from xmlpipeline.payloads.tuples import FixedTuple, NamedTupleOf
 from xmlpipeline.payloads.unions import Member, Union
 
 PAYLOAD_CLASSES = "an attrs class, a dataclass, a pydantic model or a TypedDict"
@@ -263,6 +263,9 @@ class Compiler:
         """`validator` is that of the attrs field which has this annotation."""
         if info.kind == "union":
             shape = self._union(info, validator)
+        elif (content := secret_content(info.cls)) is not None:
+            inner = self.shape(content.with_extras(*info.extras))
+            return masked(Boxed(inner, unsubscripted(info.cls), methodcaller("get_secret_value")))
         else:
             if any(type(extra).__name__ in _ENCODED for extra in info.extras) and self._in_pydantic:
                 raise self._error("it would be decoded again each time it is read; use the plain type")
@@ -299,8 +302,8 @@ class Compiler:
             return SCALARS[cls]
         if is_root_model(cls):
             return self._root_model(cls)
-        if (content := secret_content(cls)) is not None:
-            return masked(Boxed(self.shape(content), unsubscripted(cls), methodcaller("get_secret_value")))
+        if isinstance(cls, type) and issubclass(cls, tuple) and hasattr(cls, "_fields"):
+            return self._named_tuple(cls)
         refusal = self._error(
             f"{cls.__name__ if isinstance(cls, type) else cls} is not supported; {_SUPPORTED}"
         )
@@ -310,6 +313,20 @@ class Compiler:
             return Adapted(cls)
         except Exception:
             raise refusal from None
+
+    def _named_tuple(self, cls: Any) -> Shape:
+        if cls in self._unfinished:
+            raise self._error(f"the NamedTuple {cls.__name__} contains itself; use a dataclass")
+        self._unfinished.append(cls)
+        members = []
+        for name in cls._fields:
+            with self.at(name):
+                field = FieldInfo(
+                    cls, name, name, getattr(cls, "__annotations__", {}).get(name, Any), True, ABSENT, {}
+                )
+                members.append(self.shape(self._resolve(field)))
+        self._unfinished.pop()
+        return NamedTupleOf(cls, members)
 
     def _mapping(self, info: TypeInfo) -> Shape:
         keys = self.shape(info.args[0]) if len(info.args) == 2 else None

@@ -1,6 +1,7 @@
 """Structs whose values are instances of a class, and so pass through its converters and validators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,7 +11,7 @@ from xmlpipeline.errors import Problem
 from xmlpipeline.introspection import ABSENT
 from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.payloads.facets import flattened, requirement
-from xmlpipeline.payloads.problems import Mismatch, TooDeep
+from xmlpipeline.payloads.problems import Mismatch, TooDeep, join_path
 from xmlpipeline.payloads.secret import holds_secrets, without_values
 from xmlpipeline.payloads.structs import Field, Struct
 
@@ -63,6 +64,11 @@ class ClassStruct(Struct):
         try:
             return self.cls(**(values if keywords is None else {keywords[k]: v for k, v in values.items()}))
         except Exception as error:
+            if hasattr(self.cls, "__pydantic_validator__"):  # One of pydantic's dataclasses.
+                secret = {field.name for field in self.fields if holds_secrets(field.shape)}
+                raise Mismatch(
+                    pydantic_problems(error, [values.get(name) for name in secret], secret)
+                ) from None
             problems = self._field_problems(values) or [Problem("", self._describe(error, values))]
             raise Mismatch(problems) from None
 
@@ -132,6 +138,23 @@ class ClassStruct(Struct):
         secret = [field for field in self.fields if holds_secrets(field.shape)]
         hidden = [values.get(field.name, field.default) for field in secret]
         return excerpt(without_values(message, hidden), 500)
+
+
+def pydantic_problems(
+    error: Exception, hidden: Sequence[Any] = (), secret: Collection[str] = ()
+) -> list[Problem]:
+    """pydantic's errors without the input that it quotes. No path leads into a field that is `secret`."""
+    if not isinstance(error, import_module("pydantic").ValidationError):
+        return [Problem("", excerpt(without_values(f"{type(error).__name__}: {error}", hidden), 500))]
+    problems = []
+    for each in error.errors(include_url=False, include_input=False):
+        path = ""
+        for step in each["loc"][:1] if each["loc"] and each["loc"][0] in secret else each["loc"]:
+            path = join_path(path, f"[{step}]" if isinstance(step, int) else excerpt(step))
+        message = "is required" if each["type"] == "missing" else each["msg"].removeprefix("Value error, ")
+        message = message.replace("Input should", "must", 1)
+        problems.append(Problem(path, excerpt(without_values(message, hidden), 500)))
+    return problems
 
 
 def _rewrites(cls: type, fields: Sequence[Field]) -> bool:

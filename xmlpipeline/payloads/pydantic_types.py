@@ -4,18 +4,17 @@ pydantic is imported here only once a user's type has shown that it is loaded.
 """
 
 import typing
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from typing import Any
 
 from xmlpipeline.errors import Problem
 from xmlpipeline.introspection import ABSENT, TypeInfo, field_values, given_values, input_names, type_info
 from xmlpipeline.payloads.containers import AnyJson, DictOf, Wrapper
-from xmlpipeline.payloads.escaping import excerpt
-from xmlpipeline.payloads.instances import UNSTABLE, same
-from xmlpipeline.payloads.problems import Mismatch, TooDeep, Unreadable, expected, join_path, key_step
+from xmlpipeline.payloads.instances import UNSTABLE, pydantic_problems, same
+from xmlpipeline.payloads.problems import Mismatch, TooDeep, Unreadable, expected, key_step
 from xmlpipeline.payloads.scalars import SCALARS
-from xmlpipeline.payloads.secret import holds_secrets, without_values
+from xmlpipeline.payloads.secret import holds_secrets
 from xmlpipeline.payloads.shape import JsonSchema, Shape
 from xmlpipeline.payloads.structs import Field, SparseStruct, entry_getter
 
@@ -128,7 +127,7 @@ class ModelStruct(SparseStruct):
             hidden = (
                 [values.get(name) for name in secret] if isinstance(values, dict) else [values] * bool(secret)
             )
-            raise Mismatch(_problems(error, hidden, secret)) from None
+            raise Mismatch(pydantic_problems(error, hidden, secret)) from None
 
     def _other_problems(self, values: dict[str, Any]) -> list[Problem]:
         """What the model has against the fields that fit, so that all problems are reported together."""
@@ -228,21 +227,6 @@ def _has_raw_validator(info: TypeInfo) -> bool:
     )
 
 
-def _problems(error: Exception, hidden: Sequence[Any] = (), secret: Collection[str] = ()) -> list[Problem]:
-    """pydantic's errors without the input that it quotes. No path leads into a field that is `secret`."""
-    if not isinstance(error, import_module("pydantic").ValidationError):
-        return [Problem("", excerpt(without_values(f"{type(error).__name__}: {error}", hidden), 500))]
-    problems = []
-    for each in error.errors(include_url=False, include_input=False):
-        path = ""
-        for step in each["loc"][:1] if each["loc"] and each["loc"][0] in secret else each["loc"]:
-            path = join_path(path, f"[{step}]" if isinstance(step, int) else excerpt(step))
-        message = "is required" if each["type"] == "missing" else each["msg"].removeprefix("Value error, ")
-        message = message.replace("Input should", "must", 1)
-        problems.append(Problem(path, excerpt(without_values(message, hidden), 500)))
-    return problems
-
-
 class Boxed(Wrapper):
     """An object that travels as the one value which it holds, as a `RootModel` or a `SecretStr` does."""
 
@@ -269,7 +253,7 @@ class Boxed(Wrapper):
         try:
             return self._cls(content)
         except Exception as error:
-            raise Mismatch(_problems(error, [content] if holds_secrets(self.inner) else [])) from None
+            raise Mismatch(pydantic_problems(error, [content] if holds_secrets(self.inner) else [])) from None
 
     def xml(self, value: Any, secrets: list[str] | None) -> str:
         return self.inner.xml(self._unbox(value), secrets)
@@ -300,7 +284,7 @@ class Adapted(Wrapper):
         self._format = schema.get("format")
         kind = _SCALAR_KINDS.get(str(schema.get("type")))
         super().__init__(AnyJson() if kind is None else SCALARS[kind])
-        self.nullable = False
+        self.nullable = not schema or schema.get("type") == "null"
 
     def _dump(self, value: Any) -> Any:
         return self._adapter.dump_python(value, mode="json", round_trip=True, by_alias=True)
@@ -314,7 +298,7 @@ class Adapted(Wrapper):
         except (Mismatch, TooDeep):
             raise
         except Exception as error:
-            raise Mismatch(_problems(error)) from None
+            raise Mismatch(pydantic_problems(error)) from None
         if copy != value and any("__eq__" in vars(base) for base in type(value).__mro__[:-1]):
             raise Mismatch("is not the same once it has been written as JSON and read again")
         return copy
@@ -329,7 +313,7 @@ class Adapted(Wrapper):
         return self.inner.json_schema(definitions) | ({"format": self._format} if self._format else {})
 
     def example(self, within: tuple[Shape, ...]) -> Any:
-        for candidate in (self.inner.example(within), *_EXAMPLES):
+        for candidate in (self.inner.example(within), *_EXAMPLES, None):
             try:
                 return self._dump(self.validate(candidate, 8))
             except Mismatch:

@@ -77,3 +77,14 @@ class FixedTuple(Shape):
 
     def example(self, within: tuple[Shape, ...]) -> Any:
         return [part.example(within) for part in self.parts()]
+
+
+class NamedTupleOf(FixedTuple):
+    """A `NamedTuple`, which is an array in JSON, as pydantic and the standard library write it."""
+
+    def __init__(self, cls: Any, members: Sequence[Shape]) -> None:
+        super().__init__(members)
+        self._cls = cls
+
+    def validate(self, value: Any, levels: int) -> Any:
+        return self._cls._make(super().validate(value, levels))
