@@ -10,7 +10,8 @@ from xmlpipeline import client, config, testing
 NAMES = {
     xmlpipeline: """AgentError AskTimeout ConfigError Context File Forward Inject ModelError Organism Outcome
         PermanentError Refusal Secret StreamPump WebhookRequest __version__ open_organism""",
-    client: "Agent AuditEntry Changes Client ClientError Event Injected Message Page Status Thread Usage",
+    client: """Agent AuditEntry Changes Client ClientError Event Injected Message Page Schedule Status Thread
+        Usage""",
     testing: "ScriptedModel Sent call messages open_test_organism run_schedule send_webhook",
 }
 
@@ -19,13 +20,14 @@ MEMBERS = {
         queue_depth raw state usage""",
     client.AuditEntry: "action at by confirmed detail raw target",
     client.Changes: "added changed needs_restart raw removed sources_changed",
-    client.Client: """aclose agents approvals audit decide dismiss events inject kill pause reload resume
-        retry schema signal status stop thread threads""",
+    client.Client: """aclose agents approvals audit decide dismiss events inject kill pause pause_schedule
+        reload resume resume_schedule retry run_schedule schedules schema signal status stop thread threads""",
     client.Event: "kind message raw seq thread_id",
     client.Injected: "error message_id raw replies status thread_id",
     client.Message: """error handled id parent_id payload payload_type raw sender seq status thread_id
         timestamp to""",
     client.Page: "items raw total",
+    client.Schedule: "cron every last_at last_status last_thread_id name next_at paused raw timezone to",
     client.Status: "active_threads agent_count name raw status total_messages uptime_seconds",
     client.Thread: """created_at dead_letters error id last_activity message_count messages participants raw
         status usage waiting_for""",

@@ -1,4 +1,4 @@
-"""An organism with all four patterns, and for each route a request that it must accept."""
+"""An organism with every pattern, and for each route a request that it must accept."""
 
 import time
 import uuid
@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from tests.support.server import TIMEOUT
+from xmlpipeline import Inject
 
 TEXT = {"text": "x"}
 ORCHESTRATIONS = "/api/orchestrations"
@@ -13,6 +14,10 @@ TEAMS = "/api/ensemble/teams"
 TEAM = {"name": "crew", "description": "Talk", "agents": [{"program": "mute"}]}
 ENTITY = {"entity_type": "agent", "entity_ref_id": "echo"}
 HOOK = {"event": "after_run", "type": "agent", "config": {"name": "echo"}}
+
+
+def on_news(request):
+    return Inject("echo", TEXT)
 
 
 def everything(llm):
@@ -32,6 +37,8 @@ def everything(llm):
         "runs": {"max_concurrent": 100_000, "tasks": [{"name": "draft", "description": "Write"}]},
         "swarm": {"profiles": {"careful": {"temperature": 0}}},
         "orchestrations": {"webhook_hosts": []},
+        "schedules": [{"name": "yearly", "cron": "@yearly", "to": "echo", "payload": TEXT, "overlap": "allow"}],
+        "webhooks": [{"name": "news", "function": "tests.server.seeds.on_news"}],
         "teams": {
             "roots": ["."],
             "programs": {"mute": {"command": ["true"]}, "broken": {"command": ["false"]}},
@@ -137,6 +144,8 @@ PARAMETERS = {
     "/api/v1/threads/{id}/dismiss": lambda seeds: {"id": seeds.failed_thread},
     "/api/v1/threads/": lambda seeds: {"id": seeds.held["thread_id"], "name": "go"},
     "/api/v1/approvals/": lambda seeds: {"id": seeds.held["message_id"]},
+    "/api/v1/schedules/": lambda seeds: {"name": "yearly"},
+    "/hooks/": lambda seeds: {"name": "news"},
     "/api/runs/": lambda seeds: {"id": seeds.review["runId"]},
     "/api/reviews/": lambda seeds: {"id": seeds.review["reviewId"]},
     "/api/tools/": lambda seeds: {"name": "echo"},

@@ -35,10 +35,14 @@ CHECKS = [
 ]
 
 
+def takes_json(operation):
+    return any(body.media_type == "application/json" for body in operation.body)
+
+
 def generated_cases(operation):
     cases = []
-    # Any text is a path parameter or a header, so only a query or a body can break the document.
-    for mode in GenerationMode if operation.body or operation.query else ():
+    # Any text is a path parameter or a header, so only a query or JSON can break the document.
+    for mode in GenerationMode if operation.query or takes_json(operation) else ():
 
         @hypothesis.seed(SEED)
         @hypothesis.settings(
@@ -84,7 +88,7 @@ class Caller:
 
     def _send_good(self, operation):
         body = {"body": BODIES.get(operation.label, {}), "media_type": "application/json"}
-        case = operation.Case(**body if operation.body else {})
+        case = operation.Case(**body if takes_json(operation) else {})
         if "{" in operation.path:
             case.path_parameters = dict.fromkeys(real_parameters(case.path, self._seeds), "unknown")
             assert self._send(case, real=False).status_code == 404, operation.label

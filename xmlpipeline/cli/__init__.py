@@ -5,12 +5,12 @@ import sys
 
 import click
 
-from xmlpipeline.cli import inject, remote
+from xmlpipeline.cli import inject, remote, schedules
 from xmlpipeline.version import __version__
 
 __all__ = ["main"]
 
-_REMOTE = [inject.inject, *remote.COMMANDS]
+_REMOTE = [inject.inject, *remote.COMMANDS, schedules.schedules]
 
 
 class _LazyGroup(click.Group):

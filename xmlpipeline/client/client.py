@@ -20,6 +20,7 @@ from xmlpipeline.client.records import (
     Message,
     Page,
     R,
+    Schedule,
     Status,
     Thread,
     read,
@@ -213,6 +214,21 @@ class Client(trio.abc.AsyncResource):
 
     async def resume(self, agent: str) -> None:
         await self._transport.request("POST", f"agents/{_segment(agent)}/resume", idempotent=True)
+
+    async def schedules(self) -> list[Schedule]:
+        return [read(Schedule, each) for each in member(await self._transport.get("schedules"), "schedules")]
+
+    async def run_schedule(self, name: str) -> Injected:
+        """Start a thread of the schedule now. Its due times stay as they are."""
+        return read(Injected, await self._post(f"schedules/{_segment(name)}/run"))
+
+    async def pause_schedule(self, name: str) -> Schedule:
+        path = f"schedules/{_segment(name)}/pause"
+        return read(Schedule, await self._transport.request("POST", path, idempotent=True))
+
+    async def resume_schedule(self, name: str) -> Schedule:
+        path = f"schedules/{_segment(name)}/resume"
+        return read(Schedule, await self._transport.request("POST", path, idempotent=True))
 
     async def reload(self) -> Changes:
         return read(Changes, await self._post("organism/reload"))

@@ -168,6 +168,23 @@ class AuditEntry(ApiObject):
 
 
 @attrs.frozen(kw_only=True)
+class Schedule(ApiObject):
+    """A schedule of the organism's file, and how it stands."""
+
+    name: str
+    to: str
+    cron: str | None
+    timezone: str | None
+    every: float | None
+    """In seconds."""
+    paused: bool
+    next_at: datetime | None = attrs.field(converter=attrs.converters.optional(_time))
+    last_at: datetime | None = attrs.field(converter=attrs.converters.optional(_time))
+    last_thread_id: str | None
+    last_status: str | None
+
+
+@attrs.frozen(kw_only=True)
 class Event(ApiObject):
     """One event of the live stream. The fields that are peculiar to its kind are in `raw`."""
 
