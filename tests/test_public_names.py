@@ -20,8 +20,9 @@ MEMBERS = {
         queue_depth raw state usage""",
     client.AuditEntry: "action at by confirmed detail raw target",
     client.Changes: "added changed needs_restart raw removed sources_changed",
-    client.Client: """aclose agents approvals audit decide dismiss events inject kill pause pause_schedule
-        reload resume resume_schedule retry run_schedule schedules schema signal status stop thread threads""",
+    client.Client: """aclose agents approvals audit decide dismiss events inject kill pause
+        pause_schedule reload resume resume_schedule retry run_schedule schedules schema signal status
+        stop thread threads""",
     client.Event: "kind message raw seq thread_id",
     client.Injected: "error message_id raw replies status thread_id",
     client.Message: """error handled id parent_id payload payload_type raw sender seq status thread_id

@@ -37,7 +37,9 @@ def everything(llm):
         "runs": {"max_concurrent": 100_000, "tasks": [{"name": "draft", "description": "Write"}]},
         "swarm": {"profiles": {"careful": {"temperature": 0}}},
         "orchestrations": {"webhook_hosts": []},
-        "schedules": [{"name": "yearly", "cron": "@yearly", "to": "echo", "payload": TEXT, "overlap": "allow"}],
+        "schedules": [
+            {"name": "yearly", "cron": "@yearly", "to": "echo", "payload": TEXT, "overlap": "allow"}
+        ],
         "webhooks": [{"name": "news", "function": "tests.server.seeds.on_news"}],
         "teams": {
             "roots": ["."],

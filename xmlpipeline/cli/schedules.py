@@ -34,7 +34,9 @@ async def _list(remote: Remote) -> None:
     if remote.as_json:
         remote.report({"schedules": [schedule.raw for schedule in found]})
     elif found:
-        rows = ([s.name, _when(s), s.to, _next(s), s.last_thread_id or "", s.last_status or ""] for s in found)
+        rows = (
+            [s.name, _when(s), s.to, _next(s), s.last_thread_id or "", s.last_status or ""] for s in found
+        )
         table(["SCHEDULE", "WHEN", "TO", "NEXT", "LAST THREAD", "STATUS"], rows)
     else:
         echo_err("There are no schedules")
