@@ -25,7 +25,7 @@ import httpx
 import trio
 
 from benchmarks.bank import Bank, Key, Plan, running_bank
-from benchmarks.crash import TIMEOUT, until_answered
+from benchmarks.crash.client import TIMEOUT, until_answered
 from benchmarks.server import ORGANISMS, Server
 from tests.support.postgres import run_sql, running_postgres
 from xmlpipeline.journal import memos

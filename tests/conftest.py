@@ -3,6 +3,7 @@ import gc
 import pytest
 
 from tests.support.postgres import running_postgres
+from xmlpipeline.pump import health
 
 
 def pytest_collection_finish():
@@ -13,6 +14,13 @@ def pytest_collection_finish():
 def postgres():
     with running_postgres() as server:
         yield server
+
+
+@pytest.fixture
+def frequent_checks(monkeypatch):
+    """The journal is checked, and after a failure tried again, many times a second."""
+    monkeypatch.setattr(health, "CHECK_INTERVAL", 0.05)
+    monkeypatch.setattr(health, "PROBE_INTERVAL", 0.05)
 
 
 @pytest.fixture

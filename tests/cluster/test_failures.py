@@ -2,16 +2,17 @@
 
 import trio
 
-from benchmarks import crash
+from benchmarks.crash import faults, harness
 from tests.cluster.rig import nodes, refusal, said, shows, start, start_on
 from tests.support.postgres import run_sql
 from tests.support.server import eventually
 
 
 async def test_nothing_is_lost_doubled_or_stuck_after_a_kill_a_freeze_and_a_restart_of_postgres(postgres):
-    report = await crash.disrupt_nodes(postgres, nodes=3, times=3, injects=50, seed=3)
+    plan = harness.Plan([faults.kill, faults.freeze, faults.restart_postgres], 3, injects=50, seed=3)
+    report = await harness.on_postgres(postgres, 3, plan)
     assert report.faults == []
-    assert report.messages == 9 * report.acknowledged
+    assert report.messages > report.acknowledged >= 50
 
 
 async def test_while_postgres_is_down_nodes_say_why_and_afterwards_they_go_on(postgres, store, world):

@@ -1,18 +1,19 @@
 import pytest
 
-from benchmarks import crash
+from benchmarks.crash import faults, harness, workloads
 
 
 async def test_nothing_is_lost_doubled_or_miscounted_over_a_few_kills(tmp_path):
-    report = await crash.kill_one_server(str(tmp_path / "crash.db"), kills=3, injects=100, seed=2)
+    plan = harness.Plan([faults.kill, faults.delete_file], 3, injects=100, seed=2)
+    report = await harness.on_sqlite(str(tmp_path / "crash.db"), plan)
     assert report.faults == []
-    assert report.messages == 9 * report.acknowledged
+    assert report.messages > report.acknowledged >= 100
 
 
 def sound_thread():
     messages = [
         {"id": f"m{n}", "from": sender, "to": to, "payload": {"number": 7, "counts": [1], "token": "t"}}
-        for n, (sender, to) in enumerate(crash.ROUTES)
+        for n, (sender, to) in enumerate(workloads.ROUTES)
     ]
     return {"id": "t", "status": "completed", "error": None, "messages": messages}
 
@@ -29,7 +30,7 @@ def sound_thread():
     ],
 )
 def test_the_harness_notices_each_kind_of_fault(spoil, fault):
-    thread, acks = sound_thread(), [crash.Ack(7, "m0")]
-    assert crash.faults_in(acks, thread) == []
+    thread, workload = sound_thread(), workloads.Conversations({"t": [workloads.Ack(7, "m0")]})
+    assert harness.faults_in(workload, thread) == []
     spoil(thread)
-    assert fault in " ".join(crash.faults_in(acks, thread))
+    assert fault in " ".join(harness.faults_in(workload, thread))

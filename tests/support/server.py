@@ -189,6 +189,15 @@ class Server(_Reachable):
     async def inject(self, to, payload, **fields):
         return await self.post("/inject", {"to": to, "payload": payload, **fields})
 
+    async def health_is(self, status):
+        """Wait until /health answers with this status, and return its message."""
+
+        async def answers():
+            reply = await self.http.get("/health")
+            return reply.status_code == status and reply
+
+        return (await eventually(answers)).json().get("message")
+
     async def finished_thread(self, thread_id):
         """The thread with its messages, once it is no longer active."""
 

@@ -1,11 +1,13 @@
 """Whether the journal works: finding out that it does not, saying why, and waiting until it does."""
 
 import logging
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
 import trio
 
+from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Unavailable
 from xmlpipeline.journal import Journal, JournalError, reads
 from xmlpipeline.pump import retention
@@ -19,6 +21,8 @@ STALL_TIMEOUT = 10.0
 """Seconds that a check may wait for a commit or a read, before the journal counts as failing."""
 STALL_TICKS = 10
 PROBE_INTERVAL = 0.5
+MAX_RELAPSE_DELAY = 5.0
+"""A journal that fails within so many seconds of recovering is left for longer each time, up to as long."""
 MIN_PROBE_SIZE = 256 * 1024
 
 
@@ -33,6 +37,8 @@ class JournalHealth:
         self._down: str | None = "the organism has not started"
         self._stalled: str | None = None
         self._logged: set[str] = set()
+        self._relapses = 0
+        self._resumed_at = -math.inf
 
     @property
     def down(self) -> str | None:
@@ -62,10 +68,15 @@ class JournalHealth:
         """Wait until the steps' work that failed would fit, so that no handler runs again in vain."""
         self._down = self._report(failure.message)
         size = max(MIN_PROBE_SIZE, 2 * self._engine().committer.failed_size)
+        relapsed = trio.current_time() < self._resumed_at + MAX_RELAPSE_DELAY
+        self._relapses = self._relapses + 1 if relapsed else 0
+        delay = backoff_delay(self._relapses + 1, PROBE_INTERVAL, MAX_RELAPSE_DELAY)
         while True:
-            await trio.sleep(PROBE_INTERVAL)
+            await trio.sleep(delay)
+            delay = PROBE_INTERVAL
             try:
                 await self._journal.probe(size)
+                self._resumed_at = trio.current_time()
                 return
             except JournalError as error:
                 self._down = self._report(error.message)

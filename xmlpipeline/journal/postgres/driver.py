@@ -187,6 +187,8 @@ class PostgresDriver(SharedDriver):
         except psycopg.Error as error:
             # Only the first line: the others may quote a statement, and with it a payload.
             reason = error.diag.message_primary or str(error).partition("\n")[0]
+            if isinstance(error, psycopg.errors.DiskFull):  # Its own words may be about something else.
+                reason = f"its disk is full: {reason}"
             raise JournalError(f"{what}: PostgreSQL: {_without_password(reason, self._url)}") from None
 
 

@@ -1,0 +1,40 @@
+"""A handler that blocks the event loop is named while it does so."""
+
+import time
+
+import pytest
+import trio
+
+from tests.server.test_metrics import scrape
+from tests.support.kernel import agent, echo, ended, hang, running, start, until
+from tests.support.server import serving
+from xmlpipeline.pump import blocking
+
+
+@pytest.mark.parametrize("in_a_task", [False, True])
+async def test_the_log_names_the_agent_the_thread_and_the_line(in_a_task, monkeypatch, caplog):
+    monkeypatch.setattr(blocking, "BLOCKED_AFTER", 0.2)
+    monkeypatch.setattr(blocking, "TICK", 0.05)
+
+    async def hold_up():
+        deadline, logged = time.monotonic() + 30, caplog.records
+        while (
+            not any("stuck has" in record.msg % record.args for record in logged)
+            and time.monotonic() < deadline
+        ):
+            time.sleep(0.01)  # noqa: ASYNC251
+
+    async def stuck(payload, ctx):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(hold_up) if in_a_task else await hold_up()
+
+    agents = agent("stuck", stuck), agent("hang", hang), agent("echo", echo)
+    async with running("memory", *agents) as organism, serving(organism) as server:
+        await start(organism, "hang")
+        thread = await ended(organism, await start(organism, "stuck"))
+        await until(lambda: "blocked by stuck" in caplog.text)
+        assert f"stuck has blocked the event loop for 0.2s in thread {thread.id}" in caplog.text
+        assert "hold_up (" in caplog.text
+        values = await scrape(server)
+    assert values["event_loop_blocked_seconds_total", "stuck"] >= 0.2
+    assert values["event_loop_blocked_seconds_total", "echo"] == 0
