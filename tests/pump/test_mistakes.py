@@ -1,6 +1,6 @@
 """What newcomers get wrong in a handler fails its step, in words that say what to do."""
 
-import asyncio  # noqa: TID251 (using it is the mistake)
+import asyncio
 
 import pytest
 

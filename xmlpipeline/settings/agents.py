@@ -39,6 +39,7 @@ from xmlpipeline.settings.specs import (
     DEFAULT_CONCURRENCY,
     DEFAULT_TIMEOUT,
     AgentSpec,
+    Loop,
     ReplayMode,
     Retry,
 )
@@ -119,6 +120,8 @@ class AgentEntry:
     """No state and no ordering: a thread's messages may run side by side. True for a function with no ctx."""
     replay: ReplayMode | None = None
     """What becomes of a repeated step that takes another course: by default, as under `organism`."""
+    loop: Loop | None = None
+    """The event loop on which its function or handler runs: by default, as under `organism`."""
 
 
 _PAYLOAD_KEYS = ("payload", "payload_class", "schema")
@@ -163,6 +166,7 @@ class AgentEntryType(StructType):
             approval=entry.approval,
             stateless=needs_no_state if entry.stateless is None else entry.stateless,
             replay=entry.replay,
+            loop=entry.loop,
         )
 
 
@@ -179,6 +183,8 @@ def _check_keys(section: Section) -> None:
         section.report("an agent needs a 'function', a 'handler' or a 'model'")
     for key in filter(section.given, _PAYLOAD_KEYS) if section.given("function") else ():
         section.report(f"a function's parameters are its payload; remove {key!r}, or use 'handler'", key)
+    if section.given("loop") and section.given("model"):
+        section.report("'loop' says where your own code runs, and an agent with a 'model' has none", "loop")
     for root, schema in (("root", "schema"), ("reply_root", "reply_schema")):
         if section.given(root) and not _mentions(section, schema):
             section.report(f"{root!r} names an element of an XSD, so it needs {schema!r}", root)

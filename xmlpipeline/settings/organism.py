@@ -19,9 +19,10 @@ from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake
 from xmlpipeline.settings.models import McpServerSpec, ModelSpec
 from xmlpipeline.settings.reader import Role, StructType
+from xmlpipeline.settings.resources import ResourceEntry, ResourceName
 from xmlpipeline.settings.secrets import Redactor
 from xmlpipeline.settings.server import AuthSpec, AuthType, ServerSpec
-from xmlpipeline.settings.specs import AgentSpec, Limits, ReplayMode
+from xmlpipeline.settings.specs import AgentSpec, Limits, Loop, ReplayMode
 
 T = TypeVar("T")
 
@@ -98,6 +99,8 @@ class About:
     """How long running steps get to finish when the organism stops."""
     replay: ReplayMode = "warn"
     """A repeated step that takes another course goes on with a warning, or if strict is a dead letter."""
+    loop: Loop = "trio"
+    """The event loop on which async handlers and resources run, unless they name their own."""
 
 
 class _Lease(Seconds):
@@ -127,6 +130,7 @@ class OrganismSpec:
     retention: Annotated[float | None, _RetentionType(_Retention)] = None
     models: Mapping[ModelName, ModelSpec] = attrs.field(factory=dict)
     mcp: Mapping[McpServerName, McpServerSpec] = attrs.field(factory=dict)
+    resources: Mapping[ResourceName, ResourceEntry] = attrs.field(factory=dict)
     agents: tuple[Annotated[AgentSpec, AgentEntryType()], ...] = ()
 
     path: Annotated[Path | None, Role.DERIVED] = None
