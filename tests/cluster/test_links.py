@@ -46,7 +46,8 @@ async def test_a_silent_connection_is_reported_and_replaced(sent, impatient, lin
     async with node(link.store, "a", world.config("a")) as a:
         thread_id = await start(a, "waiter")
         assert link.silence(sent) == 1
-        await eventually(lambda: "went silent" in caplog.text and "can be written again" in caplog.text)
+        await eventually(lambda: "went silent" in caplog.text)
+        await a.health_is(200)
         await a.post(f"/threads/{thread_id}/signals/go", {"value": "went"})
         assert await said(a, thread_id) == ["went on a"]
 
