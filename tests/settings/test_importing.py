@@ -199,6 +199,25 @@ def test_a_pool_of_spawned_processes_finds_the_handlers_module(folder):
     assert speaking(folder, "one", source)() == "one"
 
 
+def test_old_code_goes_on_using_its_pool_after_a_reload(folder):
+    source = """
+        import concurrent.futures, dataclasses, multiprocessing
+        from handlers.words import WORD
+        POOL = concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork"))
+        @dataclasses.dataclass
+        class Job:
+            text: str
+        def work(job): return Job(job.text + WORD)
+        def handle(payload, ctx): return POOL.submit(work, Job("is ")).result().text
+    """
+    old = speaking(folder, "one", source)
+    with sys.modules["handlers.main"].POOL:
+        assert old() == "is one"
+        new = speaking(folder, "two", source)
+        with sys.modules["handlers.main"].POOL:
+            assert (old(), new()) == ("is one", "is two")
+
+
 def test_a_metric_follows_its_module_through_edits_and_failed_loads(folder):
     source = """
         from prometheus_client import Counter

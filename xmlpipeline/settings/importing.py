@@ -23,7 +23,7 @@ from types import FrameType, ModuleType
 from typing import Any
 
 from xmlpipeline.introspection import is_struct
-from xmlpipeline.settings import module_metrics
+from xmlpipeline.settings import module_metrics, module_pickling
 from xmlpipeline.settings.module_files import (
     content,
     imported_sources,
@@ -88,6 +88,7 @@ def loading(directory: Path) -> Iterator["LocalModules"]:
         if version is None:
             version = LocalModules(directory, adopts=True)
         elif version.is_outdated():
+            module_pickling.send_by_name(version.modules)
             version = LocalModules(directory, adopts=False)
         elif version.was_replaced():
             version = LocalModules(directory, adopts=True)
