@@ -311,7 +311,9 @@ class LocalModules:
         self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
     ) -> machinery.ModuleSpec | None:
         """The `sys.meta_path` protocol."""
-        return self.find(name, path) if threading.get_ident() == self._thread else None
+        # Another thread that looks for a module which is being replaced must not import a third copy.
+        wanted = threading.get_ident() == self._thread or name in (self._displaced or ())
+        return self.find(name, path) if wanted else None
 
     def find(self, name: str, path: Sequence[str] | None) -> machinery.ModuleSpec | None:
         """A local module that is for this version to run. A package of the program's imports its own."""
