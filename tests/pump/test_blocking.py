@@ -1,5 +1,6 @@
 """A handler that blocks the event loop is named while it does so."""
 
+import signal
 import time
 
 import pytest
@@ -38,3 +39,33 @@ async def test_the_log_names_the_agent_the_thread_and_the_line(in_a_task, monkey
         values = await scrape(server)
     assert values["event_loop_blocked_seconds_total", "stuck"] >= 0.2
     assert values["event_loop_blocked_seconds_total", "echo"] == 0
+
+
+def spin(deadline):
+    while time.monotonic() < deadline:
+        pass
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGURG"), reason="needs POSIX signals")
+@pytest.mark.parametrize("block", [lambda: time.sleep(30), lambda: spin(time.monotonic() + 30)])
+async def test_it_fails_at_its_timeout_and_the_others_go_on(block, monkeypatch):
+    monkeypatch.setattr(blocking, "BLOCKED_AFTER", 0.1)
+    monkeypatch.setattr(blocking, "TICK", 0.05)
+
+    async def stuck(payload, ctx):
+        block()
+
+    agents = agent("stuck", stuck, timeout=0.3, retry={"attempts": 1}), agent("echo", echo)
+    async with running("memory", *agents) as organism:
+        thread = await ended(organism, await start(organism, "stuck"))
+        assert "blocked the event loop past its timeout of 0.3s" in thread.error
+        assert (await ended(organism, await start(organism, "echo"))).status == "completed"
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGURG"), reason="needs POSIX signals")
+async def test_a_stray_signal_does_nothing_to_a_step_within_its_time():
+    async def signalled(payload, ctx):
+        signal.raise_signal(signal.SIGURG)
+
+    async with running("memory", agent("signalled", signalled, retry={"attempts": 1})) as organism:
+        assert (await ended(organism, await start(organism, "signalled"))).status == "completed"

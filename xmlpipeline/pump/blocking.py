@@ -1,12 +1,17 @@
-"""Names the handler that blocks the event loop, from a thread, while it is still doing so."""
+"""Names the handler that blocks the event loop while it is doing so, and ends it at its step's timeout.
+
+A blocked loop can do neither, so a thread does the first, and a signal the second.
+"""
 
 import inspect
 import logging
+import signal
 import sys
 import threading
 import time
 import traceback
 from contextlib import suppress
+from types import FrameType
 
 import trio
 
@@ -19,6 +24,10 @@ BLOCKED_AFTER = 2.0
 """Seconds without a turn of the event loop, from which it counts as blocked."""
 FRAMES_SHOWN = 3
 
+_INTERRUPT: signal.Signals | None = getattr(signal, "SIGURG", None)
+"""A signal that is ignored by default, and that hardly any program uses."""
+_RUNTIME = ("trio", "xmlpipeline")
+
 
 class LoopMonitor:
     """Costs the event loop one empty callback a tick, and a step nothing."""
@@ -29,6 +38,8 @@ class LoopMonitor:
 
     async def run(self, root: trio.lowlevel.Task) -> None:
         """Watch until cancelled. The steps run in descendants of `root`."""
+        if _INTERRUPT and _is_main(threading.get_ident()) and signal.getsignal(_INTERRUPT) == signal.SIG_DFL:
+            signal.signal(_INTERRUPT, _raise_if_overdue)
         stop = threading.Event()
         loop = trio.lowlevel.current_trio_token(), root, threading.get_ident()
         threading.Thread(target=self._watch, args=[*loop, stop], name="loop monitor", daemon=True).start()
@@ -46,8 +57,11 @@ class LoopMonitor:
                 token.run_sync_soon(turned.set)
                 # The turn comes late too for a process that was suspended. A second wait tells that apart.
                 if not turned.wait(BLOCKED_AFTER - TICK) and not turned.wait(TICK):
-                    agent = _report(root, thread)
-                    turned.wait()
+                    step = _step_of(_running_task(root))
+                    agent = step.delivery.agent if step else ""
+                    _report(step, thread)
+                    while not turned.wait(TICK):
+                        _interrupt_if_overdue(step, thread)
                     seconds = time.monotonic() - began
                     self.blocked_seconds[agent] = self.blocked_seconds.get(agent, 0) + seconds
                     if agent:
@@ -55,28 +69,62 @@ class LoopMonitor:
                 stop.wait(TICK)
 
 
-def _report(root: trio.lowlevel.Task, thread: int) -> str:
-    """Log what the loop is doing, and return the name of the agent, if it is one's handler."""
+def _report(step: Step | None, thread: int) -> None:
     frames = traceback.extract_stack(sys._current_frames().get(thread), FRAMES_SHOWN)
     where = ", called from ".join(f"{f.name} ({f.filename}:{f.lineno})" for f in reversed(frames))
-    if (step := _running_step(root)) is None:
+    if step is None:
         log.info("the event loop has had no turn for %gs, and is in %s", BLOCKED_AFTER, where)
-        return ""
+        return
     log.warning(
         "%s has blocked the event loop for %gs in thread %s, at %s. Nothing else runs meanwhile: "
         "await what it waits for, or make the handler a plain `def`",
         step.delivery.agent, BLOCKED_AFTER, step.delivery.thread.id, where,
     )  # fmt: skip
-    return step.delivery.agent
 
 
-def _running_step(root: trio.lowlevel.Task) -> Step | None:
-    """The step of the worker that is running, or that is an ancestor of the task that is."""
+def _interrupt_if_overdue(step: Step | None, thread: int) -> None:
+    ours = _INTERRUPT and _is_main(thread) and signal.getsignal(_INTERRUPT) is _raise_if_overdue
+    if _INTERRUPT and ours and step is not None and _is_overdue(step):
+        signal.pthread_kill(thread, _INTERRUPT)
+
+
+def _raise_if_overdue(_: int, frame: FrameType | None) -> None:
+    """Runs on the loop's thread, in the middle of whatever that is doing by now."""
+    if _in_handler_code(frame) and trio.lowlevel.in_trio_task():
+        step = _step_of(trio.lowlevel.current_task())
+        if step is not None and _is_overdue(step):
+            raise TimeoutError(f"the step blocked the event loop past its timeout of {step.spec.timeout:g}s")
+
+
+def _in_handler_code(frame: FrameType | None) -> bool:
+    """Whether an exception would reach a user's coroutine before any code of ours, which expects none."""
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] not in _RUNTIME:
+        if frame.f_code.co_flags & inspect.CO_COROUTINE:
+            return True
+        frame = frame.f_back
+    return False
+
+
+def _is_overdue(step: Step) -> bool:
+    return not step.ended and step.environment.clock.current_time() > step.scope.deadline
+
+
+def _is_main(thread: int) -> bool:
+    """Python runs the handlers of signals in no other thread."""
+    return thread == threading.main_thread().ident
+
+
+def _running_task(root: trio.lowlevel.Task) -> trio.lowlevel.Task | None:
     tasks = [root]
     while tasks and not getattr(tasks[-1].coro, "cr_running", False):
-        tasks += [child for nursery in tasks.pop().child_nurseries for child in nursery.child_tasks]
-    task = tasks[-1] if tasks else None
-    while task is not None and task is not root:
+        parent = tasks.pop()
+        tasks += [child for nursery in parent.child_nurseries for child in nursery.child_tasks]
+    return tasks[-1] if tasks else None
+
+
+def _step_of(task: trio.lowlevel.Task | None) -> Step | None:
+    """The step of the worker that is this task or an ancestor of it. Workers spend no time on saying so."""
+    while task is not None:
         for value in list(inspect.getcoroutinelocals(task.coro).values()):
             if isinstance(value, Step):
                 return value
