@@ -91,6 +91,14 @@ async def test_a_label_keeps_its_text_and_loses_its_secrets(monkeypatch):
     assert values["model_calls_total", "echo", "m-***"] == 1
 
 
+async def test_the_alerts_use_only_metrics_that_are_served_and_each_says_what_to_do():
+    page = (Path(__file__).parents[2] / "docs" / "how-to" / "alerts.md").read_text()
+    async with serving(organism()) as server:
+        served = re.findall(r"# TYPE (\w+)", (await server.http.get("/metrics")).text)
+    assert set() < set(re.findall(r"xmlpipeline_\w+", page)) <= set(served)
+    assert re.findall(r"alert: (\w+)", page) == re.findall(r"^\| `([A-Z]\w+)` \|", page, re.MULTILINE)
+
+
 async def test_the_page_names_every_metric_with_its_type_and_no_other():
     page = (Path(__file__).parents[2] / "docs" / "metrics.md").read_text()
     async with serving(organism()) as server:
