@@ -111,7 +111,7 @@ def _properties(schema, path, resolve=None):
         return
     if ref := schema.get("$ref", "").rpartition("/")[2]:
         yield from _properties(resolve(ref), path, resolve) if resolve else [f"{path}: {ref}"]
-    for word in schema.get("enum", ()):
+    for word in schema.get("enum", [schema["const"]] if "const" in schema else ()):
         yield f"{path} = {word}"
     for key, inner in schema.get("properties", {}).items():
         yield f"{path}.{key}"

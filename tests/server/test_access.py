@@ -79,14 +79,17 @@ def test_only_reading_is_ever_open_and_no_api_route_but_health():
 def test_in_every_api_a_viewer_only_reads_and_only_an_admin_reloads_stops_or_launches_programs():
     reading = {route.name for route in ROUTES if route.method in ("GET", "SOCKET")}
     below_operator = {route.name for route in ROUTES if route.role in (None, Role.VIEWER)}
-    assert below_operator == reading - {"GET /api/v1/audit"} | {"POST /api/knowledge/export"}
+    assert below_operator == reading - {"GET /api/v1/audit"} | {
+        "POST /api/knowledge/export",
+        "POST /auth/login",
+    }
     assert {route.name for route in ROUTES if route.role == Role.ADMIN} == {
         "GET /api/v1/audit",
         "POST /api/v1/organism/reload",
         "POST /api/v1/organism/stop",
         "POST /api/ensemble/teams",
     }
-    assert {route.path for route in ROUTES if route.method == "SOCKET"} == {"/ws", "/ws/runs"}
+    assert {route.path for route in ROUTES if route.method == "SOCKET"} == {"/ws", "/ws/runs", "/ws/terminal"}
 
 
 async def test_a_viewer_on_the_socket_of_task_runs_can_watch_but_not_steer():

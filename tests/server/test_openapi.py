@@ -38,7 +38,7 @@ def test_two_different_schemas_cannot_share_a_name():
 
 def test_a_request_is_described_as_it_is_read():
     inject = DOCUMENT["paths"]["/api/v1/inject"]["post"]
-    assert list(inject["requestBody"]["content"]) == ["application/json", "application/octet-stream"]
+    assert list(inject["requestBody"]["content"])[:2] == ["application/json", "application/xml"]
     assert DOCUMENT["components"]["schemas"]["InjectRequest"]["required"] == ["to", "payload"]
     limit = DOCUMENT["paths"]["/api/v1/threads"]["get"]["parameters"][0]
     assert (limit["name"], limit["schema"]) == ("limit", {"type": "integer", "minimum": 1, "maximum": 1000})

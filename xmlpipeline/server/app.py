@@ -16,6 +16,7 @@ from xmlpipeline.errors import Malformed, NotFound, TooLarge
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.server.access import AccessControl, read_credential
+from xmlpipeline.server.agentserver import terminal
 from xmlpipeline.server.calls import ServerCall, ServerSocket
 from xmlpipeline.server.connection import Timeouts
 from xmlpipeline.server.origins import PREFLIGHT_HEADERS
@@ -28,7 +29,7 @@ from xmlpipeline.web.json_types import JsonObject, is_storable
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.race import race
 from xmlpipeline.web.routing import PATH_PARAMETER, Api, RawRequest, RawResponse, Route, run_parser
-from xmlpipeline.web.sockets import GOING_AWAY, Close
+from xmlpipeline.web.sockets import GOING_AWAY, MAX_LOGIN_BYTES, Close
 from xmlpipeline.web.sse import NO_MORE_EVENTS, EventStream, EventWriter
 from xmlpipeline.web.unread import check_no_body, check_parameters
 
@@ -86,7 +87,7 @@ class App(QuartTrio):
             route, arguments = self._match(request.path, request.method, response.headers)
             api = route.api
             grant = await self._authorize(
-                route, arguments, read_credential(request.headers), self._address(request)
+                route, arguments, await self._credential(route, request), self._address(request)
             )
             reply = await self._call(route, grant, request, arguments)
             if reply is NO_MORE_EVENTS:
@@ -107,8 +108,8 @@ class App(QuartTrio):
         address = self._address(websocket)
         try:
             self._access.check_origin(websocket.headers, websocket.path)
-            route, arguments = self._match(websocket.path, "SOCKET", {})
-            credential = read_credential(websocket.headers)
+            path, credential = terminal.socket_for(websocket.path, read_credential(websocket.headers))
+            route, arguments = self._match(path, "SOCKET", {})
             grant = None
             if credential is None and self._access.wants_credentials:
                 self._access.check_rate(address, route.api.title, route.api.rate_limit)
@@ -155,6 +156,11 @@ class App(QuartTrio):
                 if not name.endswith("*}"):  # Such a route matches any path.
                     return f"; did you mean {other!r}?"
         return "; /openapi.json lists them"
+
+    async def _credential(self, route: Route, request: Request) -> str | None:
+        credential = read_credential(request.headers)
+        is_login = route.path == terminal.LOGIN and 0 < (request.content_length or 0) <= MAX_LOGIN_BYTES
+        return credential or (terminal.password_in(await self._body(request)) if is_login else None)
 
     async def _authorize(
         self, route: Route, arguments: dict[str, Any], credential: str | None, address: str

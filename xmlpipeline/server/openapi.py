@@ -66,8 +66,9 @@ def _operation(route: Route, definitions: Definitions) -> dict[str, Any]:
     if route.body is not None:
         content = _json(route.body.schema(definitions, True))
         if route.xml_body:
-            # Generators know no XML body, and the server goes by the content and not by its type.
-            content["application/octet-stream"] = {"schema": _XML_BODY}
+            # The server goes by the content, and some generators know no XML body.
+            for media_type in ("application/xml", "application/octet-stream"):
+                content[media_type] = {"schema": _XML_BODY}
         required = any(field.declared.required for field in route.body.fields.values())
         operation["requestBody"] = {"required": required, "content": content}
     if route.raw:

@@ -21,13 +21,13 @@ class EventWriter:
 
     def frame(self, data: Any, *, event: str | None = None, id: int | str | None = None) -> bytes:
         """`data` is an attrs instance or JSON values, and goes out as one line of JSON."""
-        lines = []
-        if id is not None:
-            lines.append(f"id: {id}\n".encode())
-        if event is not None:
+        id_line, data_line = b"" if id is None else f"id: {id}\n".encode(), b"data: %s\n" % self._encode(data)
+        if event is None:
+            # Readers of such a stream may take its first line for the first frame's data.
+            frame = b"%s%s\n" % (data_line, id_line)
+        else:
             # Handlers choose the names of their events, and a line break in one would forge a frame.
-            lines.append(b"event: %s\n" % self._encode(event)[1:-1])
-        frame = b"".join([*lines, b"data: ", self._encode(data), b"\n\n"])
+            frame = b"%sevent: %s\n%s\n" % (id_line, self._encode(event)[1:-1], data_line)
         if not frame.isascii():
             for raw, escaped in _LINE_BREAKS.items():
                 frame = frame.replace(raw, escaped)

@@ -45,7 +45,7 @@ def walk_through(url, agent_id):
 
         lines = call("POST", f"{team}/run/stream", json={"message": "Hello"}, stream=True)
         assert {line.partition(b":")[0] for line in lines} == {b"id", b"data", b""}
-        start = json.loads(lines[1][6:])
+        start = json.loads(lines[0][6:])
         run = call("GET", f"/runs/{start['run_id']}")
         assert (run["status"], run["content"], run["model"], run["error"]) == (
             "completed",
