@@ -4,24 +4,24 @@ import logging
 import math
 import os
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
+from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import attrs
 import trio
 
 from xmlpipeline.config import apply_env, load_config, resolve_store
-from xmlpipeline.errors import Conflict, Invalid, Refusal
+from xmlpipeline.errors import Conflict, Invalid, Malformed, Refusal
 from xmlpipeline.exception_groups import unwrap_group
-from xmlpipeline.journal import Effects, Event, Journal, ThreadStatus, open_journal
+from xmlpipeline.journal import NO_TAGS, Effects, Event, Journal, ThreadStatus, open_journal
 from xmlpipeline.models import TOOL_REPLY, Models, ModelService, ProviderFactory, open_models
 from xmlpipeline.patterns import PATTERNS
 from xmlpipeline.payloads import parse_json
-from xmlpipeline.pump import Injection, Receipt, Registry, StreamPump
+from xmlpipeline.pump import Delay, Injection, Receipt, Registry, StreamPump, WaitUntil
 from xmlpipeline.settings import AgentSpec, OrganismSpec
-from xmlpipeline.settings.specs import CONSOLE
 
 log = logging.getLogger("xmlpipeline")
 
@@ -57,11 +57,10 @@ class Outcome:
     """The payloads that have reached the console since, as JSON values."""
 
 
-async def outcome_of(pump: StreamPump, receipt: Receipt, wait: float) -> Outcome:
-    thread = await pump.finished(receipt.thread_id, wait)
-    replies = await pump.journal.replies(thread.id, receipt.seq, CONSOLE)
-    views = [parse_json(reply.view) for reply in replies]
-    return Outcome(thread.id, receipt.message_id, thread.status, thread.error, views)
+async def outcome_of(pump: StreamPump, receipt: Receipt, wait: float, until: WaitUntil = "end") -> Outcome:
+    found = await pump.outcome(receipt, wait, until)
+    views = [parse_json(reply.view) for reply in found.replies]
+    return Outcome(receipt.thread_id, receipt.message_id, found.thread.status, found.error, views)
 
 
 class Organism:
@@ -98,10 +97,28 @@ class Organism:
         return trio.current_time() - self._started
 
     async def inject(
-        self, to: str, payload: object, *, thread_id: str | None = None, wait: float = math.inf
+        self,
+        to: str,
+        payload: object,
+        *,
+        thread_id: str | None = None,
+        thread_key: str | None = None,
+        tags: Mapping[str, str] | None = None,
+        after: Delay | None = None,
+        at: datetime | None = None,
+        wait: float = math.inf,
+        wait_until: WaitUntil = "end",
     ) -> Outcome:
-        """Send a message from the console, and give its thread up to `wait` seconds to end."""
-        return await outcome_of(self.pump, await self.pump.inject(Injection(to, payload, thread_id)), wait)
+        """Send a message from the console, and give its thread up to `wait` seconds to end.
+
+        With `wait_until="reply"`, the wait ends at the first reply that this message causes.
+        """
+        if wait_until not in get_args(WaitUntil):
+            raise Malformed(f"wait_until is 'end' or 'reply', not {wait_until!r}")
+        receipt = await self.pump.inject(
+            Injection(to, payload, thread_id, thread_key=thread_key, tags=tags or NO_TAGS, after=after, at=at)
+        )
+        return await outcome_of(self.pump, receipt, wait, wait_until)
 
     async def reload(self) -> Changes:
         """Take up the file, its schemas and its handlers as they are now: all of them, or none.

@@ -79,6 +79,11 @@ class Seeds:
         return self._post("/api/v1/inject", {"to": "guarded", "payload": TEXT}).json()
 
     @cached_property
+    def scheduled(self):
+        sent = self._post("/api/v1/inject", {"to": "guarded", "payload": TEXT, "after": "1d"}).json()
+        return {"id": sent["thread_id"], "message_id": sent["message_id"]}
+
+    @cached_property
     def failed_thread(self):
         return self._post("/api/v1/inject", {"to": "flaky", "payload": TEXT, "wait": True}).json()[
             "thread_id"
@@ -144,6 +149,7 @@ PARAMETERS = {
     "/api/v1/agents/": lambda seeds: {"name": "echo"},
     "/api/v1/threads/{id}/retry": lambda seeds: {"id": seeds.failed_thread},
     "/api/v1/threads/{id}/dismiss": lambda seeds: {"id": seeds.failed_thread},
+    "/api/v1/threads/{id}/messages/": lambda seeds: seeds.scheduled,
     "/api/v1/threads/": lambda seeds: {"id": seeds.held["thread_id"], "name": "go"},
     "/api/v1/approvals/": lambda seeds: {"id": seeds.held["message_id"]},
     "/api/v1/schedules/": lambda seeds: {"name": "yearly"},

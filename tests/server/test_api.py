@@ -41,6 +41,7 @@ async def test_an_inject_becomes_a_completed_thread_with_its_messages():
         "id": accepted["message_id"],
         "thread_id": thread["id"],
         "parent_id": None,
+        "inject_id": accepted["message_id"],
         "from": "console",
         "to": "greeter",
         "payload_type": "Greeting",

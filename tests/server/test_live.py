@@ -33,6 +33,8 @@ async def test_a_watcher_sees_a_thread_from_start_to_end():
     assert created["thread"] == {
         "id": thread_id,
         "status": "active",
+        "key": None,
+        "tags": {},
         "participants": ["console", "greeter"],
         "created_at": thread["created_at"],
     }

@@ -10,7 +10,7 @@ from tests.simulation.determinism import TICK
 from tests.simulation.driver import WRITE_FAULTS
 from tests.simulation.history import Inject, Request
 from tests.simulation.interpreter import Job
-from tests.simulation.programs import SIGNALS
+from tests.simulation.programs import DELAYS, SIGNALS, THREAD_KEYS
 from xmlpipeline.errors import Refusal, Unavailable
 from xmlpipeline.journal import Effects
 from xmlpipeline.pump import Injection
@@ -48,7 +48,14 @@ async def inject(world, process):
         earlier = world.tables.of_thread(thread_id)
         # The same actor again, so that mailboxes fill.
         program = world.programs.write(earlier[0].recipient if earlier and random.random() < 0.6 else None)
-        injections.append(Injection(program.to, Job(program.job), thread_id))
+        key, after = None if thread_id else random.choice(THREAD_KEYS), random.choice(DELAYS)
+        tags = random.choice([{}, {}, {program.job: "yes"}])
+        injections.append(
+            Injection(program.to, Job(program.job), thread_id, thread_key=key, tags=tags, after=after)
+        )
+        world.history.notes["due"][program.job, 0] = world.clock.now + (after or 0)
+        named = [thread for thread in world.tables.threads.values() if key and thread.key == key]
+        world.trace.coverage.update(f"inject by the key of a thread that is {t.status}" for t in named[-1:])
         world.trace.coverage["inject into a thread" if thread_id else "inject a new thread"] += 1
     world.trace.coverage["inject a batch"] += len(injections) > 1
     key = f"key{world.next_number()}" if random.random() < 0.6 else None
@@ -102,6 +109,13 @@ async def resume(world, process, name=None):
 async def kill(world, process):
     if thread_id := _thread(world, "active"):
         await request(world, process, "kill", thread_id, partial(process.pump.kill, thread_id))
+
+
+async def unschedule(world, process):
+    if scheduled := world.tables.with_status("scheduled"):
+        message = world.random.choice(scheduled)
+        call = partial(process.pump.unschedule, message.thread_id, message.id)
+        await request(world, process, "unschedule", message, call)
 
 
 async def retry(world, process):
@@ -171,5 +185,5 @@ def _thread(world, status=None):
 
 WEIGHTS = {
     inject: 6, repeat_inject: 2, signal: 3, decide: 4, pause: 1, resume: 1.5, kill: 1, retry: 3, reload: 2,
-    dismiss: 0.7, wait: 1, stop: 1, crash: 1.5, break_journal: 2,
+    dismiss: 0.7, wait: 1, stop: 1, crash: 1.5, break_journal: 2, unschedule: 1,
 }  # fmt: skip

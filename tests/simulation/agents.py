@@ -52,7 +52,11 @@ def random_agents(random):
 
 
 def random_limits(random):
-    return Limits(max_messages=random.choice([4, 8, 1000, 1000]), mailbox=random.choice([2, *[1000] * 4]))
+    return Limits(
+        max_messages=random.choice([4, 8, 1000, 1000]),
+        mailbox=random.choice([2, *[1000] * 4]),
+        max_start_depth=random.choice([1, 8]),
+    )
 
 
 def changed(random, agents):

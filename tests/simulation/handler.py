@@ -36,6 +36,9 @@ class Run:
     """The seconds of `Work` that it has finished."""
     outputs: list = attrs.field(factory=list)
     """The address and job of each message that its commit must add. An answer's address is None."""
+    starts: list = attrs.field(factory=list)
+    """The address, job and thread key of each."""
+    tagged: bool = False
     kept: int = 0
     path: list = attrs.field(factory=list)
     """Its calls, in the order of their outcomes. All its tasks add to this list."""

@@ -39,6 +39,9 @@ class Inject:
     def __repr__(self):
         parts = [
             f"{i.payload.job}@{i.to}{(i.thread_id and ' in ' + i.thread_id[-5:]) or ''}"
+            + "".join(
+                f" {name} {value}" for name, value in (("named", i.thread_key), ("after", i.after)) if value
+            )
             for i in self.injections
         ]
         return f"[{', '.join(parts)}] key {self.key}"

@@ -26,6 +26,8 @@ from tests.simulation.operations import (
     Raise,
     Send,
     Sleep,
+    Start,
+    Tag,
     Try,
     WaitFor,
     Work,
@@ -169,9 +171,15 @@ class Interpreter:
     async def _unrecorded(self, operation):
         ctx, run = self.ctx, self.run
         match operation:
-            case Send(program):
-                ctx.send(program.to, Job(program.job, run.number))
+            case Send(program, after):
+                ctx.send(program.to, self._job(program, after), after=after)
                 run.outputs.append((program.to, program.job))
+            case Start(program, after, key):
+                ctx.start(program.to, self._job(program, after), after=after, thread_key=key)
+                run.starts.append((program.to, program.job, key))
+            case Tag():
+                ctx.tag(run=str(run.number))
+                run.tagged = True
             case Keep():
                 ctx.state.setdefault("runs", []).append(run.number)
                 run.kept += 1
@@ -184,6 +192,10 @@ class Interpreter:
             case Crash(label, times) if self._reach(label) <= times:
                 self.process.crash("crash in a handler")
                 await trio.sleep_forever()
+
+    def _job(self, program, after):
+        self.world.history.notes["due"][program.job, self.run.number] = self.world.clock.now + (after or 0)
+        return Job(program.job, self.run.number)
 
     async def _effect(self, call, *_):
         """Something done to the outside world, with a result or an error that no other call has."""

@@ -104,6 +104,19 @@ class Pool:
 @attrs.frozen
 class Send:
     program: object
+    after: float | None
+
+
+@attrs.frozen
+class Start:
+    program: object
+    after: float | None
+    thread_key: str | None
+
+
+@attrs.frozen
+class Tag:
+    """Tag the thread with the run's number."""
 
 
 @attrs.frozen

@@ -27,6 +27,8 @@ from tests.simulation.operations import (
     Raise,
     Send,
     Sleep,
+    Start,
+    Tag,
     Try,
     WaitFor,
     Work,
@@ -36,6 +38,8 @@ from xmlpipeline.pump import AgentError, PermanentError
 SIGNALS = ("go", "stop")
 DURATIONS = (0, TICK, 16 * TICK, 0.125, 0.5, 2)
 TIMEOUTS = (None, None, None, 16 * TICK, 0.25, 2)
+DELAYS = (None, None, None, None, 0, TICK, 16 * TICK, 0.5, 2)
+THREAD_KEYS = (None, None, "red", "red", "blue")
 ERRORS = (PlannedError, PlannedError, Declined, Declined, PermanentError)
 MAX_DEPTH = 3
 """Of programs that send programs."""
@@ -44,9 +48,9 @@ MAX_NESTING = 3
 
 _CALLS = {Ask: 4, AskAll: 1, Once: 7, Sleep: 2, WaitFor: 2}
 _BLOCKS = {Try: 4, Deadline: 3, Group: 2, Race: 2, Pool: 1}
-_UNRECORDED = {Send: 4, Keep: 6, Work: 4, Fail: 3, Crash: 2}
+_UNRECORDED = {Send: 4, Start: 2, Tag: 1, Keep: 6, Work: 4, Fail: 3, Crash: 2}
 WEIGHTS = {**_CALLS, **_BLOCKS, **_UNRECORDED, Raise: 0.4}
-_SENDING = (Ask, AskAll, Send)
+_SENDING = (Ask, AskAll, Send, Start)
 
 
 @attrs.frozen
@@ -150,7 +154,9 @@ class Programs:
             Group: bodies,
             Race: bodies,
             Pool: lambda: (label, choice([2, 3]), self._items(site.inner(f"pooled{label}"))),
-            Send: lambda: (self.write(depth=site.depth + 1),),
+            Send: lambda: (self.write(depth=site.depth + 1), choice(DELAYS)),
+            Start: lambda: (self.write(depth=site.depth + 1), choice(DELAYS), choice(THREAD_KEYS)),
+            Tag: tuple,
             Keep: tuple,
             Work: lambda: (choice(DURATIONS),),
             Fail: lambda: (label, choice([1, 1, 2, 4]), choice(ERRORS)),

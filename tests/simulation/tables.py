@@ -6,13 +6,14 @@ import attrs
 
 from tests.simulation.trace import short
 
-PENDING = ("queued", "held")
+PENDING = ("scheduled", "queued", "held")
 
 _MESSAGES = """
-SELECT seq, id, thread_id, parent_id, sender, recipient, ask_step, view FROM messages WHERE seq > ?"""
+SELECT seq, id, thread_id, parent_id, sender, recipient, ask_step, inject_id, view
+FROM messages WHERE seq > ?"""
 _EVENTS = "SELECT seq, kind, thread_id, fields FROM events WHERE seq > ?"
-_DELIVERIES = "SELECT seq, status, attempt, strikes, approved, handled FROM deliveries"
-_THREADS = "SELECT id, status, outcome, message_count, messages_spent FROM threads ORDER BY seq"
+_DELIVERIES = "SELECT seq, status, attempt, strikes, approved, handled, queued_after FROM deliveries"
+_THREADS = "SELECT id, status, outcome, message_count, messages_spent, key, tags FROM threads ORDER BY seq"
 
 
 @attrs.define(eq=False, repr=False)
@@ -24,6 +25,7 @@ class MessageRow:
     sender: str
     recipient: str
     ask_step: str
+    inject_id: str
     payload: dict
     created: int
     """The number of the commit that added it."""
@@ -36,6 +38,8 @@ class MessageRow:
     strikes: int = 0
     approved: bool = False
     handled: bool = False
+    requeued: bool = False
+    """It joined its queue later than it was made."""
     statuses: list[str] = attrs.field(factory=list)
     """Each that it has had."""
 
@@ -46,6 +50,10 @@ class MessageRow:
     @property
     def actor(self):
         return self.thread_id, self.recipient
+
+    @property
+    def is_start(self):
+        return self.parent_id is None and self.sender != "console"
 
     @property
     def job(self):
@@ -70,6 +78,8 @@ class ThreadRow:
     outcome: str
     message_count: int
     messages_spent: int
+    key: str | None
+    tags: dict
 
 
 @attrs.frozen
@@ -103,6 +113,8 @@ class Tables:
         """The text of all the signals that a thread keeps unread."""
         self.paused = {}
         """When each paused agent was paused, in microseconds since the epoch."""
+        self.starts = {}
+        """The thread that it came from and its depth, by the id of each message that a handler started."""
         self._not_done = {}
 
     def pending(self):
@@ -126,12 +138,16 @@ class Tables:
         [(self.head,)] = db.execute("SELECT seq FROM head")
         self.log.update((entry.seq, entry) for entry in [*messages, *events])
         self.messages.update((message.id, message) for message in messages)
-        self.threads = {row[0]: ThreadRow(*row) for row in db.execute(_THREADS)}
+        self.threads = {
+            row[0]: ThreadRow(*row[:-1], json.loads(row[-1] or "{}")) for row in db.execute(_THREADS)
+        }
         states = db.execute("SELECT thread_id, actor, value FROM states WHERE thread_id <> ''")
         self.states = {(thread_id, actor): value for thread_id, actor, value in states}
         self.memos = dict(db.execute("SELECT step_id, group_concat(value) FROM memos GROUP BY step_id"))
         self.signals = dict(db.execute("SELECT thread_id, group_concat(value) FROM signals GROUP BY 1"))
         self.paused = dict(db.execute("SELECT id, created_at FROM records WHERE kind = 'pause'"))
+        starts = db.execute("SELECT message_id, from_thread_id, depth FROM starts")
+        self.starts = {row[0]: row[1:] for row in starts}
         return commit
 
     def _moves(self, db, new):
@@ -143,9 +159,8 @@ class Tables:
             before, attempt = message.status, message.attempt
             message.status = "done"
             if seq in rows:
-                message.status, message.attempt, message.strikes, message.approved, message.handled = rows[
-                    seq
-                ]
+                message.status, message.attempt, message.strikes, *flags = rows[seq]
+                message.approved, message.handled, message.requeued = map(bool, flags)
             if (message.status, message.attempt) != (before, attempt):
                 message.changed = self.commits
             if message.status != before:

@@ -16,6 +16,7 @@ from xmlpipeline.journal.sqlite import MemoryDriver
 
 _ERRORS = {
     "limits.max_messages": "budget runs out",
+    "limits.max_start_depth": "starts too deep",
     "mailbox is full": "mailbox is full",
     "longer than its timeout": "step times out",
     "died three times": "three deaths",

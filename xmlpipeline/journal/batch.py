@@ -8,7 +8,7 @@ import orjson
 import trio
 
 from xmlpipeline.journal.driver import Connection, JournalError
-from xmlpipeline.journal.rows import Effects, Event, Message, Progress, Record, Thread, Usage
+from xmlpipeline.journal.rows import Effects, Event, Message, Progress, Record, Start, Thread, Usage
 
 T = TypeVar("T")
 
@@ -35,6 +35,7 @@ class Batch:
         self.states: dict[tuple[str, str], str | None] = {}
         self.signals: dict[tuple[str, str], str | None] = {}
         self.tags: dict[tuple[Thread, str], str | None] = {}
+        self.starts: list[Start] = []
         self.records: dict[tuple[str, str], tuple[Record, str] | None] = {}
         self.usage: list[tuple[str, Usage]] = []
         self.jobs: list[Callable[[Connection], object]] = []

@@ -151,7 +151,7 @@ class Journal:
         return await self.read(reads.records, kind, parent, statuses, newest_first, limit, offset)
 
     async def unfinished(self) -> list[StoredThread]:
-        """Every active thread, with its queued and held messages. Nothing may be changing them."""
+        """Every active thread, with its unfinished messages. Nothing may be changing them."""
         ids = await self.read(reads.active_thread_ids)
         # In many reads, since each has a deadline.
         return [thread for chunk in chunks(ids) for thread in await self.stored(chunk)]
@@ -164,7 +164,7 @@ class Journal:
         return await self.read(removal.expired, before, after_seq, limit)
 
 
-_PENDING = ("queued", "held")
+_PENDING = ("scheduled", "queued", "held")
 _UNSTORABLE = re.compile(r"[\0\ud800-\udfff]")
 
 

@@ -14,6 +14,9 @@ from xmlpipeline.journal.reads import NOT_DONE, THREAD_COLUMNS, WITH_PROGRESS, m
 from xmlpipeline.journal.rows import Message, Page, Query, Thread
 from xmlpipeline.settings.specs import CONSOLE
 
+_COUNT_TAGGED = "SELECT COUNT(*) FROM (SELECT 1 FROM tags WHERE name = ? AND value = ? LIMIT 1000) AS few"
+_TOOK_PART = "EXISTS (SELECT 1 FROM participants p WHERE p.agent = ? AND p.thread_seq = t.seq)"
+
 
 @attrs.frozen
 class Totals:
@@ -60,6 +63,8 @@ def threads(db: Connection, query: Query) -> Page[Thread]:
     if query.agent == CONSOLE:
         query = attrs.evolve(query, agent=None)
     first = _first_seq(db, "threads", "created_at", query.since)
+    if query.key is not None or query.tags:
+        return _labelled_threads(db, query, first)
     if query.status not in (None, "completed"):
         where, order = _unfinished_threads(query, first), "t.seq"
         total = where.count(db)
@@ -78,17 +83,57 @@ def threads(db: Connection, query: Query) -> Page[Thread]:
         if query.status:
             where = where.also("t.status = 'completed'")
             total -= _unfinished_threads(attrs.evolve(query, status=None), first).count(db)
+    if query.until is not None:
+        where = where.also(f"{order} < ?", _first_seq(db, "threads", "created_at", query.until))
+        total -= threads(db, _past_the_end(query, query.until)).total
+    return Page(_thread_page(db, where, order, query), total)
+
+
+def _labelled_threads(db: Connection, query: Query, first: int) -> Page[Thread]:
+    """Those with a key or tags. They are found along the index of the key, or else of the rarest tag."""
+    tags = list(query.tags)
+    if query.key is not None:
+        where, order = _Where("threads t WHERE t.key = ?", (query.key,)), "t.seq + 0"
+    else:
+        if len(tags) > 1:
+            tags.sort(key=lambda tag: number(db, _COUNT_TAGGED, tag))
+        tagged = "tags g CROSS JOIN threads t WHERE t.seq = g.thread_seq AND g.name = ? AND g.value = ?"
+        where, order = _Where(tagged, tags.pop(0)), "g.thread_seq"
+    for tag in tags:
+        where = where.also(
+            "EXISTS (SELECT 1 FROM tags WHERE thread_seq = t.seq AND name = ? AND value = ?)", *tag
+        )
+    if first:
+        where = where.also(f"{order} >= ?", first)
+    if query.until is not None:
+        where = where.also(f"{order} < ?", _first_seq(db, "threads", "created_at", query.until))
+    if query.status is not None:
+        where = where.also("t.status = ?", query.status)
+    if query.agent is not None:
+        where = where.also(_TOOK_PART, query.agent)
+    return Page(_thread_page(db, where, order, query), where.count(db))
+
+
+def _thread_page(db: Connection, where: _Where, order: str, query: Query) -> list[Thread]:
     sql = f"{THREAD_COLUMNS} FROM {where.sql} ORDER BY {order} DESC LIMIT ? OFFSET ?"
-    rows = db.execute(sql, [*where.values, query.limit, query.offset])
-    return Page([reads.to_thread(row) for row in rows], total)
+    return [reads.to_thread(row) for row in db.execute(sql, [*where.values, query.limit, query.offset])]
+
+
+def _past_the_end(query: Query, until: int) -> Query:
+    """The query whose total is what `until` leaves out."""
+    since = until if query.since is None else max(query.since, until)
+    return attrs.evolve(query, since=since, until=None, limit=0, offset=0)
 
 
 def messages(db: Connection, query: Query, xml: bool) -> Page[Message]:
     """Across threads, newest first."""
     first = _first_seq(db, "messages", "at", query.since)
+    end = None if query.until is None else _first_seq(db, "messages", "at", query.until)
     not_done = _of_agent(_Where(NOT_DONE).also("d.seq >= ?", first), query.agent)
     if query.status not in (None, "done"):
         where = not_done.also("d.status = ?", query.status)
+        if end is not None:
+            where = where.also("d.seq < ?", end)
         if query.status != "queued":
             where = where.also("d.status <> 'queued'")  # The partial index's own condition.
         return Page(_message_page(db, where, "d.seq DESC", query, xml), where.count(db))
@@ -104,6 +149,9 @@ def messages(db: Connection, query: Query, xml: bool) -> Page[Message]:
     if query.status:
         total -= not_done.count(db)
         sides = [side.also("d.status IS NULL") for side in sides]
+    if query.until is not None:
+        total -= messages(db, _past_the_end(query, query.until), xml).total
+        sides = [side.also("m.seq < ?", end) for side in sides]
 
     # Each side is read backwards along its own index, no further than the page can reach.
     newest = " UNION ALL ".join(
@@ -121,6 +169,8 @@ def thread_messages(db: Connection, thread_id: str, query: Query, xml: bool) -> 
     where = _of_agent(_Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (thread_id,)), query.agent)
     if query.since is not None:
         where = where.also("m.at >= ?", query.since)
+    if query.until is not None:
+        where = where.also("m.at < ?", query.until)
     if query.status is not None:
         where = where.also("COALESCE(d.status, 'done') = ?", query.status)
     return Page(_message_page(db, where, "m.seq", query, xml), where.count(db))
@@ -141,8 +191,7 @@ def _unfinished_threads(query: Query, first: int) -> _Where:
     where = _Where("threads t WHERE t.status <> 'completed'").also("t.seq + 0 >= ?", first)
     where = where.also(f"t.status IN ({','.join('?' * len(statuses))})", *statuses)
     if query.agent is not None:
-        took_part = "EXISTS (SELECT 1 FROM participants p WHERE p.agent = ? AND p.thread_seq = t.seq)"
-        where = where.also(took_part, query.agent)
+        where = where.also(_TOOK_PART, query.agent)
     return where
 
 

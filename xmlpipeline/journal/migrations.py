@@ -131,12 +131,14 @@ CREATE INDEX audit_by_actor ON audit (actor, at);
 CREATE INDEX audit_by_action ON audit (action, at);
 CREATE INDEX audit_by_target ON audit (target, at);
 
--- thread_id is set once a message is more than newly queued. The other two are described in Progress.
+-- thread_id is set once a message is more than newly queued. The others are described in Progress.
 ALTER TABLE deliveries ADD COLUMN thread_id {text};
 ALTER TABLE deliveries ADD COLUMN handled {int64} NOT NULL DEFAULT 0;
 ALTER TABLE deliveries ADD COLUMN queued_after {int64} NOT NULL DEFAULT 0;
+ALTER TABLE deliveries ADD COLUMN due_at {int64} NOT NULL DEFAULT 0;
 UPDATE deliveries SET thread_id = (SELECT thread_id FROM messages m WHERE m.seq = deliveries.seq)
-WHERE status = 'failed';
+WHERE status IN ('failed', 'held');
+CREATE INDEX held_back_by_thread ON deliveries (thread_id, status) WHERE status IN ('held', 'scheduled');
 CREATE INDEX dead_letters_by_thread ON deliveries (thread_id) WHERE status = 'failed';
 
 -- A thread's tags are in its row as JSON, for reading, and in a table, for finding it.
@@ -151,6 +153,14 @@ CREATE INDEX tags_by_value ON tags (name, value, thread_seq);
 
 -- NULL in a message of format 1 that stems from the first message of its thread.
 ALTER TABLE messages ADD COLUMN inject_id {text};
+
+-- A row goes with the thread that was started, whose chain of starts needs its depth.
+CREATE TABLE starts (
+    message_id {text} PRIMARY KEY, thread_id {text} NOT NULL, from_thread_id {text} NOT NULL,
+    depth {int64} NOT NULL
+) {clustered};
+CREATE INDEX starts_by_thread ON starts (thread_id, from_thread_id);
+CREATE INDEX starts_by_sender ON starts (from_thread_id, thread_id);
 
 -- Money is in nanodollars. The calls of format 1 have no price.
 ALTER TABLE threads ADD COLUMN nanodollars_spent {int64} NOT NULL DEFAULT 0;

@@ -21,6 +21,7 @@ from xmlpipeline.journal.rows import (
     Thread,
     Usage,
 )
+from xmlpipeline.settings.specs import CONSOLE
 
 Sized = TypeVar("Sized", bound=Message | Event)
 
@@ -47,7 +48,7 @@ INJECT_ID = f"COALESCE(m.inject_id, {of_first_message('id', 'm.thread_id')})"
 _MESSAGE_COLUMNS = """
 SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.view, {xml},
     NULLIF(m.ask_step, ''), NULLIF(m.ask_key, ''), m.seq, m.at, {inject_id},
-    d.status, d.attempt, d.failures, d.strikes, d.approved, d.error, d.handled, d.queued_after"""
+    d.status, d.attempt, d.failures, d.strikes, d.approved, d.error, d.handled, d.queued_after, d.due_at"""
 
 _EVENTS = "SELECT kind, thread_id, agents, fields, seq, at FROM events"
 
@@ -71,11 +72,11 @@ def to_thread(row: Row) -> Thread:
 
 
 def to_message(row: Row) -> Message:
-    status, attempt, failures, crashes, approved, error, handled, queued_after = row[14:]
+    status, attempt, failures, crashes, approved, error, handled, queued_after, due_at = row[14:]
     progress = DONE
     if status:
         progress = Progress(
-            status, attempt, failures, crashes, bool(approved), error, bool(handled), queued_after
+            status, attempt, failures, crashes, bool(approved), error, bool(handled), queued_after, due_at
         )
     return Message(*row[:9], progress, *row[9:14])  # type: ignore[call-arg]
 
@@ -149,6 +150,12 @@ def asks_of(db: Connection, step: Message) -> list[Message]:
     return list(map(to_message, stream(db, sql, [step.thread_id, step.seq, step.id, step.id])))
 
 
+def has_message(db: Connection, thread_id: str, message_id: str) -> bool:
+    return (
+        one(db, "SELECT 1 FROM messages WHERE thread_id = ? AND id = ?", [thread_id, message_id]) is not None
+    )
+
+
 def payload_of(db: Connection, thread_id: str, after: int, message_id: str) -> tuple[str, str] | None:
     """The XML and the view of a message whose seq is above `after`."""
     sql = "SELECT xml, view FROM messages WHERE thread_id = ? AND seq > ? AND id = ?"
@@ -178,12 +185,14 @@ def _without_holes(events: Iterable[Message | Event], after: int, last: int) -> 
     yield from (Event(HOLE, None, (), {}, seq) for seq in range(after + 1, last + 1))
 
 
-def ended_between(db: Connection, after: int, last: int) -> list[str]:
-    """The threads that came to an end in this stretch of the events."""
-    sql = "SELECT thread_id, fields FROM events WHERE seq > ? AND seq <= ? AND kind = 'thread_updated'"
-    return [
-        id_ for id_, fields in db.execute(sql, [after, last]) if orjson.loads(fields)["status"] != "active"
-    ]
+def awaited_between(
+    db: Connection, after: int, last: int, kinds: Sequence[str]
+) -> tuple[list[Event], list[str]]:
+    """In this stretch, the events of these kinds, and the injects that have had a reply."""
+    sql = f"{_EVENTS} WHERE seq > ? AND seq <= ? AND kind IN {marks(len(kinds))}"
+    events = list(map(_to_event, db.execute(sql, [after, last, *kinds])))
+    sql = f"SELECT {INJECT_ID} FROM messages m WHERE m.to_agent = ? AND m.seq > ? AND m.seq <= ?"
+    return events, [inject_id for (inject_id,) in db.execute(sql, [CONSOLE, after, last])]
 
 
 def thread_events(

@@ -18,6 +18,7 @@ THREAD_TABLES: Mapping[str, str | None] = {
     "signals": _BY_ID,
     "records": _BY_ID,
     "usage": _BY_ID,
+    "starts": _BY_ID,
     "tags": "thread_seq IN (SELECT seq FROM threads WHERE id IN {keys})",
     "threads": "id IN {keys}",
 }

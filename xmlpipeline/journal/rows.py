@@ -15,7 +15,9 @@ from xmlpipeline.journal.memos import Memo
 T = TypeVar("T")
 
 ThreadStatus = Literal["active", "completed", "error", "killed"]
-MessageStatus = Literal["queued", "held", "done", "failed", "dropped", "denied", "replaced", "dismissed"]
+MessageStatus = Literal[
+    "scheduled", "queued", "held", "done", "failed", "dropped", "denied", "replaced", "dismissed"
+]
 
 NO_TAGS: Mapping[str, str] = {}
 
@@ -69,7 +71,9 @@ class Progress:
     handled: bool = False
     """It is a dead letter whose asker went on. The journal sets this, and the next."""
     queued_after: int = 0
-    """The newest seq when it joined the queue, if that was after an approval or for a retry."""
+    """The newest seq when it joined the queue, if that was after a delay, an approval or a failure."""
+    due_at: int = 0
+    """Until a delayed message joins the queue, the time at which it is to."""
 
 
 QUEUED = Progress("queued")
@@ -167,6 +171,16 @@ class ThreadKey(NamedTuple):
     name: str
 
 
+class Start(NamedTuple):
+    """An inject that a handler has made with `ctx.start`."""
+
+    message_id: str
+    thread_id: str
+    from_thread_id: str
+    depth: int
+    """How many starts in a row have led to it, itself included."""
+
+
 @attrs.frozen
 class Node:
     """A process that serves the organism."""
@@ -255,11 +269,16 @@ class Page(Generic[T]):
 
 @attrs.frozen(kw_only=True)
 class Query:
-    """The filters of a list. `since` includes its own moment."""
+    """The filters of a list. `since` includes its own moment, and `until` does not."""
 
     status: str | None = None
     agent: str | None = None
     since: int | None = None
+    until: int | None = None
+    key: str | None = None
+    """For threads, like the next."""
+    tags: Sequence[tuple[str, str]] = ()
+    """Names and values, of which a thread must have all."""
     limit: int = 50
     offset: int = 0
 

@@ -25,10 +25,11 @@ INSERT INTO deliveries (seq, status, attempt, failures, strikes, approved)
 SELECT column1, 'queued', 1, 0, 0, 0 FROM (VALUES {rows}) AS queued"""
 
 _SAVE_DELIVERIES = """
-INSERT INTO deliveries (seq, thread_id, status, attempt, failures, strikes, approved, error) VALUES {rows}
+INSERT INTO deliveries (seq, thread_id, status, attempt, failures, strikes, approved, due_at, error)
+VALUES {rows}
 ON CONFLICT (seq) DO UPDATE SET status = excluded.status, attempt = excluded.attempt,
     failures = excluded.failures, strikes = excluded.strikes, approved = excluded.approved,
-    error = excluded.error, thread_id = excluded.thread_id, handled = 0"""
+    due_at = excluded.due_at, error = excluded.error, thread_id = excluded.thread_id, handled = 0"""
 
 _REQUEUE = "UPDATE deliveries SET queued_after = ? WHERE seq = ?"
 
@@ -93,6 +94,11 @@ class Write:
             db.execute(_REQUEUE, [last - len(batch.events) + before, message.seq])
         for thread_id, asks in batch.handled.items():
             dead_letters.set_handled(db, thread_id, asks)
+        insert(
+            db,
+            "INSERT INTO starts (message_id, thread_id, from_thread_id, depth) VALUES {rows}",
+            batch.starts,
+        )
         self._write_records(db, at)
         _write_usage(db, batch.usage)
         self._tallies.add(db)
@@ -176,6 +182,7 @@ def _delivery(message: Message, p: Progress) -> Row:
         p.failures,
         p.crashes,
         int(p.approved),
+        p.due_at,
         p.error,
     )
 

@@ -25,4 +25,4 @@ from xmlpipeline.pump import (
 )
 from xmlpipeline.pump.events import THREAD_ERASED
 from xmlpipeline.pump.failures import describe
-from xmlpipeline.pump.idempotency import check_key
+from xmlpipeline.pump.labels import check_idempotency_key

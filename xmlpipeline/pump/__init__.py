@@ -9,12 +9,13 @@ from xmlpipeline.pump.commands import Decision
 from xmlpipeline.pump.context import Context
 from xmlpipeline.pump.events import Filter, Gap, TooSlow, Watcher
 from xmlpipeline.pump.failures import AgentError, AskTimeout, BudgetExceeded, PermanentError
-from xmlpipeline.pump.injection import Injection, Receipt
+from xmlpipeline.pump.injection import Injection, Receipt, WaitUntil
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentState, AgentStatus
 from xmlpipeline.pump.step import Forward
 from xmlpipeline.pump.stream_pump import StreamPump
 from xmlpipeline.pump.system import System
+from xmlpipeline.pump.timers import Delay
 
 __all__ = [
     "AgentError",
@@ -24,6 +25,7 @@ __all__ = [
     "BudgetExceeded",
     "Context",
     "Decision",
+    "Delay",
     "Filter",
     "Forward",
     "Gap",
@@ -34,5 +36,6 @@ __all__ = [
     "StreamPump",
     "System",
     "TooSlow",
+    "WaitUntil",
     "Watcher",
 ]

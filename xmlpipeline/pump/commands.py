@@ -9,7 +9,7 @@ from typing import Literal
 import trio
 
 from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Refusal
-from xmlpipeline.journal import Effects, Event, Message, Record, StoredThread
+from xmlpipeline.journal import Effects, Event, Message, Record, StoredThread, reads
 from xmlpipeline.pump import retries
 from xmlpipeline.pump.engine import PAUSE, Engine
 from xmlpipeline.pump.offloading import is_large, is_long, offload
@@ -75,6 +75,19 @@ class Commands:
             retries.dead_letters(self._transitions, self.engine.journal, thread) as stored,
         ):
             yield thread, stored
+
+    async def unschedule(self, thread_id: str, message_id: str) -> None:
+        async with self.engine.acquire(thread_id) as thread:
+            delivery = thread.work.get(message_id)
+            if delivery is not None and delivery.phase == "scheduled":
+                self._transitions.settle(delivery, "dropped", "it was cancelled before it was due")
+                await self._committer.batch.committed()
+                return
+        if message_id.isprintable() and await self.engine.journal.read(
+            reads.has_message, thread_id, message_id
+        ):
+            raise Conflict(f"message {message_id} is not scheduled, so it cannot be cancelled")
+        raise NotFound(f"thread {thread_id} has no message {message_id[:100]!r}")
 
     async def set_paused(self, name: str, paused: bool) -> None:
         self._transitions.registry.find(name)

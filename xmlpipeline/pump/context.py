@@ -1,23 +1,29 @@
 """What a handler is given."""
 
 import json
-from collections.abc import Awaitable, Callable, Coroutine, Iterable, Sequence
-from functools import wraps
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping, Sequence
+from functools import partial, wraps
+from types import MappingProxyType
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import attrs
 import orjson
 import trio
 
-from xmlpipeline.journal import Event, now
+from xmlpipeline.journal import NO_TAGS, Event, now
 from xmlpipeline.payloads import File
+from xmlpipeline.pump import labels
 from xmlpipeline.pump.events import KERNEL_EVENTS
 from xmlpipeline.pump.failures import AgentError
-from xmlpipeline.pump.registry import check_name
+from xmlpipeline.pump.injection import Injection
+from xmlpipeline.pump.outbox import Outbox
+from xmlpipeline.pump.registry import ValidatedMessage, check_name
 from xmlpipeline.pump.replay import Replay, operations
 from xmlpipeline.pump.replay.tasks import Branch
 from xmlpipeline.pump.resources import no_such_resource
 from xmlpipeline.pump.step import ENDED, Step
+from xmlpipeline.pump.timers import Delay, to_seconds
+from xmlpipeline.settings.specs import CONSOLE
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -62,6 +68,10 @@ class Context:
         return self._step.delivery.thread.id
 
     @property
+    def thread_key(self) -> str | None:
+        return self._step.delivery.thread.key
+
+    @property
     def message_id(self) -> str:
         """The same each time the step runs."""
         return self._step.delivery.message.id
@@ -95,14 +105,72 @@ class Context:
             raise no_such_resource(name, {})
         return step.resources.get(name, step.spec.name, step.spec.loop or "trio")
 
-    def send(self, to: str, payload: object) -> None:
-        """Send one way, when the step commits. Raises `AgentError` now if it could not be delivered."""
+    @property
+    def tags(self) -> Mapping[str, str]:
+        """The thread's tags as they are now, with this step's changes."""
+        tags, outbox = self._step.delivery.thread.tags, self._step.outbox
+        return MappingProxyType(tags if outbox is None else outbox.applied_to(tags))
+
+    def tag(self, tags: Mapping[str, str | None] = NO_TAGS, /, **more: str | None) -> None:
+        """Set tags on the thread when the step commits. None removes one. Secrets in a value are masked."""
+        step, changes = self._step, {**tags, **more}
+        labels.check_tags({name: "" if value is None else value for name, value in changes.items()})
+        clean = partial(step.transitions.sanitize, step.delivery.thread)
+        self._outbox().tags |= {name: value and clean(value) for name, value in changes.items()}
+
+    def send(self, to: str, payload: object, *, after: Delay | None = None) -> None:
+        """Send one way, when the step commits. Raises `AgentError` now if it could not be delivered.
+
+        With `after` it is delivered that much later: seconds, a `timedelta`, or text such as `3d`.
+        """
+        if after is None:
+            self._step.sent.append(self._route(to, payload))
+        elif to == CONSOLE:
+            raise AgentError(to, "a reply cannot be delayed; send to an agent that replies then", "refused")
+        else:
+            self._outbox().delayed.append((self._route(to, payload), to_seconds(after)))
+
+    def start(
+        self,
+        to: str,
+        payload: object,
+        *,
+        thread_key: str | None = None,
+        tags: Mapping[str, str] | None = None,
+        idempotency_key: str | None = None,
+        after: Delay | None = None,
+    ) -> None:
+        """Inject to a peer, when the step commits: in a new thread, or in the one that `thread_key` names.
+
+        Raises `AgentError` as `send` does. The peer's answer goes to the console, in that thread.
+        """
+        if to == CONSOLE:
+            raise AgentError(to, "a thread is started with a message to an agent", "refused")
+        step = self._step
+        labels.check_tags(tags := tags or NO_TAGS)
+        clean = {name: step.transitions.sanitize(step.delivery.thread, value) for name, value in tags.items()}
+        injection = Injection(
+            to, payload, thread_key=thread_key, tags=clean, idempotency_key=idempotency_key, after=after
+        )
+        injection.check_options()
+        self._outbox().starts.append((injection, self._route(to, payload)))
+
+    def _route(self, to: str, payload: object) -> ValidatedMessage:
         step = self._step
         if step.ended:
             raise RuntimeError(ENDED)
-        if len(step.sent) >= (limit := step.registry.limits.max_messages):
+        count = len(step.sent) + (0 if step.outbox is None else step.outbox.message_count)
+        if count >= (limit := step.registry.limits.max_messages):
             raise AgentError(to, f"one step sent more than limits.max_messages ({limit})", "refused")
-        step.sent.append(step.transitions.registry.route(step.spec, to, step.restored(payload)))
+        return step.transitions.registry.route(step.spec, to, step.restored(payload))
+
+    def _outbox(self) -> Outbox:
+        step = self._step
+        if step.ended:
+            raise RuntimeError(ENDED)
+        if step.outbox is None:
+            step.outbox = Outbox()
+        return step.outbox
 
     @_needs_await
     async def ask(self, to: str, payload: object, timeout: float | None = None) -> Any:

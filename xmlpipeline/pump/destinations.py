@@ -74,6 +74,9 @@ async def destinations(engine: Engine, injections: Sequence[Injection]) -> Async
 
     A key that has no thread is locked on all nodes, until the thread that the block makes is on disk.
     """
+    for name in {i.node for i in injections if i.node not in (None, engine.threads.node)}:
+        if name not in [node.name for node in await engine.nodes()]:
+            raise NotFound(f"no node named {name!r} is running")
     ids = [each.thread_id for each in injections if each.thread_id is not None]
     keys = {key for each in injections if (key := each.key) is not None}
     if not ids and not keys:

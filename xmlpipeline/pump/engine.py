@@ -27,6 +27,7 @@ PAUSE = "pause"
 """The kind of record that a paused agent has."""
 
 MAX_PAUSES = 1_000_000
+DUE_PER_COMMIT = 500
 
 
 @attrs.define
@@ -54,7 +55,7 @@ class Engine:
         self.transitions = Transitions(self.threads, self.scheduler, registry)
         self.failure: JournalError | None = None
         self.paused_since: dict[str, int] = {}
-        self._environment = StepEnvironment(self.transitions, self.scheduler, events, journal)
+        self.environment = StepEnvironment(self.transitions, self.scheduler, events, journal)
         self._loading: dict[str, trio.Event] = {}
         self._life = trio.CancelScope()
         self._steps: trio.Nursery
@@ -78,9 +79,10 @@ class Engine:
                 writer.start_soon(self._guard, self.committer.run, self._committed)
                 async with trio.open_nursery() as self._background:
                     async with trio.open_nursery() as self._steps:
-                        self._steps.start_soon(self._guard, run_workers, self._environment)
+                        self._steps.start_soon(self._guard, run_workers, self.environment)
                         await self._guard(self._recover, died)
                         await trio.lowlevel.checkpoint()
+                        self._background.start_soon(self._guard, self._release_due)
                         ready()
                         try:
                             await trio.sleep_forever()
@@ -207,6 +209,14 @@ class Engine:
         await recovery.revalidate_all(self.transitions)
         self.events.wake()  # A commit that was thought to have failed may have ended any thread.
 
+    async def _release_due(self) -> None:
+        """Queue delayed messages as they fall due, in small commits, so that other work goes on meanwhile."""
+        while True:
+            for delivery in await self.scheduler.timers.take_due(DUE_PER_COMMIT):
+                self.transitions.release(delivery)
+                recovery.revalidate(self.transitions, delivery)
+            await self.committer.batch.committed()
+
     async def _restore_queues(self) -> None:
         for name, at in (await self.journal.read(reads.last_activity, list(self.registry.agents))).items():
             self.scheduler.queue(name).last_activity = at
@@ -242,7 +252,7 @@ class Engine:
             self.threads.evict(thread)
 
     def _close(self) -> None:
-        self.scheduler.runnable.closed = self._environment.closing = True
+        self.scheduler.runnable.closed = self.environment.closing = True
 
 
 def no_such_thread(thread_id: str) -> NotFound:

@@ -1,13 +1,14 @@
 """Events on their way to watchers. The pump hands them over and never waits."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import attrs
 import trio
 
-from xmlpipeline.journal import Event, Journal, Message
+from xmlpipeline.journal import Event, Journal, Message, reads
 from xmlpipeline.journal.reads import HOLE
+from xmlpipeline.settings.specs import CONSOLE
 
 MAX_QUEUED_EVENTS = 10_000
 MAX_QUEUED_BYTES = 64 * 1024 * 1024
@@ -33,6 +34,11 @@ KERNEL_EVENTS = frozenset(
         THREAD_ERASED, HOLE,
     }
 )  # fmt: skip
+
+_FAILURE_KINDS = ("error", "approval_decided")
+_AWAITED_KINDS = ("thread_updated", *_FAILURE_KINDS)
+_Topic = tuple[str, str | None]
+"""What a caller waits for, and the id of the thread or inject."""
 
 
 class Gap(Exception):
@@ -166,7 +172,7 @@ class EventBus:
         self.subscribers = 0
         """How many may want live events: the watchers, and the other nodes as one."""
         self.publish_live: Callable[[Event], None] = self.deliver_live
-        self._endings: dict[str, list[trio.Event]] = {}
+        self._waiters: dict[_Topic, dict[trio.Event, None]] = {}
 
     @contextmanager
     def watch(self, since: int | None, filter: Filter) -> Iterator[Watcher]:
@@ -184,28 +190,41 @@ class EventBus:
         self.publish_live = relay or self.deliver_live
         self.subscribers = len(self.watchers) + (relay is not None)
 
-    @contextmanager
-    def thread_end(self, thread_id: str) -> Iterator[trio.Event]:
+    def thread_end(self, thread_id: str) -> AbstractContextManager[trio.Event]:
         """An event that is set when the thread's next end is on disk, or by `wake`."""
-        ended = trio.Event()
-        waiting = self._endings.setdefault(thread_id, [])
-        waiting.append(ended)
+        return self._awaiting(("end", thread_id))
+
+    def inject_outcome(self, thread_id: str, inject_id: str) -> AbstractContextManager[trio.Event]:
+        """Like `thread_end`, but also set by a reply to this inject, and by what may be its failure."""
+        return self._awaiting(("end", thread_id), ("failure", thread_id), ("reply", inject_id))
+
+    @contextmanager
+    def _awaiting(self, *topics: _Topic) -> Iterator[trio.Event]:
+        happened = trio.Event()
+        for topic in topics:
+            self._waiters.setdefault(topic, {})[happened] = None
         try:
-            yield ended
+            yield happened
         finally:
-            waiting.remove(ended)
-            if not waiting:
-                del self._endings[thread_id]
+            for topic in topics:
+                del self._waiters[topic][happened]
+                if not self._waiters[topic]:
+                    del self._waiters[topic]
 
     @property
     def awaited(self) -> bool:
-        return bool(self._endings)
+        return bool(self._waiters)
 
-    def wake(self, thread_ids: Iterable[str] | None = None) -> None:
-        """Let go of those who wait for these threads to end, or for any."""
-        for thread_id in self._endings if thread_ids is None else thread_ids:
-            for ended in self._endings.get(thread_id, ()):
-                ended.set()
+    def wake(self, topics: Iterable[_Topic] | None = None) -> None:
+        """Let go of those who wait for these topics, or for any."""
+        for topic in self._waiters if topics is None else topics:
+            for happened in self._waiters.get(topic, ()):
+                happened.set()
+
+    async def wake_between(self, after: int, last: int) -> None:
+        """`wake` for a stretch of events that will not be published here."""
+        events, replied = await self.journal.read(reads.awaited_between, after, last, _AWAITED_KINDS)
+        self.wake([*_topics(events), *(("reply", inject_id) for inject_id in replied)])
 
     def skip_to(self, seq: int) -> None:
         """Learn of events that were committed without passing through here."""
@@ -227,16 +246,20 @@ class EventBus:
                 if erased:
                     watcher.forget(erased)
                 watcher.offer(events, size)
-        if self._endings:
-            for event in events:
-                if (
-                    type(event) is Event
-                    and event.kind == "thread_updated"
-                    and event.fields["status"] != "active"
-                ):
-                    for ended in self._endings.get(event.thread_id or "", ()):
-                        ended.set()
+        if self._waiters:
+            self.wake(_topics(events))
 
     def deliver_live(self, event: Event) -> None:
         for watcher in self.watchers:
             watcher.offer_live(event)
+
+
+def _topics(events: Iterable[Message | Event]) -> Iterator[_Topic]:
+    for event in events:
+        if isinstance(event, Message):
+            if event.recipient == CONSOLE:
+                yield "reply", event.inject_id
+        elif event.kind in _FAILURE_KINDS:
+            yield "failure", event.thread_id
+        elif event.kind == "thread_updated" and event.fields["status"] != "active":
+            yield "end", event.thread_id

@@ -63,6 +63,10 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {text}" if text else type(error).__name__
 
 
+def too_many_scheduled(limit: int) -> str:
+    return f"too many delayed messages are waiting: limits.max_scheduled is {limit}"
+
+
 def agent_is_gone(name: str) -> str:
     return f"the agent {name} is no longer in the organism"
 

@@ -7,13 +7,15 @@ from hashlib import blake2b
 import attrs
 from lxml import etree
 
-from xmlpipeline.errors import Conflict, Malformed
-from xmlpipeline.journal import Effects, Journal, Record, reads
+from xmlpipeline.errors import Conflict
+from xmlpipeline.journal import Effects, Journal, Record, reads, to_micros
 from xmlpipeline.payloads import parse_xml
 from xmlpipeline.payloads.parsing import document_text
 from xmlpipeline.pump.injection import Injection, Receipt
+from xmlpipeline.pump.labels import check_idempotency_key
 from xmlpipeline.pump.offloading import is_long, offload
-from xmlpipeline.pump.registry import MAX_KEY_LENGTH, ValidatedMessage
+from xmlpipeline.pump.registry import ValidatedMessage
+from xmlpipeline.pump.timers import to_seconds
 
 _KIND = "idempotency"
 
@@ -22,7 +24,7 @@ _KIND = "idempotency"
 class KeyedRequest:
     """Injects that share an idempotency key. Hold `lock` from before `earlier` until `record` is on disk."""
 
-    key: str = attrs.field(validator=lambda _, __, key: check_key(key))
+    key: str = attrs.field(validator=lambda _, __, key: check_idempotency_key(key))
     injections: Sequence[Injection]
     messages: Sequence[ValidatedMessage]
 
@@ -41,7 +43,7 @@ class KeyedRequest:
         if earlier.data["digest"] != self.digest and not await _means_the_same(
             journal, earlier, self.injections, self.messages
         ):
-            raise Conflict("this idempotency key was already used for a different request")
+            raise key_was_used()
         after = earlier.data["after"]
         return [Receipt(thread_id, message_id, after, False) for thread_id, message_id in earlier.data["ids"]]
 
@@ -56,9 +58,8 @@ class KeyedRequest:
         return f"{subject}\n{self.key}" if subject else self.key
 
 
-def check_key(key: object) -> None:
-    if not (isinstance(key, str) and 0 < len(key) <= MAX_KEY_LENGTH and key.isprintable()):
-        raise Malformed(f"an idempotency key must be 1 to {MAX_KEY_LENGTH} printable characters")
+def key_was_used() -> Conflict:
+    return Conflict("this idempotency key was already used for a different request")
 
 
 def _digest(injections: Sequence[Injection], texts: Sequence[str]) -> str:
@@ -68,7 +69,12 @@ def _digest(injections: Sequence[Injection], texts: Sequence[str]) -> str:
 
 def _options(injection: Injection) -> list[tuple[str, object]]:
     """Only those that are given, so that a new option leaves stored digests valid."""
-    options = {"thread_key": injection.thread_key, "tags": sorted(injection.tags.items())}
+    options = {
+        "thread_key": injection.thread_key,
+        "tags": sorted(injection.tags.items()),
+        "after": injection.after and to_seconds(injection.after),
+        "at": injection.at and to_micros(injection.at),
+    }
     return [(name, value) for name, value in options.items() if value]
 
 

@@ -1,18 +1,17 @@
 """Messages from outside: checked, given a thread, and acknowledged once they are on disk."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import attrs
-import trio
 
-from xmlpipeline.errors import Full, Invalid, NotFound, Problem, Refusal
-from xmlpipeline.journal import Effects, agent_of, new_id
-from xmlpipeline.pump.destinations import destinations
+from xmlpipeline.errors import Full, Invalid, Problem, Refusal
+from xmlpipeline.journal import Effects, agent_of
 from xmlpipeline.pump.engine import Engine
+from xmlpipeline.pump.failures import too_many_scheduled
 from xmlpipeline.pump.health import MIN_PROBE_SIZE, require_disk_space
-from xmlpipeline.pump.idempotency import KeyedRequest
-from xmlpipeline.pump.injection import InjectHeader, Injection, Receipt
+from xmlpipeline.pump.injection import Injection, Receipt
+from xmlpipeline.pump.intake import Intake, intake
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 
 MAX_BATCH_SIZE = 1000
@@ -51,62 +50,37 @@ async def inject(
     effects: Effects | Note | None,
 ) -> list[Receipt]:
     """Commit all the messages or none. A repeat with the same `key` gets the same ids and changes nothing."""
-    if key is None:
-        receipts = await _commit(engine, injections, messages, effects, None)
-    else:
-        receipts = await _commit_once(engine, KeyedRequest(key, injections, messages), effects)
+    if (size := sum([len(m.payload.xml) + len(m.payload.view) for m in messages])) > MIN_PROBE_SIZE:
+        await require_disk_space(engine.journal, size)
+    async with intake(engine, injections, messages, key) as ready:
+        if ready.new:
+            _require_room(engine, ready.new.values())
+            _add(engine, ready, effects)
+    if ready.batch is not None:
+        await ready.batch.committed()
+    receipts = ready.receipts()
     if unsure := [(r.thread_id, r.message_id) for r in receipts if not r.exact]:
         seqs = await engine.delivered(unsure)
         return [attrs.evolve(r, seq=seqs.get(r.message_id, r.seq)) for r in receipts]
     return receipts
 
 
-async def _commit_once(
-    engine: Engine, request: KeyedRequest, effects: Effects | Note | None
-) -> list[Receipt]:
-    async with engine.journal.exclusive(request.lock):
-        if (receipts := await request.earlier(engine.journal)) is None:
-            # The key is not free again until the commit has ended, even if this request is given up.
-            with trio.CancelScope(shield=True):
-                receipts = await _commit(engine, request.injections, request.messages, effects, request)
-    assert receipts is not None
-    return receipts
+def _add(engine: Engine, ready: Intake, effects: Effects | Note | None) -> None:
+    batch = engine.committer.batch
+    if isinstance(effects, Effects):
+        batch.apply(attrs.evolve(effects, events=()))
+    ready.add()
+    if isinstance(effects, Effects):
+        batch.apply(Effects(events=effects.events))
+    elif effects is not None:
+        batch.apply(effects([(each.thread_id, each.message_id) for each in ready.receipts()]))
 
 
-async def _commit(
-    engine: Engine,
-    injections: Sequence[Injection],
-    messages: Sequence[ValidatedMessage],
-    effects: Effects | Note | None,
-    keyed: KeyedRequest | None,
-) -> list[Receipt]:
-    if (size := sum([len(m.payload.xml) + len(m.payload.view) for m in messages])) > MIN_PROBE_SIZE:
-        await require_disk_space(engine.journal, size)
-    for name in {i.node for i in injections if i.node not in (None, engine.threads.node)}:
-        if name not in [node.name for node in await engine.nodes()]:
-            raise NotFound(f"no node named {name!r} is running")
-    async with destinations(engine, injections) as threads:
-        threads.check(injections)
-        _require_room(engine, messages)
-        batch, after = engine.committer.batch, engine.events.seq
-        if isinstance(effects, Effects):
-            batch.apply(attrs.evolve(effects, events=()))
-        added = [
-            threads.add(injection, message, InjectHeader(new_id(), tags=injection.tags))
-            for injection, message in zip(injections, messages, strict=True)
-        ]
-        if isinstance(effects, Effects):
-            batch.apply(Effects(events=effects.events))
-        elif effects is not None:
-            batch.apply(effects([(m.thread_id, m.id) for m in added]))
-        if keyed is not None:
-            batch.apply(keyed.record([(m.thread_id, m.id) for m in added], after))
-    await batch.committed()
-    return [Receipt(m.thread_id, m.id, m.seq or after, m.seq > 0) for m in added]
-
-
-def _require_room(engine: Engine, messages: Sequence[ValidatedMessage]) -> None:
-    limit = engine.registry.limits.mailbox
-    for agent, count in Counter([agent_of(message.to) for message in messages]).items():
-        if engine.depth(agent) + count > limit:
-            raise Full(f"the mailbox of {agent} is full: limits.mailbox is {limit}")
+def _require_room(engine: Engine, new: Collection[tuple[Injection, ValidatedMessage]]) -> None:
+    limits, timers = engine.registry.limits, engine.scheduler.timers
+    now = [agent_of(m.to) for i, m in new if not (due_at := i.due_at(timers)) or due_at <= timers.now()]
+    for agent, count in Counter(now).items():
+        if engine.depth(agent) + count > limits.mailbox:
+            raise Full(f"the mailbox of {agent} is full: limits.mailbox is {limits.mailbox}")
+    if (delayed := len(new) - len(now)) and timers.count + delayed > limits.max_scheduled:
+        raise Full(too_many_scheduled(limits.max_scheduled))

@@ -1,14 +1,20 @@
 """An inject as it is asked for, as it reaches its thread, and as it is acknowledged."""
 
+import time
 from collections.abc import Mapping
+from datetime import datetime
+from typing import Literal
 
 import attrs
 
 from xmlpipeline.errors import Malformed
-from xmlpipeline.journal import NO_TAGS, ThreadKey
+from xmlpipeline.journal import NO_TAGS, ThreadKey, to_micros
 from xmlpipeline.pump import labels
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
+from xmlpipeline.pump.timers import MAX_DELAY, Delay, Timers, to_seconds
 from xmlpipeline.settings.specs import CONSOLE
+
+WaitUntil = Literal["end", "reply"]
 
 
 @attrs.frozen
@@ -30,10 +36,21 @@ class Injection:
     """Added to the thread's tags."""
     subject: str = attrs.field(default="", kw_only=True)
     """Whose thread key and idempotency key these are. All but end users share the empty subject."""
+    idempotency_key: str | None = attrs.field(default=None, kw_only=True)
+    """Makes a repeat of this one message harmless, whatever others come with it."""
+    after: Delay | None = attrs.field(default=None, kw_only=True)
+    at: datetime | None = attrs.field(default=None, kw_only=True)
+    """When it is due. A time that has passed means now."""
 
     @property
     def key(self) -> ThreadKey | None:
         return None if self.thread_key is None else ThreadKey(self.subject, self.thread_key)
+
+    def due_at(self, timers: Timers) -> int:
+        """0 if it is not delayed."""
+        if self.after is not None:
+            return timers.due_after(to_seconds(self.after))
+        return 0 if self.at is None else to_micros(self.at)
 
     def check(self, registry: Registry, *, builtin: bool = False) -> ValidatedMessage:
         """Raises a `Refusal`."""
@@ -47,6 +64,17 @@ class Injection:
                 raise Malformed("give thread_id or thread_key, not both")
         if self.tags is not NO_TAGS:
             labels.check_tags(self.tags)
+        if self.idempotency_key is not None:
+            labels.check_idempotency_key(self.idempotency_key)
+        if self.after is not None:
+            to_seconds(self.after)
+        if self.at is not None:
+            if self.after is not None:
+                raise Malformed("give after or at, not both")
+            if not isinstance(self.at, datetime) or self.at.utcoffset() is None:
+                raise Malformed("at: must be a datetime with a time zone")
+            if self.at.timestamp() > time.time() + MAX_DELAY:
+                raise Malformed("at: must be within 100 years from now")
 
 
 @attrs.frozen
@@ -56,6 +84,7 @@ class InjectHeader:
     message_id: str
     sender: str = CONSOLE
     tags: Mapping[str, str] = NO_TAGS
+    due_at: int = 0
 
 
 @attrs.frozen

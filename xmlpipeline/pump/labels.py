@@ -1,4 +1,4 @@
-"""What a thread's key and tags may be."""
+"""What keys and tags may be."""
 
 import re
 from collections.abc import Mapping
@@ -17,6 +17,11 @@ def check_thread_key(key: object) -> None:
     _check_text(key, "a thread_key", 1, MAX_KEY_LENGTH)
 
 
+def check_idempotency_key(key: object) -> None:
+    if not (isinstance(key, str) and 0 < len(key) <= MAX_KEY_LENGTH and key.isprintable()):
+        raise Malformed(f"an idempotency key must be 1 to {MAX_KEY_LENGTH} printable characters")
+
+
 def check_tag_name(name: object) -> None:
     if ":" in (checked := _check_text(name, "a tag's name", 1, MAX_TAG_NAME_LENGTH)):
         raise Malformed(f"a tag's name must not hold a colon, as {checked!r} does")
@@ -29,6 +34,14 @@ def check_tags(tags: Mapping[str, str]) -> None:
     for name, value in tags.items():
         check_tag_name(name)
         _check_text(value, f"the value of the tag {name!r}", 0, MAX_TAG_VALUE_LENGTH)
+
+
+def parse_tag(text: str) -> tuple[str, str]:
+    name, colon, value = text.partition(":")
+    if not colon:
+        raise Malformed(f"a tag is written name:value, not {text[:100]!r}")
+    check_tags({name: value})
+    return name, value
 
 
 def require_few_tags(count: int) -> None:

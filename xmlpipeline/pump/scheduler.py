@@ -14,6 +14,7 @@ from xmlpipeline.journal import Event, agent_of, now
 from xmlpipeline.pump.events import EventBus
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.state import HAS_TURN, NOT_BEGUN, Delivery, LiveThread, Phase
+from xmlpipeline.pump.timers import Timers
 
 MAX_WAITING_OS_THREADS = 10_000
 """How many `def` steps of one agent may wait at a time before the next has to wait for a thread."""
@@ -221,6 +222,7 @@ class Scheduler:
     def __init__(self, registry: Registry, events: EventBus) -> None:
         self.queues: dict[str, AgentQueue] = {}
         self.runnable = RunQueue()
+        self.timers = Timers(events.journal.now)
         self._registry = registry
         self._events = events
         self._mailboxes = KeyedQueues[tuple[LiveThread, str]]()
@@ -258,6 +260,8 @@ class Scheduler:
         queue.move(delivery, phase)
         if was == "ready":
             queue.remove_ready(delivery)
+        elif was == "scheduled":
+            self.timers.discard()
         elif was == "queued":
             self._mailboxes.remove((delivery.thread, delivery.message.recipient), delivery)
         return was in HAS_TURN

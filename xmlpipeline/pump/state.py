@@ -17,13 +17,15 @@ from xmlpipeline.journal.memos import Memo, Open
 from xmlpipeline.payloads import Payload, PayloadType
 
 Phase = Literal[
-    "new", "held", "committing", "queued", "ready", "running", "backoff", "interrupted", "ending", "ended",
-    "unloaded",
+    "new", "scheduled", "held", "committing", "queued", "ready", "running", "backoff", "interrupted",
+    "ending", "ended", "unloaded",
 ]  # fmt: skip
 
 DELIVERY_TRANSITIONS: Mapping[Phase, set[Phase]] = {
-    # Just made, or just read from the journal.
-    "new": {"held", "committing", "ended"},
+    # Just made, just read from the journal, or just due.
+    "new": {"scheduled", "held", "committing", "ended"},
+    # Waits for its time, in no mailbox.
+    "scheduled": {"new", "ended", "unloaded"},
     # Waits for a person's approval.
     "held": {"committing", "ended", "unloaded"},
     # Waits for the commit that lets it in. The next three are held again if a reload asks for approval.

@@ -19,7 +19,9 @@ from xmlpipeline.journal import Effects, Journal, JournalError
 from xmlpipeline.payloads import Copies, Document
 from xmlpipeline.pump.events import EventBus
 from xmlpipeline.pump.failures import AgentError, PermanentError, describe, is_permanent
+from xmlpipeline.pump.labels import require_few_tags
 from xmlpipeline.pump.offloading import is_large, is_long, offload
+from xmlpipeline.pump.outbox import Outbox
 from xmlpipeline.pump.recovery import load_payload, preload_payload, revalidate
 from xmlpipeline.pump.registry import ValidatedMessage
 from xmlpipeline.pump.resources import Resources
@@ -69,14 +71,18 @@ class StepEnvironment:
     """Steps are being cancelled, to run again after a restart."""
     nursery: trio.Nursery = attrs.field(init=False)
     """The workers'."""
+    commit_with_starts: Callable[[Delivery, Outbox, Callable[[], bool]], Awaitable[None]] = attrs.field(
+        init=False
+    )
+    """The function of that name in `starts`, which is built on the engine."""
 
 
 class Step:
     """One attempt at a delivery. It keeps the spec that it began with, and sends by the receivers' newest."""
 
     __slots__ = (
-        "_copies", "_isolated", "_left", "_start_recorded", "_waits", "coroutines", "delivery",
-        "effects", "ended", "environment", "queue", "registry", "resources", "scope", "sent", "spec",
+        "_copies", "_isolated", "_left", "_start_recorded", "_waits", "coroutines", "delivery", "effects",
+        "ended", "environment", "outbox", "queue", "registry", "resources", "scope", "sent", "spec",
         "state", "transitions",
     )  # fmt: skip
 
@@ -93,6 +99,7 @@ class Step:
         self.coroutines: list[Any] = []
         self.state: dict[str, Any] | None = None
         self.effects: tuple[Effects, ...] = ()
+        self.outbox: Outbox | None = None
         self.ended = False
         self.resources: Resources | None = None
         self._copies: Copies | None = None
@@ -152,6 +159,15 @@ class Step:
 
     def is_large(self, value: object) -> bool:
         return self.transitions.registry.has_documents and is_large(value)
+
+    async def commit_outbox(self, outbox: Outbox, outputs: Outputs) -> None:
+        """Commit a step that has an outbox, inside `scope`. `succeed` then has no outputs to commit."""
+        commit = partial(self._commit_outbox, outbox, *outputs)
+        if outbox.starts and self.live:
+            self.scope.deadline = math.inf
+            await self.environment.commit_with_starts(self.delivery, outbox, commit)
+        else:
+            commit()
 
     def succeed(self, outputs: Outputs | None) -> None:
         if outputs is not None and self.live:
@@ -292,6 +308,23 @@ class Step:
             self.queue.failed = False
             self.delivery.scope = None  # The worker may use it for its next step, so it is not cancelled.
             self.transitions.finish(self.delivery, self.sent, last, forward, state)
+
+    def _commit_outbox(
+        self, outbox: Outbox, last: ValidatedMessage | None, forward: bool, state: str | None
+    ) -> bool:
+        delivery, transitions = self.delivery, self.transitions
+        if not self.live:
+            return False
+        if last is not None and forward and (ask := transitions.ask_of(delivery)):
+            self._refuse_forward(ask[0], last.to)  # Again, since the starts' threads took time to load.
+        require_few_tags(len(outbox.applied_to(delivery.thread.tags)))
+        if not transitions.require_budget(
+            delivery, len(self.sent) + outbox.message_count + (last is not None)
+        ):
+            return False
+        outbox.commit(transitions, delivery)
+        self._commit(last, forward, state)
+        return True
 
     def _refuse_forward(self, asker: Delivery, address: str) -> None:
         # This step is about to end, so an actor that waits only on it is no obstacle.

@@ -9,9 +9,10 @@ import attrs
 import trio
 
 from xmlpipeline.errors import Malformed, Refusal, TooLarge, Unavailable
-from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread
+from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread, waiting
 from xmlpipeline.journal.driver import Connection, on_virtual_clock
-from xmlpipeline.pump import inject, recovery, retention
+from xmlpipeline.journal.waiting import InjectOutcome
+from xmlpipeline.pump import inject, recovery, retention, starts
 from xmlpipeline.pump.blocking import LoopMonitor
 from xmlpipeline.pump.cluster import ClusterCommands, ClusterEngine
 from xmlpipeline.pump.commands import Commands, Decision
@@ -19,10 +20,11 @@ from xmlpipeline.pump.engine import Engine, Identity, no_such_thread
 from xmlpipeline.pump.events import EVERYTHING, EventBus, Filter, Watcher
 from xmlpipeline.pump.health import JournalHealth
 from xmlpipeline.pump.inject import MAX_BATCH_SIZE, Note
-from xmlpipeline.pump.injection import Injection, Receipt
+from xmlpipeline.pump.injection import Injection, Receipt, WaitUntil
 from xmlpipeline.pump.offloading import is_large
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentStatus
+from xmlpipeline.settings.specs import CONSOLE
 
 ONLY_NODE = "local"
 MAX_RETENTION_INTERVAL = 60.0
@@ -181,6 +183,29 @@ class StreamPump:
                     return attrs.evolve(live)  # It has not changed since its end was committed.
         return await self._thread(thread_id)
 
+    async def outcome(self, receipt: Receipt, timeout: float, until: WaitUntil = "end") -> InjectOutcome:
+        """Wait for the thread's end, and give all its replies since the inject.
+
+        With `reply`, the wait also ends at the inject's first reply or its failure, and gives only its own.
+        """
+        if until == "end":
+            thread = await self.finished(receipt.thread_id, timeout)
+            return InjectOutcome(
+                thread, await self.journal.replies(thread.id, receipt.seq, CONSOLE), thread.error
+            )
+        with trio.move_on_after(timeout):
+            while not self._stopped.is_set():
+                with self._events.inject_outcome(receipt.thread_id, receipt.message_id) as changed:
+                    outcome = await self._own_outcome(receipt)
+                    if outcome.replies or outcome.error or outcome.thread.status != "active":
+                        return outcome
+                    await changed.wait()
+        return await self._own_outcome(receipt)
+
+    async def unschedule(self, thread_id: str, message_id: str) -> None:
+        """Drop a delayed message that is not yet due."""
+        await self._working_commands().unschedule(thread_id, message_id)
+
     async def kill(self, thread_id: str, effects: Effects | None = None) -> None:
         """Cancel its running steps and drop its mail. Returns when it is `killed`."""
         await self._working_commands().kill(thread_id, effects)
@@ -261,11 +286,21 @@ class StreamPump:
             raise no_such_thread(thread_id)
         return thread
 
+    async def _own_outcome(self, receipt: Receipt) -> InjectOutcome:
+        found = await self.journal.read(
+            waiting.outcome_of, receipt.thread_id, receipt.message_id, receipt.seq
+        )
+        if found is None:
+            raise no_such_thread(receipt.thread_id)
+        return found
+
     def _new_engine(self) -> tuple[Engine, Commands]:
         parts = self.journal, self._events, self.registry, self._identity
-        if self.journal.shared is None:
-            return (engine := Engine(*parts)), Commands(engine)
-        return (shared := ClusterEngine(*parts)), ClusterCommands(shared, self.services)
+        engine = Engine(*parts) if self.journal.shared is None else ClusterEngine(*parts)
+        engine.environment.commit_with_starts = partial(starts.commit_with_starts, engine)
+        if isinstance(engine, ClusterEngine):
+            return engine, ClusterCommands(engine, self.services)
+        return engine, Commands(engine)
 
     def _working_commands(self) -> Commands:
         self._working()

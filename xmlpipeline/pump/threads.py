@@ -199,6 +199,11 @@ class Threads:
             batch.joined.append((agent, thread))
         return message
 
+    def count_starts(self, thread: LiveThread, count: int) -> None:
+        """They are in other threads' histories, and on this one's budget."""
+        thread.messages_spent += count
+        self.touch(thread)
+
     def add_secrets(self, thread: LiveThread, secrets: Iterable[str]) -> None:
         thread.secrets = tuple({*thread.secrets, *secrets})
 

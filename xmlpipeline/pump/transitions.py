@@ -26,7 +26,7 @@ from xmlpipeline.journal import (
     memos,
 )
 from xmlpipeline.journal.memos import Abandoned, Cleared, Failure, Memo, Open, Outcome, Reply, Value
-from xmlpipeline.pump.failures import agent_is_gone, storable
+from xmlpipeline.pump.failures import agent_is_gone, storable, too_many_scheduled
 from xmlpipeline.pump.injection import InjectHeader
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.scheduler import Scheduler
@@ -57,7 +57,22 @@ class Transitions:
         self.threads.renew(thread)
         if header.tags:
             self.threads.tag(thread, header.tags)
-        return self.post(thread, header.sender, sent, None, message_id=header.message_id)
+        return self.post(thread, header.sender, sent, None, None, self._due(header.due_at), header.message_id)
+
+    def post_later(self, delivery: Delivery, sent: ValidatedMessage, seconds: float) -> None:
+        """Add a message from this one's step, to be queued after a delay."""
+        step, progress = delivery.message, self._due(self.scheduler.timers.due_after(seconds))
+        self.post(delivery.thread, step.recipient, sent, step, None, progress)
+
+    def _due(self, at: int) -> Progress:
+        return Progress("scheduled", due_at=at) if at and at > self.scheduler.timers.now() else QUEUED
+
+    def release(self, delivery: Delivery) -> None:
+        """Queue a delayed message that is due, even if the mailbox is full. An inject's budgets begin now."""
+        if delivery.message.parent_id is None:
+            self.threads.renew(delivery.thread)
+        self.scheduler.queue(delivery.agent).move(delivery, "new")
+        self.requeue(delivery, due_at=0)
 
     def post(
         self,
@@ -77,12 +92,14 @@ class Transitions:
         if ask is not None:
             message.ask_step, message.ask_key = ask[0].message.id, ask[1]
             self.link(*ask, delivery)
-        limit = self.registry.limits.mailbox
+        limits = self.registry.limits
         known = delivery.agent in self.registry.agents or self.registry.unlisted.server_of(delivery.agent)
         if not known:  # A reload has come since it was checked.
             self._refuse(delivery, agent_is_gone(delivery.agent))
-        elif self.scheduler.queue(delivery.agent).depth >= limit and not progress.approved:
-            self._refuse(delivery, f"its mailbox is full: limits.mailbox is {limit}")
+        elif progress.due_at and self.scheduler.timers.count >= limits.max_scheduled:
+            self._refuse(delivery, too_many_scheduled(limits.max_scheduled))
+        elif self.scheduler.queue(delivery.agent).depth >= limits.mailbox and progress is QUEUED:
+            self._refuse(delivery, f"its mailbox is full: limits.mailbox is {limits.mailbox}")
         else:
             self.admit(delivery)
             message.progress = delivery.progress
@@ -93,11 +110,15 @@ class Transitions:
         self.fail(delivery, error)
 
     def admit(self, delivery: Delivery) -> None:
-        """Take a message on as work. Unless it must be approved, it is in its mailbox after the commit."""
+        """Take a message on as work. Unless it is held or delayed, it is in its mailbox after the commit."""
         self.threads.add_work(delivery)
         progress, queue = delivery.progress, self.scheduler.queue(delivery.agent)
         if progress.status == "held":
             queue.move(delivery, "held")
+        elif progress.due_at:
+            queue.move(delivery, "scheduled")
+            delivery.payload = None  # Its step reads the XML again, which saves memory meanwhile.
+            self.scheduler.timers.add(delivery)
         elif self.needs_approval(delivery):
             self.hold(delivery)
         else:
@@ -107,7 +128,9 @@ class Transitions:
 
     def requeue(self, delivery: Delivery, **changes: Any) -> None:
         """Admit a message that is already in the journal. It joins the queue now, also after a restart."""
-        batch = self.update(delivery, status="queued", handled=False, **changes)
+        # One that failed before it was due still waits for its time.
+        status = "scheduled" if changes.get("due_at", delivery.progress.due_at) else "queued"
+        batch = self.update(delivery, status=status, handled=False, **changes)
         batch.requeued[delivery.message] = len(batch.events)
         self.admit(delivery)
 

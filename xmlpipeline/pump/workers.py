@@ -45,6 +45,9 @@ async def _work(environment: StepEnvironment) -> None:
                 outputs = await step.run(context)
                 if outputs is not None and step.delivery.memos is not None and step.live:
                     replay_of(context).sequencer.handler_returned()
+                if step.outbox is not None and outputs is not None:
+                    await step.commit_outbox(step.outbox, outputs)
+                    outputs = None
                 running = None
                 step.succeed(outputs)
                 touched = (

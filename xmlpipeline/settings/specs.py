@@ -36,6 +36,10 @@ class Limits:
     """Messages that may wait for one agent."""
     max_cost: Annotated[float | None, Number(minimum=0, maximum=1_000_000)] = None
     """A thread's budget of dollars for model calls, from its latest inject. Every model needs a price."""
+    max_scheduled: Count = 1_000_000
+    """Delayed messages that may wait on one node."""
+    max_start_depth: Count = 8
+    """How many times in a row `ctx.start` may lead from one thread to another."""
 
 
 @attrs.frozen

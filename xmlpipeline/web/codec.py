@@ -3,7 +3,7 @@
 Understood: `str int float bool Any datetime`, `Literal`, enums, unions, lists and tuples of one type,
 mappings with text keys, attrs classes, and `Annotated` with a `Range`, a `Length` or a description.
 A trailing underscore is dropped from a field's name (`from_`). With `OMIT_NONE` in its `Annotated`, it is
-left out of replies while it is None.
+left out of replies while it is None. A list with `KEEP_COMMAS` is not split at the commas of a URL's query.
 """
 
 from collections.abc import Mapping
@@ -19,6 +19,7 @@ from xmlpipeline.web.json_types import JsonObject, JsonType, Length, Range
 T = TypeVar("T")
 
 OMIT_NONE = object()
+KEEP_COMMAS = object()
 
 _SCALARS: Mapping[Any, JsonType] = {
     Any: json_types.Anything(),
@@ -55,9 +56,8 @@ class Codec:
             case "literal" | "enum":
                 return json_types.Choice(info.choices)
             case "sequence":
-                return json_types.Array(
-                    self._json_type(info.args[0]), info.extra(Length) or Length(), info.cls
-                )
+                item, length = self._json_type(info.args[0]), info.extra(Length) or Length()
+                return json_types.Array(item, length, info.cls, KEEP_COMMAS not in info.extras)
             case "mapping":
                 return json_types.Map(self._json_type(info.args[1]))
         if info.cls is str:

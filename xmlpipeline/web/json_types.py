@@ -257,6 +257,7 @@ class Array(JsonType):
     item: JsonType
     length: Length
     container: type
+    comma_separated: bool = True
 
     def read(self, value: Any, path: str) -> Any:
         if not isinstance(value, list):
@@ -265,6 +266,8 @@ class Array(JsonType):
         return self.container(self.item.read(item, f"{path}[{index}]") for index, item in enumerate(value))
 
     def from_text(self, text: str) -> Any:
+        if not self.comma_separated:
+            return [self.item.from_text(text)]
         return [self.item.from_text(part.strip()) for part in text.split(",") if part.strip()]
 
     def write(self, value: Any) -> Any:

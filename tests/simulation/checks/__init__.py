@@ -6,6 +6,7 @@ A check is a function of the world and of what has just happened, and it asserts
 from tests.simulation.checks import (
     commands,
     injects,
+    lasting,
     replay,
     retries,
     scheduling,
@@ -32,6 +33,10 @@ AT_COMMIT = (
     commands.held_mail_is_committed_with_its_request_for_approval,
     commands.held_mail_is_released_only_by_a_decision,
     signals.a_signal_is_kept_until_a_step_has_received_it,
+    lasting.a_key_names_one_thread_until_that_is_killed,
+    lasting.a_message_names_its_inject,
+    lasting.a_steps_starts_are_committed_with_it_and_once,
+    lasting.a_steps_tag_is_committed_with_it,
     threads.a_thread_with_work_is_active,
     threads.a_thread_ends_with_the_right_status,
     threads.a_thread_keeps_to_its_budget,
@@ -40,6 +45,7 @@ AT_BEGIN = (
     steps.a_message_is_handled_only_when_queued_on_disk,
     steps.a_step_finds_the_committed_state,
     steps.attempt_rises_with_each_run,
+    lasting.a_delayed_message_is_not_early,
     scheduling.an_actor_takes_one_message_at_a_time,
     commands.a_paused_agent_begins_nothing,
     commands.nothing_runs_unapproved,
@@ -63,7 +69,12 @@ AT_OUTCOME = (
 AT_RETURN = (replay.a_repeat_goes_as_far,)
 AT_EVENT = (watchers.an_event_is_shown_only_when_on_disk, watchers.a_watcher_gets_each_event_once_in_order)
 AT_ACKNOWLEDGEMENT = {
-    "inject": (injects.an_acknowledged_inject_is_on_disk, injects.a_repeated_key_gets_the_same_ids),
+    "inject": (
+        injects.an_acknowledged_inject_is_on_disk,
+        injects.a_repeated_key_gets_the_same_ids,
+        lasting.an_inject_reaches_the_thread_of_its_key,
+    ),
+    "unschedule": (lasting.an_unscheduled_message_is_dropped_unhandled,),
     "signal": (signals.an_acknowledged_signal_is_on_disk,),
     "approve": (commands.an_acknowledged_decision_is_on_disk_and_the_only_one,),
     "deny": (commands.an_acknowledged_decision_is_on_disk_and_the_only_one,),
@@ -76,7 +87,7 @@ AT_ACKNOWLEDGEMENT = {
     "reload": (commands.a_reload_leaves_no_mail_that_cannot_be_handled,),
     "wait": (threads.an_end_is_told_only_when_on_disk,),
 }
-AT_QUIET = (scheduling.no_step_waits_for_another_agent,)
+AT_QUIET = (scheduling.no_step_waits_for_another_agent, lasting.no_delayed_message_is_left_waiting)
 AT_END = (
     threads.every_thread_ends,
     commands.every_request_is_answered,

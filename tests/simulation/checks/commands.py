@@ -89,10 +89,12 @@ def an_acknowledged_decision_is_on_disk_and_the_only_one(world, request):
 
 
 def a_reload_leaves_no_mail_that_cannot_be_handled(world, request):
-    """Unless its commit failed, in which case the recovery sees to it."""
+    """Unless its commit failed, in which case the recovery sees to it. Delayed mail is checked when due."""
     agent = request.subject
     if (agent.removed or agent.other_schema) and world.interrupted_after < request.began_after:
         for message in world.tables.pending():
             waiting = message.agent == agent.name and message.changed <= request.began_after
             untouched = waiting and message.attempt == 1 and not world.history.runs[message.id]
-            assert not untouched, f"{message} is still {message.status} for {agent}"
+            assert not untouched or message.status == "scheduled", (
+                f"{message} is still {message.status} for {agent}"
+            )

@@ -16,7 +16,7 @@ def a_repeated_key_gets_the_same_ids(world, request):
 
 
 def an_inject_is_stored_whole_and_once(world, commit):
-    jobs = [message.job for message in commit.messages if message.parent_id is None]
+    jobs = [message.job for message in commit.messages if message.parent_id is None and not message.is_start]
     if not jobs:
         return
     stored = world.history.notes["injected"]

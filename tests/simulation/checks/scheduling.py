@@ -72,6 +72,6 @@ def _queued_beside(world, message):
 
 
 def _is_ahead(world, first, second):
-    if first.joined == first.created and second.joined == second.created:
+    if all(m.joined == m.created and not m.requeued for m in (first, second)):
         return first.seq < second.seq
     return first.joined < second.joined

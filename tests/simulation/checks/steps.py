@@ -23,27 +23,27 @@ def attempt_rises_with_each_run(world, run):
 def a_finished_message_stays_finished(world, commit):
     """Only a dead letter comes back."""
     for message, before in commit.moves:
-        assert before in ("new", "queued", "held", "failed"), (
+        assert before in ("new", "scheduled", "queued", "held", "failed"), (
             f"{message} went from {before} to {message.status}"
         )
 
 
 def a_steps_messages_are_committed_with_it_and_once(world, commit):
     wanted = []
-    for message, run in _finished(world, commit):
+    for message, run in finished_runs(world, commit):
         assert run and run.end == "returned", f"{message} is done, and its handler has not returned"
         wanted += [(message.id, run.number, job, to or "") for to, job in run.outputs]
     found = [
         (m.parent_id, m.payload["run"], m.job, "" if _is_answer(world, m) else m.recipient)
         for m in commit.messages
-        if m.payload["run"]
+        if m.payload["run"] and not m.is_start
     ]
     assert sorted(found) == sorted(wanted), f"the steps that ended sent {wanted}, and the commit has {found}"
 
 
 def state_is_committed_with_its_step(world, commit):
     wanted = dict(commit.states_before)
-    for message, run in _finished(world, commit):
+    for message, run in finished_runs(world, commit):
         if run and run.kept:
             runs = json.loads(wanted.get(message.actor, "{}")).get("runs", []) + [run.number] * run.kept
             wanted[message.actor] = json.dumps({"runs": runs})
@@ -75,7 +75,7 @@ def a_failed_step_is_retried_within_its_attempts(world, commit):
             )
 
 
-def _finished(world, commit):
+def finished_runs(world, commit):
     """The messages whose steps this commit ends, each with its last run."""
     handled = [m for m in commit.became("done") if m.recipient != "console" and not _is_answer(world, m)]
     return [(message, (world.history.runs[message.id] or [None])[-1]) for message in handled]

@@ -42,9 +42,17 @@ def an_end_is_told_only_when_on_disk(world, request):
 
 
 def a_thread_keeps_to_its_budget(world, commit):
-    """The count starts again at an inject or a retry. An edit takes the place of its message, at no cost."""
+    """The count starts again at an inject or a retry. An edit takes the place of its message, at no cost.
+
+    A start counts for its sender, and a delayed inject starts the count once more when it is due.
+    """
     spent, messages = world.history.notes["spent"], world.tables.messages
+    renewed = set()
     for message in commit.messages:
+        if message.is_start:
+            sender = world.tables.starts[message.id][0]
+            spent[sender] += (sender, message.payload["run"]) not in renewed
+            renewed.add((message.thread_id, message.payload["run"]))
         if message.parent_id is None:
             spent[message.thread_id] = 1
         elif messages[message.parent_id].status != "replaced" or message.ask_step == message.parent_id:
@@ -52,7 +60,13 @@ def a_thread_keeps_to_its_budget(world, commit):
     for thread in world.tables.threads.values():
         if thread.messages_spent != spent[thread.id]:
             retrying = any(not request.end for request in world.history.requests_for("retry", thread.id))
-            assert retrying, f"{thread.id} has spent {spent[thread.id]} messages, not {thread.messages_spent}"
+            moved = [
+                m for m, before in commit.moves if before == "scheduled" or (before == "new" and m.requeued)
+            ]
+            due = any(m.parent_id is None and m.thread_id == thread.id for m in moved)
+            assert retrying or due, (
+                f"{thread.id} has spent {spent[thread.id]} messages, not {thread.messages_spent}"
+            )
             spent[thread.id] = thread.messages_spent
         assert spent[thread.id] <= world.limits.max_messages, f"{thread.id} has spent {spent[thread.id]}"
 
@@ -89,7 +103,7 @@ def _failed_since_opened(world, ending):
     for seq in range(ending.seq - 1, 0, -1):
         event = world.tables.log[seq]
         if isinstance(event, EventRow) and event.thread_id == ending.thread_id:
-            if event.kind == "thread_updated":
+            if event.kind == "thread_updated" and "tags" not in event.fields:
                 break
             if event.kind == "error":
                 failed.append(world.tables.messages[event.fields["message_id"]])

@@ -15,7 +15,7 @@ from xmlpipeline.patterns.kernel import (
     Receipt,
     Record,
     StreamPump,
-    check_key,
+    check_idempotency_key,
     describe,
 )
 from xmlpipeline.patterns.webhooks.config import WEBHOOKS, WebhookSpec
@@ -114,7 +114,7 @@ def _as_list(returned: Any) -> list[Inject]:
 def _record_id(hook: WebhookSpec, inject: Inject) -> str | None:
     if inject.idempotency_key is None:
         return None
-    check_key(inject.idempotency_key)
+    check_idempotency_key(inject.idempotency_key)
     return f"{hook.name}/{inject.idempotency_key}"
 
 

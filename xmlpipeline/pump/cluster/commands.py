@@ -35,6 +35,7 @@ class ClusterCommands(Commands):
             "kill": lambda thread_id, effects: here.kill(thread_id, effects_from(effects)),
             "retry": here.retry,
             "dismiss": here.dismiss,
+            "unschedule": here.unschedule,
             "decide": lambda message_id, decision, xml, reason, by: here.decide(
                 message_id, decision, xml and parse_xml(xml, comments=True), reason, by
             ),
@@ -56,6 +57,10 @@ class ClusterCommands(Commands):
     async def dismiss(self, thread_id: str, message_ids: Sequence[str] | None) -> list[str]:
         arguments = (thread_id, message_ids)
         return list(await self._at_owner(partial(super().dismiss, *arguments), "dismiss", arguments))
+
+    async def unschedule(self, thread_id: str, message_id: str) -> None:
+        arguments = (thread_id, message_id)
+        await self._at_owner(partial(super().unschedule, *arguments), "unschedule", arguments)
 
     async def signal(
         self, thread_id: str, name: str, value: object, awaited: bool, effects: Effects | None

@@ -13,7 +13,7 @@ from typing import Any
 import attrs
 import trio
 
-from xmlpipeline.journal import Batch, Event, Message, now, reads
+from xmlpipeline.journal import Batch, Event, Message, now
 from xmlpipeline.journal.driver import Connection, Listener
 from xmlpipeline.pump.cluster.membership import OFFERS, Membership, addressed
 from xmlpipeline.pump.cluster.nodes import NO_REPORT, RemoteNode, RemoteNodes
@@ -165,7 +165,7 @@ class Notifier:
                 return deque(events)
             bus.wake()  # Retention has removed some, so any thread may have ended.
         elif bus.awaited:
-            bus.wake(await bus.journal.read(reads.ended_between, after, newest))
+            await bus.wake_between(after, newest)
         bus.skip_to(max(newest, bus.seq))
         return deque()
 

@@ -44,6 +44,13 @@ class Dismissed:
 
 
 @attrs.frozen
+class Unscheduled:
+    thread_id: str
+    message_id: str
+    status: Literal["dropped"] = "dropped"
+
+
+@attrs.frozen
 class Signal:
     value: Any = None
 
@@ -104,6 +111,18 @@ async def retry_thread(call: Call, id: str, body: DeadLetterChoice) -> Retried:
 async def dismiss_dead_letters(call: Call, id: str, body: DeadLetterChoice) -> Dismissed:
     """Set a thread's dead letters aside for good: those named, or all, handled or not."""
     return Dismissed(id, await call.pump.dismiss(id, body.message_ids))
+
+
+@api.route(
+    "DELETE",
+    V1 + "/threads/{id}/messages/{message_id}",
+    role=Role.OPERATOR,
+    action=Action("thread.unschedule", "{id}", "{message_id}"),
+)
+async def unschedule_message(call: Call, id: str, message_id: str) -> Unscheduled:
+    """Drop a delayed message that is not yet due."""
+    await call.pump.unschedule(id, message_id)
+    return Unscheduled(id, message_id)
 
 
 @api.route(

@@ -7,7 +7,7 @@ import attrs
 import trio
 
 from xmlpipeline import journal
-from xmlpipeline.journal import to_iso
+from xmlpipeline.journal import NO_TAGS, to_iso
 from xmlpipeline.organism import Organism
 from xmlpipeline.pump import Filter, Gap, Watcher
 from xmlpipeline.server.agentserver import views
@@ -73,7 +73,8 @@ def _fields(event: FeedEvent) -> dict[str, Any]:
         fields["message"] = api.codec.write(views.show_message(event))
     elif event.kind == "thread_created":
         created = fields["timestamp"]
-        fields["thread"] = {"id": event.thread_id, "status": "active", **event.fields, "created_at": created}
+        thread = {"id": event.thread_id, "status": "active", "key": None, "tags": NO_TAGS}
+        fields["thread"] = {**thread, **event.fields, "created_at": created}
     else:
         fields.update((key, value) for key, value in event.fields.items() if key not in fields)
     return fields

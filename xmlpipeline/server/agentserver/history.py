@@ -7,9 +7,10 @@ import attrs
 
 from xmlpipeline import journal
 from xmlpipeline.errors import NotFound
-from xmlpipeline.journal import MessageStatus, ThreadStatus, to_micros
+from xmlpipeline.journal import MessageStatus, ThreadStatus, links, to_micros
+from xmlpipeline.pump.labels import parse_tag
 from xmlpipeline.server.agentserver import views
-from xmlpipeline.server.agentserver.base import V1, api
+from xmlpipeline.server.agentserver.base import V1, TagPairs, api
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
 from xmlpipeline.web.routing import Call
@@ -24,17 +25,26 @@ class ListQuery:
     offset: Offset = 0
     agent: Annotated[str | None, "Only those in which this agent takes part"] = None
     since: Annotated[datetime | None, "Only those made at or after this time"] = None
+    until: Annotated[datetime | None, "Only those made before this time"] = None
 
     def with_status(self, status: str | None) -> journal.Query:
-        since = to_micros(self.since) if self.since else None
+        since, until = (to_micros(moment) if moment else None for moment in (self.since, self.until))
         return journal.Query(
-            status=status, agent=self.agent, since=since, limit=self.limit, offset=self.offset
+            status=status, agent=self.agent, since=since, until=until, limit=self.limit, offset=self.offset
         )
 
 
 @attrs.frozen
 class ThreadsQuery(ListQuery):
     status: ThreadStatus | None = None
+    key: Annotated[str | None, "Only those with this `thread_key`"] = None
+    tag: Annotated[TagPairs, "Only those with this tag, as `name:value`. May be repeated"] = attrs.field(
+        factory=list
+    )
+
+    def with_status(self, status: str | None) -> journal.Query:
+        tags = [parse_tag(text) for text in self.tag]
+        return attrs.evolve(super().with_status(status), key=self.key, tags=tags)
 
 
 @attrs.frozen
@@ -82,6 +92,8 @@ class Approvals(Page):
 @attrs.frozen
 class ThreadDetail(views.Thread):
     waiting_for: Annotated[list[str], "The signals that its steps are waiting for"]
+    started_by: Annotated[list[str], "The threads that started work in it with `ctx.start`; at most 1,000"]
+    started: Annotated[list[str], "The threads in which it started work; at most 1,000"]
     messages: Annotated[list[views.Message], "Oldest first, and at most 1,000"]
     divergences: Annotated[
         list[views.Divergence], "Its `replay_diverged` events, oldest first; at most 1,000"
@@ -135,9 +147,12 @@ async def get_thread(call: Call, id: str, query: ThreadQuery) -> ThreadDetail:
     counted = journal.Query(limit=min(thread.message_count, MAX_PAGE_SIZE))
     page = await store.thread_messages(id, counted, xml=query.xml)
     diverged = await store.thread_events(id, "replay_diverged", limit=MAX_PAGE_SIZE)
+    started_by, started = await store.read(links.of_thread, id, MAX_PAGE_SIZE)
     return ThreadDetail(
         **attrs.asdict(thread, recurse=False),
         waiting_for=await store.waits(id) if thread.status == "active" else [],
+        started_by=started_by,
+        started=started,
         messages=[views.show_message(message, xml=query.xml) for message in page.items],
         divergences=[views.show_divergence(event) for event in diverged],
     )

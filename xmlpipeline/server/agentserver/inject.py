@@ -1,17 +1,18 @@
 """Routes that inject messages: as JSON or XML, one or a batch."""
 
+from datetime import datetime
 from functools import partial
 from typing import Annotated, Any
 
 import attrs
 
 from xmlpipeline.errors import Malformed
-from xmlpipeline.journal import ThreadStatus
+from xmlpipeline.journal import NO_TAGS, ThreadStatus
 from xmlpipeline.payloads import parse_xml, read_envelope
-from xmlpipeline.pump import Injection, Receipt, StreamPump
-from xmlpipeline.server.agentserver.base import V1, api
+from xmlpipeline.pump import Injection, Receipt, StreamPump, WaitUntil
+from xmlpipeline.pump.labels import parse_tag
+from xmlpipeline.server.agentserver.base import V1, TagPairs, api
 from xmlpipeline.server.agentserver.views import Message, show_message
-from xmlpipeline.settings.specs import CONSOLE
 from xmlpipeline.web.audit import INJECTS
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.grants import Role
@@ -23,6 +24,13 @@ MAX_WAIT = 3600
 
 Wait = Annotated[float | bool, Range(0, MAX_WAIT), "Seconds to wait for the thread to end; `true` is 300"]
 
+Until = Annotated[
+    WaitUntil | None, "`reply` ends the wait at the first reply that this message causes, and implies `wait`"
+]
+ThreadKey = Annotated[str | None, "Your own name for the thread, which is found or made"]
+After = Annotated[float | str | None, "Deliver it so much later: seconds, or text such as `3d`"]
+At = Annotated[datetime | None, "Deliver it at this time"]
+
 Replies = Annotated[list[Message] | None, "With `wait`: what has reached the console since", OMIT_NONE]
 _KEY = "Idempotency-Key"
 _HEADERS = {_KEY: "A repeat with the same key gets the same ids, and changes nothing"}
@@ -33,22 +41,40 @@ class NewMessage:
     to: Annotated[str, Length(1)]
     payload: Annotated[Any, "Checked against the schema of `to`"]
     thread_id: Annotated[str | None, "The thread to add it to; left out, a new one"] = None
+    thread_key: ThreadKey = None
+    tags: Annotated[dict[str, str] | None, "Added to the thread's tags"] = None
+    after: After = None
+    at: At = None
 
     @property
     def injection(self) -> Injection:
-        return Injection(self.to, self.payload, self.thread_id or None)
+        return Injection(
+            self.to,
+            self.payload,
+            self.thread_id or None,
+            thread_key=self.thread_key,
+            tags=self.tags or NO_TAGS,
+            after=self.after,
+            at=self.at,
+        )
 
 
 @attrs.frozen
 class InjectRequest(NewMessage):
     wait: Wait = False
+    wait_until: Until = None
 
 
 @attrs.frozen
 class InjectQuery:
     to: Annotated[str | None, "For an XML body that is not an envelope"] = None
     thread_id: Annotated[str | None, "For an XML body that is not an envelope"] = None
+    thread_key: Annotated[str | None, "For an XML body"] = None
+    tag: Annotated[TagPairs, "For an XML body: `name:value`. May be repeated"] = attrs.field(factory=list)
+    after: Annotated[float | str | None, "For an XML body"] = None
+    at: Annotated[datetime | None, "For an XML body"] = None
     wait: Wait = False
+    wait_until: Until = None
 
 
 @attrs.frozen
@@ -74,25 +100,28 @@ class BatchAccepted:
     messages: list[Accepted]
 
 
-async def outcome(pump: StreamPump, receipt: Receipt, wait: float | bool) -> Injected:
-    if wait is False:
+async def outcome(
+    pump: StreamPump, receipt: Receipt, wait: float | bool, until: WaitUntil | None
+) -> Injected:
+    if wait is False and until is None:
         return Injected(receipt.thread_id, receipt.message_id)
-    thread = await pump.finished(receipt.thread_id, DEFAULT_WAIT if wait is True else wait)
-    replies = await pump.journal.replies(thread.id, receipt.seq, CONSOLE)
-    shown = [show_message(reply) for reply in replies]
-    return Injected(thread.id, receipt.message_id, thread.status, thread.error, shown)
+    found = await pump.outcome(receipt, DEFAULT_WAIT if isinstance(wait, bool) else wait, until or "end")
+    shown = [show_message(reply) for reply in found.replies]
+    return Injected(receipt.thread_id, receipt.message_id, found.thread.status, found.error, shown)
 
 
 def _from_xml(query: InjectQuery, charset: str | None, data: bytes) -> Injection:
     root = parse_xml(data, charset, comments=True)
+    tags = dict(map(parse_tag, query.tag)) or NO_TAGS
+    injection = partial(Injection, thread_key=query.thread_key, tags=tags, after=query.after, at=query.at)
     if query.to is not None:
-        return Injection(query.to, root, query.thread_id)
+        return injection(query.to, root, query.thread_id)
     envelope = read_envelope(root)
     if envelope is None:
         raise Malformed("say whom the XML is for: add ?to=NAME, or send a whole <envelope>")
     if not is_storable(envelope.thread_id or ""):
         raise Malformed("thread_id: must not hold a NUL or a lone surrogate")
-    return Injection(envelope.to, envelope.payload, envelope.thread_id or query.thread_id)
+    return injection(envelope.to, envelope.payload, envelope.thread_id or query.thread_id)
 
 
 @api.route("POST", f"{V1}/inject", role=Role.OPERATOR, xml_body=True, headers=_HEADERS, action=INJECTS)
@@ -101,12 +130,12 @@ async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> 
     wait = query.wait if body is None or body.wait is False else body.wait
     if body is None:
         injection = await run_parser(partial(_from_xml, query, call.charset), call.data)
-    elif query.to is None and query.thread_id is None:
+    elif query == InjectQuery(wait=query.wait, wait_until=query.wait_until):
         injection = body.injection
     else:
-        raise Malformed("a JSON request gives `to` and `thread_id` in its body, not in the query")
+        raise Malformed("a JSON request gives `to`, `thread_id` and the like in its body, not in the query")
     receipt = await call.pump.inject(injection, key=call.header(_KEY), large=call.large)
-    return await outcome(call.pump, receipt, wait)
+    return await outcome(call.pump, receipt, wait, (body and body.wait_until) or query.wait_until)
 
 
 @api.route("POST", f"{V1}/inject/batch", role=Role.OPERATOR, headers=_HEADERS, action=INJECTS)

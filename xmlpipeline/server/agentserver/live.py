@@ -124,19 +124,22 @@ class _Session:
         return command
 
     async def _inject(self, label: Any, command: InjectCommand) -> None:
-        if command.wait is not False and len(self._tasks.child_tasks) >= MAX_WAITING_INJECTS:
+        waits = command.wait is not False or command.wait_until is not None
+        if waits and len(self._tasks.child_tasks) >= MAX_WAITING_INJECTS:
             raise Full(f"at most {MAX_WAITING_INJECTS} injects may wait on one socket")
         key, large = command.idempotency_key, self._socket.large_frame
         receipt = await self._pump.inject(command.injection, key=key, large=large)
-        if command.wait is False:
-            await self._ack_outcome(label, receipt, False)
+        if not waits:
+            await self._ack_outcome(label, receipt, command)
         else:
             # Aside, or it would hold up the very command that could end its thread.
-            self._tasks.start_soon(self._ack_outcome, label, receipt, command.wait)
+            self._tasks.start_soon(self._ack_outcome, label, receipt, command)
 
-    async def _ack_outcome(self, label: Any, receipt: Receipt, wait: float | bool) -> None:
+    async def _ack_outcome(self, label: Any, receipt: Receipt, command: InjectCommand) -> None:
         try:
-            await self._ack(label, await outcome(self._socket.pump, receipt, wait))
+            await self._ack(
+                label, await outcome(self._socket.pump, receipt, command.wait, command.wait_until)
+            )
         except Exception as error:
             await self._socket.send(_refusal(label, self._socket.failure(error)))
 

@@ -1,13 +1,14 @@
 """The organism, its agents, threads and messages as the API shows them, and how each is made."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 import attrs
 import orjson
 
 from xmlpipeline import journal
-from xmlpipeline.journal import MessageStatus, ThreadStatus, dead_letters, reads, to_iso
+from xmlpipeline.journal import MessageStatus, ThreadStatus, dead_letters, labels, reads, to_iso, waiting
+from xmlpipeline.journal.waiting import WaitingOn
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import write_envelope
 from xmlpipeline.pump import AgentState, StreamPump
@@ -49,7 +50,11 @@ class Agent:
 @attrs.frozen
 class Thread:
     id: str
+    key: Annotated[str | None, "The `thread_key` that it was made with"]
+    title: Annotated[str, "One line, drawn from its first message"]
+    tags: Mapping[str, str]
     status: ThreadStatus
+    waiting_on: Sequence[WaitingOn]
     participants: Sequence[str]
     message_count: int
     created_at: Timestamp
@@ -75,6 +80,7 @@ class Message:
     id: str
     thread_id: str
     parent_id: str | None
+    inject_id: Annotated[str, "The injected message that it stems from; itself, if it is one"]
     from_: str
     to: str
     payload_type: str
@@ -82,6 +88,7 @@ class Message:
     timestamp: Timestamp
     status: MessageStatus
     seq: int
+    due_at: Annotated[Timestamp | None, "When a delayed message is to be delivered", OMIT_NONE] = None
     error: Annotated[str | None, "Why it failed, or was dropped or denied", OMIT_NONE] = None
     handled: Annotated[bool | None, "Of a dead letter: whether its asker went on", OMIT_NONE] = None
     asker_id: Annotated[str | None, "Of a dead letter: the message whose step asked it", OMIT_NONE] = None
@@ -134,13 +141,23 @@ async def show_agents(pump: StreamPump, *, builtin: bool = False) -> list[Agent]
 
 async def show_threads(pump: StreamPump, threads: Sequence[journal.Thread]) -> list[Thread]:
     ids = [thread.id for thread in threads]
-    usages, unhandled = await pump.journal.read(
-        lambda db: ([reads.usage(db, each) for each in ids], dead_letters.unhandled_counts(db, ids))
+    active = [thread.id for thread in threads if thread.status == "active"]
+    usages, unhandled, titles, waiting_on = await pump.journal.read(
+        lambda db: (
+            [reads.usage(db, each) for each in ids],
+            dead_letters.unhandled_counts(db, ids),
+            labels.titles(db, ids),
+            waiting.waiting_on(db, active),
+        )
     )
     return [
         Thread(
             id=thread.id,
+            key=thread.key,
+            title=titles.get(thread.id, ""),
+            tags=thread.tags,
             status=thread.status,
+            waiting_on=waiting_on.get(thread.id, ()),
             participants=thread.participants,
             message_count=thread.message_count,
             created_at=to_iso(thread.created_at),
@@ -176,6 +193,7 @@ def show_message(message: journal.Message, *, xml: bool = False) -> Message:
         id=message.id,
         thread_id=message.thread_id,
         parent_id=message.parent_id,
+        inject_id=message.inject_id,
         from_=message.sender,
         to=message.recipient,
         payload_type=message.payload_type,
@@ -183,6 +201,7 @@ def show_message(message: journal.Message, *, xml: bool = False) -> Message:
         timestamp=timestamp,
         status=message.progress.status,
         seq=message.seq,
+        due_at=to_iso(message.progress.due_at) if message.progress.due_at else None,
         error=message.progress.error,
         handled=message.progress.handled if failed else None,
         asker_id=message.ask_step if failed else None,

@@ -1,0 +1,64 @@
+"""The SQL of waiting: what threads wait on, and what has come of an inject for which a caller waits."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Literal
+
+import attrs
+
+from xmlpipeline.journal import memos, reads
+from xmlpipeline.journal.driver import Connection, among, one, stream
+from xmlpipeline.journal.reads import INJECT_ID, WITH_PROGRESS
+from xmlpipeline.journal.rows import Message, Thread
+from xmlpipeline.settings.specs import CONSOLE
+
+WaitingOn = Literal["approval", "signal", "timer"]
+
+_STATUSES: dict[str, WaitingOn] = {"held": "approval", "scheduled": "timer"}
+
+# The statuses are the partial index's own condition, which SQLite must see to use it.
+_HELD_BACK = """SELECT DISTINCT thread_id, status FROM deliveries
+WHERE thread_id IN {keys} AND status IN ('held', 'scheduled')"""
+
+_WAITS = """SELECT thread_id, key, value FROM memos
+WHERE thread_id IN {keys} AND (substr(key, 1, 5) = 'wait:' OR substr(key, 1, 6) = 'sleep:')
+AND NOT EXISTS (SELECT 1 FROM deliveries d CROSS JOIN messages m
+    WHERE m.seq = d.seq AND d.thread_id = memos.thread_id AND d.status = 'failed' AND m.id = memos.step_id)"""
+
+
+@attrs.frozen
+class InjectOutcome:
+    """How a thread stands after an inject."""
+
+    thread: Thread
+    replies: Sequence[Message]
+    error: str | None
+
+
+def waiting_on(db: Connection, thread_ids: Sequence[str]) -> dict[str, list[WaitingOn]]:
+    """A thread that waits on none of these is left out."""
+    found: defaultdict[str, set[WaitingOn]] = defaultdict(set)
+    for thread_id, status in among(db, _HELD_BACK, thread_ids):
+        found[thread_id].add(_STATUSES[status])
+    for thread_id, key, value in among(db, _WAITS, thread_ids):
+        if isinstance(state := memos.decode(key, value).state, memos.Open):
+            found[thread_id].add("signal" if state.awaits else "timer")
+    return {thread_id: sorted(reasons) for thread_id, reasons in found.items()}
+
+
+def outcome_of(db: Connection, thread_id: str, inject_id: str, first_seq: int) -> InjectOutcome | None:
+    """The replies that one inject has caused; with none, why its work has failed, if it has."""
+    if (thread := reads.thread(db, thread_id)) is None:
+        return None
+    caused = f"{WITH_PROGRESS} WHERE m.thread_id = ? AND m.seq >= ? AND {INJECT_ID} = ?"
+    values = [thread_id, first_seq, inject_id]
+    sql = f"""{reads.message_columns(xml=False)} FROM {caused}
+        AND m.recipient = '{CONSOLE}' AND d.status IS NULL ORDER BY m.seq"""
+    if replies := reads.within_page(map(reads.to_message, stream(db, sql, values))):
+        return InjectOutcome(thread, replies, None)
+    if one(db, f"SELECT 1 FROM {caused} AND d.status IN ('queued', 'held', 'scheduled') LIMIT 1", values):
+        return InjectOutcome(thread, [], None)
+    sql = f"""SELECT m.recipient, d.error FROM {caused}
+        AND d.status IN ('failed', 'denied') AND m.ask_step = '' ORDER BY m.seq LIMIT 1"""
+    failure = one(db, sql, values)
+    return InjectOutcome(thread, [], f"{failure[0]}: {failure[1]}" if failure else None)
