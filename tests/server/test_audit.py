@@ -7,6 +7,7 @@ import trio
 
 from tests.server.organisms import AUTH, key_of, organism
 from tests.support.server import eventually, serving
+from xmlpipeline.errors import Unavailable
 from xmlpipeline.server.serving import APIS
 from xmlpipeline.web.audit import READ_ONLY, Action
 from xmlpipeline.web.grants import Role
@@ -84,3 +85,24 @@ async def test_an_act_whose_client_leaves_stays_listed_as_unconfirmed():
             calls.cancel_scope.cancel()
         [entry] = await trail(server)
         assert (entry["action"], entry["target"], entry["confirmed"]) == ("tool.invoke", "hanger", False)
+
+
+async def test_entries_older_than_the_retention_go_as_new_ones_come(store):
+    async with serving(organism(auth=AUTH, store=store, audit={"retention": "1h"})) as server:
+        await post(server, "/api/v1/agents/echo/pause")
+        await server.organism.pump.commit(lambda db: db.execute("UPDATE audit SET at = at - 7200000000"))
+        await post(server, "/api/v1/agents/echo/resume")
+        await post(server, "/api/v1/agents/waiter/pause")
+        assert [entry["target"] for entry in await trail(server)] == ["waiter", "echo"]
+
+
+async def test_an_act_that_cannot_be_recorded_is_not_done_unless_it_is_a_stop(monkeypatch, caplog):
+    async def unavailable(job):
+        raise Unavailable("the disk is full")
+
+    async with serving(organism(auth=AUTH)) as server:
+        monkeypatch.setattr(server.organism.pump, "commit", unavailable)
+        assert (await post(server, "/api/v1/agents/echo/pause")).status_code == 503
+        assert not server.organism.pump.status("echo").paused
+        assert (await post(server, "/api/v1/organism/stop", "admin")).is_success
+        assert f"lacks organism.stop by '{ADMIN}'" in caplog.text

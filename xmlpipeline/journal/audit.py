@@ -4,6 +4,8 @@ import attrs
 
 from xmlpipeline.journal.driver import Connection, number
 
+REMOVED_AT_A_TIME = 200
+
 _COLUMNS = "actor, action, target, detail, confirmed, at"
 
 
@@ -20,10 +22,14 @@ class AuditEntry:
     """Set by `add`. No two entries have the same."""
 
 
-def add(db: Connection, entry: AuditEntry) -> None:
+def add(db: Connection, entry: AuditEntry, retention: float | None) -> None:
+    """Add an entry, and remove some that are more than `retention` seconds old."""
     entry.at = number(db, "UPDATE head SET clock = clock + 1 RETURNING clock")
     row = [entry.by, entry.action, entry.target, entry.detail, int(entry.confirmed), entry.at]
     db.execute(f"INSERT INTO audit ({_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?)", row)
+    if retention is not None:
+        sql = "DELETE FROM audit WHERE at IN (SELECT at FROM audit WHERE at < ? ORDER BY at LIMIT ?)"
+        db.execute(sql, [entry.at - int(retention * 1e6), REMOVED_AT_A_TIME])
 
 
 def confirm(db: Connection, entry: AuditEntry) -> None:

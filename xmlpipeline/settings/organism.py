@@ -79,6 +79,12 @@ class _Retention:
     """How long a finished thread is kept. Active threads are never removed."""
 
 
+@attrs.frozen(kw_only=True)
+class AuditSpec:
+    retention: Annotated[float | None, _Age()] = None
+    """How long an entry of the audit trail is kept. By default, for ever."""
+
+
 class _RetentionType(StructType):
     def build(self, values: dict[str, Any], section: Section) -> Any:
         return super().build(values, section).finished_threads
@@ -128,6 +134,7 @@ class OrganismSpec:
     cluster: ClusterSpec = ClusterSpec()
     limits: Limits = attrs.field(factory=Limits)
     retention: Annotated[float | None, _RetentionType(_Retention)] = None
+    audit: AuditSpec = AuditSpec()
     models: Mapping[ModelName, ModelSpec] = attrs.field(factory=dict)
     mcp: Mapping[McpServerName, McpServerSpec] = attrs.field(factory=dict)
     resources: Mapping[ResourceName, ResourceEntry] = attrs.field(factory=dict)

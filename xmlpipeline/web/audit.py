@@ -75,7 +75,7 @@ async def audited(
     )
     await trio.lowlevel.checkpoint_if_cancelled()
     try:
-        await pump.commit(partial(audit.add, entry=entry))
+        await pump.commit(partial(audit.add, entry=entry, retention=pump.registry.spec.audit.retention))
     except Unavailable:
         if action.needs_journal:
             raise
