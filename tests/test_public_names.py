@@ -10,8 +10,8 @@ from xmlpipeline import client, config, testing
 NAMES = {
     xmlpipeline: """AgentError AskTimeout ConfigError Context File Forward Inject ModelError Organism Outcome
         PermanentError Refusal Secret StreamPump WebhookRequest __version__ open_organism""",
-    client: """Agent AuditEntry Changes Client ClientError Event Injected Message Page Schedule Status Thread
-        Usage""",
+    client: """Agent AuditEntry Changes Client ClientError Event Injected Message Page Schedule Status
+        SyncClient Thread Usage""",
     testing: "ScriptedModel Sent call messages open_test_organism run_schedule send_webhook",
 }
 

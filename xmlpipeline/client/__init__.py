@@ -1,4 +1,4 @@
-"""A typed client of a running organism, on trio. It uses the public API alone."""
+"""A typed client of a running organism: for trio, asyncio and plain code. It uses the public API alone."""
 
 from xmlpipeline.client.client import Client
 from xmlpipeline.client.records import (
@@ -14,6 +14,7 @@ from xmlpipeline.client.records import (
     Thread,
     Usage,
 )
+from xmlpipeline.client.sync import SyncClient
 from xmlpipeline.client.wire import ClientError
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "Page",
     "Schedule",
     "Status",
+    "SyncClient",
     "Thread",
     "Usage",
 ]

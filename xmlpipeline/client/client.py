@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 import trio
 
+from xmlpipeline.aio.methods import Hosted, with_asyncio
 from xmlpipeline.client.events import EventStream
 from xmlpipeline.client.records import (
     Agent,
@@ -34,8 +35,9 @@ _MAX_WAIT = 300.0
 """The longest wait of one request. A longer one is made of several."""
 
 
-class Client(trio.abc.AsyncResource):
-    """A client of a running organism. Use it in `async with`; several tasks may share one.
+@with_asyncio
+class Client(Hosted, trio.abc.AsyncResource):
+    """A client of a running organism, on trio or asyncio. Use it in `async with`; tasks may share one.
 
     A call that fails raises `ClientError`.
     `key` is an API key or a JWT, and `ca` a PEM file of the certificates to trust in place of the system's.
@@ -51,6 +53,7 @@ class Client(trio.abc.AsyncResource):
         ca: str | os.PathLike[str] | None = None,
         patience: float = 30.0,
     ) -> None:
+        super().__init__()
         self._endpoint = Endpoint.of(url, key, ca)
         self._transport = Transport(self._endpoint, patience)
 
