@@ -1,11 +1,15 @@
 """The SQL of the audit trail. Its entries belong to no thread, so they outlast those that they name."""
 
+import re
+
 import attrs
 
 from xmlpipeline.journal.driver import Connection, number
 
+MAX_FIELD_LENGTH = 256
 REMOVED_AT_A_TIME = 200
 
+_UNSTORABLE = re.compile(r"[\0\ud800-\udfff]")
 _COLUMNS = "actor, action, target, detail, confirmed, at"
 
 
@@ -20,6 +24,11 @@ class AuditEntry:
     confirmed: bool = False
     at: int = 0
     """Set by `add`. No two entries have the same."""
+
+
+def storable(text: str) -> str:
+    """A caller's name or an id, which may be any text, as both databases can hold and index it."""
+    return _UNSTORABLE.sub("\ufffd", text[:MAX_FIELD_LENGTH])
 
 
 def add(db: Connection, entry: AuditEntry, retention: float | None) -> None:

@@ -4,14 +4,20 @@ A task and a cancel scope cost more than all the rest of a short step. So a work
 for as long as the last one left no trace on it, while a spare one takes the rest as soon as a step waits.
 """
 
+import logging
 import math
 
 import trio
 
+from xmlpipeline.pump import stop_signal
 from xmlpipeline.pump.context import Context, blame, replay_of
+from xmlpipeline.pump.failures import describe
+from xmlpipeline.pump.log_records import current_delivery, label_records
 from xmlpipeline.pump.replay.tasks import SPAWN_TRACKER, Branch, current_branch
 from xmlpipeline.pump.retries import prepare_retry
 from xmlpipeline.pump.step import Step, StepEnvironment
+
+log = logging.getLogger("xmlpipeline")
 
 TIME_SLICE = 0.004
 """For how many seconds steps follow each other in one task, before the event loop gets a turn."""
@@ -21,7 +27,9 @@ async def run_workers(environment: StepEnvironment) -> None:
     """Run the scheduler's runnable steps until cancelled."""
     trio.lowlevel.add_instrument(SPAWN_TRACKER)
     environment.clock = trio.lowlevel.current_clock()
+    label_records()
     current_branch.set(None)  # The pump may have been started by a handler of another.
+    current_delivery.set(None)
     async with trio.open_nursery() as environment.nursery:
         environment.nursery.start_soon(_work, environment)
 
@@ -42,7 +50,14 @@ async def _work(environment: StepEnvironment) -> None:
                 step = Step(environment, runnable.deliveries.popleft(), scope)
                 running = context = Context(step, root)
                 task.name = step.delivery.agent
-                outputs = await step.run(context)
+                unset = current_delivery.set(step.delivery)
+                try:
+                    outputs = await step.run(context)
+                except BaseException as error:
+                    if stop_signal.received and step.live and not scope.cancel_called:
+                        await _leave_for_next_start(step, context, error)
+                    raise
+                current_delivery.reset(unset)
                 if outputs is not None and step.delivery.memos is not None and step.live:
                     replay_of(context).sequencer.handler_returned()
                 if step.outbox is not None and outputs is not None:
@@ -65,3 +80,14 @@ async def _work(environment: StepEnvironment) -> None:
         if step.live and step.delivery.memos is not None:
             prepare_retry(step.transitions, step.delivery, *blame(running, failure))
         await step.fail(failure)
+
+
+async def _leave_for_next_start(step: Step, context: Context, error: BaseException) -> None:
+    """Wait for the stop to interrupt a step that may have failed only because of the signal."""
+    agent, thread = step.delivery.message.recipient, step.delivery.thread
+    text = step.transitions.sanitize(thread, describe(error))
+    log.info("%s failed in thread %s during the stop, and will run again: %s", agent, thread.id, text)
+    # Any other failure of a `once` function may have had its effect, and so stands.
+    if step.delivery.memos is not None and stop_signal.lost_a_child(error):
+        prepare_retry(step.transitions, step.delivery, *blame(context, error))
+    await step.wait(trio.sleep_forever)

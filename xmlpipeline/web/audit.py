@@ -7,7 +7,6 @@ The entry is on disk before the act begins, so neither a crash nor a client that
 without one. It is confirmed when the act has succeeded, and withdrawn if the act is refused.
 """
 
-import re
 import string
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
@@ -23,10 +22,6 @@ from xmlpipeline.pump import StreamPump
 from xmlpipeline.web.errors import as_http_error, log
 
 T = TypeVar("T")
-
-MAX_FIELD_LENGTH = 256
-
-_UNSTORABLE = re.compile(r"[\0\ud800-\udfff]")
 
 
 @attrs.frozen
@@ -68,7 +63,7 @@ async def audited(
     if not isinstance(action, Action):
         return await act()
     entry = audit.AuditEntry(
-        by and _storable(by),
+        by and audit.storable(by),
         action.name.format_map(arguments),
         _fill(action.target, arguments),
         _fill(action.detail, arguments),
@@ -104,8 +99,4 @@ class _Formatter(string.Formatter):
 def _fill(template: str | None, arguments: Mapping[str, Any]) -> str | None:
     if template is None or ("{reply" in template and "reply" not in arguments):
         return None
-    return _storable(_Formatter().vformat(template, (), arguments)) or None
-
-
-def _storable(text: str) -> str:
-    return _UNSTORABLE.sub("\ufffd", text[:MAX_FIELD_LENGTH])
+    return audit.storable(_Formatter().vformat(template, (), arguments)) or None
