@@ -114,7 +114,7 @@ def test_names_may_be_in_any_script(folder, name):
         (f"name: a, {GREET}, root: order", "needs 'schema'"),
         (f"name: a, {GREET}, peers: [a/1]", "name the agent alone"),
         (f"name: a, {GREET}, peers: [fils.read]", "did you mean 'files'?"),
-        (f"name: a, {GREET}, approval: maybe", "expected true or false"),
+        (f"name: a, {GREET}, approval: maybe", "expected true, false or the dotted name"),
         ("name: a, handler: greet", "a module and a name in it"),
         ("name: a, handler: handler.hello.greet", "did you mean 'handlers'?"),
         ("name: a, handler: handlers.helo.greet", "did you mean 'hello'?"),

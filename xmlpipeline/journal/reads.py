@@ -11,7 +11,9 @@ import orjson
 from xmlpipeline.journal import memos
 from xmlpipeline.journal.driver import Connection, Row, among, marks, number, one, stream
 from xmlpipeline.journal.rows import (
+    APPROVED,
     DONE,
+    EXEMPT,
     NO_TAGS,
     Event,
     Message,
@@ -76,8 +78,9 @@ def to_message(row: Row) -> Message:
     progress = DONE
     if status:
         progress = Progress(
-            status, attempt, failures, crashes, bool(approved), error, bool(handled), queued_after, due_at
-        )
+            status, attempt, failures, crashes, bool(approved & APPROVED), error, bool(handled), queued_after,
+            due_at, bool(approved & EXEMPT),
+        )  # fmt: skip
     return Message(*row[:9], progress, *row[9:14])  # type: ignore[call-arg]
 
 

@@ -74,7 +74,12 @@ class Progress:
     """The newest seq when it joined the queue, if that was after a delay, an approval or a failure."""
     due_at: int = 0
     """Until a delayed message joins the queue, the time at which it is to."""
+    exempt: bool = False
+    """Its agent's approval function has said that it need not be held."""
 
+
+APPROVED, EXEMPT = 1, 2
+"""The bits of the column `approved`."""
 
 QUEUED = Progress("queued")
 DONE = Progress("done")

@@ -9,7 +9,19 @@ import attrs
 from xmlpipeline.journal import dead_letters
 from xmlpipeline.journal.batch import Batch, to_json
 from xmlpipeline.journal.driver import Connection, Row, change_among, chunks, insert, marks
-from xmlpipeline.journal.rows import DONE, NO_TAGS, QUEUED, Event, Message, Progress, Usage, agent_of, now
+from xmlpipeline.journal.rows import (
+    APPROVED,
+    DONE,
+    EXEMPT,
+    NO_TAGS,
+    QUEUED,
+    Event,
+    Message,
+    Progress,
+    Usage,
+    agent_of,
+    now,
+)
 from xmlpipeline.journal.tallies import Tallies
 
 _ADVANCE_HEAD = """
@@ -181,7 +193,7 @@ def _delivery(message: Message, p: Progress) -> Row:
         p.attempt,
         p.failures,
         p.crashes,
-        int(p.approved),
+        APPROVED * p.approved + EXEMPT * p.exempt,
         p.due_at,
         p.error,
     )

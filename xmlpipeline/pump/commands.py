@@ -116,11 +116,11 @@ class Commands:
             delivery = _held(thread, message_id)
             if decision == "edit":
                 edited = await self._check_edit(delivery.message, payload)
-                message_id = self._transitions.replace(_held(thread, message_id), edited, by).id
+                message_id = self._transitions.replace(_held(thread, message_id), edited, reason, by).id
             elif decision == "deny":
                 self._transitions.deny(delivery, reason, by)
             else:
-                self._transitions.approve(delivery, by)
+                self._transitions.approve(delivery, reason, by)
             await self._committer.batch.committed()
         return message_id
 

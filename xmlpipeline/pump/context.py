@@ -13,6 +13,7 @@ import trio
 from xmlpipeline.journal import NO_TAGS, Event, now
 from xmlpipeline.payloads import File
 from xmlpipeline.pump import labels
+from xmlpipeline.pump.approvals import Approval
 from xmlpipeline.pump.events import KERNEL_EVENTS
 from xmlpipeline.pump.failures import AgentError
 from xmlpipeline.pump.injection import Injection
@@ -89,6 +90,11 @@ class Context:
     def attempt(self) -> int:
         """1 at first, and higher whenever the step may have run before."""
         return self._step.delivery.progress.attempt
+
+    @property
+    def approval(self) -> Approval | None:
+        """Who let this message through, and why. None if no person had to."""
+        return self._step.approval
 
     @property
     def state(self) -> dict[str, Any]:

@@ -112,7 +112,8 @@ class Engine:
 
     def swap(self, registry: Registry) -> None:
         old, self.transitions.registry = self.registry, registry
-        if newly := registry.need_approval - old.need_approval:
+        unchanged = old.need_approval - (old.approval_functions.keys() - registry.approval_functions.keys())
+        if newly := registry.need_approval - unchanged:
             recovery.hold_unapproved(self.transitions, newly)
         self.scheduler.configure(registry)
         self.transitions.swapped.unpark_all()

@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import trio
 
 from xmlpipeline.journal import Batch, Message, new_id
+from xmlpipeline.pump.approvals import judge
 from xmlpipeline.pump.destinations import Destinations, Forwarded, destinations
 from xmlpipeline.pump.engine import Engine
 from xmlpipeline.pump.idempotency import KeyedRequest, key_was_used
@@ -100,6 +101,8 @@ async def intake(
         if ready.keyed:
             await locks.enter_async_context(engine.journal.exclusive(*ready.keyed))
             await ready.set_repeats_aside()
+        if engine.registry.approval_functions:
+            await judge(engine.registry, [message for _, message in ready.new.values()])
         new = [injection for injection, _ in ready.new.values()]
         async with destinations(engine, new) as ready.threads:
             ready.threads.check(new)

@@ -144,7 +144,7 @@ def hold_unapproved(transitions: Transitions, agents: set[str]) -> None:
     """Hold the queued mail of agents that have only now come to need approval."""
     for delivery in _all_work(transitions):
         queued = delivery.phase in NOT_BEGUN and delivery.phase != "held"
-        if queued and delivery.agent in agents and not delivery.progress.approved:
+        if queued and delivery.agent in agents and transitions.needs_approval(delivery):
             transitions.hold(delivery)
 
 

@@ -7,6 +7,7 @@ from functools import partial
 from typing import TypeVar, cast
 
 import attrs
+import trio
 from lxml import etree
 
 from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, suggestion
@@ -43,6 +44,8 @@ class ValidatedMessage:
     to: str
     payload: Payload
     type: PayloadType
+    exempt: bool = False
+    """Its receiver's approval function has said that it need not be held."""
 
     def stored(self) -> StoredPayload:
         return StoredPayload(self.type.ref, self.payload.xml, self.payload.view)
@@ -73,6 +76,12 @@ class Registry:
         self.with_async_handler = {name for name, agent in self.agents.items() if is_async(agent.handler)}
         self.stateless = {name for name, agent in self.agents.items() if agent.stateless}
         self.need_approval = {name for name, agent in self.agents.items() if agent.approval}
+        self.approval_functions = {
+            name: (agent.approval_function, trio.CapacityLimiter(agent.concurrency))
+            for name, agent in self.agents.items()
+            if agent.approval_function is not None
+        }
+        """By agent, each with the limit on the threads that run it."""
         declared = [kind for agent in self.agents.values() for kind in (agent.payload, agent.reply) if kind]
         self.types = TypeCatalog([TEXT_REPLY, *types, *declared], modules=spec.modules)
         self.has_documents = any(isinstance(kind, DocumentType) for kind in declared)

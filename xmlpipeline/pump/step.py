@@ -17,6 +17,7 @@ from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Invalid, Refusal, TooLarge
 from xmlpipeline.journal import Effects, Journal, JournalError
 from xmlpipeline.payloads import Copies, Document
+from xmlpipeline.pump.approvals import Approval, awaiting_verdict, judge, read_approval
 from xmlpipeline.pump.events import EventBus
 from xmlpipeline.pump.failures import AgentError, PermanentError, describe, is_permanent
 from xmlpipeline.pump.labels import require_few_tags
@@ -81,9 +82,9 @@ class Step:
     """One attempt at a delivery. It keeps the spec that it began with, and sends by the receivers' newest."""
 
     __slots__ = (
-        "_copies", "_isolated", "_left", "_start_recorded", "_waits", "coroutines", "delivery", "effects",
-        "ended", "environment", "outbox", "queue", "registry", "resources", "scope", "sent", "spec",
-        "state", "transitions",
+        "_copies", "_isolated", "_left", "_start_recorded", "_waits", "approval", "coroutines", "delivery",
+        "effects", "ended", "environment", "outbox", "queue", "registry", "resources", "scope", "sent",
+        "spec", "state", "transitions",
     )  # fmt: skip
 
     spec: AgentSpec
@@ -100,6 +101,7 @@ class Step:
         self.state: dict[str, Any] | None = None
         self.effects: tuple[Effects, ...] = ()
         self.outbox: Outbox | None = None
+        self.approval: Approval | None = None
         self.ended = False
         self.resources: Resources | None = None
         self._copies: Copies | None = None
@@ -121,9 +123,12 @@ class Step:
             log.warning("%s waits in thread %s: %s", delivery.agent, delivery.thread.id, "; ".join(reasons))
             await self.wait(self.transitions.swapped.park)
             return None
-        if is_long(delivery.message.xml):
+        if (long := is_long(delivery.message.xml)) or delivery.progress.approved:
             self.scope.deadline = math.inf
-            await preload_payload(self.transitions, delivery, with_value=True)
+            if delivery.progress.approved:
+                self.approval = await read_approval(self.environment.journal, delivery.message)
+            if long:
+                await preload_payload(self.transitions, delivery, with_value=True)
             if not self.live or self.transitions.needs_approval(delivery):
                 return None
             self.registry = self.transitions.registry
@@ -144,7 +149,10 @@ class Step:
             result = await handler(value, context)
         else:
             result = await self.call(handler, value, context)
-        return await self._check(result)
+        outputs = await self._check(result)
+        if self.transitions.registry.approval_functions:
+            await self._judge(*outputs[:2])
+        return outputs
 
     def noted(self, value: T) -> T:
         """`value`, which the handler is about to get. If it is a document, its copies will be known."""
@@ -293,6 +301,16 @@ class Step:
         if ask is not None and isinstance(result, Forward):
             self._refuse_forward(ask[0], last.to)
         return last, isinstance(result, Forward), self._changed_state()
+
+    async def _judge(self, last: ValidatedMessage | None, forward: bool) -> None:
+        """Have the receivers' approval functions see what the step is about to send."""
+        delayed = [message for message, _ in self.outbox.delayed] if self.outbox else []
+        registry = self.transitions.registry
+        if messages := awaiting_verdict(registry, [*self.sent, *delayed, last if forward else None]):
+            self.scope.deadline = math.inf
+            await judge(registry, messages)
+            if last is not None and forward and (ask := self.transitions.ask_of(self.delivery)):
+                self._refuse_forward(ask[0], last.to)  # Again, since time has passed.
 
     def _close_unawaited(self) -> str | None:
         """The name of the first coroutine that the handler got from its Context and never began."""

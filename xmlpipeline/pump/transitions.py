@@ -92,6 +92,8 @@ class Transitions:
         if ask is not None:
             message.ask_step, message.ask_key = ask[0].message.id, ask[1]
             self.link(*ask, delivery)
+        if sent.exempt:
+            self.update(delivery, exempt=True)
         limits = self.registry.limits
         known = delivery.agent in self.registry.agents or self.registry.unlisted.server_of(delivery.agent)
         if not known:  # A reload has come since it was checked.
@@ -234,7 +236,10 @@ class Transitions:
     # Approvals
 
     def needs_approval(self, delivery: Delivery) -> bool:
-        return delivery.agent in self.registry.need_approval and not delivery.progress.approved
+        if delivery.agent not in self.registry.need_approval or delivery.progress.approved:
+            return False
+        # A function's verdict lapses once its agent asks for approval of every message.
+        return not (delivery.progress.exempt and delivery.agent in self.registry.approval_functions)
 
     def hold(self, delivery: Delivery) -> None:
         """Ask for approval of a message whose step has not begun."""
@@ -244,20 +249,22 @@ class Transitions:
         fields = {"from": message.sender, "payload_type": message.payload_type}
         self._record_approval(delivery, "approval_requested", "pending", fields)
 
-    def approve(self, delivery: Delivery, by: str | None) -> None:
-        self._record_decision(delivery, "approve", by)
+    def approve(self, delivery: Delivery, reason: str | None, by: str | None) -> None:
+        self._record_decision(delivery, "approve", by, reason)
         self.requeue(delivery, approved=True)
 
     def deny(self, delivery: Delivery, reason: str | None, by: str | None) -> None:
-        self._record_decision(delivery, "deny", by)
+        self._record_decision(delivery, "deny", by, reason)
         error = self.sanitize(delivery.thread, f"denied: {reason}" if reason else "denied")
         if ask := self.ask_of(delivery):
             self._answer(ask, Failure(error, "denied", delivery.message.recipient))
         self.settle(delivery, "denied", error)
 
-    def replace(self, delivery: Delivery, edited: ValidatedMessage, by: str | None) -> Message:
+    def replace(
+        self, delivery: Delivery, edited: ValidatedMessage, reason: str | None, by: str | None
+    ) -> Message:
         """Approve an edited message in its place."""
-        self._record_decision(delivery, "edit", by)
+        self._record_decision(delivery, "edit", by, reason)
         old, approved = delivery.message, Progress("queued", approved=True)
         if ask := self.ask_of(delivery):
             self.change_memo(*ask, edited=edited.payload.view)
@@ -265,9 +272,13 @@ class Transitions:
         self.settle(delivery, "replaced")
         return new
 
-    def _record_decision(self, delivery: Delivery, decision: str, by: str | None) -> None:
+    def _record_decision(
+        self, delivery: Delivery, decision: str, by: str | None, reason: str | None = None
+    ) -> None:
         self.update(delivery, status="queued")
         fields = {"decision": decision, "by": by and self.sanitize(delivery.thread, by)}
+        if reason:
+            fields["reason"] = self.sanitize(delivery.thread, reason)
         self._record_approval(delivery, "approval_decided", decision, fields)
 
     def _record_approval(self, delivery: Delivery, kind: str, status: str, fields: Mapping[str, Any]) -> None:

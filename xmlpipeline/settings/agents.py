@@ -21,6 +21,7 @@ from xmlpipeline.settings.field_types import (
 )
 from xmlpipeline.settings.functions import FunctionAgent, function_agent
 from xmlpipeline.settings.handlers import (
+    Approval,
     ClassName,
     Function,
     Handler,
@@ -94,7 +95,7 @@ class AgentEntry:
     payload: Annotated[MappingNode | None, InlineFields()] = None
     """The payload's fields and their types."""
     payload_class: Annotated[PayloadType | None, ClassName()] = None
-    """An attrs class or a dataclass."""
+    """A dataclass, an attrs class, a pydantic model or a TypedDict."""
     schema: ExistingFile | None = None
     """An existing XSD. The handler gets a dict."""
     root: str | None = None
@@ -114,8 +115,8 @@ class AgentEntry:
     timeout: Duration | None = None
     """The running time of a step, in which waiting does not count: by default 300s, or 1h with a model."""
     retry: Retry = attrs.field(factory=Retry)
-    approval: bool = False
-    """A person lets each message through."""
+    approval: Annotated[bool | Callable[[Any], Any], Approval()] = False
+    """A person lets each message through; or each for whose payload this function returns True."""
     stateless: bool | None = None
     """No state and no ordering: a thread's messages may run side by side. True for a function with no ctx."""
     replay: ReplayMode | None = None
@@ -163,7 +164,8 @@ class AgentEntryType(StructType):
             concurrency=entry.concurrency,
             timeout=entry.timeout or (MODEL_TIMEOUT if entry.driven_by else DEFAULT_TIMEOUT),
             retry=entry.retry,
-            approval=entry.approval,
+            approval=entry.approval is not False,
+            approval_function=None if isinstance(entry.approval, bool) else entry.approval,
             stateless=needs_no_state if entry.stateless is None else entry.stateless,
             replay=entry.replay,
             loop=entry.loop,

@@ -69,6 +69,8 @@ class AgentSpec:
     timeout: float = DEFAULT_TIMEOUT
     retry: Retry = Retry()
     approval: bool = False
+    approval_function: Callable[[Any], Any] | None = None
+    """With `approval`, says of each payload whether it is to be held. Without it, all are."""
     stateless: bool = False
     replay: ReplayMode | None = None
     """None for the organism's."""

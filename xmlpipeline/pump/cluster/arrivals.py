@@ -28,7 +28,9 @@ TIMEOUT = 10.0
 def forward(membership: Membership, thread_id: str, message: ValidatedMessage, header: InjectHeader) -> None:
     """Put the message into the open batch."""
     p = message.payload
-    body = json.dumps([message.to, p.type_name, p.xml, p.view, p.shown_xml, attrs.asdict(header)])
+    body = json.dumps(
+        [message.to, p.type_name, p.xml, p.view, p.shown_xml, attrs.asdict(header), message.exempt]
+    )
     membership.enqueue(arrivals.add, [(header.message_id, thread_id, body)], ARRIVALS)
 
 
@@ -63,7 +65,7 @@ async def take_in(membership: Membership, leases: Leases, transitions: Transitio
 def _post(transitions: Transitions, thread: LiveThread, message_id: str, body: str) -> None:
     to, type_name, xml, view, shown_xml, *rest = json.loads(body)
     header = InjectHeader(**rest[0]) if rest else InjectHeader(message_id)  # Format 1 had none.
-    message = ValidatedMessage(to, Payload(type_name, xml, view, None, shown_xml), TEXT_REPLY)
+    message = ValidatedMessage(to, Payload(type_name, xml, view, None, shown_xml), TEXT_REPLY, *rest[1:])
     if thread.outcome == "killed":
         dropped = Progress("dropped", error="the thread was killed")
         transitions.threads.append_history(thread, header.sender, message, None, dropped, message_id)

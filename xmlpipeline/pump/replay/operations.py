@@ -27,6 +27,7 @@ from xmlpipeline.journal.memos import (
     Returned,
     Value,
 )
+from xmlpipeline.pump.approvals import awaiting_verdict, judge
 from xmlpipeline.pump.failures import AgentError, AskTimeout, storable
 from xmlpipeline.pump.offloading import MAX_INLINE_CHARACTERS, offload
 from xmlpipeline.pump.registry import MAX_KEY_LENGTH, ValidatedMessage, check_name, is_async
@@ -76,6 +77,8 @@ async def ask_all(
         await reread_asks(replay)
 
     async def send(call: Call, operations: Sequence[Operation]) -> None:
+        if step.transitions.registry.approval_functions:
+            await _judge(replay, [routed[each] for each in operations])
         messages = sum(isinstance(routed[each], ValidatedMessage) for each in operations)
         if step.transitions.require_budget(step.delivery, messages):
             for operation in operations:
@@ -215,6 +218,15 @@ def _route_all(
             message = error
         routed[Operation(_name_of(message), _digest(step, [payload]))] = message
     return routed
+
+
+async def _judge(replay: Replay, routed: Sequence[ValidatedMessage | AgentError]) -> None:
+    registry = replay.step.transitions.registry
+    if messages := awaiting_verdict(registry, routed):
+        replay.judging = replay.judging or trio.StrictFIFOLock()
+        async with replay.judging:
+            await judge(registry, messages)
+        await replay.check_live()
 
 
 def _name_of(routed: ValidatedMessage | AgentError) -> str:

@@ -53,6 +53,8 @@ class Replay:
         self.step = step
         self.sequencer = Sequencer(step, root.tasks)
         self.asks_reread: trio.Event | None = None
+        self.judging: trio.StrictFIFOLock | None = None
+        """Held while an approval function sees an ask, so that its tasks' asks are sent in their order."""
         self.root = root
         self.edits: dict[trio.lowlevel.Task, str] = {}
         """For each task that has had an ask edited by a person, the view of what was sent instead."""
