@@ -36,17 +36,13 @@ def main() -> int:
     if unknown := set(options.only or ()) - set(known):
         parser.error(f"with these options the faults are {', '.join(known)}; not {', '.join(unknown)}")
     chosen = [known[name] for name in options.only or known]
-    plan = Plan(chosen, options.disruptions, options.injects, options.seed, options.disk)
+    plan = Plan(chosen, options.disruptions, options.injects, options.seed, options.disk, options.logs)
     if options.nodes:
         with running_postgres(fsync=True, under=options.disk) as postgres:
             report = trio.run(on_postgres, postgres, options.nodes, plan)
     else:
         with tempfile.TemporaryDirectory(dir=options.disk) as folder:
             report = trio.run(on_sqlite, str(Path(folder, "crash.db")), plan)
-    if options.logs:
-        options.logs.mkdir(parents=True, exist_ok=True)
-        for number, log in enumerate(report.logs):
-            (options.logs / f"n{number}.log").write_text(log)
     show(report)
     return 1 if report.faults else 0
 

@@ -34,6 +34,8 @@ class Plan:
     injects: int
     seed: int
     disk: Path | None = None
+    logs: Path | None = None
+    """A folder for what the servers print."""
 
 
 @attrs.frozen
@@ -45,7 +47,6 @@ class Report:
     interrupted: int
     """Messages from steps that were not on their first attempt."""
     faults: list[str]
-    logs: list[str]
 
 
 async def on_sqlite(store: str, plan: Plan) -> Report:
@@ -65,6 +66,20 @@ async def on_postgres(postgres: Postgres, nodes: int, plan: Plan) -> Report:
 
 
 async def _run(targets: Sequence[Target], urls: Sequence[str], plan: Plan) -> Report:
+    try:
+        return await _disrupt_and_audit(targets, urls, plan)
+    finally:
+        if plan.logs is not None:
+            _save_logs(targets, plan.logs)
+
+
+def _save_logs(targets: Sequence[Target], folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, target in enumerate(targets):
+        (folder / f"n{number}.log").write_text(target.server.log)
+
+
+async def _disrupt_and_audit(targets: Sequence[Target], urls: Sequence[str], plan: Plan) -> Report:
     workloads, watcher = [workload() for workload in WORKLOADS], Watcher(urls)
     async with httpx.AsyncClient(trust_env=False, verify=False, timeout=5) as http:
         client = Client(http, urls, random.Random(plan.seed))
@@ -78,7 +93,7 @@ async def _run(targets: Sequence[Target], urls: Sequence[str], plan: Plan) -> Re
     logs = [target.server.log for target in targets]
     faults += found + watcher.faults + [f"a server logged:\n{log}" for log in logs if "Traceback" in log]
     interrupted = sum(message["payload"].get("attempt", 1) > 1 for message in messages)
-    return Report(disruptions, client.acknowledged, threads, len(messages), interrupted, faults, logs)
+    return Report(disruptions, client.acknowledged, threads, len(messages), interrupted, faults)
 
 
 async def _disrupt_under_load(

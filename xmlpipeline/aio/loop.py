@@ -9,11 +9,14 @@ from contextlib import asynccontextmanager, suppress
 from contextvars import Context, ContextVar, copy_context
 from functools import partial
 from typing import Any, Protocol, TypeVar
+from weakref import WeakKeyDictionary
 
 import outcome
 import trio
 
 from xmlpipeline.aio.clock import in_real_time
+from xmlpipeline.pump import blocking
+from xmlpipeline.pump.step import Step
 
 log = logging.getLogger("xmlpipeline")
 
@@ -25,6 +28,9 @@ CANCEL_TIMEOUT = 5.0
 
 class Observer(Protocol):
     """Is told what the loop is asked to do, by the code in whose context it is `current_observer`."""
+
+    @property
+    def kernel_step(self) -> Step: ...
 
     def callback_scheduled(self) -> None: ...
 
@@ -44,6 +50,17 @@ def _observer_in(context: Context | None) -> Observer | None:
 
 
 class _ObservedLoop(asyncio.SelectorEventLoop):
+    def __init__(self) -> None:
+        super().__init__()
+        self._steps: WeakKeyDictionary[asyncio.Task[Any], Step] = WeakKeyDictionary()
+
+    def report_blockages(self, thread: int, stop: threading.Event) -> None:
+        """From another thread than the loop's, name each handler that holds up the others."""
+        for _, turned in blocking.blockages(self.call_soon_threadsafe, stop):
+            task = asyncio.current_task(self)
+            blocking.report("the asyncio loop", self._steps.get(task) if task else None, thread)
+            turned.wait()
+
     def call_soon(self, callback: Any, *args: Any, context: Context | None = None) -> asyncio.Handle:  # type: ignore[override]
         if (observer := _observer_in(context)) is not None:
             observer.callback_scheduled()
@@ -62,6 +79,7 @@ class _ObservedLoop(asyncio.SelectorEventLoop):
         task = super().create_task(coro, **options)
         if (observer := _observer_in(options.get("context"))) is not None:
             observer.task_created(task)
+            self._steps[task] = observer.kernel_step
         return task
 
 
@@ -69,7 +87,7 @@ class AsyncioThread:
     """Starts with the first use of `loop`, so an organism without asyncio code has no such thread."""
 
     def __init__(self) -> None:
-        self._loop: asyncio.AbstractEventLoop | None = None
+        self._loop: _ObservedLoop | None = None
         self._closing = False
         self._closed = trio.Event()
 
@@ -97,7 +115,10 @@ class AsyncioThread:
         self._closing = True
         asyncio.get_running_loop().stop()
 
-    def _run(self, loop: asyncio.AbstractEventLoop, token: trio.lowlevel.TrioToken) -> None:
+    def _run(self, loop: _ObservedLoop, token: trio.lowlevel.TrioToken) -> None:
+        ended = threading.Event()
+        watch = partial(loop.report_blockages, threading.get_ident(), ended)
+        threading.Thread(target=watch, name="asyncio loop monitor", daemon=True).start()
         try:
             with asyncio.Runner(loop_factory=lambda: loop):
                 while not self._closing:
@@ -105,6 +126,7 @@ class AsyncioThread:
                     with suppress(SystemExit, KeyboardInterrupt):
                         loop.run_forever()
         finally:
+            ended.set()
             tell_trio(token, self._closed.set)
 
 

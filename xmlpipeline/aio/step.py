@@ -80,6 +80,7 @@ class _Function:
 
     def __init__(self, step: "AsyncioStep", branch: Branch) -> None:
         self.step = step
+        self.kernel_step = step._step
         self.waits = 0
         """How many of its tasks wait for trio: in a call, or in a sleep on a virtual clock."""
         self._first = _Task(branch)

@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import traceback
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from types import FrameType
 
 import trio
@@ -51,34 +51,43 @@ class LoopMonitor:
     def _watch(
         self, token: trio.lowlevel.TrioToken, root: trio.lowlevel.Task, thread: int, stop: threading.Event
     ) -> None:
-        with suppress(trio.RunFinishedError):
-            while not stop.is_set():
-                turned, began = threading.Event(), time.monotonic()
-                token.run_sync_soon(turned.set)
-                # The turn comes late too for a process that was suspended. A second wait tells that apart.
-                if not turned.wait(BLOCKED_AFTER - TICK) and not turned.wait(TICK):
-                    step = _step_of(_running_task(root))
-                    agent = step.delivery.agent if step else ""
-                    _report(step, thread)
-                    while not turned.wait(TICK):
-                        _interrupt_if_overdue(step, thread)
-                    seconds = time.monotonic() - began
-                    self.blocked_seconds[agent] = self.blocked_seconds.get(agent, 0) + seconds
-                    if agent:
-                        log.warning("the event loop runs again, after %.1fs blocked by %s", seconds, agent)
-                stop.wait(TICK)
+        for began, turned in blockages(token.run_sync_soon, stop):
+            step = _step_of(_running_task(root))
+            report("the event loop", step, thread)
+            while not turned.wait(TICK):
+                _interrupt_if_overdue(step, thread)
+            agent, seconds = step.delivery.agent if step else "", time.monotonic() - began
+            self.blocked_seconds[agent] = self.blocked_seconds.get(agent, 0) + seconds
+            if agent:
+                log.warning("the event loop runs again, after %.1fs blocked by %s", seconds, agent)
 
 
-def _report(step: Step | None, thread: int) -> None:
+def blockages(
+    call_soon: Callable[[Callable[[], None]], object], stop: threading.Event
+) -> Iterator[tuple[float, threading.Event]]:
+    """Each time that a loop in another thread is blocked: since when, and an event for its next turn."""
+    while not stop.wait(TICK):
+        turned, began = threading.Event(), time.monotonic()
+        try:
+            call_soon(turned.set)
+        except RuntimeError:  # The loop has ended.
+            return
+        # The turn comes late too for a process that was suspended. A second wait tells that apart.
+        if not (turned.wait(BLOCKED_AFTER - TICK) or turned.wait(TICK) or stop.is_set()):
+            yield began, turned
+
+
+def report(loop: str, step: Step | None, thread: int) -> None:
+    """Log whose step the loop of that thread is running, and where in its code."""
     frames = traceback.extract_stack(sys._current_frames().get(thread), FRAMES_SHOWN)
     where = ", called from ".join(f"{f.name} ({f.filename}:{f.lineno})" for f in reversed(frames))
     if step is None:
-        log.info("the event loop has had no turn for %gs, and is in %s", BLOCKED_AFTER, where)
+        log.info("%s has had no turn for %gs, and is in %s", loop, BLOCKED_AFTER, where)
         return
     log.warning(
-        "%s has blocked the event loop for %gs in thread %s, at %s. Nothing else runs meanwhile: "
+        "%s has blocked %s for %gs in thread %s, at %s. Nothing else runs on it meanwhile: "
         "await what it waits for, or make the handler a plain `def`",
-        step.delivery.agent, BLOCKED_AFTER, step.delivery.thread.id, where,
+        step.delivery.agent, loop, BLOCKED_AFTER, step.delivery.thread.id, where,
     )  # fmt: skip
 
 
