@@ -4,8 +4,6 @@ import json
 import os
 import signal
 import sqlite3
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -16,6 +14,7 @@ from tests.cli.test_run import inject, wait_until
 from tests.support.cli import xmlpipeline
 from tests.support.server import TIMEOUT, ServerProcess
 from xmlpipeline import open_organism
+from xmlpipeline.config import config_from_mapping
 
 CODE = """
 import logging, os, pathlib, subprocess, trio
@@ -23,13 +22,15 @@ from concurrent.futures import ProcessPoolExecutor
 HERE = pathlib.Path(__file__).parent
 POOL = ProcessPoolExecutor(1)
 log = logging.getLogger(__name__)
+logging.basicConfig(filename=HERE / "own.log", format="%(agent)s %(thread_id)s %(message)s")
+(HERE / "shop").write_bytes(os.environb.get(b"SHOP", b""))
 
 def say(payload, ctx):
     log.info("said %s", payload["text"], extra={"order": {"id": 7}})
 
 async def relay(payload, ctx):
-    await ctx.wait_for("go") if payload["text"] == "wait" else None
-    return payload
+    if payload["text"] == "wait":
+        await ctx.wait_for("go")
 
 def crunch(payload, ctx):
     return {"text": str(POOL.submit(os.getpid).result())}
@@ -50,19 +51,17 @@ AGENTS = "agents:\n" + "".join(
 )
 
 
-def write(folder, setup=""):
-    (folder / "work.py").write_text(CODE + setup)
-    (folder / ".env").write_text("DB_PASSWORD=hunter22\n")
-    (folder / "organism.yaml").write_text(AGENTS)
-    return folder / "organism.yaml"
+ASCII_LOCALE = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("deployed")
-    setup = 'logging.basicConfig(filename=HERE / "own.log", format="%(agent)s %(thread_id)s %(message)s")'
+    (folder / "work.py").write_text(CODE)
+    (folder / ".env").write_text("DB_PASSWORD=hunter22\nSHOP=Café\n", encoding="utf-8")
+    (folder / "organism.yaml").write_text(AGENTS)
     flags = ["--log-level", "info", "--log-format", "json"]
-    with ServerProcess(write(folder, setup), arguments=flags) as process:
+    with ServerProcess(folder / "organism.yaml", env=ASCII_LOCALE, arguments=flags) as process:
         yield process
 
 
@@ -92,6 +91,11 @@ def test_sighup_reloads_and_a_broken_file_is_only_logged(server):
     assert (entry["action"], entry["detail"]) == ("organism.reload", "SIGHUP")
 
 
+async def relay(payload, ctx):
+    if payload["text"] == "wait":
+        await ctx.wait_for("go")
+
+
 async def test_a_backup_taken_under_load_is_whole_and_finishes_its_work(server, tmp_path):
     copy, acknowledged = tmp_path / "backups" / "copy.db", []
     waiting = inject(server, "relay", "wait")["thread_id"]
@@ -108,7 +112,8 @@ async def test_a_backup_taken_under_load_is_whole_and_finishes_its_work(server, 
     assert (os.listdir(copy.parent), copy.stat().st_mode & 0o777) == (["copy.db"], 0o600)
     with closing(sqlite3.connect(copy)) as db:
         assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
-    async with open_organism(server.file, store=str(copy)) as organism:
+    agents = [{"name": "relay", "payload": {"text": "str"}, "handler": relay}]
+    async with open_organism(config_from_mapping({"agents": agents}, tmp_path), store=str(copy)) as organism:
         await organism.pump.signal(waiting, "go", None)
         with trio.fail_after(TIMEOUT):
             assert {(await organism.pump.finished(each)).status for each in [waiting, *before]} == {
@@ -146,8 +151,5 @@ def test_a_signal_that_also_ends_child_programs_fails_no_step_and_a_forked_worke
     assert [thread_of(server, each)["error"] for each in threads] == [None, None]
 
 
-def test_a_dotenv_file_in_any_script_is_read_under_an_ascii_locale(tmp_path):
-    file = write(tmp_path, 'assert os.environb[b"SHOP"] == "Caf\\xe9".encode()')
-    (tmp_path / ".env").write_text("SHOP=Café\n", encoding="utf-8")
-    env = {**os.environ, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
-    subprocess.run([sys.executable, "-m", "xmlpipeline", "check", file], env=env, check=True)
+def test_a_dotenv_file_in_any_script_is_read_under_an_ascii_locale(server):
+    assert (server.file.parent / "shop").read_bytes() == "Café".encode()

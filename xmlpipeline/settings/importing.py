@@ -140,7 +140,8 @@ class LocalModules:
         """Whether the program has taken one of its modules out of `sys.modules`, or imported it again."""
         for name, module in self.modules.copy().items():
             present = sys.modules.get(name)
-            if present is not module and (self._is_programs(present) or _process.active is self):
+            imported_again = not self.is_rerun and self._is_programs(present)
+            if present is not module and (imported_again or _process.active is self):
                 return True
         return False
 
