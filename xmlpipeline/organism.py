@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import Any, get_args
@@ -119,6 +119,15 @@ class Organism:
             Injection(to, payload, thread_id, thread_key=thread_key, tags=tags or NO_TAGS, after=after, at=at)
         )
         return await outcome_of(self.pump, receipt, wait, wait_until)
+
+    async def erase(self, thread_id: str) -> None:
+        """Remove a finished thread for good: from the journal, from memory, and from SQLite's files."""
+        async with AsyncExitStack() as locks:
+            erasing = [pattern.erasing(self.journal, thread_id) for pattern in PATTERNS if pattern.erasing]
+            changes = [await locks.enter_async_context(each) for each in erasing]
+            records = [record for each in changes for record in each.records]
+            removed = [key for each in changes for key in each.removed]
+            await self.pump.erase(thread_id, Effects(records, removed))
 
     async def reload(self) -> Changes:
         """Take up the file, its schemas and its handlers as they are now: all of them, or none.

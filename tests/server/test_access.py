@@ -87,6 +87,7 @@ def test_in_every_api_a_viewer_only_reads_and_only_an_admin_reloads_stops_or_lau
         "GET /api/v1/audit",
         "POST /api/v1/organism/reload",
         "POST /api/v1/organism/stop",
+        "DELETE /api/v1/threads/{id}",
         "POST /api/ensemble/teams",
     }
     assert {route.path for route in ROUTES if route.method == "SOCKET"} == {"/ws", "/ws/runs", "/ws/terminal"}

@@ -47,6 +47,8 @@ class Driver(ABC):
 
     skew = 0
     """How many microseconds the database's clock is ahead of this machine's."""
+    scrubbing: trio.Event | None = None
+    """While `scrub` is at work, an event that is set when it ends."""
 
     @abstractmethod
     async def read(self, work: Callable[[Connection], T]) -> T:
@@ -61,6 +63,10 @@ class Driver(ABC):
 
     async def repair(self) -> None:
         """After a failure, mend what can be mended. Raises `JournalError` with what cannot."""
+        await trio.lowlevel.checkpoint()
+
+    async def scrub(self) -> None:
+        """Leave no bytes of deleted rows in the files, if the files are ours. Writes wait meanwhile."""
         await trio.lowlevel.checkpoint()
 
     async def free_bytes(self) -> int | None:

@@ -30,7 +30,7 @@ class OpenFiles:
         self._size = self._opened[DATABASE].st_size
         self.closed = False
         self.shrunk = False
-        """Whether the database has been seen to get smaller, which none of our own writes does."""
+        """Whether the database has been seen to get smaller, which only a scrub should do."""
         # Closing any other kind of descriptor would drop the process's locks on the file.
         self._descriptor = os.open(path, getattr(os, "O_PATH", os.O_RDONLY))
 
@@ -41,6 +41,10 @@ class OpenFiles:
     def accept(self, suffix: str) -> None:
         """Take the file that is there now for the open one."""
         self._opened[suffix] = os.stat(self._names[suffix])
+
+    def accept_size(self) -> None:
+        """Take the database's size for the right one, after a scrub."""
+        self._size = os.stat(self._names[DATABASE]).st_size
 
     @property
     def deleted(self) -> bool:

@@ -13,6 +13,7 @@ from xmlpipeline.journal import lists, reads, removal
 from xmlpipeline.journal.committer import Committer
 from xmlpipeline.journal.driver import Connection, Driver, JournalError, SharedDriver, chunks
 from xmlpipeline.journal.rows import Event, Message, Page, Query, Record, StoredThread, Thread, Usage, now
+from xmlpipeline.journal.search import Matches, Search
 from xmlpipeline.journal.sqlite import FileDriver, MemoryDriver
 
 P = ParamSpec("P")
@@ -81,6 +82,15 @@ class Journal:
         """How much more it has room for; None where that cannot be told."""
         return await self._driver.free_bytes()
 
+    async def scrub(self) -> None:
+        """Leave no bytes of deleted rows in a SQLite journal's files. Commits wait meanwhile."""
+        await self._driver.scrub()
+
+    async def scrubbed(self) -> None:
+        """Return when no `scrub` is at work."""
+        while self._driver.scrubbing is not None:
+            await self._driver.scrubbing.wait()
+
     async def read(self, query: Callable[Concatenate[Connection, P], T], *args: P.args, **kw: P.kwargs) -> T:
         return await self._driver.read(lambda db: query(db, *args, **kw))
 
@@ -93,6 +103,14 @@ class Journal:
     async def threads(self, query: Query) -> Page[Thread]:
         """Newest first. `since` goes by when a thread was made."""
         return await self.read(lists.threads, query)
+
+    async def search(self, query: Query, text: str, redact: Callable[[str], str]) -> Matches:
+        """The threads that pass the query and have the text, as far back as there is time for."""
+        search = Search(query, text, redact)
+        while not search.ended:
+            async with self.exclusive_here("search"):  # They take turns, and leave the other readers free.
+                await self.read(search.scan)
+        return await self.read(search.page)
 
     async def thread(self, thread_id: str) -> Thread | None:
         return await self.read(reads.thread, thread_id) if _storable(thread_id) else None

@@ -35,14 +35,14 @@ class Snapshot:
 
 
 @attrs.frozen
-class _Where:
+class Where:
     """`FROM ... WHERE ...`, with its parameters."""
 
     sql: str
     values: tuple[Any, ...] = ()
 
-    def also(self, condition: str, *values: Any) -> "_Where":
-        return _Where(f"{self.sql} AND {condition}", (*self.values, *values))
+    def also(self, condition: str, *values: Any) -> "Where":
+        return Where(f"{self.sql} AND {condition}", (*self.values, *values))
 
     def count(self, db: Connection) -> int:
         return number(db, f"SELECT COUNT(*) FROM {self.sql}", self.values)
@@ -60,23 +60,24 @@ def snapshot(db: Connection, limit: int) -> Snapshot:
 
 
 def threads(db: Connection, query: Query) -> Page[Thread]:
+    if query.key is not None or query.tags:
+        where, order = filtered_threads(db, query)
+        return Page(_thread_page(db, where, order, query), where.count(db))
     if query.agent == CONSOLE:
         query = attrs.evolve(query, agent=None)
     first = _first_seq(db, "threads", "created_at", query.since)
-    if query.key is not None or query.tags:
-        return _labelled_threads(db, query, first)
     if query.status not in (None, "completed"):
         where, order = _unfinished_threads(query, first), "t.seq"
         total = where.count(db)
     else:
         if query.agent is None:
-            where = counted = _Where("threads t WHERE t.seq >= ?", (first,))
+            where = counted = Where("threads t WHERE t.seq >= ?", (first,))
             order = "t.seq"
         else:
             mine = "p.agent = ? AND p.thread_seq >= ?"
-            counted = _Where(f"participants p WHERE {mine}", (query.agent, first))
+            counted = Where(f"participants p WHERE {mine}", (query.agent, first))
             joined = f"participants p CROSS JOIN threads t WHERE t.seq = p.thread_seq AND {mine}"
-            where, order = _Where(joined, counted.values), "p.thread_seq"
+            where, order = Where(joined, counted.values), "p.thread_seq"
         total = tallies.total(db, "threads", query.agent, first)
         if first:
             total += counted.also(f"{order} < ?", tallies.next_span(first)).count(db)
@@ -89,32 +90,37 @@ def threads(db: Connection, query: Query) -> Page[Thread]:
     return Page(_thread_page(db, where, order, query), total)
 
 
-def _labelled_threads(db: Connection, query: Query, first: int) -> Page[Thread]:
-    """Those with a key or tags. They are found along the index of the key, or else of the rarest tag."""
+def filtered_threads(db: Connection, query: Query) -> tuple[Where, str]:
+    """The threads `t` that pass every filter, and what to order them by.
+
+    They are found along the index of the key, or else of the rarest tag, or else among all.
+    """
     tags = list(query.tags)
     if query.key is not None:
-        where, order = _Where("threads t WHERE t.key = ?", (query.key,)), "t.seq + 0"
+        where, order = Where("threads t WHERE t.key = ?", (query.key,)), "t.seq + 0"
+    elif not tags:
+        where, order = Where("threads t WHERE TRUE"), "t.seq"
     else:
         if len(tags) > 1:
             tags.sort(key=lambda tag: number(db, _COUNT_TAGGED, tag))
         tagged = "tags g CROSS JOIN threads t WHERE t.seq = g.thread_seq AND g.name = ? AND g.value = ?"
-        where, order = _Where(tagged, tags.pop(0)), "g.thread_seq"
+        where, order = Where(tagged, tags.pop(0)), "g.thread_seq"
     for tag in tags:
         where = where.also(
             "EXISTS (SELECT 1 FROM tags WHERE thread_seq = t.seq AND name = ? AND value = ?)", *tag
         )
-    if first:
+    if first := _first_seq(db, "threads", "created_at", query.since):
         where = where.also(f"{order} >= ?", first)
     if query.until is not None:
         where = where.also(f"{order} < ?", _first_seq(db, "threads", "created_at", query.until))
     if query.status is not None:
         where = where.also("t.status = ?", query.status)
-    if query.agent is not None:
+    if query.agent not in (None, CONSOLE):
         where = where.also(_TOOK_PART, query.agent)
-    return Page(_thread_page(db, where, order, query), where.count(db))
+    return where, order
 
 
-def _thread_page(db: Connection, where: _Where, order: str, query: Query) -> list[Thread]:
+def _thread_page(db: Connection, where: Where, order: str, query: Query) -> list[Thread]:
     sql = f"{THREAD_COLUMNS} FROM {where.sql} ORDER BY {order} DESC LIMIT ? OFFSET ?"
     return [reads.to_thread(row) for row in db.execute(sql, [*where.values, query.limit, query.offset])]
 
@@ -129,7 +135,7 @@ def messages(db: Connection, query: Query, xml: bool) -> Page[Message]:
     """Across threads, newest first."""
     first = _first_seq(db, "messages", "at", query.since)
     end = None if query.until is None else _first_seq(db, "messages", "at", query.until)
-    not_done = _of_agent(_Where(NOT_DONE).also("d.seq >= ?", first), query.agent)
+    not_done = _of_agent(Where(NOT_DONE).also("d.seq >= ?", first), query.agent)
     if query.status not in (None, "done"):
         where = not_done.also("d.status = ?", query.status)
         if end is not None:
@@ -138,13 +144,13 @@ def messages(db: Connection, query: Query, xml: bool) -> Page[Message]:
             where = where.also("d.status <> 'queued'")  # The partial index's own condition.
         return Page(_message_page(db, where, "d.seq DESC", query, xml), where.count(db))
 
-    sides = [_Where("m.seq >= ?", (first,))]
+    sides = [Where("m.seq >= ?", (first,))]
     if query.agent is not None:
         sent = sides[0].also("m.from_agent = ?", query.agent)
         sides = [sent, sides[0].also("m.to_agent = ? AND m.from_agent <> ?", query.agent, query.agent)]
     total = tallies.total(db, "messages", query.agent, first)
     for side in sides if first else ():
-        counted = _Where(f"messages m WHERE {side.sql}", side.values)
+        counted = Where(f"messages m WHERE {side.sql}", side.values)
         total += counted.also("m.seq < ?", tallies.next_span(first)).count(db)
     if query.status:
         total -= not_done.count(db)
@@ -160,13 +166,13 @@ def messages(db: Connection, query: Query, xml: bool) -> Page[Message]:
     )
     values = [value for side in sides for value in (*side.values, query.limit + query.offset)]
     page = f"m.seq IN (SELECT seq FROM ({newest}) u ORDER BY seq DESC LIMIT ? OFFSET ?)"
-    where = _Where(f"{WITH_PROGRESS} WHERE {page}", (*values, query.limit, query.offset))
+    where = Where(f"{WITH_PROGRESS} WHERE {page}", (*values, query.limit, query.offset))
     return Page(_message_page(db, where, "m.seq DESC", attrs.evolve(query, offset=0), xml), total)
 
 
 def thread_messages(db: Connection, thread_id: str, query: Query, xml: bool) -> Page[Message]:
     """Oldest first."""
-    where = _of_agent(_Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (thread_id,)), query.agent)
+    where = _of_agent(Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (thread_id,)), query.agent)
     if query.since is not None:
         where = where.also("m.at >= ?", query.since)
     if query.until is not None:
@@ -176,19 +182,19 @@ def thread_messages(db: Connection, thread_id: str, query: Query, xml: bool) -> 
     return Page(_message_page(db, where, "m.seq", query, xml), where.count(db))
 
 
-def _message_page(db: Connection, where: _Where, order: str, query: Query, xml: bool) -> list[Message]:
+def _message_page(db: Connection, where: Where, order: str, query: Query, xml: bool) -> list[Message]:
     sql = f"{message_columns(xml)} FROM {where.sql} ORDER BY {order} LIMIT ? OFFSET ?"
     return reads.within_page(map(to_message, stream(db, sql, [*where.values, query.limit, query.offset])))
 
 
-def _of_agent(where: _Where, agent: str | None) -> _Where:
+def _of_agent(where: Where, agent: str | None) -> Where:
     return where if agent is None else where.also("? IN (m.from_agent, m.to_agent)", agent)
 
 
-def _unfinished_threads(query: Query, first: int) -> _Where:
+def _unfinished_threads(query: Query, first: int) -> Where:
     # The first condition is the partial index's own, which SQLite must see to use it.
     statuses = ("active", "error", "killed") if query.status is None else (query.status,)
-    where = _Where("threads t WHERE t.status <> 'completed'").also("t.seq + 0 >= ?", first)
+    where = Where("threads t WHERE t.status <> 'completed'").also("t.seq + 0 >= ?", first)
     where = where.also(f"t.status IN ({','.join('?' * len(statuses))})", *statuses)
     if query.agent is not None:
         where = where.also(_TOOK_PART, query.agent)

@@ -56,7 +56,17 @@ class FileDriver(Driver):
         return await run_in_thread(partial(self._read, work), self._reading, READ_TIMEOUT)
 
     async def write(self, work: Callable[[Connection], T]) -> T:
+        while self.scrubbing is not None:  # That takes as long as the file is large, so no timeout runs yet.
+            await self.scrubbing.wait()
         return await run_in_thread(partial(self._write, work), self._writing, WRITE_TIMEOUT)
+
+    async def scrub(self) -> None:
+        ended = self.scrubbing = trio.Event()
+        try:
+            await trio.to_thread.run_sync(self._scrub, limiter=self._writing)
+        finally:
+            self.scrubbing = None
+            ended.set()
 
     async def repair(self) -> None:
         await run_in_thread(self._repair, self._writing, WRITE_TIMEOUT)
@@ -123,6 +133,22 @@ class FileDriver(Driver):
             self._empty_log()
             raise
         return result
+
+    def _scrub(self) -> None:
+        """Write the file anew. `secure_delete` would not do: it misses the copies that page splits leave."""
+        with _reporting():
+            self._files.require(*ALL)
+            if self._empty_log():  # First, or each try would add a copy of the database to the log.
+                self._writer.execute("PRAGMA temp_store = FILE")
+                try:
+                    self._writer.execute("VACUUM")
+                finally:
+                    self._writer.execute("PRAGMA temp_store = MEMORY")
+                    emptied = self._empty_log()
+                    self._files.accept_size()
+                if emptied:
+                    return
+        raise JournalError("another program, such as a backup, is reading the journal")
 
     def _empty_log(self) -> bool:
         """The log may be what has taken up the room. And left behind, it would spoil a file put beside it."""

@@ -1,11 +1,12 @@
 """What a pattern declares."""
 
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import AbstractAsyncContextManager
 from typing import Any
 
 import attrs
 
-from xmlpipeline.patterns.kernel import StreamPump
+from xmlpipeline.patterns.kernel import Effects, Journal, StreamPump
 from xmlpipeline.settings import AgentSpec, ConfigSection, OrganismSpec
 from xmlpipeline.web.routing import Api
 
@@ -25,4 +26,9 @@ class Pattern:
     """What its handlers and routes share. Each is found by its class, with `service`."""
     background: Callable[[StreamPump], Awaitable[None]] | None = None
     """Work that no message starts. It runs on every node, and is cancelled by a reload or a stop."""
+    erasing: Callable[[Journal, str], AbstractAsyncContextManager[Effects]] | None = None
+    """For a thread's id, the changes to records that would outlast it with some of its text.
+
+    They are committed with its erasure, inside the block, which holds the locks of those records.
+    """
     api: Api

@@ -8,10 +8,12 @@ A handler is given a `Context`, and `System(ctx)` adds what only built-in agents
 # mypy: implicit-reexport
 
 from xmlpipeline.journal import Effects, Event, Journal, Query, Record, Usage, new_id, now, to_iso, to_micros
+from xmlpipeline.journal.driver import on_virtual_clock
 from xmlpipeline.pump import (
     AgentError,
     BudgetExceeded,
     Context,
+    Delay,
     Filter,
     Gap,
     Injection,
@@ -25,4 +27,3 @@ from xmlpipeline.pump import (
 )
 from xmlpipeline.pump.events import THREAD_ERASED
 from xmlpipeline.pump.failures import describe
-from xmlpipeline.pump.labels import check_idempotency_key

@@ -104,6 +104,7 @@ class JournalHealth:
     async def _report_stall(self) -> None:
         for _ in range(STALL_TICKS):  # Time in which the event loop was blocked counts as one tick.
             await trio.sleep(STALL_TIMEOUT / STALL_TICKS)
+            await self._journal.scrubbed()  # And so does an erasure, which a restart would only begin again.
         self._stalled = self._report(
             f"the journal failed: the database has not answered for {STALL_TIMEOUT:g}s"
         )

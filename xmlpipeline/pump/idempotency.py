@@ -34,6 +34,9 @@ class KeyedRequest:
 
     @property
     def digest(self) -> str:
+        """A webhook's is always the same: a sender's retry need not have the bytes of its first try."""
+        if self.injections[0].webhook is not None:
+            return ""
         return _digest(self.injections, [message.payload.xml for message in self.messages])
 
     async def earlier(self, journal: Journal) -> list[Receipt] | None:
@@ -54,7 +57,9 @@ class KeyedRequest:
 
     @property
     def _id(self) -> str:
-        subject = self.injections[0].subject
+        subject, webhook = self.injections[0].subject, self.injections[0].webhook
+        if webhook is not None:
+            return f"{webhook}\t{self.key}"
         return f"{subject}\n{self.key}" if subject else self.key
 
 

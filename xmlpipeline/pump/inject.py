@@ -1,7 +1,7 @@
 """Messages from outside: checked, given a thread, and acknowledged once they are on disk."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 
 import attrs
 
@@ -15,9 +15,6 @@ from xmlpipeline.pump.intake import Intake, intake
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 
 MAX_BATCH_SIZE = 1000
-
-Note = Callable[[Sequence[tuple[str, str]]], Effects]
-"""Makes records from the thread's id and the message's id of each inject, for the same commit."""
 
 
 def check_all(registry: Registry, injections: Sequence[Injection]) -> list[ValidatedMessage]:
@@ -47,7 +44,7 @@ async def inject(
     injections: Sequence[Injection],
     messages: Sequence[ValidatedMessage],
     key: str | None,
-    effects: Effects | Note | None,
+    effects: Effects | None,
 ) -> list[Receipt]:
     """Commit all the messages or none. A repeat with the same `key` gets the same ids and changes nothing."""
     if (size := sum([len(m.payload.xml) + len(m.payload.view) for m in messages])) > MIN_PROBE_SIZE:
@@ -65,15 +62,13 @@ async def inject(
     return receipts
 
 
-def _add(engine: Engine, ready: Intake, effects: Effects | Note | None) -> None:
+def _add(engine: Engine, ready: Intake, effects: Effects | None) -> None:
     batch = engine.committer.batch
-    if isinstance(effects, Effects):
+    if effects is not None:
         batch.apply(attrs.evolve(effects, events=()))
     ready.add()
-    if isinstance(effects, Effects):
+    if effects is not None:
         batch.apply(Effects(events=effects.events))
-    elif effects is not None:
-        batch.apply(effects([(each.thread_id, each.message_id) for each in ready.receipts()]))
 
 
 def _require_room(engine: Engine, new: Collection[tuple[Injection, ValidatedMessage]]) -> None:

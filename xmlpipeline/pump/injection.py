@@ -38,6 +38,8 @@ class Injection:
     """Whose thread key and idempotency key these are. All but end users share the empty subject."""
     idempotency_key: str | None = attrs.field(default=None, kw_only=True)
     """Makes a repeat of this one message harmless, whatever others come with it."""
+    webhook: str | None = attrs.field(default=None, kw_only=True)
+    """The webhook that it came through. Its idempotency keys are its own, and its repeats may differ."""
     after: Delay | None = attrs.field(default=None, kw_only=True)
     at: datetime | None = attrs.field(default=None, kw_only=True)
     """When it is due. A time that has passed means now."""

@@ -12,14 +12,14 @@ from xmlpipeline.errors import Malformed, Refusal, TooLarge, Unavailable
 from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread, waiting
 from xmlpipeline.journal.driver import Connection, on_virtual_clock
 from xmlpipeline.journal.waiting import InjectOutcome
-from xmlpipeline.pump import inject, recovery, retention, starts
+from xmlpipeline.pump import erasure, inject, recovery, retention, starts
 from xmlpipeline.pump.blocking import LoopMonitor
 from xmlpipeline.pump.cluster import ClusterCommands, ClusterEngine
 from xmlpipeline.pump.commands import Commands, Decision
 from xmlpipeline.pump.engine import Engine, Identity, no_such_thread
 from xmlpipeline.pump.events import EVERYTHING, EventBus, Filter, Watcher
 from xmlpipeline.pump.health import JournalHealth
-from xmlpipeline.pump.inject import MAX_BATCH_SIZE, Note
+from xmlpipeline.pump.inject import MAX_BATCH_SIZE
 from xmlpipeline.pump.injection import Injection, Receipt, WaitUntil
 from xmlpipeline.pump.offloading import is_large
 from xmlpipeline.pump.registry import Registry
@@ -78,6 +78,7 @@ class StreamPump:
         def ready() -> None:
             nonlocal started
             self.health.engine_ready()
+            tasks.start_soon(self._finish_erasures)
             if self._stopping:
                 tasks.start_soon(self._engine.drain, 0)
             if not started:
@@ -151,9 +152,8 @@ class StreamPump:
         *,
         key: str | None = None,
         large: bool = False,
-        note: Note | None = None,
     ) -> list[Receipt]:
-        """Accept all of the messages, or none. What `note` makes of their ids is in the same commit."""
+        """Accept all of the messages, or none."""
         if not injections:
             raise Malformed("a batch needs at least one message")
         if len(injections) > MAX_BATCH_SIZE:
@@ -161,7 +161,7 @@ class StreamPump:
         check = partial(inject.check_all, self.registry, injections)
         large = large or (self.registry.has_documents and is_large([each.payload for each in injections]))
         messages = await trio.to_thread.run_sync(check) if large else check()
-        return await inject.inject(self._accepting(), injections, messages, key, note)
+        return await inject.inject(self._accepting(), injections, messages, key, None)
 
     async def finished(self, thread_id: str, timeout: float = math.inf) -> Thread:
         """The thread when it has ended; or as it is when the time is up or the pump stops."""
@@ -218,6 +218,10 @@ class StreamPump:
     async def dismiss(self, thread_id: str, message_ids: Sequence[str] | None = None) -> list[str]:
         """Set dead letters aside for good: those named, or all of the thread's. Returns their ids."""
         return await self._working_commands().dismiss(thread_id, _checked_ids(message_ids))
+
+    async def erase(self, thread_id: str, effects: Effects) -> None:
+        """Remove a finished thread for good, with `effects` in the same commit. See `Organism.erase`."""
+        await erasure.erase(self._accepting(), thread_id, effects)
 
     async def pause(self, name: str) -> None:
         await self._working_commands().set_paused(name, True)
@@ -324,6 +328,11 @@ class StreamPump:
             await self.health.wait_until_writable(failure)
             self._engine, self._commands = self._new_engine()
         return not self._stopping
+
+    async def _finish_erasures(self) -> None:
+        """Those that a crash or a failed journal cut short."""
+        with suppress(Unavailable):
+            await erasure.finish_erasures(self._engine)
 
     async def _apply_retention(self) -> None:
         while True:

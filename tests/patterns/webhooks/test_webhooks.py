@@ -165,6 +165,7 @@ GOOD = Inject("work", {}, idempotency_key="first")
         ([GOOD, Inject("work", {}, thread_key="k" * 1000)], "thread_key"),
         ([GOOD, Inject("work", {}, tags={"n": None})], "tag"),
         ([GOOD, Inject("work", {}, idempotency_key="")], "idempotency key"),
+        ([GOOD, Inject("work", {}, after="soon")], "after"),
         ([GOOD] * 1001, "at most 1000"),
     ],
 )

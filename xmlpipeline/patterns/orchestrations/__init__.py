@@ -9,6 +9,7 @@ from xmlpipeline.patterns.base import HIGH_CONCURRENCY, LONG_TIMEOUT, Pattern
 from xmlpipeline.patterns.orchestrations.api.routes import api
 from xmlpipeline.patterns.orchestrations.config import ORCHESTRATIONS
 from xmlpipeline.patterns.orchestrations.coordinator import coordinate
+from xmlpipeline.patterns.orchestrations.erasure import erasing
 from xmlpipeline.patterns.orchestrations.records import COORDINATOR, UserMessage
 from xmlpipeline.patterns.outbound import Outbound
 from xmlpipeline.payloads import class_type
@@ -28,4 +29,6 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
     ]
 
 
-PATTERN = Pattern(section=ORCHESTRATIONS, agents=agents, services=lambda _spec: [Outbound()], api=api)
+PATTERN = Pattern(
+    section=ORCHESTRATIONS, agents=agents, services=lambda _spec: [Outbound()], erasing=erasing, api=api
+)

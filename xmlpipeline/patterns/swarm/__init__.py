@@ -9,7 +9,7 @@ from functools import partial
 
 from xmlpipeline.patterns.base import HIGH_CONCURRENCY, LONG_TIMEOUT, Pattern
 from xmlpipeline.patterns.outbound import Outbound
-from xmlpipeline.patterns.swarm import executors, voters
+from xmlpipeline.patterns.swarm import executors, knowledge, voters
 from xmlpipeline.patterns.swarm.api.routes import api
 from xmlpipeline.patterns.swarm.ballots import Attempt
 from xmlpipeline.patterns.swarm.config import SWARM
@@ -49,4 +49,4 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
     return [coordinator, model, *services]
 
 
-PATTERN = Pattern(section=SWARM, agents=agents, api=api)
+PATTERN = Pattern(section=SWARM, agents=agents, erasing=knowledge.erasing, api=api)

@@ -1,11 +1,13 @@
-"""What finished runs decided. These records name no thread, so retention leaves them."""
+"""What finished runs decided. These records name no thread, so retention leaves them. Erasure does not."""
 
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 import attrs
 
-from xmlpipeline.patterns.kernel import Journal, Record
+from xmlpipeline.patterns.kernel import Effects, Journal, Record
 from xmlpipeline.patterns.records import from_record, to_data
+from xmlpipeline.patterns.swarm.records import spec_of_thread
 from xmlpipeline.patterns.swarm.spec import RunSpec
 from xmlpipeline.patterns.swarm.state import Prior, Run
 from xmlpipeline.patterns.swarm.tally import Verdict, normalised
@@ -32,6 +34,16 @@ class Finding:
 def lock_question(journal: Journal, spec: RunSpec) -> AbstractAsyncContextManager[None]:
     """The lock on a question, held from `updated_findings` to the commit of what that returns."""
     return journal.exclusive(f"{_KIND}:{spec.question_digest}")
+
+
+@asynccontextmanager
+async def erasing(journal: Journal, thread_id: str) -> AsyncIterator[Effects]:
+    """A run's finding is erased with its thread."""
+    if (spec := await spec_of_thread(journal, thread_id)) is None:
+        yield Effects()
+        return
+    async with lock_question(journal, spec):
+        yield Effects(removed=[(_KIND, spec.run_id)])
 
 
 async def of_task(journal: Journal, task_id: str, question: str | None = None) -> Finding | None:

@@ -4,6 +4,7 @@ from xmlpipeline.errors import NotFound
 from xmlpipeline.patterns.kernel import Journal, Record
 from xmlpipeline.patterns.records import all_events, from_record, thread_end, to_data
 from xmlpipeline.patterns.swarm.ballots import Ballot
+from xmlpipeline.patterns.swarm.spec import RunSpec
 from xmlpipeline.patterns.swarm.state import KINDS, Run, Submitted
 from xmlpipeline.patterns.swarm.tally import Verdict
 
@@ -28,6 +29,11 @@ async def find(journal: Journal, run_id: str) -> Run | None:
     if (ending := thread_end(record)) and run.updated_at <= ending.at // 1000:
         run.interrupt(ending)
     return run
+
+
+async def spec_of_thread(journal: Journal, thread_id: str) -> RunSpec | None:
+    record = await journal.thread_record(thread_id, _RUN)
+    return from_record(record, Submitted).spec if record else None
 
 
 async def load(journal: Journal, run_id: str) -> Run:

@@ -1,9 +1,11 @@
 """What a webhook's function takes and returns. `Inject` and `WebhookRequest` are public."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from datetime import datetime, timedelta
+from datetime import datetime
 
 import attrs
+
+from xmlpipeline.patterns.kernel import Delay
 
 
 class Headers(Mapping[str, str]):
@@ -47,7 +49,7 @@ class Inject:
     thread_id: str | None = attrs.field(default=None, kw_only=True)
     thread_key: str | None = attrs.field(default=None, kw_only=True)
     tags: Mapping[str, str] = attrs.field(factory=dict, kw_only=True)
-    after: float | str | timedelta | None = attrs.field(default=None, kw_only=True)
-    at: datetime | None = attrs.field(default=None, kw_only=True)
     idempotency_key: str | None = attrs.field(default=None, kw_only=True)
     """The sender's id of the event. A later inject of this webhook with the same key is left out."""
+    after: Delay | None = attrs.field(default=None, kw_only=True)
+    at: datetime | None = attrs.field(default=None, kw_only=True)

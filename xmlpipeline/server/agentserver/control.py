@@ -25,6 +25,12 @@ class Killed:
 
 
 @attrs.frozen
+class Erased:
+    thread_id: str
+    status: Literal["erased"] = "erased"
+
+
+@attrs.frozen
 class DeadLetterChoice:
     message_ids: Annotated[list[str] | None, Length(1, MAX_MESSAGE_IDS), "Only these, and their causes"] = (
         None
@@ -99,6 +105,13 @@ async def kill_thread(call: Call, id: str) -> Killed:
     """Cancel a thread's running steps and drop its mail."""
     await call.pump.kill(id)
     return Killed(id)
+
+
+@api.route("DELETE", V1 + "/threads/{id}", role=Role.ADMIN, action=Action("thread.erase", "{id}"))
+async def erase_thread(call: ServerCall, id: str) -> Erased:
+    """Erase a thread that has ended, with all that it holds. It cannot be undone."""
+    await call.organism.erase(id)
+    return Erased(id)
 
 
 @api.route("POST", V1 + "/threads/{id}/retry", role=Role.OPERATOR, action=Action("thread.retry", "{id}"))

@@ -7,14 +7,17 @@ import attrs
 
 from xmlpipeline import journal
 from xmlpipeline.errors import NotFound
-from xmlpipeline.journal import MessageStatus, ThreadStatus, links, to_micros
+from xmlpipeline.journal import MessageStatus, ThreadStatus, links, to_iso, to_micros
 from xmlpipeline.pump.labels import parse_tag
 from xmlpipeline.server.agentserver import views
 from xmlpipeline.server.agentserver.base import V1, TagPairs, api
 from xmlpipeline.web.grants import Role
+from xmlpipeline.web.json_types import Length
 from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
 from xmlpipeline.web.routing import Call
 from xmlpipeline.web.usage import Usage, total_usage
+
+MAX_SEARCH_LENGTH = 200
 
 WithXml = Annotated[bool, "Give each message's envelope too"]
 
@@ -41,6 +44,12 @@ class ThreadsQuery(ListQuery):
     tag: Annotated[TagPairs, "Only those with this tag, as `name:value`. May be repeated"] = attrs.field(
         factory=list
     )
+
+    q: Annotated[
+        str | None,
+        Length(0, MAX_SEARCH_LENGTH),
+        "Only those with this text in their key, a tag or an injected payload, in any letter case",
+    ] = None
 
     def with_status(self, status: str | None) -> journal.Query:
         tags = [parse_tag(text) for text in self.tag]
@@ -72,6 +81,9 @@ class Page:
 @attrs.frozen
 class Threads(Page):
     threads: list[views.Thread]
+    searched_back_to: Annotated[
+        str | None, "Set if `q` ran out of time: older threads were not searched. Give it as `until` to go on"
+    ] = None
 
 
 @attrs.frozen
@@ -134,8 +146,15 @@ def _page(
 @api.route("GET", f"{V1}/threads", role=Role.VIEWER)
 async def list_threads(call: Call, query: ThreadsQuery) -> Threads:
     """Threads, newest first."""
-    page = await call.pump.journal.threads(query.with_status(query.status))
-    return Threads(page.total, query.limit, query.offset, await views.show_threads(call.pump, page.items))
+    store, filters, back_to = call.pump.journal, query.with_status(query.status), None
+    page: journal.Page[journal.Thread]
+    if text := (query.q or "").strip():
+        page = await store.search(filters, text, call.pump.registry.redact)
+        back_to = None if page.searched_back_to is None else to_iso(page.searched_back_to)
+    else:
+        page = await store.threads(filters)
+    threads = await views.show_threads(call.pump, page.items)
+    return Threads(page.total, query.limit, query.offset, threads, back_to)
 
 
 @api.route("GET", V1 + "/threads/{id}", role=Role.VIEWER)

@@ -1,0 +1,75 @@
+"""Erases a finished thread: from the tables, from every node's memory, and from SQLite's files.
+
+The commit that removes its rows leaves a record that the rest is still to do, so a crash does not stop it.
+"""
+
+import attrs
+import trio
+
+from xmlpipeline.errors import Conflict, Unavailable
+from xmlpipeline.journal import Batch, Effects, Event, JournalError, Record, removal
+from xmlpipeline.journal.driver import Connection
+from xmlpipeline.journal.writes import Write
+from xmlpipeline.pump.engine import Engine, no_such_thread
+from xmlpipeline.pump.events import THREAD_ERASED
+
+RELEASE_TIMEOUT = 5.0
+"""Seconds to wait for a finished thread to leave the nodes' memory, beyond the lease of one that is dead."""
+RETRY_DELAY = 0.02
+
+_UNFINISHED = "erasure"
+
+
+async def erase(engine: Engine, thread_id: str, effects: Effects) -> None:
+    """`effects` change the records that hold copies of its text, if and only if it is removed."""
+    journal = engine.journal
+    deadline = trio.current_time() + RELEASE_TIMEOUT + engine.registry.spec.cluster.lease
+    while (thread := await journal.thread(thread_id)) is not None:
+        if thread.status == "active":
+            raise Conflict(f"thread {thread_id} is active; kill it, or wait for it to end")
+        with trio.CancelScope(shield=True):
+            if await _remove(engine, thread_id, effects):
+                return await finish_erasures(engine)
+        if trio.current_time() > deadline:
+            raise Unavailable(f"thread {thread_id} is still in use; try again")
+        await trio.sleep(RETRY_DELAY)
+    if await journal.record(_UNFINISHED, thread_id) is None:
+        raise no_such_thread(thread_id)
+    return await finish_erasures(engine)
+
+
+async def _remove(engine: Engine, thread_id: str, effects: Effects) -> bool:
+    """False if the thread is in some node's memory, or has been reopened."""
+    consequences = Batch()
+    consequences.apply(attrs.evolve(effects, records=[*effects.records, Record(_UNFINISHED, thread_id, {})]))
+    write_consequences, outcome = Write(consequences, engine.journal.skew), []
+
+    def remove(db: Connection) -> None:
+        if removal.erase_thread(db, thread_id):
+            write_consequences(db)
+            outcome.append(thread_id)
+
+    with engine.block_loading([thread_id]) as unloaded:
+        if unloaded:
+            batch = engine.committer.batch
+            batch.jobs.append(remove)
+            await batch.committed()
+    return bool(outcome)
+
+
+async def finish_erasures(engine: Engine) -> None:
+    """Clear the files of all the threads whose rows are gone, at one go, and tell the watchers."""
+    journal = engine.journal
+    async with journal.exclusive_here(_UNFINISHED):
+        if ids := [record.id for record in await journal.records(_UNFINISHED)]:
+            try:
+                await journal.scrub()
+            except JournalError as error:
+                raise Unavailable(
+                    f"the thread is removed, but its bytes are still in the journal's files: {error}. "
+                    "Repeat the request"
+                ) from None
+            batch = engine.committer.batch
+            events = [Event(THREAD_ERASED, thread_id, (), {}) for thread_id in ids]
+            batch.apply(Effects(removed=[(_UNFINISHED, thread_id) for thread_id in ids], events=events))
+            await batch.committed()
