@@ -114,6 +114,7 @@ async def test_every_message_names_its_inject_and_the_first_gives_the_title(stor
         ('{"body":"long","Subject":"Refund"}', "Refund"),
         ('{"text":"' + "é" * 100, "é" * 79 + "…"),
         ('{"text":"cut \\u00', "cut"),
+        ('{"name":"scan.pdf","data":"' + "JVBE" * 50, "scan.pdf"),
         ("{}", ""),
     ],
 )

@@ -50,12 +50,13 @@ def indented(lines: list[str]) -> list[str]:
 
 
 def message_lines(message: client.Message) -> list[str]:
-    """A dead letter comes with its id, which `retry` and `dismiss` take."""
+    """A dead letter or a delayed message comes with its id, which other commands take."""
     handled = ", handled" if message.handled else ""
-    status = "" if message.status == "done" else f"  [{message.status}{handled}]"
+    due = f" for {local_time(message.due_at)}" if message.due_at and message.status == "scheduled" else ""
+    status = "" if message.status == "done" else f"  [{message.status}{handled}{due}]"
     error = f": {message.error}" if message.error else ""
     heading = f"{local_time(message.timestamp)}  {message.sender} -> {message.to}  {message.payload_type}"
-    if message.status == "failed":
+    if message.status in ("failed", "scheduled"):
         heading += f"  {message.id}"
     return [heading + status + error, *indented(payload_lines(message.payload))]
 

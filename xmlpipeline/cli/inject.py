@@ -5,7 +5,7 @@ import os
 import uuid
 from contextlib import suppress
 from functools import partial
-from typing import BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import click
 import trio
@@ -13,12 +13,13 @@ import trio
 from xmlpipeline.cli.fields import build_payload, exact_json
 from xmlpipeline.cli.files import MAX_FILE_BYTES
 from xmlpipeline.cli.format import payload_lines
-from xmlpipeline.cli.options import Remote, remote_command
+from xmlpipeline.cli.options import Remote, parse_tags, parse_time, remote_command
 from xmlpipeline.cli.terminal import ExitCode, echo, echo_err, shell_command
 from xmlpipeline.client import Client, ClientError, Injected
 from xmlpipeline.errors import Malformed
 from xmlpipeline.payloads import decode_text
 
+DEFAULT_WAIT = 300.0
 WATCH_DELAY = 0.5
 """Seconds in which most threads end, with no need of a socket to watch them."""
 
@@ -39,12 +40,24 @@ def _read(context: click.Context, option: click.Parameter, file: BinaryIO | None
 @click.option("--file", type=click.File("rb"), callback=_read, help="The same from a file; - is stdin.")
 @click.option("--thread", metavar="ID", help="Add the message to this thread.")
 @click.option(
+    "--thread-key", metavar="KEY", help="Add it to the thread of this name, which is made if need be."
+)
+@click.option(
+    "--tag", "tags", metavar="NAME:VALUE", multiple=True, callback=parse_tags, help="May be repeated."
+)
+@click.option("--after", metavar="DURATION", help="Deliver it so much later, such as 90s or 3d.")
+@click.option("--at", metavar="TIME", callback=parse_time, help="Deliver it at this time.")
+@click.option(
     "--wait",
     metavar="SECONDS",
     type=click.FloatRange(0),
-    default=300,
-    show_default=True,
-    help="How long the thread gets to end. With 0, print its id and leave.",
+    help="How long the thread gets to end: by default 300, or 0 if delayed. With 0, print its id and leave.",
+)
+@click.option(
+    "--wait-until",
+    type=click.Choice(["end", "reply"]),
+    default="end",
+    help="With reply, wait only for this message's own reply.",
 )
 @click.option("--idempotency-key", metavar="TEXT", help="Makes a repeat of the command harmless.")
 async def inject(
@@ -54,8 +67,10 @@ async def inject(
     data: str | None,
     file: bytes | None,
     thread: str | None,
-    wait: float,
+    wait: float | None,
+    wait_until: Literal["end", "reply"],
     idempotency_key: str | None,
+    **options: Any,
 ) -> None:
     """Send a message, and print the replies.
 
@@ -66,6 +81,9 @@ async def inject(
     """
     if bool(fields) + (data is not None) + (file is not None) > 1:
         raise click.UsageError("give the payload in one way: as NAME=VALUE, with --data, or with --file")
+    if wait is None:
+        delayed = options["after"] is not None or options["at"] is not None
+        wait = 0 if delayed and wait_until == "end" else DEFAULT_WAIT
     if math.isnan(wait):
         raise click.BadParameter("it is not a number", param_hint="--wait")
     document = file if data is None else os.fsencode(data)
@@ -77,7 +95,7 @@ async def inject(
     except Malformed as error:
         raise ClientError(error.code, error.message) from None
     key = idempotency_key or str(uuid.uuid4())
-    send = partial(remote.client.inject, agent, payload, thread_id=thread, idempotency_key=key)
+    send = partial(remote.client.inject, agent, payload, thread_id=thread, idempotency_key=key, **options)
     accepted = await send()
     if not wait > 0:
         remote.report(accepted.raw, accepted.thread_id)
@@ -86,9 +104,16 @@ async def inject(
         if not remote.as_json:
             echo_err(f"Thread {accepted.thread_id}")  # Before the wait, so that it can be watched or killed.
             tasks.start_soon(_report_approvals, remote.client, accepted.thread_id)
-        outcome = await send(wait=wait)
+        outcome = await send(wait=wait, wait_until=wait_until)
         tasks.cancel_scope.cancel()
-    _show(remote, outcome)
+    _show(remote, outcome, _own_status(outcome) if wait_until == "reply" else outcome.status)
+
+
+def _own_status(outcome: Injected) -> str | None:
+    """As if the thread had no other message."""
+    if outcome.replies or outcome.error:
+        return "completed" if outcome.replies else "error"
+    return "completed" if outcome.status == "error" else outcome.status
 
 
 async def _report_approvals(client: Client, thread_id: str) -> None:
@@ -111,22 +136,22 @@ def _from_document(document: bytes) -> object:
     return exact_json(decode_text(document))
 
 
-def _show(remote: Remote, outcome: Injected) -> None:
+def _show(remote: Remote, outcome: Injected, status: str | None) -> None:
     remote.report(outcome.raw)
     if not remote.as_json:
         for number, reply in enumerate(outcome.replies):
             for line in [""] * bool(number) + payload_lines(reply.payload):
                 echo(line)
-        if outcome.status == "active":
+        if status == "active":
             echo_err(
                 f"The thread is still active. Follow it with: {shell_command('threads', outcome.thread_id)}"
             )
-        elif outcome.status == "error":
+        elif status == "error":
             echo_err(f"The thread failed: {outcome.error}")
-        elif outcome.status != "completed":
+        elif status != "completed":
             echo_err("The thread was killed")
         elif not outcome.replies:
             echo_err("The thread completed with no reply")
-    if outcome.status != "completed":
-        code = ExitCode.STILL_ACTIVE if outcome.status == "active" else ExitCode.THREAD_FAILED
+    if status != "completed":
+        code = ExitCode.STILL_ACTIVE if status == "active" else ExitCode.THREAD_FAILED
         raise click.exceptions.Exit(code)

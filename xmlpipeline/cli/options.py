@@ -4,7 +4,8 @@ import functools
 import json
 import os
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
+from datetime import datetime
 from typing import Any, NoReturn
 
 import attrs
@@ -41,6 +42,21 @@ class Remote:
         """Print the one or the other, as was asked for."""
         for line in [portable_json(dumps(answer))] if self.as_json else lines:
             echo(line)
+
+
+def parse_tags(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict[str, str]:
+    for text in texts:
+        if ":" not in text:
+            raise click.BadParameter(f"a tag is written NAME:VALUE, not {text!r}")
+    return {name: value for name, _, value in (text.partition(":") for text in texts)}
+
+
+def parse_time(context: click.Context, option: click.Parameter, text: str | None) -> datetime | None:
+    """A time with no offset is local, like those that commands print."""
+    try:
+        return None if text is None else datetime.fromisoformat(text).astimezone()
+    except (ValueError, OverflowError):
+        raise click.BadParameter("it must be an ISO 8601 time, such as 2030-01-15T10:00") from None
 
 
 def remote_command(body: Callable[..., Awaitable[None]]) -> click.Command:

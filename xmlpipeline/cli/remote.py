@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from xmlpipeline.cli.format import describe_reload, event_line, local_time, message_lines
-from xmlpipeline.cli.options import Remote, remote_command
+from xmlpipeline.cli.options import Remote, parse_tags, parse_time, remote_command
 from xmlpipeline.cli.terminal import echo_err, table
 from xmlpipeline.client import AuditEntry, Page, Thread, Usage
 from xmlpipeline.client.wire import dumps
@@ -40,26 +40,42 @@ async def agents(remote: Remote, builtin: bool) -> None:
 @click.argument("thread_id", metavar="[ID]", required=False)
 @click.option("--status", type=click.Choice(["active", "completed", "error", "killed"]))
 @click.option("--agent", metavar="NAME", help="Only those in which this agent takes part.")
+@click.option("--thread-key", metavar="KEY", help="Only those with this key.")
+@click.option(
+    "--tag", "tags", metavar="NAME:VALUE", multiple=True, callback=parse_tags, help="May be repeated."
+)
+@click.option("--since", metavar="TIME", callback=parse_time, help="Only those made at or after this time.")
+@click.option("--until", metavar="TIME", callback=parse_time, help="Only those made before this time.")
 @_limit
 @_offset
 async def threads(remote: Remote, thread_id: str | None, **filters: Any) -> None:
     """List threads, or show one with its messages."""
+    filters["key"] = filters.pop("thread_key")
+    filtered = any(value for name, value in filters.items() if name not in ("limit", "offset"))
     if thread_id is not None:
-        if filters["status"] or filters["agent"]:
-            raise click.UsageError("--status and --agent choose among threads, so give no ID with them")
+        if filtered:
+            raise click.UsageError("filters such as --status choose among threads, so give no ID with them")
         thread = await remote.client.thread(thread_id)
         remote.report(thread.raw, *_thread_lines(thread))
         return
     page = await remote.client.threads(**filters)
-    plural = "such threads" if filters["status"] or filters["agent"] else "threads"
-    headings = ["THREAD", "STATUS", "MESSAGES", "DEAD LETTERS", "LAST ACTIVITY", "PARTICIPANTS"]
+    plural = "such threads" if filtered else "threads"
+    headings = ["THREAD", "STATUS", "MESSAGES", "DEAD LETTERS", "LAST ACTIVITY", "PARTICIPANTS", "ABOUT"]
     _list(remote, page, plural, headings, map(_thread_row, page))
 
 
 def _thread_row(thread: Thread) -> list[object]:
     dead_letters = "?" if thread.dead_letters is None else thread.dead_letters
     when, who = local_time(thread.last_activity), ", ".join(thread.participants)
-    return [thread.id, thread.status, thread.message_count, dead_letters, when, who]
+    return [
+        thread.id,
+        thread.status,
+        thread.message_count,
+        dead_letters,
+        when,
+        who,
+        thread.key or thread.title,
+    ]
 
 
 def _spending(usage: Usage) -> list[str]:
@@ -75,6 +91,14 @@ def _spending(usage: Usage) -> list[str]:
 
 def _thread_lines(thread: Thread) -> list[str]:
     lines = [", ".join([f"Thread {thread.id}: {thread.status}", *_spending(thread.usage)])]
+    labels = {
+        "Key": [thread.key] if thread.key else [],
+        "Tags": [f"{name}:{value}" for name, value in thread.tags.items()],
+        "Started by": thread.started_by,
+        "Started": thread.started,
+        "Waiting on": [reason for reason in thread.waiting_on if reason != "signal"],
+    }
+    lines += [f"{label}: {', '.join(values)}" for label, values in labels.items() if values]
     if thread.error:
         lines.append(f"Error: {thread.error}")
     handled = sum(message.handled for message in thread.messages)
@@ -152,6 +176,17 @@ async def dismiss(remote: Remote, thread_id: str, message_ids: Sequence[str]) ->
     """
     ids = await remote.client.dismiss(thread_id, message_ids or None)
     remote.report({"thread_id": thread_id, "message_ids": ids}, f"Dismissed: {', '.join(ids)}")
+
+
+@remote_command
+@_thread
+@click.argument("message_id", metavar="MESSAGE")
+async def unschedule(remote: Remote, thread_id: str, message_id: str) -> None:
+    """Drop a delayed message that is not yet due."""
+    await remote.client.unschedule(thread_id, message_id)
+    remote.report(
+        {"thread_id": thread_id, "message_id": message_id, "status": "dropped"}, f"Dropped {message_id}"
+    )
 
 
 @remote_command
@@ -237,6 +272,6 @@ def _audit_row(entry: AuditEntry) -> list[object]:
 
 
 COMMANDS = [
-    audit,
-    agents, threads, watch, kill, retry, dismiss, pause, resume, reload, stop, approvals, approve, deny,
+    audit, agents, threads, watch, kill, retry, dismiss, unschedule, pause, resume, reload, stop, approvals,
+    approve, deny,
 ]  # fmt: skip

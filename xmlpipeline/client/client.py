@@ -4,7 +4,7 @@ import os
 import uuid
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, Literal
 from urllib.parse import quote
 
@@ -66,24 +66,37 @@ class Client(Hosted, trio.abc.AsyncResource):
         payload: object,
         *,
         thread_id: str | None = None,
+        thread_key: str | None = None,
+        tags: Mapping[str, str] | None = None,
+        after: float | str | timedelta | None = None,
+        at: datetime | None = None,
         wait: float = 0,
+        wait_until: Literal["end", "reply"] = "end",
         idempotency_key: str | None = None,
     ) -> Injected:
         """Send a message, once however often the request is repeated. Returns when it is on disk.
 
         `payload` is made of JSON values, or is XML: `bytes`, an lxml element or a handler's document. With
         `wait`, which may be `math.inf`, the thread gets that many seconds to end, and the result has its
-        status and replies.
+        status and replies. With `wait_until="reply"` the wait, of 300 seconds unless `wait` is given, ends at
+        this message's own reply. `after` is seconds, a `timedelta`, or text such as `3d`.
         """
         if not wait >= 0:
             raise ClientError("MALFORMED", f"wait is a number of seconds from 0, not {wait}")
+        if isinstance(after, timedelta):
+            after = after.total_seconds()
+        given = {"thread_key": thread_key, "after": after, "at": at and _iso("at", at)}
+        options = {name: value for name, value in given.items() if value is not None}
         query: dict[str, Any] = {}
         if (xml := as_xml(payload)) is not None:
             payload = xml.encode()
         if isinstance(payload, bytes):
-            body, query = payload, {"to": to, "thread_id": thread_id}
+            body, query = payload, {"to": to, "thread_id": thread_id, "tag": _tag_pairs(tags), **options}
         else:
-            body = dumps({"to": to, "payload": payload, "thread_id": thread_id}).encode()
+            tagged = {"tags": dict(tags)} if tags else {}
+            body = dumps({"to": to, "payload": payload, "thread_id": thread_id, **options, **tagged}).encode()
+        if until_reply := wait_until != "end":
+            query["wait_until"], wait = wait_until, wait or _MAX_WAIT
         key = str(uuid.uuid4()) if idempotency_key is None else idempotency_key
         if not (key.isascii() and key.isprintable() and key and key == key.strip()):
             raise ClientError("MALFORMED", "an idempotency key is printable ASCII, with no space at its ends")
@@ -100,7 +113,8 @@ class Client(Hosted, trio.abc.AsyncResource):
                 wait=left,
             )
             injected = read(Injected, answer)
-            if injected.status != "active" or trio.current_time() + 0.05 >= deadline:
+            answered = until_reply and (injected.replies or injected.error)
+            if answered or injected.status != "active" or trio.current_time() + 0.05 >= deadline:
                 return injected
             await trio.sleep(0.05)  # A server that is stopping ends its waits early.
 
@@ -141,9 +155,23 @@ class Client(Hosted, trio.abc.AsyncResource):
         return schema
 
     async def threads(
-        self, *, status: str | None = None, agent: str | None = None, limit: int = 50, offset: int = 0
+        self,
+        *,
+        status: str | None = None,
+        agent: str | None = None,
+        key: str | None = None,
+        tags: Mapping[str, str] | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+        limit: int = 50,
+        offset: int = 0,
     ) -> Page[Thread]:
-        return await self._page("threads", Thread, status=status, agent=agent, limit=limit, offset=offset)
+        """Those that pass every filter given, newest first. The times go by when a thread was made."""
+        if key == "":  # In a URL that would be no filter at all.
+            raise ClientError("MALFORMED", "a thread's key is not empty")
+        filters = {"status": status, "agent": agent, "key": key, "tag": _tag_pairs(tags)}
+        times = {"since": since and _iso("since", since), "until": until and _iso("until", until)}
+        return await self._page("threads", Thread, **filters, **times, limit=limit, offset=offset)
 
     async def thread(self, thread_id: str) -> Thread:
         """With all its messages, however many requests that takes."""
@@ -212,6 +240,11 @@ class Client(Hosted, trio.abc.AsyncResource):
         """Set dead letters aside for good, and return their ids: those named, or all, handled or not."""
         return await self._post_dead_letters(thread_id, "dismiss", message_ids)
 
+    async def unschedule(self, thread_id: str, message_id: str) -> None:
+        """Drop a delayed message that is not yet due."""
+        path = f"threads/{_segment(thread_id)}/messages/{_segment(message_id)}"
+        await self._transport.request("DELETE", path, idempotent=False)
+
     async def pause(self, agent: str) -> None:
         await self._transport.request("POST", f"agents/{_segment(agent)}/pause", idempotent=True)
 
@@ -252,6 +285,18 @@ class Client(Hosted, trio.abc.AsyncResource):
     async def _post(self, path: str, body: object = None) -> Any:
         content = None if body is None else dumps(body).encode()
         return await self._transport.request("POST", path, body=content, idempotent=False)
+
+
+def _iso(name: str, moment: datetime) -> str:
+    if moment.utcoffset() is None:
+        raise ClientError("MALFORMED", f"{name} must be a datetime with a time zone")
+    return moment.isoformat()
+
+
+def _tag_pairs(tags: Mapping[str, str] | None) -> list[str] | None:
+    if any(":" in name for name in tags or ()):
+        raise ClientError("MALFORMED", "a tag's name must not hold a colon")
+    return [f"{name}:{value}" for name, value in tags.items()] if tags else None
 
 
 def _segment(name: str) -> str:

@@ -104,6 +104,10 @@ class Message(ApiObject):
     status: str
     seq: int
     error: str | None = None
+    inject_id: str | None = None
+    """The injected message that it stems from."""
+    due_at: datetime | None = attrs.field(default=None, converter=attrs.converters.optional(_time))
+    """When a delayed message is to be delivered."""
     handled: bool = False
     """It is a dead letter whose asker went on."""
 
@@ -127,8 +131,15 @@ class Thread(ApiObject):
     """How many are neither handled nor dismissed. None from a server that is too old to say."""
     usage: Usage = attrs.field(converter=_usage)
     messages: Sequence[Message] = attrs.field(default=(), converter=_messages)
-    """Oldest first. Empty in a list of threads, as is `waiting_for`."""
+    """Oldest first. Empty in a list of threads, as are the next three."""
     waiting_for: Sequence[str] = ()
+    started_by: Sequence[str] = ()
+    started: Sequence[str] = ()
+    key: str | None = None
+    title: str = ""
+    tags: Mapping[str, str] = attrs.field(factory=dict)
+    waiting_on: Sequence[str] = ()
+    """Any of `approval`, `signal` and `timer`."""
 
 
 @attrs.frozen(kw_only=True)

@@ -74,6 +74,7 @@ class SyncClient:
     kill = _blocking(Client.kill)
     retry = _blocking(Client.retry)
     dismiss = _blocking(Client.dismiss)
+    unschedule = _blocking(Client.unschedule)
     pause = _blocking(Client.pause)
     resume = _blocking(Client.resume)
     schedules = _blocking(Client.schedules)

@@ -16,6 +16,7 @@ TITLE_SOURCE_LENGTH = 4000
 """How many characters of the first message's JSON view a title is looked for in."""
 
 _TITLE_FIELDS = ("title", "subject")
+_BASE64 = re.compile(r"[A-Za-z0-9+/=]{60,}")
 # A JSON string, which may be cut off, with the colon that makes it a name; or a number.
 _TOKEN = re.compile(r'"((?:[^"\\]|\\u.{4}|\\[^u])*)(?:"(\s*:)?|\\?[^"]*$)|(-?\d[\d.eE+-]*)')
 
@@ -44,7 +45,7 @@ def title_of(view: str) -> str:
     for text, colon, number in _TOKEN.findall(view):
         if colon:
             name = text.lower()
-        elif (value := number or _one_line(text)) and value != MASK:
+        elif (value := number or _one_line(text)) and value != MASK and not _BASE64.fullmatch(value):
             if name in _TITLE_FIELDS:
                 values = [value]
                 break

@@ -13,6 +13,7 @@ const LOOKS = {
   queued: ["waiting", "busy"],
   waiting: ["waiting", "warn"],
   held: ["waiting", "warn"],
+  scheduled: ["waiting", "quiet"],
   paused: ["paused", "warn"],
   completed: ["done", "good"],
   done: ["done", "good"],

@@ -1,0 +1,3 @@
+organism: {name: threads}
+agents:
+  - {name: stamp, handler: threads_handlers.stamp}
