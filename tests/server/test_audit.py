@@ -106,3 +106,25 @@ async def test_an_act_that_cannot_be_recorded_is_not_done_unless_it_is_a_stop(mo
         assert not server.organism.pump.status("echo").paused
         assert (await post(server, "/api/v1/organism/stop", "admin")).is_success
         assert f"lacks organism.stop by '{ADMIN}'" in caplog.text
+
+
+async def test_an_injected_message_has_its_own_by_and_no_entry(store):
+    async with (
+        serving(organism(auth=AUTH, store=store)) as server,
+        server.socket(headers=key_of("admin")) as socket,
+    ):
+        message = {"to": "echo", "payload": {"text": "x"}}
+        thread = (await post(server, "/api/v1/inject", **message, wait=True)).json()["thread_id"]
+        await socket.until(event="message")
+        assert socket.seen[-1]["message"]["by"] == OPERATOR
+        await socket.command("inject", **message, thread_id=thread, wait=True)
+        await post(server, "/api/v1/inject/batch", messages=[{**message, "thread_id": thread, "after": "1h"}])
+        reply = await server.http.get(f"/api/v1/threads/{thread}", headers=key_of("viewer"))
+        assert [each.get("by") for each in reply.json()["messages"]] == [
+            OPERATOR,
+            None,
+            ADMIN,
+            None,
+            OPERATOR,
+        ]
+        assert await trail(server) == []

@@ -153,6 +153,7 @@ CREATE INDEX tags_by_value ON tags (name, value, thread_seq);
 
 -- NULL in a message of format 1 that stems from the first message of its thread.
 ALTER TABLE messages ADD COLUMN inject_id {text};
+ALTER TABLE messages ADD COLUMN injected_by {text} NOT NULL DEFAULT '';
 
 -- A row goes with the thread that was started, whose chain of starts needs its depth.
 CREATE TABLE starts (

@@ -49,7 +49,7 @@ INJECT_ID = f"COALESCE(m.inject_id, {of_first_message('id', 'm.thread_id')})"
 
 _MESSAGE_COLUMNS = """
 SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.view, {xml},
-    NULLIF(m.ask_step, ''), NULLIF(m.ask_key, ''), m.seq, m.at, {inject_id},
+    NULLIF(m.ask_step, ''), NULLIF(m.ask_key, ''), m.seq, m.at, {inject_id}, m.injected_by,
     d.status, d.attempt, d.failures, d.strikes, d.approved, d.error, d.handled, d.queued_after, d.due_at"""
 
 _EVENTS = "SELECT kind, thread_id, agents, fields, seq, at FROM events"
@@ -74,14 +74,14 @@ def to_thread(row: Row) -> Thread:
 
 
 def to_message(row: Row) -> Message:
-    status, attempt, failures, crashes, approved, error, handled, queued_after, due_at = row[14:]
+    status, attempt, failures, crashes, approved, error, handled, queued_after, due_at = row[15:]
     progress = DONE
     if status:
         progress = Progress(
             status, attempt, failures, crashes, bool(approved & APPROVED), error, bool(handled), queued_after,
             due_at, bool(approved & EXEMPT),
         )  # fmt: skip
-    return Message(*row[:9], progress, *row[9:14])  # type: ignore[call-arg]
+    return Message(*row[:9], progress, *row[9:15])  # type: ignore[call-arg]
 
 
 def _to_event(row: Row) -> Event:

@@ -111,6 +111,8 @@ class Message:
     at: int = 0
     inject_id: str = ""
     """The id of the inject that it stems from; its own, if it is one."""
+    by: str = ""
+    """Who injected it, if that is known."""
     frame: Any = None
     """A place to keep a rendering, so that many watchers share one."""
 

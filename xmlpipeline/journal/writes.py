@@ -30,7 +30,7 @@ RETURNING seq, clock"""
 
 _INSERT_MESSAGES = """
 INSERT INTO messages (seq, at, id, thread_id, parent_id, sender, recipient, from_agent, to_agent,
-    ask_step, ask_key, inject_id, payload_type, view, shown_xml, xml) VALUES {rows}"""
+    ask_step, ask_key, inject_id, injected_by, payload_type, view, shown_xml, xml) VALUES {rows}"""
 
 _QUEUE = """
 INSERT INTO deliveries (seq, status, attempt, failures, strikes, approved)
@@ -141,7 +141,7 @@ class Write:
         new = [event for event in self._batch.events if type(event) is Message]
         rows = [
             (m.seq, m.at, m.id, m.thread_id, m.parent_id, m.sender, m.recipient, agent_of(m.sender),
-             agent_of(m.recipient), m.ask_step or "", m.ask_key or "", m.inject_id, m.payload_type,
+             agent_of(m.recipient), m.ask_step or "", m.ask_key or "", m.inject_id, m.by, m.payload_type,
              m.view, m.shown_xml or "", m.xml)
             for m in new
         ]  # fmt: skip

@@ -43,6 +43,8 @@ class Injection:
     after: Delay | None = attrs.field(default=None, kw_only=True)
     at: datetime | None = attrs.field(default=None, kw_only=True)
     """When it is due. A time that has passed means now."""
+    by: str | None = attrs.field(default=None, kw_only=True)
+    """Who sent it: a key's name, or a token's subject."""
 
     @property
     def key(self) -> ThreadKey | None:
@@ -87,6 +89,7 @@ class InjectHeader:
     sender: str = CONSOLE
     tags: Mapping[str, str] = NO_TAGS
     due_at: int = 0
+    by: str = ""
 
 
 @attrs.frozen

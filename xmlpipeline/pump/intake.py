@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 import trio
 
 from xmlpipeline.journal import Batch, Message, new_id
+from xmlpipeline.journal.audit import storable
 from xmlpipeline.pump.approvals import judge
 from xmlpipeline.pump.destinations import Destinations, Forwarded, destinations
 from xmlpipeline.pump.engine import Engine
@@ -58,7 +59,8 @@ class Intake:
         engine, added = self._engine, self._added
         self.batch, self._after = engine.committer.batch, engine.events.seq
         for position, (injection, message) in self.new.items():
-            header = InjectHeader(new_id(), sender, injection.tags, injection.due_at(engine.scheduler.timers))
+            due_at, by = injection.due_at(engine.scheduler.timers), injection.by
+            header = InjectHeader(new_id(), sender, injection.tags, due_at, storable(by) if by else "")
             added[position] = self.threads.add(injection, message, header)
         for request, positions in self.keyed.values():
             ids = [(added[position].thread_id, added[position].id) for position in positions]

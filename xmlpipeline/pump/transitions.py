@@ -57,7 +57,10 @@ class Transitions:
         self.threads.renew(thread)
         if header.tags:
             self.threads.tag(thread, header.tags)
-        return self.post(thread, header.sender, sent, None, None, self._due(header.due_at), header.message_id)
+        progress = self._due(header.due_at)
+        message = self.post(thread, header.sender, sent, None, None, progress, header.message_id)
+        message.by = header.by
+        return message
 
     def post_later(self, delivery: Delivery, sent: ValidatedMessage, seconds: float) -> None:
         """Add a message from this one's step, to be queued after a delay."""

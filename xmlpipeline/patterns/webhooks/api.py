@@ -53,7 +53,7 @@ async def deliver_webhook(call: Call, name: str) -> WebhookAccepted:
         if hook.open and isinstance(error, PermissionError) and error.errno is None:
             raise unauthorized("the webhook's function has refused the request") from None
         raise WebhookError(f"the function of the webhook {name!r} failed") from error
-    receipts = await commit(call.pump, hook, returned, call.large)
+    receipts = await commit(call.pump, hook, returned, call.large, call.grant.name)
     return WebhookAccepted([WebhookMessage(each.thread_id, each.message_id) for each in receipts])
 
 

@@ -44,10 +44,13 @@ class Webhooks:
         raise TimeoutError(f"the function took more than its timeout of {hook.timeout:g} s")
 
 
-async def commit(pump: StreamPump, hook: WebhookSpec, returned: object, large: bool) -> list[Receipt]:
+async def commit(
+    pump: StreamPump, hook: WebhookSpec, returned: object, large: bool, by: str | None = None
+) -> list[Receipt]:
     """Inject all that a function returned, or none of it. One whose key is known gets its first receipt."""
     injections = [
-        Injection(**attrs.asdict(each, recurse=False), webhook=hook.name) for each in _as_list(returned)
+        Injection(**attrs.asdict(each, recurse=False), webhook=hook.name, by=by or f"/hooks/{hook.name}")
+        for each in _as_list(returned)
     ]
     try:
         return await pump.inject_all(injections, large=large) if injections else []

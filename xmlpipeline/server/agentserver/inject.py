@@ -46,8 +46,7 @@ class NewMessage:
     after: After = None
     at: At = None
 
-    @property
-    def injection(self) -> Injection:
+    def injection(self, by: str | None) -> Injection:
         return Injection(
             self.to,
             self.payload,
@@ -56,6 +55,7 @@ class NewMessage:
             tags=self.tags or NO_TAGS,
             after=self.after,
             at=self.at,
+            by=by,
         )
 
 
@@ -110,10 +110,12 @@ async def outcome(
     return Injected(receipt.thread_id, receipt.message_id, found.thread.status, found.error, shown)
 
 
-def _from_xml(query: InjectQuery, charset: str | None, data: bytes) -> Injection:
+def _from_xml(query: InjectQuery, by: str | None, charset: str | None, data: bytes) -> Injection:
     root = parse_xml(data, charset, comments=True)
     tags = dict(map(parse_tag, query.tag)) or NO_TAGS
-    injection = partial(Injection, thread_key=query.thread_key, tags=tags, after=query.after, at=query.at)
+    injection = partial(
+        Injection, thread_key=query.thread_key, tags=tags, after=query.after, at=query.at, by=by
+    )
     if query.to is not None:
         return injection(query.to, root, query.thread_id)
     envelope = read_envelope(root)
@@ -129,9 +131,9 @@ async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> 
     """Send a message to an agent. The answer comes once it is on disk."""
     wait = query.wait if body is None or body.wait is False else body.wait
     if body is None:
-        injection = await run_parser(partial(_from_xml, query, call.charset), call.data)
+        injection = await run_parser(partial(_from_xml, query, call.grant.name, call.charset), call.data)
     elif query == InjectQuery(wait=query.wait, wait_until=query.wait_until):
-        injection = body.injection
+        injection = body.injection(call.grant.name)
     else:
         raise Malformed("a JSON request gives `to`, `thread_id` and the like in its body, not in the query")
     receipt = await call.pump.inject(injection, key=call.header(_KEY), large=call.large)
@@ -141,6 +143,6 @@ async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> 
 @api.route("POST", f"{V1}/inject/batch", role=Role.OPERATOR, headers=_HEADERS, action=INJECTS)
 async def inject_batch(call: Call, body: BatchRequest) -> BatchAccepted:
     """Send several messages in one commit: all of them, or none."""
-    injections = [message.injection for message in body.messages]
+    injections = [message.injection(call.grant.name) for message in body.messages]
     receipts = await call.pump.inject_all(injections, key=call.header(_KEY), large=call.large)
     return BatchAccepted([Accepted(receipt.thread_id, receipt.message_id) for receipt in receipts])

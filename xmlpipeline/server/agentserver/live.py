@@ -128,7 +128,7 @@ class _Session:
         if waits and len(self._tasks.child_tasks) >= MAX_WAITING_INJECTS:
             raise Full(f"at most {MAX_WAITING_INJECTS} injects may wait on one socket")
         key, large = command.idempotency_key, self._socket.large_frame
-        receipt = await self._pump.inject(command.injection, key=key, large=large)
+        receipt = await self._pump.inject(command.injection(self._socket.grant.name), key=key, large=large)
         if not waits:
             await self._ack_outcome(label, receipt, command)
         else:

@@ -81,7 +81,7 @@ async def _send(socket: Socket, line: Line) -> Frame:
         payload = parse_json(text, zeros=True)
     else:
         raise Malformed(f"{to} takes more than a text, so write its payload as a JSON object")
-    receipt = await socket.pump.inject(Injection(to, payload), large=socket.large_frame)
+    receipt = await socket.pump.inject(Injection(to, payload, by=socket.grant.name), large=socket.large_frame)
     return {"type": "sent", "thread_id": receipt.thread_id, "target": to}
 
 

@@ -88,6 +88,7 @@ class Message:
     timestamp: Timestamp
     status: MessageStatus
     seq: int
+    by: Annotated[str | None, "Who injected it: a key's name or a token's subject", OMIT_NONE] = None
     due_at: Annotated[Timestamp | None, "When a delayed message is to be delivered", OMIT_NONE] = None
     error: Annotated[str | None, "Why it failed, or was dropped or denied", OMIT_NONE] = None
     handled: Annotated[bool | None, "Of a dead letter: whether its asker went on", OMIT_NONE] = None
@@ -201,6 +202,7 @@ def show_message(message: journal.Message, *, xml: bool = False) -> Message:
         timestamp=timestamp,
         status=message.progress.status,
         seq=message.seq,
+        by=message.by or None,
         due_at=to_iso(message.progress.due_at) if message.progress.due_at else None,
         error=message.progress.error,
         handled=message.progress.handled if failed else None,
