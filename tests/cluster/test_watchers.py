@@ -3,6 +3,7 @@
 import trio
 
 from tests.cluster.rig import nodes, start, start_on
+from tests.support.server import eventually
 
 
 async def test_a_watcher_sees_all_nodes_events_once_and_in_order_and_resumes_on_another(store, world):
@@ -64,3 +65,28 @@ async def test_a_flood_of_live_events_is_cut_and_loses_nothing_journalled(store,
         await start(b, "flood")
         await socket.until(event="thread_updated", status="completed")
     assert sum(event["event"] == "noise" for event in socket.seen) == 10
+
+
+async def test_another_node_s_queue_and_its_messages_ends_are_pushed(store, world):
+    async with nodes(store, "ab", world.config) as (a, b), a.socket() as socket:
+        await socket.command("subscribe", events=["*", "message_ended"])
+        await eventually(lambda: "message_ended" in b.organism.pump._events.demand.anywhere)
+        thread = await start_on(b, "b", "gate", "there")
+        await b.inject("gate", {"text": "there"}, thread_id=thread)
+        await socket.until(event="agent_state", agent="gate", queue_depth=1)
+        world.gates["there"].set()
+        await socket.until(event="thread_updated", status="completed")
+    assert [e["status"] for e in socket.seen if e["event"] == "message_ended"] == ["done", "done"]
+
+
+async def test_a_watcher_of_one_thread_hears_when_another_node_s_busy_agent_takes_it_up(store, world):
+    async with nodes(store, "ab", world.config) as (a, b):
+        await start_on(b, "b", "gate", "first")
+        thread = await start_on(b, "b", "where")
+        async with a.socket(f"/ws?threads={thread}&agents=gate&events=agent_state") as socket:
+            await eventually(lambda: "agent_step" in b.organism.pump._events.demand.anywhere)
+            await b.inject("gate", {"text": "second"}, thread_id=thread)
+            await socket.until(event="agent_state", state="processing")
+            for name in ("second", "first"):
+                world.gates[name].set()
+            await socket.until(event="agent_state", state="idle")

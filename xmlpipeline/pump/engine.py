@@ -11,8 +11,9 @@ import trio
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Batch, Journal, JournalError, Node, Thread, now, reads, writes
 from xmlpipeline.pump import recovery
-from xmlpipeline.pump.events import EventBus
+from xmlpipeline.pump.events import MESSAGE_ENDED, EventBus
 from xmlpipeline.pump.injection import InjectHeader
+from xmlpipeline.pump.progress import DepthAnnouncer, message_endings
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.scheduler import AgentStatus, Scheduler
 from xmlpipeline.pump.state import LiveThread
@@ -57,6 +58,8 @@ class Engine:
         self.paused_since: dict[str, int] = {}
         self.environment = StepEnvironment(self.transitions, self.scheduler, events, journal)
         self._loading: dict[str, trio.Event] = {}
+        self._depths = DepthAnnouncer(events, lambda: ((n, self.status(n)) for n in self.registry.agents))
+        events.demand.on_change = self._demand_changed
         self._life = trio.CancelScope()
         self._steps: trio.Nursery
         self._background: trio.Nursery
@@ -81,6 +84,7 @@ class Engine:
                     async with trio.open_nursery() as self._steps:
                         self._steps.start_soon(self._guard, run_workers, self.environment)
                         await self._guard(self._recover, died)
+                        self._background.start_soon(self._depths.run)
                         await trio.lowlevel.checkpoint()
                         self._background.start_soon(self._guard, self._release_due)
                         ready()
@@ -241,11 +245,21 @@ class Engine:
                 error = error.exceptions[0]
             self.fail(error)
 
+    def _demand_changed(self) -> None:
+        self._depths.demand_changed()
+
     def _publish(self, batch: Batch) -> None:
-        self.events.publish(batch.events)
+        events = self.events
+        older, new = message_endings(batch) if MESSAGE_ENDED in events.demand.here else ((), ())
+        for event in older:
+            events.deliver_live(event)
+        events.publish(batch.events)
+        for event in new:
+            events.deliver_live(event)
 
     def _committed(self, batch: Batch) -> None:
         self._publish(batch)
+        self.events.note_activity()
         for callback in batch.callbacks:
             callback()
         for thread in batch.threads:

@@ -1,5 +1,6 @@
 """Events on their way to watchers. The pump hands them over and never waits."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 
@@ -20,9 +21,17 @@ CATCH_UP_PAGE = 1000
 
 THREAD_ERASED = "thread_erased"
 
+AGENT_STATE = "agent_state"
+AGENT_STEP = "agent_step"
+"""A step began or ended, and left its agent's state as it was. Only that thread's watchers are told."""
+MESSAGE_ENDED = "message_ended"
+
 OPT_IN = frozenset(
-    {"token", "reasoning", "run.token", "run.llm_iteration_started", "run.task_input", "run.metrics_snapshot"}
-)
+    {
+        "token", "reasoning", MESSAGE_ENDED,
+        "run.token", "run.llm_iteration_started", "run.task_input", "run.metrics_snapshot",
+    }
+)  # fmt: skip
 """Too many to send to anyone who has not asked for them by name."""
 _UNASKED = OPT_IN | {HOLE}
 
@@ -31,7 +40,7 @@ KERNEL_EVENTS = frozenset(
         "message", "thread_created", "thread_updated", "error", "step_retried", "signal_awaited",
         "approval_requested", "approval_decided", "agent_state", "agent_updated", "organism_reloaded",
         "replay_diverged", "dead_letters_dismissed", "connected", "disconnected", "ack", "gap", "batch",
-        THREAD_ERASED, HOLE,
+        THREAD_ERASED, HOLE, AGENT_STEP, MESSAGE_ENDED,
     }
 )  # fmt: skip
 
@@ -78,6 +87,32 @@ class Filter:
 EVERYTHING = Filter()
 
 
+class Demand:
+    """Which of the events that cost something to make are wanted, by this node's watchers or by others'."""
+
+    def __init__(self) -> None:
+        self.here: frozenset[str] = frozenset()
+        self.anywhere: frozenset[str] = frozenset()
+        self.on_change: Callable[[], None] = lambda: None
+        """Called when `here` has changed."""
+        self._counts: Counter[str] = Counter()
+        self._elsewhere: frozenset[str] = frozenset()
+
+    def count(self, filter: Filter, change: int) -> None:
+        """Add a watcher's filter with 1, or remove it with -1."""
+        kinds = [kind for kind in (AGENT_STATE, MESSAGE_ENDED) if filter.wants(kind)]
+        if AGENT_STATE in kinds and filter.threads is not None:
+            kinds.append(AGENT_STEP)
+        self._counts.update(dict.fromkeys(kinds, change))
+        if (here := frozenset(+self._counts)) != self.here:
+            self.here, self.anywhere = here, here | self._elsewhere
+            self.on_change()
+
+    def set_elsewhere(self, kinds: Iterable[str]) -> None:
+        self._elsewhere = frozenset(kinds)
+        self.anywhere = self.here | self._elsewhere
+
+
 class Watcher:
     """A subscription: each journalled event after `seq` once and in order, with live events among them.
 
@@ -87,7 +122,9 @@ class Watcher:
 
     def __init__(self, bus: "EventBus", since: int, filter: Filter) -> None:
         self.seq = since
-        self.filter = filter
+        self._filter = filter
+        self._busy: dict[str, str] = {}
+        """For a watcher of threads: each agent that it last heard was busy, with the thread concerned."""
         self._bus = bus
         self._behind = since != bus.seq
         self._dropped = False
@@ -96,6 +133,17 @@ class Watcher:
         self._states: dict[str, Event] = {}
         self._taken_at = trio.current_time()
         self._idle = trio.lowlevel.ParkingLot()
+
+    @property
+    def filter(self) -> Filter:
+        return self._filter
+
+    @filter.setter
+    def filter(self, filter: Filter) -> None:
+        if self in self._bus.watchers:
+            self._bus.demand.count(filter, 1)
+            self._bus.demand.count(self._filter, -1)
+        self._filter = filter
 
     async def receive(self) -> list[Message | Event]:
         """The next events, at least one. Raises `Gap`, `TooSlow` or `JournalError`."""
@@ -124,12 +172,29 @@ class Watcher:
         self._idle.unpark()
 
     def offer_live(self, event: Event) -> None:
-        if not self.filter.passes(event):
+        if event.kind in (AGENT_STATE, AGENT_STEP) and self._filter.threads is not None:
+            event = self._for_own_threads(event, self._filter.threads)
+        if event.kind == AGENT_STEP or not self._filter.passes(event):
             return
-        if event.kind == "agent_state" and (self._behind or len(self._queue) >= LAGGING):
+        if event.kind == AGENT_STATE and (self._behind or len(self._queue) >= LAGGING):
             self._states[event.agents[0]] = event
         else:
             self.offer((event,), event.size)
+
+    def _for_own_threads(self, event: Event, threads: frozenset[str]) -> Event:
+        """Once an agent has taken up a watched thread, its states count as that thread's until it rests."""
+        agent = event.agents[0]
+        if event.thread_id is not None and event.thread_id in threads:
+            thread_id = event.thread_id
+        elif event.kind == AGENT_STATE and agent in self._busy:
+            thread_id = self._busy[agent]
+        else:
+            return event
+        if event.fields["state"] in ("processing", "waiting"):
+            self._busy[agent] = thread_id
+        else:
+            self._busy.pop(agent, None)
+        return attrs.evolve(event, kind=AGENT_STATE, thread_id=thread_id, frame=None)
 
     def forget(self, thread_ids: Collection[str | None]) -> None:
         """Drop the queued events of threads that have been erased."""
@@ -172,6 +237,11 @@ class EventBus:
         self.subscribers = 0
         """How many may want live events: the watchers, and the other nodes as one."""
         self.publish_live: Callable[[Event], None] = self.deliver_live
+        self.demand = Demand()
+        self.shown: dict[str, tuple[int, str | None]] = {}
+        """Each agent's queue depth and current thread, as watchers last heard them."""
+        self.activity = trio.Event()
+        """Set when those may have changed, if anyone is watching."""
         self._waiters: dict[_Topic, dict[trio.Event, None]] = {}
 
     @contextmanager
@@ -179,11 +249,17 @@ class EventBus:
         watcher = Watcher(self, self.seq if since is None else since, filter)
         self.watchers.append(watcher)
         self.subscribers += 1
+        self.demand.count(filter, 1)
         try:
             yield watcher
         finally:
             self.watchers.remove(watcher)
             self.subscribers -= 1
+            self.demand.count(watcher.filter, -1)
+
+    def note_activity(self) -> None:
+        if AGENT_STATE in self.demand.here:
+            self.activity.set()
 
     def relay_to(self, relay: Callable[[Event], None] | None) -> None:
         """Hand live events to `relay`, which then calls `deliver_live`; with None, deliver them at once."""
@@ -250,6 +326,8 @@ class EventBus:
             self.wake(_topics(events))
 
     def deliver_live(self, event: Event) -> None:
+        if event.kind == AGENT_STATE:
+            self.shown[event.agents[0]] = event.fields["queue_depth"], event.fields["current_thread"]
         for watcher in self.watchers:
             watcher.offer_live(event)
 

@@ -11,7 +11,7 @@ import attrs
 import trio
 
 from xmlpipeline.journal import Event, agent_of, now
-from xmlpipeline.pump.events import EventBus
+from xmlpipeline.pump.events import AGENT_STATE, AGENT_STEP, EventBus
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.state import HAS_TURN, NOT_BEGUN, Delivery, LiveThread, Phase
 from xmlpipeline.pump.timers import Timers
@@ -69,6 +69,17 @@ class AgentStatus:
     queue_depth: int
     """Messages whose step has not begun, those held for approval included."""
     last_activity: int | None
+
+
+def state_event(kind: str, agent: str, status: AgentStatus, thread_id: str | None) -> Event:
+    fields = {
+        "agent": agent,
+        "state": status.state,
+        "current_thread": status.current_thread,
+        "paused": status.paused,
+        "queue_depth": status.queue_depth,
+    }
+    return Event(kind, thread_id, (agent,), fields, at=now())
 
 
 @attrs.define
@@ -185,18 +196,15 @@ class AgentQueue:
         if not self._events.subscribers:
             self._announced = ()
             return
-        status = self.status
+        status, events = self.status, self._events
         shown = (status.state, status.paused)
         if shown != self._announced:
             self._announced = shown
-            fields = {
-                "agent": self.name,
-                "state": status.state,
-                "current_thread": status.current_thread,
-                "paused": status.paused,
-                "queue_depth": status.queue_depth,
-            }
-            self._events.publish_live(Event("agent_state", thread_id, (self.name,), fields, at=now()))
+            events.publish_live(state_event(AGENT_STATE, self.name, status, thread_id))
+        elif events.demand.anywhere:
+            events.note_activity()
+            if thread_id is not None and AGENT_STEP in events.demand.anywhere:
+                events.publish_live(state_event(AGENT_STEP, self.name, status, thread_id))
 
     def _fit_os_threads(self) -> None:
         # A `def` handler keeps its thread while it waits, and after it is cancelled until it returns.

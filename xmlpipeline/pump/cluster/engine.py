@@ -19,8 +19,9 @@ from xmlpipeline.pump.cluster.pacing import Pacer
 from xmlpipeline.pump.cluster.reports import Reporter
 from xmlpipeline.pump.cluster.rpc import OwnedElsewhere
 from xmlpipeline.pump.engine import Engine, Identity, Ts, no_such_thread
-from xmlpipeline.pump.events import EventBus
+from xmlpipeline.pump.events import MESSAGE_ENDED, EventBus
 from xmlpipeline.pump.injection import InjectHeader
+from xmlpipeline.pump.progress import message_endings
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.scheduler import AgentStatus
 from xmlpipeline.pump.state import LiveThread
@@ -52,6 +53,8 @@ class ClusterEngine(Engine):
         self._locks = Locks(self.membership)
         self._changed = trio.Event()
         self._commits = 0
+        self._endings: tuple[list[Event], list[Event]] = [], []
+        """The `message_endings` of the batch that is being written."""
         self.committer.seal = self._seal
         self.committer.pause = lambda: 0.0 if self.draining else self._pacer.pause()
 
@@ -167,6 +170,10 @@ class ClusterEngine(Engine):
     def _mark_changed(self) -> None:
         self._changed.set()
 
+    def _demand_changed(self) -> None:
+        super()._demand_changed()
+        self._mark_changed()
+
     def _emitted(self, event: Event) -> None:
         self._notifier.emitted(event)
         self._mark_changed()
@@ -181,6 +188,7 @@ class ClusterEngine(Engine):
         for gone in self.remotes.update(members):
             for agent in gone.agents:
                 self._notifier.show_state(agent)
+        self._notifier.update_demand()
         self._mark_changed()
 
     def _seal(self, batch: Batch) -> None:
@@ -189,11 +197,20 @@ class ClusterEngine(Engine):
         self._leases.seal(batch, self._commits)
         topics = self.membership.seal(batch)
         report = self._reporter.take() if self.remotes.by_id else None
+        # Sent with this commit, so that the other nodes show them before its thread's end.
+        self._endings = message_endings(batch) if MESSAGE_ENDED in self.events.demand.anywhere else ([], [])
+        for event in self._endings[0]:
+            self._notifier.send_live(event)
         notice = Notice(self.membership.id, self._commits, list(topics), self._notifier.take_outbox(), report)
         notify.send(batch, self._driver.channel, notice)
 
     def _publish(self, batch: Batch) -> None:
+        older, new = self._endings
+        for event in older:
+            self._notifier.show_live(event)
         self._notifier.committed(batch.events)
+        for event in new:
+            self._notifier.emitted(event)
         self._mark_changed()
 
 

@@ -46,6 +46,8 @@ class RemoteNode:
     link: Link = "fast"
     threads: int = 0
     agents: dict[str, AgentReport] = attrs.field(factory=dict)
+    demand: Sequence[str] = ()
+    """The kinds of event that its watchers want, of those that are made only then."""
     last_handoff: int = 0
     """The number of its latest commit that offered threads to this node."""
     _handoffs: deque[tuple[int, str]] = attrs.field(factory=deque)
@@ -66,7 +68,7 @@ class RemoteNode:
 
     def reported(self, report: Mapping[str, Any], me: str) -> None:
         self.name, self.digest, self.threads = report["name"], report["digest"], report["threads"]
-        self.link = report.get("link", "fast")
+        self.link, self.demand = report.get("link", "fast"), report.get("demand", ())
         self.agents.update((name, AgentReport(*fields)) for name, fields in report["agents"].items())
         while self._handoffs and self._handoffs[0][0] <= report["adopted"].get(me, 0):
             self._unseen[self._handoffs.popleft()[1]] -= 1

@@ -13,12 +13,12 @@ from typing import Any
 import attrs
 import trio
 
-from xmlpipeline.journal import Batch, Event, Message, now
+from xmlpipeline.journal import Batch, Event, Message
 from xmlpipeline.journal.driver import Connection, Listener
 from xmlpipeline.pump.cluster.membership import OFFERS, Membership, addressed
 from xmlpipeline.pump.cluster.nodes import NO_REPORT, RemoteNode, RemoteNodes
-from xmlpipeline.pump.events import CATCH_UP_PAGE, EventBus
-from xmlpipeline.pump.scheduler import Scheduler
+from xmlpipeline.pump.events import AGENT_STATE, AGENT_STEP, CATCH_UP_PAGE, EventBus
+from xmlpipeline.pump.scheduler import Scheduler, state_event
 
 PIECE = 7900
 """PostgreSQL takes a notification of less than 8,000 bytes."""
@@ -87,11 +87,17 @@ class Notifier:
 
     def emitted(self, event: Event) -> None:
         """Show one of this node's live events, here and on the others."""
+        self.send_live(event)
+        self.show_live(event)
+
+    def send_live(self, event: Event) -> None:
         size = event.size + 200
         if self._remotes.by_id and self._outbox_size + size <= LIVE_BYTES:
             self._outbox_size += size
             self.outbox.append([event.kind, event.thread_id, event.agents, event.fields, 0, event.at, size])
-        if event.kind == "agent_state":
+
+    def show_live(self, event: Event) -> None:
+        if event.kind in (AGENT_STATE, AGENT_STEP):
             self.show_state(event.agents[0], event.thread_id)
         elif 0 < len(self._own) < OWN_BACKLOG and self._bus.watchers:
             self._own.append([event])
@@ -107,9 +113,14 @@ class Notifier:
         status = self._remotes.status(self._scheduler.queue(agent))
         if self._shown.get(agent, ("idle", False)) != (shown := (status.state, status.paused)):
             self._shown[agent] = shown
-            fields = {"agent": agent, **attrs.asdict(status)}
-            del fields["last_activity"]
-            self._bus.deliver_live(Event("agent_state", thread_id, (agent,), fields, at=now()))
+            self._bus.deliver_live(state_event(AGENT_STATE, agent, status, thread_id))
+        elif self._bus.demand.here:
+            self._bus.note_activity()
+            if thread_id is not None and AGENT_STEP in self._bus.demand.here:
+                self._bus.deliver_live(state_event(AGENT_STEP, agent, status, thread_id))
+
+    def update_demand(self) -> None:
+        self._bus.demand.set_elsewhere(kind for remote in self._remotes for kind in remote.demand)
 
     def show_states(self, agents: Iterable[str]) -> None:
         """For watchers that have been here since before the node lost touch."""
@@ -150,6 +161,7 @@ class Notifier:
                     ahead = self._show_journalled(ahead or await self._read(newest), notice.seq)
                 if remote is not None and notice.report is not None:
                     remote.reported(notice.report, self._membership.id)
+                    self.update_demand()
                     for agent in notice.report["agents"]:
                         self.show_state(agent)
             self._show_own()
@@ -182,7 +194,7 @@ class Notifier:
     def _show_live(self, remote: RemoteNode, notice: Notice) -> None:
         for fields in notice.live:
             event = Event(*fields)
-            if event.kind == "agent_state":
+            if event.kind in (AGENT_STATE, AGENT_STEP):
                 agent, told = event.agents[0], event.fields
                 remote.agents[agent] = remote.agents.get(agent, NO_REPORT)._replace(
                     state=told["state"], current_thread=told["current_thread"], depth=told["queue_depth"]

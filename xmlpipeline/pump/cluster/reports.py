@@ -43,6 +43,7 @@ class Reporter:
             "digest": None if self._engine.draining else self._engine.registry.spec.digest,
             "threads": len(self._engine.threads.live),
             "link": self._pacer.link,
+            "demand": sorted(self._engine.events.demand.here),
             "adopted": self._leases.adopted,
         }
 

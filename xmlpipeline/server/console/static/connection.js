@@ -3,7 +3,7 @@
 // It does not resume with `since`. The console shows the present, which a new snapshot gives at once,
 // where the backlog of a night's sleep would take minutes to replay.
 
-const EVENTS = ["*", "token", "reasoning"];
+const EVENTS = ["*", "token", "reasoning", "message_ended"];
 const FIRST_RETRY_MS = 250;
 const MAX_RETRY_MS = 5000;
 const HEARTBEAT_MS = 15_000;

@@ -30,7 +30,6 @@ export class Store {
   inbox;
   #totals;
   #agentList;
-  #queues;
   #eventListeners = new Set();
   #painters = new Set();
   #paintTimer = null;
@@ -43,7 +42,6 @@ export class Store {
     this.inbox = new Resource(() => readInbox(api), changed);
     this.#totals = new Resource(async () => (this.organism = await api.get("v1/organism")), changed, 1000);
     this.#agentList = new Resource(async () => this.#takeAgents(await api.get("v1/agents?builtin=true")), changed);
-    this.#queues = new Resource(async () => this.#takeQueues(await api.get("v1/agents?builtin=true")), changed, 1000);
     setInterval(() => this.#tick(), TICK_MS);
   }
 
@@ -84,8 +82,6 @@ export class Store {
   }
 
   receive(event) {
-    // A queue grows and shrinks with no event of its own.
-    if (event.seq || event.event === "agent_state") this.#queues.refresh();
     this.#apply(event);
     for (const listener of this.#eventListeners) listener(event);
     this.changed();
@@ -112,9 +108,9 @@ export class Store {
         return this.#agentList.refreshNow();
       case "poll":
         this.#totals.refresh();
-        this.#queues.refresh();
         return this.inbox.refresh();
       case "error":
+      case "message_ended":
       case "signal_awaited":
       case "replay_diverged":
         return;
@@ -144,13 +140,6 @@ export class Store {
       if (isBuiltin(name) && (state === "processing" || state === "waiting" || queue_depth > 0)) this.busyBuiltins.add(name);
     }
     this.shape += 1;
-  }
-
-  #takeQueues({ agents }) {
-    for (const { name, state, queue_depth } of agents) {
-      if (this.agents.has(name)) this.agents.get(name).queue_depth = queue_depth;
-      if (state === "processing" && queue_depth > 0) this.#queues.refresh();
-    }
   }
 
   #updateAgent(event) {

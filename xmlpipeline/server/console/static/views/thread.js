@@ -49,15 +49,10 @@ class ThreadPage {
   }
 
   #hear(event) {
-    const { thread, messages = [] } = this.#contents.value ?? {};
+    const { thread } = this.#contents.value ?? {};
     const own = event.thread_id === this.#id;
-    // A step that sends nothing ends without an event in its thread, but its agent's state changes.
-    const stepEnded = () =>
-      event.event === "agent_state" &&
-      thread?.status === "active" &&
-      messages.some(({ to, status }) => status === "queued" && agentOf(to) === event.agent);
     const unsure = event.event === "connected" || (event.event === "poll" && (this.#contents.error || thread?.status === "active"));
-    if ((own && event.seq) || unsure || stepEnded()) this.#contents.refresh();
+    if ((own && (event.seq || event.event === "message_ended")) || unsure) this.#contents.refresh();
     this.#stale ||= own;
   }
 
