@@ -15,3 +15,11 @@ def unwrap_group(error: BaseException, levels: float = math.inf) -> BaseExceptio
     if levels and isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
         return unwrap_group(error.exceptions[0], levels - 1)
     return error
+
+
+def without(error: BaseException, cancellation: type[BaseException]) -> BaseException | None:
+    """What there is to an exception, or a group of them, besides cancellations."""
+    if isinstance(error, BaseExceptionGroup):
+        cancellations, rest = error.split(cancellation)
+        return error if cancellations is None else rest
+    return None if isinstance(error, cancellation) else error

@@ -13,6 +13,9 @@ from typing import Any, get_args
 import attrs
 import trio
 
+from xmlpipeline.aio.context import on_asyncio
+from xmlpipeline.aio.loop import AsyncioThread, open_asyncio_thread
+from xmlpipeline.aio.proxy import on_either_loop
 from xmlpipeline.config import apply_env, load_config, resolve_store
 from xmlpipeline.errors import Conflict, Invalid, Malformed, Refusal
 from xmlpipeline.exception_groups import unwrap_group
@@ -21,6 +24,8 @@ from xmlpipeline.models import TOOL_REPLY, Models, ModelService, ProviderFactory
 from xmlpipeline.patterns import PATTERNS
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Delay, Injection, Receipt, Registry, StreamPump, WaitUntil
+from xmlpipeline.pump.resources import Resources
+from xmlpipeline.resources import ResourceService, open_resource_service
 from xmlpipeline.settings import AgentSpec, OrganismSpec
 
 log = logging.getLogger("xmlpipeline")
@@ -67,13 +72,21 @@ class Organism:
     """A running organism, made by `open_organism`."""
 
     def __init__(
-        self, pump: StreamPump, models: ModelService, tasks: trio.Nursery, background: bool = True
+        self,
+        pump: StreamPump,
+        models: ModelService,
+        resources: ResourceService,
+        asyncio_thread: AsyncioThread,
+        tasks: trio.Nursery,
+        background: bool = True,
     ) -> None:
         self.pump = pump
         self.stopping = trio.Event()
         self.stopped = trio.Event()
         """Set when the grace period is over and the last commit made. The journal can still be read."""
         self._models = models
+        self._resources = resources
+        self._asyncio_thread = asyncio_thread
         self._tasks = tasks
         self._first_spec = self.spec
         self._started = trio.current_time()
@@ -159,8 +172,12 @@ class Organism:
         await self._reload(announce=False)
 
     async def _reload(self, announce: bool) -> Changes:
-        async with self._loading() as spec, self._models.prepare(spec, reloading=True) as models:
-            new = _registry(spec, models)
+        async with (
+            self._loading() as spec,
+            self._opening_resources(spec) as resources,
+            self._models.prepare(spec, reloading=True) as models,
+        ):
+            new = _registry(spec, models, resources, self._asyncio_thread)
             changes = _compare(self._first_spec, self.pump.registry, new)
             events = [Event("organism_reloaded", None, (), attrs.asdict(changes))] if announce else []
             with trio.CancelScope(shield=True):  # Once the agents are swapped, their servers must be.
@@ -198,8 +215,17 @@ class Organism:
         async with self._reloading:
             if self._models.outdated:
                 async with self._models.prepare(self.spec) as models:
+                    new = _registry(self.spec, models, self.pump.registry.resources, self._asyncio_thread)
                     with trio.CancelScope(shield=True):
-                        await self.pump.swap(_registry(self.spec, models), Effects())
+                        await self.pump.swap(new, Effects())
+
+    @asynccontextmanager
+    async def _opening_resources(self, spec: OrganismSpec) -> AsyncIterator[Resources | None]:
+        """The spec's resources. Afterwards, those that the running version does not have begin to close."""
+        try:
+            yield await self._resources.open(spec, self.pump.registry.resources)
+        finally:
+            self._resources.keep_only(self.pump.registry.resources)
 
     @asynccontextmanager
     async def _loading(self) -> AsyncIterator[OrganismSpec]:
@@ -217,13 +243,18 @@ class Organism:
         self.stopped.set()
 
 
-def _registry(spec: OrganismSpec, models: Models) -> Registry:
+def _registry(
+    spec: OrganismSpec, models: Models, resources: Resources | None, asyncio_thread: AsyncioThread
+) -> Registry:
     """Every agent of one version of the config, and the services that built-in handlers find by class."""
-    agents = [*models.agents, *(agent for pattern in PATTERNS for agent in pattern.agents(spec))]
+    bridged = {a.name for a in spec.agents if a.handler and (a.loop or spec.organism.loop) == "asyncio"}
+    agents = [on_asyncio(asyncio_thread, a) if a.name in bridged else a for a in models.agents]
+    agents += [agent for pattern in PATTERNS for agent in pattern.agents(spec)]
     services = [*models.services, *(service for pattern in PATTERNS for service in pattern.services(spec))]
-    return Registry(spec, agents, services, models.unlisted, [TOOL_REPLY])
+    return Registry(spec, agents, services, models.unlisted, [TOOL_REPLY], resources)
 
 
+@on_either_loop
 @asynccontextmanager
 async def open_organism(
     config: str | os.PathLike[str] | OrganismSpec,
@@ -232,13 +263,15 @@ async def open_organism(
     node: str | None = None,
     background: bool = True,
     stand_in: ProviderFactory | None = None,
+    fake_resources: Mapping[str, object] | None = None,
 ) -> AsyncIterator[Organism]:
     """Run an organism for the length of the block, beginning with whatever its journal has unfinished.
 
     `store` overrides the file's. Leaving the block stops it with its grace period; an exception, at once.
     `node` names it among the nodes of a PostgreSQL store; by default it is named after its machine.
     With `background=False`, this process starts no thread of a schedule.
-    `stand_in` is how `xmlpipeline.testing` replaces the models.
+    `stand_in` and `fake_resources` are how `xmlpipeline.testing` replaces models and resources.
+    Under asyncio, the organism runs in a thread of its own, and is used in the same way.
     """
     if node is not None and not _NODE_NAME.fullmatch(node):
         raise Invalid(
@@ -250,19 +283,22 @@ async def open_organism(
         async with (
             open_journal(store) as journal,
             open_models(stand_in) as service,
+            open_asyncio_thread() as asyncio_thread,
+            open_resource_service(asyncio_thread, fake_resources or {}) as resources,
             trio.open_nursery() as tasks,
         ):
             async with service.prepare(spec) as models:
-                pump = StreamPump(journal, _registry(spec, models), node=node)
+                registry = _registry(spec, models, await resources.open(spec), asyncio_thread)
+                pump = StreamPump(journal, registry, node=node)
             await tasks.start(pump.run)
-            organism = Organism(pump, service, tasks, background)
+            organism = Organism(pump, service, resources, asyncio_thread, tasks, background)
             yield organism
             organism.stop()
             await organism.stopped.wait()
             tasks.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         # Callers expect what their own block raised, not the group that our nurseries put around it.
-        error = unwrap_group(group, levels=2)
+        error = unwrap_group(group, levels=3)
     else:
         return
     raise error

@@ -1,6 +1,5 @@
 """Test your agents: an organism in memory, whose models say what you script. See docs/testing.md."""
 
-import inspect
 import json
 import math
 import os
@@ -12,9 +11,10 @@ from typing import Any, NamedTuple
 import attrs
 import trio
 
-from xmlpipeline.config import apply_env, config_from_mapping, load_config
+from xmlpipeline.aio.proxy import accepts_proxy, call_back, on_either_loop
+from xmlpipeline.config import OrganismSpec, apply_env, config_from_mapping, load_config
 from xmlpipeline.errors import Refusal, suggestion
-from xmlpipeline.journal import Event, Query
+from xmlpipeline.journal import Event, Message, Query
 from xmlpipeline.models.chat import Prompt
 from xmlpipeline.models.providers.base import Provider, ProviderError, ReplyBuffer, ToolCallBuffer
 from xmlpipeline.models.toolbox import tool_names
@@ -25,10 +25,13 @@ from xmlpipeline.patterns.webhooks.delivery import Webhooks, commit
 from xmlpipeline.patterns.webhooks.values import Headers, WebhookRequest
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Filter
+from xmlpipeline.settings.environment import temporary_variables
+from xmlpipeline.settings.fakes import can_take, with_fake_handlers
 
 __all__ = ["ScriptedModel", "Sent", "call", "messages", "open_test_organism", "run_schedule", "send_webhook"]
 
-_Approve = bool | Callable[[str], bool | Awaitable[bool]] | None
+_Verdict = bool | Awaitable[bool]
+_Approve = bool | Callable[[str], _Verdict] | Callable[[str, Any], _Verdict] | None
 
 
 @attrs.frozen
@@ -63,7 +66,7 @@ class ScriptedModel:
         reply = self._replies.pop(0)
         try:
             if callable(reply) and not isinstance(reply, type):
-                reply = await _result_of(reply, prompt)
+                reply = await call_back(reply, prompt)
         except Exception as error:
             raise self._mistake(f"has a reply that raised {error!r}") from error
         if isinstance(reply, Exception):
@@ -92,31 +95,46 @@ class ScriptedModel:
         return ProviderError(f"the script {what}", transient=False)
 
 
-async def _result_of(function: Callable[..., object], argument: object) -> object:
-    result = function(argument)
-    return await result if inspect.isawaitable(result) else result
-
-
+@on_either_loop
 @asynccontextmanager
 async def open_test_organism(
     config: str | os.PathLike[str] | Mapping[str, Any],
     *,
     models: Mapping[str, ScriptedModel] | None = None,
     approve: _Approve = None,
+    handlers: Mapping[str, Callable[..., Any]] | None = None,
+    resources: Mapping[str, object] | None = None,
+    env: Mapping[str, str | None] | None = None,
 ) -> AsyncIterator[Organism]:
     """Run an organism.yaml, or a dict like one, in memory. No model is contacted and no key is needed.
 
     No schedule runs until `run_schedule` is called.
 
-    `approve` decides each approval, as a function of the agent's name if need be. Leaving the block raises
-    `AssertionError` if a script was not followed to its end, or an approval came that was not provided for.
+    `handlers` replaces agents' code, `resources` gives values in place of opening them, and `env` sets
+    variables, or unsets them with None, until the block ends.
+
+    `approve` decides each approval, as a function of the agent's name, and of the payload if it takes two
+    arguments. Leaving the block raises `AssertionError` if a script was not followed to its end, or an
+    approval came that was not provided for.
     """
-    if isinstance(config, Mapping):
-        spec = config_from_mapping(config, Path.cwd(), offline=True)
-    else:
-        apply_env(Path(config))
-        spec = load_config(Path(config), offline=True)
-    scripts = dict(models or {})
+    with temporary_variables(
+        env or {}, lambda: None if isinstance(config, Mapping) else apply_env(Path(config))
+    ):
+        if isinstance(config, Mapping):
+            spec = config_from_mapping(config, Path.cwd(), offline=True)
+        else:
+            spec = load_config(Path(config), offline=True)
+        spec = with_fake_handlers(spec, handlers or {})
+        async with _running(spec, dict(models or {}), approve, resources or {}) as organism:
+            yield organism
+
+
+@asynccontextmanager
+async def _running(
+    spec: OrganismSpec, scripts: dict[str, ScriptedModel], approve: _Approve, resources: Mapping[str, object]
+) -> AsyncIterator[Organism]:
+    for name in resources.keys() - spec.resources.keys():
+        raise ValueError(f"there is no resource {name!r}{suggestion(name, spec.resources)}")
     for name in scripts.keys() - spec.models.keys():
         raise ValueError(f"there is no model alias {name!r}{suggestion(name, spec.models)}")
     for name, script in scripts.items():
@@ -129,7 +147,9 @@ async def open_test_organism(
 
     failure: Exception | None = None
     async with (
-        open_organism(spec, store="memory", background=False, stand_in=script_for) as organism,
+        open_organism(
+            spec, store="memory", background=False, stand_in=script_for, fake_resources=resources
+        ) as organism,
         trio.open_nursery() as tasks,
     ):
         await tasks.start(_decide_approvals, organism, approve, problems)
@@ -164,17 +184,27 @@ async def _decide_approvals(
                 agent = event.fields["agent"]
                 if approve is None:
                     problems.append(f"a message to {agent} needed approval; pass `approve`")
-                allowed = await _result_of(approve, agent) if callable(approve) else approve
+                allowed = await _verdict(organism, approve, event) if callable(approve) else approve
                 with suppress(Refusal):  # The message was withdrawn meanwhile.
                     await organism.pump.decide(event.fields["id"], "approve" if allowed else "deny")
 
 
+async def _verdict(organism: Organism, approve: Callable[..., _Verdict], event: Event) -> object:
+    if can_take(approve, None):
+        return await call_back(approve, event.fields["agent"])
+    assert event.thread_id is not None
+    [held] = [m for m in await _messages(organism, event.thread_id) if m.id == event.fields["id"]]
+    return await call_back(approve, event.fields["agent"], parse_json(held.view))
+
+
+@accepts_proxy
 async def run_schedule(organism: Organism, name: str, *, wait: float = math.inf) -> Outcome:
     """Start a thread of a schedule as if it were due, and give it up to `wait` seconds to end."""
     receipt = await run_now(organism.pump, find_schedule(organism.spec, name))
     return await outcome_of(organism.pump, receipt, wait)
 
 
+@accepts_proxy
 async def send_webhook(
     organism: Organism,
     name: str,
@@ -208,9 +238,13 @@ class Sent(NamedTuple):
 
 async def messages(organism: Organism, thread_id: str) -> Sequence[Sent]:
     """A thread's messages, oldest first."""
-    sent: list[Sent] = []
+    return [Sent(m.sender, m.recipient, parse_json(m.view)) for m in await _messages(organism, thread_id)]
+
+
+async def _messages(organism: Organism, thread_id: str) -> list[Message]:
+    sent: list[Message] = []
     while page := (
         await organism.journal.thread_messages(thread_id, Query(limit=1000, offset=len(sent)))
     ).items:
-        sent += [Sent(message.sender, message.recipient, parse_json(message.view)) for message in page]
+        sent += page
     return sent

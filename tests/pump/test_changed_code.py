@@ -5,11 +5,14 @@ import random
 
 import attrs
 import pytest
-import trio
 
+from tests.support import loops
 from tests.support.kernel import Note, agent, echo, ended, hang, in_state, running, start
+from tests.support.loops import loop  # noqa: F401
 from tests.support.replay import Repeat, failing
 from xmlpipeline.pump.replay import sequencer
+
+pytestmark = pytest.mark.usefixtures("loop")
 
 
 @pytest.fixture
@@ -92,7 +95,7 @@ async def test_sleeps_of_other_lengths_and_tasks_of_other_names_are_no_divergenc
             await ctx.sleep(0.01)
             await ctx.once("pay", pay)
 
-        async with trio.open_nursery() as nursery:
+        async with loops.open_nursery() as nursery:
             nursery.start_soon(old_name)
 
     async def today(ctx):
@@ -100,7 +103,7 @@ async def test_sleeps_of_other_lengths_and_tasks_of_other_names_are_no_divergenc
             await ctx.sleep(3600)
             await ctx.once("pay", pay)
 
-        async with trio.open_nursery() as nursery:
+        async with loops.open_nursery() as nursery:
             nursery.start_soon(new_name)
 
     pay = failing(0)
@@ -132,7 +135,7 @@ async def test_a_value_that_skipped_once_is_a_divergence_and_under_strict_nothin
 
 async def test_a_divergence_among_tasks_is_found_when_none_comes_for_the_next_outcome(repeat):
     async def today(ctx):
-        async with trio.open_nursery() as nursery:
+        async with loops.open_nursery() as nursery:
             nursery.start_soon(ctx.once, "new", new)
             nursery.start_soon(ctx.once, "ship", new)
 
@@ -145,12 +148,12 @@ async def test_a_divergence_among_tasks_is_found_when_none_comes_for_the_next_ou
 async def test_a_task_that_was_slow_before_is_waited_for(repeat):
     async def course(ctx):
         async def slow():
-            await trio.sleep(0.5)
+            await loops.sleep(0.5)
             await ctx.once("slow", failing(0))
             done.set()
 
-        done = trio.Event()
-        async with trio.open_nursery() as nursery:
+        done = loops.library().Event()
+        async with loops.open_nursery() as nursery:
             nursery.start_soon(slow)
             await ctx.sleep(0.7)
         return done.is_set()
@@ -181,7 +184,7 @@ async def test_a_strict_step_that_returns_early_sends_nothing_and_goes_on_once_i
 
 async def test_an_ask_that_the_new_code_no_longer_gives_up_is_a_divergence_and_is_sent(repeat):
     async def then(ctx):
-        with trio.move_on_after(0):
+        with loops.move_on_after(0):
             await ctx.ask("b", Note("x"))
 
     async def today(ctx):

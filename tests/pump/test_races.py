@@ -4,8 +4,8 @@ from contextlib import suppress
 
 import attrs
 import pytest
-import trio
 
+from tests.support import loops
 from tests.support.kernel import (
     Note,
     agent,
@@ -17,11 +17,14 @@ from tests.support.kernel import (
     until,
     with_status,
 )
+from tests.support.loops import loop  # noqa: F401
 from xmlpipeline import AgentError, PermanentError
 from xmlpipeline.errors import Conflict
 from xmlpipeline.journal import Effects, JournalError, reads
 from xmlpipeline.journal.sqlite import MemoryDriver
 from xmlpipeline.pump import Registry
+
+pytestmark = pytest.mark.usefixtures("loop")
 
 TWICE = {"retry": {"attempts": 2, "backoff": 1}, "replay": "strict"}
 ONCE = {"retry": {"attempts": 1}, "replay": "strict"}
@@ -30,13 +33,13 @@ ONCE = {"retry": {"attempts": 1}, "replay": "strict"}
 async def reload(organism, name, **changes):
     """Change one agent, or with no changes remove it."""
     registry = organism.pump.registry
-    specs = [spec for spec in registry.spec.agents if spec.name != name]
+    specs = [spec for spec in registry.agents.values() if spec.name != name]
     specs += [attrs.evolve(registry.agents[name], **changes)] if changes else []
     await organism.pump.swap(Registry(registry.spec, specs), Effects())
 
 
 async def in_tasks(*bodies):
-    async with trio.open_nursery() as tasks:
+    async with loops.open_nursery() as tasks:
         for body in bodies:
             tasks.start_soon(body, name="task")
 
@@ -67,7 +70,7 @@ async def test_a_step_that_gets_its_slot_as_a_reload_asks_for_approval_is_held(a
         queue.paused = False
         queue.fill_slots()
         await reload(organism, "a", approval=True)
-        await trio.sleep(1)
+        await loops.sleep(1)
         assert await history(organism, thread_id) == [("console", "a", "held")]
 
 
@@ -93,8 +96,8 @@ async def test_a_failed_read_of_earlier_asks_does_not_reach_the_handler(autojump
 
 async def test_an_answer_to_a_retried_ask_waits_for_what_the_step_redoes_before_it(autojump_clock):
     async def asker(payload, ctx):
-        await trio.sleep(1)  # The dead letter runs again meanwhile.
-        with trio.move_on_after(1):
+        await loops.sleep(1)  # The dead letter runs again meanwhile.
+        with loops.move_on_after(1):
             await ctx.wait_for("nothing")
         return await ctx.ask("b", payload)
 
@@ -151,7 +154,7 @@ async def test_a_once_that_is_cancelled_in_another_task_keeps_its_result(autojum
 
     async def handler(payload, ctx):
         async def work():
-            with trio.CancelScope() as scope:
+            with loops.cancel_scope() as scope:
                 if ctx.attempt == 2:
                     scope.cancel()
                 await ctx.once("charge", calls.append, "A")
@@ -176,30 +179,30 @@ async def test_no_outcome_is_given_until_the_loss_of_an_earlier_one_is_on_disk(a
     write, given = MemoryDriver.write, {}
 
     async def slow_write(driver, work):
-        await trio.sleep(10)
+        await loops.sleep(10)
         return await write(driver, work)
 
     async def handler(payload, ctx):
-        losing = trio.CancelScope()
+        scopes = {}
 
-        async def waiter(name, scope):
-            with scope:
+        async def waiter(name):
+            with loops.cancel_scope() as scopes[name]:
                 await ctx.wait_for(name)
-                given[name] = trio.current_time()
-                losing.cancel()
+                given[name] = autojump_clock.current_time()
+                scopes["y"].cancel()
 
-        async with trio.open_nursery() as tasks:
+        async with loops.open_nursery() as tasks:
             for name in "xyz":
-                tasks.start_soon(waiter, name, losing if name == "y" else trio.CancelScope())
+                tasks.start_soon(waiter, name)
 
     monkeypatch.setattr(MemoryDriver, "write", slow_write)
     async with running("memory", agent("a", handler)) as organism:
         thread_id = await start(organism, "a")
-        await trio.sleep(1)
-        async with trio.open_nursery() as clients:  # All three are in the next commit.
+        await loops.sleep(1)
+        async with loops.open_nursery() as clients:  # All three are in the next commit.
             for name in "xyz":
                 clients.start_soon(organism.pump.signal, thread_id, name, None)
-                await trio.sleep(1)
+                await loops.sleep(1)
         await ended(organism, thread_id)
     assert list(given) == ["x", "z"]
     assert given["z"] > given["x"]
@@ -227,7 +230,7 @@ async def test_a_retry_leaves_alone_a_letter_that_is_handled_while_it_reads(auto
 
     async def slow_read(driver, work):
         result = await read(driver, work)
-        await trio.sleep(10)
+        await loops.sleep(10)
         return result
 
     async def asker(payload, ctx):
@@ -303,7 +306,7 @@ async def test_a_retry_keeps_the_order_of_what_was_seen_before_an_ask_all_return
         orders.append(order := [])
 
         async def late():
-            await trio.sleep(ctx.attempt - 1)
+            await loops.sleep(ctx.attempt - 1)
             await ctx.sleep(1)
             order.append("first")
 
@@ -327,13 +330,13 @@ async def test_a_deadline_does_not_pass_while_a_repeat_waits_to_be_given_its_out
 
     async def handler(payload, ctx):
         async def work():
-            with trio.fail_after(1):
+            with loops.fail_after(1):
                 await ctx.sleep(0.5)
-                await trio.lowlevel.checkpoint()
+                await loops.checkpoint()
                 seen.append(ctx.attempt)
 
         async def other():
-            await trio.sleep(3 * (ctx.attempt - 1))
+            await loops.sleep(3 * (ctx.attempt - 1))
             await ctx.sleep(0.25)
 
         await in_tasks(work, other)

@@ -1,6 +1,7 @@
 """Whatever a step has seen, a repeat of it sees again."""
 
 import itertools
+import math
 import random
 import threading
 import time
@@ -12,10 +13,14 @@ import pytest
 import trio
 import trio.testing
 
+from tests.support import loops
 from tests.support.kernel import Note, agent, echo, ended, hang, in_state, running, said, start, until
+from tests.support.loops import loop  # noqa: F401
 from tests.support.replay import Repeat, failing
 from xmlpipeline import AgentError, AskTimeout
 from xmlpipeline.pump.replay import replay
+
+pytestmark = pytest.mark.usefixtures("loop")
 
 
 @pytest.fixture
@@ -32,7 +37,7 @@ async def race(*runners):
         won.append(name)
         nursery.cancel_scope.cancel()
 
-    async with trio.open_nursery() as nursery:
+    async with loops.open_nursery() as nursery:
         for runner in runners:
             nursery.start_soon(run, *runner)
     return won
@@ -92,10 +97,10 @@ async def test_outcomes_come_in_the_same_order_however_far_each_has_to_travel(re
         async def run(number):
             await ctx.sleep(random.uniform(0, 0.05))
             for _ in range(number):
-                await trio.lowlevel.checkpoint()
+                await loops.checkpoint()
             order.append(number)
 
-        async with trio.open_nursery() as nursery:
+        async with loops.open_nursery() as nursery:
             for number in range(12):
                 nursery.start_soon(run, number)
         return order
@@ -112,7 +117,7 @@ async def test_tasks_that_share_a_key_each_get_their_own_result(repeat):
         async def draw(name):
             got[name] = await ctx.once("id", lambda: next(numbers))
 
-        async with trio.open_nursery() as nursery:
+        async with loops.open_nursery() as nursery:
             for name in range(20):
                 nursery.start_soon(draw, name)
         return got
@@ -132,11 +137,11 @@ async def test_a_pool_of_tasks_gets_each_item_s_own_result_however_it_shares_the
 
         async def work(turns):
             for _ in range(turns if ctx.attempt == 1 else 3 - turns):
-                await trio.lowlevel.checkpoint()
+                await loops.checkpoint()
             for name in names:
                 receipts[name] = await ctx.once("send", send, name)
 
-        async with trio.open_nursery() as nursery:
+        async with loops.open_nursery() as nursery:
             for turns in range(3):
                 nursery.start_soon(work, turns)
         return receipts
@@ -189,7 +194,7 @@ async def test_the_deadline_that_gave_up_an_ask_gives_it_up_again_at_once(store)
 
     async def course(ctx):
         first = ctx.attempt == 1
-        with trio.move_on_after(0.2 if first else 3600) as outer, trio.move_on_after(60) as inner:
+        with loops.move_on_after(0.2 if first else 3600) as outer, loops.move_on_after(60) as inner:
             await ctx.ask("slow", Note())
         return outer.cancelled_caught, inner.cancelled_caught
 
@@ -204,7 +209,7 @@ async def test_a_once_that_was_given_up_is_not_called_again(repeat):
 
     async def slow():
         calls.append(1)
-        await trio.sleep_forever()
+        await loops.sleep(math.inf)
 
     async def course(ctx):
         return await race(("bank", ctx.once, "pay", slow), ("timer", ctx.sleep, 0.05))
@@ -214,14 +219,13 @@ async def test_a_once_that_was_given_up_is_not_called_again(repeat):
 
 async def test_a_result_that_came_as_its_deadline_passed_is_returned_and_the_deadline_passes_again(repeat):
     async def stubborn():
-        with trio.CancelScope(shield=True):
-            await trio.sleep(0.1)
+        await loops.sleep_through_cancellation(0.1)
         return "paid"
 
     async def course(ctx):
-        with trio.move_on_after(0.05 if ctx.attempt == 1 else 60) as scope:
+        with loops.move_on_after(0.05 if ctx.attempt == 1 else 60) as scope:
             result = await ctx.once("pay", stubborn)
-            await trio.lowlevel.checkpoint()
+            await loops.checkpoint()
         return result, scope.cancelled_caught
 
     assert await repeat.same(course) == ("paid", True)
@@ -231,7 +235,7 @@ async def test_an_outcome_that_the_step_has_built_on_is_delivered_though_its_dea
     repeat,
 ):
     async def course(ctx):
-        with trio.move_on_after(60 if ctx.attempt == 1 else 0):
+        with loops.move_on_after(60 if ctx.attempt == 1 else 0):
             return await ctx.ask("b", Note("x"))
 
     assert await repeat.same(course, agent("b", echo)) == Note("x")
@@ -264,14 +268,12 @@ async def test_a_change_of_peers_does_not_change_what_an_ask_came_to(repeat, pee
 
 
 async def test_a_signal_for_a_step_that_is_withdrawn_before_it_gets_a_slot_goes_to_the_next_wait():
-    free = trio.Event()
-
     async def asker(payload, ctx):
         await race(("asked", ctx.ask, "b", Note()), ("told", ctx.wait_for, "give up"))
         return Note(await ctx.wait_for("go"))
 
     async def b(payload, ctx):
-        await (free.wait() if payload.text else ctx.wait_for("go"))
+        await (hang(payload, ctx) if payload.text else ctx.wait_for("go"))
 
     async with running("memory", agent("a", asker, "b"), agent("b", b, concurrency=1)) as organism:
         thread = await start(organism, "a")
@@ -282,7 +284,6 @@ async def test_a_signal_for_a_step_that_is_withdrawn_before_it_gets_a_slot_goes_
         await organism.pump.signal(thread, "give up", None)
         await ended(organism, thread)
         assert await said(organism, thread) == ["yes"]
-        free.set()
 
 
 async def test_a_loop_that_polls_does_not_use_up_the_step_s_memos(autojump_clock, monkeypatch):
@@ -290,7 +291,7 @@ async def test_a_loop_that_polls_does_not_use_up_the_step_s_memos(autojump_clock
 
     async def handler(payload, ctx):
         for _ in range(20):
-            with trio.move_on_after(1):
+            with loops.move_on_after(1):
                 await ctx.wait_for("never")
         for _ in range(int(payload.text)):
             await ctx.sleep(1)
@@ -322,7 +323,14 @@ async def test_def_steps_that_wait_hold_no_slot_and_a_kill_frees_their_threads()
         await until(lambda: len(left) == 6)
 
 
-@pytest.mark.parametrize("shared", [lambda: trio.CapacityLimiter(2), trio.Lock, lambda: trio.Semaphore(3)])
+@pytest.mark.parametrize(
+    "shared",
+    [
+        lambda on: getattr(on, "CapacityLimiter", on.Semaphore)(2),
+        lambda on: on.Lock(),
+        lambda on: on.Semaphore(3),
+    ],
+)
 async def test_tasks_get_a_lock_or_a_limiter_in_the_same_order(repeat, shared):
     async def course(ctx):
         order = []
@@ -332,8 +340,8 @@ async def test_tasks_get_a_lock_or_a_limiter_in_the_same_order(repeat, shared):
                 order.append(await ctx.once(name, str, name))
 
         for round_ in range(6):
-            limiter = shared()
-            async with trio.open_nursery() as nursery:
+            limiter = shared(loops.library())
+            async with loops.open_nursery() as nursery:
                 for number in range(5):
                     nursery.start_soon(work, limiter, f"{round_}.{number}")
         return order
@@ -370,13 +378,13 @@ async def test_a_cancellation_that_leaves_a_once_in_a_group_is_recorded(repeat, 
     async def connect():
         calls.append(1)
         try:
-            await trio.sleep_forever()
-        except trio.Cancelled as cancelled:
+            await loops.sleep(math.inf)
+        except loops.CANCELLED as cancelled:
             raise BaseExceptionGroup("", [cancelled, *beside]) from None
 
     async def course(ctx):
         try:
-            with trio.move_on_after(0.05):
+            with loops.move_on_after(0.05):
                 await ctx.once("card", connect)
         except ExceptionGroup as group:
             return repr(group.exceptions), await ctx.once("wallet", str)

@@ -3,11 +3,14 @@
 from contextlib import suppress
 
 import pytest
-import trio
 
+from tests.support import loops
 from tests.support.kernel import Note, agent, echo, ended, events, hang, in_state, running, start, until
+from tests.support.loops import loop  # noqa: F401
 from tests.support.replay import failing
 from xmlpipeline import AgentError, PermanentError
+
+pytestmark = pytest.mark.usefixtures("loop")
 
 
 @pytest.fixture(params=["automatic", "by hand"])
@@ -83,7 +86,7 @@ async def test_a_success_that_only_ended_later_does_not_follow_a_failure(twice, 
     bad, good = failing(1), failing(0)
 
     async def slow():
-        await trio.sleep(5)
+        await loops.sleep(5)
         return await good()
 
     async def course(ctx):
@@ -118,15 +121,15 @@ async def test_a_loop_s_failed_item_is_tried_again_in_its_own_place(twice, autoj
 
 async def test_what_a_failing_sibling_or_a_deadline_gave_up_is_done_in_the_retry(twice, autojump_clock):
     async def slow_at_first(payload, ctx):
-        await trio.sleep(next(delays))
+        await loops.sleep(next(delays))
 
     async def course(ctx):
         async def sibling():
-            await trio.sleep(1)
+            await loops.sleep(1)
             assert ctx.attempt > 1
 
         try:
-            async with trio.open_nursery() as nursery:
+            async with loops.open_nursery() as nursery:
                 nursery.start_soon(sibling)
                 await ctx.ask("b", Note())
         except ExceptionGroup:
@@ -136,9 +139,9 @@ async def test_what_a_failing_sibling_or_a_deadline_gave_up_is_done_in_the_retry
 
     async def impatient(ctx):
         try:
-            with trio.fail_after(5):
+            with loops.fail_after(5):
                 await ctx.ask("b", Note())
-        except trio.TooSlowError:
+        except loops.TOO_SLOW:
             await ctx.once("alert", failing(0))
             raise
         return "done"
@@ -152,11 +155,11 @@ async def test_an_ask_that_was_given_up_for_another_that_succeeded_stays_given_u
     ship, first_choice = failing(1), failing(0)
 
     async def slow():
-        await trio.sleep(10 if not ship.calls else 0)
+        await loops.sleep(10 if not ship.calls else 0)
         return await first_choice()
 
     async def course(ctx):
-        with trio.move_on_after(5):
+        with loops.move_on_after(5):
             return await ctx.ask("first", Note())
         await ctx.ask("second", Note())
         return await ctx.once("ship", ship)
@@ -198,7 +201,7 @@ async def test_a_wait_that_ran_out_waits_again(autojump_clock):
     async with running("memory", agent("a", handler)) as organism:
         thread = (await organism.inject("a", {})).thread_id
         await organism.pump.retry(thread)
-        await trio.sleep(30)
+        await loops.sleep(30)
         assert await organism.pump.signal(thread, "signed", "yes")
         assert (await ended(organism, thread)).status == "completed"
 
@@ -224,8 +227,8 @@ async def test_a_permanent_error_skips_the_retries(where, autojump_clock):
     refuse = failing(9, error=lambda _: PermanentError("no such card"))
 
     async def handler(payload, ctx):
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(refuse if where == "task" else trio.lowlevel.checkpoint)
+        async with loops.open_nursery() as nursery:
+            nursery.start_soon(refuse if where == "task" else loops.checkpoint)
         await (ctx.once("pay", refuse) if where == "once" else refuse())
 
     async with running("memory", agent("a", handler, retry={"attempts": 5})) as organism:

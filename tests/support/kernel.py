@@ -1,6 +1,8 @@
 """Small organisms made in code, and ways to look at them."""
 
+import asyncio
 import json
+import math
 from pathlib import Path
 
 import attrs
@@ -10,6 +12,8 @@ from xmlpipeline import open_organism
 from xmlpipeline.config import config_from_mapping
 from xmlpipeline.journal import Query
 from xmlpipeline.pump import Injection
+
+ORGANISM = {"name": "test", "grace": 0}
 
 
 @attrs.frozen
@@ -22,7 +26,7 @@ def agent(name, handler, *peers, **settings):
 
 
 def running(store, *agents, **settings):
-    config = {"organism": {"name": "test", "grace": 0}, "agents": list(agents), **settings}
+    config = {"agents": list(agents), **settings, "organism": {**ORGANISM, **settings.get("organism", {})}}
     return open_organism(config_from_mapping(config, Path(__file__).parent), store=store)
 
 
@@ -31,7 +35,7 @@ async def echo(payload, ctx):
 
 
 async def hang(payload, ctx):
-    await trio.sleep_forever()
+    await (trio if trio.lowlevel.in_trio_task() else asyncio).sleep(math.inf)
 
 
 async def start(organism, to, text="", thread_id=None):

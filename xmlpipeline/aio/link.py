@@ -2,7 +2,8 @@
 
 A replay hands over the next outcome only when all of a step's tasks wait. So the asyncio side takes trio's
 messages one at a time, each when its tasks have done all they can. Then it answers with what they have asked
-for meanwhile. Once every message is answered, trio knows all that follows from them.
+for meanwhile. Once every message is answered, trio knows all that follows from them. Trio takes the
+messages of an answer in the same way, so things happen there in the order in which they were asked for.
 """
 
 import asyncio
@@ -16,7 +17,7 @@ import trio
 
 from xmlpipeline.aio.clock import in_real_time, is_virtual
 from xmlpipeline.aio.loop import tell_trio
-from xmlpipeline.pump.replay.tasks import MAX_SETTLING_ROUNDS
+from xmlpipeline.pump.replay.tasks import MAX_SETTLING_ROUNDS, Tasks
 
 Message = Callable[[], object]
 
@@ -33,6 +34,8 @@ class Link:
         # Trio's
         self._sent = self._answered = 0
         self._answers = trio.lowlevel.ParkingLot()
+        self._received: deque[Message] = deque()
+        self._arrival = trio.lowlevel.ParkingLot()
         self._real_time: ExitStack | None = None
         # Asyncio's
         self.scheduled = False
@@ -46,7 +49,7 @@ class Link:
 
     @property
     def settled(self) -> bool:
-        return self.closed or self._answered == self._sent
+        return self.closed or (self._answered == self._sent and not self._received)
 
     def to_asyncio(self, message: Message) -> None:
         self._sent += 1
@@ -62,14 +65,34 @@ class Link:
         while not self.settled:
             await self._answers.park()
 
+    async def serve(self, tasks: Tasks) -> None:
+        """Take the asyncio side's messages until `close`. A step that is cancelled still needs them."""
+        with trio.CancelScope(shield=True):
+            while self._received or not self.closed:
+                if not self._received:
+                    await self._arrival.park()
+                    continue
+                self._received.popleft()()
+                for _ in range(MAX_SETTLING_ROUNDS):
+                    if not (tasks.runnable and self._received):
+                        break
+                    await trio.lowlevel.checkpoint()
+
     def close(self) -> None:
         self.closed = True
         self._hold_clock(False)
         self._answers.unpark_all()
+        self._arrival.unpark()
 
     def _receive(self, messages: list[Message], taken: int, waits_for_trio: bool) -> None:
-        for message in messages:
-            message()
+        if self.closed:  # Tasks may outlast the step.
+            for message in messages:
+                message()
+        else:
+            self._received += [*messages, partial(self._note_answer, taken, waits_for_trio)]
+            self._arrival.unpark()
+
+    def _note_answer(self, taken: int, waits_for_trio: bool) -> None:
         self._answered = taken
         if self.settled:
             self._answers.unpark_all()

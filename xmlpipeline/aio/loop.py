@@ -15,6 +15,7 @@ import outcome
 import trio
 
 from xmlpipeline.aio.clock import in_real_time
+from xmlpipeline.exception_groups import without
 from xmlpipeline.pump import blocking
 from xmlpipeline.pump.step import Step
 
@@ -200,14 +201,6 @@ class Job:
             self._outcome = outcome.Value(await self._function())
         except BaseException as error:
             self._outcome = outcome.Error(error)
-
-
-def without(error: BaseException, cancellation: type[BaseException]) -> BaseException | None:
-    """What there is to an exception, or a group of them, besides cancellations."""
-    if isinstance(error, BaseExceptionGroup):
-        cancellations, rest = error.split(cancellation)
-        return error if cancellations is None else rest
-    return None if isinstance(error, cancellation) else error
 
 
 async def run_on(loop: asyncio.AbstractEventLoop, function: Callable[[], Awaitable[T]]) -> T:

@@ -16,8 +16,9 @@ import outcome
 import trio
 
 from xmlpipeline.aio.link import Link
-from xmlpipeline.aio.loop import Job, current_observer, without
+from xmlpipeline.aio.loop import Job, current_observer
 from xmlpipeline.aio.timers import SLEEP, TIMEOUTS, Timer
+from xmlpipeline.exception_groups import without
 from xmlpipeline.pump.registry import is_async
 from xmlpipeline.pump.replay.tasks import (
     BY_A_SIBLING,
@@ -111,7 +112,7 @@ class _Function:
             return None
         timeouts = self.current_task.timeouts
         ended = self._slept if name == SLEEP else timeouts.pop
-        timer = Timer(step.link, when, partial(callback, *args), context, step.has_calls, ended)
+        timer = Timer(step.link, when, partial(callback, *args), context, ended)
         if name == SLEEP:
             self.waits += 1
         else:
@@ -135,30 +136,31 @@ class AsyncioStep:
         # Trio's
         self._calls: dict[_Call, None] = {}
         self._nursery: trio.Nursery
-        self._timers: trio.Nursery
+        self._helpers: trio.Nursery
         self._handler_job: Job | None = None
         self._cancelled = False
         # Asyncio's
         self._running: set[_Function] = set()
-        self._awaited = 0
 
     # On trio
 
     async def run(self, handler: Callable[..., Any], *args: Any) -> Any:
         """Call the handler. The calls that it leaves under way are given up, as `asyncio.run` would."""
         self._root.tasks.remote = self.link
-        try:
-            async with trio.open_nursery() as self._timers:
+        async with trio.open_nursery() as self._helpers:
+            # In an empty context, so that it does not count as one of the handler's tasks.
+            Context().run(self._helpers.start_soon, self.link.serve, self._root.tasks)
+            try:
                 async with trio.open_nursery() as self._nursery:
                     result = await outcome.acapture(self._call_function, self._handler, handler, args)
                     self.ended = True
                     for call in self._calls:
                         call.scope.cancel(BY_A_SIBLING)
-                self._timers.cancel_scope.cancel()
-        finally:
-            self.ended = True
-            self.link.close()
-            self._root.tasks.remote = None
+            finally:
+                self.ended = True
+                self.link.close()
+                self._root.tasks.remote = None
+                self._helpers.cancel_scope.cancel()
         await trio.lowlevel.checkpoint_if_cancelled()  # The handler may have caught its cancellation.
         return result.unwrap()
 
@@ -168,7 +170,7 @@ class AsyncioStep:
 
     def follow_virtual_clock(self, timer: Timer) -> None:
         if not self.ended:
-            Context().run(self._timers.start_soon, timer.follow_virtual_clock)
+            Context().run(self._helpers.start_soon, timer.follow_virtual_clock)
 
     async def _call_function(
         self, observer: _Function, function: Callable[..., Any], args: tuple[Any, ...]
@@ -223,9 +225,6 @@ class AsyncioStep:
 
     # On asyncio
 
-    def has_calls(self) -> bool:
-        return self._awaited > 0
-
     async def call(self, function: Callable[[], Awaitable[Any]]) -> Any:
         """Await `function()` on trio.
 
@@ -244,12 +243,10 @@ class AsyncioStep:
         task = asyncio.current_task()
         assert task is not None
         earlier_cancellations = task.cancelling()
-        self._awaited += 1
         observer.waits += 1
         try:
             cancelled = await self._wait_for(call)
         finally:
-            self._awaited -= 1
             observer.waits -= 1
         assert call.result is not None
         if isinstance(call.result, outcome.Error):

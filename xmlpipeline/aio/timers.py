@@ -1,7 +1,7 @@
 """A step's asyncio timeouts, as deadlines that a replay can read, stop and bring forward.
 
-While the step has a call under way, a timeout passes by way of trio. So trio alone decides whether an
-outcome or a timeout came first, and what it records is what the handler sees.
+A timeout passes by way of trio. So trio alone decides whether an outcome or a timeout came first, and what
+it records is what the handler sees.
 """
 
 import asyncio
@@ -33,13 +33,11 @@ class Timer:
         when: float,
         callback: Callable[[], object],
         context: Context,
-        has_calls: Callable[[], bool],
         ended: Callable[["Timer"], object],
     ) -> None:
         self._link = link
         self._callback = callback
         self._context = context
-        self._has_calls = has_calls
         self._ended = ended
         self._over = False
         self._deadline = link.clock.current_time() + when - link.loop.time()
@@ -63,7 +61,7 @@ class Timer:
     def cancel(self) -> None:
         """Have it pass now."""
         if not (self._over or self.cancel_called):
-            self._mark_passed()
+            self.cancel_called, self._deadline = True, min(self._deadline, self._link.clock.current_time())
             self._link.to_asyncio(partial(self._link.loop.call_soon, self._fire, context=self._context))
 
     async def follow_virtual_clock(self) -> None:
@@ -77,9 +75,6 @@ class Timer:
         if deadline == self._deadline:
             self.cancel()
 
-    def _mark_passed(self) -> None:
-        self.cancel_called, self._deadline = True, min(self._deadline, self._link.clock.current_time())
-
     # On asyncio
 
     def _reschedule(self) -> None:
@@ -89,11 +84,7 @@ class Timer:
             self._real = self._link.loop.call_later(left, self._due, deadline)
 
     def _due(self, deadline: float) -> None:
-        if self._has_calls():
-            self._link.to_trio(partial(self._pass_unless_moved, deadline))
-        elif deadline == self._deadline:
-            self._mark_passed()
-            self._context.run(self._fire)
+        self._link.to_trio(partial(self._pass_unless_moved, deadline))
 
     def _fire(self) -> None:
         if not self._over:

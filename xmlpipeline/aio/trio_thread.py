@@ -12,6 +12,8 @@ from typing import Any, Generic, TypeVar
 import outcome
 import trio
 
+from xmlpipeline.exception_groups import without
+
 T = TypeVar("T")
 
 
@@ -40,8 +42,9 @@ class Pending(Generic[T]):
     async def run(self) -> None:
         with self._scope:
             result = await outcome.acapture(self._function)
-        if isinstance(result, outcome.Error) and isinstance(result.error, trio.Cancelled):
-            result = outcome.Error(RuntimeError("it was closed while this call was under way"))
+        if isinstance(result, outcome.Error):
+            failure = without(result.error, trio.Cancelled)
+            result = outcome.Error(failure or RuntimeError("it was closed while this call was under way"))
         self.done.set_result(result)
 
     def cancel(self) -> None:

@@ -5,12 +5,14 @@ from xmlpipeline.journal.memos import Reason
 
 MAX_ERROR_LENGTH = 8000
 
-_NOT_ASYNCIO = "handlers run on trio; use trio or httpx, or call asyncio.run from a plain `def` handler"
+_NOT_ASYNCIO = "this code runs on trio; to use asyncio, give its agent or resource `loop: asyncio`"
+_NOT_TRIO = "if this code is for trio, give its agent or resource `loop: trio`"
 _NOT_AWAITED = "ctx.send and ctx.emit take no `await`"
 _HINTS = {
     "no running event loop": _NOT_ASYNCIO,
     "no current event loop": _NOT_ASYNCIO,
     "trio.run received unrecognized yield message": _NOT_ASYNCIO,
+    "must be called from async context": _NOT_TRIO,
     "NoneType can't be used in 'await'": _NOT_AWAITED,
     "'NoneType' object can't be awaited": _NOT_AWAITED,
 }

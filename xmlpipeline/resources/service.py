@@ -33,12 +33,18 @@ class _Held:
         self._loop = self._spec.loop or spec.organism.loop
         self._redact = spec.redact
         self._thread = thread
-        self.identity = self._spec.loop, self._loop, fingerprint(self._spec.open, spec.modules)
+        self._fingerprint = fingerprint(self._spec.open, spec.modules)
         self.resource: Resource | None = None
         self.ended = trio.Event()
         self._failure = ""
         self._settled, self._closing = trio.Event(), trio.Event()
         self._scope = trio.CancelScope(shield=True)
+
+    def stands_for(self, new: "_Held") -> bool:
+        """Whether it is open, and a reload has changed neither its entry nor its function."""
+        same_function = self._spec.open is new._spec.open or self._fingerprint == new._fingerprint
+        same_loop = (self._spec.loop, self._loop) == (new._spec.loop, new._loop)
+        return same_function and same_loop and not self.ended.is_set()
 
     async def open(self, tasks: trio.Nursery) -> Resource:
         """Raises `Invalid`."""
@@ -100,7 +106,7 @@ class ResourceService:
                 if name in self._fakes:
                     continue
                 held, old = _Held(name, spec, self._thread), kept.get(name)
-                if old and old.resource and old.identity == held.identity and not old.ended.is_set():
+                if old and old.resource and old.stands_for(held):
                     self._opening[name], resources[name] = old, old.resource
                 else:
                     self._opening[name] = held

@@ -156,6 +156,7 @@ class AgentEntryType(StructType):
             description=entry.description or (adapted.description if adapted else ""),
             is_agent=entry.driven_by is not None if entry.agent is None else entry.agent,
             handler=adapted.handler if adapted else entry.handler,
+            function=entry.function,
             driven_by=entry.driven_by,
             payload=payload,
             payload_class=f"{payload.cls.__module__}.{payload.cls.__qualname__}" if payload.cls else None,

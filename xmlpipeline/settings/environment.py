@@ -4,7 +4,8 @@ import io
 import os
 import re
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from dotenv.parser import parse_stream
@@ -140,3 +141,32 @@ def _for_system(text: str) -> str:
     except UnicodeEncodeError:
         return os.fsdecode(text.encode(errors="replace"))
     return text
+
+
+@contextmanager
+def temporary_variables(
+    variables: Mapping[str, str | None], export_file: Callable[[], None]
+) -> Iterator[None]:
+    """For the block: set variables, or unset them with None, and then export those of a `.env` file."""
+    before, exported = dict(os.environ), dict(_exported)
+    for name, value in variables.items():
+        if not isinstance(value, str | None):
+            raise TypeError(f"the variable {name!r} must be text or None, not {type(value).__name__}")
+    try:
+        _set(variables)
+        for name in variables:
+            _exported.pop(name, None)
+        export_file()
+        yield
+    finally:
+        _set({name: before.get(name) for name in {*variables, *exported, *_exported}})
+        _exported.clear()
+        _exported.update(exported)
+
+
+def _set(variables: Mapping[str, str | None]) -> None:
+    for name, value in variables.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value

@@ -58,6 +58,8 @@ class AgentSpec:
     payload: PayloadType
     handler: Callable[[Any, Any], Any] | None = None
     """None until the organism supplies one, for an agent that a model drives."""
+    function: Callable[..., Any] | None = None
+    """The plain function that the handler was made from, if it was."""
     reply: PayloadType | None = None
     """None where the agent declares none: it may answer with any class, or with `{text: str}`."""
     description: str = ""
