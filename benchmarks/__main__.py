@@ -14,6 +14,7 @@ import attrs
 from benchmarks import api
 from benchmarks.documents import journey
 from benchmarks.nodes import work
+from benchmarks.search import among
 from benchmarks.server import ROOT
 
 Figures = dict[str, float]
@@ -159,8 +160,18 @@ def nodes(bench: Bench) -> Iterator[Result]:
     )
 
 
+def search(bench: Bench) -> Iterator[Result]:
+    m = bench.medians(ours=lambda folder: among(folder, 100_000))["ours"]
+    yield ratio("An inject beside four searches : alone", m["searching"], m["quiet"], "ms", maximum=3)
+    whole = f"all 100,000 in {m['seconds']:.1f} s"
+    yield Result("The slowest inject beside them, in ms", whole, m["searching_slowest"] * 1e3, maximum=250)
+    journal = f"{m['bytes'] / 1e6:,.0f} MB"
+    yield Result("The slowest inject beside an erasure, in s", journal, m["erasing_slowest"], maximum=5)
+
+
 GROUPS: Mapping[str, Callable[[Bench], Iterator[Result]]] = {
-    group.__name__: group for group in (relay, inject, watchers, waiting, million, size, documents, nodes)
+    group.__name__: group
+    for group in (relay, inject, watchers, waiting, million, size, documents, search, nodes)
 }
 
 

@@ -20,14 +20,14 @@ MEMBERS = {
         queue_depth raw state usage""",
     client.AuditEntry: "action at by confirmed detail raw target",
     client.Changes: "added changed needs_restart raw removed sources_changed",
-    client.Client: """aclose agents approvals audit decide dismiss events inject kill pause
+    client.Client: """aclose agents approvals audit decide dismiss erase events inject kill pause
         pause_schedule reload resume resume_schedule retry run_schedule schedules schema signal status
         stop thread threads unschedule""",
     client.Event: "kind message raw seq thread_id",
     client.Injected: "error message_id raw replies status thread_id",
     client.Message: """due_at error handled id inject_id parent_id payload payload_type raw sender seq
         status thread_id timestamp to""",
-    client.Page: "items raw total",
+    client.Page: "items raw searched_back_to total",
     client.Schedule: "cron every last_at last_status last_thread_id name next_at paused raw timezone to",
     client.Status: "active_threads agent_count name raw status total_messages uptime_seconds",
     client.Thread: """created_at dead_letters error id key last_activity message_count messages participants

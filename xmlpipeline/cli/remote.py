@@ -44,6 +44,9 @@ async def agents(remote: Remote, builtin: bool) -> None:
 @click.option(
     "--tag", "tags", metavar="NAME:VALUE", multiple=True, callback=parse_tags, help="May be repeated."
 )
+@click.option(
+    "--search", "q", metavar="TEXT", help="Only those with this text in their key, tags or injects."
+)
 @click.option("--since", metavar="TIME", callback=parse_time, help="Only those made at or after this time.")
 @click.option("--until", metavar="TIME", callback=parse_time, help="Only those made before this time.")
 @_limit
@@ -62,6 +65,8 @@ async def threads(remote: Remote, thread_id: str | None, **filters: Any) -> None
     plural = "such threads" if filtered else "threads"
     headings = ["THREAD", "STATUS", "MESSAGES", "DEAD LETTERS", "LAST ACTIVITY", "PARTICIPANTS", "ABOUT"]
     _list(remote, page, plural, headings, map(_thread_row, page))
+    if page.searched_back_to and not remote.as_json:
+        echo_err(f"Older threads were not searched; go on with --until {page.raw['searched_back_to']}")
 
 
 def _thread_row(thread: Thread) -> list[object]:

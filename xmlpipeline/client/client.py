@@ -33,6 +33,8 @@ DEFAULT_URL = "http://127.0.0.1:8765"
 
 _MAX_WAIT = 300.0
 """The longest wait of one request. A longer one is made of several."""
+_ERASURE_WAIT = 3600.0
+"""An erasure writes the whole of a SQLite journal anew."""
 
 
 @with_asyncio
@@ -161,17 +163,26 @@ class Client(Hosted, trio.abc.AsyncResource):
         agent: str | None = None,
         key: str | None = None,
         tags: Mapping[str, str] | None = None,
+        q: str | None = None,
         since: datetime | None = None,
         until: datetime | None = None,
         limit: int = 50,
         offset: int = 0,
     ) -> Page[Thread]:
-        """Those that pass every filter given, newest first. The times go by when a thread was made."""
+        """Those that pass every filter given, newest first. The times go by when a thread was made.
+
+        `q` is text to search for. If that runs out of time, the page has `searched_back_to`.
+        """
         if key == "":  # In a URL that would be no filter at all.
             raise ClientError("MALFORMED", "a thread's key is not empty")
-        filters = {"status": status, "agent": agent, "key": key, "tag": _tag_pairs(tags)}
+        if q is not None and not q.strip():
+            raise ClientError("MALFORMED", "the text to search for is empty")
+        filters = {"status": status, "agent": agent, "q": q, "key": key, "tag": _tag_pairs(tags)}
         times = {"since": since and _iso("since", since), "until": until and _iso("until", until)}
-        return await self._page("threads", Thread, **filters, **times, limit=limit, offset=offset)
+        page = await self._page("threads", Thread, **filters, **times, limit=limit, offset=offset)
+        if q is not None and "searched_back_to" not in page.raw:  # It has listed every thread instead.
+            raise ClientError("NOT_FOUND", "this server is too old to search")
+        return page
 
     async def thread(self, thread_id: str) -> Thread:
         """With all its messages, however many requests that takes."""
@@ -228,6 +239,12 @@ class Client(Hosted, trio.abc.AsyncResource):
 
     async def kill(self, thread_id: str) -> None:
         await self._post(f"threads/{_segment(thread_id)}/kill")
+
+    async def erase(self, thread_id: str) -> None:
+        """Erase a thread that has ended, with all that it holds. It cannot be undone."""
+        await self._transport.request(
+            "DELETE", f"threads/{_segment(thread_id)}", idempotent=False, wait=_ERASURE_WAIT
+        )
 
     async def retry(self, thread_id: str, message_ids: Sequence[str] | None = None) -> list[str]:
         """Queue dead letters again, and return their ids: those named, or all that are not handled."""

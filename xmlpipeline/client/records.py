@@ -216,6 +216,11 @@ class Page(ApiObject, Generic[R]):
     items: Sequence[R]
     total: int
 
+    @property
+    def searched_back_to(self) -> datetime | None:
+        """Set if a search ran out of time before it got to older threads. Pass it as `until` to go on."""
+        return _time(text) if (text := self.raw.get("searched_back_to")) else None
+
     def __iter__(self) -> Iterator[R]:
         return iter(self.items)
 

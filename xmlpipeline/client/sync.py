@@ -72,6 +72,7 @@ class SyncClient:
     decide = _blocking(Client.decide)
     signal = _blocking(Client.signal)
     kill = _blocking(Client.kill)
+    erase = _blocking(Client.erase)
     retry = _blocking(Client.retry)
     dismiss = _blocking(Client.dismiss)
     unschedule = _blocking(Client.unschedule)
