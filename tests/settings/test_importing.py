@@ -141,7 +141,8 @@ def test_a_module_that_the_program_imported_itself_is_shared_until_it_is_edited(
 
 
 COUNTING = """
-import pathlib, sys
+import importlib.metadata, pathlib, sys
+importlib.metadata.entry_points()
 sys.runs = getattr(sys, "runs", 0) + 1
 TEXT = pathlib.Path(__file__).with_name("prompt.txt").read_text()
 def handle(payload, ctx):
@@ -162,6 +163,17 @@ def test_code_is_run_again_only_when_something_that_it_depends_on_has_changed(
     assert speaking(folder, "one", COUNTING)() == 1
     folder.write(edited, "WORD=2")
     assert folder.agent("payload: {}, handler: handlers.main.handle, timeout: 5s").handler(None, None) == runs
+
+
+def test_a_new_module_in_a_package_that_lists_its_own_is_taken_up(folder):
+    source = """
+        import handlers, pkgutil
+        FOUND = [module.name for module in pkgutil.iter_modules(handlers.__path__)]
+        def handle(payload, ctx): return FOUND
+    """
+    assert speaking(folder, "one", source)() == ["hello", "main", "words"]
+    folder.write("handlers/added.py", "")
+    assert folder.load().agents[0].handler(None, None) == ["added", "hello", "main", "words"]
 
 
 def test_a_module_that_was_taken_out_of_sys_modules_is_imported_again(folder):

@@ -121,7 +121,7 @@ class LocalModules:
     def files(self) -> list[Path]:
         """The modules' files, and those that they read as they were imported."""
         known = [path for path, source in self._sources.copy().items() if source is not None]
-        return [*known, *self._data_files]
+        return [*known, *filter(os.path.isfile, self._data_files.copy())]
 
     def is_outdated(self) -> bool:
         """Whether any of its files has changed, or the `.env` file, whose values it may have read."""
@@ -269,8 +269,13 @@ class LocalModules:
         _remember_namespace(module, module)
 
     def _note_read(self, path: str) -> None:
-        if not path.endswith((".py", ".pyc")) and is_own(path, self.directory):
-            self._data_files.setdefault(file := Path(os.path.abspath(path)), stamp(file))
+        if path.endswith((".py", ".pyc")) or not is_own(path, self.directory):
+            return
+        file = Path(os.path.abspath(path))
+        # Libraries list all of `sys.path` in search of plugins, and so the folder itself.
+        if file not in self._data_files and file.resolve() != self.directory:
+            self._data_files[file] = ()  # First, since making a folder's stamp lists it again.
+            self._data_files[file] = stamp(file)
 
     def _is_programs(self, module: object) -> bool:
         """Whether it is a module of this folder that Python's own machinery has imported."""

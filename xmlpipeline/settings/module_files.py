@@ -12,6 +12,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
 
+_READ_EVENTS = frozenset({"open", "os.listdir", "os.scandir"})
 _reading = threading.local()
 
 
@@ -33,8 +34,10 @@ def content(path: Path) -> bytes | None:
 
 
 def stamp(path: Path) -> tuple[int, ...]:
-    """What changes when a file is written, for those that may be too large to keep."""
+    """What changes when a file is written, or when a folder gains or loses an entry."""
     try:
+        if path.is_dir():
+            return (hash(frozenset(name for name in os.listdir(path) if not name.startswith((".", "__py")))),)
         status = path.stat()
     except OSError:
         return ()
@@ -43,7 +46,7 @@ def stamp(path: Path) -> tuple[int, ...]:
 
 @contextmanager
 def noting_reads(note: Callable[[str], None]) -> Iterator[None]:
-    """Call `note` with the path of each file that this thread opens for reading."""
+    """Call `note` with the path of each file that this thread opens for reading, and folder that it lists."""
     _watch_opens()
     outer, _reading.note = getattr(_reading, "note", None), note
     try:
@@ -55,10 +58,13 @@ def noting_reads(note: Callable[[str], None]) -> Iterator[None]:
 @cache
 def _watch_opens() -> None:
     def audit(event: str, args: tuple[Any, ...]) -> None:
-        if event == "open" and (note := getattr(_reading, "note", None)):
-            path, _, flags = args
-            if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_RDWR):
-                note(os.fsdecode(path))
+        if event in _READ_EVENTS and (note := getattr(_reading, "note", None)):
+            if event == "open":
+                wanted = not args[2] & (os.O_WRONLY | os.O_RDWR)
+            else:  # Every import lists folders.
+                wanted = not sys._getframe(1).f_code.co_filename.startswith("<frozen importlib")
+            if wanted and not isinstance(args[0], int):
+                note(os.fsdecode(args[0] or "."))
 
     sys.addaudithook(audit)
 
