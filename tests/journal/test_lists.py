@@ -78,6 +78,24 @@ async def test_every_combination_of_filters_gives_what_a_plain_scan_does(store, 
             assert found(await journal.thread_messages(threads[10].id, query)) == expected(rows[30:33], query)
 
 
+async def test_messages_are_filtered_by_their_thread_and_by_its_status(store):
+    async with open_journal(store) as journal:
+        threads, messages = await random_history(journal, random.Random(7))
+        status_of = {thread.id: thread.status for thread in threads}
+        for thread_id, status in itertools.product([None, threads[10].id], [None, *set(THREAD_STATUSES)]):
+            rows = [
+                (m.id, m.progress.status, m.agents, m.at)
+                for m in reversed(messages)
+                if thread_id in (None, m.thread_id) and status in (None, status_of[m.thread_id])
+            ]
+            filters = itertools.product([None, "done", "failed"], [None, "a"], [None, messages[30].at])
+            for own, agent, since in filters:
+                query = Query(
+                    status=own, agent=agent, since=since, thread_id=thread_id, thread_status=status, offset=1
+                )
+                assert found(await journal.messages(query)) == expected(rows, query), query
+
+
 async def test_a_page_ends_early_when_its_payloads_are_large(store, monkeypatch):
     monkeypatch.setattr("xmlpipeline.journal.reads.PAGE_BYTES", 5)
     async with open_journal(store) as journal:

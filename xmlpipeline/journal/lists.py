@@ -133,6 +133,8 @@ def _past_the_end(query: Query, until: int) -> Query:
 
 def messages(db: Connection, query: Query, xml: bool) -> Page[Message]:
     """Across threads, newest first."""
+    if query.thread_id is not None or query.thread_status is not None:
+        return _messages_of_threads(db, query, xml)
     first = _first_seq(db, "messages", "at", query.since)
     end = None if query.until is None else _first_seq(db, "messages", "at", query.until)
     not_done = _of_agent(Where(NOT_DONE).also("d.seq >= ?", first), query.agent)
@@ -170,16 +172,45 @@ def messages(db: Connection, query: Query, xml: bool) -> Page[Message]:
     return Page(_message_page(db, where, "m.seq DESC", attrs.evolve(query, offset=0), xml), total)
 
 
+def _messages_of_threads(db: Connection, query: Query, xml: bool) -> Page[Message]:
+    """Those of one thread, or of the threads of one status. The search starts from the smallest table."""
+    total = None
+    if query.thread_id is not None:
+        where = Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (query.thread_id,))
+    elif query.status not in (None, "done"):
+        where = Where(NOT_DONE)
+    elif query.thread_status != "completed":
+        joined = f"threads t CROSS JOIN {WITH_PROGRESS} WHERE m.thread_id = t.id AND t.status <> 'completed'"
+        where = Where(joined).also("t.status = ?", query.thread_status)
+    else:
+        where = Where(f"{WITH_PROGRESS} WHERE TRUE")
+        whole, *others = (
+            messages(db, attrs.evolve(query, thread_status=status, limit=0, offset=0), xml).total
+            for status in (None, "active", "error", "killed")
+        )
+        total = whole - sum(others)
+    where = _filtered_messages(where, query)
+    page = _message_page(db, where, "m.seq DESC", query, xml)
+    return Page(page, where.count(db) if total is None else total)
+
+
 def thread_messages(db: Connection, thread_id: str, query: Query, xml: bool) -> Page[Message]:
     """Oldest first."""
-    where = _of_agent(Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (thread_id,)), query.agent)
-    if query.since is not None:
-        where = where.also("m.at >= ?", query.since)
-    if query.until is not None:
-        where = where.also("m.at < ?", query.until)
-    if query.status is not None:
-        where = where.also("COALESCE(d.status, 'done') = ?", query.status)
+    where = _filtered_messages(Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (thread_id,)), query)
     return Page(_message_page(db, where, "m.seq", query, xml), where.count(db))
+
+
+def _filtered_messages(where: Where, query: Query) -> Where:
+    conditions = {
+        "m.at >= ?": query.since,
+        "m.at < ?": query.until,
+        "COALESCE(d.status, 'done') = ?": query.status,
+        "(SELECT status FROM threads WHERE id = m.thread_id) = ?": query.thread_status,
+    }
+    for condition, value in conditions.items():
+        if value is not None:
+            where = where.also(condition, value)
+    return _of_agent(where, query.agent)
 
 
 def _message_page(db: Connection, where: Where, order: str, query: Query, xml: bool) -> list[Message]:

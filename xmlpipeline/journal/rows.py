@@ -286,6 +286,9 @@ class Query:
     """For threads, like the next."""
     tags: Sequence[tuple[str, str]] = ()
     """Names and values, of which a thread must have all."""
+    thread_id: str | None = None
+    """For messages, like the next."""
+    thread_status: str | None = None
     limit: int = 50
     offset: int = 0
 

@@ -79,7 +79,7 @@ class Verdict:
     decision: Decision
     payload: Annotated[Any, "With `edit`: what to deliver instead"] = None
     xml: Annotated[str | None, "With `edit`: the same as XML text, in place of `payload`"] = None
-    reason: Annotated[str | None, Length(0, 2000), "With `deny`: what the asker is told"] = None
+    reason: Annotated[str | None, Length(0, 2000), "Kept with the decision. A denied asker is told it"] = None
 
     def __attrs_post_init__(self) -> None:
         if self.payload is not None and self.xml is not None:

@@ -1,7 +1,7 @@
 """Routes that read history: threads, messages, and the tokens that they cost."""
 
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Literal, get_args
 
 import attrs
 
@@ -57,13 +57,24 @@ class ThreadsQuery(ListQuery):
 
 
 @attrs.frozen
-class MessageListQuery(ListQuery):
+class ThreadMessagesQuery(ListQuery):
     xml: WithXml = False
+    status: Annotated[Literal[MessageStatus, ThreadStatus] | None, "Of the message, or of its thread"] = None
+
+    @property
+    def filters(self) -> journal.Query:
+        if self.status in get_args(ThreadStatus):
+            return attrs.evolve(self.with_status(None), thread_status=self.status)
+        return self.with_status(self.status)
 
 
 @attrs.frozen
-class MessagesQuery(MessageListQuery):
-    status: MessageStatus | None = None
+class MessagesQuery(ThreadMessagesQuery):
+    thread_id: Annotated[str | None, "Only those of this thread"] = None
+
+    @property
+    def filters(self) -> journal.Query:
+        return attrs.evolve(super().filters, thread_id=self.thread_id)
 
 
 @attrs.frozen
@@ -102,11 +113,27 @@ class Approvals(Page):
 
 
 @attrs.frozen
+class ApprovalDecision:
+    id: Annotated[str, "Of the message that was held"]
+    agent: str
+    decision: Literal["approve", "deny", "edit", "withdrawn"]
+    by: str | None
+    reason: str | None
+    timestamp: views.Timestamp
+
+    @classmethod
+    def of(cls, event: journal.Event) -> "ApprovalDecision":
+        said, at = event.fields, to_iso(event.at)
+        return cls(said["id"], said["agent"], said["decision"], said.get("by"), said.get("reason"), at)
+
+
+@attrs.frozen
 class ThreadDetail(views.Thread):
     waiting_for: Annotated[list[str], "The signals that its steps are waiting for"]
     started_by: Annotated[list[str], "The threads that started work in it with `ctx.start`; at most 1,000"]
     started: Annotated[list[str], "The threads in which it started work; at most 1,000"]
     messages: Annotated[list[views.Message], "Oldest first, and at most 1,000"]
+    decisions: Annotated[list[ApprovalDecision], "On its held messages, oldest first; at most 1,000"]
     divergences: Annotated[
         list[views.Divergence], "Its `replay_diverged` events, oldest first; at most 1,000"
     ]
@@ -135,8 +162,14 @@ async def _find_thread(call: Call, thread_id: str) -> journal.Thread:
     return thread
 
 
+async def _having_status(call: Call, query: MessagesQuery, status: str) -> journal.Page[journal.Message]:
+    if query.filters.status not in (None, status):
+        return journal.Page([], 0)
+    return await call.pump.journal.messages(attrs.evolve(query.filters, status=status), xml=query.xml)
+
+
 def _page(
-    page: journal.Page[journal.Message], query: MessageListQuery
+    page: journal.Page[journal.Message], query: ThreadMessagesQuery
 ) -> tuple[int, int, int, list[views.Message]]:
     """The fields of a `Page` of messages."""
     messages = [views.show_message(item, xml=query.xml) for item in page.items]
@@ -165,6 +198,7 @@ async def get_thread(call: Call, id: str, query: ThreadQuery) -> ThreadDetail:
     # No more than were counted, so that the two agree although the thread goes on.
     counted = journal.Query(limit=min(thread.message_count, MAX_PAGE_SIZE))
     page = await store.thread_messages(id, counted, xml=query.xml)
+    decided = await store.thread_events(id, "approval_decided", limit=MAX_PAGE_SIZE)
     diverged = await store.thread_events(id, "replay_diverged", limit=MAX_PAGE_SIZE)
     started_by, started = await store.read(links.of_thread, id, MAX_PAGE_SIZE)
     return ThreadDetail(
@@ -173,36 +207,37 @@ async def get_thread(call: Call, id: str, query: ThreadQuery) -> ThreadDetail:
         started_by=started_by,
         started=started,
         messages=[views.show_message(message, xml=query.xml) for message in page.items],
+        decisions=[ApprovalDecision.of(event) for event in decided],
         divergences=[views.show_divergence(event) for event in diverged],
     )
 
 
 @api.route("GET", V1 + "/threads/{id}/messages", role=Role.VIEWER)
-async def list_thread_messages(call: Call, id: str, query: MessagesQuery) -> Messages:
+async def list_thread_messages(call: Call, id: str, query: ThreadMessagesQuery) -> Messages:
     """A thread's messages, oldest first."""
     await _find_thread(call, id)
-    page = await call.pump.journal.thread_messages(id, query.with_status(query.status), xml=query.xml)
+    page = await call.pump.journal.thread_messages(id, query.filters, xml=query.xml)
     return Messages(*_page(page, query))
 
 
 @api.route("GET", f"{V1}/messages", role=Role.VIEWER)
 async def list_messages(call: Call, query: MessagesQuery) -> Messages:
     """The messages of all threads, newest first."""
-    page = await call.pump.journal.messages(query.with_status(query.status), xml=query.xml)
+    page = await call.pump.journal.messages(query.filters, xml=query.xml)
     return Messages(*_page(page, query))
 
 
 @api.route("GET", f"{V1}/dead-letters", role=Role.VIEWER)
-async def list_dead_letters(call: Call, query: MessageListQuery) -> DeadLetters:
+async def list_dead_letters(call: Call, query: MessagesQuery) -> DeadLetters:
     """The messages whose steps failed for good, handled or not, newest first."""
-    page = await call.pump.journal.messages(query.with_status("failed"), xml=query.xml)
+    page = await _having_status(call, query, "failed")
     return DeadLetters(*_page(page, query))
 
 
 @api.route("GET", f"{V1}/approvals", role=Role.VIEWER)
-async def list_approvals(call: Call, query: MessageListQuery) -> Approvals:
+async def list_approvals(call: Call, query: MessagesQuery) -> Approvals:
     """The messages that wait for a decision, newest first."""
-    page = await call.pump.journal.messages(query.with_status("held"), xml=query.xml)
+    page = await _having_status(call, query, "held")
     return Approvals(*_page(page, query))
 
 
