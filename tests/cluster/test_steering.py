@@ -5,6 +5,7 @@ import random
 import trio
 
 from tests.cluster.rig import nodes, refusal, said, shows, start, start_on
+from tests.support.kernel import Note, agent
 from tests.support.server import eventually
 
 
@@ -189,3 +190,28 @@ async def test_retention_on_several_nodes_removes_each_thread_once(store, world)
 
         await eventually(removed)
         assert ((await a.get("/threads"))["total"], (await a.get("/messages"))["total"]) == (1, 1)
+
+
+async def test_a_verdict_and_an_approval_reach_the_node_that_holds_the_thread(store, world):
+    judged = []
+
+    async def refund(payload, ctx):
+        return Note(f"{payload.text}: {ctx.approval and ctx.approval.reason}")
+
+    def config(name):
+        def is_large(payload):
+            judged.append(name)
+            return payload.text == "large"
+
+        return world.config(name) | {
+            "agents": [*world.agents(name), agent("refund", refund, approval=is_large)]
+        }
+
+    async with nodes(store, "ab", config) as (a, b):
+        thread_id = await start_on(b, "b", "waiter")
+        await start(a, "refund", "small", thread_id=thread_id)
+        held = (await a.inject("refund", {"text": "large"}, thread_id=thread_id))["message_id"]
+        await a.post(f"/approvals/{held}", {"decision": "approve", "reason": "Agreed"})
+        await a.post(f"/threads/{thread_id}/signals/go", {"value": "went"})
+        assert sorted(await said(a, thread_id)) == ["large: Agreed", "small: None", "went on b"]
+    assert judged == ["a", "a"]

@@ -1,14 +1,17 @@
 """`approval` as a function of the payload, and `ctx.approval`."""
 
+import asyncio
 import threading
 
+import attrs
 import pytest
 import trio
 
 from tests.support.kernel import Note, agent, echo, ended, history, running, said, start, until, with_status
 from xmlpipeline import Forward
 from xmlpipeline.config import ConfigError
-from xmlpipeline.pump import approvals
+from xmlpipeline.journal import Effects
+from xmlpipeline.pump import Registry, approvals
 
 
 def is_large(payload):
@@ -87,6 +90,30 @@ async def test_approval_for_every_message_holds_those_that_a_function_let_throug
         await start(organism, "refund", "small")
     async with running(sqlite_store, agent("refund", echo, approval=True)) as organism:
         await held(organism)
+
+
+async def test_a_reload_keeps_verdicts_until_it_asks_for_approval_of_every_message():
+    async def reload(function):
+        registry = organism.pump.registry
+        refund = attrs.evolve(registry.agents["refund"], approval_function=function)
+        await organism.pump.swap(Registry(registry.spec, [refund]), Effects())
+
+    async with running("memory", agent("refund", echo, approval=is_large)) as organism:
+        await organism.pump.pause("refund")
+        await start(organism, "refund", "small")
+        await reload(lambda payload: True)
+        assert await with_status(organism, "held") == []
+        await reload(None)
+        await held(organism)
+
+
+async def test_an_async_function_runs_on_its_agents_loop():
+    async def rule(payload):
+        await asyncio.sleep(0)
+        return False
+
+    async with running("memory", agent("refund", echo, approval=rule, loop="asyncio")) as organism:
+        assert (await organism.inject("refund", Note(), wait=10)).status == "completed"
 
 
 def raises(payload):

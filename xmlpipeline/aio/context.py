@@ -10,10 +10,11 @@ from typing import Any
 import attrs
 import trio
 
-from xmlpipeline.aio.loop import AsyncioThread
+from xmlpipeline.aio.loop import AsyncioThread, run_on
 from xmlpipeline.aio.step import AsyncioStep
 from xmlpipeline.aio.trio_thread import call_and_block
 from xmlpipeline.pump import Context
+from xmlpipeline.pump.registry import is_async
 from xmlpipeline.pump.replay.operations import Delegated
 from xmlpipeline.settings import AgentSpec
 
@@ -27,6 +28,12 @@ def on_asyncio(thread: AsyncioThread, agent: AgentSpec) -> AgentSpec:
         step = AsyncioStep(ctx._step, ctx._root, thread.loop)
         return await step.run(handler, payload, AsyncioContext(ctx, step))
 
+    if (approval := agent.approval_function) is not None and is_async(inspect.unwrap(approval)):
+
+        async def bridged_approval(payload: Any) -> Any:
+            return await run_on(thread.loop, partial(approval, payload))
+
+        agent = attrs.evolve(agent, approval_function=bridged_approval)
     return attrs.evolve(agent, loop="asyncio", handler=bridged)
 
 
