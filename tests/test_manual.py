@@ -9,10 +9,12 @@ import subprocess
 import sys
 
 import pytest
+import yaml
 
 from tests.support.llm import llm, llm_server  # noqa: F401
 from tests.support.manual import ROOT, blocks
 from tests.support.server import ServerProcess
+from xmlpipeline.testing import open_test_organism
 
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(ROOT), "COLUMNS": "200"}
 
@@ -91,6 +93,17 @@ async def main():
         print(json.dumps((await organism.inject("look_up", {asked})).replies))
 trio.run(main)"""
     assert json.loads(python(tmp_path, "-c", program)) == [answer]
+
+
+async def test_the_approvals_page_holds_only_large_refunds():
+    page = "docs/approvals.md"
+    shop = {}
+    exec(*blocks(page, "python"), shop)
+    [refund] = yaml.safe_load(*blocks(page, "yaml"))["agents"]
+    refund |= {key: shop[refund[key].removeprefix("shop.")] for key in ("function", "approval")}
+    async with open_test_organism({"agents": [refund]}, approve=False) as organism:
+        small, large = [await organism.inject("refund", {"order_id": "A", "amount": n}) for n in (100, 101)]
+    assert (small.replies, large.replies) == ([{"text": "Refunded 100 for A: a small amount"}], [])
 
 
 def test_every_link_leads_somewhere_and_the_readme_lists_every_page():

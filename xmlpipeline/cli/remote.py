@@ -237,9 +237,10 @@ async def approvals(remote: Remote, limit: int, offset: int) -> None:
 
 @remote_command
 @_approval
-async def approve(remote: Remote, approval_id: str) -> None:
+@click.option("--reason", help="What the handler is told, as ctx.approval.reason.")
+async def approve(remote: Remote, approval_id: str, reason: str | None) -> None:
     """Let a held message through."""
-    await remote.client.decide(approval_id, "approve")
+    await remote.client.decide(approval_id, "approve", reason=reason)
     remote.report({"id": approval_id, "decision": "approve"}, f"Approved {approval_id}")
 
 

@@ -226,7 +226,7 @@ class Client(Hosted, trio.abc.AsyncResource):
         payload: object = None,
         reason: str | None = None,
     ) -> None:
-        """`edit` delivers `payload` instead. `deny` tells the asker its `reason`."""
+        """`edit` delivers `payload` instead. `reason` goes to `ctx.approval`, or with `deny` to the asker."""
         xml = as_xml(payload)
         edit = {"payload": payload} if xml is None else {"xml": xml}
         verdict = {"decision": decision, **edit, "reason": reason}
