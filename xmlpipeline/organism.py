@@ -251,7 +251,7 @@ def _registry(
     agents = [on_asyncio(asyncio_thread, a) if a.name in bridged else a for a in models.agents]
     agents += [agent for pattern in PATTERNS for agent in pattern.agents(spec)]
     services = [*models.services, *(service for pattern in PATTERNS for service in pattern.services(spec))]
-    return Registry(spec, agents, services, models.unlisted, [TOOL_REPLY], resources)
+    return Registry(spec, agents, [*services, asyncio_thread], models.unlisted, [TOOL_REPLY], resources)
 
 
 @on_either_loop

@@ -222,7 +222,9 @@ async def send_webhook(
         body = (body if isinstance(body, str) else json.dumps(body)).encode()
     webhooks = organism.pump.registry.service(Webhooks)
     hook = webhooks.find(name)
-    returned = await webhooks.call(hook, WebhookRequest(body, Headers((headers or {}).items()), query or {}))
+    returned = await webhooks.call(
+        organism.pump, hook, WebhookRequest(body, Headers((headers or {}).items()), query or {})
+    )
     receipts = await commit(organism.pump, hook, returned, large=False)
     return [await outcome_of(organism.pump, receipt, wait) for receipt in receipts]
 

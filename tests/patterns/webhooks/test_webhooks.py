@@ -1,3 +1,4 @@
+import asyncio
 import hmac
 import json
 import time
@@ -144,6 +145,20 @@ async def test_each_inject_of_a_list_has_its_own_key():
         a, b, again, unkeyed = await deliver("a", "b", "a", None)
         same, c, other = await deliver("b", "c", None)
         assert (again, same, len({a, b, c, unkeyed, other}), await stored(server)) == (a, b, 5, 5)
+
+
+@pytest.mark.parametrize("own", [False, True])
+async def test_a_function_may_run_on_asyncio(own):
+    async def function(request):
+        return Inject("work", {"text": await asyncio.sleep(0.001, "slept")})
+
+    settings = (
+        config(hook(function, loop="asyncio"))
+        if own
+        else config(hook(function), organism={"loop": "asyncio"})
+    )
+    async with open_test_organism(settings) as organism:
+        assert (await send_webhook(organism, "in", b""))[0].replies == [{"text": "slept"}]
 
 
 GOOD = Inject("work", {}, idempotency_key="first")

@@ -47,7 +47,7 @@ async def deliver_webhook(call: Call, name: str) -> WebhookAccepted:
     request = WebhookRequest(call.data, Headers(call.raw.headers), query)
     await run_parser(lambda _: _authenticate(call, hook, request), call.data)
     try:
-        returned = await webhooks.call(hook, request)
+        returned = await webhooks.call(call.pump, hook, request)
     except (Exception, SystemExit) as error:
         # One from the operating system has an errno, and is a failure like any other.
         if hook.open and isinstance(error, PermissionError) and error.errno is None:
@@ -61,8 +61,7 @@ def _authenticate(call: Call, hook: WebhookSpec, request: WebhookRequest) -> Non
     if hook.needs_credential:
         call.grant.require(Role.OPERATOR)  # Again, since a reload may have come while the body was read.
     elif hook.signature is not None:
-        if not (hook.secret_env and hook.secret_env.value):
-            raise unauthorized("this webhook's secret is not set")  # The file was loaded `offline`.
+        assert hook.secret_env is not None
         try:
             CHECKS[hook.signature](hook.secret_env.value, request)
         except BadSignature as error:

@@ -9,15 +9,14 @@ import attrs
 
 from xmlpipeline.patterns.webhooks.signatures import Scheme
 from xmlpipeline.settings import ConfigSection
-from xmlpipeline.settings.field_types import Duration, PathSegment, SecretVariable
+from xmlpipeline.settings.field_types import Duration, PathSegment, SecretEnv
 from xmlpipeline.settings.handlers import PythonObject, require_function
 from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake
 from xmlpipeline.settings.nodes import ObjectNode, ScalarNode
-from xmlpipeline.settings.secrets import EnvSecret
+from xmlpipeline.settings.specs import Loop
 
-_STANDARD_SECRET = re.compile(r"|(whsec_)?(?=..)([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2,3}={0,2})?")
-"""It is empty where the file is loaded `offline`."""
+_STANDARD_SECRET = re.compile(r"(whsec_)?(?=..)([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2,3}={0,2})?")
 
 
 class _Function(PythonObject):
@@ -39,13 +38,6 @@ class _Function(PythonObject):
         return function
 
 
-class _SigningSecret(SecretVariable):
-    def parse(self, text: str, context: LoadContext) -> EnvSecret:
-        if context.offline and not context.env.get(text):
-            return EnvSecret(text, "")
-        return super().parse(text, context)
-
-
 @attrs.frozen(kw_only=True)
 class WebhookSpec:
     name: Annotated[str, PathSegment("webhook")]
@@ -54,11 +46,13 @@ class WebhookSpec:
     """Takes the request, and returns an xmlpipeline.Inject, a list of them, or None."""
     signature: Scheme | None = None
     """How the sender signs. Left out, a request needs the role operator, unless the webhook is open."""
-    secret_env: Annotated[EnvSecret | None, _SigningSecret()] = None
+    secret_env: SecretEnv | None = None
     open: bool = False
     """Anyone may call it, since the function checks for itself."""
     timeout: Duration = 30.0
     """For the function."""
+    loop: Loop | None = None
+    """The event loop of an `async def` function. Left out, the organism's."""
 
     @property
     def needs_credential(self) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import attrs
 import trio
 
+from xmlpipeline.aio.loop import AsyncioThread, run_on
 from xmlpipeline.errors import Full, NotFound, Refusal, Unavailable, suggestion
 from xmlpipeline.patterns.kernel import Injection, Receipt, StreamPump, describe, on_virtual_clock
 from xmlpipeline.patterns.webhooks.config import WEBHOOKS, WebhookSpec
@@ -31,7 +32,7 @@ class Webhooks:
             raise NotFound(f"there is no webhook {name[:100]!r}{suggestion(name, self._hooks)}")
         return self._hooks[name]
 
-    async def call(self, hook: WebhookSpec, request: WebhookRequest) -> object:
+    async def call(self, pump: StreamPump, hook: WebhookSpec, request: WebhookRequest) -> object:
         """What the function returns. Raises what it raises, or `TimeoutError`."""
         with trio.move_on_after(hook.timeout):
             if on_virtual_clock() or inspect.iscoroutinefunction(hook.function):
@@ -40,7 +41,11 @@ class Webhooks:
                 [result] = await trio.to_thread.run_sync(
                     lambda: [hook.function(request)], abandon_on_cancel=True, limiter=self._threads[hook.name]
                 )
-            return await result if inspect.isawaitable(result) else result
+            if not inspect.isawaitable(result):
+                return result
+            if (hook.loop or pump.registry.spec.organism.loop) == "asyncio":
+                return await run_on(pump.registry.service(AsyncioThread).loop, lambda: result)
+            return await result
         raise TimeoutError(f"the function took more than its timeout of {hook.timeout:g} s")
 
 

@@ -101,6 +101,7 @@ export class Store {
         return this.#updateAgent(event);
       case "thread_created":
       case "thread_updated":
+      case "thread_erased":
         // A thread that ends takes its approvals and reviews with it.
         if (this.inbox.value?.total) this.inbox.refresh();
         return this.#totals.refresh();
