@@ -402,5 +402,5 @@ async def test_memory_is_back_to_its_starting_size_after_a_thousand_threads_of_e
             assert (await organism.journal.threads(Query(status=status))).total == fates.count(fate)
         await pump.pause("a")  # A commit of nothing much, so that no worker thread still holds a large one.
         assert alive() <= before
-        assert (pump._engine.threads.live, pump._events._endings) == ({}, {})
+        assert (pump._engine.threads.live, pump._events._waiters) == ({}, {})
         assert {(s.queue_depth, s.current_thread) for s in map(pump.status, ["a", "end"])} == {(0, None)}

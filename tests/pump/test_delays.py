@@ -65,6 +65,22 @@ async def test_a_delayed_message_outlives_a_restart_and_is_not_early(store):
         assert await history(organism, later.thread_id) == [("console", "a", "scheduled")]
 
 
+async def test_messages_that_have_fallen_due_keep_their_order_through_a_restart(store):
+    async with running(store, agent("a", echo)) as organism:
+        await organism.pump.pause("a")
+        batch = [Injection("a", Note(str(n)), thread_key="k", after=n / 100) for n in (9, 7, 8)]
+        thread_id = (await organism.pump.inject_all(batch))[0].thread_id
+
+        async def all_queued():
+            return len(await with_status(organism, "queued")) == 3
+
+        await until(all_queued)
+    async with running(store, agent("a", echo)) as organism:
+        await organism.pump.resume("a")
+        await ended(organism, thread_id)
+        assert await said(organism, thread_id) == ["7", "8", "9"]
+
+
 async def test_a_scheduled_message_can_be_dropped_and_a_kill_drops_all(autojump_clock):
     async with running("memory", *AGENTS) as organism:
         thread_id = (await organism.inject("front", Note("a"), wait=1)).thread_id

@@ -39,8 +39,8 @@ KERNEL_EVENTS = frozenset(
     {
         "message", "thread_created", "thread_updated", "error", "step_retried", "signal_awaited",
         "approval_requested", "approval_decided", "agent_state", "agent_updated", "organism_reloaded",
-        "replay_diverged", "dead_letters_dismissed", "connected", "disconnected", "ack", "gap", "batch",
-        THREAD_ERASED, HOLE, AGENT_STEP, MESSAGE_ENDED,
+        "replay_diverged", "message_due", "dead_letters_dismissed", "connected", "disconnected", "ack",
+        "gap", "batch", THREAD_ERASED, HOLE, AGENT_STEP, MESSAGE_ENDED,
     }
 )  # fmt: skip
 

@@ -75,6 +75,8 @@ class Transitions:
         if delivery.message.parent_id is None:
             self.threads.renew(delivery.thread)
         self.scheduler.queue(delivery.agent).move(delivery, "new")
+        # The event's seq is also what tells its place in the mailbox after a restart.
+        self.record_event(delivery, "message_due", {"message_id": delivery.message.id})
         self.requeue(delivery, due_at=0)
 
     def post(
