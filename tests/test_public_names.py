@@ -25,7 +25,7 @@ MEMBERS = {
         stop thread threads unschedule""",
     client.Event: "kind message raw seq thread_id",
     client.Injected: "error message_id raw replies status thread_id",
-    client.Message: """due_at error handled id inject_id parent_id payload payload_type raw sender seq
+    client.Message: """by due_at error handled id inject_id parent_id payload payload_type raw sender seq
         status thread_id timestamp to""",
     client.Page: "items raw searched_back_to total",
     client.Schedule: "cron every last_at last_status last_thread_id name next_at paused raw timezone to",

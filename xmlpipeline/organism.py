@@ -45,7 +45,7 @@ class Changes:
     changed: list[str]
     """Their settings or schemas differ."""
     sources_changed: bool
-    """The file, a schema or a handler's module differs."""
+    """The file, a schema, a handler's module or something that it read on import differs."""
     needs_restart: list[str]
     """Settings that differ, and that only a restart takes up."""
 
@@ -229,14 +229,18 @@ class Organism:
 
     @asynccontextmanager
     async def _loading(self) -> AsyncIterator[OrganismSpec]:
-        """The file as it is now. Afterwards the environment is that of whichever version is running."""
+        """The file as it is now. Afterwards the environment and `sys.modules` are the running version's."""
         async with self._reloading:
             if self.spec.path is None:
                 raise Conflict("this organism was not loaded from a file, so there is nothing to reload")
+            loaded = None
             try:
-                yield await trio.to_thread.run_sync(_load, self.spec.path)
+                yield (loaded := await trio.to_thread.run_sync(_load, self.spec.path))
             finally:
                 apply_env(self.spec)
+                if loaded is not None and (running := self.spec.code) and running is not loaded.code:
+                    with trio.CancelScope(shield=True):
+                        await trio.to_thread.run_sync(running.activate)
 
     async def _stop(self, grace: float) -> None:
         await self.pump.stop(grace)
@@ -319,12 +323,12 @@ def _compare(first: OrganismSpec, old: Registry, new: Registry) -> Changes:
         "cluster.lease": (first.cluster.lease, new.spec.cluster.lease),
         "server.host": (first.server.host, new.spec.server.host),
         "server.port": (first.server.port, new.spec.server.port),
-        "server.tls": (first.server.tls, new.spec.server.tls),
+        "server.tls": (first.server.tls is None, new.spec.server.tls is None),
     }
     return Changes(
         added=[name for name in after if name not in before],
         removed=[name for name in before if name not in after],
         changed=[name for name in after if name in before and before[name] != after[name]],
-        sources_changed=old.spec.digest != new.spec.digest,
+        sources_changed=old.spec.digest != new.spec.digest or old.spec.code is not new.spec.code,
         needs_restart=[name for name, (then, now) in fixed.items() if then != now],
     )

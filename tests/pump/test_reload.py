@@ -1,7 +1,9 @@
+import sys
+
 import pytest
 
 from tests.support.kernel import ended, in_state, said, until, with_status
-from xmlpipeline import ConfigError, open_organism
+from xmlpipeline import ConfigError, Refusal, open_organism
 
 CODE = """
 async def answer(payload, ctx):
@@ -67,3 +69,17 @@ async def test_queued_mail_comes_under_the_new_rules_even_while_its_agent_is_pau
         [held] = await with_status(organism, "held")
         await organism.pump.decide(held.id, "approve")
         assert await until(lambda: said(organism, thread)) == ["v2"]
+
+
+async def test_code_that_loaded_but_was_not_taken_up_is_not_found_by_name(write):
+    async with open_organism(write("v1", a=TEXT), store="memory") as organism:
+        file = write("v2", a=TEXT)
+        agents, code = file.read_text(), file.with_name("code_under_reload.py")
+        code.write_text(f"{code.read_text()}\ndef broken():\n    raise OSError('down')\n    yield\n")
+        file.write_text(f"{agents}\nresources: {{db: code_under_reload.broken}}")
+        with pytest.raises(Refusal, match="down"):
+            await organism.reload()
+        assert sys.modules["code_under_reload"].version() == "v1"
+        file.write_text(agents)
+        await organism.reload()
+        assert sys.modules["code_under_reload"].version() == "v2"

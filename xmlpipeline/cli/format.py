@@ -56,6 +56,8 @@ def message_lines(message: client.Message) -> list[str]:
     status = "" if message.status == "done" else f"  [{message.status}{handled}{due}]"
     error = f": {message.error}" if message.error else ""
     heading = f"{local_time(message.timestamp)}  {message.sender} -> {message.to}  {message.payload_type}"
+    if message.by:
+        heading += f"  by {message.by}"
     if message.status in ("failed", "scheduled"):
         heading += f"  {message.id}"
     return [heading + status + error, *indented(payload_lines(message.payload))]

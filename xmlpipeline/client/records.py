@@ -110,6 +110,8 @@ class Message(ApiObject):
     """When a delayed message is to be delivered."""
     handled: bool = False
     """It is a dead letter whose asker went on."""
+    by: str | None = None
+    """Who injected it: a key's name, or a token's subject."""
 
 
 def _messages(raw: Sequence[Any]) -> Sequence[Message]:
