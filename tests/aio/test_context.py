@@ -57,6 +57,8 @@ async def test_a_handler_on_asyncio_uses_its_context_beside_one_on_trio():
         ctx.state["steps"] = ctx.state.get("steps", 0) + 1
         ctx.emit("progress", done=1)
         ctx.send("console", Note("sent"))
+        ctx.tag(shop="one")
+        assert ctx.tags == {"shop": "one"} and ctx.start("b", payload) != ctx.thread_id
         with pytest.raises(ValueError, match="pump alone"):
             ctx.emit("message")
         one, [two], *functions, _ = await asyncio.gather(

@@ -97,6 +97,20 @@ async def test_timeouts_that_race_their_signals_lose_none_and_come_out_the_same_
     assert [each for each in seen if each is not None] == list(range(15))
 
 
+async def test_a_repeat_does_not_take_another_task_s_timeout_for_the_one_that_passed(repeat):
+    async def course(ctx):
+        with_timeout = asyncio.create_task(
+            by_timeout(ctx.wait_for("never"), 0.05 if ctx.attempt == 1 else 3600)
+        )
+        if ctx.attempt > 1:
+            async with asyncio.timeout(60):  # As a library sets one, when it has to connect again.
+                await asyncio.sleep(0.05)
+        with pytest.raises(TimeoutError):
+            await with_timeout
+
+    await repeat.same(course)
+
+
 async def test_as_completed_gives_the_same_order_again(repeat):
     async def course(ctx):
         async def run(number):

@@ -4,7 +4,7 @@ import asyncio
 import math
 import sys
 import traceback
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextvars import Context, copy_context
 from functools import partial
 from inspect import isawaitable
@@ -24,6 +24,7 @@ from xmlpipeline.pump.replay.tasks import (
     BY_A_SIBLING,
     REMOTE_CALL,
     Branch,
+    Deadline,
     RemoteCaller,
     current_branch,
     remote_caller,
@@ -37,15 +38,22 @@ class _Task:
 
     branch: Branch
     parent: "_Task | None" = None
+    enclosing: Sequence[Timer] = ()
+    """The timeouts inside which it was started, outermost first."""
     timeouts: dict[Timer, None] = attrs.field(factory=dict)
 
-    def deadlines(self) -> list[Timer]:
-        """Its own and those of the tasks that started it, outermost first."""
-        found: list[Timer] = []
-        task: _Task | None = self
-        while task is not None:
-            found[:0], task = task.timeouts, task.parent
-        return found
+    def child(self, name: str) -> "_Task":
+        return _Task(self.branch.child(name), self, [*self.enclosing, *self.timeouts])
+
+    def deadlines(self) -> list[Deadline]:
+        """The timeouts that may cancel it. A memo knows one by its index, so that is the same in each run.
+
+        Those that the tasks above it have set since come last: they may be waiting for it, or for any other.
+        """
+        timers, above = dict.fromkeys([*self.enclosing, *self.timeouts]), self.parent
+        while above is not None:
+            timers, above = timers | above.timeouts, above.parent
+        return [trio.CancelScope() if timer.over else timer for timer in timers]
 
 
 @attrs.define(eq=False)
@@ -101,7 +109,7 @@ class _Function:
             parent = self.current_task
             parent.branch.tasks.several = True
             name = getattr(task.get_coro(), "__qualname__", "")
-            self._tasks[task] = _Task(parent.branch.child(name), parent)
+            self._tasks[task] = parent.child(name)
         self._begun = True
 
     def take_timer(

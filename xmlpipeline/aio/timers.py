@@ -39,7 +39,7 @@ class Timer:
         self._callback = callback
         self._context = context
         self._ended = ended
-        self._over = False
+        self.over = False
         self._deadline = link.clock.current_time() + when - link.loop.time()
         self._virtual_wait = trio.CancelScope()
         self.cancel_called = False
@@ -54,13 +54,13 @@ class Timer:
 
     @deadline.setter
     def deadline(self, deadline: float) -> None:
-        if not (self._over or self.cancel_called):
+        if not (self.over or self.cancel_called):
             self._deadline = self._virtual_wait.deadline = deadline
             self._link.to_asyncio(self._reschedule)
 
     def cancel(self) -> None:
         """Have it pass now."""
-        if not (self._over or self.cancel_called):
+        if not (self.over or self.cancel_called):
             self.cancel_called, self._deadline = True, min(self._deadline, self._link.clock.current_time())
             self._link.to_asyncio(partial(self._link.loop.call_soon, self._fire, context=self._context))
 
@@ -78,7 +78,7 @@ class Timer:
     # On asyncio
 
     def _reschedule(self) -> None:
-        if not self._over:
+        if not self.over:
             self._real.cancel()
             left = (deadline := self._deadline) - self._link.clock.current_time()
             self._real = self._link.loop.call_later(left, self._due, deadline)
@@ -87,13 +87,13 @@ class Timer:
         self._link.to_trio(partial(self._pass_unless_moved, deadline))
 
     def _fire(self) -> None:
-        if not self._over:
+        if not self.over:
             self._end()
             self._callback()
 
     def _end(self) -> None:
-        if not self._over:
-            self._over = True
+        if not self.over:
+            self.over = True
             if not self.cancel_called:
                 self._deadline = math.inf  # The block was left in time, so it never passes.
             self._real.cancel()

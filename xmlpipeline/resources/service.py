@@ -130,8 +130,9 @@ class ResourceService:
             self._tasks.start_soon(self._retire, version)
 
     async def aclose(self) -> None:
-        with in_real_time(), trio.move_on_after(LAST_USE_TIMEOUT, shield=True):
-            for version in list(self._versions):
+        deadline = trio.current_time() + LAST_USE_TIMEOUT
+        for version in list(self._versions):
+            with in_real_time(), trio.move_on_at(deadline, shield=True):
                 await version.wait_unused()
         self._versions.clear()
         await self._close_unneeded()
