@@ -1,6 +1,8 @@
 """A handler that blocks the event loop is named while it does so."""
 
+import asyncio
 import signal
+import threading
 import time
 
 import pytest
@@ -69,3 +71,23 @@ async def test_a_stray_signal_does_nothing_to_a_step_within_its_time():
 
     async with running("memory", agent("signalled", signalled, retry={"attempts": 1})) as organism:
         assert (await ended(organism, await start(organism, "signalled"))).status == "completed"
+
+
+async def test_one_that_blocks_the_asyncio_loop_is_named_too(monkeypatch, caplog):
+    monkeypatch.setattr(blocking, "BLOCKED_AFTER", 0.2)
+    monkeypatch.setattr(blocking, "TICK", 0.05)
+    named = threading.Event()
+
+    async def hold_up():
+        named.wait(30)
+
+    async def stuck(payload, ctx):
+        await asyncio.create_task(hold_up())
+
+    async with running("memory", agent("stuck", stuck, loop="asyncio")) as organism:
+        thread_id = await start(organism, "stuck")
+        await until(
+            lambda: f"stuck has blocked the asyncio loop for 0.2s in thread {thread_id}" in caplog.text
+        )
+        named.set()
+        assert (await ended(organism, thread_id)).status == "completed"

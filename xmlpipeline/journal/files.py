@@ -57,6 +57,8 @@ class OpenFiles:
             found = os.stat(self._names[suffix])
         except FileNotFoundError:
             return "deleted or moved"
+        except OSError as error:
+            return f"out of reach ({error.strerror})"
         if not os.path.samestat(found, self._opened[suffix]):
             return "replaced by another file"
         if suffix == DATABASE:

@@ -70,6 +70,7 @@ class Journal:
     async def probe(self, size: int) -> None:
         """Raise `JournalError` unless `size` bytes can be written, once all is mended that can be."""
         await self._driver.repair()
+        await self._driver.write(touch_tables)
         put = "INSERT INTO states (thread_id, actor, value) VALUES ('', '', ?) ON CONFLICT DO NOTHING"
         await self._driver.write(lambda db: db.execute(put, ["." * size]))
         await self._driver.write(lambda db: db.execute("DELETE FROM states WHERE thread_id = ''"))
@@ -184,6 +185,12 @@ class Journal:
 
 _PENDING = ("scheduled", "queued", "held")
 _UNSTORABLE = re.compile(r"[\0\ud800-\udfff]")
+
+
+def touch_tables(db: Connection) -> None:
+    """Change nothing, but wait or fail as the writing of a message would: on a lock, or a missing right."""
+    for table in ("threads", "participants", "messages", "deliveries", "events", "tallies"):
+        db.execute(f"INSERT INTO {table} SELECT * FROM {table} WHERE 0 = 1")
 
 
 def _storable(key: str) -> bool:

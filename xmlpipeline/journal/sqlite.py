@@ -34,7 +34,7 @@ class FileDriver(Driver):
     """One writer and a few readers on a WAL file with `synchronous=FULL`. Opening it blocks."""
 
     def __init__(self, path: Path) -> None:
-        self._readers: queue.LifoQueue[sqlite3.Connection] = queue.LifoQueue()
+        self._readers: queue.SimpleQueue[sqlite3.Connection] = queue.SimpleQueue()
         self._closed = False
         self._next_full_check = 0.0
         try:
@@ -123,12 +123,11 @@ class FileDriver(Driver):
     def _write(self, work: Callable[[Connection], T]) -> T:
         try:
             result = _transact(self._writer, "BEGIN IMMEDIATE", work)
-            with _reporting():
-                if (now := time.monotonic()) < self._next_full_check:
-                    self._files.require(DATABASE, LOG)
-                else:
-                    self._files.require(*ALL)
-                    self._next_full_check = now + FULL_CHECK_INTERVAL
+            if (now := time.monotonic()) < self._next_full_check:
+                self._files.require(DATABASE, LOG)
+            else:
+                self._files.require(*ALL)
+                self._next_full_check = now + FULL_CHECK_INTERVAL
         except JournalError:
             self._empty_log()
             raise

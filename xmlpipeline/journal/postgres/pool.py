@@ -37,9 +37,12 @@ class Pool:
         self._closed = False
         self._limiter = trio.CapacityLimiter(size)
 
-    async def run(self, work: Callable[[Connection], T], timeout: float = math.inf) -> T:
+    async def run(self, work: Callable[[Connection], T], timeout: float | None = None) -> T:
         """`timeout` is for the whole. Each round trip has a deadline of its own."""
-        return await run_in_thread(partial(self._run, work), self._limiter, timeout)
+        run = partial(self._run, work)
+        if timeout is None:
+            return await trio.to_thread.run_sync(run, limiter=self._limiter, abandon_on_cancel=True)
+        return await run_in_thread(run, self._limiter, timeout)
 
     async def aclose(self) -> None:
         self._closed = True
