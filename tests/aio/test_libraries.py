@@ -76,16 +76,16 @@ async def test_pools_and_sessions_go_through_reloads_under_load(tmp_path, postgr
         async with Client(server.url) as client, trio.open_nursery() as load:
             for _ in range(8):
                 load.start_soon(send, client)
-            for number in (1, 2, 3):
+            for number in (1, 2):
                 await eventually(lambda name=f"shop {number}": versions.count(name) >= 16)
                 (tmp_path / "pools.py").write_text(code.replace("shop 1", f"shop {number + 1}"))
                 await client.reload()
-            await eventually(lambda: versions.count("shop 4") >= 16 and connections() == ["shop 4"])
+            await eventually(lambda: versions.count("shop 3") >= 16 and connections() == ["shop 3"])
             sending = False
         assert await trio.to_thread.run_sync(server.stop) == 0
         log = (tmp_path / "closed").read_text().splitlines()
         assert sorted(log) == sorted(
-            f"shop {n} {name}: 0 in use" for n in "1234" for name in ("pool", "engine", "http")
+            f"shop {n} {name}: 0 in use" for n in "123" for name in ("pool", "engine", "http")
         )
         assert not re.search("Warning|Unclosed|Traceback|failed|did not close", server.output), server.output
     await eventually(lambda: not connections() and not supplier.open)

@@ -10,8 +10,8 @@ import trio
 
 from tests.support.manual import ROOT, blocks
 from tests.support.server import eventually, serving
+from xmlpipeline import open_organism
 from xmlpipeline.client import Client, ClientError, SyncClient
-from xmlpipeline.config import load_config
 
 
 async def echo(payload, ctx):
@@ -90,9 +90,9 @@ async def test_the_sync_client_is_the_same_with_no_await(elsewhere):
     await elsewhere(use)
 
 
-async def test_the_manual_s_sync_client(tmp_path, capsys):
+async def test_the_manual_s_sync_client(capsys):
     exec(blocks("docs/client.md", "python")[1], example := {})
-    async with serving(load_config(ROOT / "organism.yaml"), tmp_path) as server:
+    async with open_organism(ROOT / "organism.yaml", store="memory") as hello, serving(hello) as server:
         await trio.to_thread.run_sync(example["main"], server.url)
     assert capsys.readouterr().out == "greeter\n"
 
