@@ -19,6 +19,7 @@ from tests.support.postgres import running_postgres
 
 EVERY = 0.2
 """As in organisms/schedules.yaml."""
+CATCH_UP_TIMEOUT = 60.0
 COMMIT_TIME = 1.0
 """A due time so shortly before the kill of the only node may not have been committed."""
 
@@ -37,11 +38,11 @@ def run(store: str, nodes: int, kills: int, seed: int) -> str:
             outages.append((killed_at, time.time()))
         for server in servers[1:]:  # These never come back.
             server.kill()
-        time.sleep(6)
-        checked_at, times = time.time(), _due_times(servers[0])
+        time.sleep(5 * EVERY)
+        times = _due_times(servers[0], time.time())
 
     repeated = [due for due, count in Counter(times).items() if count > 1]
-    holes = [(a, b) for a, b in pairwise([*times, checked_at - COMMIT_TIME]) if b - a > 1.5 * EVERY]
+    holes = [(a, b) for a, b in pairwise(times) if b - a > 1.5 * EVERY]
     excused = outages if nodes == 1 else []
     lost = [(a, b) for a, b in holes if not any(start - COMMIT_TIME < a < b < end for start, end in excused)]
     if repeated or lost:
@@ -51,13 +52,22 @@ def run(store: str, nodes: int, kills: int, seed: int) -> str:
     )
 
 
-def _due_times(server: Server) -> list[float]:
+def _due_times(server: Server, until: float) -> list[float]:
+    """Of all the threads, once the schedule has got as far as `until`."""
     with client(server) as http:
+        while _seconds(http.get("/schedules").json()["schedules"][0]["last_at"]) < until:
+            if time.time() > until + CATCH_UP_TIMEOUT:
+                raise SystemExit("the schedule has stopped")
+            time.sleep(EVERY)
         http.post("/schedules/tick/pause").raise_for_status()
         threads: list[dict[str, dict[str, str]]] = []
         while page := http.get("/threads", params={"limit": 1000, "offset": len(threads)}).json()["threads"]:
             threads += page
-    return sorted(datetime.fromisoformat(thread["tags"]["due"]).timestamp() for thread in threads)
+    return sorted(_seconds(thread["tags"]["due"]) for thread in threads)
+
+
+def _seconds(moment: str) -> float:
+    return datetime.fromisoformat(moment).timestamp()
 
 
 def main() -> None:

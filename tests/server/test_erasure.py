@@ -172,7 +172,7 @@ async def test_no_node_keeps_it_in_memory_even_for_a_watcher_that_is_not_reading
 
 
 def start_in_every_api(http, text):
-    """Returns the ids that routes may take, and the session that outlasts its first and its last run."""
+    """Returns the ids that the routes under each path take, and a session of three runs."""
 
     def post(path, body):
         return http.post(path, json=body).raise_for_status()
@@ -195,7 +195,7 @@ def start_in_every_api(http, text):
     while http.get("/api/v1/threads?status=active").json()["total"]:
         time.sleep(0.01)
     return (
-        [run["runId"], spec["run_id"], team, desk, "echo", "kind"],
+        {"/api/runs": [run["runId"]], "/api/run/": [spec["run_id"]], TEAMS: [team], ORCHESTRATIONS: [desk]},
         f"{ORCHESTRATIONS}/{desk}/sessions",
         session,
     )
@@ -207,7 +207,7 @@ def routes_that_show(http, text, ids, session):
         PATH_PARAMETER.sub(id_, route.path.replace("{session_id}", session))
         for route in routes
         if route.path.startswith("/api") and "openapi" not in route.path
-        for id_ in ids
+        for id_ in next((of for start, of in reversed(ids.items()) if route.path.startswith(start)), ["echo"])
     }
     replies = [http.get(path) for path in paths]
     replies.append(http.post("/api/knowledge/export", json={"task_type": "kind"}))
@@ -222,7 +222,8 @@ async def test_no_route_of_any_api_shows_it(store, llm, tmp_path):
         with httpx.Client(base_url=server.url, timeout=30, trust_env=False, verify=False) as http:
             ids, sessions, session = await trio.to_thread.run_sync(start_in_every_api, http, text)
             threads = (await server.get("/threads"))["threads"]
-            ids += [thread["id"] for thread in threads]
+            ids["/api/v1/threads"] = [thread["id"] for thread in threads]
+            ids[f"{ORCHESTRATIONS}/runs"] = [thread["id"] for thread in threads[:3]]
             shown = await trio.to_thread.run_sync(routes_that_show, http, text, ids, session)
             for api in ("/api/v1/", "/api/runs", "/api/run/", "/api/knowledge", sessions, TEAMS):
                 assert any(path.startswith(api) for path in shown), api

@@ -32,7 +32,9 @@ def in_real_time() -> Iterator[None]:
     from trio.testing import MockClock
 
     clock = trio.lowlevel.current_clock()
-    assert isinstance(clock, MockClock)
+    if not isinstance(clock, MockClock):  # Another kind has no rate to set.
+        yield
+        return
     if (hold := _hold.get()) is None:
         _hold.set(hold := _Hold(clock.autojump_threshold, clock.rate))
         if hold.threshold != math.inf:  # Otherwise a test moves it by hand.

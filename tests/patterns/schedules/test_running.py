@@ -2,17 +2,19 @@ import time
 from contextlib import nullcontext
 from datetime import datetime
 from itertools import pairwise
+from pathlib import Path
 
 import pytest
 import trio
 import yaml
 
-from tests.cluster.rig import nodes
+from tests.cluster.rig import node, nodes
 from tests.simulation.determinism import VirtualClock
 from tests.support.kernel import agent, echo, hang, running, until
 from tests.support.server import eventually, serving
 from xmlpipeline import organism as wiring
-from xmlpipeline.journal import Journal, JournalError, Query
+from xmlpipeline.config import config_from_mapping
+from xmlpipeline.journal import Journal, JournalError, Query, to_iso
 from xmlpipeline.journal.sqlite import MemoryDriver
 from xmlpipeline.patterns.schedules import service, ticker
 from xmlpipeline.patterns.schedules.config import find_schedule
@@ -59,7 +61,7 @@ async def due_times(journal, start=11, end=16):
     return [thread.tags["due"][start:end] for thread in threads]
 
 
-@pytest.mark.parametrize("restarts", [0, 96])
+@pytest.mark.parametrize("lives", [[96], [35, *[0.5] * 8, 57]], ids=["running", "restarting"])
 @pytest.mark.parametrize(
     ("start", "expected"),
     [
@@ -67,10 +69,10 @@ async def due_times(journal, start=11, end=16):
         ("2027-10-29T12:10Z", ["10-30T00:30", "10-31T00:30", "11-01T01:30", "11-02T01:30"]),
     ],
 )
-async def test_each_night_has_one_thread_as_the_clocks_change(clock, start, expected, restarts):
+async def test_each_night_has_one_thread_as_the_clocks_change(clock, start, expected, lives):
     clock.set(start)
-    for _ in range(restarts or 1):
-        await run_for(96 * HOUR / (restarts or 1), cron="30 2 * * *", timezone="Europe/Berlin")
+    for hours in lives:
+        await run_for(hours * HOUR, cron="30 2 * * *", timezone="Europe/Berlin")
     assert await due_times(clock.journal, 5) == expected
     for thread in (await clock.journal.threads(Query())).items:
         assert 0 <= thread.created_at / 1e6 - datetime.fromisoformat(thread.tags["due"]).timestamp() < 0.1
@@ -161,6 +163,19 @@ async def test_nodes_share_each_due_time_out_and_go_on_when_one_leaves(postgres_
         await until(lambda: at_least(wanted + 4))
         times = sorted(map(datetime.fromisoformat, await due_times(journal, 0, None)))
     assert {(later - earlier).total_seconds() for earlier, later in pairwise(times)} == {0.1}
+
+
+async def test_a_node_that_joins_does_not_take_the_others_backlog_for_missed(postgres_store):
+    schedule = {"name": "job", "to": "work", "every": "100ms", "overlap": "allow", "missed": "skip"}
+    config = {"organism": {"grace": 0}, "agents": [agent("work", echo)], "schedules": [schedule]}
+    spec = config_from_mapping(config, Path.cwd())
+    async with wiring.open_organism(spec, store=postgres_store, node="idle", background=False) as idle:
+        await service.set_paused(idle.pump, find_schedule(spec, "job"), True)
+        cursor = await service.set_paused(idle.pump, find_schedule(spec, "job"), False)
+        await until(lambda: idle.journal.now() > cursor.position + 300_000)
+        async with node(postgres_store, "new", config):
+            times = await until(lambda: due_times(idle.journal, 0, None))
+    assert times[0] == to_iso(cursor.position + 100_000)
 
 
 async def test_the_routes_list_run_pause_and_resume(store):

@@ -88,7 +88,7 @@ class _Ticker:
         if cursor.paused or due > now:
             return
         skipped = None
-        if due <= (missed_until := await self._missed_until(now)):
+        if due <= (missed_until := await self._missed_until(due, now)):
             due = self._timing.latest(cursor.position, missed_until)
             skipped = "it was missed" if schedule.missed == "skip" else None
         if not skipped and schedule.overlap == "skip" and await is_running(self._journal, cursor):
@@ -100,10 +100,14 @@ class _Ticker:
         else:
             await start_thread(self._pump, schedule, cursor, due)
 
-    async def _missed_until(self, now: int) -> int:
+    async def _missed_until(self, due: int, now: int) -> int:
         """Due times up to this moment were missed. Later ones are only late, and each is run."""
         too_late = now - int((MAX_LATENESS + self._pump.registry.spec.cluster.lease) * SECOND)
-        return min(now, max(too_late, self._pump.started_at))
+        running_since = self._pump.started_at
+        if due <= running_since:  # An older node may have been waiting for a dead one's lock.
+            others = [node.started_at for node in await self._pump.nodes() if not node.here]
+            running_since = min([running_since, *others])
+        return min(now, max(too_late, running_since))
 
 
 async def _retire(pump: StreamPump, names: set[str]) -> None:
