@@ -81,9 +81,9 @@ async def test_tls_serves_requests_and_sockets_and_survives_a_plain_client(tmp_p
 
 
 async def test_a_broken_certificate_is_a_clear_error(tmp_path):
-    trustme.CA().issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "both.pem")
-    spec = config_from_mapping(organism(server={"tls": {"cert": "both.pem", "key": "both.pem"}}), tmp_path)
-    (tmp_path / "both.pem").write_text("spoilt since the configuration was read")
+    config = organism(server={"tls": {"cert": "both.pem", "key": "both.pem"}})
+    spec = config_from_mapping(config, tmp_path, offline=True)
+    (tmp_path / "both.pem").write_text("put in place after the configuration was read")
     with pytest.raises(CannotServe, match="needs a PEM certificate"):
         async with serving(spec):
             pass
