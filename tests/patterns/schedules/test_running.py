@@ -195,6 +195,7 @@ async def test_the_routes_list_run_pause_and_resume(store):
         resumed = await server.post("/schedules/nightly/resume")
         assert (resumed["last_thread_id"], resumed["last_status"]) == (started["thread_id"], "active")
         assert resumed["next_at"] == listed["next_at"]
+        assert (await server.get("/messages"))["messages"][0]["by"] == "/schedules/nightly"
 
         unknown = await server.http.post("/api/v1/schedules/nigthly/run")
         assert unknown.status_code == 404

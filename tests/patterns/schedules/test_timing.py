@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from xmlpipeline.config import ConfigError, load_config
+from xmlpipeline.config import ConfigError, config_from_mapping, load_config
 from xmlpipeline.journal import to_micros
 from xmlpipeline.patterns.schedules.timing import SECOND, Cron, Interval, parse_cron
 
@@ -89,6 +89,7 @@ def test_an_interval_keeps_its_phase():
         ("every: 1h\n    cron: '@daily'", 4, "either 'cron' or 'every'"),
         ("overlap: allow", 4, "either 'cron' or 'every'"),
         ("every: 1h\n    payload: {dayz: 1}", 7, "dayz"),
+        ("every: 1h\n    payload: {pin: hunter2}", 7, "give a secret field's value as ${VARIABLE}"),
         ("every: 1h\n    missed: all", 7, "once"),
         ("every: 1h\n  - {name: a, every: 1h, to: report}", 7, "already declared on line 4"),
         ("every: 1h\n  - {name: b, every: 1h, to: reprot/1}", 7, "did you mean 'report'?"),
@@ -96,7 +97,7 @@ def test_an_interval_keeps_its_phase():
     ],
 )
 def test_a_mistake_has_its_line_and_its_cause(tmp_path, settings, line, problem):
-    agent = "{name: report, handler: tests.support.kernel.echo, payload: {days: 'int?'}}"
+    agent = "{name: report, handler: tests.support.kernel.echo, payload: {days: 'int?', pin: 'secret?'}}"
     file = tmp_path / "organism.yaml"
     file.write_text(f"agents:\n  - {agent}\nschedules:\n  - name: a\n    to: report\n    {settings}\n")
     with pytest.raises(ConfigError) as refused:
@@ -104,3 +105,11 @@ def test_a_mistake_has_its_line_and_its_cause(tmp_path, settings, line, problem)
     [mistake] = refused.value.details
     assert f"organism.yaml:{line}:" in mistake.path
     assert problem in mistake.problem
+
+
+def test_a_secret_field_may_come_from_a_variable(tmp_path, monkeypatch):
+    monkeypatch.setenv("PIN", "hunter2")
+    agent = {"name": "report", "handler": "tests.support.kernel.echo", "payload": {"pin": "secret"}}
+    schedule = {"name": "a", "every": "1h", "to": "report", "payload": {"pin": "${PIN}"}}
+    spec = config_from_mapping({"agents": [agent], "schedules": [schedule]}, tmp_path)
+    assert (spec.schedules[0].payload, spec.shown["schedules"]) == ({"pin": "hunter2"}, [schedule])

@@ -77,7 +77,7 @@ async def list_schedules(call: Call) -> Schedules:
 @api.route("POST", _PATH + "/{name}/run", role=Role.OPERATOR, action=Action("schedule.run", "{name}"))
 async def run_schedule(call: Call, name: str) -> ScheduleStarted:
     """Start a thread of the schedule now. Its due times stay as they are."""
-    receipt = await service.run_now(call.pump, find_schedule(call.pump.registry.spec, name))
+    receipt = await service.run_now(call.pump, find_schedule(call.pump.registry.spec, name), call.grant.name)
     return ScheduleStarted(receipt.thread_id, receipt.message_id)
 
 

@@ -10,6 +10,7 @@ import attrs
 from xmlpipeline.errors import NotFound, Refusal, suggestion
 from xmlpipeline.patterns.kernel import Registry, describe
 from xmlpipeline.patterns.schedules.timing import SECOND, Cron, Interval, Timing, parse_cron
+from xmlpipeline.payloads.secret import leaves
 from xmlpipeline.settings import ConfigSection, OrganismSpec
 from xmlpipeline.settings.base_types import Anything, Text
 from xmlpipeline.settings.field_types import AGENT, AgentOrTool, PathSegment, Seconds
@@ -91,11 +92,18 @@ class ScheduleSpec:
 
     def check_in(self, organism: OrganismSpec, section: Section) -> None:
         agents = [agent for agent in organism.agents if agent.name == self.to.partition("/")[0]]
-        if agents:  # Or it is an MCP tool, whose schema is not known until its server has started.
-            try:
-                Registry(organism, agents).accept(self.to, self.payload)
-            except Refusal as refusal:
-                section.report(f"this cannot be sent to {quoted(self.to)}: {describe(refusal)}", "payload")
+        if not agents:  # It is an MCP tool, whose schema is not known until its server has started.
+            return
+        try:
+            secrets = Registry(organism, agents).accept(self.to, self.payload).payload.secrets
+        except Refusal as refusal:
+            section.report(f"this cannot be sent to {quoted(self.to)}: {describe(refusal)}", "payload")
+            return
+        place = [each.name for each in SCHEDULES.of(organism)].index(self.name)
+        if set(secrets) & set(map(str, leaves(organism.shown["schedules"][place].get("payload")))):
+            section.report(
+                "the API shows this file, so give a secret field's value as ${VARIABLE}", "payload"
+            )
 
 
 SCHEDULES: ConfigSection[tuple[ScheduleSpec, ...]] = ConfigSection("schedules", tuple[ScheduleSpec, ...], ())

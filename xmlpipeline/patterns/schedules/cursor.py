@@ -64,9 +64,12 @@ async def is_running(journal: Journal, cursor: Cursor) -> bool:
     return thread is not None and thread.status == "active"
 
 
-async def start_thread(pump: StreamPump, schedule: ScheduleSpec, cursor: Cursor, due: int) -> Receipt:
+async def start_thread(
+    pump: StreamPump, schedule: ScheduleSpec, cursor: Cursor, due: int, by: str | None = None
+) -> Receipt:
     """Inject the schedule's message, and save the cursor in the same commit."""
     thread_id, tags = new_id(), {"schedule": schedule.name, "due": to_iso(due)}
-    injection = Injection(schedule.to, schedule.payload, new_thread_id=thread_id, tags=tags)
+    by = by or f"/schedules/{schedule.name}"
+    injection = Injection(schedule.to, schedule.payload, new_thread_id=thread_id, tags=tags, by=by)
     saved = attrs.evolve(cursor, last_thread_id=thread_id, last_at=due)
     return await pump.inject(injection, effects=saved.effects)

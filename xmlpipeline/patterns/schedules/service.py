@@ -8,7 +8,7 @@ from xmlpipeline.patterns.schedules.config import ScheduleSpec
 from xmlpipeline.patterns.schedules.cursor import Cursor, is_running, lock_cursor, read_cursor, start_thread
 
 
-async def run_now(pump: StreamPump, schedule: ScheduleSpec) -> Receipt:
+async def run_now(pump: StreamPump, schedule: ScheduleSpec, by: str | None = None) -> Receipt:
     """Start a thread out of turn, even while the schedule is paused. Its due times stay as they are."""
     async with lock_cursor(pump.journal, schedule.name):
         cursor = await read_cursor(pump.journal, schedule)
@@ -17,7 +17,7 @@ async def run_now(pump: StreamPump, schedule: ScheduleSpec) -> Receipt:
                 f"the thread {cursor.last_thread_id} of {schedule.name!r} is still active, "
                 "and the schedule allows no overlap"
             )
-        return await start_thread(pump, schedule, cursor, pump.journal.now())
+        return await start_thread(pump, schedule, cursor, pump.journal.now(), by)
 
 
 async def set_paused(pump: StreamPump, schedule: ScheduleSpec, paused: bool) -> Cursor:
