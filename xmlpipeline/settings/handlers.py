@@ -79,7 +79,7 @@ class Approval(PythonObject):
         return function
 
     def schema(self) -> Schema:
-        return {"type": ["boolean", "string"]}
+        return {"anyOf": [*Boolean().schema()["anyOf"], {"type": "string", "pattern": "[.:]"}]}
 
 
 def require_function(found: object, wanted: str) -> Callable[..., Any]:
