@@ -12,8 +12,10 @@ import json
 import os
 import random
 import statistics
+import sys
 import tempfile
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -31,7 +33,8 @@ IDLE_SECONDS = 10
 LEAD_PER_MESSAGE = 0.0015
 """Seconds allowed for injecting a message and for loading it again, before the first is due."""
 SPREAD_PER_MESSAGE = 0.0005
-LOOKUPS = 300
+LOOKUPS = 150
+PATIENCE = 300
 
 Figures = dict[str, float]
 
@@ -48,7 +51,13 @@ def new_store(postgres: bool) -> Iterator[str]:
 
 def call(server: Server, path: str, body: object = None, **query: Any) -> Any:
     url, method = f"{server.url}/api/v1/{path}", "GET" if body is None else "POST"
-    return HTTP.request(method, url, json=body, params=query).raise_for_status().json()
+    headers, deadline = {"Idempotency-Key": str(uuid.uuid4())}, time.monotonic() + PATIENCE
+    while (reply := HTTP.request(method, url, json=body, params=query, headers=headers)).status_code == 503:
+        print(f"Trying again after {reply.text}", file=sys.stderr)
+        assert time.monotonic() < deadline, server.log
+        time.sleep(5)
+    assert reply.is_success, f"{reply.text}\n{server.log}"
+    return reply.json()
 
 
 def inject_all(server: Server, numbers: range, fields: Callable[[int], dict[str, Any]]) -> None:
@@ -138,7 +147,9 @@ def lookup(size: int, postgres: bool) -> Figures:
                     [thread] = call(server, "threads", **query)["threads"]
                     times.setdefault(f"{what}_{name}", []).append(time.perf_counter() - started)
                     assert thread["key"] == f"ticket-{n}"
-    return {what: statistics.median(seconds) for what, seconds in sorted(times.items())}
+    medians = {what: statistics.median(seconds) for what, seconds in sorted(times.items())}
+    # On a busy machine, waiting for a core hides a difference in the medians.
+    return medians | {f"{what}_fastest": min(seconds) for what, seconds in sorted(times.items())}
 
 
 def callers(size: int, postgres: bool) -> Figures:
