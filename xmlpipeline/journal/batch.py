@@ -8,6 +8,7 @@ import orjson
 import trio
 
 from xmlpipeline.journal.driver import Connection, JournalError
+from xmlpipeline.journal.recordings import NewPart, NewRecording
 from xmlpipeline.journal.rows import Effects, Event, Message, Progress, Record, Start, Thread, Usage
 
 T = TypeVar("T")
@@ -37,6 +38,9 @@ class Batch:
         self.tags: dict[tuple[Thread, str], str | None] = {}
         self.starts: list[Start] = []
         self.records: dict[tuple[str, str], tuple[Record, str] | None] = {}
+        self.recordings: dict[Message, NewRecording] = {}
+        self.recording_parts: dict[tuple[str, str, str], NewPart] = {}
+        """By thread, step and name."""
         self.usage: list[tuple[str, Usage]] = []
         self.jobs: list[Callable[[Connection], object]] = []
         """Further work for the same transaction."""

@@ -40,6 +40,8 @@ class Reply:
     payload: StoredPayload | None
     agent: str | None = None
     """Who answered, which after a forward is not who was asked."""
+    message_id: str | None = attrs.field(default=None, eq=False)
+    """The answer's place in the history. A recording keeps this, and not the payload again."""
 
 
 @attrs.frozen
@@ -156,7 +158,8 @@ class Memo:
 _STATES = {cls.__name__: cls for cls in get_args(State)}
 
 
-def encode(memo: Memo) -> str:
+def encode(memo: Memo | dict[str, Any]) -> str:
+    """A memo, or JSON values with memos among them."""
     return json.dumps(memo, default=_fields, separators=(",", ":"))
 
 
@@ -167,7 +170,11 @@ def decode(key: str, text: str) -> Memo:
         handled = stored.pop("dealt_with", False) or (key.startswith("wait:") and "error" in stored)
         state = _state_in_format_1(stored)
         return Memo(state, optional=not isinstance(state, Open), handled=handled)
-    return Memo(**stored | {"state": _state(stored["state"])})
+    return from_fields(stored)
+
+
+def from_fields(fields: dict[str, Any]) -> Memo:
+    return Memo(_state(fields.pop("state")), **fields)
 
 
 def _fields(value: attrs.AttrsInstance) -> dict[str, Any]:

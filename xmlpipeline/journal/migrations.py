@@ -163,6 +163,21 @@ CREATE TABLE starts (
 CREATE INDEX starts_by_thread ON starts (thread_id, from_thread_id);
 CREATE INDEX starts_by_sender ON starts (from_thread_id, thread_id);
 
+-- What a step has recorded, once it has ended. state is '' unless the step looked at its actor's state.
+CREATE TABLE recordings (
+    thread_id {text}, step_id {text}, at {int64} NOT NULL, actor {text} NOT NULL, state {text} NOT NULL,
+    value {text} NOT NULL, PRIMARY KEY (thread_id, step_id)
+);
+CREATE INDEX recordings_by_age ON recordings (at);
+-- A step's failed attempts and model calls. With step_id '', what those of a thread have in common.
+CREATE TABLE recording_parts (
+    thread_id {text}, step_id {text}, name {text}, at {int64} NOT NULL DEFAULT 0, value {text} NOT NULL,
+    PRIMARY KEY (thread_id, step_id, name)
+);
+-- A step from this time or before may have recorded something that is not kept.
+ALTER TABLE head ADD COLUMN recorded_after {int64} NOT NULL DEFAULT 0;
+UPDATE head SET recorded_after = clock;
+
 -- Money is in nanodollars. The calls of format 1 have no price.
 ALTER TABLE threads ADD COLUMN nanodollars_spent {int64} NOT NULL DEFAULT 0;
 ALTER TABLE usage ADD COLUMN cached_input_tokens {int64} NOT NULL DEFAULT 0;

@@ -17,6 +17,8 @@ THREAD_TABLES: Mapping[str, str | None] = {
     "states": _BY_ID,
     "signals": _BY_ID,
     "records": _BY_ID,
+    "recordings": _BY_ID,
+    "recording_parts": _BY_ID,
     "usage": _BY_ID,
     "starts": _BY_ID,
     "tags": "thread_seq IN (SELECT seq FROM threads WHERE id IN {keys})",

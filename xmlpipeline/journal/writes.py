@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.journal import dead_letters
+from xmlpipeline.journal import dead_letters, recordings
 from xmlpipeline.journal.batch import Batch, to_json
 from xmlpipeline.journal.driver import Connection, Row, change_among, chunks, insert, marks
 from xmlpipeline.journal.rows import (
@@ -112,6 +112,8 @@ class Write:
             batch.starts,
         )
         self._write_records(db, at)
+        recordings.write(db, at, batch.recordings)
+        recordings.write_parts(db, at, batch.recording_parts)
         _write_usage(db, batch.usage)
         self._tallies.add(db)
         for job in batch.jobs:

@@ -10,7 +10,7 @@ from xmlpipeline.errors import suggestion
 from xmlpipeline.models.chat import ModelError
 from xmlpipeline.models.dialect import Dialect
 from xmlpipeline.models.limiter import RateLimiter
-from xmlpipeline.models.providers.base import Provider
+from xmlpipeline.models.providers.base import Provider, note_request
 from xmlpipeline.settings.models import ModelSpec
 from xmlpipeline.settings.prices import Pricing
 
@@ -81,7 +81,9 @@ class AliasFactory:
         if self._http is None:
             # Each alias's limiter bounds the connections, and its deadlines bound the waits.
             limits = httpx2.Limits(max_connections=None, max_keepalive_connections=64)
-            self._http = httpx2.AsyncClient(limits=limits, timeout=None)
+            self._http = httpx2.AsyncClient(
+                limits=limits, timeout=None, event_hooks={"request": [note_request]}
+            )
         if spec.provider == "anthropic":
             from xmlpipeline.models.providers.anthropic import AnthropicProvider
 

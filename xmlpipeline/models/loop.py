@@ -20,6 +20,7 @@ from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.job import Job, JobResult, Overrides, ToolResult
 from xmlpipeline.models.json_schema.strict import without_nulls
 from xmlpipeline.models.metering import Meter
+from xmlpipeline.models.recorded import ModelCallFunction
 from xmlpipeline.models.retry import ModelCall
 from xmlpipeline.models.stored import deserialize
 from xmlpipeline.models.toolbox import EDITED, Toolbox
@@ -69,8 +70,9 @@ class _Loop:
         while True:
             self._index += 1
             await job.observer.iteration_started(self._index, (*job.history, *self._turns))
-            stored = await self._ctx.once(f"{self._key} call {self._index}", self._call)
-            completion = _stored_completion(stored)
+            key = f"{self._key} call {self._index}"
+            function = ModelCallFunction(key, job, self._toolbox.schemas, self._turns, self._call)
+            completion = _stored_completion(await self._ctx.once(key, function))
             self._turns += map(_directive, completion.directives)
             await job.observer.iteration_ended(self._index, completion)
             if completion.stop == "refusal":
@@ -84,7 +86,7 @@ class _Loop:
             elif outcome := await self._take_answer(completion):
                 return outcome
 
-    async def _call(self) -> dict[str, Any]:
+    async def _call(self, function: ModelCallFunction) -> dict[str, Any]:
         job = self._job
         overrides = await job.overrides() if job.overrides else Overrides()
         directives = tuple(overrides.directives[sum(turn.directive for turn in self._turns) :])
@@ -100,7 +102,12 @@ class _Loop:
         )
         redact = self._system.registry.redact
         call = ModelCall(prompt, Meter(self._ctx, job.observer, self._index), redact, job.protocol)
-        completion = await call.make(step_chain(self._ctx, overrides.model or job.model))
+        try:
+            completion = await call.make(step_chain(self._ctx, overrides.model or job.model))
+        finally:
+            sent = {} if call.request is None else {"request": call.request}
+            tries = {"failures": call.failures}
+            self._system.record_part(function.key, prompt=function.prompt(), tries=tries, **sent)
         return attrs.evolve(self._mended(completion), directives=directives).to_json()
 
     def _mended(self, completion: Completion) -> Completion:

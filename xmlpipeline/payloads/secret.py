@@ -1,10 +1,10 @@
 """Fields whose values reach the handler and the journal, and nobody else."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum
 from typing import Annotated, Any
 
-from xmlpipeline.introspection import field_values
+from xmlpipeline.introspection import TypeInfo, field_values, fields_of, is_model, type_info
 from xmlpipeline.payloads.containers import Nullable, Wrapper
 from xmlpipeline.payloads.problems import Mismatch
 from xmlpipeline.payloads.shape import MASK, JsonSchema, Shape, reachable
@@ -53,6 +53,24 @@ def masked(shape: Shape) -> Shape:
 
 def holds_secrets(shape: Shape) -> bool:
     return any(isinstance(part, Masked) for part in reachable(shape))
+
+
+def secret_fields(cls: Any) -> list[str]:
+    """The fields of any class that are secret or hold secrets, but for those of other classes in it."""
+
+    def is_marked(info: TypeInfo) -> bool:
+        return info.extra(Mark) is not None or any(map(is_marked, info.args))
+
+    def is_secret(annotation: Callable[[], TypeInfo], written: object) -> bool:
+        try:
+            return is_marked(annotation())
+        except Exception:  # It names something that only a type checker imports.
+            return "Secret" in str(written)
+
+    if is_model(cls):
+        declared = cls.model_fields.items()  # type: ignore[attr-defined]
+        return [n for n, f in declared if Mark.SECRET in f.metadata or is_marked(type_info(f.annotation))]
+    return [f.name for f in fields_of(cls) if f.metadata.get("secret") or is_secret(f.resolve, f.annotation)]
 
 
 def leaves(value: Any) -> Iterator[Any]:

@@ -59,7 +59,7 @@ async def judge(registry: Registry, messages: Iterable[object]) -> None:
         try:
             if agent not in timed_out:  # The rest of a batch does not wait for it again.
                 with trio.move_on_after(TIMEOUT):
-                    message.exempt = not await _must_be_held(message, *registry.approval_functions[agent])
+                    message.exempt = not await must_be_held(message, *registry.approval_functions[agent])
                     continue
             timed_out.add(agent)
             why = f"it took over {TIMEOUT:g}s"
@@ -68,7 +68,7 @@ async def judge(registry: Registry, messages: Iterable[object]) -> None:
         log.warning("a message to %s is held, because its approval function failed: %s", agent, why)
 
 
-async def _must_be_held(
+async def must_be_held(
     message: ValidatedMessage, function: Callable[[Any], Any], threads: trio.CapacityLimiter
 ) -> bool:
     def payload() -> Any:

@@ -115,6 +115,8 @@ class Context:
     def tags(self) -> Mapping[str, str]:
         """The thread's tags as they are now, with this step's changes."""
         tags, outbox = self._step.delivery.thread.tags, self._step.outbox
+        if self._step.tags_read is None:
+            self._step.tags_read = tags
         return MappingProxyType(tags if outbox is None else outbox.applied_to(tags))
 
     def tag(self, tags: Mapping[str, str | None] = NO_TAGS, /, **more: str | None) -> None:

@@ -5,7 +5,7 @@ import json
 import logging
 import math
 import traceback
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, TypeVar
@@ -16,6 +16,7 @@ import trio
 from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Invalid, Refusal, TooLarge
 from xmlpipeline.journal import Effects, Journal, JournalError
+from xmlpipeline.journal.memos import Memo
 from xmlpipeline.payloads import Copies, Document
 from xmlpipeline.pump.approvals import Approval, awaiting_verdict, judge, read_approval
 from xmlpipeline.pump.events import EventBus
@@ -84,7 +85,7 @@ class Step:
     __slots__ = (
         "_copies", "_isolated", "_left", "_start_recorded", "_waits", "approval", "coroutines", "delivery",
         "effects", "ended", "environment", "outbox", "queue", "registry", "resources", "scope", "sent",
-        "spec", "state", "transitions",
+        "spec", "state", "tags_read", "transitions",
     )  # fmt: skip
 
     spec: AgentSpec
@@ -102,6 +103,7 @@ class Step:
         self.effects: tuple[Effects, ...] = ()
         self.outbox: Outbox | None = None
         self.approval: Approval | None = None
+        self.tags_read: Mapping[str, str] | None = None
         self.ended = False
         self.resources: Resources | None = None
         self._copies: Copies | None = None
@@ -182,15 +184,15 @@ class Step:
             self._commit(*outputs)
         self._end()
 
-    async def fail(self, error: BaseException | None) -> None:
-        """`error` is None where the scope was cancelled."""
+    async def fail(self, error: BaseException | None, memos: Mapping[str, Memo]) -> None:
+        """`error` is None where the scope was cancelled. `memos` are as the handler has left them."""
         try:
             if self.live:
                 if error is None:
                     error = TimeoutError(
                         f"the step ran for longer than its timeout of {self.spec.timeout:g}s"
                     )
-                await self._fail(error)
+                await self._fail(error, memos)
         except JournalError:
             self.environment.closing = True  # Before this cancels the other steps.
             raise
@@ -325,6 +327,16 @@ class Step:
                 self.transitions.committer.batch.apply(effects)
             self.queue.failed = False
             self.delivery.scope = None  # The worker may use it for its next step, so it is not cancelled.
+            delivery = self.delivery
+            if (
+                delivery.memos is not None
+                or self.state is not None
+                or self.outbox is not None
+                or self.tags_read is not None
+                or delivery.progress.attempt > 1
+                or (last is None and self.sent and delivery.asker is not None)
+            ):
+                self._record_return(last is not None and not forward, state)
             self.transitions.finish(self.delivery, self.sent, last, forward, state)
 
     def _commit_outbox(
@@ -344,6 +356,18 @@ class Step:
         self._commit(last, forward, state)
         return True
 
+    def _record_return(self, answered: bool, state: str | None) -> None:
+        asked = self.transitions.ask_of(self.delivery) is not None
+        self.transitions.recorder(self.delivery).step(
+            saw_state=self.state is not None,
+            new_state=state,
+            end="returned",
+            asked=asked,
+            answered=asked and answered,
+            tags_read=self.tags_read,
+            **({} if self.outbox is None else self.outbox.recorded()),
+        )
+
     def _refuse_forward(self, asker: Delivery, address: str) -> None:
         # This step is about to end, so an actor that waits only on it is no obstacle.
         if address != self.delivery.message.recipient:
@@ -362,14 +386,17 @@ class Step:
             )
         return text
 
-    async def _fail(self, error: BaseException) -> None:
+    async def _fail(self, error: BaseException, memos: Mapping[str, Memo]) -> None:
         delivery, transitions = self.delivery, self.transitions
         self.ended = self.queue.failed = True
         self.clear_crash_count()
         text = transitions.sanitize(delivery.thread, describe(error))
         self._log(error, text)
+        (recorder := transitions.recorder(delivery)).failure(text, error)
         failures = delivery.progress.failures + 1
         if is_permanent(error) or failures >= self.spec.retry.attempts:
+            end = "raised" if error.__traceback__ else None  # Or else its timeout has stopped it.
+            recorder.step(memos=memos, saw_state=self.state is not None, end=end, tags_read=self.tags_read)
             transitions.update(delivery, failures=failures)
             transitions.fail(delivery, text)
             return

@@ -24,6 +24,7 @@ from xmlpipeline.pump.injection import Injection, Receipt, WaitUntil
 from xmlpipeline.pump.offloading import is_large
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentStatus
+from xmlpipeline.pump.step import StepEnvironment
 from xmlpipeline.settings.specs import CONSOLE
 
 ONLY_NODE = "local"
@@ -65,6 +66,11 @@ class StreamPump:
     def seq(self) -> int:
         """The newest journalled event that this node's watchers have been given."""
         return self._events.seq
+
+    @property
+    def step_environment(self) -> StepEnvironment:
+        """For running a step that is in no thread, as the replay of a recording does."""
+        return self._engine.environment
 
     @property
     def trouble(self) -> str | None:
@@ -336,12 +342,11 @@ class StreamPump:
 
     async def _apply_retention(self) -> None:
         while True:
-            while (age := self.registry.spec.retention) is None:
+            while (age := retention.shortest(self.registry.spec.retention)) is None:
                 await self._swapped.park()
             await trio.sleep(min(max(age / 2, 0.1), MAX_RETENTION_INTERVAL))
-            if (age := self.registry.spec.retention) is not None:
-                with suppress(Unavailable):
-                    await retention.remove_expired(self._accepting(), age)
+            with suppress(Unavailable):
+                await retention.apply(self._accepting(), self.registry.spec.retention)
 
 
 def _checked_ids(ids: Sequence[str] | None) -> list[str] | None:

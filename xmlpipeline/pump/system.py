@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
@@ -186,6 +186,10 @@ class System:
         """
         if self._step.delivery.phase != "ended":
             self._step.transitions.threads.charge(self._step.delivery.thread, usage)
+
+    def record_part(self, name: str, **objects: Mapping[str, Any] | bytes) -> None:
+        """Add JSON objects, or their texts, to the step's recording, even while it is being cancelled."""
+        self._step.transitions.recorder(self._step.delivery).part(name, **objects)
 
     def keep(self, payload: object, why: str) -> None:
         """Put a payload into the history as `dropped`, even while the step is being cancelled."""

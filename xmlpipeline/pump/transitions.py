@@ -28,6 +28,7 @@ from xmlpipeline.journal import (
 from xmlpipeline.journal.memos import Abandoned, Cleared, Failure, Memo, Open, Outcome, Reply, Value
 from xmlpipeline.pump.failures import agent_is_gone, storable, too_many_scheduled
 from xmlpipeline.pump.injection import InjectHeader
+from xmlpipeline.pump.recorder import Recorder
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.scheduler import Scheduler
 from xmlpipeline.pump.state import Delivery, LiveThread, Phase
@@ -183,10 +184,12 @@ class Transitions:
         if last is not None and forward and last.to != CONSOLE:
             self.post(thread, message.recipient, last, message, ask)
         else:
+            answer_id = None
             if last is not None:
-                self.threads.append_history(thread, message.recipient, last, message, DONE)
+                answer_id = self.threads.append_history(thread, message.recipient, last, message, DONE).id
             if ask is not None:
-                self._answer(ask, Reply(None if last is None or forward else last.stored(), delivery.agent))
+                payload = None if last is None or forward else last.stored()
+                self._answer(ask, Reply(payload, delivery.agent, answer_id))
         self.settle(delivery, "done")
 
     def fail(self, delivery: Delivery, error: str) -> None:
@@ -218,6 +221,8 @@ class Transitions:
                 DONE if status == "done" else attrs.evolve(delivery.progress, status=status, error=error)
             )
             self.threads.touch(delivery.thread).progress[delivery.message] = delivery.progress
+            if status != "done" and (delivery.memos is not None or delivery.progress.attempt > 1):
+                self._record_stopped(delivery)
             if delivery.memos is not None:
                 ending += [(d, "dropped", "its asker stopped waiting") for d in delivery.memos.asked.values()]
                 self._close_memos(delivery)
@@ -388,8 +393,16 @@ class Transitions:
         del ask[0].need_memos().asked[ask[1]]
         self.record_outcome(*ask, outcome)
 
+    def recorder(self, delivery: Delivery) -> Recorder:
+        return Recorder(self.committer, self.registry, delivery)
+
+    def _record_stopped(self, delivery: Delivery) -> None:
+        """Keep the recording of a step that has not ended by itself."""
+        if delivery.message not in self.committer.batch.recordings:
+            self.recorder(delivery).step(saw_state=delivery.message.recipient in delivery.thread.states)
+
     def _close_memos(self, delivery: Delivery) -> None:
-        """A dead letter keeps what its step had got, for a retry. Any other settled message keeps nothing."""
+        """A dead letter keeps what its step had got, for a retry. Any other has only its recording."""
         own, failed = delivery.need_memos(), delivery.progress.status == "failed"
         own.changed.unpark_all()
         for key, memo in own.values.items():

@@ -77,9 +77,10 @@ async def _work(environment: StepEnvironment) -> None:
     if running is not None:
         if trio.current_effective_deadline() == -math.inf:  # The whole pump is being cancelled.
             environment.closing = True
+        memos = {} if step.delivery.memos is None else dict(step.delivery.memos.values)
         if step.live and step.delivery.memos is not None:
             prepare_retry(step.transitions, step.delivery, *blame(running, failure))
-        await step.fail(failure)
+        await step.fail(failure, memos)
 
 
 async def _leave_for_next_start(step: Step, context: Context, error: BaseException) -> None:

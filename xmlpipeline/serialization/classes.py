@@ -36,10 +36,17 @@ class Classes:
     its modules, and `#` with a number for a class that its name does not lead to, such as a local one.
     """
 
-    def __init__(self, modules: Mapping[str, ModuleType]) -> None:
+    def __init__(
+        self, modules: Mapping[str, ModuleType], usable: Callable[[type], bool] | None = None
+    ) -> None:
         self._modules = modules
+        self._usable = usable
         self._seen: ChainMap[str, type] = ChainMap({}, {})
         """Two generations, so that a class that was named a moment ago is never the one forgotten."""
+
+    @property
+    def may_import(self) -> bool:
+        return self._usable is None
 
     def ref(self, cls: type) -> str:
         name = name_of(cls)
@@ -55,7 +62,7 @@ class Classes:
         """The class that `ref` names today, if it is of the right kind. Raises `Unreadable`."""
         name, _, mark = ref.partition("#")
         module, _, qualname = name.partition(":")
-        if module in _IMPORTABLE and module not in self._modules:
+        if self.may_import and module in _IMPORTABLE and module not in self._modules:
             with suppress(ImportError):
                 import_module(module)
         found = self._seen.get(ref) if mark else None
@@ -68,6 +75,8 @@ class Classes:
             self._seen[name] = found
         if found is None:
             raise Unreadable(f"the class {name} is gone, or was not yet defined when it was needed")
+        if self._usable is not None and not self._usable(found):
+            raise Unreadable(f"the class {name} is of a package that the organism's code does not import")
         if not is_kind(found):
             raise Unreadable(f"{name} is not the kind of class that was stored")
         return found

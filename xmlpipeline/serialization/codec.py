@@ -1,10 +1,10 @@
 """The package's interface."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
 
-from xmlpipeline.serialization.classes import Classes
+from xmlpipeline.serialization.classes import Classes, Unreadable
 from xmlpipeline.serialization.exceptions import decode_error, encode_error
 from xmlpipeline.serialization.values import Decoder, Documents, Encoder
 
@@ -12,9 +12,22 @@ from xmlpipeline.serialization.values import Decoder, Documents, Encoder
 class Codec:
     """Stores results and exceptions for one loaded configuration, as ASCII JSON. Safe in several threads."""
 
-    def __init__(self, modules: Mapping[str, ModuleType]) -> None:
-        """`modules` are the configuration's own, by name. They come before those in `sys.modules`."""
-        self._classes = Classes(modules)
+    def __init__(
+        self, modules: Mapping[str, ModuleType], usable: Callable[[type], bool] | None = None
+    ) -> None:
+        """`modules` are the configuration's own, by name. They come before those in `sys.modules`.
+
+        `usable` is for texts from outside the journal. They get only such classes, and cause no import.
+        """
+        self._classes = Classes(modules, usable)
+
+    def loaded_class(self, ref: str) -> type | None:
+        """The class that a stored value names, if it is still there."""
+        try:
+            found: type = self._classes.find(ref, lambda _: True)
+        except Unreadable:
+            return None
+        return found
 
     def encode_value(self, value: object, documents: Documents | None = None) -> str:
         """Raises `Unstorable` for an unknown type, a cycle, or more than `values.MAX_DEPTH` levels."""

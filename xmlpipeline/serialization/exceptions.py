@@ -4,6 +4,7 @@ No constructor runs: an instance is given its `args` and attributes. Tracebacks 
 """
 
 import json
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from importlib import import_module
@@ -159,6 +160,8 @@ class _ErrorEncoder(Encoder):
 
 class _ErrorDecoder(Decoder):
     def read_http(self, *parts: Any) -> Any:
+        if not self.classes.may_import and parts[0] not in ("urllib", *sys.modules):
+            raise Unreadable("its HTTP client is not loaded")
         return http.build(*map(self.decode, parts))
 
     def read_placeholder(self, text: str, shown: str) -> str:

@@ -123,6 +123,8 @@ class AgentEntry:
     """What becomes of a repeated step that takes another course: by default, as under `organism`."""
     loop: Loop | None = None
     """The event loop on which its function or handler runs: by default, as under `organism`."""
+    record: bool = True
+    """Keep what its steps have recorded after they have ended, to be looked at and exported."""
 
 
 _PAYLOAD_KEYS = ("payload", "payload_class", "schema")
@@ -169,6 +171,8 @@ class AgentEntryType(StructType):
             approval_function=None if isinstance(entry.approval, bool) else entry.approval,
             stateless=needs_no_state if entry.stateless is None else entry.stateless,
             replay=entry.replay,
+            record=entry.record,
+            takes_context=not needs_no_state,
             loop=entry.loop,
         )
 

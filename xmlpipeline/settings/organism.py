@@ -15,10 +15,10 @@ from xmlpipeline.settings.base_types import Matching, Schema, Text
 from xmlpipeline.settings.environment import Environment
 from xmlpipeline.settings.field_types import Delay, McpServerName, ModelName, Prompt, Seconds
 from xmlpipeline.settings.importing import LocalModules
-from xmlpipeline.settings.load_context import LoadContext, Section
+from xmlpipeline.settings.load_context import LoadContext
 from xmlpipeline.settings.mistakes import Mistake
 from xmlpipeline.settings.models import McpServerSpec, ModelSpec
-from xmlpipeline.settings.reader import Role, StructType
+from xmlpipeline.settings.reader import Role
 from xmlpipeline.settings.resources import ResourceEntry, ResourceName
 from xmlpipeline.settings.secrets import Redactor
 from xmlpipeline.settings.server import AuthSpec, AuthType, ServerSpec
@@ -74,20 +74,17 @@ class _Age(Seconds):
 
 
 @attrs.frozen
-class _Retention:
+class Retention:
     finished_threads: Annotated[float | None, _Age()] = None
     """How long a finished thread is kept. Active threads are never removed."""
+    recordings: Annotated[float | None, _Age()] = None
+    """How long a step's recording is kept after the step has ended. By default, as long as its thread."""
 
 
 @attrs.frozen(kw_only=True)
 class AuditSpec:
     retention: Annotated[float | None, _Age()] = None
     """How long an entry of the audit trail is kept. By default, for ever."""
-
-
-class _RetentionType(StructType):
-    def build(self, values: dict[str, Any], section: Section) -> Any:
-        return super().build(values, section).finished_threads
 
 
 _NAME = Matching(
@@ -133,7 +130,7 @@ class OrganismSpec:
     """memory, a postgresql:// URL, or the path of a SQLite file: by default .xmlpipeline/NAME.db."""
     cluster: ClusterSpec = ClusterSpec()
     limits: Limits = attrs.field(factory=Limits)
-    retention: Annotated[float | None, _RetentionType(_Retention)] = None
+    retention: Retention = Retention()
     audit: AuditSpec = AuditSpec()
     models: Mapping[ModelName, ModelSpec] = attrs.field(factory=dict)
     mcp: Mapping[McpServerName, McpServerSpec] = attrs.field(factory=dict)

@@ -13,6 +13,8 @@ MASK = "***"
 MIN_SECRET_LENGTH = 4
 """Masking anything shorter would garble ordinary text, and give the value away by doing so."""
 
+_JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"')
+
 
 @attrs.frozen
 class EnvSecret:
@@ -37,6 +39,19 @@ class Redactor:
         for form in self._forms:
             text = text.replace(form, MASK)
         return text
+
+    def in_json(self, text: str) -> str:
+        """Mask JSON text string by string, which cannot break an escape or the structure."""
+        # An escape can hide a secret from a search of the whole text.
+        if not self._forms or ("\\" not in text and self(text) == text):
+            return text
+        return _JSON_STRING.sub(self._in_literal, text)
+
+    def _in_literal(self, found: re.Match[str]) -> str:
+        literal = found[0]
+        text = json.loads(literal) if "\\" in literal else literal[1:-1]
+        masked = self(text)
+        return literal if masked == text else json.dumps(masked)
 
 
 def _spellings(secret: str) -> set[str]:

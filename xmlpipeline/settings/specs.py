@@ -78,6 +78,9 @@ class AgentSpec:
     """None for the organism's."""
     loop: Loop | None = None
     """The event loop of its handler. None for the organism's."""
+    record: bool = True
+    takes_context: bool = True
+    """False for a function that is given only its payload, and so cannot record what it does."""
     driven_by: ModelDriven | None = None
     shown: Mapping[str, Any] = attrs.field(factory=dict)
     """This agent's section of the file, as JSON values with secrets masked."""

@@ -1,7 +1,6 @@
 """Masked output: every reply, frame and logged fault is made here."""
 
 import json
-import re
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,8 +9,6 @@ import orjson
 
 from xmlpipeline.settings.secrets import Redactor
 from xmlpipeline.web.errors import HttpError, as_http_error, log
-
-_JSON_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"')
 
 
 class Output:
@@ -24,13 +21,7 @@ class Output:
         """Serialize JSON values, among which an `orjson.Fragment` is JSON text already."""
         data = _serialize(value)
         redact = self._redactor()
-        if not redact.secrets:
-            return data
-        text = data.decode()
-        # An escape can hide a secret from a search of the whole text.
-        if "\\" not in text and redact(text) == text:
-            return data
-        return _JSON_STRING.sub(lambda found: _masked(found[0], redact), text).encode()
+        return redact.in_json(data.decode()).encode() if redact.secrets else data
 
     def text(self, text: str) -> bytes:
         return self._redactor()(text).encode(errors="replace")
@@ -54,13 +45,6 @@ def _serialize(value: Any) -> bytes:
         return orjson.dumps(value)
     except orjson.JSONEncodeError:
         return orjson.dumps(_with_fallbacks(value))
-
-
-def _masked(literal: str, redact: Redactor) -> str:
-    """One JSON string, masked. Masking string by string cannot break an escape or the structure."""
-    text = json.loads(literal) if "\\" in literal else literal[1:-1]
-    masked = redact(text)
-    return literal if masked == text else json.dumps(masked)
 
 
 def _with_fallbacks(value: Any) -> Any:

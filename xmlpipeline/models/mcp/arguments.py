@@ -141,6 +141,11 @@ class ToolArguments(PayloadType):
         arguments = self._as_arguments(self._record.from_xml(root).value)
         return self.check({_WRAPPER: arguments} if self._looks_wrapped(arguments) else arguments)
 
+    @property
+    def input_schema(self) -> Mapping[str, Any]:
+        """As its server has listed it."""
+        return self._schema
+
     def json_schema(self) -> dict[str, Any]:
         return wrapped(self._schema) if self._wrapped else dict(self._schema)
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
 from typing import Any, Literal
 
 import attrs
@@ -71,6 +72,8 @@ class ReplyBuffer:
         self.reasoning_tokens = 0
         self.accepted = False
         """Whether the provider took the request, and so may charge for it."""
+        self.request: bytes | None = None
+        """The body of the request, as it was sent."""
 
     @property
     def text(self) -> str:
@@ -169,6 +172,16 @@ class ReplyBuffer:
             for call in self.calls
         )
         return Turn("assistant", self.text, calls)
+
+
+current_buffer: ContextVar[ReplyBuffer | None] = ContextVar("current_buffer", default=None)
+"""That of the request which this task is making."""
+
+
+async def note_request(request: Any) -> None:
+    """A hook of the HTTP client. It sees the body after the official client has had its say."""
+    if (buffer := current_buffer.get()) is not None and buffer.request is None:
+        buffer.request = request.content or None
 
 
 def _valid(text: str) -> str:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import attrs
 import trio
 
@@ -19,6 +22,8 @@ class Operation:
     """For a `once`, the id of its function's branch."""
     key: str = ""
     """Its memo's, once it has one."""
+    subject: Sequence[Any] = ()
+    """For comparing it with a recording: an ask's message or refusal; a `once`'s function and arguments."""
 
 
 @attrs.define(eq=False)

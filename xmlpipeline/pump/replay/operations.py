@@ -140,7 +140,8 @@ async def sleep(replay: Replay, seconds: float) -> None:
 
 async def once(replay: Replay, name: str, function: Callable[..., Any], args: Sequence[Any]) -> Any:
     step, branch, codec = replay.step, replay.branch, replay.step.registry.codec
-    operation = Operation(f"once:{check_name(name)}", _digest(step, [*args, *_bound_values(function)]))
+    values = [*args, *_bound_values(function)]
+    operation = Operation(f"once:{check_name(name)}", _digest(step, values), subject=(function, *values))
     # In a repeat another task may make a call with these arguments, and must find what its function did.
     shared = operation.arguments if branch.id else ""
     parent = replay.root if shared and branch.inside is None else branch
@@ -216,7 +217,7 @@ def _route_all(
             message = to if isinstance(to, AgentError) else registry.route(step.spec, to, payload)
         except AgentError as error:
             message = error
-        routed[Operation(_name_of(message), _digest(step, [payload]))] = message
+        routed[Operation(_name_of(message), _digest(step, [payload]), subject=(message,))] = message
     return routed
 
 
