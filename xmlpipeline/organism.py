@@ -135,12 +135,7 @@ class Organism:
 
     async def erase(self, thread_id: str) -> None:
         """Remove a finished thread for good: from the journal, from memory, and from SQLite's files."""
-        async with AsyncExitStack() as locks:
-            erasing = [pattern.erasing(self.journal, thread_id) for pattern in PATTERNS if pattern.erasing]
-            changes = [await locks.enter_async_context(each) for each in erasing]
-            records = [record for each in changes for record in each.records]
-            removed = [key for each in changes for key in each.removed]
-            await self.pump.erase(thread_id, Effects(records, removed))
+        await self.pump.erase(thread_id, _copies(self.journal, thread_id))
 
     async def reload(self) -> Changes:
         """Take up the file, its schemas and its handlers as they are now: all of them, or none.
@@ -245,6 +240,16 @@ class Organism:
     async def _stop(self, grace: float) -> None:
         await self.pump.stop(grace)
         self.stopped.set()
+
+
+@asynccontextmanager
+async def _copies(journal: Journal, thread_id: str) -> AsyncIterator[Effects]:
+    """What all the patterns must change when the thread is erased."""
+    async with AsyncExitStack() as locks:
+        erasing = [pattern.erasing(journal, thread_id) for pattern in PATTERNS if pattern.erasing]
+        changes = [await locks.enter_async_context(each) for each in erasing]
+        records = [record for each in changes for record in each.records]
+        yield Effects(records, [key for each in changes for key in each.removed])
 
 
 def _registry(

@@ -3,6 +3,8 @@
 The commit that removes its rows leaves a record that the rest is still to do, so a crash does not stop it.
 """
 
+from contextlib import AbstractAsyncContextManager
+
 import attrs
 import trio
 
@@ -19,23 +21,32 @@ RETRY_DELAY = 0.02
 
 _UNFINISHED = "erasure"
 
+Copies = AbstractAsyncContextManager[Effects]
+"""The changes to other records that hold some of a thread's text, and the locks on those records."""
 
-async def erase(engine: Engine, thread_id: str, effects: Effects) -> None:
-    """`effects` change the records that hold copies of its text, if and only if it is removed."""
+
+async def erase(engine: Engine, thread_id: str, copies: Copies) -> None:
+    """The `copies` are changed if and only if the thread is removed."""
+    with trio.CancelScope() as scope:
+        async with copies as effects:
+            scope.shield = True  # What has begun is finished, though its client hangs up.
+            await _remove_when_free(engine, thread_id, effects)
+        await finish_erasures(engine)  # With no lock held, so that others can join it.
+
+
+async def _remove_when_free(engine: Engine, thread_id: str, effects: Effects) -> None:
     journal = engine.journal
     deadline = trio.current_time() + RELEASE_TIMEOUT + engine.registry.spec.cluster.lease
     while (thread := await journal.thread(thread_id)) is not None:
         if thread.status == "active":
             raise Conflict(f"thread {thread_id} is active; kill it, or wait for it to end")
-        with trio.CancelScope(shield=True):
-            if await _remove(engine, thread_id, effects):
-                return await finish_erasures(engine)
+        if await _remove(engine, thread_id, effects):
+            return
         if trio.current_time() > deadline:
             raise Unavailable(f"thread {thread_id} is still in use; try again")
         await trio.sleep(RETRY_DELAY)
     if await journal.record(_UNFINISHED, thread_id) is None:
         raise no_such_thread(thread_id)
-    return await finish_erasures(engine)
 
 
 async def _remove(engine: Engine, thread_id: str, effects: Effects) -> bool:

@@ -225,9 +225,9 @@ class StreamPump:
         """Set dead letters aside for good: those named, or all of the thread's. Returns their ids."""
         return await self._working_commands().dismiss(thread_id, _checked_ids(message_ids))
 
-    async def erase(self, thread_id: str, effects: Effects) -> None:
-        """Remove a finished thread for good, with `effects` in the same commit. See `Organism.erase`."""
-        await erasure.erase(self._accepting(), thread_id, effects)
+    async def erase(self, thread_id: str, copies: erasure.Copies) -> None:
+        """Remove a finished thread for good. Programs call `Organism.erase`, which knows its `copies`."""
+        await erasure.erase(self._accepting(), thread_id, copies)
 
     async def pause(self, name: str) -> None:
         await self._working_commands().set_paused(name, True)
