@@ -97,6 +97,14 @@ async def test_timeouts_that_race_their_signals_lose_none_and_come_out_the_same_
     assert [each for each in seen if each is not None] == list(range(15))
 
 
+async def test_a_timeout_that_had_passed_before_it_was_set_passes_again(repeat):
+    async def course(ctx):
+        with pytest.raises(TimeoutError):
+            await by_timeout(ctx.wait_for("never"), 0 if ctx.attempt == 1 else 0.05)
+
+    await repeat.same(course)
+
+
 async def test_a_repeat_does_not_take_another_task_s_timeout_for_the_one_that_passed(repeat):
     async def course(ctx):
         with_timeout = asyncio.create_task(

@@ -219,6 +219,8 @@ class Sequencer:
         call.expire(memo.expired)
         if isinstance(memo.state, Abandoned) and not call.cancelled:
             await self._tasks.settle()
+            if self._tasks.remote is not None and not call.cancelled:
+                self._deadlines.resume_all()  # There the memo may not know which timeout gave the call up.
             if not await self._stall(lambda: call.cancelled, 2 * memo.delay + DIVERGENCE_TIMEOUT):
                 self._diverge(key, "went on waiting for it")
                 self._clear(key)
