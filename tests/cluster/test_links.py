@@ -88,6 +88,16 @@ async def test_a_database_that_turns_read_only_is_reported_until_it_takes_writes
         await a.health_is(200)
 
 
+async def test_a_table_that_cannot_be_written_is_one_outage_though_no_request_comes(impatient, store, world):
+    async with node(store, "a", world.config("a")) as a:
+        await sql(store, "ALTER TABLE participants RENAME TO away")
+        await a.health_is(503)
+        await trio.sleep(0.5)
+        await sql(store, "ALTER TABLE away RENAME TO participants")
+        await a.health_is(200)
+        assert a.organism.pump.health.failures == 1
+
+
 async def test_a_node_with_a_slow_link_gives_way_and_is_passed_no_work(
     link, store, world, monkeypatch, caplog
 ):

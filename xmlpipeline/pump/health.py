@@ -10,12 +10,13 @@ import trio
 from xmlpipeline.backoff import backoff_delay
 from xmlpipeline.errors import Unavailable
 from xmlpipeline.journal import Journal, JournalError, reads
+from xmlpipeline.journal.journal import touch_tables
 from xmlpipeline.pump import retention
 from xmlpipeline.pump.engine import Engine
 
 log = logging.getLogger("xmlpipeline")
 
-CHECK_INTERVAL = 5.0
+CHECK_INTERVAL = 4.0
 """Seconds between two checks, which find a fault though no request comes."""
 STALL_TIMEOUT = 10.0
 """Seconds that a check may wait for a commit or a read, before the journal counts as failing."""
@@ -90,6 +91,7 @@ class JournalHealth:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._report_stall)
             try:
+                engine.committer.batch.jobs.append(touch_tables)
                 await engine.committer.batch.committed()
                 await self._journal.read(reads.head)
             except JournalError as error:
