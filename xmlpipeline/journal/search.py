@@ -26,6 +26,7 @@ TIME_LIMIT = 2.0
 THREADS_PER_SLICE = 256
 CHARACTERS_PER_READ = 64 * 1024
 """Payloads are read, and a long one is compared, in pieces of about this size."""
+GIL_TURN = 0.0001
 MIN_MESSAGE_SIZE = 128
 """What a shorter payload counts as, which bounds how many one read names."""
 
@@ -79,7 +80,8 @@ class Search:
                 self._searched_back_to, self.ended = moment + 1, True
                 return
             matching = self._with_matching_injects(db, group)
-            self._found += [(t.seq, t.created_at) for t in group if t.seq in matching or self._in_labels(t)]
+            found = (t for t in _sharing_gil(group) if t.seq in matching or self._in_labels(t))
+            self._found += [(thread.seq, thread.created_at) for thread in found]
             self._before = group[-1].seq
 
     def page(self, db: Connection) -> Matches:
@@ -167,9 +169,19 @@ def _grouped(items: Iterable[T], size: Callable[[T], int]) -> Iterator[list[T]]:
         yield group
 
 
-def _rows(db: Connection, columns: Sequence[str], source: str, values: Sequence[Any]) -> list[list[str]]:
+def _rows(db: Connection, columns: Sequence[str], source: str, values: Sequence[Any]) -> Iterator[list[str]]:
     """The rows of a query, in any order, with each value as text."""
     aggregate = "string_agg" if isinstance(db, Remote) else "group_concat"
     row = f" || '{_FIELD_END}' || ".join(columns)
     [text] = one(db, f"SELECT {aggregate}({row}, '{_ROW_END}') FROM {source}", values) or [None]
-    return [line.split(_FIELD_END) for line in text.split(_ROW_END)] if text else []
+    return (line.split(_FIELD_END) for line in _sharing_gil(text.split(_ROW_END) if text else ()))
+
+
+def _sharing_gil(items: Iterable[T]) -> Iterator[T]:
+    """Lets other threads in often. An inject needs the GIL dozens of times, and would wait 5 ms for each."""
+    turn_ends = time.perf_counter() + GIL_TURN
+    for item in items:
+        yield item
+        if time.perf_counter() > turn_ends:
+            time.sleep(0)
+            turn_ends = time.perf_counter() + GIL_TURN
