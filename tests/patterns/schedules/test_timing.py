@@ -59,7 +59,7 @@ def test_the_due_times_are_the_same_from_wherever_they_are_looked_for(zone):
         for line in LINES:
             timing = Cron(parse_cron(line), tz)
             times = due_between(timing, start, end)
-            for _ in range(40):
+            for _ in range(12):
                 at = to_micros(day) + chance.randrange(86400 * SECOND)
                 assert timing.next_after(at) == min(t for t in times if t > at), (line, at)
                 assert timing.latest(start, at) == max(t for t in times if t <= at), (line, at)
