@@ -24,6 +24,7 @@ from xmlpipeline.models import TOOL_REPLY, Models, ModelService, ProviderFactory
 from xmlpipeline.patterns import PATTERNS
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Delay, Injection, Receipt, Registry, StreamPump, WaitUntil
+from xmlpipeline.pump.labels import check_subject
 from xmlpipeline.pump.resources import Resources
 from xmlpipeline.resources import ResourceService, open_resource_service
 from xmlpipeline.settings import AgentSpec, OrganismSpec
@@ -119,18 +120,24 @@ class Organism:
         tags: Mapping[str, str] | None = None,
         after: Delay | None = None,
         at: datetime | None = None,
+        user: str | None = None,
         wait: float = math.inf,
         wait_until: WaitUntil = "end",
     ) -> Outcome:
         """Send a message from the console, and give its thread up to `wait` seconds to end.
 
-        With `wait_until="reply"`, the wait ends at the first reply that this message causes.
+        With `wait_until="reply"`, the wait ends at the first reply that this message causes. With `user`,
+        the thread and its key are that end user's, and its steps have `ctx.user`.
         """
         if wait_until not in get_args(WaitUntil):
             raise Malformed(f"wait_until is 'end' or 'reply', not {wait_until!r}")
-        receipt = await self.pump.inject(
-            Injection(to, payload, thread_id, thread_key=thread_key, tags=tags or NO_TAGS, after=after, at=at)
+        injection = Injection(
+            to, payload, thread_id, thread_key=thread_key, tags=tags or NO_TAGS, after=after, at=at
         )
+        if user is not None:
+            check_subject(user)
+            injection = attrs.evolve(injection, subject=user, by=user)
+        receipt = await self.pump.inject(injection)
         return await outcome_of(self.pump, receipt, wait, wait_until)
 
     async def erase(self, thread_id: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.journal import reads, tallies
+from xmlpipeline.journal import reads, tallies, users
 from xmlpipeline.journal.driver import Connection, number, one, stream
 from xmlpipeline.journal.reads import NOT_DONE, THREAD_COLUMNS, WITH_PROGRESS, message_columns, to_message
 from xmlpipeline.journal.rows import Message, Page, Query, Thread
@@ -60,7 +60,7 @@ def snapshot(db: Connection, limit: int) -> Snapshot:
 
 
 def threads(db: Connection, query: Query) -> Page[Thread]:
-    if query.key is not None or query.tags:
+    if query.key is not None or query.tags or query.user is not None:
         where, order = filtered_threads(db, query)
         return Page(_thread_page(db, where, order, query), where.count(db))
     if query.agent == CONSOLE:
@@ -93,11 +93,15 @@ def threads(db: Connection, query: Query) -> Page[Thread]:
 def filtered_threads(db: Connection, query: Query) -> tuple[Where, str]:
     """The threads `t` that pass every filter, and what to order them by.
 
-    They are found along the index of the key, or else of the rarest tag, or else among all.
+    They are found along the index of the key, or else of the user or the rarest tag, or else among all.
     """
     tags = list(query.tags)
     if query.key is not None:
         where, order = Where("threads t WHERE t.key = ?", (query.key,)), "t.seq + 0"
+        if query.user is not None:
+            where = where.also("t.subject = ?", query.user)
+    elif query.user is not None:
+        where, order = Where(users.OWN_THREADS, (query.user,)), "t.seq + 0"
     elif not tags:
         where, order = Where("threads t WHERE TRUE"), "t.seq"
     else:
@@ -114,7 +118,8 @@ def filtered_threads(db: Connection, query: Query) -> tuple[Where, str]:
     if query.until is not None:
         where = where.also(f"{order} < ?", _first_seq(db, "threads", "created_at", query.until))
     if query.status is not None:
-        where = where.also("t.status = ?", query.status)
+        # The || keeps PostgreSQL from going through everyone's threads of that status.
+        where = where.also("t.status = ?" if query.user is None else "t.status || '' = ?", query.status)
     if query.agent not in (None, CONSOLE):
         where = where.also(_TOOK_PART, query.agent)
     return where, order
@@ -206,6 +211,7 @@ def _filtered_messages(where: Where, query: Query) -> Where:
         "m.at < ?": query.until,
         "COALESCE(d.status, 'done') = ?": query.status,
         "(SELECT status FROM threads WHERE id = m.thread_id) = ?": query.thread_status,
+        users.SHOWN_MESSAGES: query.user,
     }
     for condition, value in conditions.items():
         if value is not None:

@@ -146,6 +146,7 @@ ALTER TABLE threads ADD COLUMN key {text};
 ALTER TABLE threads ADD COLUMN subject {text} NOT NULL DEFAULT '';
 ALTER TABLE threads ADD COLUMN tags {text};
 CREATE INDEX threads_by_key ON threads (key, subject) WHERE key IS NOT NULL;
+CREATE INDEX threads_by_subject ON threads (subject, seq) WHERE subject <> '';
 CREATE TABLE tags (
     thread_seq {int64}, name {text}, value {text} NOT NULL, PRIMARY KEY (thread_seq, name)
 ) {clustered};

@@ -52,7 +52,7 @@ SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.
     NULLIF(m.ask_step, ''), NULLIF(m.ask_key, ''), m.seq, m.at, {inject_id}, m.injected_by,
     d.status, d.attempt, d.failures, d.strikes, d.approved, d.error, d.handled, d.queued_after, d.due_at"""
 
-_EVENTS = "SELECT kind, thread_id, agents, fields, seq, at FROM events"
+EVENTS = "SELECT kind, thread_id, agents, fields, seq, at FROM events"
 
 _RECORDS = """
 SELECT r.kind, r.id, r.data, r.parent, r.status, r.thread_id, r.created_at, r.updated_at,
@@ -84,7 +84,7 @@ def to_message(row: Row) -> Message:
     return Message(*row[:9], progress, *row[9:15])  # type: ignore[call-arg]
 
 
-def _to_event(row: Row) -> Event:
+def to_event(row: Row) -> Event:
     kind, thread_id, agents, fields, seq, at = row
     return Event(
         kind, thread_id, agents.split("/") if agents else (), orjson.loads(fields), seq, at, len(fields)
@@ -173,7 +173,7 @@ def events_after(db: Connection, seq: int, limit: int) -> list[Message | Event] 
     sql = f"{message_columns(xml=False)} FROM {WITH_PROGRESS} WHERE m.seq > ? AND m.seq <= ? ORDER BY m.seq"
     messages = map(to_message, stream(db, sql, [seq, seq + limit]))
     others = map(
-        _to_event, stream(db, f"{_EVENTS} WHERE seq > ? AND seq <= ? ORDER BY seq", [seq, seq + limit])
+        to_event, stream(db, f"{EVENTS} WHERE seq > ? AND seq <= ? ORDER BY seq", [seq, seq + limit])
     )
     both: Iterable[Message | Event] = merge(messages, others, key=attrgetter("seq"))
     return within_page(_without_holes(both, seq, min(seq + limit, newest)))
@@ -192,8 +192,8 @@ def awaited_between(
     db: Connection, after: int, last: int, kinds: Sequence[str]
 ) -> tuple[list[Event], list[str]]:
     """In this stretch, the events of these kinds, and the injects that have had a reply."""
-    sql = f"{_EVENTS} WHERE seq > ? AND seq <= ? AND kind IN {marks(len(kinds))}"
-    events = list(map(_to_event, db.execute(sql, [after, last, *kinds])))
+    sql = f"{EVENTS} WHERE seq > ? AND seq <= ? AND kind IN {marks(len(kinds))}"
+    events = list(map(to_event, db.execute(sql, [after, last, *kinds])))
     sql = f"SELECT {INJECT_ID} FROM messages m WHERE m.to_agent = ? AND m.seq > ? AND m.seq <= ?"
     return events, [inject_id for (inject_id,) in db.execute(sql, [CONSOLE, after, last])]
 
@@ -202,8 +202,8 @@ def thread_events(
     db: Connection, thread_id: str, kinds: Sequence[str], after: int, later_than: int, limit: int
 ) -> list[Event]:
     of_kind = f"AND kind IN {marks(len(kinds))}" if kinds else ""
-    sql = f"{_EVENTS} WHERE thread_id = ? AND seq > ? AND at > ? {of_kind} ORDER BY seq LIMIT ?"
-    return within_page(map(_to_event, stream(db, sql, [thread_id, after, later_than, *kinds, limit])))
+    sql = f"{EVENTS} WHERE thread_id = ? AND seq > ? AND at > ? {of_kind} ORDER BY seq LIMIT ?"
+    return within_page(map(to_event, stream(db, sql, [thread_id, after, later_than, *kinds, limit])))
 
 
 def record(db: Connection, kind: str, record_id: str) -> Record | None:

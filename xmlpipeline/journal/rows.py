@@ -112,7 +112,7 @@ class Message:
     inject_id: str = ""
     """The id of the inject that it stems from; its own, if it is one."""
     by: str = ""
-    """Who injected it, if that is known."""
+    """Who injected it, if known. On one from an agent, the end user whose thread started this work."""
     frame: Any = None
     """A place to keep a rendering, so that many watchers share one."""
 
@@ -289,6 +289,8 @@ class Query:
     thread_id: str | None = None
     """For messages, like the next."""
     thread_status: str | None = None
+    user: str | None = None
+    """Only the threads that this end user began; of a thread's messages, only those that they see."""
     limit: int = 50
     offset: int = 0
 

@@ -73,6 +73,12 @@ class Context:
         return self._step.delivery.thread.key
 
     @property
+    def user(self) -> str | None:
+        """The end user whose thread this is, or whose thread started this work. No message can change it."""
+        thread, message = self._step.delivery.thread, self._step.delivery.message
+        return thread.subject or (message.sender != CONSOLE and message.by) or None
+
+    @property
     def message_id(self) -> str:
         """The same each time the step runs."""
         return self._step.delivery.message.id
@@ -158,7 +164,13 @@ class Context:
         labels.check_tags(tags := tags or NO_TAGS)
         clean = {name: step.transitions.sanitize(step.delivery.thread, value) for name, value in tags.items()}
         injection = Injection(
-            to, payload, thread_key=thread_key, tags=clean, idempotency_key=idempotency_key, after=after
+            to,
+            payload,
+            thread_key=thread_key,
+            tags=clean,
+            idempotency_key=idempotency_key,
+            after=after,
+            by=self.user,
         )
         injection.check_options()
         self._outbox().starts.append((injection, self._route(to, payload)))

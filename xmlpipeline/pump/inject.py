@@ -7,7 +7,7 @@ import attrs
 
 from xmlpipeline.errors import Full, Invalid, Problem, Refusal
 from xmlpipeline.journal import Effects, agent_of
-from xmlpipeline.pump.engine import Engine
+from xmlpipeline.pump.engine import Engine, no_such_thread
 from xmlpipeline.pump.failures import too_many_scheduled
 from xmlpipeline.pump.health import MIN_PROBE_SIZE, require_disk_space
 from xmlpipeline.pump.injection import Injection, Receipt
@@ -49,6 +49,11 @@ async def inject(
     """Commit all the messages or none. A repeat with the same `key` gets the same ids and changes nothing."""
     if (size := sum([len(m.payload.xml) + len(m.payload.view) for m in messages])) > MIN_PROBE_SIZE:
         await require_disk_space(engine.journal, size)
+    for injection in injections:
+        if injection.subject and injection.thread_id is not None:
+            thread = await engine.journal.thread(injection.thread_id)
+            if thread is None or thread.subject != injection.subject:
+                raise no_such_thread(injection.thread_id)
     async with intake(engine, injections, messages, key) as ready:
         if ready.new:
             _require_room(engine, ready.new.values())

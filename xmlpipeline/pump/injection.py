@@ -35,7 +35,7 @@ class Injection:
     tags: Mapping[str, str] = attrs.field(default=NO_TAGS, kw_only=True)
     """Added to the thread's tags."""
     subject: str = attrs.field(default="", kw_only=True)
-    """Whose thread key and idempotency key these are. All but end users share the empty subject."""
+    """The end user who sends it, whose own its thread and its keys are. All others share the empty one."""
     idempotency_key: str | None = attrs.field(default=None, kw_only=True)
     """Makes a repeat of this one message harmless, whatever others come with it."""
     webhook: str | None = attrs.field(default=None, kw_only=True)

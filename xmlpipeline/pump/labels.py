@@ -1,4 +1,4 @@
-"""What keys and tags may be."""
+"""What keys, tags and the names of end users may be."""
 
 import re
 from collections.abc import Mapping
@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from xmlpipeline.errors import Malformed
 from xmlpipeline.pump.registry import MAX_KEY_LENGTH
 
+MAX_SUBJECT_LENGTH = 255
+"""As in OpenID Connect."""
 MAX_TAGS = 50
 MAX_TAG_NAME_LENGTH = 64
 MAX_TAG_VALUE_LENGTH = 200
@@ -15,6 +17,10 @@ _CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f\ud800-\udfff]")
 
 def check_thread_key(key: object) -> None:
     _check_text(key, "a thread_key", 1, MAX_KEY_LENGTH)
+
+
+def check_subject(subject: object) -> None:
+    _check_text(subject, "a user's name", 1, MAX_SUBJECT_LENGTH)
 
 
 def check_idempotency_key(key: object) -> None:

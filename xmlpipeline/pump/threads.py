@@ -67,6 +67,8 @@ class Threads:
         if key is not None or tags:
             self._save_tags(thread, tags)
             fields |= {"key": key, "tags": thread.tags}
+        if subject:
+            fields["user"] = subject
         if pinned_to is not None:
             batch.jobs.append(partial(writes.pin, thread_id=thread_id, node=pinned_to))
         return thread
@@ -156,6 +158,8 @@ class Threads:
 
     def announce(self, thread: LiveThread, **more: object) -> None:
         fields = {"status": thread.status, "message_count": thread.message_count, "error": thread.error}
+        if thread.subject:
+            fields["user"] = thread.subject
         self.touch(thread).events.append(
             Event("thread_updated", thread.id, tuple(thread.participants), fields | more)
         )
@@ -188,6 +192,8 @@ class Threads:
             payload.type_name, payload.view, payload.xml, payload.shown_xml, progress,
         )  # fmt: skip
         message.inject_id = message.id if parent is None else parent.inject_id
+        if parent is not None and parent.by and parent.sender != CONSOLE:
+            message.by = parent.by
         batch = self.touch(thread)
         batch.events.append(message)
         thread.message_count += 1

@@ -39,7 +39,7 @@ class AccessControl:
         self._auth = spec().auth
         self._verifier = Verifier(self._auth) if self._auth else None
         self._failed_logins = Throttle(FAILED_LOGINS.requests, FAILED_LOGINS.per, "failed logins")
-        self._rates: dict[str, tuple[RateLimit, Throttle]] = {}
+        self._rates: dict[tuple[str, bool], tuple[RateLimit, Throttle]] = {}
 
     @property
     def wants_credentials(self) -> bool:
@@ -58,17 +58,22 @@ class AccessControl:
             check_host(host, server.hosts)
         return {} if origin is None else cors_headers(origin, host, server.origins)
 
-    def check_rate(self, address: str, api: str, default: RateLimit | None) -> None:
-        """Count a request against the organism's rate limit, or else against its API's own."""
+    def check_rate(self, address: str, api: str, default: RateLimit | None, user: str | None = None) -> None:
+        """Count a request against the organism's rate limit, or else against its API's own.
+
+        An end user's requests count by who they are, since many may share an address.
+        """
         configured = self._spec().server.rate_limit
         name, limit = ("", configured) if configured else (api, default)
         if limit is None:
             return
-        if name not in self._rates or self._rates[name][0] != limit:
-            self._rates[name] = limit, Throttle(limit.requests, limit.per, "requests")
-        _, throttle = self._rates[name]
-        throttle.check(address)
-        throttle.count(address)
+        by_name = user is not None
+        known, throttle = self._rates.get((name, by_name), (None, None))
+        if throttle is None or known != limit:
+            throttle = Throttle(limit.requests, limit.per, "requests", by_name=by_name)
+            self._rates[name, by_name] = limit, throttle
+        throttle.check(user or address)
+        throttle.count(user or address)
 
     async def authenticate(self, credential: str | None, address: str) -> Grant:
         verifier = self._current()
@@ -85,7 +90,16 @@ class AccessControl:
             raise
 
     async def revalidate(self, grant: Grant) -> Grant:
-        """An earlier grant, checked again. Raises a 401 if it has expired or been withdrawn."""
+        """An earlier grant, checked again. Raises a 401 if it has expired or been withdrawn.
+
+        So it does if it has become another user's or none's, since an open stream shows what it began with.
+        """
+        renewed = await self._renewed(grant)
+        if renewed.user != grant.user:
+            raise unauthorized("the credential now has another role or name; connect again")
+        return renewed
+
+    async def _renewed(self, grant: Grant) -> Grant:
         verifier = self._current()
         if grant.expires <= time.time():
             raise unauthorized("the token has expired")

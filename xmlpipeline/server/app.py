@@ -78,7 +78,7 @@ class App(QuartTrio):
         await super().asgi_app(scope, receive, send)
 
     async def answer(self, request: Request, response: ResponseWriter) -> None:
-        api = None
+        api, grant = None, Grant(role=None)
         try:
             response.headers.update(self._access.check_origin(request.headers, request.path))
             if request.method == "OPTIONS" and "access-control-request-method" in request.headers:
@@ -99,7 +99,7 @@ class App(QuartTrio):
             else:
                 await response.reply(route.status, self._output.json(api.codec.write(reply)))
         except Exception as error:
-            failure = self._output.failure(error, f"answering {request.method} {request.path!r}")
+            failure = grant.shown(self._output.failure(error, f"answering {request.method} {request.path!r}"))
             if not response.started:
                 body = self._error(api or self._api_at(request.path), failure)
                 await response.reply(failure.status, body, headers=failure.headers)
@@ -167,10 +167,16 @@ class App(QuartTrio):
     ) -> Grant:
         if route.role is None:
             return Grant(role=None)
-        self._access.check_rate(address, route.api.title, route.api.rate_limit)
+        check_rate = partial(self._access.check_rate, address, route.api.title, route.api.rate_limit)
         if route.open_if is not None and route.open_if(self._organism.spec, arguments):
+            check_rate()
             return Grant(role=None)
-        grant = await self._access.authenticate(credential, address)
+        try:
+            grant = await self._access.authenticate(credential, address)
+        except HttpError:
+            check_rate()
+            raise
+        check_rate(grant.user)
         grant.require(route.role)
         return grant
 

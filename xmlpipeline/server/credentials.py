@@ -9,6 +9,8 @@ from typing import Any
 
 import jwt
 
+from xmlpipeline.errors import Malformed
+from xmlpipeline.pump.labels import check_subject
 from xmlpipeline.server.jwks import KeySet
 from xmlpipeline.settings.server import AuthSpec, JwtSpec
 from xmlpipeline.web.errors import HttpError, unauthorized
@@ -69,6 +71,10 @@ class Verifier:
         except (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError):
             raise InvalidCredential from None
         role = _highest_role(claims, self.auth.jwt.role_claim)
+        if role is None and self.auth.jwt.default_role is not None:
+            role = Role(self.auth.jwt.default_role)
+        if role is Role.USER:
+            return Grant(role, credential, expires, self, _end_user(claims))
         subject = next((claims[name] for name in _SUBJECT_CLAIMS if claims.get(name) is not None), None)
         return Grant(role, credential, expires, self, None if subject is None else str(subject))
 
@@ -104,6 +110,19 @@ class Verifier:
 def _is_access_token_for(audience: str | None, claims: Mapping[str, Any]) -> bool:
     is_cognitos = "aud" not in claims and claims.get("token_use") == "access"
     return is_cognitos and bool(audience) and claims.get("client_id") == audience
+
+
+def _end_user(claims: Mapping[str, Any]) -> str:
+    """Only `sub` will do: `azp` and `client_id` name an application, which all of its users share."""
+    subject = claims.get("sub")
+    if subject is None:
+        raise unauthorized("the token has no `sub`, which the role user needs")
+    name = str(subject) if type(subject) is int else subject
+    try:
+        check_subject(name)
+    except Malformed as refusal:
+        raise unauthorized(f"the token's `sub` is not valid: {refusal.message}") from None
+    return name
 
 
 def _highest_role(claims: Mapping[str, Any], path: str) -> Role | None:

@@ -1,7 +1,8 @@
-"""Rate limits by client address, in bounded memory."""
+"""Rate limits by client address or by end user, in bounded memory."""
 
 import ipaddress
 from collections import OrderedDict
+from collections.abc import Callable
 
 import attrs
 import trio
@@ -19,9 +20,13 @@ class _Window:
 
 
 class Throttle:
-    """A fixed-window rate limiter: each address gets `limit` uses in the `period` seconds from its first."""
+    """A fixed-window rate limiter: each address gets `limit` uses in the `period` seconds from its first.
 
-    def __init__(self, limit: int, period: float, what: str) -> None:
+    With `by_name`, it is given the names of users in place of addresses.
+    """
+
+    def __init__(self, limit: int, period: float, what: str, *, by_name: bool = False) -> None:
+        self._client: Callable[[str], str] = str if by_name else _network
         self._limit = limit
         self._period = period
         self._what = what
@@ -32,7 +37,7 @@ class Throttle:
 
     def check(self, address: str) -> None:
         """Raise a 429 if the address has used up its window."""
-        window = self._windows.get(_network(address))
+        window = self._windows.get(self._client(address))
         if window is None or window.count < self._limit:
             return
         remaining = window.ends - trio.current_time()
@@ -42,7 +47,7 @@ class Throttle:
 
     def count(self, address: str, key: bytes | None = None) -> None:
         """Count one use. Uses with the same key count once."""
-        window = self._window(_network(address))
+        window = self._window(self._client(address))
         if key in window.keys or window.count >= self._limit:
             return
         window.count += 1

@@ -110,6 +110,8 @@ class AgentEntry:
     """An OASIS XML catalog, which says where the files that the XSDs import are."""
     peers: tuple[Annotated[str, _Peer(AGENT)], ...] = ()
     """Whom this agent may address. "*" is everyone."""
+    public: bool = False
+    """Callers with the role user may inject to this agent."""
     concurrency: Count = DEFAULT_CONCURRENCY
     """Steps running at once, across threads."""
     timeout: Duration | None = None
@@ -167,6 +169,7 @@ class AgentEntryType(StructType):
             concurrency=entry.concurrency,
             timeout=entry.timeout or (MODEL_TIMEOUT if entry.driven_by else DEFAULT_TIMEOUT),
             retry=entry.retry,
+            public=entry.public,
             approval=entry.approval is not False,
             approval_function=None if isinstance(entry.approval, bool) else entry.approval,
             stateless=needs_no_state if entry.stateless is None else entry.stateless,

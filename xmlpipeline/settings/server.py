@@ -18,6 +18,8 @@ from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.nodes import MappingNode, Node
 from xmlpipeline.settings.reader import StructType
 
+RoleName = Literal["user", "viewer", "operator", "admin"]
+
 MIN_JWT_SECRET_BYTES = 32
 """In bytes. RFC 7518 requires a key as long as the hash, and a shorter one can be guessed from any token."""
 
@@ -129,7 +131,7 @@ class ServerSpec:
 @attrs.frozen(kw_only=True)
 class ApiKey:
     key_env: SecretEnv
-    role: Literal["viewer", "operator", "admin"]
+    role: RoleName
     name: Annotated[str | None, Matching(r"\S.{0,199}", "a name of up to 200 characters")] = None
     """Who uses the key, as history shows it. Left out, it is the name of the variable."""
 
@@ -142,6 +144,8 @@ class JwtSpec:
     audience: str | None = None
     role_claim: str = "role"
     """The claim that holds the role: its name, or a dotted path such as realm_access.roles."""
+    default_role: RoleName | None = None
+    """The role of a token that names none. Left out, such a token is refused."""
 
     def check(self, section: Section) -> None:
         if (self.secret_env is None) == (self.jwks_url is None):

@@ -70,6 +70,8 @@ class AgentSpec:
     concurrency: int = DEFAULT_CONCURRENCY
     timeout: float = DEFAULT_TIMEOUT
     retry: Retry = Retry()
+    public: bool = False
+    """End users may inject to it."""
     approval: bool = False
     approval_function: Callable[[Any], Any] | None = None
     """With `approval`, says of each payload whether it is to be held. Without it, all are."""

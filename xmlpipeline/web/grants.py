@@ -7,7 +7,7 @@ import time
 import attrs
 import trio
 
-from xmlpipeline.web.errors import forbidden
+from xmlpipeline.web.errors import HttpError, forbidden
 
 RECHECK_SECONDS = 1.0
 
@@ -15,6 +15,8 @@ RECHECK_SECONDS = 1.0
 class Role(enum.StrEnum):
     """A level of access. Each may do all that those before it may."""
 
+    USER = "user"
+    """An end user. A route that takes this role must limit them to what is theirs, with `web.users`."""
     VIEWER = "viewer"
     OPERATOR = "operator"
     ADMIN = "admin"
@@ -36,13 +38,28 @@ class Grant:
     name: str | None = None
     """Who it is, as history shows it: the key's `name` or else its variable, or the token's subject."""
 
+    @property
+    def user(self) -> str | None:
+        """Who it is, if it is an end user's."""
+        return self.name if self.role is Role.USER else None
+
+    def __attrs_post_init__(self) -> None:
+        if self.role is Role.USER and not self.name:
+            raise ValueError("a user's grant needs a name")
+
     def has(self, role: Role | None) -> bool:
         return role is None or (self.role is not None and _RANKS[self.role] >= _RANKS[role])
 
     def require(self, role: Role | None) -> None:
         if not self.has(role):
-            held = self.role or "none; a token names viewer, operator or admin in its role claim"
+            held = self.role or "none; a token names user, viewer, operator or admin in its role claim"
             raise forbidden(f"this needs the role {role}, and the credential has {held}")
+
+    def shown(self, failure: HttpError) -> HttpError:
+        """The error as this client is told it. A user learns nothing of what is wrong with the server."""
+        if self.user is None or failure.status < 500:
+            return failure
+        return attrs.evolve(failure, message="the server cannot do this now; try again later", details=())
 
     async def wait_for_recheck(self) -> None:
         await trio.sleep(min(RECHECK_SECONDS, max(0.0, self.expires - time.time())))

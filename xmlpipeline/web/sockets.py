@@ -13,7 +13,7 @@ from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import StreamPump
 from xmlpipeline.settings import RateLimit
 from xmlpipeline.web.audit import audited
-from xmlpipeline.web.errors import HttpError, unauthorized
+from xmlpipeline.web.errors import HttpError, forbidden, unauthorized
 from xmlpipeline.web.grants import Grant
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.race import race
@@ -48,7 +48,9 @@ class Transport(Protocol):
 class AccessChecks(Protocol):
     """The server's rate limit and its checks of credentials. Each refuses by raising an `HttpError`."""
 
-    def check_rate(self, address: str, api: str, default: RateLimit | None) -> None: ...
+    def check_rate(
+        self, address: str, api: str, default: RateLimit | None, user: str | None = None
+    ) -> None: ...
     async def authenticate(self, credential: str | None, address: str) -> Grant: ...
     async def revalidate(self, grant: Grant) -> Grant: ...
 
@@ -101,7 +103,8 @@ class Socket:
 
     def failure(self, error: Exception) -> HttpError:
         """What to tell the client of an error; a fault of ours is logged."""
-        return self._output.failure(error, f"serving {self._route.path}")
+        failure = self._output.failure(error, f"serving {self._route.path}")
+        return failure if self._grant is None else self._grant.shown(failure)
 
     async def serve(
         self,
@@ -122,7 +125,8 @@ class Socket:
                 self.large_frame = len(data) > MAX_INLINE_BYTES
                 try:
                     frame = await run_parser(partial(parse_json, zeros=self._route.api.zeros), data)
-                    self._access.check_rate(self._address, self._route.api.title, self._route.api.rate_limit)
+                    api = self._route.api
+                    self._access.check_rate(self._address, api.title, api.rate_limit, self.grant.user)
                     if _is_login(frame):
                         await self._log_in(frame)
                     else:
@@ -184,6 +188,8 @@ class Socket:
         token = frame.get("token", frame.get("key"))
         grant = await self._access.authenticate(token if isinstance(token, str) else None, self._address)
         grant.require(self._route.role)
+        if self._grant is not None and grant.user != self._grant.user:
+            raise forbidden("a socket cannot pass to or from an end user; open a new one")
         self._grant = grant
         if "cmd" not in frame:
             await self.send({"type": "auth_ack", "role": grant.role})
