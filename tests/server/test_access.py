@@ -58,7 +58,7 @@ async def test_every_route_refuses_a_missing_credential_a_wrong_one_and_too_low_
             else:
                 assert await status_of(server, {}, route.method, path) == 401, route.name
             assert await status_of(server, {"X-API-Key": "wrong"}, route.method, path) == 401, route.name
-            for lower in list(Role)[: list(Role).index(route.role)]:
+            for lower in list(Role)[1 : list(Role).index(route.role)]:  # test_users.py tries the first.
                 assert await status_of(server, key_of(lower), route.method, path) == 403, route.name
 
 
@@ -78,7 +78,7 @@ def test_only_reading_is_ever_open_and_no_api_route_but_health():
 
 def test_in_every_api_a_viewer_only_reads_and_only_an_admin_reloads_stops_or_launches_programs():
     reading = {route.name for route in ROUTES if route.method in ("GET", "SOCKET")}
-    below_operator = {route.name for route in ROUTES if route.role in (None, Role.VIEWER)}
+    below_operator = {route.name for route in ROUTES if route.role in (None, Role.USER, Role.VIEWER)}
     recordings = {"GET /api/v1/threads/{id}/steps/{message_id}", "GET /api/v1/threads/{id}/export"}
     assert below_operator == reading - recordings - {"GET /api/v1/audit"} | {
         "POST /api/knowledge/export",
