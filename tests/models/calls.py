@@ -22,6 +22,9 @@ class RecordingMeter:
     async def reserve(self, alias, prompt, least, wanted):
         yield wanted
 
+    def begin(self, calls_in_text):
+        pass
+
     def delta(self, alias, channel, text):
         self.deltas.append((channel, text))
 

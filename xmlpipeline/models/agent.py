@@ -19,6 +19,7 @@ async def model_agent(_payload: object, ctx: Context) -> Any:
     assert driven is not None
     conversation = Conversation(ctx)
     task, files = model_view(system.message.view)
+    answer = AnswerFormat.of_type(spec.reply or TEXT_REPLY)
     job = Job(
         model=driven.model,
         system=driven.prompt,
@@ -26,7 +27,8 @@ async def model_agent(_payload: object, ctx: Context) -> Any:
         task=task,
         files=files,
         tools=[Tool(peer.name) for peer in system.peers()],
-        answer=AnswerFormat.of_type(spec.reply or TEXT_REPLY),
+        answer=answer,
+        for_outside=answer.fit_to_stream and not system.message.ask_step,
         key="agent",
         max_iterations=driven.max_iterations,
         max_repairs=driven.max_repairs,

@@ -32,6 +32,13 @@ class AnswerFormat:
     def prose(self) -> bool:
         return self.schema is None or self.text_field is not None
 
+    @property
+    def fit_to_stream(self) -> bool:
+        """Whether the model's text can be shown as it comes: it is prose, and fills no secret field."""
+        if self.schema is None or self.text_field is None:
+            return self.prose
+        return not self.schema.schema["properties"][self.text_field].get("writeOnly")
+
     def read(self, text: str) -> tuple[Any, tuple[str, ...]]:
         """The answer in a model's text, and the repairs it took. Raises `Invalid` with the reason."""
         if not text.strip():

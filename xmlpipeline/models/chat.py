@@ -204,6 +204,8 @@ class Completion:
     """The text of the answer, where that is not the turn's own."""
     limit: str = ""
     """Names the limit at which the reply was cut off."""
+    call_id: str = ""
+    """As its tokens had it."""
 
     @property
     def answer(self) -> str:

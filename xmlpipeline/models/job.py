@@ -92,6 +92,8 @@ class Job:
     history: Sequence[Turn] = ()
     tools: Sequence[Tool] = ()
     answer: AnswerFormat = attrs.field(factory=AnswerFormat)
+    for_outside: bool = False
+    """Whether its text is the reply to the outside, and its tokens are to say so."""
     key: str = ""
     """Names the loop's calls in the journal. Left out: a digest of the model, system prompt and task."""
     max_iterations: int = 25

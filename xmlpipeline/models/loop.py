@@ -101,14 +101,15 @@ class _Loop:
             options=job.options,
         )
         redact = self._system.registry.redact
-        call = ModelCall(prompt, Meter(self._ctx, job.observer, self._index), redact, job.protocol)
+        meter = Meter(self._ctx, job.observer, self._index, job.for_outside)
+        call = ModelCall(prompt, meter, redact, job.protocol)
         try:
             completion = await call.make(step_chain(self._ctx, overrides.model or job.model))
         finally:
             sent = {} if call.request is None else {"request": call.request}
             tries = {"failures": call.failures}
             self._system.record_part(function.key, prompt=function.prompt(), tries=tries, **sent)
-        return attrs.evolve(self._mended(completion), directives=directives).to_json()
+        return attrs.evolve(self._mended(completion), directives=directives, call_id=meter.call_id).to_json()
 
     def _mended(self, completion: Completion) -> Completion:
         """The reply as it was meant: without nulls for defaults, and with the answer that it gave earlier."""
@@ -227,6 +228,7 @@ class _Loop:
             "message_id": self._ctx.message_id,
             "model": completion.model,
             "iteration": self._index,
+            "call_id": completion.call_id,
             "usage": completion.usage.shown(),
             "seconds": round(completion.seconds, 3),
             "tools": [clean(call.name) for call in completion.turn.calls],

@@ -26,11 +26,20 @@ class PartialReply:
 class Meter:
     """One model call's link to its step. It reserves and charges tokens and money, and reports progress."""
 
-    def __init__(self, ctx: Context, observer: Observer, iteration: int) -> None:
+    def __init__(self, ctx: Context, observer: Observer, iteration: int, is_answer: bool) -> None:
+        self.call_id = ""
+        """Names the latest attempt in its events."""
         self._ctx = ctx
         self._system = System(ctx)
         self._observer = observer
         self._iteration = iteration
+        self._is_answer = is_answer
+        self._calls_in_text = self._markup_seen = False
+
+    def begin(self, calls_in_text: bool) -> None:
+        """An attempt begins. With `calls_in_text`, the model writes its tool calls among its tokens."""
+        self.call_id = journal.new_id()
+        self._calls_in_text, self._markup_seen = calls_in_text, False
 
     def reserve(self, alias: Alias, prompt: int, least: int, wanted: int) -> AbstractAsyncContextManager[int]:
         """Hold from `least` to `wanted` tokens, of which `prompt` are input, and the most they can cost."""
@@ -55,11 +64,27 @@ class Meter:
         return alias.pricing or newest.pricing
 
     def delta(self, alias: str, channel: Channel, text: str) -> None:
-        self._ctx.emit(channel, text=text, model=alias, iteration=self._iteration)
-        if channel == "token":
-            self._observer.token(text)
-        else:
+        if channel == "reasoning":
+            self._emit(channel, alias, text=text)
             self._observer.reasoning(text)
+            return
+        answer = self._answer_in(text)
+        if answer:
+            self._emit(channel, alias, text=answer, answer=True)
+        if rest := text[len(answer) :]:
+            self._emit(channel, alias, text=rest, answer=False)
+        self._observer.token(text)
+
+    def _answer_in(self, text: str) -> str:
+        """The part that is for the outside. That ends where a tool call may begin."""
+        if not self._is_answer or self._markup_seen:
+            return ""
+        self._markup_seen = self._calls_in_text and "<" in text
+        return text.partition("<")[0] if self._markup_seen else text
+
+    def _emit(self, kind: str, alias: str, **fields: object) -> None:
+        call = {"call_id": self.call_id, "inject_id": self._system.message.inject_id}
+        self._ctx.emit(kind, **fields, model=alias, iteration=self._iteration, **call)
 
     def charge(self, alias: Alias, usage: TokenUsage) -> TokenUsage:
         """Count one attempt against the thread, and return its usage with the cost."""
@@ -83,7 +108,7 @@ class Meter:
         return usage
 
     def failed(self, alias: str, reason: str) -> None:
-        self._ctx.emit("model_failed", model=alias, iteration=self._iteration, error=reason)
+        self._emit("model_failed", alias, error=reason)
         self._observer.retracted()
 
     def cancelled(self, alias: str, usage: TokenUsage, text: str) -> None:

@@ -179,6 +179,7 @@ class ModelCall:
         output = max(1, min(sent.dialect.output_limit, alias.spec.context_window - estimate))
         buffer = ReplyBuffer(lambda channel, text: self.meter.delta(alias.name, channel, text))
         least = estimate + min(output, MIN_OUTPUT_TOKENS)
+        self.meter.begin(calls_in_text=self._uses_xml(alias) and bool(self.prompt.tools))
         async with (
             self.meter.reserve(alias, estimate, least, estimate + output) as granted,
             alias.limiter.acquire(estimate) as permit,
