@@ -58,3 +58,14 @@ async def test_a_structured_reply_is_not_streamed_as_the_answer(shop, reply, sai
     ) as organism:
         _, tokens = await watched(organism, "clerk")
     assert [token["answer"] for token in tokens] == [False]
+
+
+async def test_a_handler_says_which_of_its_calls_is_the_answer(shop):
+    async def writer(payload, ctx):
+        plan = await ctx.model("smart", payload.text)
+        return {"text": await ctx.model("smart", plan, answer=True)}
+
+    config = shop.config(agents=[{"name": "writer", "payload": {"text": "str"}, "handler": writer}])
+    async with open_test_organism(config, models={"smart": ScriptedModel("A plan.", "Hi.")}) as organism:
+        _, tokens = await watched(organism, "writer")
+    assert marked(tokens) == [("A plan.", False), ("Hi.", True)]

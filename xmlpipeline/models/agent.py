@@ -51,6 +51,7 @@ async def ask_model(
     reply: type | None,
     tools: Sequence[str],
     files: Sequence[File],
+    for_outside: bool,
 ) -> Any:
     if not isinstance(prompt, str) or not isinstance(system, str):
         raise TypeError("a model's prompt and system prompt are text")
@@ -72,6 +73,7 @@ async def ask_model(
         files=attachments,
         tools=[Tool(address) for address in addresses],
         answer=AnswerFormat() if reply is None else AnswerFormat.of_type(class_type(reply)),
+        for_outside=bool(for_outside),
         persistent=True,
     )
     answer = (await run_loop(ctx, job)).answer

@@ -34,7 +34,9 @@ T = TypeVar("T")
 class ModelAccess:
     """The service behind `Context.model`. Models are built on the pump, so it cannot import them."""
 
-    ask: Callable[["Context", str, str, str, type | None, Sequence[str], Sequence[File]], Awaitable[Any]]
+    ask: Callable[
+        ["Context", str, str, str, type | None, Sequence[str], Sequence[File], bool], Awaitable[Any]
+    ]
 
 
 def _needs_await(
@@ -232,14 +234,16 @@ class Context:
         reply: type | None = None,
         tools: Sequence[str] = (),
         files: Sequence[File] = (),
+        answer: bool = False,
     ) -> Any:
         """A model's answer: text, or an instance of the class `reply`. It may call the peers in `tools`.
 
         `files` go with the prompt. The call counts against the thread's budgets, and a repeat of the step
-        gets the same answer without a new call. Raises `ModelError`.
+        gets the same answer without a new call. With `answer`, its tokens are marked as the reply to the
+        outside, which end users may watch. Raises `ModelError`.
         """
         models = self._step.registry.service(ModelAccess)
-        return await models.ask(self, alias, prompt, system, reply, tools, files)
+        return await models.ask(self, alias, prompt, system, reply, tools, files, answer)
 
     @_needs_await
     async def sleep(self, seconds: float) -> None:
