@@ -11,8 +11,8 @@ NAMES = {
     xmlpipeline: """AgentError AskTimeout ConfigError Context File Forward Inject ModelError Organism Outcome
         PermanentError Refusal Secret StreamPump WebhookRequest __version__ open_organism""",
     client: """Agent AuditEntry Changes Client ClientError Event Injected Message Page Schedule Status
-        SyncClient Thread Usage""",
-    testing: "ScriptedModel Sent call messages open_test_organism run_schedule send_webhook",
+        Step SyncClient Thread Usage""",
+    testing: "ScriptedModel Sent call messages open_test_organism replay run_schedule send_webhook",
 }
 
 MEMBERS = {
@@ -20,9 +20,9 @@ MEMBERS = {
         queue_depth raw state usage""",
     client.AuditEntry: "action at by confirmed detail raw target",
     client.Changes: "added changed needs_restart raw removed sources_changed",
-    client.Client: """aclose agents approvals audit decide dismiss erase events inject kill pause
+    client.Client: """aclose agents approvals audit decide dismiss erase events export inject kill pause
         pause_schedule reload resume resume_schedule retry run_schedule schedules schema signal status
-        stop thread threads unschedule""",
+        step stop thread threads unschedule""",
     client.Event: "kind message raw seq thread_id",
     client.Injected: "error message_id raw replies status thread_id",
     client.Message: """by due_at error handled id inject_id parent_id payload payload_type raw sender seq
@@ -30,6 +30,8 @@ MEMBERS = {
     client.Page: "items raw searched_back_to total",
     client.Schedule: "cron every last_at last_status last_thread_id name next_at paused raw timezone to",
     client.Status: "active_threads agent_count name raw status total_messages uptime_seconds",
+    client.Step: """answer approval attempt attempts calls error instructions message_id payload raw recorded
+        sender sent started state state_changes status tag_changes thread_id to""",
     client.Thread: """created_at dead_letters error id key last_activity message_count messages participants
         raw started started_by status tags title usage waiting_for waiting_on""",
     client.Usage: """cached_input_tokens calls cost estimated_calls input_tokens output_tokens raw

@@ -3,15 +3,15 @@
 import json
 import math
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import attrs
 import trio
 
-from xmlpipeline.aio.proxy import accepts_proxy, call_back, on_either_loop
+from xmlpipeline.aio.proxy import accepts_proxy, call_back, on_either_loop, on_trio
 from xmlpipeline.config import OrganismSpec, apply_env, config_from_mapping, load_config
 from xmlpipeline.errors import Refusal, suggestion
 from xmlpipeline.journal import Event, Message, Query
@@ -25,10 +25,21 @@ from xmlpipeline.patterns.webhooks.delivery import Webhooks, commit
 from xmlpipeline.patterns.webhooks.values import Headers, WebhookRequest
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Filter
+from xmlpipeline.recording.reading import read_export
+from xmlpipeline.recording.replay import Replayed, replay_export
 from xmlpipeline.settings.environment import temporary_variables
 from xmlpipeline.settings.fakes import can_take, with_fake_handlers
 
-__all__ = ["ScriptedModel", "Sent", "call", "messages", "open_test_organism", "run_schedule", "send_webhook"]
+__all__ = [
+    "ScriptedModel",
+    "Sent",
+    "call",
+    "messages",
+    "open_test_organism",
+    "replay",
+    "run_schedule",
+    "send_webhook",
+]
 
 _Verdict = bool | Awaitable[bool]
 _Approve = bool | Callable[[str], _Verdict] | Callable[[str, Any], _Verdict] | None
@@ -117,16 +128,46 @@ async def open_test_organism(
     arguments. Leaving the block raises `AssertionError` if a script was not followed to its end, or an
     approval came that was not provided for.
     """
-    with temporary_variables(
-        env or {}, lambda: None if isinstance(config, Mapping) else apply_env(Path(config))
-    ):
-        if isinstance(config, Mapping):
-            spec = config_from_mapping(config, Path.cwd(), offline=True)
-        else:
-            spec = load_config(Path(config), offline=True)
+    with _loaded(config, env or {}) as spec:
         spec = with_fake_handlers(spec, handlers or {})
         async with _running(spec, dict(models or {}), approve, resources or {}) as organism:
             yield organism
+
+
+@on_trio
+async def replay(
+    recording: str | os.PathLike[str] | Mapping[str, Any],
+    config: str | os.PathLike[str] | Mapping[str, Any] = "organism.yaml",
+    *,
+    run: Collection[str] = (),
+    skip: Collection[str] = (),
+    resources: Mapping[str, object] | None = None,
+    env: Mapping[str, str | None] | None = None,
+) -> Replayed:
+    """Run today's handlers on what `xmlpipeline export` has printed. No model, MCP server or key is needed.
+
+    Raises `AssertionError` with the first difference, or a `Refusal` if the recording cannot be used. The
+    result has the number of `steps` that were run, and by agent why others were `skipped`.
+
+    A function with no Context is run only if `run` names its agent; no agent in `skip` is. `resources` and
+    `env` are those of `open_test_organism`, but no other resource is opened.
+    """
+    if isinstance(run, str) or isinstance(skip, str):
+        raise TypeError("run and skip are lists of agents' names")
+    export = read_export(recording)
+    with _loaded(config, env or {}) as spec:
+        return await replay_export(export, spec, run, skip, resources or {})
+
+
+@contextmanager
+def _loaded(
+    config: str | os.PathLike[str] | Mapping[str, Any], env: Mapping[str, str | None]
+) -> Iterator[OrganismSpec]:
+    with temporary_variables(env, lambda: None if isinstance(config, Mapping) else apply_env(Path(config))):
+        if isinstance(config, Mapping):
+            yield config_from_mapping(config, Path.cwd(), offline=True)
+        else:
+            yield load_config(Path(config), offline=True)
 
 
 @asynccontextmanager

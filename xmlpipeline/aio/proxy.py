@@ -48,6 +48,24 @@ def on_either_loop(
     return either
 
 
+def on_trio(function: Callable[P, Awaitable[T]]) -> Callable[P, Coroutine[Any, Any, T]]:
+    """Under asyncio, the call is made on trio, in a thread of its own."""
+
+    @on_either_loop
+    @asynccontextmanager
+    async def held(call: Callable[[], Awaitable[T]], results: list[T]) -> AsyncIterator[None]:
+        results.append(await call())
+        yield
+
+    @wraps(function)
+    async def either(*args: P.args, **kwargs: P.kwargs) -> T:
+        results: list[T] = []
+        async with held(partial(function, *args, **kwargs), results):
+            return results[0]
+
+    return either
+
+
 async def call_back(function: Callable[..., Any], *args: Any) -> Any:
     """Call a function of the embedding program's, plain or async, on that program's own loop."""
 

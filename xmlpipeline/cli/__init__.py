@@ -5,12 +5,12 @@ import sys
 
 import click
 
-from xmlpipeline.cli import erase, inject, remote, schedules
+from xmlpipeline.cli import erase, inject, remote, schedules, steps
 from xmlpipeline.version import __version__
 
 __all__ = ["main"]
 
-_REMOTE = [inject.inject, *remote.COMMANDS, schedules.schedules, erase.erase]
+_REMOTE = [inject.inject, *remote.COMMANDS, schedules.schedules, *steps.COMMANDS, erase.erase]
 
 
 class _LazyGroup(click.Group):

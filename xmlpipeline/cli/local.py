@@ -11,7 +11,7 @@ import click
 import trio
 
 from xmlpipeline import config
-from xmlpipeline.cli.terminal import CommandError, echo, shell_command
+from xmlpipeline.cli.terminal import CommandError, ExitCode, echo, shell_command
 from xmlpipeline.errors import Refusal
 from xmlpipeline.payloads import ENVELOPE_XSD
 
@@ -151,6 +151,28 @@ def copy_journal(source: Path, target: str) -> None:
         echo(f"Some threads, such as those of teams, run only on a node started with --node {name}")
 
 
+@click.command()
+@click.argument("recording", type=click.Path(path_type=Path))
+@_file
+@click.option("--run", metavar="AGENT", multiple=True, help="Also run this function, which has no Context.")
+@click.option("--skip", metavar="AGENT", multiple=True, help="Do not run this agent.")
+def replay(recording: Path, file: Path, run: tuple[str, ...], skip: tuple[str, ...]) -> None:
+    """Run today's handlers on what `export` has printed, and show the first difference."""
+    from xmlpipeline.recording.reading import read_export
+    from xmlpipeline.recording.replay import replay_export
+
+    try:
+        export = read_export(recording)
+        replayed = trio.run(replay_export, export, _load(file, offline=True), run, skip, {})
+    except Refusal as refusal:
+        raise CommandError(refusal.message) from None
+    except AssertionError as difference:
+        raise CommandError(str(difference), ExitCode.THREAD_FAILED) from None
+    echo(f"No difference in {replayed.steps} {'step' if replayed.steps == 1 else 'steps'}")
+    for agent, why in replayed.skipped.items():
+        echo(f"Not run: {agent}, since {why}")
+
+
 def _load(file: Path, *, offline: bool = False) -> config.OrganismSpec:
     if file.is_dir():
         file /= FILE_NAME
@@ -176,4 +198,4 @@ def _write(directory: Path, files: Mapping[str, str]) -> None:
         raise CommandError(f"cannot write {error.filename or directory}: {error.strerror}") from None
 
 
-COMMANDS = [run, check, init, schemas, backup, copy_journal]
+COMMANDS = [run, check, replay, init, schemas, backup, copy_journal]

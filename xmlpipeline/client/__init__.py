@@ -11,6 +11,7 @@ from xmlpipeline.client.records import (
     Page,
     Schedule,
     Status,
+    Step,
     Thread,
     Usage,
 )
@@ -29,6 +30,7 @@ __all__ = [
     "Page",
     "Schedule",
     "Status",
+    "Step",
     "SyncClient",
     "Thread",
     "Usage",

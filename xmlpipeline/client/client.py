@@ -23,6 +23,7 @@ from xmlpipeline.client.records import (
     R,
     Schedule,
     Status,
+    Step,
     Thread,
     read,
 )
@@ -197,6 +198,17 @@ class Client(Hosted, trio.abc.AsyncResource):
                 break
             messages += page["messages"]
         return read(Thread, answer)
+
+    async def step(self, thread_id: str, message_id: str) -> Step:
+        """What a message's handler did, or has done so far."""
+        path = f"threads/{_segment(thread_id)}/steps/{_segment(message_id)}"
+        return read(Step, await self._transport.get(path))
+
+    async def export(self, thread_id: str) -> dict[str, Any]:
+        """A thread's recording as JSON values, for `xmlpipeline.testing.replay`."""
+        recording: dict[str, Any] = await self._transport.get(f"threads/{_segment(thread_id)}/export")
+        member(recording, "steps")
+        return recording
 
     async def approvals(self, *, limit: int = 50, offset: int = 0) -> Page[Message]:
         """The messages that wait for a decision."""

@@ -114,6 +114,33 @@ class Message(ApiObject):
     """Who injected it: a key's name, or a token's subject."""
 
 
+@attrs.frozen(kw_only=True)
+class Step(ApiObject):
+    """What a message's handler did. Its parts are JSON values, as docs/recordings.md describes them."""
+
+    thread_id: str
+    message_id: str
+    sender: str = attrs.field(metadata={"key": "from"})
+    to: str
+    payload: Any
+    status: str
+    recorded: bool
+    """False if its recording is not kept, so that only its messages are known."""
+    attempt: int
+    attempts: Sequence[Mapping[str, Any]]
+    """Those that failed, each with its `error` and `traceback`."""
+    calls: Sequence[Mapping[str, Any]]
+    instructions: Sequence[Mapping[str, Any]]
+    sent: Sequence[Mapping[str, Any]]
+    error: str | None = None
+    approval: Mapping[str, Any] | None = None
+    state: Mapping[str, Any] | None = None
+    answer: Any = None
+    started: Sequence[Mapping[str, Any]] = ()
+    state_changes: Sequence[Mapping[str, Any]] = ()
+    tag_changes: Mapping[str, str | None] = attrs.field(factory=dict)
+
+
 def _messages(raw: Sequence[Any]) -> Sequence[Message]:
     return [read(Message, each) for each in raw]
 

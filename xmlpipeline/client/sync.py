@@ -67,6 +67,8 @@ class SyncClient:
     schema = _blocking(Client.schema)
     threads = _blocking(Client.threads)
     thread = _blocking(Client.thread)
+    step = _blocking(Client.step)
+    export = _blocking(Client.export)
     approvals = _blocking(Client.approvals)
     audit = _blocking(Client.audit)
     decide = _blocking(Client.decide)

@@ -64,9 +64,8 @@ class Calls:
                 fields |= {"payload": self.mask.json(ask.view), "message_id": ask.id}
         order = RecordedOrder(
             number=0 if fields["outcome"] == "open" else memo.order,
-            task=memo.task or None,
-            # A short secret could be found from its digest.
-            arguments=(kind == "once" and not self.mask.knows_secrets and memo.arguments) or None,
+            task=None if memo.nested else memo.task or None,
+            arguments=(kind == "once" and memo.arguments) or None,
             optional=memo.optional or None,
             expired=memo.expired,
             delay=round(memo.delay) if memo.delay >= MIN_DELAY else None,

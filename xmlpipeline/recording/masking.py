@@ -41,11 +41,6 @@ class Masker:
                     for name, secret in _hidden(parse_xml(message.xml), parse_xml(message.shown_xml)):
                         self._add(name, secret)
 
-    @property
-    def knows_secrets(self) -> bool:
-        """Whether the thread has secrets of its own, beside the config's."""
-        return bool(self._by_field)
-
     def learn(self, value: Any, name: str = "") -> None:
         """Find the secrets in a state or a stored result: by their types, their keys or their form."""
         pending = [(name, value)]

@@ -51,6 +51,7 @@ class Player(Step):
         memos = {key: outcomes.memo(call, n) for n, (key, call) in enumerate(calls.items(), 1)}
         delivery = _delivery(export, recorded, payload, state)
         delivery.memos = StepMemos(memos, last_order=max((m.order for m in memos.values()), default=0))
+        environment.scheduler.queue(delivery.agent)
         super().__init__(environment, delivery, trio.CancelScope())
         self.spec = self.registry.agents[delivery.agent]
         self.calls = RecordedCalls(memos, calls, export.instructions)
@@ -91,7 +92,7 @@ class Player(Step):
         new = [each for each in operations if self.calls.exact(each, task) is None]
         unfinished = self._recorded.end is None
         if new and not unfinished:
-            self.abort(self.calls.why_new(new[0], task))
+            self.differ(self.calls.why_new(new[0], task))
         elif new or any(self.calls.given[each][1].outcome == "open" for each in operations):
             if new:
                 self._unrecorded = self._unrecorded or self.calls.why_new(new[0], task)
@@ -101,10 +102,18 @@ class Player(Step):
             self.scope.deadline = min(self.scope.deadline, trio.current_time() + seconds)
         return not new
 
-    def abort(self, error: str) -> None:
+    def differ(self, words: str) -> None:
         if self.live:
-            self._difference = error
+            self._difference = words
             self._finish()
+
+    def abort(self, error: str) -> None:
+        """The kernel cannot read an outcome, or the handler does not come for the one that is next."""
+        due = [call for call in self.calls.required() if call.outcome != "open"]
+        if error.startswith("replay diverged") and due:
+            first = min(due, key=lambda call: call.order.number)
+            error = contrast("a call is missing, or comes later", describe(first), "it waits for a later one")
+        self.differ(error)
 
     async def wait(self, until: Callable[[], Awaitable[object]]) -> None:
         await until()
@@ -177,7 +186,7 @@ class _Comparing(Replay):
             await trio.sleep_forever()
 
         async def refuse(*_: object) -> None:
-            self._player.abort(f"it goes on waiting for {self._player.calls.given[operations[0]][2]}")
+            self._player.differ(f"it goes on waiting for {self._player.calls.given[operations[0]][2]}")
 
         return await super().perform(operations, refuse, timeout)
 

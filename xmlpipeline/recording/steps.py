@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -23,6 +23,7 @@ from xmlpipeline.recording.format import (
     VERSION,
     FailedAttempt,
     RecordedApproval,
+    RecordedCall,
     RecordedMessage,
     RecordedStep,
     RecordedThread,
@@ -31,6 +32,7 @@ from xmlpipeline.recording.format import (
     ThreadExport,
 )
 from xmlpipeline.recording.masking import Masker
+from xmlpipeline.settings.secrets import MASK
 from xmlpipeline.settings.specs import CONSOLE
 
 _UNFINISHED = ("scheduled", "held", "queued")
@@ -61,6 +63,7 @@ class _Steps:
         self._stored = stored
         self._mask = Masker(registry, stored.messages.values())
         self._calls = Calls(registry, self._mask, stored.messages)
+        self._secret_states: dict[str, bool] = {}
         self._asks: dict[tuple[str, str], Message] = {}
         self._outputs: defaultdict[str, list[Message]] = defaultdict(list)
         """By step, the messages that it committed as it ended."""
@@ -161,6 +164,13 @@ class _Steps:
         spec, parts = self._registry.agents.get(agent_of(message.recipient)), self._stored.parts[message.id]
         outputs = [each for each in self._outputs[message.id] if each is not answer]
         delays = dict(enumerate(recording.delays))
+        calls = [
+            self._calls.make(key, memo, self._asks.get((message.id, key)), parts)
+            for key, memo in recording.memos.items()
+        ]
+        if any(call.order.arguments for call in calls) and self._saw_secrets(message, calls):
+            # A short secret could be found from a digest, and a replay has other arguments in any case.
+            calls = [attrs.evolve(c, order=attrs.evolve(c.order, arguments=None)) for c in calls]
         return RecordedStep(
             message_id=message.id,
             from_=mask.text(message.sender),
@@ -173,10 +183,7 @@ class _Steps:
             asked=recording.asked or None,
             attempt=recording.attempt,
             tags=mask.value(dict(recording.tags_read)) if recording.tags_read else None,
-            calls=[
-                self._calls.make(key, memo, self._asks.get((message.id, key)), parts)
-                for key, memo in recording.memos.items()
-            ],
+            calls=calls,
             end=recording.end,
             error=mask.value(message.progress.error),
             answer=answer and mask.json(answer.view),
@@ -184,6 +191,14 @@ class _Steps:
             started=[RecordedMessage(**mask.value(start)) for start in recording.starts] or None,
             tag_changes=mask.value(recording.tags_set),
         )
+
+    def _saw_secrets(self, message: Message, calls: Sequence[RecordedCall]) -> bool:
+        actor, seen = message.recipient, [message.view, message.recipient]
+        if actor not in self._secret_states:
+            texts = [self._stored.states.get(actor, "{}"), *(way for _, way in self._stored.ways_back[actor])]
+            self._secret_states[actor] = any(self._mask.json(text) != json.loads(text) for text in texts)
+        given = [[call.value, call.error, call.exception, call.reply and call.reply.text] for call in calls]
+        return self._secret_states[actor] or MASK in self._mask.text(json.dumps([seen, given]))
 
     def _sent(self, message: Message, after: float | None) -> RecordedMessage:
         return RecordedMessage(
