@@ -7,7 +7,7 @@ from traceback import FrameSummary, TracebackException, format_list
 
 MAX_OWN_FRAMES = 50
 
-_STANDARD = sysconfig.get_paths()["stdlib"], Path(__file__).parents[1]
+_STANDARD = Path(sysconfig.get_paths()["stdlib"]), Path(__file__).parents[1]
 _INSTALLED = {"site-packages", "dist-packages"}
 
 
