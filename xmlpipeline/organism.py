@@ -26,8 +26,11 @@ from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import Delay, Injection, Receipt, Registry, StreamPump, WaitUntil
 from xmlpipeline.pump.labels import check_subject
 from xmlpipeline.pump.resources import Resources
+from xmlpipeline.pump.tracing import called_from
 from xmlpipeline.resources import ResourceService, open_resource_service
 from xmlpipeline.settings import AgentSpec, OrganismSpec
+from xmlpipeline.trace_context import TraceContext
+from xmlpipeline.tracing import open_tracing
 
 log = logging.getLogger("xmlpipeline")
 
@@ -137,7 +140,8 @@ class Organism:
         if user is not None:
             check_subject(user)
             injection = attrs.evolve(injection, subject=user, by=user)
-        receipt = await self.pump.inject(injection)
+        with called_from(TraceContext.of_current_span()):
+            receipt = await self.pump.inject(injection)
         return await outcome_of(self.pump, receipt, wait, wait_until)
 
     async def erase(self, thread_id: str) -> None:
@@ -298,6 +302,7 @@ async def open_organism(
     try:
         async with (
             open_journal(store) as journal,
+            open_tracing(journal, spec.name, wanted=stand_in is None) as tracing,
             open_models(stand_in) as service,
             open_asyncio_thread() as asyncio_thread,
             open_resource_service(asyncio_thread, fake_resources or {}) as resources,
@@ -305,12 +310,16 @@ async def open_organism(
         ):
             async with service.prepare(spec) as models:
                 registry = _registry(spec, models, await resources.open(spec), asyncio_thread)
-                pump = StreamPump(journal, registry, node=node)
+                pump = StreamPump(journal, registry, node=node, traces=tracing.queue if tracing else None)
             await tasks.start(pump.run)
+            if tracing is not None:
+                tasks.start_soon(tracing.run, pump)
             organism = Organism(pump, service, resources, asyncio_thread, tasks, background)
             yield organism
             organism.stop()
             await organism.stopped.wait()
+            if tracing is not None:
+                await tracing.flush()
             tasks.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         # Callers expect what their own block raised, not the group that our nurseries put around it.

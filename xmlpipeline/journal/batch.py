@@ -10,6 +10,7 @@ import trio
 from xmlpipeline.journal.driver import Connection, JournalError
 from xmlpipeline.journal.recordings import NewPart, NewRecording
 from xmlpipeline.journal.rows import Effects, Event, Message, Progress, Record, Start, Thread, Usage
+from xmlpipeline.journal.traces import TracedInject
 
 T = TypeVar("T")
 
@@ -37,6 +38,7 @@ class Batch:
         self.signals: dict[tuple[str, str], str | None] = {}
         self.tags: dict[tuple[Thread, str], str | None] = {}
         self.starts: list[Start] = []
+        self.traced: list[TracedInject] = []
         self.records: dict[tuple[str, str], tuple[Record, str] | None] = {}
         self.recordings: dict[Message, NewRecording] = {}
         self.recording_parts: dict[tuple[str, str, str], NewPart] = {}

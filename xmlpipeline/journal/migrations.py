@@ -179,6 +179,12 @@ CREATE TABLE recording_parts (
 ALTER TABLE head ADD COLUMN recorded_after {int64} NOT NULL DEFAULT 0;
 UPDATE head SET recorded_after = clock;
 
+-- The caller's trace, for each inject that came with one while traces were on.
+CREATE TABLE trace_contexts (
+    inject_id {text} PRIMARY KEY, thread_id {text} NOT NULL, value {text} NOT NULL
+) {clustered};
+CREATE INDEX trace_contexts_by_thread ON trace_contexts (thread_id);
+
 -- Money is in nanodollars. The calls of format 1 have no price.
 ALTER TABLE threads ADD COLUMN nanodollars_spent {int64} NOT NULL DEFAULT 0;
 ALTER TABLE usage ADD COLUMN cached_input_tokens {int64} NOT NULL DEFAULT 0;

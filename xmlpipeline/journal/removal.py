@@ -21,6 +21,7 @@ THREAD_TABLES: Mapping[str, str | None] = {
     "recording_parts": _BY_ID,
     "usage": _BY_ID,
     "starts": _BY_ID,
+    "trace_contexts": _BY_ID,
     "tags": "thread_seq IN (SELECT seq FROM threads WHERE id IN {keys})",
     "threads": "id IN {keys}",
 }

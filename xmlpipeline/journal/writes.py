@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.journal import dead_letters, recordings
+from xmlpipeline.journal import dead_letters, recordings, traces
 from xmlpipeline.journal.batch import Batch, to_json
 from xmlpipeline.journal.driver import Connection, Row, change_among, chunks, insert, marks
 from xmlpipeline.journal.rows import (
@@ -111,6 +111,8 @@ class Write:
             "INSERT INTO starts (message_id, thread_id, from_thread_id, depth) VALUES {rows}",
             batch.starts,
         )
+        if batch.traced:
+            traces.write(db, batch.traced)
         self._write_records(db, at)
         recordings.write(db, at, batch.recordings)
         recordings.write_parts(db, at, batch.recording_parts)

@@ -1,14 +1,15 @@
 """Metering of model calls: the thread's budgets, its history and its watchers."""
 
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, nullcontext, suppress
 
 import attrs
 
 from xmlpipeline import journal
 from xmlpipeline.models.aliases import Alias, Aliases
-from xmlpipeline.models.chat import TokenUsage
+from xmlpipeline.models.chat import Prompt, TokenUsage
 from xmlpipeline.models.job import Observer
-from xmlpipeline.models.providers.base import Channel
+from xmlpipeline.models.providers.base import Channel, ReplyBuffer
+from xmlpipeline.models.traced import traced_request
 from xmlpipeline.pump import AgentError, Context, System
 from xmlpipeline.settings.prices import Pricing
 
@@ -62,6 +63,14 @@ class Meter:
         """A step that began before a reload takes up a price that the reload added."""
         newest = self._system.registry.service(Aliases).get(alias.name, alias)
         return alias.pricing or newest.pricing
+
+    def traced(
+        self, alias: Alias, prompt: Prompt, buffer: ReplyBuffer
+    ) -> AbstractContextManager[list[TokenUsage]]:
+        """Makes a span of the block's request, if traces are on. The block adds its usage to the list."""
+        if (traces := self._system.traces) is None:
+            return nullcontext([])
+        return traced_request(traces, self._system.message, alias, prompt, buffer)
 
     def delta(self, alias: str, channel: Channel, text: str) -> None:
         if channel == "reasoning":

@@ -185,17 +185,19 @@ class ModelCall:
             alias.limiter.acquire(estimate) as permit,
         ):
             began, unset = trio.current_time(), current_buffer.set(buffer)
-            try:
-                await alias.provider(sent, granted - estimate, buffer)
-            except trio.Cancelled:
-                self.meter.cancelled(alias.name, buffer.usage(estimate), buffer.text)
-                raise
-            finally:
-                current_buffer.reset(unset)
-                self.request = buffer.request
-                usage = buffer.usage(estimate)
-                permit.tokens = usage.total
-                self._spent += self.meter.charge(alias, usage)
+            with self.meter.traced(alias, self.prompt, buffer) as charged:
+                try:
+                    await alias.provider(sent, granted - estimate, buffer)
+                except trio.Cancelled:
+                    self.meter.cancelled(alias.name, buffer.usage(estimate), buffer.text)
+                    raise
+                finally:
+                    current_buffer.reset(unset)
+                    self.request = buffer.request
+                    usage = buffer.usage(estimate)
+                    permit.tokens = usage.total
+                    charged.append(self.meter.charge(alias, usage))
+                    self._spent += charged[0]
         allowed = granted - estimate
         at_limit = allowed == sent.dialect.output_limit
         if at_limit and may_rise and buffer.filled_by_thought(allowed) and more_output(sent.dialect):

@@ -260,6 +260,8 @@ class Engine:
     def _committed(self, batch: Batch) -> None:
         self._publish(batch)
         self.events.note_activity()
+        if self.environment.traces is not None:
+            self.environment.traces.committed(batch)
         for callback in batch.callbacks:
             callback()
         for thread in batch.threads:

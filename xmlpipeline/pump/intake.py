@@ -7,6 +7,8 @@ import trio
 
 from xmlpipeline.journal import Batch, Message, new_id
 from xmlpipeline.journal.audit import storable
+from xmlpipeline.journal.traces import TracedInject
+from xmlpipeline.pump import tracing
 from xmlpipeline.pump.approvals import judge
 from xmlpipeline.pump.destinations import Destinations, Forwarded, destinations
 from xmlpipeline.pump.engine import Engine
@@ -65,6 +67,8 @@ class Intake:
         for request, positions in self.keyed.values():
             ids = [(added[position].thread_id, added[position].id) for position in positions]
             self.batch.apply(request.record(ids, self._after))
+        if engine.environment.traces is not None and (context := tracing.caller.get()) is not None:
+            self.batch.traced += [TracedInject(each.id, each.thread_id, context) for each in added.values()]
         return list(added.values())
 
     def receipts(self) -> list[Receipt]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from xmlpipeline.journal import JournalError, Start, links
+from xmlpipeline.pump import tracing
 from xmlpipeline.pump.engine import Engine
 from xmlpipeline.pump.failures import PermanentError
 from xmlpipeline.pump.intake import intake
@@ -20,9 +21,12 @@ async def commit_with_starts(
         depth = await engine.journal.read(links.depth, step.inject_id) + 1
         if depth > limit:
             raise PermanentError(f"the chain of ctx.start reached limits.max_start_depth ({limit})")
+        traced = engine.environment.traces is not None
+        context = await tracing.context_of_step(engine.journal, step) if traced else None
         async with intake(engine, injections, messages) as ready:
             if commit_step():
-                added = ready.add(step.recipient)
+                with tracing.called_from(context):
+                    added = ready.add(step.recipient)
                 engine.committer.batch.starts += [
                     Start(m.id, m.thread_id, step.thread_id, depth) for m in added
                 ]

@@ -30,6 +30,7 @@ from xmlpipeline.pump.resources import Resources
 from xmlpipeline.pump.retries import awaited_letters, revive_awaited
 from xmlpipeline.pump.scheduler import Scheduler
 from xmlpipeline.pump.state import Delivery
+from xmlpipeline.pump.tracing import TraceQueue
 from xmlpipeline.pump.transitions import Transitions
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
@@ -69,6 +70,8 @@ class StepEnvironment:
     """Held by the one step at a time that runs to show whether it kills the process."""
     clock: trio.abc.Clock = attrs.field(init=False)
     """The workers'. Reading it here costs a third of `trio.current_time`, twice in each step."""
+    traces: TraceQueue | None = None
+    """None unless traces are on."""
     closing: bool = False
     """Steps are being cancelled, to run again after a restart."""
     nursery: trio.Nursery = attrs.field(init=False)

@@ -25,6 +25,7 @@ from xmlpipeline.pump.offloading import is_large
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentStatus
 from xmlpipeline.pump.step import StepEnvironment
+from xmlpipeline.pump.tracing import TraceQueue
 from xmlpipeline.settings.specs import CONSOLE
 
 ONLY_NODE = "local"
@@ -37,13 +38,21 @@ class StreamPump:
     A method that changes something returns when the change is on disk, or raises a `Refusal`.
     """
 
-    def __init__(self, journal: Journal, registry: Registry, *, node: str | None = None) -> None:
+    def __init__(
+        self,
+        journal: Journal,
+        registry: Registry,
+        *,
+        node: str | None = None,
+        traces: TraceQueue | None = None,
+    ) -> None:
         self.journal = journal
         self.registry = registry
         self.services: dict[str, Callable[[], Awaitable[None]]] = {}
         """What other nodes can have this one do, with `on_other_nodes`."""
         self._identity = Identity(node or ("" if journal.shared else ONLY_NODE), chosen=node is not None)
         self._events = EventBus(journal)
+        self._traces = traces
         self._engine, self._commands = self._new_engine()
         self.health = JournalHealth(journal, lambda: self._engine)
         self.loop_monitor = LoopMonitor()
@@ -71,6 +80,10 @@ class StreamPump:
     def step_environment(self) -> StepEnvironment:
         """For running a step that is in no thread, as the replay of a recording does."""
         return self._engine.environment
+
+    @property
+    def traced(self) -> bool:
+        return self._traces is not None
 
     @property
     def trouble(self) -> str | None:
@@ -308,6 +321,7 @@ class StreamPump:
         parts = self.journal, self._events, self.registry, self._identity
         engine = Engine(*parts) if self.journal.shared is None else ClusterEngine(*parts)
         engine.environment.commit_with_starts = partial(starts.commit_with_starts, engine)
+        engine.environment.traces = self._traces
         if isinstance(engine, ClusterEngine):
             return engine, ClusterCommands(engine, self.services)
         return engine, Commands(engine)

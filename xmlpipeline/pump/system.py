@@ -16,6 +16,7 @@ from xmlpipeline.pump.failures import AgentError, BudgetExceeded
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.replay import operations
 from xmlpipeline.pump.state import Delivery
+from xmlpipeline.pump.tracing import TraceQueue
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 T = TypeVar("T")
@@ -52,6 +53,11 @@ class System:
     def journal(self) -> Journal:
         """For reading. Put what the step's course depends on through `ctx.once`."""
         return self._step.environment.journal
+
+    @property
+    def traces(self) -> TraceQueue | None:
+        """None unless traces are on."""
+        return self._step.environment.traces
 
     @property
     def messages_left(self) -> int:

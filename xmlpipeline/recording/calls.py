@@ -16,6 +16,7 @@ from xmlpipeline.models.chat import Completion
 from xmlpipeline.models.stored import deserialize
 from xmlpipeline.payloads import DocumentType, parse_json
 from xmlpipeline.pump import Registry
+from xmlpipeline.pump.masking import Masker
 from xmlpipeline.pump.replay.calls import name_of
 from xmlpipeline.recording.format import (
     RecordedCall,
@@ -24,7 +25,6 @@ from xmlpipeline.recording.format import (
     RecordedReply,
     RecordedToolCall,
 )
-from xmlpipeline.recording.masking import Masker
 
 MIN_DELAY = 1.0
 """Seconds. Leaving out shorter delays keeps two exports of the same course alike."""

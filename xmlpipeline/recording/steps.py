@@ -18,6 +18,7 @@ from xmlpipeline.models.mcp.arguments import ToolArguments
 from xmlpipeline.payloads import DocumentType
 from xmlpipeline.pump import Registry, StreamPump
 from xmlpipeline.pump.engine import no_such_thread
+from xmlpipeline.pump.masking import Masker
 from xmlpipeline.recording.calls import Calls
 from xmlpipeline.recording.format import (
     VERSION,
@@ -31,7 +32,6 @@ from xmlpipeline.recording.format import (
     StepDetail,
     ThreadExport,
 )
-from xmlpipeline.recording.masking import Masker
 from xmlpipeline.settings.secrets import MASK
 from xmlpipeline.settings.specs import CONSOLE
 

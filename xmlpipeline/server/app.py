@@ -15,6 +15,7 @@ from werkzeug.routing import Map, Rule
 from xmlpipeline.errors import Malformed, NotFound, TooLarge
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import parse_json
+from xmlpipeline.pump import tracing
 from xmlpipeline.server.access import AccessControl, read_credential
 from xmlpipeline.server.agentserver import terminal
 from xmlpipeline.server.calls import ServerCall, ServerSocket
@@ -22,6 +23,7 @@ from xmlpipeline.server.connection import Timeouts
 from xmlpipeline.server.origins import PREFLIGHT_HEADERS
 from xmlpipeline.server.response import JSON, ResponseWriter
 from xmlpipeline.settings import OrganismSpec
+from xmlpipeline.trace_context import TraceContext
 from xmlpipeline.web.audit import audited
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Grant
@@ -212,6 +214,9 @@ class App(QuartTrio):
             apis=self._apis,
         )
         view = partial(route.view, call, **arguments)
+        if organism.pump.traced:  # Each request has a task, and so a context, of its own.
+            header = request.headers.get
+            tracing.caller.set(TraceContext.parse(header("traceparent"), header("tracestate")))
         return await audited(organism.pump, grant.name, route.action, arguments, view)
 
     async def _body(self, request: Request) -> bytes:

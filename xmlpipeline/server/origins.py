@@ -8,7 +8,9 @@ from xmlpipeline.web.errors import forbidden
 
 PREFLIGHT_HEADERS = {
     "access-control-allow-methods": "GET, POST, PUT, PATCH, DELETE",
-    "access-control-allow-headers": "Authorization, Content-Type, Idempotency-Key, Last-Event-ID, X-API-Key",
+    "access-control-allow-headers": (
+        "Authorization, Content-Type, Idempotency-Key, Last-Event-ID, X-API-Key, traceparent, tracestate"
+    ),
     "access-control-max-age": "600",
 }
 

@@ -1,4 +1,4 @@
-"""Keeps secrets out of a step and an export, wherever a handler or a model has copied them."""
+"""Keeps secrets out of a step, an export and a span, wherever a handler or a model has copied them."""
 
 import base64
 import json
@@ -14,7 +14,7 @@ from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import Message
 from xmlpipeline.payloads import parse_xml
 from xmlpipeline.payloads.secret import leaves, secret_fields
-from xmlpipeline.pump import Registry
+from xmlpipeline.pump.registry import Registry
 from xmlpipeline.serialization.values import TAG
 from xmlpipeline.settings.secrets import MASK, secrets_in
 
