@@ -75,7 +75,7 @@ def _content(sent: Prompt, buffer: ReplyBuffer, reason: str) -> tuple[dict[str, 
     not known until they have been checked.
     """
     new = [*takewhile(lambda turn: turn.role != "assistant", reversed(sent.turns))][::-1]
-    is_prose = sent.answer is None and buffer.text and "<" not in buffer.text
+    is_prose = sent.prose and buffer.text and not (sent.tools and "<" in buffer.text)  # Or a call in XML.
     parts = [{"type": "text", "content": buffer.text}] if is_prose else []
     parts += [{"type": "tool_call", "id": call.id, "name": call.name} for call in buffer.calls]
     content = {
