@@ -82,9 +82,9 @@ async def test_a_kill_at_any_statement_of_the_migration_leaves_format_1_whole(st
     assert statements > 10, "it was changed before its commit"
     assert after["journal_format"] == [(FORMAT,)]
     changed = {name for name in before if after[name] != before[name]}
-    assert changed == {"journal_format", "deliveries", "threads", "messages"}
+    assert changed == {"journal_format", "head", "deliveries", "threads", "messages"}
     assert "dead_letters_by_thread" in after.keys() - before.keys()
-    for table in ("threads", "deliveries", "messages"):
+    for table in ("head", "threads", "deliveries", "messages"):
         assert [row[: len(before[table][0])] for row in after[table]] == before[table]
     await check_and_finish(store)
 

@@ -5,17 +5,21 @@ import json
 import shutil
 import socket
 from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
+import attrs
 import pytest
 import trio
 
 from tests.recording import shop
 from tests.support.cli import xmlpipeline
 from tests.support.llm import Llm
+from tests.support.manual import ROOT, blocks
 from tests.support.server import eventually, serving
 from xmlpipeline import Refusal
 from xmlpipeline.client import Client, ClientError
+from xmlpipeline.recording.format import RecordedCall, StepDetail, ThreadExport
 from xmlpipeline.testing import replay
 
 KEY, HEADER, CARD = "sk-live-0123456789", "gateway-9876543210", "4111111111111111"
@@ -238,3 +242,25 @@ async def test_the_request_that_a_step_shows_is_the_one_that_the_provider_receiv
     assert all(call["usage"]["input_tokens"] for call in calls)
     assert [(c["kind"], c["outcome"]) for c in desk.calls] == [("ask", "returned"), ("wait", "open")]
     assert desk.calls[0]["value"] == helper.answer == {"text": "Refunded."}
+
+
+async def test_an_export_of_version_1_still_replays(today):
+    assert (await replay(Path(__file__).with_name("version_1.json"))).steps == 3
+
+
+async def test_the_how_to_page_s_test_passes_and_fails_as_it_says(today):
+    page, names = "docs/how-to/test-from-a-thread.md", {}
+    (today / "thread.json").rename("refund.json")
+    exec(*blocks(page, "python"), names)
+    await names["test_a_refund"]()
+    change(today / "organism.yaml", "Be brief.", "Be kind.")
+    with pytest.raises(AssertionError) as failed:
+        await names["test_a_refund"]()
+    assert str(failed.value).partition("): ")[2] == blocks(page, "text")[0].partition("): ")[2].rstrip()
+
+
+def test_the_manual_names_every_field_of_the_format():
+    page = (ROOT / "docs" / "recordings.md").read_text()
+    classes = StepDetail, RecordedCall, ThreadExport
+    names = {field.name.rstrip("_") for cls in classes for field in attrs.fields(cls)}
+    assert [name for name in names - {"thread_id"} if f"`{name}`" not in page] == []
