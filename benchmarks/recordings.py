@@ -56,13 +56,19 @@ def conversation(folder: Path, llm: LLMock, provider: str, turns: int) -> dict[s
     began = time.perf_counter()
     assert trio.run(replay, exported.json(), file).steps == 2 * turns
     seconds = round(time.perf_counter() - began, 2)
-    return {"journal": journal - empty, "recordings": recorded, "export": len(exported.content), "replay": seconds}
+    return {
+        "journal": journal - empty,
+        "recordings": recorded,
+        "export": len(exported.content),
+        "replay": seconds,
+    }
 
 
 def _sizes(store: Path) -> tuple[int, int]:
     with closing(sqlite3.connect(f"file:{store}?mode=ro", uri=True)) as db:
         pages, free, size = (
-            db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("page_count", "freelist_count", "page_size")
+            db.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "page_size")
         )
         return (pages - free) * size, db.execute(RECORDED).fetchone()[0]
 

@@ -11,6 +11,7 @@ from tests.journal.formats import make_replay
 from tests.support.llm import llm, llm_server  # noqa: F401
 from tests.support.server import eventually, serving
 from xmlpipeline import open_organism
+from xmlpipeline.recording.reading import read_export
 
 RELEASED = [1]
 TEAMS = "/api/ensemble/teams"
@@ -203,7 +204,12 @@ async def test_steps_at_every_kind_of_memo_finish_and_repeat_no_effect(store, tm
             answers = [m["payload"]["text"] for m in rest if (m["from"], m["to"]) == (first["to"], "console")]
             assert (name, thread["status"], answers) == (name, "completed", ["\n".join(lines)])
         await check_the_patterns(server, ids)
+        exports = {name: await server.get(f"/threads/{ids[name]}/export") for name in LAST_WORDS}
 
+    # What began before the upgrade is shown, and left out of a replay.
+    assert not any(export["steps"][0]["recorded"] for export in exports.values())
+    assert all(export["steps"][0]["calls"] for export in exports.values())
+    assert all(read_export(export) for export in exports.values())
     assert sorted((folder / "effects.txt").read_text().splitlines()) == sorted(done + EFFECTS_LEFT)
     assert sorted(body["model"] for body in llm.bodies) == ["chat", "lead", "quick", "quick", "quick"]
     heard = [llm.heard(index) for index in range(5)]

@@ -113,6 +113,7 @@ def test_it_replays_with_no_network_no_key_and_no_effect(today, monkeypatch):
     ("file", "old", "new", "words"),
     [
         ("organism.yaml", "Be brief.", "Be kind.", ["of helper", "at system", '"Be brief."', '"Be kind."']),
+        ("organism.yaml", "Be brief.", "Be brief., stateless: true", ["of helper", "at remembers"]),
         ("shop.py", "Find an order.", "Find it.", ["of helper", "at tools[0].description", '"Find it."']),
         ("shop.py", ">= 4", "> 5", ["of desk", "to console differs at text", "Glad: Refunded.", "Sorry"]),
         (

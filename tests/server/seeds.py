@@ -150,6 +150,7 @@ PARAMETERS = {
     "/api/v1/threads/{id}/retry": lambda seeds: {"id": seeds.failed_thread},
     "/api/v1/threads/{id}/dismiss": lambda seeds: {"id": seeds.failed_thread},
     "/api/v1/threads/{id}/messages/": lambda seeds: seeds.scheduled,
+    "/api/v1/threads/{id}/steps/": lambda seeds: seeds.scheduled,
     "/api/v1/threads/": lambda seeds: {"id": seeds.held["thread_id"], "name": "go"},
     "/api/v1/approvals/": lambda seeds: {"id": seeds.held["message_id"]},
     "/api/v1/schedules/": lambda seeds: {"name": "yearly"},

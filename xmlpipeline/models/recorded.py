@@ -33,6 +33,7 @@ class ModelCallFunction:
             "system": job.system,
             "tools": [{"name": t.name, "description": t.description, "schema": t.schema} for t in self.tools],
             "answer": None if answer is None or job.answer.prose else answer.schema,
+            "remembers": job.checkpoint is not None,
             "turns": [_turn(turn) for turn in new],
         }
 

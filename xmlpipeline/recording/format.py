@@ -58,6 +58,7 @@ class RecordedInstructions:
     system: str = ""
     tools: Annotated[Sequence[Mapping[str, Any]], "Each with `name`, `description` and `schema`"] = ()
     answer: Annotated[Json, "The JSON Schema of a structured answer"] = None
+    remembers: Annotated[bool, "Whether it is shown its earlier steps' turns"] = False
 
 
 @attrs.frozen(kw_only=True)

@@ -131,6 +131,7 @@ class RecordedCalls(Unclaimed):
                 "system": fixed.system,
                 "tools": [*fixed.tools],
                 "answer": fixed.answer,
+                "remembers": fixed.remembers,
                 "turns": [*(call.turns or ())],
             }
             return difference(f"the prompt of {wanted}", recorded, wanted.prompt)

@@ -105,7 +105,7 @@ def _checked(values: Any) -> ThreadExport:
         if step.end == "raised" and step.error is None:
             raise Malformed(f"steps[{index}].error: is required of a step that has raised")
         numbers: set[int] = set()
-        for place, call in enumerate(step.calls):
+        for place, call in enumerate(step.calls if step.recorded else ()):
             if problem := _problem_of(call, numbers, len(export.instructions)):
                 raise Malformed(f"steps[{index}].calls[{place}].{problem}")
             numbers.add(call.order.number)

@@ -162,18 +162,19 @@ class _Replay:
         if step.approval is not None:
             await self._pump.write(Effects([Record(APPROVAL, step.message_id, attrs.asdict(step.approval))]))
 
-        def new_player() -> Player:
+        def player_of(step: RecordedStep) -> Player:
             return Player(self._pump.step_environment, self._export, step, payload, before, self._outcomes)
 
         self._uses.clear()
-        found = await (first := new_player()).play(after)
+        found = await (first := player_of(step)).play(after)
         if self._uses:
             self.skipped[agent_of(step.to)] = f"it uses the resource {self._uses[0]!r} outside ctx.once"
             return None
         self.steps += 1
         if changed := _changed_arguments(first):
             # Arguments that are not the same in two runs of today's code, as the time is, are no difference.
-            await (second := new_player()).play(after)
+            # Nor are those that go by the attempt, since an earlier one may have made the call.
+            await (second := player_of(attrs.evolve(step, attempt=1))).play(after)
             for _, _, words in sorted(changed & _changed_arguments(second))[:1]:
                 return words
         return found

@@ -178,7 +178,8 @@ class _Steps:
             payload=mask.json(message.view),
             xml=mask.text(message.xml) if spec and isinstance(spec.payload, DocumentType) else None,
             status=message.progress.status,
-            recorded=self._is_recorded(message),
+            # A memo of format 1 does not say where it stands among the others.
+            recorded=self._is_recorded(message) and all(m.task is not None for m in recording.memos.values()),
             approval=self._approval(message),
             asked=recording.asked or None,
             attempt=recording.attempt,
