@@ -33,7 +33,7 @@ MEMBERS = {
     client.Step: """answer approval attempt attempts calls error instructions message_id payload raw recorded
         sender sent started state state_changes status tag_changes thread_id to""",
     client.Thread: """created_at dead_letters error id key last_activity message_count messages participants
-        raw started started_by status tags title usage waiting_for waiting_on""",
+        raw started started_by status tags title usage user waiting_for waiting_on""",
     client.Usage: """cached_input_tokens calls cost estimated_calls input_tokens output_tokens raw
         reasoning_tokens total_tokens unpriced_calls""",
 }

@@ -78,7 +78,7 @@ def test_only_reading_is_ever_open_and_no_api_route_but_health():
 
 def test_in_every_api_a_viewer_only_reads_and_only_an_admin_reloads_stops_or_launches_programs():
     reading = {route.name for route in ROUTES if route.method in ("GET", "SOCKET")}
-    below_operator = {route.name for route in ROUTES if route.role in (None, Role.USER, Role.VIEWER)}
+    below_operator = {route.name for route in ROUTES if route.role in (None, Role.VIEWER)}
     recordings = {"GET /api/v1/threads/{id}/steps/{message_id}", "GET /api/v1/threads/{id}/export"}
     assert below_operator == reading - recordings - {"GET /api/v1/audit"} | {
         "POST /api/knowledge/export",

@@ -34,6 +34,7 @@ async def test_a_watcher_sees_a_thread_from_start_to_end():
         "id": thread_id,
         "status": "active",
         "key": None,
+        "user": None,
         "tags": {},
         "participants": ["console", "greeter"],
         "created_at": thread["created_at"],

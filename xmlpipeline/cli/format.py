@@ -87,7 +87,8 @@ def _summary(event: client.Event) -> str:
         return f"{message.sender} -> {message.to}  {preview(message.payload)}"
     match event.kind:
         case "connected":
-            return f"{raw['organism']['name']}, after event {event.seq}"
+            name = raw["organism"]["name"] if raw["organism"] else "your threads"
+            return f"{name}, after event {event.seq}"
         case "disconnected" | "gap":
             return str(raw.get("message", ""))
         case "thread_created":

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, Literal
 import click
 import trio
 
-from xmlpipeline.cli.fields import build_payload, exact_json
+from xmlpipeline.cli.fields import Schema, build_payload, exact_json
 from xmlpipeline.cli.files import MAX_FILE_BYTES
 from xmlpipeline.cli.format import payload_lines
 from xmlpipeline.cli.options import Remote, parse_tags, parse_time, remote_command
@@ -89,7 +89,7 @@ async def inject(
     document = file if data is None else os.fsencode(data)
     try:
         if document is None:
-            payload = build_payload(fields, await remote.client.schema(agent.partition("/")[0]))
+            payload = build_payload(fields, await _schema(remote.client, agent))
         else:
             payload = _from_document(document)
     except Malformed as error:
@@ -107,6 +107,16 @@ async def inject(
         outcome = await send(wait=wait, wait_until=wait_until)
         tasks.cancel_scope.cancel()
     _show(remote, outcome, _own_status(outcome) if wait_until == "reply" else outcome.status)
+
+
+async def _schema(client: Client, address: str) -> Schema:
+    """An end user may read none. Their values are then JSON where they can be, and otherwise text."""
+    try:
+        return await client.schema(address.partition("/")[0])
+    except ClientError as error:
+        if error.code != "FORBIDDEN":
+            raise
+        return {}
 
 
 def _own_status(outcome: Injected) -> str | None:
@@ -147,7 +157,7 @@ def _show(remote: Remote, outcome: Injected, status: str | None) -> None:
                 f"The thread is still active. Follow it with: {shell_command('threads', outcome.thread_id)}"
             )
         elif status == "error":
-            echo_err(f"The thread failed: {outcome.error}")
+            echo_err(f"The thread failed: {outcome.error}" if outcome.error else "The thread failed")
         elif status != "completed":
             echo_err("The thread was killed")
         elif not outcome.replies:

@@ -1,6 +1,7 @@
 """The commands that look at a running organism, and control it."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
@@ -9,7 +10,7 @@ import click
 from xmlpipeline.cli.format import describe_reload, event_line, local_time, message_lines
 from xmlpipeline.cli.options import Remote, parse_tags, parse_time, remote_command
 from xmlpipeline.cli.terminal import echo_err, table
-from xmlpipeline.client import AuditEntry, Page, Thread, Usage
+from xmlpipeline.client import AuditEntry, ClientError, Page, Thread, Usage
 from xmlpipeline.client.wire import dumps
 from xmlpipeline.errors import suggestion
 from xmlpipeline.money import format_dollars
@@ -41,6 +42,7 @@ async def agents(remote: Remote, builtin: bool) -> None:
 @click.option("--status", type=click.Choice(["active", "completed", "error", "killed"]))
 @click.option("--agent", metavar="NAME", help="Only those in which this agent takes part.")
 @click.option("--thread-key", metavar="KEY", help="Only those with this key.")
+@click.option("--user", metavar="NAME", help="Only those that this end user began.")
 @click.option(
     "--tag", "tags", metavar="NAME:VALUE", multiple=True, callback=parse_tags, help="May be repeated."
 )
@@ -98,6 +100,7 @@ def _thread_lines(thread: Thread) -> list[str]:
     lines = [", ".join([f"Thread {thread.id}: {thread.status}", *_spending(thread.usage)])]
     labels = {
         "Key": [thread.key] if thread.key else [],
+        "User": [thread.user] if thread.user else [],
         "Tags": [f"{name}:{value}" for name, value in thread.tags.items()],
         "Started by": thread.started_by,
         "Started": thread.started,
@@ -141,14 +144,19 @@ async def watch(remote: Remote, **filters: Any) -> None:
     """Print events as they happen, across restarts."""
     states_wanted = remote.as_json or "agent_state" in filters["kinds"]
     if filters["agents"] and not remote.as_json:
-        known = ["console", *(agent.name for agent in await remote.client.agents(builtin=True))]
-        for name in filters["agents"]:
-            if name.partition("/")[0] not in known:  # No error: a reload may add it, or have removed it.
-                echo_err(f"There is no agent {name!r} at present{suggestion(name, known)}")
+        with suppress(ClientError):  # An end user may not list them. Other trouble is reported below.
+            await _warn_of_unknown_agents(remote, filters["agents"])
     async with remote.client.events(**filters) as events:
         async for event in events:
             if event.kind != "agent_state" or states_wanted:
                 remote.report(event.raw, event_line(event))
+
+
+async def _warn_of_unknown_agents(remote: Remote, names: Sequence[str]) -> None:
+    known = ["console", *(agent.name for agent in await remote.client.agents(builtin=True))]
+    for name in names:
+        if name.partition("/")[0] not in known:  # No error: a reload may add it, or have removed it.
+            echo_err(f"There is no agent {name!r} at present{suggestion(name, known)}")
 
 
 @remote_command

@@ -138,7 +138,7 @@ class Client(Hosted, trio.abc.AsyncResource):
         """
         if any(isinstance(names, str) for names in (threads, agents, kinds)):
             raise TypeError("threads, agents and kinds are lists of names")
-        await self.status()  # With no key, the socket would wait for a login instead of refusing.
+        await self.threads(limit=1)  # With no key, the socket would wait for a login instead of refusing.
         selection = {"threads": threads, "agents": agents, "events": kinds}
         async with EventStream(self._endpoint, selection, since).open() as events:
             yield events
@@ -163,6 +163,7 @@ class Client(Hosted, trio.abc.AsyncResource):
         status: str | None = None,
         agent: str | None = None,
         key: str | None = None,
+        user: str | None = None,
         tags: Mapping[str, str] | None = None,
         q: str | None = None,
         since: datetime | None = None,
@@ -176,13 +177,24 @@ class Client(Hosted, trio.abc.AsyncResource):
         """
         if key == "":  # In a URL that would be no filter at all.
             raise ClientError("MALFORMED", "a thread's key is not empty")
+        if user == "":
+            raise ClientError("MALFORMED", "a user's name is not empty")
         if q is not None and not q.strip():
             raise ClientError("MALFORMED", "the text to search for is empty")
-        filters = {"status": status, "agent": agent, "q": q, "key": key, "tag": _tag_pairs(tags)}
+        filters = {
+            "status": status,
+            "agent": agent,
+            "q": q,
+            "key": key,
+            "user": user,
+            "tag": _tag_pairs(tags),
+        }
         times = {"since": since and _iso("since", since), "until": until and _iso("until", until)}
         page = await self._page("threads", Thread, **filters, **times, limit=limit, offset=offset)
         if q is not None and "searched_back_to" not in page.raw:  # It has listed every thread instead.
             raise ClientError("NOT_FOUND", "this server is too old to search")
+        if user is not None and any(thread.user != user for thread in page):
+            raise ClientError("NOT_FOUND", "this server is too old to know users")
         return page
 
     async def thread(self, thread_id: str) -> Thread:

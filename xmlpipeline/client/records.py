@@ -111,7 +111,7 @@ class Message(ApiObject):
     handled: bool = False
     """It is a dead letter whose asker went on."""
     by: str | None = None
-    """Who injected it: a key's name, or a token's subject."""
+    """Who injected it: a key's name or a token's subject. Or the end user whose thread started its work."""
 
 
 @attrs.frozen(kw_only=True)
@@ -165,6 +165,8 @@ class Thread(ApiObject):
     started_by: Sequence[str] = ()
     started: Sequence[str] = ()
     key: str | None = None
+    user: str | None = None
+    """The end user who began it."""
     title: str = ""
     tags: Mapping[str, str] = attrs.field(factory=dict)
     waiting_on: Sequence[str] = ()

@@ -54,9 +54,14 @@ def totals(db: Connection) -> Totals:
 
 
 def snapshot(db: Connection, limit: int) -> Snapshot:
-    shown = {t.id: t for t in threads(db, Query(status="active", limit=limit)).items}
-    shown |= {t.id: t for t in threads(db, Query(limit=limit)).items}
-    return Snapshot(totals(db), list(shown.values())[:limit])
+    return Snapshot(totals(db), latest(db, None, limit))
+
+
+def latest(db: Connection, user: str | None, limit: int = 100) -> list[Thread]:
+    """The threads of a `Snapshot`; or one end user's, in the same order."""
+    shown = {t.id: t for t in threads(db, Query(status="active", user=user, limit=limit)).items}
+    shown |= {t.id: t for t in threads(db, Query(user=user, limit=limit)).items}
+    return list(shown.values())[:limit]
 
 
 def threads(db: Connection, query: Query) -> Page[Thread]:

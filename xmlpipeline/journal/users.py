@@ -18,6 +18,9 @@ SHOWN_MESSAGES = f"(m.recipient = '{CONSOLE}' OR (m.sender = '{CONSOLE}' AND m.i
 """`is_shown`, in SQL."""
 
 THREAD_EVENTS = ("thread_created", "thread_updated")
+"""These name the thread's user."""
+EVENT_KINDS = (*THREAD_EVENTS, "thread_cancelled")
+"""The journalled events, other than messages, of which a user is told."""
 
 
 def is_shown(message: Message, user: str) -> bool:
@@ -41,7 +44,7 @@ def position(db: Connection, user: str) -> Position:
 def events_between(
     db: Connection, user: str, after: int, last: int, limit: int
 ) -> list[Message | Event] | None:
-    """The user's next messages and `THREAD_EVENTS`; None if some may be gone, or `after` is not yet."""
+    """The user's next messages and `EVENT_KINDS`; None if some may be gone, or `after` is not yet."""
     [(horizon,)] = db.execute("SELECT horizon FROM head")
     if not horizon <= after <= last:
         return None
@@ -57,7 +60,7 @@ def events_between(
             yield from stream(db, f"{select} WHERE m.seq IN {marks(len(chunk))} ORDER BY m.seq", chunk)
 
     message_seqs = next_seqs("messages", SHOWN_MESSAGES, user)
-    event_seqs = next_seqs("events", f"m.kind IN {marks(len(THREAD_EVENTS))}", *THREAD_EVENTS)
+    event_seqs = next_seqs("events", f"m.kind IN {marks(len(EVENT_KINDS))}", *EVENT_KINDS)
     select = f"{reads.message_columns(xml=False)} FROM {reads.WITH_PROGRESS}"
     messages = map(reads.to_message, rows(select, message_seqs))
     others = map(reads.to_event, rows(f"{reads.EVENTS} m", event_seqs))

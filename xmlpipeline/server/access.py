@@ -111,8 +111,8 @@ class AccessControl:
             raise unauthorized("the organism now asks for a credential")
         return await verifier.verify(grant.credential)
 
-    async def wait_until_revoked(self, grant: Grant, role: Role | None) -> None:
-        while grant.has(role):
+    async def wait_until_revoked(self, grant: Grant, role: Role | None, users: bool) -> None:
+        while grant.has(role, users):
             await grant.wait_for_recheck()
             try:
                 grant = grant if role is None else await self.revalidate(grant)

@@ -179,7 +179,7 @@ class App(QuartTrio):
             check_rate()
             raise
         check_rate(grant.user)
-        grant.require(route.role)
+        grant.require(route.role, route.users)
         return grant
 
     async def _call(self, route: Route, grant: Grant, request: Request, arguments: dict[str, Any]) -> Any:
@@ -239,7 +239,7 @@ class App(QuartTrio):
             await race(
                 lambda: stream.produce(writer),
                 lambda: writer.keep_alive(self._timeouts.ping),
-                lambda: self._access.wait_until_revoked(grant, route.role),
+                lambda: self._access.wait_until_revoked(grant, route.role, route.users),
                 self.closing.wait,
             )
         await response.stream(b"", last=True)

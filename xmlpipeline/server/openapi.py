@@ -44,6 +44,7 @@ def _heading(route: Route, definitions: Definitions) -> dict[str, Any]:
         "summary": " ".join(summary.split()),
         "description": description,
         "x-role": route.role,
+        "x-users": route.users or route.role is None,
         "parameters": _parameters(route, definitions),
     }
 

@@ -13,10 +13,10 @@ RECHECK_SECONDS = 1.0
 
 
 class Role(enum.StrEnum):
-    """A level of access. Each may do all that those before it may."""
+    """A level of access. From `viewer` on, each may do all that those before it may."""
 
     USER = "user"
-    """An end user. A route that takes this role must limit them to what is theirs, with `web.users`."""
+    """An end user, who may use only the routes and commands that say `users=True`."""
     VIEWER = "viewer"
     OPERATOR = "operator"
     ADMIN = "admin"
@@ -47,11 +47,14 @@ class Grant:
         if self.role is Role.USER and not self.name:
             raise ValueError("a user's grant needs a name")
 
-    def has(self, role: Role | None) -> bool:
+    def has(self, role: Role | None, users: bool = False) -> bool:
+        """Whether it has this role or a higher one; or is an end user's, where `users` are let in."""
+        if self.role is Role.USER:
+            return role is None or users
         return role is None or (self.role is not None and _RANKS[self.role] >= _RANKS[role])
 
-    def require(self, role: Role | None) -> None:
-        if not self.has(role):
+    def require(self, role: Role | None, users: bool = False) -> None:
+        if not self.has(role, users):
             held = self.role or "none; a token names user, viewer, operator or admin in its role claim"
             raise forbidden(f"this needs the role {role}, and the credential has {held}")
 

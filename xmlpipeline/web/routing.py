@@ -10,6 +10,7 @@
 attrs class, a `RawResponse`, an `EventStream` or a union of those. To refuse, raise a `Refusal` or an
 `HttpError`. A route is cancelled when its client leaves, so it makes its change in one call.
 Every route but a GET declares its `action` for the audit trail, as `web.audit` describes.
+A route is closed to end users unless it says `users=True`. It must then limit them, with `web.users`.
 """
 
 import inspect
@@ -101,6 +102,8 @@ class Command:
     """The attrs class of the frame's fields; None if they are not read."""
     perform: Callable[..., Awaitable[Any]]
     action: Action | NotAudited
+    users: bool = attrs.field(default=False, kw_only=True)
+    """Whether end users may send it too."""
 
 
 @attrs.frozen
@@ -117,6 +120,8 @@ class Route:
     body: JsonObject | None
     replies: tuple[type, ...]
     status: int
+    users: bool = False
+    """Whether end users may use it, besides those who have `role`."""
     xml_body: bool = False
     raw: bool = False
     open_if: OpenIf | None = None
@@ -158,6 +163,7 @@ class Api:
         path: str,
         *,
         role: Role | None,
+        users: bool = False,
         action: Action | NotAudited | None = None,
         status: int = 200,
         xml_body: bool = False,
@@ -175,6 +181,7 @@ class Api:
         """
 
         options = {
+            "users": users,
             "xml_body": xml_body,
             "raw": raw,
             "open_if": open_if,
@@ -185,10 +192,10 @@ class Api:
         return partial(self._add, method, path, role, status, options)
 
     def socket(
-        self, path: str, *, role: Role, commands: Mapping[str, Command] | None = None
+        self, path: str, *, role: Role, users: bool = False, commands: Mapping[str, Command] | None = None
     ) -> Callable[[View], View]:
         """Declare `async def view(socket: Socket, query: ...)`, called once the client has logged in."""
-        return partial(self._add, "SOCKET", path, role, 101, {"commands": commands or {}})
+        return partial(self._add, "SOCKET", path, role, 101, {"users": users, "commands": commands or {}})
 
     def covers(self, path: str) -> bool:
         return any(path == prefix or path.startswith(prefix + "/") for prefix in self.prefixes)
@@ -196,6 +203,8 @@ class Api:
     def _add(
         self, method: str, path: str, role: Role | None, status: int, options: Mapping[str, Any], view: View
     ) -> View:
+        if Role.USER in (role, *(command.role for command in options.get("commands", {}).values())):
+            raise TypeError(f"{path}: name the role that others need, and say users=True")
         hints = get_type_hints(view)
         expected = {name for name, _ in PATH_PARAMETER.findall(path)}
         taken = set(list(inspect.signature(view).parameters)[1:]) - {"query", "body"}

@@ -86,7 +86,7 @@ class Socket:
             raise validation_error(
                 key, f"{name[:100]!r} is not a command{suggestion(name, [*commands, 'auth'])}"
             )
-        self.grant.require(commands[name].role)
+        self.grant.require(commands[name].role, commands[name].users)
         return commands[name]
 
     async def perform(self, command: Command, fields: Mapping[str, Any], *leading: object) -> Any:
@@ -187,7 +187,7 @@ class Socket:
     async def _log_in(self, frame: Any) -> None:
         token = frame.get("token", frame.get("key"))
         grant = await self._access.authenticate(token if isinstance(token, str) else None, self._address)
-        grant.require(self._route.role)
+        grant.require(self._route.role, self._route.users)
         if self._grant is not None and grant.user != self._grant.user:
             raise forbidden("a socket cannot pass to or from an end user; open a new one")
         self._grant = grant
@@ -200,7 +200,7 @@ class Socket:
         grant = self.grant
         try:
             renewed = await self._access.revalidate(grant)
-            renewed.require(self._route.role)
+            renewed.require(self._route.role, self._route.users)
         except HttpError as failure:
             raise Close(POLICY_VIOLATION, failure.message) from None
         if self._grant is grant:

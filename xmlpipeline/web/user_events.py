@@ -11,8 +11,12 @@ from xmlpipeline.pump.events import CATCH_UP_PAGE, EVERYTHING
 from xmlpipeline.web.grants import Grant
 from xmlpipeline.web.users import as_seen_by_user
 
-_WATCHED = Filter(events=frozenset({"message", "token", *users.THREAD_EVENTS}))
-_TOKEN_FIELDS = ("text", "agent", "call_id", "answer")
+_WATCHED = Filter(events=frozenset({"message", "token", "model_failed", *users.EVENT_KINDS}))
+_FIELDS = {
+    "token": ("text", "agent", "call_id", "inject_id", "answer"),
+    "model_failed": ("agent", "call_id", "inject_id"),
+    "thread_cancelled": ("inject_ids",),
+}
 
 
 class UserWatcher:
@@ -28,7 +32,8 @@ class UserWatcher:
         self._user = user
         self._start = start.seq
         """Events up to this one are read from the journal, and later ones come from `live`."""
-        self._active = start.active
+        self._active: dict[str, set[str]] = {thread_id: set() for thread_id in start.active}
+        """The user's active threads, each with the model calls whose tokens were shown."""
         self._read_to = seq
 
     @property
@@ -58,13 +63,13 @@ class UserWatcher:
             if event.thread_id is None or 0 < event.seq <= self._start:
                 continue
             if isinstance(event, Message) or event.kind not in users.THREAD_EVENTS:
-                if event.thread_id in self._active:
+                if event.thread_id in self._active and _concerns_user(event, self._active[event.thread_id]):
                     yield event
             elif event.fields.get("user") == self._user:
                 if event.fields.get("status", "active") == "active":
-                    self._active.add(event.thread_id)
+                    self._active.setdefault(event.thread_id, set())
                 else:
-                    self._active.discard(event.thread_id)
+                    self._active.pop(event.thread_id, None)
                 yield event
 
 
@@ -84,6 +89,18 @@ async def watch_as(
         )
 
 
+def _concerns_user(event: Message | Event, calls: set[str]) -> bool:
+    """Of a model call, a user learns only if it writes the answer. Such a one is added to `calls`."""
+    if isinstance(event, Message) or event.kind not in ("token", "model_failed"):
+        return True
+    call_id = str(event.fields.get("call_id"))
+    if event.kind == "model_failed":
+        return call_id in calls
+    if is_answer := event.fields.get("answer") is True:
+        calls.add(call_id)
+    return is_answer
+
+
 def _shown(event: Message | Event, user: str) -> Message | Event | None:
     """An event of the user's own thread, as they see it."""
     if isinstance(event, Message):
@@ -94,8 +111,9 @@ def _shown(event: Message | Event, user: str) -> Message | Event | None:
     elif event.kind == "thread_updated" and "tags" not in said:
         # A thread's first two participants are the console and the agent that the user addressed.
         fields, agents = {"status": said["status"], "error": None, "user": user}, agents[:2]
-    elif event.kind == "token" and said.get("answer") is True:
-        fields = {name: said[name] for name in _TOKEN_FIELDS if name in said}
+    elif event.kind in _FIELDS:
+        fields = {name: said[name] for name in _FIELDS[event.kind] if name in said}
+        agents = agents if "agent" in _FIELDS[event.kind] else ()
     else:
         return None
     return attrs.evolve(event, agents=agents, fields=fields, frame=None)

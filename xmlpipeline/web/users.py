@@ -15,6 +15,9 @@ from xmlpipeline.settings import AgentSpec
 from xmlpipeline.web.errors import forbidden
 from xmlpipeline.web.grants import Grant
 
+NOT_HANDLED = "the message could not be handled"
+"""Ends a user's wait for a reply that will not come, which the thread's status need not show."""
+
 
 def find_agent(pump: StreamPump, grant: Grant, address: str) -> AgentSpec:
     """The agent at `name` or `name/key`. For a user there are only the public ones."""
@@ -52,12 +55,13 @@ async def inject_as(
 async def outcome_as(
     pump: StreamPump, grant: Grant, receipt: Receipt, timeout: float, until: WaitUntil = "end"
 ) -> InjectOutcome:
-    """`StreamPump.outcome` of the caller's own inject. A user is told no error."""
+    """`StreamPump.outcome` of the caller's own inject. A user is not told why anything failed."""
     found = await pump.outcome(receipt, timeout, until)
     if grant.user is None:
         return found
     thread = attrs.evolve(found.thread, error=None, tags=NO_TAGS)
-    return InjectOutcome(thread, [as_seen_by_user(reply) for reply in found.replies], None)
+    error = NOT_HANDLED if found.error and until == "reply" else None
+    return InjectOutcome(thread, [as_seen_by_user(reply) for reply in found.replies], error)
 
 
 def as_seen_by_user(message: Message) -> Message:

@@ -7,14 +7,16 @@ import attrs
 import trio
 
 from xmlpipeline import journal
-from xmlpipeline.journal import NO_TAGS, to_iso
+from xmlpipeline.journal import NO_TAGS, lists, to_iso
 from xmlpipeline.organism import Organism
 from xmlpipeline.pump import Filter, Gap, Watcher
 from xmlpipeline.server.agentserver import views
 from xmlpipeline.server.agentserver.base import api
+from xmlpipeline.web.grants import Grant
 from xmlpipeline.web.json_types import Length
 from xmlpipeline.web.output import preserialize
 from xmlpipeline.web.race import race
+from xmlpipeline.web.user_events import UserWatcher, watch_as
 
 Names = Annotated[list[str] | None, Length(0, 1000)]
 FeedEvent = journal.Message | journal.Event
@@ -42,7 +44,7 @@ class EventFilter:
 class Connected:
     event: Literal["connected"] = "connected"
     seq: Annotated[int, "The events that follow are those after this one"]
-    organism: views.OrganismInfo
+    organism: Annotated[views.OrganismInfo | None, "Null for a user, whose `agents` are empty too"]
     agents: list[views.Agent]
     threads: list[views.Thread]
 
@@ -73,7 +75,7 @@ def _fields(event: FeedEvent) -> dict[str, Any]:
         fields["message"] = api.codec.write(views.show_message(event))
     elif event.kind == "thread_created":
         created = fields["timestamp"]
-        thread = {"id": event.thread_id, "status": "active", "key": None, "tags": NO_TAGS}
+        thread = {"id": event.thread_id, "status": "active", "key": None, "user": None, "tags": NO_TAGS}
         fields["thread"] = {**thread, **event.fields, "created_at": created}
     else:
         fields.update((key, value) for key, value in event.fields.items() if key not in fields)
@@ -85,6 +87,7 @@ class Feed:
     """One client's subscription to events, which both /ws and /events run."""
 
     _organism: Organism
+    _grant: Grant
     filter: Filter
     _announce: Callable[[Connected | GapNotice], Awaitable[None]]
     _deliver: Callable[[Sequence[FeedEvent]], Awaitable[None]]
@@ -92,7 +95,7 @@ class Feed:
     """Set once the first snapshot has been sent."""
     pause: float = attrs.field(init=False, default=0.0)
     """Seconds for which events gather after a batch that was not full."""
-    _watcher: Watcher | None = attrs.field(init=False, default=None)
+    _watcher: Watcher | UserWatcher | None = attrs.field(init=False, default=None)
     _busy: bool = attrs.field(init=False, default=True)
 
     def select(self, selection: EventFilter) -> None:
@@ -107,9 +110,13 @@ class Feed:
     async def _follow(self, since: int | None) -> None:
         while True:
             # Watching begins before the snapshot is read, so that nothing falls between the two.
-            with self._organism.pump.watch(since, self.filter) as watcher:
-                self._watcher = watcher
-                await self._send_snapshot(watcher, resuming=since is not None)
+            async with watch_as(self._organism.pump, self._grant, since, self.filter) as watcher:
+                self._watcher, watcher.filter = watcher, self.filter
+                if isinstance(watcher, UserWatcher):
+                    await self._announce(await self._user_snapshot(watcher))
+                else:
+                    await self._announce(await self._snapshot(watcher, resuming=since is not None))
+                self.connected.set()
                 try:
                     await self._forward(watcher)
                 except Gap as gap:
@@ -117,21 +124,24 @@ class Feed:
                     await self._announce(GapNotice(since=watcher.seq, message=str(gap)))
             since = None
 
-    async def _send_snapshot(self, watcher: Watcher, resuming: bool) -> None:
+    async def _snapshot(self, watcher: Watcher, resuming: bool) -> Connected:
         organism = self._organism
         snapshot = await organism.journal.snapshot()
         if not resuming:
             watcher.seq = snapshot.totals.seq
-        connected = Connected(
+        return Connected(
             seq=watcher.seq,
             organism=views.show_organism(organism, snapshot.totals),
             threads=await views.show_threads(organism.pump, snapshot.threads),
             agents=await views.show_agents(organism.pump),
         )
-        await self._announce(connected)
-        self.connected.set()
 
-    async def _forward(self, watcher: Watcher) -> None:
+    async def _user_snapshot(self, watcher: UserWatcher) -> Connected:
+        pump, user = self._organism.pump, self._grant.user
+        threads = await views.show_threads(pump, await pump.journal.read(lists.latest, user), user)
+        return Connected(seq=watcher.seq, organism=None, agents=[], threads=threads)
+
+    async def _forward(self, watcher: Watcher | UserWatcher) -> None:
         while True:
             self._busy = False
             events = await watcher.receive()

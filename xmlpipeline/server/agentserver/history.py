@@ -6,16 +6,17 @@ from typing import Annotated, Literal, get_args
 import attrs
 
 from xmlpipeline import journal
-from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import MessageStatus, ThreadStatus, links, to_iso, to_micros
 from xmlpipeline.pump.labels import parse_tag
 from xmlpipeline.server.agentserver import views
 from xmlpipeline.server.agentserver.base import V1, TagPairs, api
+from xmlpipeline.web.errors import forbidden
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length
 from xmlpipeline.web.paging import MAX_PAGE_SIZE, Limit, Offset
 from xmlpipeline.web.routing import Call
 from xmlpipeline.web.usage import Usage, total_usage
+from xmlpipeline.web.users import as_seen_by_user, find_thread
 
 MAX_SEARCH_LENGTH = 200
 
@@ -41,6 +42,7 @@ class ListQuery:
 class ThreadsQuery(ListQuery):
     status: ThreadStatus | None = None
     key: Annotated[str | None, "Only those with this `thread_key`"] = None
+    user: Annotated[str | None, "Only those that this end user began"] = None
     tag: Annotated[TagPairs, "Only those with this tag, as `name:value`. May be repeated"] = attrs.field(
         factory=list
     )
@@ -53,7 +55,7 @@ class ThreadsQuery(ListQuery):
 
     def with_status(self, status: str | None) -> journal.Query:
         tags = [parse_tag(text) for text in self.tag]
-        return attrs.evolve(super().with_status(status), key=self.key, tags=tags)
+        return attrs.evolve(super().with_status(status), key=self.key, user=self.user, tags=tags)
 
 
 @attrs.frozen
@@ -155,11 +157,12 @@ class UsageReport(Usage):
     breakdown: list[ModelUsage]
 
 
-async def _find_thread(call: Call, thread_id: str) -> journal.Thread:
-    thread = await call.pump.journal.thread(thread_id)
-    if thread is None:
-        raise NotFound(f"there is no thread {thread_id[:100]!r}")
-    return thread
+async def _thread_messages(
+    call: Call, thread_id: str, query: journal.Query, xml: bool
+) -> journal.Page[journal.Message]:
+    user = call.grant.user
+    page = await call.pump.journal.thread_messages(thread_id, attrs.evolve(query, user=user), xml=xml)
+    return page if user is None else journal.Page([as_seen_by_user(each) for each in page.items], page.total)
 
 
 async def _having_status(call: Call, query: MessagesQuery, status: str) -> journal.Page[journal.Message]:
@@ -176,47 +179,68 @@ def _page(
     return page.total, query.limit, query.offset, messages
 
 
-@api.route("GET", f"{V1}/threads", role=Role.VIEWER)
+@api.route("GET", f"{V1}/threads", role=Role.VIEWER, users=True)
 async def list_threads(call: Call, query: ThreadsQuery) -> Threads:
-    """Threads, newest first."""
+    """Threads, newest first.
+
+    A user gets their own, and may not filter by `agent`, `tag` or `q`, which ask about what is inside.
+    """
     store, filters, back_to = call.pump.journal, query.with_status(query.status), None
+    if (user := call.grant.user) is not None:
+        if query.agent is not None or query.tag or query.q or query.user not in (None, user):
+            raise forbidden("the role user filters its own threads by status, key, since and until alone")
+        filters = attrs.evolve(filters, user=user)
     page: journal.Page[journal.Thread]
     if text := (query.q or "").strip():
         page = await store.search(filters, text, call.pump.registry.redact)
         back_to = None if page.searched_back_to is None else to_iso(page.searched_back_to)
     else:
         page = await store.threads(filters)
-    threads = await views.show_threads(call.pump, page.items)
+    threads = await views.show_threads(call.pump, page.items, user)
     return Threads(page.total, query.limit, query.offset, threads, back_to)
 
 
-@api.route("GET", V1 + "/threads/{id}", role=Role.VIEWER)
+@api.route("GET", V1 + "/threads/{id}", role=Role.VIEWER, users=True)
 async def get_thread(call: Call, id: str, query: ThreadQuery) -> ThreadDetail:
-    """One thread, with its messages."""
-    store = call.pump.journal
-    [thread] = await views.show_threads(call.pump, [await _find_thread(call, id)])
+    """One thread, with its messages.
+
+    A user gets only their own: its status, their injects and the replies. The other fields are empty.
+    """
+    store, user = call.pump.journal, call.grant.user
+    [thread] = await views.show_threads(call.pump, [await find_thread(call.pump, call.grant, id)], user)
     # No more than were counted, so that the two agree although the thread goes on.
     counted = journal.Query(limit=min(thread.message_count, MAX_PAGE_SIZE))
-    page = await store.thread_messages(id, counted, xml=query.xml)
+    page = await _thread_messages(call, id, counted, query.xml)
+    messages = [views.show_message(message, xml=query.xml) for message in page.items]
+    detail = ThreadDetail(
+        **attrs.asdict(thread, recurse=False),
+        waiting_for=[],
+        started_by=[],
+        started=[],
+        messages=messages,
+        decisions=[],
+        divergences=[],
+    )
+    if user is not None:
+        return detail
     decided = await store.thread_events(id, "approval_decided", limit=MAX_PAGE_SIZE)
     diverged = await store.thread_events(id, "replay_diverged", limit=MAX_PAGE_SIZE)
     started_by, started = await store.read(links.of_thread, id, MAX_PAGE_SIZE)
-    return ThreadDetail(
-        **attrs.asdict(thread, recurse=False),
+    return attrs.evolve(
+        detail,
         waiting_for=await store.waits(id) if thread.status == "active" else [],
         started_by=started_by,
         started=started,
-        messages=[views.show_message(message, xml=query.xml) for message in page.items],
         decisions=[ApprovalDecision.of(event) for event in decided],
         divergences=[views.show_divergence(event) for event in diverged],
     )
 
 
-@api.route("GET", V1 + "/threads/{id}/messages", role=Role.VIEWER)
+@api.route("GET", V1 + "/threads/{id}/messages", role=Role.VIEWER, users=True)
 async def list_thread_messages(call: Call, id: str, query: ThreadMessagesQuery) -> Messages:
-    """A thread's messages, oldest first."""
-    await _find_thread(call, id)
-    page = await call.pump.journal.thread_messages(id, query.filters, xml=query.xml)
+    """A thread's messages, oldest first. A user gets their own injects, and the replies."""
+    await find_thread(call.pump, call.grant, id)
+    page = await _thread_messages(call, id, query.filters, query.xml)
     return Messages(*_page(page, query))
 
 
@@ -245,7 +269,7 @@ async def list_approvals(call: Call, query: MessagesQuery) -> Approvals:
 async def get_usage(call: Call, query: UsageQuery) -> UsageReport:
     """Tokens by agent and model: of one thread, or of all that there have ever been."""
     if query.thread_id:
-        await _find_thread(call, query.thread_id)
+        await find_thread(call.pump, call.grant, query.thread_id)
     rows = await call.pump.journal.usage(query.thread_id or "")
     breakdown = [
         ModelUsage(**attrs.asdict(total_usage([row])), agent=row.agent, model=row.model) for row in rows

@@ -15,9 +15,10 @@ from xmlpipeline.server.agentserver.base import V1, TagPairs, api
 from xmlpipeline.server.agentserver.views import Message, show_message
 from xmlpipeline.web.audit import INJECTS
 from xmlpipeline.web.codec import OMIT_NONE
-from xmlpipeline.web.grants import Role
+from xmlpipeline.web.grants import Grant, Role
 from xmlpipeline.web.json_types import Length, Range, is_storable
 from xmlpipeline.web.routing import Call, run_parser
+from xmlpipeline.web.users import inject_as, outcome_as
 
 DEFAULT_WAIT = 300.0
 MAX_WAIT = 3600
@@ -46,7 +47,7 @@ class NewMessage:
     after: After = None
     at: At = None
 
-    def injection(self, by: str | None) -> Injection:
+    def injection(self, by: str | None = None) -> Injection:
         return Injection(
             self.to,
             self.payload,
@@ -101,21 +102,20 @@ class BatchAccepted:
 
 
 async def outcome(
-    pump: StreamPump, receipt: Receipt, wait: float | bool, until: WaitUntil | None
+    pump: StreamPump, grant: Grant, receipt: Receipt, wait: float | bool, until: WaitUntil | None
 ) -> Injected:
     if wait is False and until is None:
         return Injected(receipt.thread_id, receipt.message_id)
-    found = await pump.outcome(receipt, DEFAULT_WAIT if isinstance(wait, bool) else wait, until or "end")
+    timeout = DEFAULT_WAIT if isinstance(wait, bool) else wait
+    found = await outcome_as(pump, grant, receipt, timeout, until or "end")
     shown = [show_message(reply) for reply in found.replies]
     return Injected(receipt.thread_id, receipt.message_id, found.thread.status, found.error, shown)
 
 
-def _from_xml(query: InjectQuery, by: str | None, charset: str | None, data: bytes) -> Injection:
+def _from_xml(query: InjectQuery, charset: str | None, data: bytes) -> Injection:
     root = parse_xml(data, charset, comments=True)
     tags = dict(map(parse_tag, query.tag)) or NO_TAGS
-    injection = partial(
-        Injection, thread_key=query.thread_key, tags=tags, after=query.after, at=query.at, by=by
-    )
+    injection = partial(Injection, thread_key=query.thread_key, tags=tags, after=query.after, at=query.at)
     if query.to is not None:
         return injection(query.to, root, query.thread_id)
     envelope = read_envelope(root)
@@ -126,18 +126,23 @@ def _from_xml(query: InjectQuery, by: str | None, charset: str | None, data: byt
     return injection(envelope.to, envelope.payload, envelope.thread_id or query.thread_id)
 
 
-@api.route("POST", f"{V1}/inject", role=Role.OPERATOR, xml_body=True, headers=_HEADERS, action=INJECTS)
+@api.route(
+    "POST", f"{V1}/inject", role=Role.OPERATOR, users=True, xml_body=True, headers=_HEADERS, action=INJECTS
+)
 async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> Injected:
-    """Send a message to an agent. The answer comes once it is on disk."""
+    """Send a message to an agent. The answer comes once it is on disk.
+
+    A user may send to `public` agents, in their own threads, and with no tags.
+    """
     wait = query.wait if body is None or body.wait is False else body.wait
     if body is None:
-        injection = await run_parser(partial(_from_xml, query, call.grant.name, call.charset), call.data)
+        injection = await run_parser(partial(_from_xml, query, call.charset), call.data)
     elif query == InjectQuery(wait=query.wait, wait_until=query.wait_until):
-        injection = body.injection(call.grant.name)
+        injection = body.injection()
     else:
         raise Malformed("a JSON request gives `to`, `thread_id` and the like in its body, not in the query")
-    receipt = await call.pump.inject(injection, key=call.header(_KEY), large=call.large)
-    return await outcome(call.pump, receipt, wait, (body and body.wait_until) or query.wait_until)
+    receipt = await inject_as(call.pump, call.grant, injection, key=call.header(_KEY), large=call.large)
+    return await outcome(call.pump, call.grant, receipt, wait, (body and body.wait_until) or query.wait_until)
 
 
 @api.route("POST", f"{V1}/inject/batch", role=Role.OPERATOR, headers=_HEADERS, action=INJECTS)

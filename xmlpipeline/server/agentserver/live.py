@@ -21,6 +21,7 @@ from xmlpipeline.web.json_types import Range
 from xmlpipeline.web.routing import Command
 from xmlpipeline.web.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, echo
 from xmlpipeline.web.sse import EventStream, EventWriter
+from xmlpipeline.web.users import inject_as
 
 MAX_WAITING_INJECTS = 256
 BATCH_PAUSE = 0.05
@@ -54,9 +55,12 @@ class AgentCommand:
     agent: str
 
 
-@api.route("GET", f"{V1}/events", role=Role.VIEWER, headers={_LAST_EVENT_ID: "Overrides `since`"})
+@api.route("GET", f"{V1}/events", role=Role.VIEWER, users=True, headers={_LAST_EVENT_ID: "Overrides `since`"})
 async def events(call: ServerCall, query: WatchQuery) -> EventStream:
-    """The events of /ws, as server-sent events."""
+    """The events of /ws, as server-sent events.
+
+    A user gets those of their own threads: their injects, the replies, the status and the answer's tokens.
+    """
     since = query.since
     if last := call.header(_LAST_EVENT_ID):
         seq = api.codec.json_type(Annotated[int, Range(0)])
@@ -73,7 +77,7 @@ async def events(call: ServerCall, query: WatchQuery) -> EventStream:
             await writer.send_frames(frames)
 
         try:
-            await Feed(call.organism, query.filter, announce, deliver).run(since)
+            await Feed(call.organism, call.grant, query.filter, announce, deliver).run(since)
         except* TooSlow:
             pass  # The stream ends, and the client resumes from the last id that it saw.
 
@@ -84,7 +88,7 @@ class _Session:
     def __init__(self, socket: ServerSocket, selection: EventFilter, tasks: trio.Nursery) -> None:
         self._socket = socket
         self._pump = socket.pump
-        self._feed = Feed(socket.organism, selection.filter, socket.send, self._deliver)
+        self._feed = Feed(socket.organism, socket.grant, selection.filter, socket.send, self._deliver)
         self._tasks = tasks
         self._batch = False
 
@@ -128,7 +132,7 @@ class _Session:
         if waits and len(self._tasks.child_tasks) >= MAX_WAITING_INJECTS:
             raise Full(f"at most {MAX_WAITING_INJECTS} injects may wait on one socket")
         key, large = command.idempotency_key, self._socket.large_frame
-        receipt = await self._pump.inject(command.injection(self._socket.grant.name), key=key, large=large)
+        receipt = await inject_as(self._pump, self._socket.grant, command.injection(), key=key, large=large)
         if not waits:
             await self._ack_outcome(label, receipt, command)
         else:
@@ -137,9 +141,8 @@ class _Session:
 
     async def _ack_outcome(self, label: Any, receipt: Receipt, command: InjectCommand) -> None:
         try:
-            await self._ack(
-                label, await outcome(self._socket.pump, receipt, command.wait, command.wait_until)
-            )
+            found = await outcome(self._pump, self._socket.grant, receipt, command.wait, command.wait_until)
+            await self._ack(label, found)
         except Exception as error:
             await self._socket.send(_refusal(label, self._socket.failure(error)))
 
@@ -156,15 +159,15 @@ class _Session:
         return Paused(command.agent, False)
 
     COMMANDS: ClassVar[Mapping[str, Command]] = {
-        "subscribe": Command(Role.VIEWER, Subscribe, _subscribe, READ_ONLY),
-        "inject": Command(Role.OPERATOR, InjectCommand, _inject, INJECTS),
+        "subscribe": Command(Role.VIEWER, Subscribe, _subscribe, READ_ONLY, users=True),
+        "inject": Command(Role.OPERATOR, InjectCommand, _inject, INJECTS, users=True),
         "kill": Command(Role.OPERATOR, ThreadCommand, _kill, Action("thread.kill", "{body.thread_id}")),
         "pause": Command(Role.OPERATOR, AgentCommand, _pause, Action("agent.pause", "{body.agent}")),
         "resume": Command(Role.OPERATOR, AgentCommand, _resume, Action("agent.resume", "{body.agent}")),
     }
 
 
-@api.socket("/ws", role=Role.VIEWER, commands=_Session.COMMANDS)
+@api.socket("/ws", role=Role.VIEWER, users=True, commands=_Session.COMMANDS)
 async def watch(socket: ServerSocket, query: WatchQuery) -> None:
     """A snapshot, then events as they happen; it also takes commands."""
     async with trio.open_nursery() as tasks:

@@ -7,7 +7,18 @@ import attrs
 import orjson
 
 from xmlpipeline import journal
-from xmlpipeline.journal import MessageStatus, ThreadStatus, dead_letters, labels, reads, to_iso, waiting
+from xmlpipeline.journal import (
+    NO_TAGS,
+    MessageStatus,
+    ThreadStatus,
+    dead_letters,
+    labels,
+    reads,
+    to_iso,
+    users,
+    waiting,
+)
+from xmlpipeline.journal.driver import Connection
 from xmlpipeline.journal.waiting import WaitingOn
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import write_envelope
@@ -51,6 +62,7 @@ class Agent:
 class Thread:
     id: str
     key: Annotated[str | None, "The `thread_key` that it was made with"]
+    user: Annotated[str | None, "The end user who began it"]
     title: Annotated[str, "One line, drawn from its first message"]
     tags: Mapping[str, str]
     status: ThreadStatus
@@ -88,7 +100,9 @@ class Message:
     timestamp: Timestamp
     status: MessageStatus
     seq: int
-    by: Annotated[str | None, "Who injected it: a key's name or a token's subject", OMIT_NONE] = None
+    by: Annotated[str | None, "Who injected it, or the end user whose thread started its work", OMIT_NONE] = (
+        None
+    )
     due_at: Annotated[Timestamp | None, "When a delayed message is to be delivered", OMIT_NONE] = None
     error: Annotated[str | None, "Why it failed, or was dropped or denied", OMIT_NONE] = None
     handled: Annotated[bool | None, "Of a dead letter: whether its asker went on", OMIT_NONE] = None
@@ -140,7 +154,12 @@ async def show_agents(pump: StreamPump, *, builtin: bool = False) -> list[Agent]
     return [show_agent(pump, spec, usage) for spec in listed_agents(pump, builtin=builtin)]
 
 
-async def show_threads(pump: StreamPump, threads: Sequence[journal.Thread]) -> list[Thread]:
+async def show_threads(
+    pump: StreamPump, threads: Sequence[journal.Thread], user: str | None = None
+) -> list[Thread]:
+    """With `user`, as that end user sees their own."""
+    if user is not None:
+        return await pump.journal.read(_show_to_user, threads, user)
     ids = [thread.id for thread in threads]
     active = [thread.id for thread in threads if thread.status == "active"]
     usages, unhandled, titles, waiting_on = await pump.journal.read(
@@ -155,6 +174,7 @@ async def show_threads(pump: StreamPump, threads: Sequence[journal.Thread]) -> l
         Thread(
             id=thread.id,
             key=thread.key,
+            user=thread.subject or None,
             title=titles.get(thread.id, ""),
             tags=thread.tags,
             status=thread.status,
@@ -168,6 +188,30 @@ async def show_threads(pump: StreamPump, threads: Sequence[journal.Thread]) -> l
             usage=total_usage(usage),
         )
         for thread, usage in zip(threads, usages, strict=True)
+    ]
+
+
+def _show_to_user(db: Connection, threads: Sequence[journal.Thread], user: str) -> list[Thread]:
+    titles = labels.titles(db, [thread.id for thread in threads])
+    summaries = [users.summary(db, thread.id, user) for thread in threads]
+    return [
+        Thread(
+            id=thread.id,
+            key=thread.key,
+            user=user,
+            title=titles.get(thread.id, ""),
+            tags=NO_TAGS,
+            status=thread.status,
+            waiting_on=(),
+            participants=seen.participants,
+            message_count=seen.message_count,
+            created_at=to_iso(thread.created_at),
+            last_activity=to_iso(seen.last_activity or thread.created_at),
+            error=None,
+            dead_letters=0,
+            usage=total_usage([]),
+        )
+        for thread, seen in zip(threads, summaries, strict=True)
     ]
 
 
