@@ -17,7 +17,7 @@ from hypercorn.trio.worker_context import WorkerContext
 from xmlpipeline.forking import close_in_children
 from xmlpipeline.organism import Organism
 from xmlpipeline.patterns import PATTERNS
-from xmlpipeline.server import agentserver, console, metrics
+from xmlpipeline.server import ag_ui, agentserver, console, metrics
 from xmlpipeline.server.access import AccessControl
 from xmlpipeline.server.app import App, max_body
 from xmlpipeline.server.connection import CHUNK_BYTES, Connection, Stream, Timeouts
@@ -27,7 +27,7 @@ from xmlpipeline.settings import OrganismSpec, Tls
 from xmlpipeline.web.errors import log, unrouted_error
 from xmlpipeline.web.routing import Api
 
-APIS: Sequence[Api] = (agentserver.api, *(pattern.api for pattern in PATTERNS), metrics.api, console.api)
+APIS: Sequence[Api] = (agentserver.api, ag_ui.api, *(pattern.api for pattern in PATTERNS), metrics.api, console.api)
 
 DEFAULT_HOST = "127.0.0.1"
 DEFAULT_PORT = 8765

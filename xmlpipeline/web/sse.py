@@ -16,8 +16,14 @@ class EventWriter:
     """Sends frames on one stream. Sending waits while the client is slow to read."""
 
     def __init__(self, write: Callable[[bytes], Awaitable[None]], encode: Callable[[Any], bytes]) -> None:
-        self._write = write
+        self.started = False
+        """Whether the status has gone out, so that an error can no longer be the reply."""
+        self._send = write
         self._encode = encode
+
+    async def _write(self, data: bytes) -> None:
+        self.started = True
+        await self._send(data)
 
     def frame(self, data: Any, *, event: str | None = None, id: int | str | None = None) -> bytes:
         """`data` is an attrs instance or JSON values, and goes out as one line of JSON."""

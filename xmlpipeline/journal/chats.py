@@ -1,0 +1,58 @@
+"""The SQL of a thread read as a chat: what came from outside, what went back, and how one turn stands."""
+
+from typing import Literal
+
+import attrs
+
+from xmlpipeline.journal import reads
+from xmlpipeline.journal.driver import Connection, one, stream
+from xmlpipeline.journal.reads import INJECT_ID, WITH_PROGRESS
+from xmlpipeline.journal.rows import Message
+from xmlpipeline.journal.users import SHOWN_MESSAGES
+from xmlpipeline.journal.waiting import CANCELLED
+from xmlpipeline.settings.specs import CONSOLE
+
+MAX_HISTORY = 1000
+
+_REPLY = f"(m.recipient = '{CONSOLE}' AND d.status IS NULL)"
+_INJECT = f"(m.sender = '{CONSOLE}' AND COALESCE(d.status, '') <> 'scheduled')"
+_SELECT = f"{reads.message_columns(xml=False)} FROM {WITH_PROGRESS} WHERE m.thread_id = ?"
+
+
+@attrs.frozen
+class Turn:
+    """How the work that one inject has caused stands. Delayed messages are no part of it."""
+
+    status: Literal["working", "held", "done", "failed", "cancelled"]
+    error: str | None = None
+
+    @property
+    def ended(self) -> bool:
+        return self.status not in ("working", "held")
+
+
+def history(db: Connection, thread_id: str, user: str | None) -> list[Message]:
+    """The latest injects and replies, oldest first. With `user`, those that this end user may see."""
+    own, values = ("", []) if user is None else (f"AND {SHOWN_MESSAGES}", [user])
+    sql = f"{_SELECT} AND ({_REPLY} OR {_INJECT}) {own} ORDER BY m.seq DESC LIMIT {MAX_HISTORY}"
+    return reads.within_page(map(reads.to_message, stream(db, sql, [thread_id, *values])))[::-1]
+
+
+def turn(db: Connection, thread_id: str, inject_id: str, first_seq: int) -> Turn:
+    """A failure counts unless a reply followed the failed message: then it was work on the side."""
+    if (thread := reads.thread(db, thread_id)) is None:
+        return Turn("cancelled")
+    caused = f"{WITH_PROGRESS} WHERE m.thread_id = ? AND m.seq >= ? AND {INJECT_ID} = ?"
+    values = [thread_id, first_seq, inject_id]
+    sql = f"SELECT DISTINCT d.status FROM {caused} AND d.status IN ('queued', 'held')"
+    if unfinished := {status for (status,) in db.execute(sql, values)}:
+        return Turn("held" if "held" in unfinished else "working")
+    sql = f"""SELECT m.recipient, d.status, d.error FROM {caused} AND ({_REPLY} OR (
+        d.status IN ('failed', 'dismissed', 'denied', 'dropped') AND m.recipient <> '{CONSOLE}'
+        AND m.ask_step = '' AND d.due_at = 0)) ORDER BY m.seq DESC LIMIT 1"""
+    recipient, status, error = one(db, sql, values) or (CONSOLE, None, None)
+    if status is None:
+        return Turn("done")
+    if status == "dropped" and (error == CANCELLED or thread.outcome == "killed"):
+        return Turn("cancelled")
+    return Turn("failed", f"{recipient}: {error or thread.error or status}")
