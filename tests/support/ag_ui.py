@@ -47,9 +47,11 @@ class Chat:
 
 class Run:
     def __init__(self, chat, reader):
-        self.events = reader.seen
+        self.events = []
+        self.open = set()
+        """The messages and steps that have begun and not ended."""
         self.thread_id = None
-        self._chat, self._reader, self._open = chat, reader, set()
+        self._chat, self._reader = chat, reader
 
     @property
     def types(self):
@@ -61,32 +63,33 @@ class Run:
 
     async def until(self, *types):
         while True:
-            self._apply(event := await self._reader.receive())
+            self.apply(event := await self._reader.receive())
+            assert (event["type"] == "RUN_STARTED") == (len(self.events) == 1)
             if event["type"] in types:
                 return event
 
     async def end(self):
         last = await self.until("RUN_FINISHED", "RUN_ERROR")
-        assert self._open == set()
+        assert self.open == set()
         assert (await self._reader.rest())[-1] is last
         return last
 
-    def _apply(self, event):
+    def apply(self, event):
         assert not _EVENT.validate_python(event).model_extra
-        assert (event["type"] == "RUN_STARTED") == (len(self.events) == 1)
+        self.events.append(event)
         held = {message["id"]: message for message in self._chat.messages}
         match event:
             case {"type": "TEXT_MESSAGE_START", "messageId": id_, "role": role, "name": name}:
                 assert id_ not in held
-                self._open.add(id_)
+                self.open.add(id_)
                 self._chat.messages.append({"id": id_, "role": role, "name": name, "content": ""})
             case {"type": "TEXT_MESSAGE_CONTENT", "messageId": id_, "delta": delta}:
-                assert id_ in self._open
+                assert id_ in self.open
                 held[id_]["content"] += delta
             case {"type": "STEP_STARTED", "stepName": name}:
-                self._open.add(name)
+                self.open.add(name)
             case {"type": "TEXT_MESSAGE_END", "messageId": name} | {"type": "STEP_FINISHED", "stepName": name}:
-                self._open.remove(name)
+                self.open.remove(name)
             case {"type": "MESSAGES_SNAPSHOT", "messages": messages}:
                 # As the official client does: known ids stay in their places, and new ones are appended.
                 new = {message["id"]: dict(message) for message in messages}
