@@ -14,8 +14,8 @@ Send = Callable[[MutableMapping[str, Any]], Awaitable[None]]
 class AsgiResponse:
     """An ASGI app that is given the request once it has passed the route's checks.
 
-    It answers with JSON or an event stream, and is cancelled as an `EventStream` is. What it sends is not
-    masked, so it must mask the organism's secrets itself.
+    It answers with one piece of JSON, or with an event stream in whole frames, so that secrets can be
+    masked. Its headers are not passed on. It is cancelled as an `EventStream` is.
     """
 
     app: Callable[[Scope, Receive, Send], Awaitable[None]]

@@ -10,13 +10,12 @@ from mcp.server import Server, ServerRequestContext
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 
 from xmlpipeline.errors import Malformed
-from xmlpipeline.patterns.kernel import Injection, Receipt, describe
+from xmlpipeline.patterns.kernel import Injection, Receipt
 from xmlpipeline.patterns.mcp_server.config import ServedTools
 from xmlpipeline.patterns.mcp_server.results import error_result, reply_result
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.version import __version__
 from xmlpipeline.web.asgi import Receive, Scope, Send
-from xmlpipeline.web.errors import as_http_error
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.routing import Call, run_parser
 from xmlpipeline.web.users import inject_as, outcome_as
@@ -35,11 +34,12 @@ class Tools:
         self._call = call
         self._timeout = served.timeout
         self._spec = call.pump.registry.spec
-        agents = call.pump.registry.agents
+        servers = self._spec.mcp.keys() & served.agents
         self._offered = {
-            name: agents[name]
-            for name in served.agents
-            if name in agents and (call.grant.user is None or agents[name].public)
+            name: agent
+            for name, agent in call.pump.registry.agents.items()
+            if (name in served.agents or name.partition(".")[0] in servers)
+            and (call.grant.user is None or agent.public)
         }
 
     async def serve(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -64,7 +64,7 @@ class Tools:
         tools = []
         for name, agent in self._offered.items():
             schema = agent.payload.prompt_schema()
-            description = self._spec.redact(agent.description or schema.get("description") or name)
+            description = agent.description or schema.get("description") or name
             tools.append(types.Tool(name=name, description=description, input_schema=schema))
         return types.ListToolsResult(tools=tools)
 
@@ -90,12 +90,12 @@ class Tools:
 
     async def _result(self, receipt: Receipt) -> dict[str, Any]:
         outcome = await outcome_as(self._call.pump, self._call.grant, receipt, self._timeout, "reply")
-        redact, thread = self._spec.redact, outcome.thread
+        thread = outcome.thread
         if outcome.replies:
             view = outcome.replies[-1].view
-            result = await run_parser(lambda _: reply_result(redact.in_json(view)), view.encode())
+            result = await run_parser(lambda _: reply_result(view), view.encode())
         elif outcome.error or thread.status == "killed":
-            result = error_result(redact(outcome.error or "the thread was killed"))
+            result = error_result(outcome.error or "the thread was killed")
         elif thread.status == "active":
             result = error_result(
                 f"There is no reply yet. The work goes on in the thread {thread.id}, and may be waiting "
@@ -108,8 +108,8 @@ class Tools:
     def _reason(self, error: Exception, name: str) -> str:
         """A model can mend its arguments only if it is told what is wrong, so this is a result."""
         failure = self._call.grant.shown(Output(lambda: self._spec.redact).failure(error, f"calling {name}"))
-        refused = as_http_error(error) is not None and failure.status < 500
-        return self._spec.redact(describe(error) if refused else failure.message)
+        unsaid = [str(each) for each in failure.details if each.problem not in failure.message]
+        return "; ".join([failure.message, *unsaid])
 
 
 def _exact_arguments(body: bytes) -> object:
