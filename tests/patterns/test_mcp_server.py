@@ -151,7 +151,7 @@ async def test_a_call_is_under_the_thread_s_budget():
 
 
 async def circle(payload, ctx):
-    await ctx.send("circle", payload)
+    ctx.send("circle", payload)
 
 
 async def test_access_is_that_of_an_inject(monkeypatch):

@@ -25,12 +25,12 @@ async def desk(payload, ctx):
         case "refund":
             return Forward("refund", {"text": "5"})
         case "notes":
-            await ctx.send("console", {"text": "Looking."})
+            ctx.send("console", {"text": "Looking."})
             return Forward("desk", {"text": "fail"})
         case "aside":
-            await ctx.send("desk", {"text": "fail"})
+            ctx.send("desk", {"text": "fail"})
         case "later":
-            await ctx.send("desk", {"text": "tomorrow"}, after="1d")
+            ctx.send("desk", {"text": "tomorrow"}, after="1d")
             return Forward("desk", {"text": "silence"})
         case "silence":
             return None

@@ -12,6 +12,7 @@ _FOLDERS = (
     "teams",
     "schedules",
     "webhooks",
+    "mcp_server",
 )
 
 PATTERNS: Sequence[Pattern] = tuple(import_module(f"{__name__}.{name}").PATTERN for name in _FOLDERS)

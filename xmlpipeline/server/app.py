@@ -12,18 +12,20 @@ from quart_trio.asgi import TrioASGIHTTPConnection
 from werkzeug.exceptions import HTTPException, MethodNotAllowed, RequestEntityTooLarge
 from werkzeug.routing import Map, Rule
 
-from xmlpipeline.errors import Malformed, NotFound, TooLarge
+from xmlpipeline.errors import Malformed, NotFound, TooLarge, Unavailable
 from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.pump import tracing
 from xmlpipeline.server.access import AccessControl, read_credential
 from xmlpipeline.server.agentserver import terminal
+from xmlpipeline.server.asgi import AsgiExchange
 from xmlpipeline.server.calls import ServerCall, ServerSocket
 from xmlpipeline.server.connection import Timeouts
 from xmlpipeline.server.origins import PREFLIGHT_HEADERS
 from xmlpipeline.server.response import JSON, ResponseWriter
 from xmlpipeline.settings import OrganismSpec
 from xmlpipeline.trace_context import TraceContext
+from xmlpipeline.web.asgi import AsgiResponse
 from xmlpipeline.web.audit import audited
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Grant
@@ -96,6 +98,8 @@ class App(QuartTrio):
                 await response.reply(204, b"")
             elif isinstance(reply, EventStream):
                 await self._stream(reply, route, grant, response, head=request.method == "HEAD")
+            elif isinstance(reply, AsgiResponse):
+                await self._delegate(reply, route, grant, request, response)
             elif isinstance(reply, RawResponse):
                 await response.reply(route.status, self._content(reply), reply.media_type, reply.headers)
             else:
@@ -243,6 +247,20 @@ class App(QuartTrio):
                 self.closing.wait,
             )
         await response.stream(b"", last=True)
+
+    async def _delegate(
+        self, reply: AsgiResponse, route: Route, grant: Grant, request: Request, response: ResponseWriter
+    ) -> None:
+        exchange = AsgiExchange(await self._body(request), response, self._output)
+        await race(
+            lambda: exchange.run(reply, dict(request.scope)),
+            lambda: self._access.wait_until_revoked(grant, route.role, route.users),
+            self.closing.wait,
+        )
+        if not response.started:
+            raise Unavailable("the server is stopping, or the credential has lapsed")
+        if not exchange.ended:
+            await response.stream(b"", last=True)
 
     def _content(self, document: RawResponse) -> bytes:
         if isinstance(document.content, bytes):

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, get_type_hints
 
 from xmlpipeline.version import __version__
+from xmlpipeline.web.asgi import AsgiResponse
 from xmlpipeline.web.json_types import Definitions, JsonSchema
 from xmlpipeline.web.routing import PATH_PARAMETER, Api, Route
 from xmlpipeline.web.sse import LAST_EVENT_ID, EventStream
@@ -72,7 +73,12 @@ def _operation(route: Route, definitions: Definitions) -> dict[str, Any]:
                 content[media_type] = {"schema": _XML_BODY}
         required = any(field.declared.required for field in route.body.fields.values())
         operation["requestBody"] = {"required": required, "content": content}
-    if route.raw:
+    if AsgiResponse in route.replies:
+        operation["requestBody"] = {"required": True, "content": _json({"type": "object"})}
+        operation["responses"]["200"]["content"] = {**_json({}), "text/event-stream": {"schema": {}}}
+        operation["responses"]["202"] = {"description": "Taken; it needs no answer"}
+        operation["responses"]["4XX"] = {"description": "Refused", "content": _json({})}
+    elif route.raw:
         operation["requestBody"] = {"content": {"application/octet-stream": {"schema": _RAW_BODY}}}
     if route.open_if is not None:
         operation["security"].append({})

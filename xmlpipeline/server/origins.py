@@ -9,7 +9,8 @@ from xmlpipeline.web.errors import forbidden
 PREFLIGHT_HEADERS = {
     "access-control-allow-methods": "GET, POST, PUT, PATCH, DELETE",
     "access-control-allow-headers": (
-        "Authorization, Content-Type, Idempotency-Key, Last-Event-ID, X-API-Key, traceparent, tracestate"
+        "Authorization, Content-Type, Idempotency-Key, Last-Event-ID, X-API-Key, traceparent, tracestate, "
+        "Mcp-Method, Mcp-Name, Mcp-Protocol-Version"
     ),
     "access-control-max-age": "600",
 }

@@ -7,8 +7,8 @@
         '''The first line is the summary in OpenAPI.'''
 
 `query` and `body` are attrs classes, and both are optional. An empty body reads as `{}`. The reply is an
-attrs class, a `RawResponse`, an `EventStream` or a union of those. To refuse, raise a `Refusal` or an
-`HttpError`. A route is cancelled when its client leaves, so it makes its change in one call.
+attrs class, a `RawResponse`, an `EventStream`, an `AsgiResponse` or a union of those. To refuse, raise a
+`Refusal` or an `HttpError`. A route is cancelled when its client leaves, so it makes its change in one call.
 Every route but a GET declares its `action` for the audit trail, as `web.audit` describes.
 A route is closed to end users unless it says `users=True`. It must then limit them, with `web.users`.
 """
@@ -26,6 +26,7 @@ import trio
 from xmlpipeline.pump import StreamPump
 from xmlpipeline.settings import OrganismSpec
 from xmlpipeline.settings.server import RateLimit
+from xmlpipeline.web.asgi import AsgiResponse
 from xmlpipeline.web.audit import Action, NotAudited
 from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.errors import HttpError
@@ -137,7 +138,7 @@ class Route:
     @property
     def records(self) -> list[type]:
         """The replies that are attrs classes to be sent as JSON."""
-        return [reply for reply in self.replies if reply not in (RawResponse, EventStream)]
+        return [reply for reply in self.replies if reply not in (RawResponse, EventStream, AsgiResponse)]
 
 
 @attrs.frozen(eq=False)

@@ -60,15 +60,13 @@ class RunOptions:
     if_busy: Annotated[Literal["queue", "cancel", "refuse"], "As in an inject"] = "queue"
 
 
-@api.route("POST", f"{V1}/agents/{{name}}/ag-ui", role=Role.USER, action=INJECTS)
+@api.route("POST", f"{V1}/agents/{{name}}/ag-ui", role=Role.OPERATOR, users=True, action=INJECTS)
 async def run_agent(call: ServerCall, name: str, query: RunOptions, body: RunAgentInput) -> EventStream:
     """Send the user's last message to an agent, and stream the answer as AG-UI 1.0 events.
 
     If the messages do not end with the user's, nothing is sent: the stream restores the chat from the
-    journal, and follows the turn that is under way. A viewer may not use it.
+    journal, and follows the turn that is under way. A user may chat with `public` agents.
     """
-    if call.grant.user is None:
-        call.grant.require(Role.OPERATOR)
     spec = find_agent(call.pump, call.grant, name)
     chat = [message for message in body.messages if message.role in ("user", "assistant")]
     injection = None
