@@ -40,7 +40,9 @@ async def desk(payload, ctx):
         case "silence":
             return None
         case "files":
-            return Files([File(b"png", "image/png"), File(b"wav", "audio/wav"), File(b"%", "application/pdf", "a b")])
+            return Files(
+                [File(b"png", "image/png"), File(b"wav", "audio/wav"), File(b"%", "application/pdf", "a b")]
+            )
         case "secret":
             return {"text": SECRET}
     ctx.state["count"] = ctx.state.get("count", 0) + 1
@@ -75,7 +77,9 @@ async def names(client):
 
 
 async def said(client, text, **meta):
-    result = await client.call_tool("desk", {"text": text}, meta={f"xmlpipeline/{k}": v for k, v in meta.items()})
+    result = await client.call_tool(
+        "desk", {"text": text}, meta={f"xmlpipeline/{k}": v for k, v in meta.items()}
+    )
     return result.is_error, result.content[0].text
 
 
@@ -116,7 +120,9 @@ async def test_an_amount_keeps_all_its_digits():
     body = json.dumps(rpc("tools/call", name="pay", arguments={"amount": 0}))
     body = body.replace('"amount": 0', '"amount": 12345678901234567.90')
     async with serving(config()) as server:
-        reply = await server.http.post("/mcp", content=body, headers={**HEADERS, "content-type": "application/json"})
+        reply = await server.http.post(
+            "/mcp", content=body, headers={**HEADERS, "content-type": "application/json"}
+        )
     assert "Paid 12345678901234567.90." in reply.text
 
 
@@ -139,11 +145,15 @@ async def test_a_call_whose_time_is_up_says_that_its_work_goes_on():
         async with connected(server) as client:
             result = await client.call_tool("held", {"amount": 5})
         assert result.is_error and "Do not call again" in result.content[0].text
-        assert (await server.get(f"/threads/{result.meta['xmlpipeline/thread_id']}"))["waiting_on"] == ["approval"]
+        assert (await server.get(f"/threads/{result.meta['xmlpipeline/thread_id']}"))["waiting_on"] == [
+            "approval"
+        ]
 
 
 async def test_a_call_is_under_the_thread_s_budget():
-    agents = [{"name": "circle", "handler": f"{__name__}.circle", "payload": {"text": "str"}, "peers": ["circle"]}]
+    agents = [
+        {"name": "circle", "handler": f"{__name__}.circle", "payload": {"text": "str"}, "peers": ["circle"]}
+    ]
     organism = {"agents": agents, "mcp_server": {"agents": ["circle"]}, "limits": {"max_messages": 5}}
     async with serving(organism) as server, connected(server) as client:
         result = await client.call_tool("circle", {"text": "x"})
@@ -162,7 +172,9 @@ async def test_access_is_that_of_an_inject(monkeypatch):
     async with serving(config(auth={"jwt": {"secret_env": "TEST_JWT_SECRET"}})) as server:
         foreign = {**token("o", "operator"), "origin": "https://elsewhere.example"}
         for headers, status in [({}, 401), (token("v", "viewer"), 403), (foreign, 403)]:
-            assert (await server.http.post("/mcp", json=rpc("ping"), headers=HEADERS | headers)).status_code == status
+            assert (
+                await server.http.post("/mcp", json=rpc("ping"), headers=HEADERS | headers)
+            ).status_code == status
         for name in ("ann", "bob"):
             async with connected(server, token(name, "user")) as client:
                 assert await names(client) == ["desk"]

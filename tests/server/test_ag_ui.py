@@ -190,7 +190,11 @@ async def test_what_cannot_be_sent_is_refused_with_a_status_and_a_reason():
 async def test_a_user_sees_only_their_own_chat_and_nothing_of_its_inside(auth):
     async with serving(config(auth=auth)) as server:
         ann, bob = Chat(server, "desk", headers=user("ann")), Chat(server, "desk", headers=user("bob"))
-        assert (await ann.say("fail", "r")).last == {"type": "RUN_ERROR", "code": "FAILED", "message": NOT_HANDLED}
+        assert (await ann.say("fail", "r")).last == {
+            "type": "RUN_ERROR",
+            "code": "FAILED",
+            "message": NOT_HANDLED,
+        }
         async with ann.running("refund") as run:
             await approve(server, headers=key_of("operator"))
             await run.end()
@@ -203,8 +207,14 @@ async def test_a_user_sees_only_their_own_chat_and_nothing_of_its_inside(auth):
         assert (await bob.say()).thread_id is None
         await bob.say("mine", "r")
         assert bob.texts == ["mine", "Re: mine"]
-        for agent, headers, status in [("order", user("ann"), 404), ("desk", key_of("viewer"), 403), ("desk", {}, 401)]:
-            reply = await server.http.post(f"/api/v1/agents/{agent}/ag-ui", json=bob.body("x"), headers=headers)
+        for agent, headers, status in [
+            ("order", user("ann"), 404),
+            ("desk", key_of("viewer"), 403),
+            ("desk", {}, 401),
+        ]:
+            reply = await server.http.post(
+                f"/api/v1/agents/{agent}/ag-ui", json=bob.body("x"), headers=headers
+            )
             assert reply.status_code == status
 
 
@@ -216,7 +226,9 @@ async def test_a_server_that_stops_says_so():
 
 _WORDS = st.sampled_from(["a", "b", "ab", ""])
 _ENTRIES = st.lists(st.tuples(st.sampled_from(["user", "assistant"]), _WORDS), max_size=5)
-_ACTS = st.tuples(st.sampled_from(["token", "token", "end", "tools", "fail", "reply"]), st.sampled_from("xyz"), _WORDS)
+_ACTS = st.tuples(
+    st.sampled_from(["token", "token", "end", "tools", "fail", "reply"]), st.sampled_from("xyz"), _WORDS
+)
 
 
 @settings(derandomize=True, max_examples=150, deadline=None)
@@ -234,7 +246,9 @@ def test_whatever_the_client_held_and_was_streamed_it_ends_with_the_journal(held
         elif act == "token":
             events += transcript.token(call, "agent", text)
         else:
-            events += transcript.fail_call(call) if act == "fail" else transcript.end_call(call, act == "tools")
+            events += (
+                transcript.fail_call(call) if act == "fail" else transcript.end_call(call, act == "tools")
+            )
     run = Run(chat, None)
     for event in [*events, *transcript.discard_drafts()]:
         run.apply(event)

@@ -88,7 +88,10 @@ class Run:
                 held[id_]["content"] += delta
             case {"type": "STEP_STARTED", "stepName": name}:
                 self.open.add(name)
-            case {"type": "TEXT_MESSAGE_END", "messageId": name} | {"type": "STEP_FINISHED", "stepName": name}:
+            case {"type": "TEXT_MESSAGE_END", "messageId": name} | {
+                "type": "STEP_FINISHED",
+                "stepName": name,
+            }:
                 self.open.remove(name)
             case {"type": "MESSAGES_SNAPSHOT", "messages": messages}:
                 # As the official client does: known ids stay in their places, and new ones are appended.

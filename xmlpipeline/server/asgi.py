@@ -37,7 +37,10 @@ class AsgiExchange:
             if dict(message["headers"]).get(b"content-type", b"").startswith(b"text/event-stream"):
                 await self._response.stream(b"")
             return
-        data, last = self._output.json(orjson.Fragment(message.get("body", b""))), not message.get("more_body")
+        data, last = (
+            self._output.json(orjson.Fragment(message.get("body", b""))),
+            not message.get("more_body"),
+        )
         self.ended = last
         if self._response.started:
             await self._response.stream(data, last=last)

@@ -27,7 +27,13 @@ from xmlpipeline.settings import OrganismSpec, Tls
 from xmlpipeline.web.errors import log, unrouted_error
 from xmlpipeline.web.routing import Api
 
-APIS: Sequence[Api] = (agentserver.api, ag_ui.api, *(pattern.api for pattern in PATTERNS), metrics.api, console.api)
+APIS: Sequence[Api] = (
+    agentserver.api,
+    ag_ui.api,
+    *(pattern.api for pattern in PATTERNS),
+    metrics.api,
+    console.api,
+)
 
 DEFAULT_HOST = "127.0.0.1"
 DEFAULT_PORT = 8765

@@ -71,7 +71,9 @@ async def run_agent(call: ServerCall, name: str, query: RunOptions, body: RunAge
     chat = [message for message in body.messages if message.role in ("user", "assistant")]
     injection = None
     if chat and chat[-1].role == "user":
-        injection = Injection(name, _payload(spec, chat[-1]), thread_key=body.thread_id, if_busy=query.if_busy)
+        injection = Injection(
+            name, _payload(spec, chat[-1]), thread_key=body.thread_id, if_busy=query.if_busy
+        )
     held = [Entry(m.id, "user" if m.role == "user" else "assistant", m.text or "") for m in chat]
     return EventStream(partial(_produce, call, body, injection, Transcript(held)))
 
@@ -84,7 +86,9 @@ async def _produce(
     writer: EventWriter,
 ) -> None:
     pump, user = call.pump, call.grant.user
-    run = Run(call.organism, writer, call.grant, {"threadId": body.thread_id, "runId": body.run_id}, transcript)
+    run = Run(
+        call.organism, writer, call.grant, {"threadId": body.thread_id, "runId": body.run_id}, transcript
+    )
     try:
         with pump.watch(None, WATCHED) as watcher:
             if injection is not None:

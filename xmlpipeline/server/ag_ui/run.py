@@ -129,7 +129,11 @@ class Run:
             return
         said, call_id = event.fields, str(event.fields.get("call_id"))
         if event.kind == "token":
-            if said.get("answer") is True and said.get("inject_id") == receipt.message_id and said.get("text"):
+            if (
+                said.get("answer") is True
+                and said.get("inject_id") == receipt.message_id
+                and said.get("text")
+            ):
                 yield from self._transcript.token(call_id, said["agent"], str(said["text"]))
         elif event.kind == "model_call":
             yield from self._transcript.end_call(call_id, bool(said.get("tools")))
@@ -161,7 +165,12 @@ class Run:
     def _start(self, metadata: Frame) -> Iterator[Frame]:
         if not self._started:
             self._started = True
-            yield {"type": "RUN_STARTED", **self._ids, "protocolVersion": PROTOCOL_VERSION, "metadata": metadata}
+            yield {
+                "type": "RUN_STARTED",
+                **self._ids,
+                "protocolVersion": PROTOCOL_VERSION,
+                "metadata": metadata,
+            }
 
     def _finish(self, turn: chats.Turn) -> Iterator[Frame]:
         if turn.status == "failed":

@@ -53,7 +53,9 @@ class Transcript:
         unique = len(taken) == len(self._entries)
         entries = []
         for entry in history:
-            same = next((each for each in held if (each.role, each.content) == (entry.role, entry.content)), None)
+            same = next(
+                (each for each in held if (each.role, each.content) == (entry.role, entry.content)), None
+            )
             entries.append(attrs.evolve(entry, id=same.id if same and unique else _unused(entry.id, taken)))
         changed = [entry.id for entry in entries] != [entry.id for entry in self._entries]
         self._entries = entries

@@ -58,7 +58,7 @@ class Tools:
 
     def _input_schema(self, name: str) -> dict[str, Any] | None:
         agent = self._offered.get(name)
-        return agent and agent.payload.prompt_schema()
+        return agent.payload.prompt_schema() if agent else None
 
     async def _list_tools(self, _context: object, _params: object) -> types.ListToolsResult:
         tools = []
@@ -86,7 +86,9 @@ class Tools:
         call = self._call
         arguments = await run_parser(_exact_arguments, call.data)
         injection = Injection(name, arguments, thread_key=meta.get(THREAD_KEY))
-        return await inject_as(call.pump, call.grant, injection, key=meta.get(IDEMPOTENCY_KEY), large=call.large)
+        return await inject_as(
+            call.pump, call.grant, injection, key=meta.get(IDEMPOTENCY_KEY), large=call.large
+        )
 
     async def _result(self, receipt: Receipt) -> dict[str, Any]:
         outcome = await outcome_as(self._call.pump, self._call.grant, receipt, self._timeout, "reply")
