@@ -7,19 +7,24 @@ from decimal import Decimal
 
 import attrs
 import httpx2
-import jwt
 import pytest
 import trio
 import yaml
 from mcp import Client, MCPError
 from mcp.client.streamable_http import streamable_http_client
 
+from tests.support.manual import blocks
 from tests.support.server import eventually, serving
+from tests.support.users import AUTH, SECRET, login
 from xmlpipeline import File
 from xmlpipeline.config import ConfigError, config_from_mapping
 from xmlpipeline.web.users import NOT_HANDLED
 
-SECRET = "s" * 32
+# The client's HTTP library leaves its generators open when it has read the frame that it wanted.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Async generator 'http(core|x)2[.]:ResourceWarning",
+)
+
 HEADERS = {"accept": "application/json, text/event-stream"}
 
 
@@ -165,18 +170,15 @@ async def circle(payload, ctx):
 
 
 async def test_access_is_that_of_an_inject(monkeypatch):
-    def token(name, role):
-        return {"Authorization": f"Bearer {jwt.encode({'sub': name, 'role': role, 'exp': 2**33}, SECRET)}"}
-
-    monkeypatch.setenv("TEST_JWT_SECRET", SECRET)
-    async with serving(config(auth={"jwt": {"secret_env": "TEST_JWT_SECRET"}})) as server:
-        foreign = {**token("o", "operator"), "origin": "https://elsewhere.example"}
-        for headers, status in [({}, 401), (token("v", "viewer"), 403), (foreign, 403)]:
+    monkeypatch.setenv("TEST_USERS_SECRET", SECRET)
+    async with serving(config(auth=AUTH)) as server:
+        foreign = {**login("o", role="operator"), "origin": "https://elsewhere.example"}
+        for headers, status in [({}, 401), (login("v", role="viewer"), 403), (foreign, 403)]:
             assert (
                 await server.http.post("/mcp", json=rpc("ping"), headers=HEADERS | headers)
             ).status_code == status
         for name in ("ann", "bob"):
-            async with connected(server, token(name, "user")) as client:
+            async with connected(server, login(name)) as client:
                 assert await names(client) == ["desk"]
                 assert await said(client, name, thread_key="k", idempotency_key="k") == (False, f"1: {name}")
                 assert await said(client, "fail") == (True, NOT_HANDLED)
@@ -187,10 +189,11 @@ async def test_access_is_that_of_an_inject(monkeypatch):
 
 async def test_the_tools_follow_a_reload(tmp_path):
     def write(**section):
-        agents = [{"name": name, "function": "shlex.quote", "payload": {"s": "str"}} for name in "ab"]
+        agents = [{"name": name, "function": "echo.echo"} for name in "ab"]
         file.write_text(yaml.safe_dump({"store": "memory", "agents": agents, **section}))
 
     file = tmp_path / "organism.yaml"
+    (tmp_path / "echo.py").write_text("def echo(text: str) -> str:\n    return text\n")
     write()
     async with serving(file) as server:
         assert (await server.http.post("/mcp", json=rpc("ping"), headers=HEADERS)).status_code == 404
@@ -220,3 +223,13 @@ def test_a_mistake_in_the_section_is_named(section, mistake, tmp_path):
     with pytest.raises(ConfigError) as raised:
         config_from_mapping(config(mcp_server=section), tmp_path)
     assert mistake in str(raised.value.details)
+
+
+async def test_the_manual_s_client_calls_the_manual_s_tool(tmp_path):
+    page, names = "docs/mcp-server.md", {}
+    shop, client = blocks(page, "python")
+    (tmp_path / "shop.py").write_text(shop)
+    (tmp_path / "organism.yaml").write_text(*blocks(page, "yaml"))
+    exec(client, names)
+    async with serving(tmp_path / "organism.yaml") as server:
+        assert await names["track"](f"{server.url}/mcp") == "A1 is on its way."

@@ -1,19 +1,17 @@
 """AG-UI over a real socket. The client in `tests.support.ag_ui` checks every event."""
 
-import jwt
 import pytest
 import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.server.organisms import AUTH, key_of
 from tests.support.ag_ui import Chat, Run
 from tests.support.server import serving
+from tests.support.users import AUTH, SECRET, STAFF, login
 from xmlpipeline import Forward
 from xmlpipeline.server.ag_ui.transcript import Entry, Transcript
 from xmlpipeline.web.users import NOT_HANDLED
 
-SECRET = "s" * 32
 TEXT = {"text": "str"}
 LONG = "One two three four five six seven eight nine ten eleven twelve."
 
@@ -57,22 +55,12 @@ def config(llm=None, **more):
         agent("order", "same", payload={"item": "str", "count": "int"}),
     ]
     if llm is None:
-        return {"agents": agents, **more}
+        return {"organism": {"grace": 0}, "agents": agents, **more}
     agents += [
-        {"name": "triage", "model": "smart", "public": True, "handoffs": ["billing"]},
+        {"name": "triage", "model": "smart", "public": True},
         {"name": "billing", "model": "smart", "peers": ["refund"]},
     ]
     return {"agents": agents, "models": {"smart": llm.alias()}, **more}
-
-
-@pytest.fixture
-def auth(monkeypatch):
-    monkeypatch.setenv("TEST_JWT_SECRET", SECRET)
-    return {**AUTH, "jwt": {"secret_env": "TEST_JWT_SECRET", "default_role": "user"}}
-
-
-def user(name):
-    return {"Authorization": f"Bearer {jwt.encode({'sub': name, 'exp': 2**33}, SECRET)}"}
 
 
 async def approve(server, **request):
@@ -187,20 +175,21 @@ async def test_what_cannot_be_sent_is_refused_with_a_status_and_a_reason():
         assert (await server.get("/threads"))["total"] == 0
 
 
-async def test_a_user_sees_only_their_own_chat_and_nothing_of_its_inside(auth):
-    async with serving(config(auth=auth)) as server:
-        ann, bob = Chat(server, "desk", headers=user("ann")), Chat(server, "desk", headers=user("bob"))
+async def test_a_user_sees_only_their_own_chat_and_nothing_of_its_inside(monkeypatch):
+    monkeypatch.setenv("TEST_USERS_SECRET", SECRET)
+    async with serving(config(auth=AUTH)) as server:
+        ann, bob = Chat(server, "desk", headers=login("ann")), Chat(server, "desk", headers=login("bob"))
         assert (await ann.say("fail", "r")).last == {
             "type": "RUN_ERROR",
             "code": "FAILED",
             "message": NOT_HANDLED,
         }
         async with ann.running("refund") as run:
-            await approve(server, headers=key_of("operator"))
+            await approve(server, headers=STAFF)
             await run.end()
         assert {kind.split("_")[0] for kind in run.types} == {"RUN", "TEXT"}
         note = {"to": "desk", "payload": {"text": "silence"}, "thread_id": run.thread_id, "wait": True}
-        assert (await server.http.post("/api/v1/inject", json=note, headers=key_of("operator"))).is_success
+        assert (await server.http.post("/api/v1/inject", json=note, headers=STAFF)).is_success
         ann.messages.clear()
         await ann.say()
         assert ann.texts == ["fail", "refund", "Refunded 5."]
@@ -208,8 +197,8 @@ async def test_a_user_sees_only_their_own_chat_and_nothing_of_its_inside(auth):
         await bob.say("mine", "r")
         assert bob.texts == ["mine", "Re: mine"]
         for agent, headers, status in [
-            ("order", user("ann"), 404),
-            ("desk", key_of("viewer"), 403),
+            ("order", login("ann"), 404),
+            ("desk", login("v", role="viewer"), 403),
             ("desk", {}, 401),
         ]:
             reply = await server.http.post(
@@ -220,7 +209,7 @@ async def test_a_user_sees_only_their_own_chat_and_nothing_of_its_inside(auth):
 
 async def test_a_server_that_stops_says_so():
     async with serving(config()) as server, Chat(server, "desk").running("wait") as run:
-        await server.organism.stop()
+        await server.post("/organism/stop")
         assert (await run.end())["code"] == "UNAVAILABLE"
 
 

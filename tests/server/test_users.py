@@ -28,6 +28,8 @@ ROUTES = [route for api in APIS for route in api.routes]
 OPEN_TO_ALL = {"GET /", "GET /console/{path*}", "GET /health", "GET /api/v1/health"}
 OPEN_TO_USERS = {
     "POST /api/v1/inject",
+    "POST /api/v1/agents/{name}/ag-ui",
+    "POST /mcp",
     "GET /api/v1/threads",
     "GET /api/v1/threads/{id}",
     "GET /api/v1/threads/{id}/messages",
