@@ -23,7 +23,7 @@ from xmlpipeline.journal import NO_TAGS, Effects, Event, Journal, ThreadStatus, 
 from xmlpipeline.models import TOOL_REPLY, Models, ModelService, ProviderFactory, open_models
 from xmlpipeline.patterns import PATTERNS
 from xmlpipeline.payloads import parse_json
-from xmlpipeline.pump import Delay, Injection, Receipt, Registry, StreamPump, WaitUntil
+from xmlpipeline.pump import Delay, IfBusy, Injection, Receipt, Registry, StreamPump, WaitUntil
 from xmlpipeline.pump.labels import check_subject
 from xmlpipeline.pump.resources import Resources
 from xmlpipeline.pump.tracing import called_from
@@ -124,6 +124,7 @@ class Organism:
         after: Delay | None = None,
         at: datetime | None = None,
         user: str | None = None,
+        if_busy: IfBusy = "queue",
         wait: float = math.inf,
         wait_until: WaitUntil = "end",
     ) -> Outcome:
@@ -135,7 +136,14 @@ class Organism:
         if wait_until not in get_args(WaitUntil):
             raise Malformed(f"wait_until is 'end' or 'reply', not {wait_until!r}")
         injection = Injection(
-            to, payload, thread_id, thread_key=thread_key, tags=tags or NO_TAGS, after=after, at=at
+            to,
+            payload,
+            thread_id,
+            thread_key=thread_key,
+            tags=tags or NO_TAGS,
+            after=after,
+            at=at,
+            if_busy=if_busy,
         )
         if user is not None:
             check_subject(user)

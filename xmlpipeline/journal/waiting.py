@@ -14,6 +14,9 @@ from xmlpipeline.settings.specs import CONSOLE
 
 WaitingOn = Literal["approval", "signal", "timer"]
 
+CANCELLED = "cancelled"
+"""The error of a message that a cancel has dropped, and of an inject that it has left with no reply."""
+
 _STATUSES: dict[str, WaitingOn] = {"held": "approval", "scheduled": "timer"}
 
 # The statuses are the partial index's own condition, which SQLite must see to use it.
@@ -24,6 +27,12 @@ _WAITS = """SELECT thread_id, key, value FROM memos
 WHERE thread_id IN {keys} AND (substr(key, 1, 5) = 'wait:' OR substr(key, 1, 6) = 'sleep:')
 AND NOT EXISTS (SELECT 1 FROM deliveries d CROSS JOIN messages m
     WHERE m.seq = d.seq AND d.thread_id = memos.thread_id AND d.status = 'failed' AND m.id = memos.step_id)"""
+
+_CAUSED = f"{WITH_PROGRESS} WHERE m.thread_id = ? AND m.seq >= ? AND {INJECT_ID} = ?"
+
+# One statement, so that a message cannot be missed on its way from one table to the other.
+_BUSY = f"""SELECT 1 WHERE EXISTS (SELECT 1 FROM arrivals WHERE thread_id = ?)
+OR EXISTS (SELECT 1 FROM {WITH_PROGRESS} WHERE m.thread_id = ? AND d.status IN ('queued', 'held'))"""
 
 
 @attrs.frozen
@@ -46,19 +55,31 @@ def waiting_on(db: Connection, thread_ids: Sequence[str]) -> dict[str, list[Wait
     return {thread_id: sorted(reasons) for thread_id, reasons in found.items()}
 
 
+def busy(db: Connection, thread_ids: Sequence[str]) -> set[str]:
+    """Those of the threads that have a message held, queued, being handled or on its way to their node."""
+    return {thread_id for thread_id in thread_ids if one(db, _BUSY, [thread_id, thread_id])}
+
+
+def was_cancelled(db: Connection, thread_id: str, inject_id: str, first_seq: int) -> bool:
+    """Whether a cancel has dropped any of one inject's work."""
+    sql = f"SELECT 1 FROM {_CAUSED} AND d.status = 'dropped' AND d.error = '{CANCELLED}' LIMIT 1"
+    return bool(one(db, sql, [thread_id, first_seq, inject_id]))
+
+
 def outcome_of(db: Connection, thread_id: str, inject_id: str, first_seq: int) -> InjectOutcome | None:
     """The replies that one inject has caused; with none, why its work has failed, if it has."""
     if (thread := reads.thread(db, thread_id)) is None:
         return None
-    caused = f"{WITH_PROGRESS} WHERE m.thread_id = ? AND m.seq >= ? AND {INJECT_ID} = ?"
     values = [thread_id, first_seq, inject_id]
-    sql = f"""{reads.message_columns(xml=False)} FROM {caused}
+    sql = f"""{reads.message_columns(xml=False)} FROM {_CAUSED}
         AND m.recipient = '{CONSOLE}' AND d.status IS NULL ORDER BY m.seq"""
     if replies := reads.within_page(map(reads.to_message, stream(db, sql, values))):
         return InjectOutcome(thread, replies, None)
-    if one(db, f"SELECT 1 FROM {caused} AND d.status IN ('queued', 'held', 'scheduled') LIMIT 1", values):
+    if was_cancelled(db, thread_id, inject_id, first_seq):
+        return InjectOutcome(thread, [], CANCELLED)
+    if one(db, f"SELECT 1 FROM {_CAUSED} AND d.status IN ('queued', 'held', 'scheduled') LIMIT 1", values):
         return InjectOutcome(thread, [], None)
-    sql = f"""SELECT m.recipient, d.error FROM {caused}
+    sql = f"""SELECT m.recipient, d.error FROM {_CAUSED}
         AND d.status IN ('failed', 'denied') AND m.ask_step = '' ORDER BY m.seq LIMIT 1"""
     failure = one(db, sql, values)
     return InjectOutcome(thread, [], f"{failure[0]}: {failure[1]}" if failure else None)

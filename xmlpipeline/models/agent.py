@@ -3,30 +3,66 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from xmlpipeline.journal import Effects, agent_of
 from xmlpipeline.models.answers import AnswerFormat
 from xmlpipeline.models.attachments import attach
-from xmlpipeline.models.conversation import Conversation
-from xmlpipeline.models.job import Job, Tool
-from xmlpipeline.models.loop import run_loop
-from xmlpipeline.models.toolbox import model_view
+from xmlpipeline.models.chat import Completion, Turn
+from xmlpipeline.models.conversation import Conversation, cancelled
+from xmlpipeline.models.handoffs import Transfers, position
+from xmlpipeline.models.job import Job, Observer, Tool, ToolResult
+from xmlpipeline.models.loop import result_turns, run_loop
+from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.payloads import TEXT_REPLY, File, class_type
-from xmlpipeline.pump import AgentError, Context, System
+from xmlpipeline.pump import AgentError, Context, Forward, Registry, System
+from xmlpipeline.pump.state import NOT_BEGUN, Delivery
 
 
-async def model_agent(_payload: object, ctx: Context) -> Any:
+class _Progress(Observer):
+    """What has happened since the last checkpoint, to be kept if the step is cancelled."""
+
+    def __init__(self) -> None:
+        self._tokens: list[str] = []
+        self._results: list[ToolResult] = []
+
+    def token(self, text: str) -> None:
+        self._tokens.append(text)
+
+    def retracted(self) -> None:
+        self._tokens.clear()
+
+    async def iteration_ended(self, index: int, completion: Completion) -> None:
+        self._results.clear()
+        if completion.turn.calls:
+            self._tokens.clear()
+
+    async def iteration_started(self, index: int, turns: Sequence[Turn]) -> None:
+        self._tokens.clear()
+
+    async def tool_ended(self, result: ToolResult) -> None:
+        self._results.append(result)
+
+    def turns(self) -> list[Turn]:
+        said = "".join(self._tokens).encode(errors="replace").decode().strip()
+        return [*result_turns(self._results), *([Turn("assistant", said)] if said else [])]
+
+
+async def model_agent(payload: object, ctx: Context) -> Any:
     system = System(ctx)
     spec, driven = system.spec, system.spec.driven_by
     assert driven is not None
-    conversation = Conversation(ctx)
-    task, files = model_view(system.message.view)
-    answer = AnswerFormat.of_type(spec.reply or TEXT_REPLY)
+    at = position(spec, system.delivery)
+    # A dead letter that is retried goes on from what it had done, whoever has taken over since.
+    if at.holder != ctx.name and system.delivery.memos is None:
+        return Forward(at.holder, payload)
+    conversation, progress, transfers = Conversation(ctx, at.conversation), _Progress(), Transfers(ctx, at)
+    task, answer = at.task(system.message.view), AnswerFormat.of_type(spec.reply or TEXT_REPLY)
     job = Job(
         model=driven.model,
         system=driven.prompt,
         history=() if spec.stateless else await conversation.load(driven.model),
-        task=task,
-        files=files,
-        tools=[Tool(peer.name) for peer in system.peers()],
+        task=task.text,
+        files=task.files,
+        tools=[*(Tool(peer.name) for peer in system.peers()), *transfers.tools(driven.handoffs)],
         answer=answer,
         for_outside=answer.fit_to_stream and not system.message.ask_step,
         key="agent",
@@ -36,11 +72,38 @@ async def model_agent(_payload: object, ctx: Context) -> Any:
         protocol=driven.protocol,
         persistent=True,
         checkpoint=None if spec.stateless else conversation.checkpoint,
+        observer=progress,
     )
-    outcome = await run_loop(ctx, job)
+    try:
+        outcome = await run_loop(ctx, job)
+    finally:
+        if system.cancelled and not spec.stateless and (turns := progress.turns()):
+            conversation.save_progress(turns)
+    if transfers.chosen is not None:
+        conversation.save([*outcome.turns, transfers.commit()])
+        return Forward(transfers.chosen, payload)
     if not spec.stateless:
         conversation.save(outcome.turns)
     return outcome.answer.value
+
+
+def memory_of_cancelled(registry: Registry, delivery: Delivery) -> Effects:
+    """What a cancel adds to the conversation of the agent that this message is for."""
+    spec, message = registry.agents[delivery.agent], delivery.message
+    at = position(spec, delivery)
+    unapproved = delivery.phase == "held" or (
+        at.holder != message.recipient and agent_of(at.holder) in registry.need_approval
+    )
+    # No model may read what was never approved, and none has to know of an ask that never reached it.
+    if spec.stateless or unapproved or (message.ask_step and _never_began(delivery)):
+        return Effects()
+    asks = delivery.memos.asked.values() if delivery.memos else ()
+    not_run = [each.agent for each in asks if each.message.sender == message.recipient and _never_began(each)]
+    return cancelled(at.conversation, message, at.task(message.view), [tool_names([n])[0] for n in not_run])
+
+
+def _never_began(delivery: Delivery) -> bool:
+    return delivery.phase in NOT_BEGUN and delivery.progress.attempt == 1 and delivery.memos is None
 
 
 async def ask_model(

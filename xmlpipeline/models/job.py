@@ -33,6 +33,8 @@ class Tool:
     It runs again when the step is repeated, so its effects must go through the step's context. An
     `AgentError` or a `ToolError` becomes the call's error; any other exception ends the loop.
     """
+    final: bool = attrs.field(default=False, kw_only=True)
+    """Whether a valid call of it ends the job, with no answer, once the calls beside it have returned."""
 
 
 @attrs.frozen
@@ -118,7 +120,7 @@ class Job:
 @attrs.frozen(kw_only=True)
 class JobResult:
     answer: Any
-    """Text, a `Payload` or a JSON value, as the job's `AnswerFormat` has it."""
+    """Text, a `Payload` or a JSON value, as the job's `AnswerFormat` has it; None after a final tool."""
     model: str
     """The alias that gave it."""
     turns: tuple[Turn, ...]

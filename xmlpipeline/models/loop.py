@@ -35,7 +35,7 @@ MAX_QUOTE_LENGTH = 4000
 
 _CUT_OFF = "the reply was cut off at the limit on output{}, so none of it was used; write a shorter one"
 _OFF_SCHEMA = "the reply did not keep to the schema"
-_NO_RESULT = "The turn ended before this call's result came. It may have run."
+NO_RESULT = "The turn ended before this call's result came. It may have run."
 
 
 async def run_loop(ctx: Context, job: Job) -> JobResult:
@@ -82,7 +82,8 @@ class _Loop:
             elif completion.stop == "invalid" or completion.unreadable:
                 await self._reject(completion, completion.unreadable or _OFF_SCHEMA)
             elif completion.turn.calls:
-                await self._use_tools(completion)
+                if await self._use_tools(completion):
+                    return JobResult(answer=None, model=completion.model, turns=tuple(self._turns))
             elif outcome := await self._take_answer(completion):
                 return outcome
 
@@ -154,20 +155,24 @@ class _Loop:
         feedback = f"That reply could not be used: {problem}. Please try again."
         self._turns += [_without_calls(completion), Turn("user", feedback)]
 
-    async def _use_tools(self, completion: Completion) -> None:
+    async def _use_tools(self, completion: Completion) -> bool:
+        """Returns whether one of them has ended the job."""
         calls = [self._toolbox.check(call) for call in completion.turn.calls]
         problems = [f"{call.call.name[:100]}: {call.text}" for call in calls if isinstance(call, ToolResult)]
         await self._record(completion, problems)
-        await self._check_limits(completion, problems)
+        if not (final := any(not isinstance(call, ToolResult) and call.tool.final for call in calls)):
+            await self._check_limits(completion, problems)
         self._repairing = False
         self._turns.append(completion.turn)
-        pending = [c if isinstance(c, ToolResult) else ToolResult(c.call, _NO_RESULT, True) for c in calls]
-        await self._checkpoint("calling", _result_turns(pending))
+        pending = [c if isinstance(c, ToolResult) else ToolResult(c.call, NO_RESULT, True) for c in calls]
+        await self._checkpoint("calling", result_turns(pending))
         results = await self._toolbox.run(calls)
-        self._turns += _result_turns(results)
+        self._turns += result_turns(results)
         await self._checkpoint("called", [])
         self._checkpointed = len(self._turns)
-        await self._check_repeats(completion, results)
+        if not final:
+            await self._check_repeats(completion, results)
+        return final
 
     async def _checkpoint(self, stage: str, pending: Sequence[Turn]) -> None:
         if self._job.checkpoint:
@@ -260,7 +265,7 @@ def _directive(text: str) -> Turn:
     return Turn("user", f"Directive: {text}", directive=True)
 
 
-def _result_turns(results: Sequence[ToolResult]) -> list[Turn]:
+def result_turns(results: Sequence[ToolResult]) -> list[Turn]:
     return [Turn("tool", r.text, call_id=r.call.id, failed=r.failed, files=r.files) for r in results]
 
 

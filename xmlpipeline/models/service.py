@@ -11,12 +11,14 @@ import attrs
 import trio
 
 from xmlpipeline.errors import Invalid, suggestion
-from xmlpipeline.models.agent import ask_model, model_agent
+from xmlpipeline.models.agent import ask_model, memory_of_cancelled, model_agent
 from xmlpipeline.models.aliases import Aliases, AliasFactory, ProviderFactory
 from xmlpipeline.pump import PermanentError
+from xmlpipeline.pump.cancellation import ModelMemory
 from xmlpipeline.pump.context import ModelAccess
 from xmlpipeline.pump.unlisted import Unlisted
 from xmlpipeline.settings import AgentSpec, OrganismSpec
+from xmlpipeline.settings.handoffs import linked
 
 if TYPE_CHECKING:
     from xmlpipeline.models.mcp.server import McpServer
@@ -40,7 +42,7 @@ class Models:
 
     @property
     def services(self) -> list[object]:
-        return [self, self.aliases, ModelAccess(ask_model)]
+        return [self, self.aliases, ModelAccess(ask_model), ModelMemory(memory_of_cancelled)]
 
 
 class ModelService:
@@ -169,7 +171,9 @@ def _resolved(
             mistakes.append(f"{agent.name} has the peer {peer!r}, and there is no such tool{advice}")
             if agent.driven_by:  # A model would do without the tool, and nobody would know.
                 handler = partial(_fail, mistakes[-1])
-    return attrs.evolve(agent, handler=handler, peers=tuple(dict.fromkeys(peers)))
+    return attrs.evolve(
+        agent, handler=handler, peers=tuple(dict.fromkeys(peers)), linked=linked(agent, spec.agents)
+    )
 
 
 async def _fail(reason: str, _payload: object, _ctx: object) -> None:

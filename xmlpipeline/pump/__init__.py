@@ -9,7 +9,7 @@ from xmlpipeline.pump.commands import Decision
 from xmlpipeline.pump.context import Context
 from xmlpipeline.pump.events import Filter, Gap, TooSlow, Watcher
 from xmlpipeline.pump.failures import AgentError, AskTimeout, BudgetExceeded, PermanentError
-from xmlpipeline.pump.injection import Injection, Receipt, WaitUntil
+from xmlpipeline.pump.injection import IfBusy, Injection, Receipt, WaitUntil
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentState, AgentStatus
 from xmlpipeline.pump.step import Forward
@@ -29,6 +29,7 @@ __all__ = [
     "Filter",
     "Forward",
     "Gap",
+    "IfBusy",
     "Injection",
     "PermanentError",
     "Receipt",

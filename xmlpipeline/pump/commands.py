@@ -10,7 +10,7 @@ import trio
 
 from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Refusal
 from xmlpipeline.journal import Effects, Event, Message, Record, StoredThread, reads
-from xmlpipeline.pump import retries
+from xmlpipeline.pump import cancellation, retries
 from xmlpipeline.pump.engine import PAUSE, Engine
 from xmlpipeline.pump.offloading import is_large, is_long, offload
 from xmlpipeline.pump.registry import ValidatedMessage, check_name
@@ -42,6 +42,10 @@ class Commands:
             for delivery in list(thread.work.values()):
                 self._transitions.end(delivery)
             await self._committer.batch.committed()
+
+    async def cancel(self, thread_id: str, by: str | None) -> list[str]:
+        async with self.engine.acquire(thread_id) as thread:
+            return await cancellation.cancel(self.engine.environment, thread, by)
 
     async def retry(self, thread_id: str, message_ids: Sequence[str] | None) -> list[str]:
         async with self._dead_letters(thread_id) as (thread, stored):

@@ -19,6 +19,7 @@ STALL_TIMEOUT = 5.0
 """A watcher whose queue overflows is dropped if it has taken nothing for this many seconds."""
 CATCH_UP_PAGE = 1000
 
+THREAD_CANCELLED = "thread_cancelled"
 THREAD_ERASED = "thread_erased"
 
 AGENT_STATE = "agent_state"
@@ -40,11 +41,11 @@ KERNEL_EVENTS = frozenset(
         "message", "thread_created", "thread_updated", "error", "step_retried", "signal_awaited",
         "approval_requested", "approval_decided", "agent_state", "agent_updated", "organism_reloaded",
         "replay_diverged", "message_due", "dead_letters_dismissed", "connected", "disconnected", "ack",
-        "gap", "batch", THREAD_ERASED, HOLE, AGENT_STEP, MESSAGE_ENDED,
+        "gap", "batch", THREAD_CANCELLED, THREAD_ERASED, HOLE, AGENT_STEP, MESSAGE_ENDED,
     }
 )  # fmt: skip
 
-_FAILURE_KINDS = ("error", "approval_decided")
+_FAILURE_KINDS = ("error", "approval_decided", THREAD_CANCELLED)
 _AWAITED_KINDS = ("thread_updated", *_FAILURE_KINDS)
 _Topic = tuple[str, str | None]
 """What a caller waits for, and the id of the thread or inject."""

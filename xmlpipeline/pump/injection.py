@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Literal
+from typing import Literal, get_args
 
 import attrs
 
@@ -15,6 +15,7 @@ from xmlpipeline.pump.timers import MAX_DELAY, Delay, Timers, to_seconds
 from xmlpipeline.settings.specs import CONSOLE
 
 WaitUntil = Literal["end", "reply"]
+IfBusy = Literal["queue", "cancel", "refuse"]
 
 
 @attrs.frozen
@@ -45,6 +46,8 @@ class Injection:
     """When it is due. A time that has passed means now."""
     by: str | None = attrs.field(default=None, kw_only=True)
     """Who sent it: a key's name, or a token's subject."""
+    if_busy: IfBusy = attrs.field(default="queue", kw_only=True)
+    """What to do if its thread has work that is held, queued or running."""
 
     @property
     def key(self) -> ThreadKey | None:
@@ -70,6 +73,11 @@ class Injection:
             labels.check_tags(self.tags)
         if self.idempotency_key is not None:
             labels.check_idempotency_key(self.idempotency_key)
+        if self.if_busy != "queue":
+            if self.if_busy not in get_args(IfBusy):
+                raise Malformed(f"if_busy is 'queue', 'cancel' or 'refuse', not {self.if_busy!r}")
+            if self.after is not None or self.at is not None:
+                raise Malformed("a delayed message always queues: give if_busy, or after or at, not both")
         if self.after is not None:
             to_seconds(self.after)
         if self.at is not None:
@@ -90,6 +98,8 @@ class InjectHeader:
     tags: Mapping[str, str] = NO_TAGS
     due_at: int = 0
     by: str = ""
+    cancels: bool = False
+    """Whether the thread's present work is to be cancelled."""
 
 
 @attrs.frozen

@@ -62,7 +62,10 @@ class Intake:
         self.batch, self._after = engine.committer.batch, engine.events.seq
         for position, (injection, message) in self.new.items():
             due_at, by = injection.due_at(engine.scheduler.timers), injection.by
-            header = InjectHeader(new_id(), sender, injection.tags, due_at, storable(by) if by else "")
+            cancels = injection.if_busy == "cancel"
+            header = InjectHeader(
+                new_id(), sender, injection.tags, due_at, storable(by) if by else "", cancels
+            )
             added[position] = self.threads.add(injection, message, header)
         for request, positions in self.keyed.values():
             ids = [(added[position].thread_id, added[position].id) for position in positions]

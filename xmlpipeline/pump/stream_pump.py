@@ -209,9 +209,12 @@ class StreamPump:
         """
         if until == "end":
             thread = await self.finished(receipt.thread_id, timeout)
-            return InjectOutcome(
-                thread, await self.journal.replies(thread.id, receipt.seq, CONSOLE), thread.error
+            replies = await self.journal.replies(thread.id, receipt.seq, CONSOLE)
+            answered = any(reply.inject_id == receipt.message_id for reply in replies)
+            cancelled = not (answered or thread.error) and await self.journal.read(
+                waiting.was_cancelled, thread.id, receipt.message_id, receipt.seq
             )
+            return InjectOutcome(thread, replies, waiting.CANCELLED if cancelled else thread.error)
         with trio.move_on_after(timeout):
             while not self._stopped.is_set():
                 with self._events.inject_outcome(receipt.thread_id, receipt.message_id) as changed:
@@ -228,6 +231,10 @@ class StreamPump:
     async def kill(self, thread_id: str, effects: Effects | None = None) -> None:
         """Cancel its running steps and drop its mail. Returns when it is `killed`."""
         await self._working_commands().kill(thread_id, effects)
+
+    async def cancel(self, thread_id: str, *, by: str | None = None) -> list[str]:
+        """Stop its present work, and keep the thread. Returns the ids of the messages that were dropped."""
+        return await self._working_commands().cancel(thread_id, by)
 
     async def retry(self, thread_id: str, message_ids: Sequence[str] | None = None) -> list[str]:
         """Run dead letters again with fresh budgets: those named, or all unhandled. Returns their ids."""

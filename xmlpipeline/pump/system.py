@@ -10,6 +10,7 @@ import trio
 
 from xmlpipeline.journal import Batch, Effects, Journal, Message, Progress, Usage
 from xmlpipeline.journal.memos import Memo, Returned
+from xmlpipeline.journal.waiting import CANCELLED
 from xmlpipeline.money import NANODOLLARS, format_dollars, to_nanodollars
 from xmlpipeline.pump.context import Context, replay_of
 from xmlpipeline.pump.failures import AgentError, BudgetExceeded
@@ -44,6 +45,11 @@ class System:
     @property
     def message(self) -> Message:
         return self._step.delivery.message
+
+    @property
+    def delivery(self) -> Delivery:
+        """For reading."""
+        return self._step.delivery
 
     def service(self, kind: type[T]) -> T:
         """What the organism provides under this class, in the version that the step began with."""
@@ -80,10 +86,10 @@ class System:
         return self.tokens_left <= 0 or (self._step.delivery.thread.error or "").startswith(_AT_LIMIT)
 
     def peers(self) -> list[AgentSpec]:
-        """The agents that this one may address, other than itself and the built-in ones."""
+        """The agents that are this one's peers, other than itself and the built-in ones."""
         agents = self.registry.agents.values()
         return [
-            a for a in agents if self.spec.may_address(a.name) and not a.builtin and a.name != self.spec.name
+            a for a in agents if self.spec.has_peer(a.name) and not a.builtin and a.name != self.spec.name
         ]
 
     async def wait_for_tools(self, addresses: Sequence[str]) -> None:
@@ -196,6 +202,17 @@ class System:
     def record_part(self, name: str, **objects: Mapping[str, Any] | bytes) -> None:
         """Add JSON objects, or their texts, to the step's recording, even while it is being cancelled."""
         self._step.transitions.recorder(self._step.delivery).part(name, **objects)
+
+    @property
+    def cancelled(self) -> bool:
+        """Whether the step is unwinding after a cancel of its thread's work."""
+        delivery = self._step.delivery
+        return delivery.phase == "ending" and delivery.progress.error == CANCELLED
+
+    def commit_while_cancelled(self, effects: Effects) -> None:
+        """Commit records before the actor's next step begins. A crash before that loses them."""
+        if self.cancelled:
+            self._step.transitions.committer.batch.apply(effects)
 
     def keep(self, payload: object, why: str) -> None:
         """Put a payload into the history as `dropped`, even while the step is being cancelled."""

@@ -29,6 +29,7 @@ from xmlpipeline.settings.handlers import (
     annotated_class,
     compile_inline,
 )
+from xmlpipeline.settings.handoffs import check_handoffs
 from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake, Place, Reported
 from xmlpipeline.settings.models import ModelDriven
@@ -143,6 +144,10 @@ class AgentEntryType(StructType):
         entry = AgentEntry(**{"name": "agent", **values})
         _check_keys(section)
         section.context.after_reading.append(lambda: _check_not_a_tool(entry.name, section))
+        if section.given("handoffs"):
+            section.context.after_building.append(
+                lambda spec: check_handoffs(entry.name, section, spec.agents)
+            )
         payload = reply = adapted = None
         with suppress(Reported):
             reply = entry.reply_class or _xsd(entry, "reply", section) or _inline(entry, "reply", section)

@@ -9,7 +9,17 @@ from typing import Annotated, Any, Literal
 import attrs
 
 from xmlpipeline.settings.base_types import Choice, Number
-from xmlpipeline.settings.field_types import Count, Delay, Duration, ModelRef, Prompt, SecretVariable, Url
+from xmlpipeline.settings.field_types import (
+    AGENT,
+    Count,
+    Delay,
+    Duration,
+    ModelRef,
+    Prompt,
+    Reference,
+    SecretVariable,
+    Url,
+)
 from xmlpipeline.settings.load_context import LoadContext, Section
 from xmlpipeline.settings.mistakes import Mistake, quoted
 from xmlpipeline.settings.nodes import ScalarNode
@@ -211,6 +221,8 @@ class ModelDriven:
 
     model: ModelRef
     prompt: Prompt = ""
+    handoffs: tuple[Annotated[str, Reference(AGENT)], ...] = ()
+    """The agents to which the model may hand the conversation over."""
     protocol: ModelProtocol | None = None
     """None leaves it to the alias."""
     max_iterations: Count = 25

@@ -40,6 +40,8 @@ class Limits:
     """Delayed messages that may wait on one node."""
     max_start_depth: Count = 8
     """How many times in a row `ctx.start` may lead from one thread to another."""
+    max_handoffs: Count = 5
+    """How many times agents may hand a conversation on while they answer one message."""
 
 
 @attrs.frozen
@@ -84,12 +86,18 @@ class AgentSpec:
     takes_context: bool = True
     """False for a function that is given only its payload, and so cannot record what it does."""
     driven_by: ModelDriven | None = None
+    linked: frozenset[str] = frozenset()
+    """The agents that handoffs join to it. It may forward to whichever of them holds a conversation."""
     shown: Mapping[str, Any] = attrs.field(factory=dict)
     """This agent's section of the file, as JSON values with secrets masked."""
 
     @property
     def builtin(self) -> bool:
         return self.name.startswith(BUILTIN_PREFIX)
+
+    @property
+    def handoffs(self) -> tuple[str, ...]:
+        return self.driven_by.handoffs if self.driven_by else ()
 
     @cached_property
     def deterministic(self) -> bool:
@@ -107,6 +115,9 @@ class AgentSpec:
         return [text for kind in self.types.values() for text in kind.xsd_files(SERVED_NAME).values()]
 
     def may_address(self, name: str) -> bool:
+        return name in self.peers or name in self.linked or self.has_peer(name)
+
+    def has_peer(self, name: str) -> bool:
         if name in self.peers or self.builtin or f"{name.partition('.')[0]}.*" in self.peers:
             return True
         return "*" in self.peers and not name.startswith(BUILTIN_PREFIX)

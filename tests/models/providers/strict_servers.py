@@ -1,6 +1,6 @@
 """Servers that reason, stream and refuse as each provider's does, by its manual and its known error texts.
 
-The model behind them calls `add` whenever a user has just spoken, and otherwise gives `answer`.
+The model behind them calls `tool` whenever a user has just spoken, and otherwise gives `answer`.
 """
 
 import hashlib
@@ -79,6 +79,7 @@ class StrictServer(RawServer):
     def __init__(self):
         super().__init__()
         self.answer = '{"sum": 3}'
+        self.tool, self.arguments = "add", ARGUMENTS
         self.refusals = []
         self.accepted = []
         """The body of each request that was not refused."""
@@ -117,7 +118,7 @@ class Chat(StrictServer):
         self.check(body, [message for message in messages if message["role"] == "assistant"])
         message = {"role": "assistant", "content": self.answer}
         if self.may_call(body) and messages[-1]["role"] == "user":
-            function = {"name": "add", "arguments": ARGUMENTS}
+            function = {"name": self.tool, "arguments": self.arguments}
             call = {"id": self.call_id(next(self.numbers)), "type": "function", "function": function}
             message = {"role": "assistant", "content": "", "tool_calls": [call]}
         content, pieces = message["content"], self.reason(message, body)
@@ -176,8 +177,8 @@ class OpenAI(Chat):
             item = {
                 "type": "function_call",
                 "call_id": f"call_{number}",
-                "name": "add",
-                "arguments": ARGUMENTS,
+                "name": self.tool,
+                "arguments": self.arguments,
             }
             pieces = []
         items = [thought, {"id": f"item_{number}", **item}]
@@ -330,8 +331,8 @@ class Anthropic(StrictServer):
         self.check(body)
         blocks = [{"type": "text", "text": self.answer}]
         if "tools" in body and body["messages"][-1]["content"][-1]["type"] == "text":
-            call = {"type": "tool_use", "id": f"toolu_{next(self.numbers)}", "name": "add"}
-            blocks = [{"type": "text", "text": "One moment."}, {**call, "input": json.loads(ARGUMENTS)}]
+            call = {"type": "tool_use", "id": f"toolu_{next(self.numbers)}", "name": self.tool}
+            blocks = [{"type": "text", "text": "One moment."}, {**call, "input": json.loads(self.arguments)}]
         content = []
         for block in blocks:
             signed = self.sign(body, len(body["messages"]), content)
@@ -355,7 +356,10 @@ class Anthropic(StrictServer):
             {"type": f"{name}_delta", name: block[name]} for name in (field, "signature") if name in block
         ]
         if field == "input":
-            pieces = [{"type": "input_json_delta", "partial_json": t} for t in (ARGUMENTS[:4], ARGUMENTS[4:])]
+            pieces = [
+                {"type": "input_json_delta", "partial_json": t}
+                for t in (self.arguments[:4], self.arguments[4:])
+            ]
         yield from ({"type": "content_block_delta", "index": index, "delta": piece} for piece in pieces)
 
     def sign(self, body, end, blocks):

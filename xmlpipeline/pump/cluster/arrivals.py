@@ -13,12 +13,13 @@ import trio
 from xmlpipeline.journal import Progress
 from xmlpipeline.journal.cluster import arrivals
 from xmlpipeline.payloads import TEXT_REPLY, Payload
+from xmlpipeline.pump import cancellation
 from xmlpipeline.pump.cluster.leases import Leases
 from xmlpipeline.pump.cluster.membership import ARRIVALS, ARRIVED, Membership
 from xmlpipeline.pump.injection import InjectHeader
 from xmlpipeline.pump.registry import ValidatedMessage
 from xmlpipeline.pump.state import LiveThread
-from xmlpipeline.pump.transitions import Transitions
+from xmlpipeline.pump.step import StepEnvironment
 
 THREADS_AT_A_TIME = 200
 TIMEOUT = 10.0
@@ -45,7 +46,7 @@ async def delivered(membership: Membership, messages: Sequence[tuple[str, str]])
     return {}
 
 
-async def take_in(membership: Membership, leases: Leases, transitions: Transitions) -> None:
+async def take_in(membership: Membership, leases: Leases, environment: StepEnvironment) -> None:
     """Move arrivals into their threads, for ever."""
     while True:
         notified = membership.subscribe(ARRIVALS)
@@ -54,7 +55,7 @@ async def take_in(membership: Membership, leases: Leases, transitions: Transitio
             # Read only now: until the threads were held, another node could have taken these in.
             rows = await membership.journal.read(arrivals.of_threads, list(found.here)) if found.here else []
             for message_id, thread_id, body in rows:
-                _post(transitions, found.here[thread_id], message_id, body)
+                _post(environment, found.here[thread_id], message_id, body)
             batch = membership.enqueue(arrivals.remove, [row[0] for row in rows], ARRIVED) if rows else None
         if batch is not None:
             await batch.committed()
@@ -62,14 +63,15 @@ async def take_in(membership: Membership, leases: Leases, transitions: Transitio
             await membership.wait(notified)
 
 
-def _post(transitions: Transitions, thread: LiveThread, message_id: str, body: str) -> None:
+def _post(environment: StepEnvironment, thread: LiveThread, message_id: str, body: str) -> None:
     to, type_name, xml, view, shown_xml, *rest = json.loads(body)
     header = InjectHeader(**rest[0]) if rest else InjectHeader(message_id)  # Format 1 had none.
     message = ValidatedMessage(to, Payload(type_name, xml, view, None, shown_xml), TEXT_REPLY, *rest[1:])
     if thread.outcome == "killed":
         dropped = Progress("dropped", error="the thread was killed")
-        transitions.threads.append_history(thread, header.sender, message, None, dropped, message_id)
+        threads = environment.transitions.threads
+        threads.append_history(thread, header.sender, message, None, dropped, message_id)
         return
-    transitions.receive(thread, message, header)
+    cancellation.receive(environment, thread, message, header)
     if (delivery := thread.work.get(message_id)) is not None:
         delivery.payload = None  # Its step reads the XML, under this node's schema.

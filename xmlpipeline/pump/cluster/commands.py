@@ -33,6 +33,7 @@ class ClusterCommands(Commands):
         here = Commands(engine)
         own: dict[str, Service] = {
             "kill": lambda thread_id, effects: here.kill(thread_id, effects_from(effects)),
+            "cancel": here.cancel,
             "retry": here.retry,
             "dismiss": here.dismiss,
             "unschedule": here.unschedule,
@@ -49,6 +50,9 @@ class ClusterCommands(Commands):
 
     async def kill(self, thread_id: str, effects: Effects | None) -> None:
         await self._at_owner(partial(super().kill, thread_id, effects), "kill", [thread_id, effects])
+
+    async def cancel(self, thread_id: str, by: str | None) -> list[str]:
+        return list(await self._at_owner(partial(super().cancel, thread_id, by), "cancel", [thread_id, by]))
 
     async def retry(self, thread_id: str, message_ids: Sequence[str] | None) -> list[str]:
         arguments = (thread_id, message_ids)

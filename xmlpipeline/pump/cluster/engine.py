@@ -130,7 +130,7 @@ class ClusterEngine(Engine):
         await self._leases.adopt_all()
         start(self._adopt)
         start(self._gossip)
-        start(arrivals.take_in, membership, self._leases, self.transitions)
+        start(arrivals.take_in, membership, self._leases, self.environment)
         start(rpc.serve, membership, self.services, start)
         for job in self.background_jobs:
             start(job)
