@@ -10,8 +10,8 @@ from xmlpipeline import client, config, testing
 NAMES = {
     xmlpipeline: """AgentError AskTimeout ConfigError Context File Forward Inject ModelError Organism Outcome
         PermanentError Refusal Secret StreamPump WebhookRequest __version__ open_organism""",
-    client: """Agent AuditEntry Changes Client ClientError Event Injected Message Page Schedule Status
-        Step SyncClient Thread Usage""",
+    client: """Agent AuditEntry Changes Client ClientError Event Injected Message Page RefusedMessage
+        Schedule Status Step SyncClient Thread Usage""",
     testing: "ScriptedModel Sent call messages open_test_organism replay run_schedule send_webhook",
 }
 
@@ -19,7 +19,8 @@ MEMBERS = {
     client.Agent: """current_thread description id is_agent last_activity name paused payload_type peers
         queue_depth raw state usage""",
     client.AuditEntry: "action at by confirmed detail raw target",
-    client.Changes: "added changed needs_restart raw removed sources_changed",
+    client.Changes: """added changed checked needs_restart raw removed sources_changed unchecked would_break
+        would_break_total""",
     client.Client: """aclose agents approvals audit decide dismiss erase events export inject kill pause
         pause_schedule reload resume resume_schedule retry run_schedule schedules schema signal status
         step stop thread threads unschedule""",
@@ -28,6 +29,7 @@ MEMBERS = {
     client.Message: """by due_at error handled id inject_id parent_id payload payload_type raw sender seq
         status thread_id timestamp to""",
     client.Page: "items raw searched_back_to total",
+    client.RefusedMessage: "begun message_id raw reason status thread_id to",
     client.Schedule: "cron every last_at last_status last_thread_id name next_at paused raw timezone to",
     client.Status: "active_threads agent_count name raw status total_messages uptime_seconds",
     client.Step: """answer approval attempt attempts calls error instructions message_id payload raw recorded

@@ -63,7 +63,7 @@ def message_lines(message: client.Message) -> list[str]:
     return [heading + status + error, *indented(payload_lines(message.payload))]
 
 
-def describe_reload(changes: "organism.Changes | client.Changes") -> str:
+def describe_reload(changes: "organism.Changes | client.Changes", heading: str = "Reloaded") -> str:
     groups = {
         "added": changes.added,
         "removed": changes.removed,
@@ -72,7 +72,19 @@ def describe_reload(changes: "organism.Changes | client.Changes") -> str:
     }
     parts = [f"{label} {', '.join(names)}" for label, names in groups.items() if names]
     otherwise = "the sources have changed" if changes.sources_changed else "nothing has changed"
-    return f"Reloaded: {'; '.join(parts) or otherwise}"
+    return f"{heading}: {'; '.join(parts) or otherwise}"
+
+
+def dry_run_lines(changes: client.Changes) -> list[str]:
+    lines = [describe_reload(changes, "Dry run")]
+    for each in changes.would_break:
+        lines += [f"Thread {each.thread_id}, message {each.message_id} to {each.to}", f"  {each.reason}"]
+    lines.append(f"Unfinished messages that would break: {changes.would_break_total} of {changes.checked}")
+    if len(changes.would_break) < changes.would_break_total:
+        lines.append(f"Only the oldest {len(changes.would_break)} are listed")
+    if changes.unchecked:
+        lines.append(f"There was no time to check {changes.unchecked} more")
+    return lines
 
 
 def event_line(event: client.Event) -> str:

@@ -60,6 +60,7 @@ def _read(context: click.Context, option: click.Parameter, file: BinaryIO | None
     help="With reply, wait only for this message's own reply.",
 )
 @click.option("--idempotency-key", metavar="TEXT", help="Makes a repeat of the command harmless.")
+@click.option("--traceparent", metavar="TEXT", envvar="TRACEPARENT", help="The W3C trace that it joins.")
 async def inject(
     remote: Remote,
     agent: str,

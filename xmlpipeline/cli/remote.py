@@ -7,9 +7,9 @@ from typing import Any
 
 import click
 
-from xmlpipeline.cli.format import describe_reload, event_line, local_time, message_lines
+from xmlpipeline.cli.format import describe_reload, dry_run_lines, event_line, local_time, message_lines
 from xmlpipeline.cli.options import Remote, parse_tags, parse_time, remote_command
-from xmlpipeline.cli.terminal import echo_err, table
+from xmlpipeline.cli.terminal import ExitCode, echo_err, table
 from xmlpipeline.client import AuditEntry, ClientError, Page, Thread, Usage
 from xmlpipeline.client.wire import dumps
 from xmlpipeline.errors import suggestion
@@ -219,10 +219,13 @@ async def resume(remote: Remote, agent: str) -> None:
 
 
 @remote_command
-async def reload(remote: Remote) -> None:
+@click.option("--dry-run", is_flag=True, help="Change nothing, and list the messages that would break.")
+async def reload(remote: Remote, dry_run: bool) -> None:
     """Take up the file, its schemas and its handlers."""
-    changes = await remote.client.reload()
-    remote.report(changes.raw, describe_reload(changes))
+    changes = await remote.client.reload(dry_run=dry_run)
+    remote.report(changes.raw, *(dry_run_lines(changes) if dry_run else [describe_reload(changes)]))
+    if changes.would_break_total or changes.unchecked:
+        raise click.exceptions.Exit(ExitCode.THREAD_FAILED)
 
 
 @remote_command

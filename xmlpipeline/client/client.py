@@ -29,6 +29,7 @@ from xmlpipeline.client.records import (
 )
 from xmlpipeline.client.transport import Endpoint, Transport
 from xmlpipeline.client.wire import ClientError, as_xml, dumps, member
+from xmlpipeline.trace_context import TraceContext
 
 DEFAULT_URL = "http://127.0.0.1:8765"
 
@@ -76,13 +77,15 @@ class Client(Hosted, trio.abc.AsyncResource):
         wait: float = 0,
         wait_until: Literal["end", "reply"] = "end",
         idempotency_key: str | None = None,
+        traceparent: str | None = None,
     ) -> Injected:
         """Send a message, once however often the request is repeated. Returns when it is on disk.
 
         `payload` is made of JSON values, or is XML: `bytes`, an lxml element or a handler's document. With
         `wait`, which may be `math.inf`, the thread gets that many seconds to end, and the result has its
         status and replies. With `wait_until="reply"` the wait, of 300 seconds unless `wait` is given, ends at
-        this message's own reply. `after` is seconds, a `timedelta`, or text such as `3d`.
+        this message's own reply. `after` is seconds, a `timedelta`, or text such as `3d`. The inject joins
+        the trace of `traceparent`, or else of the caller's current OpenTelemetry span.
         """
         if not wait >= 0:
             raise ClientError("MALFORMED", f"wait is a number of seconds from 0, not {wait}")
@@ -103,6 +106,8 @@ class Client(Hosted, trio.abc.AsyncResource):
         key = str(uuid.uuid4()) if idempotency_key is None else idempotency_key
         if not (key.isascii() and key.isprintable() and key and key == key.strip()):
             raise ClientError("MALFORMED", "an idempotency key is printable ASCII, with no space at its ends")
+        trace = TraceContext.parse(traceparent) or TraceContext.of_current_span()
+        headers = {"Idempotency-Key": key, **(trace.headers() if trace else {})}
         deadline = trio.current_time() + wait
         while True:
             left = min(max(deadline - trio.current_time(), 0.001), _MAX_WAIT)
@@ -112,7 +117,7 @@ class Client(Hosted, trio.abc.AsyncResource):
                 idempotent=True,
                 query={**query, "wait": f"{left:.3f}" if wait > 0 else None},
                 body=body,
-                headers={"Idempotency-Key": key},
+                headers=headers,
                 wait=left,
             )
             injected = read(Injected, answer)
@@ -307,8 +312,15 @@ class Client(Hosted, trio.abc.AsyncResource):
         path = f"schedules/{_segment(name)}/resume"
         return read(Schedule, await self._transport.request("POST", path, idempotent=True))
 
-    async def reload(self) -> Changes:
-        return read(Changes, await self._post("organism/reload"))
+    async def reload(self, *, dry_run: bool = False) -> Changes:
+        """With `dry_run` nothing changes, and `would_break` has the messages that a reload would refuse."""
+        if not dry_run:
+            return read(Changes, await self._post("organism/reload"))
+        # An older server would ignore the parameter, and reload.
+        route = member(await self._transport.get("openapi.json"), "paths").get("/api/v1/organism/reload")
+        if "dry_run" not in dumps(route):
+            raise ClientError("MALFORMED", "this server is too old for a dry run, so none was asked for")
+        return read(Changes, await self._post("organism/reload?dry_run=true"))
 
     async def stop(self) -> None:
         """Returns as the grace period begins."""

@@ -186,14 +186,37 @@ class Injected(ApiObject):
 
 
 @attrs.frozen(kw_only=True)
+class RefusedMessage(ApiObject):
+    """An unfinished message that today's files would refuse."""
+
+    thread_id: str
+    message_id: str
+    to: str
+    status: str
+    begun: bool
+    """Its step has asked, waited or called `once`."""
+    reason: str
+
+
+def _refused(raw: Any) -> list[RefusedMessage]:
+    return [read(RefusedMessage, each) for each in raw]
+
+
+@attrs.frozen(kw_only=True)
 class Changes(ApiObject):
-    """What a reload did."""
+    """What a reload did, or would do. The last four are a dry run's."""
 
     added: Sequence[str]
     removed: Sequence[str]
     changed: Sequence[str]
     sources_changed: bool
     needs_restart: Sequence[str]
+    would_break: Sequence[RefusedMessage] = attrs.field(default=(), converter=_refused)
+    """The oldest 1,000."""
+    would_break_total: int = 0
+    checked: int = 0
+    unchecked: int = 0
+    """How many unfinished messages there was no time for."""
 
 
 @attrs.frozen(kw_only=True)

@@ -4,9 +4,7 @@ import json
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from xmlpipeline.journal import reads
 from xmlpipeline.journal.driver import Connection, among, insert, one
-from xmlpipeline.journal.rows import Message
 from xmlpipeline.trace_context import TraceContext
 
 
@@ -41,15 +39,3 @@ def was_dead_letter(db: Connection, thread_id: str, message_id: str, seq: int, b
     sql = "SELECT fields FROM events WHERE thread_id = ? AND seq > ? AND at < ? AND kind = 'error'"
     rows = db.execute(sql, [thread_id, seq, before])
     return any([json.loads(fields).get("message_id") == message_id for (fields,) in rows])  # noqa: C419
-
-
-def with_secrets(db: Connection, thread_ids: Sequence[str]) -> dict[str, list[Message]]:
-    """For each of these threads that still exists, its messages that have a secret field."""
-    found: dict[str, list[Message]] = {
-        id_: [] for (id_,) in among(db, "SELECT id FROM threads WHERE id IN {keys}", thread_ids)
-    }
-    sql = f"""{reads.message_columns(xml=True)} FROM {reads.WITH_PROGRESS}
-        WHERE m.thread_id IN {{keys}} AND m.shown_xml <> ''"""
-    for message in map(reads.to_message, among(db, sql, list(found))):
-        found[message.thread_id].append(message)
-    return found

@@ -71,7 +71,9 @@ def load_payload(transitions: Transitions, delivery: Delivery) -> tuple[AgentSpe
     if spec is None:
         raise PermanentError(agent_is_gone(delivery.agent))
     if delivery.payload is None or delivery.checked_by is not spec.payload:
-        return spec, _keep(transitions, delivery, spec.payload, _read(spec.payload, delivery.message.xml))
+        return spec, _keep(
+            transitions, delivery, spec.payload, read_payload(spec.payload, delivery.message.xml)
+        )
     return spec, delivery.payload
 
 
@@ -80,7 +82,7 @@ async def preload_payload(transitions: Transitions, delivery: Delivery, *, with_
     while (spec := transitions.registry.agents.get(delivery.agent)) is not None:
         kind, payload = spec.payload, delivery.payload
         if payload is None or delivery.checked_by is not kind:
-            payload = await offload(partial(_read, kind, delivery.message.xml))
+            payload = await offload(partial(read_payload, kind, delivery.message.xml))
             _keep(transitions, delivery, kind, payload)
         elif with_value:
             await offload(partial(getattr, payload, "value"))
@@ -88,7 +90,8 @@ async def preload_payload(transitions: Transitions, delivery: Delivery, *, with_
             return
 
 
-def _read(kind: PayloadType, xml: str) -> Payload:
+def read_payload(kind: PayloadType, xml: str) -> Payload:
+    """Raises `PermanentError`."""
     try:
         return kind.from_xml(xml)
     except Refusal as refusal:

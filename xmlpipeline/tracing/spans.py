@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import attrs
 
-from xmlpipeline.journal import Message, agent_of, traces
+from xmlpipeline.journal import Message, agent_of, secret_fields, traces
 from xmlpipeline.journal.driver import Connection
 from xmlpipeline.pump import Registry
 from xmlpipeline.pump.masking import Masker
@@ -54,7 +54,7 @@ def look_up(db: Connection, notes: Sequence[Note], with_content: bool) -> Lookup
             failed = traces.was_dead_letter(db, note.thread_id, note.message_id, note.seq, note.end)
             found.was_dead_letter[note.message_id, note.end] = failed
     if with_content:
-        found.with_secrets = traces.with_secrets(db, list({note.thread_id for note in notes}))
+        found.with_secrets = secret_fields.messages_by_thread(db, [note.thread_id for note in notes])
     return found
 
 

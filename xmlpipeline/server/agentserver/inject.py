@@ -34,7 +34,10 @@ At = Annotated[datetime | None, "Deliver it at this time"]
 
 Replies = Annotated[list[Message] | None, "With `wait`: what has reached the console since", OMIT_NONE]
 _KEY = "Idempotency-Key"
-_HEADERS = {_KEY: "A repeat with the same key gets the same ids, and changes nothing"}
+_HEADERS = {
+    _KEY: "A repeat with the same key gets the same ids, and changes nothing",
+    "traceparent": "The W3C trace that the inject joins, if traces are on",
+}
 
 
 @attrs.frozen

@@ -9,11 +9,13 @@ import trio
 from xmlpipeline.errors import Full
 from xmlpipeline.journal import now, to_iso
 from xmlpipeline.pump import Receipt, TooSlow
+from xmlpipeline.pump.tracing import called_from
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.agentserver.control import Killed, Paused
 from xmlpipeline.server.agentserver.feed import Connected, EventFilter, Feed, FeedEvent, GapNotice, render
 from xmlpipeline.server.agentserver.inject import InjectRequest, outcome
 from xmlpipeline.server.calls import ServerCall, ServerSocket
+from xmlpipeline.trace_context import TraceContext
 from xmlpipeline.web.audit import INJECTS, READ_ONLY, Action
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
@@ -43,6 +45,8 @@ class Subscribe(EventFilter):
 @attrs.frozen
 class InjectCommand(InjectRequest):
     idempotency_key: str | None = None
+    traceparent: str | None = None
+    tracestate: str | None = None
 
 
 @attrs.frozen
@@ -132,7 +136,10 @@ class _Session:
         if waits and len(self._tasks.child_tasks) >= MAX_WAITING_INJECTS:
             raise Full(f"at most {MAX_WAITING_INJECTS} injects may wait on one socket")
         key, large = command.idempotency_key, self._socket.large_frame
-        receipt = await inject_as(self._pump, self._socket.grant, command.injection(), key=key, large=large)
+        with called_from(TraceContext.parse(command.traceparent, command.tracestate)):
+            receipt = await inject_as(
+                self._pump, self._socket.grant, command.injection(), key=key, large=large
+            )
         if not waits:
             await self._ack_outcome(label, receipt, command)
         else:
