@@ -2,8 +2,12 @@
 
 import pytest
 
+from tests.recording.rig import export, write
 from tests.support.kernel import Note, agent, running
+from tests.support.manual import blocks
+from tests.test_how_to_threads import write_project
 from xmlpipeline import Forward, Refusal
+from xmlpipeline.testing import open_test_organism, replay
 
 
 def agents(seen):
@@ -51,3 +55,22 @@ async def test_a_user_s_thread_stays_theirs_whoever_injects_to_it():
         with pytest.raises(Refusal, match="a user's name must be 1 to 255"):
             await organism.inject("last", Note(), user="")
     assert seen == [("ann", "own"), ("ann", "by staff"), ("bob", "other")]
+
+
+async def test_a_replay_gives_each_step_its_user(tmp_path):
+    file = write(tmp_path, "async def main(payload, ctx):\n    return {'text': ctx.user}", "main")
+    async with open_test_organism(file) as organism:
+        recording = await export(
+            organism, (await organism.inject("main", {"text": ""}, user="ann")).thread_id
+        )
+    assert (await replay(recording, file)).steps == 1
+    recording["steps"][0]["user"] = "bob"
+    with pytest.raises(AssertionError, match="bob"):
+        await replay(recording, file)
+
+
+async def test_the_manual_s_test(tmp_path, monkeypatch):
+    write_project(tmp_path, "docs/users.md", "shop.py")
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("docs/users.md", "python")[1], names := {})
+    await names["test_a_customer_gets_only_their_own_orders"]()

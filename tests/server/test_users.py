@@ -10,13 +10,16 @@ from trio_websocket import ConnectionRejected
 
 from tests.support.cli import xmlpipeline
 from tests.support.kernel import Note
+from tests.support.manual import blocks
 from tests.support.server import serving
 from tests.support.users import INNER, SECRET, STAFF, User, check_two_users, config, login, token
+from tests.test_how_to_threads import shell, write_project
 from xmlpipeline.client import Client
 from xmlpipeline.journal import JournalError, Query, lists, users
 from xmlpipeline.journal.driver import number
 from xmlpipeline.pump import Injection
 from xmlpipeline.server.serving import APIS
+from xmlpipeline.testing import ScriptedModel, call, open_test_organism
 from xmlpipeline.web import user_events
 from xmlpipeline.web.audit import READ_ONLY
 from xmlpipeline.web.errors import coded_error
@@ -260,3 +263,21 @@ async def test_the_client_and_the_command_line_serve_a_user_and_find_a_user_s_th
         staff = token("staff", role="viewer")
         _, row = (await cli(staff, "threads", "--user", "ann")).splitlines()
         assert (thread.id in row, "User: ann" in await cli(staff, "threads", thread.id)) == (True, True)
+
+
+async def test_the_manual_s_commands_and_the_tokens_of_a_model(tmp_path, monkeypatch):
+    page, env = "docs/users.md", {"JWT_SECRET": SECRET}
+    monkeypatch.setenv("XMLPIPELINE_KEY", token("ann"))
+    models = {"smart": ScriptedModel(call("my_orders"), "<think>inner</think>On its way.")}
+    async with (
+        open_test_organism(write_project(tmp_path, page, "shop.py"), models=models, env=env) as organism,
+        serving(organism) as server,
+        server.events("/api/v1/events?events=*,token,reasoning", headers=login("ann")) as stream,
+    ):
+        await stream.until(event="connected")
+        answer, listed = [await shell(server, line) for line in blocks(page, "sh")[0].splitlines()]
+        await stream.until(event="thread_updated")
+    assert (answer, "chat-1" in listed) == ("text: On its way.\n", True)
+    kinds = ["connected", "thread_created", "message", "token", "message", "thread_updated"]
+    assert [event["event"] for event in stream.seen] == kinds
+    assert [word for word in (INNER, "my_orders", "smart", "shipped") if word in str(stream.seen)] == []

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from xmlpipeline.journal import reads
 from xmlpipeline.journal.driver import Connection, chunks, marks, stream
-from xmlpipeline.journal.rows import Event, Message
+from xmlpipeline.journal.rows import Event, Message, Thread
 from xmlpipeline.settings.specs import CONSOLE
 
 OWN_THREADS = "threads t WHERE t.subject = ? AND t.subject <> ''"
@@ -26,6 +26,11 @@ EVENT_KINDS = (*THREAD_EVENTS, "thread_cancelled")
 def is_shown(message: Message, user: str) -> bool:
     """Whether a message of this user's thread is a reply, or their own inject."""
     return message.recipient == CONSOLE or (message.sender == CONSOLE and message.by == user)
+
+
+def user_of(thread: Thread, message: Message) -> str | None:
+    """The end user whose work the message is: its thread's, or that of the thread which started it."""
+    return thread.subject or (message.sender != CONSOLE and message.by) or None
 
 
 class Position(NamedTuple):

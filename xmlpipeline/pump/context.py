@@ -11,6 +11,7 @@ import orjson
 import trio
 
 from xmlpipeline.journal import NO_TAGS, Event, now
+from xmlpipeline.journal.users import user_of
 from xmlpipeline.payloads import File
 from xmlpipeline.pump import labels
 from xmlpipeline.pump.approvals import Approval
@@ -77,8 +78,7 @@ class Context:
     @property
     def user(self) -> str | None:
         """The end user whose thread this is, or whose thread started this work. No message can change it."""
-        thread, message = self._step.delivery.thread, self._step.delivery.message
-        return thread.subject or (message.sender != CONSOLE and message.by) or None
+        return user_of(self._step.delivery.thread, self._step.delivery.message)
 
     @property
     def message_id(self) -> str:

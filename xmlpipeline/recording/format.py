@@ -141,6 +141,7 @@ class RecordedStep:
         True
     )
     approval: Annotated[RecordedApproval | None, OMIT_NONE] = None
+    user: Annotated[Text, "`ctx.user`"] = None
     asked: Annotated[Flag, "Another step waited for its answer"] = None
     attempt: Annotated[int, Range(1)] = 1
     state: Annotated[Mapping[str, Any] | None, OMIT_NONE, "`ctx.state` as the step found it"] = None

@@ -192,7 +192,9 @@ class _Comparing(Replay):
 
 
 def _delivery(export: ThreadExport, step: RecordedStep, payload: Payload, state: dict[str, Any]) -> Delivery:
-    thread = LiveThread(export.thread.id, key=export.thread.key, tags=dict(step.tags or {}))
+    thread = LiveThread(
+        export.thread.id, key=export.thread.key, subject=step.user or "", tags=dict(step.tags or {})
+    )
     thread.states[step.to] = json.dumps(state, separators=(",", ":"))
     progress = Progress("queued", step.attempt, approved=step.approval is not None, exempt=True)
     message = Message(

@@ -14,6 +14,7 @@ from xmlpipeline.journal import steps as stored_steps
 from xmlpipeline.journal.memos import Raised, Returned, Value
 from xmlpipeline.journal.recordings import ATTEMPT, Recording, calls_among
 from xmlpipeline.journal.steps import StoredSteps
+from xmlpipeline.journal.users import user_of
 from xmlpipeline.models.mcp.arguments import ToolArguments
 from xmlpipeline.payloads import DocumentType
 from xmlpipeline.pump import Registry, StreamPump
@@ -181,6 +182,7 @@ class _Steps:
             # A memo of format 1 does not say where it stands among the others.
             recorded=self._is_recorded(message) and all(m.task is not None for m in recording.memos.values()),
             approval=self._approval(message),
+            user=mask.value(user_of(self._stored.thread, message)),
             asked=recording.asked or None,
             attempt=recording.attempt,
             tags=mask.value(dict(recording.tags_read)) if recording.tags_read else None,
