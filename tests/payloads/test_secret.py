@@ -1,11 +1,15 @@
 import dataclasses
 import json
+from typing import Annotated, NewType
 
 import attrs
+import pydantic
 import pytest
+from typing_extensions import TypeAliasType
 
 from xmlpipeline.errors import Invalid, Refusal
 from xmlpipeline.payloads import Secret, class_type, inline_type, parse_json, scalars
+from xmlpipeline.payloads.secret import secret_fields
 
 WORD = "hunter2"
 
@@ -77,3 +81,41 @@ def test_lxmls_own_error_does_not_quote_a_secret(monkeypatch):
     with pytest.raises(Invalid, match="pin: fails its schema") as caught:
         LOGIN.check(Login("dan", "", 1))
     assert WORD not in str(caught.value)
+
+
+Token = NewType("Token", Secret)
+
+
+@pytest.mark.parametrize(
+    "annotation",
+    [
+        Annotated[str, Secret],
+        Annotated[str, "The key", Secret],
+        Annotated[str, Secret] | None,
+        Annotated[str | None, Secret],
+        Annotated[int | str, Secret],
+        Annotated[str, Secret | None],
+        Annotated[str, Token],
+        Annotated[str, TypeAliasType("Key", Secret)],
+        NewType("Key", Annotated[str, Secret]),
+        TypeAliasType("Key", Annotated[str, Secret]),
+        Token,
+        int | Secret,
+    ],
+)
+@pytest.mark.parametrize("is_model", [False, True])
+def test_secret_works_as_a_mark_however_it_is_written(annotation, is_model):
+    if is_model:
+        cls = pydantic.create_model("Box", value=(annotation, ...))
+    else:
+        cls = dataclasses.make_dataclass("Box", [("value", annotation)])
+    payload = class_type(cls).check({"value": WORD})
+    assert (payload.value.value, json.loads(payload.view)) == (WORD, {"value": "***"})
+    assert WORD not in payload.shown_xml
+    assert secret_fields(cls) == ["value"]
+
+
+@pytest.mark.parametrize("mark", [Secret, pydantic.SecretStr, pydantic.Secret, pydantic.Secret[int]])
+def test_a_field_of_any_type_can_be_marked(mark):
+    cls = dataclasses.make_dataclass("Box", [("pins", Annotated[list[int], mark])])
+    assert class_type(cls).check({"pins": [4711]}).view == '{"pins":"***"}'

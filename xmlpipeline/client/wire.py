@@ -6,7 +6,10 @@ import random
 import sys
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from datetime import time, timedelta
 from decimal import Decimal
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from pathlib import PurePath
 from typing import Any
 
 import orjson
@@ -94,6 +97,11 @@ def dumps(value: object) -> str:
 
 
 def _exact(value: object) -> object:
+    if isinstance(value, timedelta):
+        length = abs(value)
+        return f"{'-' * (value.days < 0)}P{length.days}DT{length.seconds}.{length.microseconds:06}S"
+    if isinstance(value, time | PurePath | IPv4Address | IPv6Address | IPv4Network | IPv6Network):
+        return str(value)
     if isinstance(value, Mapping):
         return {key: _exact(item) for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset):

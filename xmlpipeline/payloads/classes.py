@@ -2,7 +2,7 @@
 
 import inspect
 import typing
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from enum import Flag
 from importlib import import_module
@@ -32,6 +32,7 @@ from xmlpipeline.payloads.containers import (
     AnyJson,
     DictOf,
     FrozenSetOf,
+    IterableOf,
     KeyedDict,
     ListOf,
     Nullable,
@@ -44,8 +45,9 @@ from xmlpipeline.payloads.parsing import MAX_DEPTH
 from xmlpipeline.payloads.problems import SchemaError
 from xmlpipeline.payloads.pydantic_types import Adapted, Boxed, ModelStruct, secret_content
 from xmlpipeline.payloads.scalars import SCALARS, Choice, Option, option_of, option_text
-from xmlpipeline.payloads.secret import Mark, holds_secrets, masked
+from xmlpipeline.payloads.secret import holds_secrets, is_secret_mark, masked
 from xmlpipeline.payloads.shape import Shape
+from xmlpipeline.payloads.standard_types import STANDARD_TYPES
 from xmlpipeline.payloads.structs import DictStruct, Field, Struct, entry_getter
 from xmlpipeline.payloads.tuples import FixedTuple, NamedTupleOf
 from xmlpipeline.payloads.unions import Member, Union
@@ -53,8 +55,8 @@ from xmlpipeline.payloads.unions import Member, Union
 PAYLOAD_CLASSES = "an attrs class, a dataclass, a pydantic model or a TypedDict"
 
 _SUPPORTED = (
-    "use str, int, float, bool, bytes, Decimal, date, datetime, UUID, an enum, a Literal, Any, "
-    f"{PAYLOAD_CLASSES}, or a union, list, tuple, set or dict of these"
+    "use str, int, float, bool, bytes, Decimal, date, datetime, time, timedelta, UUID, Path, an enum, "
+    f"a Literal, Any, {PAYLOAD_CLASSES}, or a union, list, tuple, set or dict of these"
 )
 _ENCODED = ("EncodedBytes", "EncodedStr", "Json")
 
@@ -126,6 +128,8 @@ class Compiler:
                 f"{cls.__name__} holds itself with ever longer arguments; give it the same ones"
             )
         if is_model(cls):
+            if cls.__module__ == "pydantic.main" and cls.__name__ == "BaseModel":
+                raise self._error("BaseModel has no fields; name your own model, or a union of models")
             self._complete(cls)
             struct = ModelStruct(cls, name, _description(cls))
         elif is_typed_dict(cls):
@@ -273,7 +277,7 @@ class Compiler:
             if not self._in_pydantic:
                 self.warnings += [self._located(f"{name} is not enforced") for name in unknown]
             shape = with_rules(self._bare_shape(info), rules, validator, enforce=not self._in_pydantic)
-        return masked(shape) if info.extra(Mark) else shape
+        return masked(shape) if any(map(is_secret_mark, info.extras)) else shape
 
     def _bare_shape(self, info: TypeInfo) -> Shape:
         match info.kind:
@@ -300,6 +304,11 @@ class Compiler:
             return AnyJson()
         if isinstance(cls, type) and cls in SCALARS:
             return SCALARS[cls]
+        if not self._in_pydantic:
+            if isinstance(cls, type) and cls in STANDARD_TYPES:
+                return STANDARD_TYPES[cls]
+            if unsubscripted(cls) in (Iterable, Collection):
+                return IterableOf(self.shape(type_info(next(iter(typing.get_args(cls)), Any))))
         if is_root_model(cls):
             return self._root_model(cls)
         if isinstance(cls, type) and issubclass(cls, tuple) and hasattr(cls, "_fields"):
@@ -338,7 +347,7 @@ class Compiler:
 
     def _union(self, info: TypeInfo, validator: Any) -> Shape:
         # What is said of a union is said of each of its members.
-        shared = [extra for extra in info.extras if not isinstance(extra, Mark)]
+        shared = [extra for extra in info.extras if not is_secret_mark(extra)]
         members = [each.with_extras(*shared) for each in info.args]
         if len(members) == 1:
             shape = self.shape(members[0], validator)

@@ -8,7 +8,7 @@ import operator
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import date, datetime, time, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from importlib import import_module
@@ -89,7 +89,7 @@ def _rule(name: str, argument: Any, info: TypeInfo) -> Rule | None:
     is_number = cls in _NUMBERS and isinstance(argument, _NUMBERS)
     match name:
         case "gt" | "ge" | "lt" | "le" if is_number or (
-            type(argument) is cls and cls in (str, date, datetime)
+            type(argument) is cls and cls in (str, date, datetime, time, timedelta)
         ):
             bound = Decimal(str(argument)) if cls is Decimal else argument
             compare = getattr(operator, name)

@@ -3,7 +3,8 @@
 import copy
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set, ValuesView
 from contextlib import suppress
 from json.encoder import encode_basestring
 from typing import Any, ClassVar, Self
@@ -131,6 +132,14 @@ class ListOf(Collection):
 
     def example(self, within: tuple[Shape, ...]) -> Any:
         return [self.member.example(within) for _ in range(self._example_size(within))]
+
+
+class IterableOf(ListOf):
+    """For `Iterable[T]` and `Collection[T]`. What arrives is a list."""
+
+    def validate(self, value: Any, levels: int) -> Sequence[Any]:
+        is_other = isinstance(value, Set | ValuesView | range | deque)
+        return super().validate(list(value) if is_other else value, levels)
 
 
 class TupleOf(ListOf):

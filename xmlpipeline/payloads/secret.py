@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum
-from typing import Annotated, Any
+from typing import Annotated, Any, NewType, get_origin
 
-from xmlpipeline.introspection import TypeInfo, field_values, fields_of, is_model, type_info
+from xmlpipeline.introspection import TypeInfo, field_values, fields_of, is_model, type_info, unsubscripted
 from xmlpipeline.payloads.containers import Nullable, Wrapper
 from xmlpipeline.payloads.problems import Mismatch
 from xmlpipeline.payloads.shape import MASK, JsonSchema, Shape, reachable
@@ -15,7 +15,20 @@ class Mark(Enum):
 
 
 Secret = Annotated[str, Mark.SECRET]
-"""Text that is shown as `***`. For a field of another type, use `metadata={"secret": True}`."""
+"""Text that is shown as `***`. For a field of another type, write `Annotated[int, Secret]`."""
+
+
+def is_secret_mark(extra: object) -> bool:
+    """Whether one of `Annotated`'s extras makes a field secret, as in `Annotated[int, Secret]`."""
+    if isinstance(cls := unsubscripted(extra), type) and hasattr(cls, "get_secret_value"):
+        return True  # pydantic's `SecretStr` or its like, written as a mark.
+    if isinstance(extra, NewType) or get_origin(extra) or type(extra).__name__ == "TypeAliasType":
+        return _holds_marks(type_info(extra))
+    return extra is Mark.SECRET
+
+
+def _holds_marks(info: TypeInfo) -> bool:
+    return any(map(is_secret_mark, info.extras)) or any(map(_holds_marks, info.args))
 
 
 class Masked(Wrapper):
@@ -58,18 +71,15 @@ def holds_secrets(shape: Shape) -> bool:
 def secret_fields(cls: Any) -> list[str]:
     """The fields of any class that are secret or hold secrets, but for those of other classes in it."""
 
-    def is_marked(info: TypeInfo) -> bool:
-        return info.extra(Mark) is not None or any(map(is_marked, info.args))
-
     def is_secret(annotation: Callable[[], TypeInfo], written: object) -> bool:
         try:
-            return is_marked(annotation())
+            return _holds_marks(annotation())
         except Exception:  # It names something that only a type checker imports.
             return "Secret" in str(written)
 
     if is_model(cls):
         declared = cls.model_fields.items()  # type: ignore[attr-defined]
-        return [n for n, f in declared if Mark.SECRET in f.metadata or is_marked(type_info(f.annotation))]
+        return [n for n, f in declared if _holds_marks(type_info(f.annotation).with_extras(*f.metadata))]
     return [f.name for f in fields_of(cls) if f.metadata.get("secret") or is_secret(f.resolve, f.annotation)]
 
 
