@@ -3,12 +3,18 @@
 import functools
 import json
 import threading
+from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import date, timedelta
 from decimal import Decimal
+from http import HTTPStatus
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
+from unittest.mock import Mock
+from uuid import UUID
 
 import pytest
+from pydantic import BaseModel
 
 from tests.support.kernel import agent, running
 from xmlpipeline import Context, Forward, Secret
@@ -19,6 +25,10 @@ from xmlpipeline.config import ConfigError, config_from_mapping
 class Order:
     id: str
     rush: bool
+
+
+class Shelf:
+    def count(self, sku: str): ...
 
 
 def spec_of(function, **keys):
@@ -197,6 +207,7 @@ def like_a_handler(payload, ctx): ...
 def unsupported(n: int, z: Annotated[complex, 1]): ...
 def unresolved(n: "Missing"): ...  # noqa: F821
 def bad_result() -> complex: ...
+def any_model(model: BaseModel): ...
 def variadic(*args, **kwargs): ...
 def generator():
     yield
@@ -213,6 +224,9 @@ def generator():
         (bad_result, "bad_result(): its result, value: complex is not supported"),
         (variadic, "use functools.wraps"),
         (generator, "generator(): it yields"),
+        (Shelf.count, "Shelf.count(): it is a method; make an instance"),
+        (Mock(), "patch it with autospec=True"),
+        (any_model, "parameter model: BaseModel has no fields; name your own model"),
         (Order, "expected a function, not a class"),
     ],
 )
@@ -225,3 +239,49 @@ def test_a_signature_that_cannot_be_a_payload_is_reported(function, said):
 def test_a_function_takes_no_other_payload():
     with pytest.raises(ConfigError, match="parameters are its payload; remove 'payload'"):
         spec_of(look_up, payload={"a": "str"})
+
+
+def returning(value, annotation):
+    def function():
+        return value
+
+    function.__annotations__ = {} if annotation is None else {"return": annotation}
+    return function
+
+
+@pytest.mark.parametrize("annotation", [None, dict, dict[str, Any] | None, dict[str, list[Any]]])
+async def test_dates_and_the_like_in_an_untyped_result_become_json(annotation):
+    row = [
+        date(2030, 1, 31),
+        Decimal("1.10"),
+        UUID(int=0),
+        timedelta(hours=1),
+        Path("a"),
+        HTTPStatus.OK,
+        None,
+    ]
+    shown = ["2030-01-31", "1.10", str(UUID(int=0)), "PT1H", "a", 200]
+    assert await answer_of(returning({"row": row}, annotation), {}) == {"value": {"row": shown}}
+
+
+@pytest.mark.parametrize(("value", "annotation"), [([UUID(int=0)], list[str]), ([Order("a", True)], list)])
+async def test_a_typed_result_and_an_instance_are_not_converted(value, annotation):
+    async with running("memory", {"name": "f", "function": returning(value, annotation)}) as organism:
+        assert "the handler's answer is invalid" in (await organism.inject("f", {})).error
+
+
+async def test_an_iterable_result_may_be_a_generator():
+    assert await answer_of(returning((n for n in (1, 2)), Iterable[int]), {}) == {"value": [1, 2]}
+
+
+async def test_a_result_annotated_as_any_model_is_that_model():
+    class Cat(BaseModel):
+        name: str
+
+    assert await answer_of(returning(Cat(name="Tom"), BaseModel), {}) == Cat(name="Tom")
+
+
+def test_a_package_in_src_is_pointed_out(tmp_path):
+    (tmp_path / "src" / "clinic").mkdir(parents=True)
+    with pytest.raises(ConfigError, match=r"'clinic' is in src.*pip install -e"):
+        config_from_mapping({"agents": [{"name": "a", "function": "clinic.visits.book"}]}, tmp_path)

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from types import NoneType
 from typing import Any
 
@@ -13,12 +13,15 @@ import docstring_parser
 from xmlpipeline.introspection import (
     ABSENT,
     TypeInfo,
+    is_model,
     is_payload_class,
     is_typed_dict,
     resolve_annotation,
     type_info,
+    unsubscripted,
 )
 from xmlpipeline.payloads import TEXT_REPLY, AnyResult, PayloadType, SchemaError, class_type
+from xmlpipeline.payloads.json_forms import with_json_forms
 from xmlpipeline.payloads.parameters import Parameter, parameters_type
 from xmlpipeline.settings.mistakes import Mistake
 
@@ -75,6 +78,8 @@ def written_function(function: Function) -> tuple[Function, set[str]]:
 
 class _Signature:
     def __init__(self, function: Function) -> None:
+        if type(function).__module__ == "unittest.mock":
+            raise Mistake("a mock has no parameters to make fields of; patch it with autospec=True")
         written, fixed = written_function(function)
         self._name = getattr(written, "__qualname__", repr(written))
         self._namespace = getattr(written, "__globals__", {})
@@ -111,6 +116,8 @@ class _Signature:
         name, annotation = parameter.name, parameter.annotation
         default = ABSENT if parameter.default is _EMPTY else parameter.default
         if annotation is _EMPTY:
+            if name == "self":
+                raise self.mistake("it is a method; make an instance in the module, and name its method")
             if type(default) not in (str, int, float, bool):
                 example = f"{name}: xmlpipeline.Context" if name in ("ctx", "context") else f"{name}: str"
                 advice = "; a function of (payload, ctx) goes under 'handler'" * (name == "payload")
@@ -122,7 +129,9 @@ class _Signature:
 
     def result(self) -> TypeInfo:
         annotation = self._signature.return_annotation
-        return type_info(Any) if annotation is _EMPTY else self._resolve(annotation, "its result")
+        result = type_info(Any) if annotation is _EMPTY else self._resolve(annotation, "its result")
+        is_any_model = is_model(result.cls) and result.cls.__bases__ == (object,)
+        return type_info(Any) if is_any_model else result
 
     def _resolve(self, annotation: Any, what: str) -> TypeInfo:
         try:
@@ -178,7 +187,22 @@ def _reply(result: TypeInfo, agent: str, root: str) -> tuple[PayloadType | None,
     if result.kind == "union":
         result = attrs.evolve(result, args=tuple(kinds), optional=False)
     name = "text" if is_text else "value"
-    return parameters_type(f"{root}Reply", [Parameter(name, result)], f"{agent}/reply"), _as_field(name)
+    reply = parameters_type(f"{root}Reply", [Parameter(name, result)], f"{agent}/reply")
+    if all(map(_is_untyped, kinds)):
+        return reply, _as_field(name, with_json_forms)
+    is_iterable = any(unsubscripted(each.cls) is Iterable for each in kinds)
+    return reply, _as_field(name, _exhausted if is_iterable else _unchanged)
+
+
+def _is_untyped(info: TypeInfo) -> bool:
+    """Whether it leaves open what its values are, as `dict` and `list[dict[str, Any]]` do."""
+    inner = info.args[1:] if info.kind == "mapping" else info.args
+    return all(map(_is_untyped, inner)) if inner else info.cls is Any
+
+
+def _exhausted(result: Any) -> Any:
+    """A generator is the function's own code, so it runs where the function does."""
+    return list(result) if isinstance(result, Iterator) else result
 
 
 def _tells_its_type(info: TypeInfo) -> bool:
@@ -192,16 +216,16 @@ def _unchanged(result: Any) -> Any:
     return result
 
 
-def _as_field(name: str) -> ToReply:
+def _as_field(name: str, convert: ToReply = _unchanged) -> ToReply:
     return lambda result: (
-        result if result is None or _is_kernel_class(type(result), "Forward") else {name: result}
+        result if result is None or _is_kernel_class(type(result), "Forward") else {name: convert(result)}
     )
 
 
 def _by_its_type(result: Any) -> Any:
     if result is None or is_payload_class(type(result)):
         return result
-    return {"text": result} if isinstance(result, str) else AnyResult(value=result)
+    return {"text": result} if isinstance(result, str) else AnyResult(value=with_json_forms(result))
 
 
 def _handler(

@@ -75,6 +75,11 @@ class Resolver(ExitStack):
 
     def _no_module(self, name: str) -> str:
         directory = self._directory
+        if any((directory / "src" / each).exists() for each in (name, f"{name}.py")):
+            return (
+                f"{name!r} is in src, where Python does not look; install your project with "
+                "`pip install -e .`, or set PYTHONPATH=src"
+            )
         beside = [entry.stem for entry in directory.glob("*") if entry.suffix in ("", ".py")]
         return f"there is no module {name!r} in {directory} or installed{self._suggest(name, beside)}"
 
