@@ -17,10 +17,8 @@ from xmlpipeline import open_organism
 from xmlpipeline.config import config_from_mapping
 
 CODE = """
-import logging, os, pathlib, subprocess, trio
-from concurrent.futures import ProcessPoolExecutor
+import logging, os, pathlib, subprocess, time, trio
 HERE = pathlib.Path(__file__).parent
-POOL = ProcessPoolExecutor(1)
 log = logging.getLogger(__name__)
 logging.basicConfig(filename=HERE / "own.log", format="%(agent)s %(thread_id)s %(message)s")
 (HERE / "shop").write_bytes(os.environb.get(b"SHOP", b""))
@@ -33,7 +31,10 @@ async def relay(payload, ctx):
         await ctx.wait_for("go")
 
 def crunch(payload, ctx):
-    return {"text": str(POOL.submit(os.getpid).result())}
+    if not (worker := os.fork()):
+        time.sleep(60)
+        os._exit(0)
+    return {"text": str(worker)}
 
 def run_child():
     if not (HERE / "again").exists():

@@ -5,9 +5,11 @@ import logging
 import sys
 from collections.abc import Callable
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 from xmlpipeline.cli.terminal import escape_lines
+from xmlpipeline.settings.module_logging import after_each_load, all_loggers
 
 _Redact = Callable[[str], str]
 
@@ -16,26 +18,36 @@ _STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
 
 def set_up_logging(level: str | None, format: str | None, redact: _Redact) -> None:
     """Call it once the organism's modules are imported. A `level` or `format` of None was not asked for."""
+    own = logging.StreamHandler(sys.stderr)
+    own.setFormatter(_JsonFormatter(redact) if format == "json" else _TextFormatter(redact))
+    settle = partial(_settle, own, _Masking(redact), level, format)
     root, ours = logging.getLogger(), logging.getLogger("xmlpipeline")
-    is_users = bool(root.handlers)
-    for handler in list(root.handlers):
-        if format is not None and getattr(handler, "stream", None) is sys.stderr:
-            root.removeHandler(handler)
-    for handler in (*root.handlers, *ours.handlers):
-        handler.addFilter(_Masking(redact))
-    if format is not None or not is_users:
-        handler = logging.StreamHandler(sys.stderr)
-        handler.setFormatter(_JsonFormatter(redact) if format == "json" else _TextFormatter(redact))
-        root.addHandler(handler)
-    if level is not None:
-        root.setLevel(level.upper())
-    elif not is_users and not ours.level and root.level > logging.INFO:
+    if level is None and not root.handlers and not ours.level and root.level > logging.INFO:
         ours.setLevel(logging.INFO)
+    settle()
+    after_each_load[:] = [settle]  # A reload may run the modules' own set-up again.
     if format == "json":
         logging.captureWarnings(True)
-    # `dictConfig` disables the loggers that exist already, and ours always do.
-    for name, logger in list(root.manager.loggerDict.items()):
-        if name.partition(".")[0] == ours.name and isinstance(logger, logging.Logger):
+
+
+def _settle(own: logging.Handler, masking: logging.Filter, level: str | None, format: str | None) -> None:
+    root = logging.getLogger()
+    users = [handler for handler in root.handlers if handler is not own]
+    for handler in users:
+        if format is not None and getattr(handler, "stream", None) is sys.stderr:
+            root.removeHandler(handler)
+    if format is not None or not users:
+        root.addHandler(own)
+    else:
+        root.removeHandler(own)
+    if level is not None:
+        root.setLevel(level.upper())
+    for logger in all_loggers():
+        for handler in list(logger.handlers):
+            if handler is not own:
+                handler.addFilter(masking)
+        # `dictConfig` disables the loggers that exist already, and ours always do.
+        if logger.name.partition(".")[0] == "xmlpipeline":
             logger.disabled = False
 
 

@@ -1,6 +1,7 @@
 """Signals and shutdown: the process ends when told to, whatever its handlers are doing."""
 
 import logging
+import multiprocessing
 import os
 import queue
 import signal
@@ -10,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NoReturn
 
 import trio
 
@@ -51,7 +53,16 @@ class Watchdog:
         with suppress(RuntimeError):  # No thread can start once the interpreter is shutting down.
             warning.start()
             warning.join(0.5)
-        os._exit(self.exit_code)
+        _exit_now(self.exit_code)
+
+
+def _exit_now(code: int) -> NoReturn:
+    """End the process, and the workers of its pools, which would wait for work for ever."""
+    try:
+        for worker in multiprocessing.active_children():
+            worker.kill()
+    finally:
+        os._exit(code)
 
 
 def on_signals(stop: Callable[[], None], hangup: Callable[[], None]) -> None:
@@ -75,7 +86,7 @@ def on_signals(stop: Callable[[], None], hangup: Callable[[], None]) -> None:
                 loop.run_sync_soon(hangup if number in _HANGUP else lambda: None)
             if number in _STOP_SIGNALS:
                 if stopping:
-                    os._exit(128 + number)
+                    _exit_now(128 + number)
                 stopping = True
                 stop()
 

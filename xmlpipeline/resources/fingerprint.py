@@ -1,6 +1,7 @@
 """Whether a function is the same after its module has been imported again."""
 
 import inspect
+import re
 from collections.abc import Container, Iterator
 from contextlib import suppress
 from functools import partial
@@ -11,6 +12,7 @@ from typing import Any
 import attrs
 
 _SCALARS = (str, bytes, int, float, PurePath, type(None))
+_PROCESS_NAMES = re.compile(r"ProcessPool|\b(concurrent\.futures\.process|multiprocessing|loky|joblib)\b")
 
 
 @attrs.frozen(eq=False)
@@ -32,10 +34,27 @@ def fingerprint(function: object, local_modules: Container[str]) -> object:
     return _Walk(local_modules).of(function, ())
 
 
+def starts_processes(function: object, local_modules: Container[str]) -> bool:
+    """Whether it refers to a process pool, whose workers keep the code that they began with."""
+    walk = _Walk(local_modules)
+    walk.of(function, ())
+    return any(_PROCESS_NAMES.search(name) for name in walk.names())
+
+
 class _Walk:
     def __init__(self, local_modules: Container[str]) -> None:
         self._local = local_modules
         self._seen: dict[object, object] = {}
+
+    def names(self) -> Iterator[str]:
+        """The modules of all that it has come to, and the names that the organism's own functions use."""
+        for value in self._seen.values():
+            if isinstance(value, ModuleType):
+                yield value.__name__
+            elif isinstance(value, type | FunctionType):
+                yield str(value.__module__)
+            if isinstance(value, FunctionType) and value.__module__ in self._local:
+                yield from _names_in(value.__code__)
 
     def of(self, value: Any, names: tuple[str, ...]) -> object:
         """`names` are those that the code which refers to it uses, as attributes among others."""

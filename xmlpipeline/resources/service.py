@@ -12,7 +12,7 @@ from xmlpipeline.aio.loop import AsyncioThread
 from xmlpipeline.errors import Invalid
 from xmlpipeline.pump.failures import describe
 from xmlpipeline.pump.resources import Resource, Resources
-from xmlpipeline.resources.fingerprint import fingerprint
+from xmlpipeline.resources.fingerprint import fingerprint, starts_processes
 from xmlpipeline.resources.opening import open_resource
 from xmlpipeline.settings import OrganismSpec
 
@@ -34,6 +34,7 @@ class _Held:
         self._redact = spec.redact
         self._thread = thread
         self._fingerprint = fingerprint(self._spec.open, spec.modules)
+        self._workers_code = spec.code if starts_processes(self._spec.open, spec.modules) else None
         self.resource: Resource | None = None
         self.ended = trio.Event()
         self._failure = ""
@@ -41,7 +42,9 @@ class _Held:
         self._scope = trio.CancelScope(shield=True)
 
     def stands_for(self, new: "_Held") -> bool:
-        """Whether it is open, and a reload has changed neither its entry nor its function."""
+        """Whether it is open, and a reload has changed neither its entry nor any code that it runs."""
+        if self._workers_code is not new._workers_code:
+            return False
         same_function = self._spec.open is new._spec.open or self._fingerprint == new._fingerprint
         same_loop = (self._spec.loop, self._loop) == (new._spec.loop, new._loop)
         return same_function and same_loop and not self.ended.is_set()
@@ -121,6 +124,12 @@ class ResourceService:
         version = Resources(resources)
         self._versions[version], self._opening = self._opening, {}
         return version
+
+    async def try_out(self, spec: OrganismSpec, running: Resources | None) -> None:
+        """Open what `open` would, and close it again. Raises `Invalid`."""
+        if (version := await self.open(spec, running)) is not None:
+            del self._versions[version]
+            await self._close_unneeded()
 
     def keep_only(self, running: Resources | None) -> None:
         """Close what other versions alone hold, once the last step that runs on each has ended."""

@@ -23,7 +23,7 @@ from types import FrameType, ModuleType
 from typing import Any
 
 from xmlpipeline.introspection import is_struct
-from xmlpipeline.settings import module_metrics, module_pickling
+from xmlpipeline.settings import module_logging, module_metrics, module_pickling
 from xmlpipeline.settings.module_files import (
     content,
     imported_sources,
@@ -43,6 +43,8 @@ class _Process:
         self.lock = threading.RLock()
         self.latest: dict[Path, LocalModules] = {}
         """By folder, the version of its last good load."""
+        self.log_handlers: dict[Path, module_logging.Handlers] = {}
+        """By folder, those that its modules have added."""
         self.active: LocalModules | None = None
         self._path_entry: str | None = None
         if hasattr(os, "register_at_fork"):  # Another thread may hold the lock as a pool forks.
@@ -92,7 +94,9 @@ def loading(directory: Path) -> Iterator["LocalModules"]:
             version = LocalModules(directory, adopts=False)
         elif version.was_replaced():
             version = LocalModules(directory, adopts=True)
-        with version.activated():
+        handlers = _process.log_handlers.setdefault(directory, set())
+        is_rerun = version.is_rerun and version is not _process.latest.get(directory)
+        with module_logging.keeping_logs(handlers, is_rerun=is_rerun), version.activated():
             yield version
         _process.latest[directory] = version
 
