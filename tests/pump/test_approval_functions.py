@@ -232,3 +232,45 @@ async def test_the_step_knows_who_approved_it_also_after_a_restart(store, decisi
 def test_a_wrong_approval_is_a_mistake(approval, said):
     with pytest.raises(ConfigError, match=said):
         running("memory", agent("refund", echo, approval=approval))
+
+
+def pay(customer: str, amount: int = 1):
+    return "paid"
+
+
+def is_new(customer):
+    return customer == "new"
+
+
+async def is_new_and_small(amount: int, *, customer: str, limit=5):
+    return customer == "new" and amount < limit
+
+
+@pytest.mark.parametrize("rule", [is_new, is_new_and_small, lambda call: call.customer == "new"])
+@pytest.mark.parametrize("loop", ["trio", "asyncio"])
+async def test_it_may_name_the_parameters_of_a_function(rule, loop):
+    async with running(
+        "memory", {"name": "pay", "function": pay, "approval": rule, "loop": loop}
+    ) as organism:
+        await organism.inject("pay", {"customer": "new"}, wait=0)
+        await held(organism)
+        with trio.fail_after(10):
+            assert (await organism.inject("pay", {"customer": "old"})).replies == [{"text": "paid"}]
+
+
+def misspelt(custmer: str): ...
+def one_value(text: str | None): ...
+
+
+@pytest.mark.parametrize(
+    ("entry", "said"),
+    [
+        ({"function": pay, "approval": misspelt}, "'custmer' is one value; did you mean 'customer'"),
+        ({"function": pay, "approval": lambda customer, total: True}, r"its fields \(customer, amount\)"),
+        ({"handler": echo, "payload": {"text": "str"}, "approval": one_value}, "alone, and 'text' is one"),
+    ],
+)
+async def test_one_that_would_take_the_payload_for_a_field_is_a_mistake(entry, said):
+    with pytest.raises(ConfigError, match=said):
+        async with running("memory", {"name": "a", **entry}):
+            pass

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import attrs
 
 from xmlpipeline.payloads import PayloadType, SchemaError, inline_type
+from xmlpipeline.settings.approval import Approval, of_the_payload
 from xmlpipeline.settings.field_types import (
     AGENT,
     MCP_SERVER,
@@ -21,7 +22,6 @@ from xmlpipeline.settings.field_types import (
 )
 from xmlpipeline.settings.functions import FunctionAgent, function_agent
 from xmlpipeline.settings.handlers import (
-    Approval,
     ClassName,
     Function,
     Handler,
@@ -176,13 +176,25 @@ class AgentEntryType(StructType):
             retry=entry.retry,
             public=entry.public,
             approval=entry.approval is not False,
-            approval_function=None if isinstance(entry.approval, bool) else entry.approval,
+            approval_function=_approval_function(entry, payload, section),
             stateless=needs_no_state if entry.stateless is None else entry.stateless,
             replay=entry.replay,
             record=entry.record,
             takes_context=not needs_no_state,
             loop=entry.loop,
         )
+
+
+def _approval_function(
+    entry: AgentEntry, payload: PayloadType, section: Section
+) -> Callable[[Any], Any] | None:
+    if isinstance(entry.approval, bool):
+        return None
+    try:
+        return of_the_payload(entry.approval, payload, by_name=entry.function is not None)
+    except Mistake as mistake:
+        section.report(f"approval: {mistake.problem}", "approval")
+        raise Reported from None
 
 
 def _mentions(section: Section, *keys: str) -> bool:

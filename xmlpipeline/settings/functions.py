@@ -247,8 +247,10 @@ def _handler(
         result = call(payload, ctx)  # A plain decorator on an `async def` gives a coroutine.
         return reply_when_done(result) if inspect.isawaitable(result) else to_reply(result)
 
-    inner = function
-    while isinstance(inner, functools.partial):
-        inner = inner.func
-    is_async = inspect.iscoroutinefunction(inner) or inspect.iscoroutinefunction(type(inner).__call__)
-    return async_handler if is_async else plain_handler
+    return async_handler if is_async_function(function) else plain_handler
+
+
+def is_async_function(function: Function) -> bool:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return inspect.iscoroutinefunction(function) or inspect.iscoroutinefunction(type(function).__call__)

@@ -8,7 +8,7 @@ from typing import Any
 from xmlpipeline.introspection import is_payload_class, is_root_model, resolve_annotation
 from xmlpipeline.payloads import PayloadType, SchemaError, class_type, inline_type
 from xmlpipeline.payloads.classes import PAYLOAD_CLASSES
-from xmlpipeline.settings.base_types import Boolean, FieldType, Schema, Text
+from xmlpipeline.settings.base_types import FieldType, Schema, Text
 from xmlpipeline.settings.functions import written_function
 from xmlpipeline.settings.load_context import LoadContext
 from xmlpipeline.settings.mistakes import Mistake, Reported
@@ -58,28 +58,6 @@ class Function(PythonObject):
 
     def convert(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
         return require_function(self.find(node, context), "a function")
-
-
-class Approval(PythonObject):
-    expected = "true, false or the dotted name of a function, such as shop.is_large"
-
-    def convert(self, node: ScalarNode | ObjectNode, context: LoadContext) -> object:
-        if isinstance(node, ScalarNode) and not {".", ":"} & {*Text().convert(node, context)}:
-            try:
-                return Boolean().convert(node, context)
-            except Mistake:
-                raise self.mismatch() from None
-        function = require_function(self.find(node, context), "a function of the payload")
-        try:
-            inspect.signature(function, follow_wrapped=False).bind(None)
-        except TypeError as error:
-            raise Mistake(f"an approval function is called with the payload alone: {error}") from None
-        except ValueError:
-            pass  # It is written in C, and has no signature to check.
-        return function
-
-    def schema(self) -> Schema:
-        return {"anyOf": [*Boolean().schema()["anyOf"], {"type": "string", "pattern": "[.:]"}]}
 
 
 def require_function(found: object, wanted: str) -> Callable[..., Any]:
