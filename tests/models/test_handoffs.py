@@ -12,6 +12,7 @@ from tests.models.providers.strict_servers import SERVERS
 from tests.models.raw_server import HANG, STREAM, delta, says
 from tests.models.shop import NOWHERE, running
 from tests.support.kernel import events, history, until, with_status
+from tests.support.manual import blocks
 from xmlpipeline import open_organism
 from xmlpipeline.config import ConfigError, load_config
 from xmlpipeline.pump import Filter, Injection
@@ -280,3 +281,10 @@ def test_an_agent_that_cannot_hand_off_is_a_mistake_on_its_line(tmp_path, settin
     with pytest.raises(ConfigError) as raised:
         load_config(file)
     assert any(":4:" in each.path and mistake in each.problem for each in raised.value.details)
+
+
+async def test_the_manual_s_example(tmp_path, monkeypatch):
+    (tmp_path / "organism.yaml").write_text(*blocks("docs/handoffs.md", "yaml"))
+    monkeypatch.chdir(tmp_path)
+    exec(*blocks("docs/handoffs.md", "python"), names := {})
+    await names["test_billing_takes_over"]()

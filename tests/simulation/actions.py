@@ -16,6 +16,7 @@ from xmlpipeline.journal import Effects
 from xmlpipeline.pump import Injection
 
 CLIENT_TIMEOUTS = (*[math.inf] * 18, TICK, 16 * TICK)
+IF_BUSY = (*["queue"] * 8, "cancel", "refuse")
 
 
 async def request(world, process, kind, subject, call, *details):
@@ -50,9 +51,10 @@ async def inject(world, process):
         program = world.programs.write(earlier[0].recipient if earlier and random.random() < 0.6 else None)
         key, after = None if thread_id else random.choice(THREAD_KEYS), random.choice(DELAYS)
         tags = random.choice([{}, {}, {program.job: "yes"}])
-        injections.append(
-            Injection(program.to, Job(program.job), thread_id, thread_key=key, tags=tags, after=after)
-        )
+        if_busy = random.choice(IF_BUSY) if after is None else "queue"
+        options = {"thread_key": key, "tags": tags, "after": after, "if_busy": if_busy}
+        injections.append(Injection(program.to, Job(program.job), thread_id, **options))
+        world.history.notes["if_busy"][program.job] = if_busy
         world.history.notes["due"][program.job, 0] = world.clock.now + (after or 0)
         named = [thread for thread in world.tables.threads.values() if key and thread.key == key]
         world.trace.coverage.update(f"inject by the key of a thread that is {t.status}" for t in named[-1:])
@@ -109,6 +111,11 @@ async def resume(world, process, name=None):
 async def kill(world, process):
     if thread_id := _thread(world, "active"):
         await request(world, process, "kill", thread_id, partial(process.pump.kill, thread_id))
+
+
+async def cancel(world, process):
+    if thread_id := _thread(world, "active"):
+        await request(world, process, "cancel", thread_id, partial(process.pump.cancel, thread_id))
 
 
 async def unschedule(world, process):
@@ -185,5 +192,5 @@ def _thread(world, status=None):
 
 WEIGHTS = {
     inject: 6, repeat_inject: 2, signal: 3, decide: 4, pause: 1, resume: 1.5, kill: 1, retry: 3, reload: 2,
-    dismiss: 0.7, wait: 1, stop: 1, crash: 1.5, break_journal: 2, unschedule: 1,
+    dismiss: 0.7, wait: 1, stop: 1, crash: 1.5, break_journal: 2, unschedule: 1, cancel: 1,
 }  # fmt: skip

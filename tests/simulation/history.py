@@ -42,6 +42,7 @@ class Inject:
             + "".join(
                 f" {name} {value}" for name, value in (("named", i.thread_key), ("after", i.after)) if value
             )
+            + f" or {i.if_busy}" * (i.if_busy != "queue")
             for i in self.injections
         ]
         return f"[{', '.join(parts)}] key {self.key}"

@@ -21,7 +21,7 @@ MUST_OCCUR = [
     *[f"{kind} acknowledged" for kind in checks.AT_ACKNOWLEDGEMENT],
     *[f"reload: {change}" for change in CHANGES],
     *[f"message {status}" for status in ("held", "done", "failed", "dropped", "denied", "replaced")],
-    "message dismissed", "message scheduled", "starts too deep",
+    "message dismissed", "message scheduled", "starts too deep", "thread_cancelled",
     *[f"inject by the key of a thread that is {status}" for status in ("active", "completed", "killed")],
     *[f"thread {status}" for status in ("active", "completed", "error", "killed")],
     *[f"ask {outcome}" for outcome in ("failed", "refused", "denied", "timeout")],

@@ -4,6 +4,7 @@ A check is a function of the world and of what has just happened, and it asserts
 """
 
 from tests.simulation.checks import (
+    cancels,
     commands,
     injects,
     lasting,
@@ -32,6 +33,8 @@ AT_COMMIT = (
     commands.a_killed_thread_commits_nothing_more,
     commands.held_mail_is_committed_with_its_request_for_approval,
     commands.held_mail_is_released_only_by_a_decision,
+    cancels.a_cancel_drops_all_present_work_and_nothing_else,
+    cancels.only_an_inject_that_queues_joins_a_busy_thread,
     signals.a_signal_is_kept_until_a_step_has_received_it,
     lasting.a_key_names_one_thread_until_that_is_killed,
     lasting.a_message_names_its_inject,
@@ -82,6 +85,7 @@ AT_ACKNOWLEDGEMENT = {
     "pause": (commands.an_acknowledged_pause_is_on_disk,),
     "resume": (commands.an_acknowledged_pause_is_on_disk,),
     "kill": (commands.an_acknowledged_kill_is_on_disk,),
+    "cancel": (cancels.an_acknowledged_cancel_is_on_disk,),
     "retry": (retries.an_acknowledged_retry_is_on_disk,),
     "dismiss": (retries.an_acknowledged_dismissal_is_on_disk,),
     "reload": (commands.a_reload_leaves_no_mail_that_cannot_be_handled,),
