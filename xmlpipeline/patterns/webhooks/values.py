@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import datetime
+from typing import Literal
 
 import attrs
 
@@ -53,3 +54,4 @@ class Inject:
     """The sender's id of the event. A later inject of this webhook with the same key is left out."""
     after: Delay | None = attrs.field(default=None, kw_only=True)
     at: datetime | None = attrs.field(default=None, kw_only=True)
+    if_busy: Literal["queue", "cancel"] = attrs.field(default="queue", kw_only=True)
