@@ -47,3 +47,13 @@ async def test_the_reason_for_any_decision_is_kept_with_the_thread():
             await server.post(f"/approvals/{held['message_id']}", {**verdict, "reason": "as agreed"})
             [kept] = (await server.get(f"/threads/{held['thread_id']}"))["decisions"]
             assert (kept["id"], kept["reason"]) == (held["message_id"], "as agreed")
+
+
+async def test_an_empty_key_or_search_is_refused_and_does_not_list_everyone_s_threads():
+    async with serving(organism()) as server:
+        await server.inject("echo", TEXT, wait=True)
+        paths = [f"threads?{query}" for query in ("key=", "user=", "tag=", "tag=a:b&tag=", "q=", "q=%20")]
+        for path in [*paths, "messages?thread_id=", "approvals?thread_id=", "dead-letters?thread_id="]:
+            reply = await server.http.get(f"/api/v1/{path}")
+            assert (reply.status_code, "must not be empty" in reply.text) == (400, True), path
+        assert (await server.http.get("/api/v1/threads?status=&agent=&since=")).json()["total"] == 1

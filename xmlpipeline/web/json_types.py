@@ -90,6 +90,11 @@ class JsonType(ABC):
         """The JSON value that a query parameter spells; the text itself if it spells none."""
         return text
 
+    @property
+    def needs_text(self) -> bool:
+        """Whether an empty query parameter is a mistake, and not the same as none."""
+        return False
+
     def write(self, value: Any) -> Any:
         return value
 
@@ -120,6 +125,10 @@ class Text(JsonType):
         if not is_storable(value):
             raise validation_error(path, "must not hold a NUL or a lone surrogate")
         return value
+
+    @property
+    def needs_text(self) -> bool:
+        return self.length.minimum > 0
 
     def schema(self, definitions: Definitions, reading: bool) -> JsonSchema:
         return {"type": "string", **self.length.keywords("Length")}
@@ -241,6 +250,10 @@ class OneOf(JsonType):
                 return value
         return text
 
+    @property
+    def needs_text(self) -> bool:
+        return all(member.needs_text for member in self.members)
+
     def write(self, value: Any) -> Any:
         for member in self.members:
             if member.writes(value):
@@ -269,6 +282,10 @@ class Array(JsonType):
         if not self.comma_separated:
             return [self.item.from_text(text)]
         return [self.item.from_text(part.strip()) for part in text.split(",") if part.strip()]
+
+    @property
+    def needs_text(self) -> bool:
+        return self.item.needs_text
 
     def write(self, value: Any) -> Any:
         return [self.item.write(item) for item in value]
@@ -347,12 +364,12 @@ class JsonObject(JsonType):
             raise validation_error(path, str(error.args[0])) from None
 
     def read_query(self, parameters: Iterable[tuple[str, str]]) -> Any:
-        """A list may be repeated. Empty and unknown parameters are ignored, but not a misspelt filter."""
+        """A list may be repeated. Unknown parameters are ignored unless misspelt, and most empty ones too."""
         given: dict[str, Any] = {}
         for key, text in parameters:
             if key not in self.fields and (advice := suggestion(key, self.fields, cutoff=0.75)):
                 raise validation_error(key[:100], f"is not a known parameter{advice}")
-            if not text or key not in self.fields:
+            if key not in self.fields or not (text or self.fields[key].json_type.needs_text):
                 continue
             value = self.fields[key].json_type.from_text(text)
             if key not in given:

@@ -10,7 +10,10 @@ from xmlpipeline.web.routing import Api
 
 V1 = "/api/v1"
 
-TagPairs = Annotated[list[str], Length(0, MAX_TAGS), KEEP_COMMAS]
+Selector = Annotated[str, Length(1)]
+"""A parameter that picks out someone's threads. From a variable that was not set, it must not pick all."""
+
+TagPairs = Annotated[list[Selector], Length(0, MAX_TAGS), KEEP_COMMAS]
 """Tags in a URL's query, each as `name:value`."""
 
 api = Api("Agentserver", prefixes=[V1, "/ws"], error=coded_error, zeros=True)

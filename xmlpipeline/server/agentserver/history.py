@@ -9,7 +9,7 @@ from xmlpipeline import journal
 from xmlpipeline.journal import MessageStatus, ThreadStatus, links, to_iso, to_micros
 from xmlpipeline.pump.labels import parse_tag
 from xmlpipeline.server.agentserver import views
-from xmlpipeline.server.agentserver.base import V1, TagPairs, api
+from xmlpipeline.server.agentserver.base import V1, Selector, TagPairs, api
 from xmlpipeline.web.errors import forbidden
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length
@@ -41,17 +41,21 @@ class ListQuery:
 @attrs.frozen
 class ThreadsQuery(ListQuery):
     status: ThreadStatus | None = None
-    key: Annotated[str | None, "Only those with this `thread_key`"] = None
-    user: Annotated[str | None, "Only those that this end user began"] = None
+    key: Annotated[Selector | None, "Only those with this `thread_key`"] = None
+    user: Annotated[Selector | None, "Only those that this end user began"] = None
     tag: Annotated[TagPairs, "Only those with this tag, as `name:value`. May be repeated"] = attrs.field(
         factory=list
     )
 
     q: Annotated[
         str | None,
-        Length(0, MAX_SEARCH_LENGTH),
+        Length(1, MAX_SEARCH_LENGTH),
         "Only those with this text in their key, a tag or an injected payload, in any letter case",
     ] = None
+
+    def __attrs_post_init__(self) -> None:
+        if self.q is not None and self.q.isspace():
+            raise ValueError("q: must not be empty")
 
     def with_status(self, status: str | None) -> journal.Query:
         tags = [parse_tag(text) for text in self.tag]
@@ -72,7 +76,7 @@ class ThreadMessagesQuery(ListQuery):
 
 @attrs.frozen
 class MessagesQuery(ThreadMessagesQuery):
-    thread_id: Annotated[str | None, "Only those of this thread"] = None
+    thread_id: Annotated[Selector | None, "Only those of this thread"] = None
 
     @property
     def filters(self) -> journal.Query:
@@ -191,8 +195,8 @@ async def list_threads(call: Call, query: ThreadsQuery) -> Threads:
             raise forbidden("the role user filters its own threads by status, key, since and until alone")
         filters = attrs.evolve(filters, user=user)
     page: journal.Page[journal.Thread]
-    if text := (query.q or "").strip():
-        page = await store.search(filters, text, call.pump.registry.redact)
+    if query.q is not None:
+        page = await store.search(filters, query.q.strip(), call.pump.registry.redact)
         back_to = None if page.searched_back_to is None else to_iso(page.searched_back_to)
     else:
         page = await store.threads(filters)
