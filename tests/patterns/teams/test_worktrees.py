@@ -126,3 +126,15 @@ async def test_what_a_member_puts_in_the_folder_of_a_submodule_is_not_lost(tmp_p
         await client.disband()
         assert "vendor/lib is a submodule" in (await client.feed("notice"))[0][2]
     assert files_of(Path(agent["worktreePath"], "vendor/lib")).popitem()[1] == b"kept\n"
+
+
+async def test_a_team_is_erased_only_once_its_worktrees_are_gone(tmp_path):
+    work = repository(tmp_path / "work", one="1\n")
+    async with serving_teams(tmp_path, {"a": AGREE}) as client:
+        await client.create("a", useWorktrees=True)
+        path = f"/api/v1/threads/{(await client.until('completed'))['threadId']}"
+        refused = await client.http.delete(path)
+        assert (refused.status_code, "disband it first" in refused.text) == (409, True)
+        await client.disband()
+        assert (await client.http.delete(path)).status_code == 200
+    assert len(git(work, "worktree", "list").splitlines()) == 1

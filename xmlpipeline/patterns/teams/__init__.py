@@ -4,7 +4,7 @@
 `member` takes a turn, with the text from `prompts`: a command goes through `processes` to `subreaper`, and
 `replies` parses what comes back. `records` and `feed` are what the journal holds, from which `status` and
 `summary` are worked out. `workspace`, `worktrees` and `git` deal with files, and `feed_file` copies
-the feed to one.
+the feed to one. `erasure` says when a team may be erased.
 """
 
 import math
@@ -13,6 +13,7 @@ from xmlpipeline.patterns.base import Pattern
 from xmlpipeline.patterns.teams import coordinator, member, workspace
 from xmlpipeline.patterns.teams.api.routes import api
 from xmlpipeline.patterns.teams.config import TEAMS
+from xmlpipeline.patterns.teams.erasure import erasing
 from xmlpipeline.patterns.teams.records import Turn
 from xmlpipeline.patterns.teams.turns import Reply
 from xmlpipeline.payloads import class_type
@@ -48,4 +49,4 @@ def agents(spec: OrganismSpec) -> list[AgentSpec]:
     ]
 
 
-PATTERN = Pattern(section=TEAMS, agents=agents, api=api)
+PATTERN = Pattern(section=TEAMS, agents=agents, erasing=erasing, api=api)
