@@ -1,6 +1,7 @@
 import gc
 import sqlite3
 import subprocess
+import threading
 import time
 import uuid
 from contextlib import closing
@@ -18,7 +19,7 @@ from tests.support.server import eventually, serving
 from xmlpipeline import Refusal
 from xmlpipeline.journal import Query, sqlite
 from xmlpipeline.journal.removal import THREAD_TABLES
-from xmlpipeline.pump import Filter, Injection, events
+from xmlpipeline.pump import Filter, Injection, events, health
 from xmlpipeline.server.serving import APIS
 from xmlpipeline.web.routing import PATH_PARAMETER
 from xmlpipeline.web.sse import EventStream
@@ -106,6 +107,35 @@ async def test_no_byte_of_it_is_left_in_sqlite_s_files_and_the_others_are_whole(
         assert (await organism.inject("echo", Note("still"))).replies == [{"text": "still"}]
         page = await organism.journal.threads(Query(agent="keeper"))
         assert ([thread.id for thread in page.items], page.total, pump.trouble) == (ids[:1], 1, None)
+
+
+async def test_erasures_that_come_one_soon_after_another_share_a_rewrite(autojump_clock, monkeypatch):
+    async def scrub():
+        rewrites.append(trio.current_time())
+
+    rewrites = []
+    async with running("memory", agent("echo", echo)) as organism:
+        ids = [(await organism.inject("echo", Note("x"))).thread_id for _ in range(20)]
+        monkeypatch.setattr(organism.journal, "scrub", scrub)
+        async with trio.open_nursery() as tasks:
+            for thread_id in ids:
+                tasks.start_soon(organism.erase, thread_id)
+                await trio.sleep(0.03)
+        assert (len(rewrites), (await organism.journal.threads(Query())).total) == (1, 0)
+
+
+async def test_health_tells_of_a_rewrite_that_lasts(sqlite_store, frequent_checks, monkeypatch):
+    monkeypatch.setattr(health, "STALL_TIMEOUT", 0.3)
+    disk, scrub = threading.Event(), sqlite.FileDriver._scrub
+    monkeypatch.setattr(sqlite.FileDriver, "_scrub", lambda driver: disk.wait(60) and scrub(driver))
+    async with running(sqlite_store, agent("echo", echo)) as organism, serving(organism) as server:
+        async with trio.open_nursery() as tasks:
+            tasks.start_soon(organism.erase, (await organism.inject("echo", Note("x"))).thread_id)
+            try:
+                assert "an erasure has been rewriting the file" in await server.health_is(503)
+            finally:
+                disk.set()
+        assert (await organism.inject("echo", Note("y"))).replies == [{"text": "y"}]
 
 
 @pytest.mark.parametrize("by", ["repeating", "restarting"])

@@ -9,7 +9,7 @@ import attrs
 import trio
 
 from xmlpipeline.errors import Conflict, Unavailable
-from xmlpipeline.journal import Batch, Effects, Event, JournalError, Record, removal
+from xmlpipeline.journal import Batch, Effects, Event, Journal, JournalError, Record, removal
 from xmlpipeline.journal.driver import Connection
 from xmlpipeline.journal.writes import Write
 from xmlpipeline.pump.engine import Engine, no_such_thread
@@ -18,6 +18,8 @@ from xmlpipeline.pump.events import THREAD_ERASED
 RELEASE_TIMEOUT = 5.0
 """Seconds to wait for a finished thread to leave the nodes' memory, beyond the lease of one that is dead."""
 RETRY_DELAY = 0.02
+GATHER_INTERVAL, GATHER_ROUNDS = 0.1, 10
+"""A rewrite of the files waits until no further erasure has come for an interval, but only so many times."""
 
 _UNFINISHED = "erasure"
 
@@ -72,7 +74,7 @@ async def finish_erasures(engine: Engine) -> None:
     """Clear the files of all the threads whose rows are gone, at one go, and tell the watchers."""
     journal = engine.journal
     async with journal.exclusive_here(_UNFINISHED):
-        if ids := [record.id for record in await journal.records(_UNFINISHED)]:
+        if ids := await _gather(journal):
             try:
                 await journal.scrub()
             except JournalError as error:
@@ -84,3 +86,14 @@ async def finish_erasures(engine: Engine) -> None:
             events = [Event(THREAD_ERASED, thread_id, (), {}) for thread_id in ids]
             batch.apply(Effects(removed=[(_UNFINISHED, thread_id) for thread_id in ids], events=events))
             await batch.committed()
+
+
+async def _gather(journal: Journal) -> list[str]:
+    """The threads whose rows are gone, once those of the erasures that came with them are too."""
+    records = await journal.records(_UNFINISHED)
+    for _ in range(GATHER_ROUNDS if records and journal.shared is None else 0):
+        await trio.sleep(GATHER_INTERVAL)
+        earlier, records = records, await journal.records(_UNFINISHED)
+        if len(records) == len(earlier):
+            break
+    return [record.id for record in records]

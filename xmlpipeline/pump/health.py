@@ -37,6 +37,7 @@ class JournalHealth:
         self._engine = engine
         self._down: str | None = "the organism has not started"
         self._stalled: str | None = None
+        self._rewriting: str | None = None
         self._logged: set[str] = set()
         self._relapses = 0
         self._resumed_at = -math.inf
@@ -50,7 +51,7 @@ class JournalHealth:
     @property
     def trouble(self) -> str | None:
         """Why changes are being refused; None while all is well."""
-        return self.down or self._stalled
+        return self.down or self._stalled or self._rewriting
 
     def engine_ready(self) -> None:
         self._down = self._stalled = None
@@ -106,10 +107,22 @@ class JournalHealth:
     async def _report_stall(self) -> None:
         for _ in range(STALL_TICKS):  # Time in which the event loop was blocked counts as one tick.
             await trio.sleep(STALL_TIMEOUT / STALL_TICKS)
-            await self._journal.scrubbed()  # And so does an erasure, which a restart would only begin again.
+            await self._wait_out_erasure()
         self._stalled = self._report(
             f"the journal failed: the database has not answered for {STALL_TIMEOUT:g}s"
         )
+
+    async def _wait_out_erasure(self) -> None:
+        """Commits wait while an erasure rewrites the file. It is no failure, but is told if it lasts."""
+        with trio.move_on_after(STALL_TIMEOUT * (1 - 1 / STALL_TICKS)):  # One tick has passed.
+            await self._journal.scrubbed()
+            return
+        self._rewriting = f"an erasure has been rewriting the file for over {STALL_TIMEOUT:g}s"
+        log.warning("%s. Nothing is accepted until it ends", self._rewriting)
+        try:
+            await self._journal.scrubbed()
+        finally:
+            self._rewriting = None
 
     def _report(self, cause: str) -> str:
         """Log each cause once in an outage, and return it without secrets."""
