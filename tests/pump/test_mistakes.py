@@ -49,7 +49,7 @@ async def bare_text(payload, ctx):
         (unawaited_ask, "ctx.ask was called without `await`"),
         (sleep_in_a_plain_def, "ctx.sleep was called without `await`"),
         (returned_ask, "ctx.ask was called without `await`"),
-        (awaited_send, "ctx.send and ctx.emit take no `await`"),
+        (awaited_send, "ctx.start, ctx.tag and ctx.emit take no `await`"),
         (asyncio_sleep, "give its agent or resource `loop: asyncio`"),
         (number_as_key, "the keys in ctx.state must be text, not int"),
         (called_once, "not the result of calling it"),

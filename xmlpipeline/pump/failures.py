@@ -7,7 +7,7 @@ MAX_ERROR_LENGTH = 8000
 
 _NOT_ASYNCIO = "this code runs on trio; to use asyncio, give its agent or resource `loop: asyncio`"
 _NOT_TRIO = "if this code is for trio, give its agent or resource `loop: trio`"
-_NOT_AWAITED = "ctx.send and ctx.emit take no `await`"
+_NOT_AWAITED = "ctx.send, ctx.start, ctx.tag and ctx.emit take no `await`"
 _HINTS = {
     "no running event loop": _NOT_ASYNCIO,
     "no current event loop": _NOT_ASYNCIO,

@@ -46,7 +46,7 @@ class KeyedRequest:
         if earlier.data["digest"] != self.digest and not await _means_the_same(
             journal, earlier, self.injections, self.messages
         ):
-            raise key_was_used()
+            raise key_was_used(self.key)
         after = earlier.data["after"]
         return [Receipt(thread_id, message_id, after, False) for thread_id, message_id in earlier.data["ids"]]
 
@@ -63,8 +63,8 @@ class KeyedRequest:
         return f"{subject}\n{self.key}" if subject else self.key
 
 
-def key_was_used() -> Conflict:
-    return Conflict("this idempotency key was already used for a different request")
+def key_was_used(key: str) -> Conflict:
+    return Conflict(f"the idempotency key {key!r} was already used for a different request")
 
 
 def _digest(injections: Sequence[Injection], texts: Sequence[str]) -> str:

@@ -89,7 +89,7 @@ class Intake:
                 first, [original] = self.keyed.setdefault(request.lock, (request, [position]))
                 if original != position:
                     if first.digest != request.digest:
-                        raise key_was_used()
+                        raise key_was_used(request.key)
                     self._originals[position] = original
                     del self.new[position]
 

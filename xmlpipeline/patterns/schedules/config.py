@@ -43,11 +43,13 @@ class _TimeZone(Text):
     expected = "the name of a time zone, such as Europe/Berlin"
 
     def parse(self, text: str, context: LoadContext) -> str:
-        if text not in (known := _time_zones()):
-            in_region = [name for name in sorted(known) if name.lower().endswith(f"/{text.lower()}")]
-            advice = suggestion(in_region[0] if in_region else text, known) or f"; expected {self.expected}"
-            raise Mistake(f"unknown time zone {quoted(text)}{advice}")
-        return text
+        if text in _time_zones():
+            return text
+        # Only places are suggested: EST looks like CEST, and Etc/GMT+2 is two hours behind GMT.
+        places = [name for name in sorted(_time_zones()) if "/" in name and not name.startswith("Etc/")]
+        in_region = (name for name in places if name.lower().endswith(f"/{text.lower().replace(' ', '_')}"))
+        advice = suggestion(next(in_region, text), [*places, "UTC"], cutoff=0.85)
+        raise Mistake(f"unknown time zone {quoted(text)}{advice or f'; expected {self.expected}'}")
 
 
 class _Interval(Seconds):

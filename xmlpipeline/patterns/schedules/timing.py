@@ -82,6 +82,10 @@ def parse_cron(text: str) -> str:
     try:
         next(CronSim(line, datetime.now(UTC)))
     except CronSimError as error:
+        if "?" in days:
+            raise ValueError("write * in place of ?") from None
+        if days[0] in ("30", "31") and "day-of-month" in str(error):
+            raise ValueError(f"no such month has a day {days[0]}; for a month's last day, write L") from None
         raise ValueError(f"{str(error).lower()}; expected {_FIELDS}") from None
     except StopIteration:
         raise ValueError("there is no date that matches this line") from None
