@@ -46,8 +46,12 @@ async def test_a_thread_of_another_node_takes_starts_tags_and_delays_and_hands_t
     async def broken(payload, ctx):
         raise ValueError("no")
 
+    async def silent(payload, ctx):
+        await ctx.sleep(0.05)
+
     def config(name):
         agents = [*world.agents(name), agent("starter", starter, "where"), agent("broken", broken)]
+        agents.append(agent("silent", silent))
         return world.config(name) | {"agents": agents}
 
     async with node(store, "b", config("b")) as b:
@@ -60,6 +64,9 @@ async def test_a_thread_of_another_node_takes_starts_tags_and_delays_and_hands_t
             assert [reply["payload"]["text"] for reply in answer["replies"]] == ["asked 2 on a"]
             answer = await b.inject("broken", {}, thread_key="k", wait_until="reply")
             assert (answer["status"], answer["error"]) == ("active", "broken: ValueError: no")
+            with trio.fail_after(30):
+                answer = await b.organism.inject("silent", {}, thread_key="k", wait_until="reply")
+            assert (answer.status, answer.error, answer.replies) == ("active", None, [])
             thread = await b.get(f"/threads/{thread_id}")
             assert (thread["tags"], thread["started_by"]) == ({"by": "start"}, [source["thread_id"]])
 

@@ -191,3 +191,26 @@ async def test_a_wait_for_the_reply_ends_at_the_injects_own_reply_or_failure(sto
         **{text: ("active", None, [{"text": f"noted {text}"}]) for text in ("first", "a", "b")},
         "fail": ("active", "front: ValueError: no", []),
     }
+
+
+async def test_a_wait_for_the_reply_ends_when_the_injects_own_work_has_ended_without_one(store):
+    async def silent(payload, ctx):
+        ctx.state["steps"] = ctx.state.get("steps", 0) + 1
+        if payload.text:
+            ctx.send("silent", Note(payload.text[1:]), after=0.01)
+        return Note("at last") if ctx.state["steps"] == 6 else None
+
+    async with running(store, agent("silent", silent, "silent")) as organism:
+        await organism.inject("silent", Note(""), thread_key="k", after="3d", wait=0)
+        with trio.fail_after(30):
+            outcomes = [
+                await organism.inject("silent", Note("xx"), thread_key="k", wait_until="reply") for _ in "12"
+            ]
+            dropped = await organism.pump.inject(Injection("silent", Note(""), thread_key="k", after="1d"))
+            async with trio.open_nursery() as tasks:
+                tasks.start_soon(organism.pump.unschedule, dropped.thread_id, dropped.message_id)
+                assert (await organism.pump.outcome(dropped, 60, "reply")).no_reply
+    assert [(o.status, o.error, o.replies) for o in outcomes] == [
+        ("active", None, []),
+        ("active", None, [{"text": "at last"}]),
+    ]

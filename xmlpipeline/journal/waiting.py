@@ -42,6 +42,8 @@ class InjectOutcome:
     thread: Thread
     replies: Sequence[Message]
     error: str | None
+    no_reply: bool = False
+    """All the work that the inject caused has ended, with neither a reply nor a failure."""
 
 
 def waiting_on(db: Connection, thread_ids: Sequence[str]) -> dict[str, list[WaitingOn]]:
@@ -81,5 +83,8 @@ def outcome_of(db: Connection, thread_id: str, inject_id: str, first_seq: int) -
         return InjectOutcome(thread, [], None)
     sql = f"""SELECT m.recipient, d.error FROM {_CAUSED}
         AND d.status IN ('failed', 'denied') AND m.ask_step = '' ORDER BY m.seq LIMIT 1"""
-    failure = one(db, sql, values)
-    return InjectOutcome(thread, [], f"{failure[0]}: {failure[1]}" if failure else None)
+    if failure := one(db, sql, values):
+        return InjectOutcome(thread, [], f"{failure[0]}: {failure[1]}")
+    # An inject that is still on its way to its thread's node has no message yet.
+    arrived = one(db, f"SELECT 1 FROM {_CAUSED} LIMIT 1", values) is not None
+    return InjectOutcome(thread, [], None, no_reply=arrived and thread.status != "killed")

@@ -259,6 +259,8 @@ class Engine:
 
     def _committed(self, batch: Batch) -> None:
         self._publish(batch)
+        if self.events.awaited:
+            self.events.wake(("reply", inject_id) for inject_id in self._injects_perhaps_ended(batch))
         self.events.note_activity()
         if self.environment.traces is not None:
             self.environment.traces.committed(batch)
@@ -267,6 +269,14 @@ class Engine:
         for thread in batch.threads:
             assert isinstance(thread, LiveThread)
             self.threads.evict(thread)
+
+    def _injects_perhaps_ended(self, batch: Batch) -> Iterator[str]:
+        """Those that the batch may have left with no work, in threads that go on with other injects'."""
+        for message in batch.progress:
+            if (thread := self.threads.live.get(message.thread_id)) and thread.work:
+                newest = next(reversed(thread.work.values()))
+                if newest.message.inject_id != message.inject_id:
+                    yield message.inject_id
 
     def _close(self) -> None:
         self.scheduler.runnable.closed = self.environment.closing = True

@@ -30,6 +30,8 @@ from xmlpipeline.settings.specs import CONSOLE
 
 ONLY_NODE = "local"
 MAX_RETENTION_INTERVAL = 60.0
+FIRST_RECHECK, LAST_RECHECK = 0.125, 2.0
+"""Seconds between the looks of a caller who waits for a reply, with several nodes. They double."""
 
 
 class StreamPump:
@@ -205,7 +207,8 @@ class StreamPump:
     async def outcome(self, receipt: Receipt, timeout: float, until: WaitUntil = "end") -> InjectOutcome:
         """Wait for the thread's end, and give all its replies since the inject.
 
-        With `reply`, the wait also ends at the inject's first reply or its failure, and gives only its own.
+        With `reply`, the wait also ends at the inject's first reply or when its own work has ended, and gives
+        only its own replies.
         """
         if until == "end":
             thread = await self.finished(receipt.thread_id, timeout)
@@ -215,13 +218,18 @@ class StreamPump:
                 waiting.was_cancelled, thread.id, receipt.message_id, receipt.seq
             )
             return InjectOutcome(thread, replies, waiting.CANCELLED if cancelled else thread.error)
+        # Work that ends on another node with no reply makes no event, so there it takes a look now and then.
+        pause = math.inf if self.journal.shared is None else FIRST_RECHECK
         with trio.move_on_after(timeout):
             while not self._stopped.is_set():
                 with self._events.inject_outcome(receipt.thread_id, receipt.message_id) as changed:
-                    outcome = await self._own_outcome(receipt)
-                    if outcome.replies or outcome.error or outcome.thread.status != "active":
-                        return outcome
-                    await changed.wait()
+                    found = await self._own_outcome(receipt)
+                    if found.replies or found.error or found.no_reply or found.thread.status != "active":
+                        return found
+                    with trio.move_on_after(pause):
+                        await changed.wait()
+                if pause < LAST_RECHECK:
+                    pause *= 2
         return await self._own_outcome(receipt)
 
     async def unschedule(self, thread_id: str, message_id: str) -> None:

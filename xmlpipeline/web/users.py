@@ -61,7 +61,7 @@ async def outcome_as(
         return found
     thread = attrs.evolve(found.thread, error=None, tags=NO_TAGS)
     error = NOT_HANDLED if found.error and until == "reply" else None
-    return InjectOutcome(thread, [as_seen_by_user(reply) for reply in found.replies], error)
+    return InjectOutcome(thread, [as_seen_by_user(reply) for reply in found.replies], error, found.no_reply)
 
 
 def as_seen_by_user(message: Message) -> Message:

@@ -98,7 +98,7 @@ class Tools:
             result = await run_parser(lambda _: reply_result(view), view.encode())
         elif outcome.error or thread.status == "killed":
             result = error_result(outcome.error or "the thread was killed")
-        elif thread.status == "active":
+        elif thread.status == "active" and not outcome.no_reply:
             result = error_result(
                 f"There is no reply yet. The work goes on in the thread {thread.id}, and may be waiting "
                 "for a person's approval. Do not call again: that would do it a second time."
