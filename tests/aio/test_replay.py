@@ -5,6 +5,7 @@ import random
 import threading
 
 import pytest
+import trio
 
 from tests.support.kernel import Note, agent, echo, ended, hang, running, said, start, until
 from tests.support.replay import Repeat, failing
@@ -38,6 +39,15 @@ async def test_a_signal_is_not_received_by_a_task_that_is_cancelled_before_async
         committed.set()
         await ended(organism, thread)
         assert await said(organism, thread) == ["True kept"]
+
+
+async def remind_and_go(organism, thread_id):
+    async def waits():
+        return "remind" in await organism.journal.waits(thread_id)
+
+    await until(waits)
+    for name in ("remind", "go"):
+        await organism.pump.signal(thread_id, name, name)
 
 
 async def by_timeout(call, seconds):
@@ -142,15 +152,22 @@ async def test_a_timeout_that_cancels_nothing_passes_again(repeat, monkeypatch):
         await ctx.wait_for("remind")
         return bool(in_time), await second
 
-    async def signal(organism, thread_id):
-        async def waits():
-            return "remind" in await organism.journal.waits(thread_id)
+    assert await repeat.same(course, meanwhile=remind_and_go) == (False, "go")
 
-        await until(waits)
-        for name in ("remind", "go"):
-            await organism.pump.signal(thread_id, name, name)
 
-    assert await repeat.same(course, meanwhile=signal) == (False, "go")
+async def test_a_timeout_that_cancelled_nothing_does_not_hold_a_repeat_up(repeat, monkeypatch):
+    monkeypatch.setattr(sequencer, "DIVERGENCE_TIMEOUT", 3600)
+
+    async def course(ctx):
+        async with asyncio.timeout(600):
+            answer = asyncio.create_task(ctx.wait_for("go"))
+            for _ in range(3):
+                await asyncio.wait([answer], timeout=0.03)
+                await ctx.once("progress", str, "still waiting")
+            return await ctx.wait_for("remind"), await answer
+
+    with trio.fail_after(20):
+        assert await repeat.same(course, meanwhile=remind_and_go) == ("remind", "go")
 
 
 async def test_a_retry_does_what_a_failed_gather_left_behind(autojump_clock):

@@ -36,11 +36,24 @@ class StoppedDeadlines:
         for scope in self._holders.pop(holder, ()):
             self._counts[scope] -= 1
             if not self._counts[scope]:
-                del self._counts[scope]
-                since = self._since.pop(scope)
-                if scope.deadline > since + POSTPONEMENT / 2:  # Or it has been set anew.
-                    scope.deadline += trio.current_time() - since - POSTPONEMENT
+                self._restart(scope)
+
+    def resume_due_within(self, seconds: float) -> None:
+        """Resume those that have no more than so long left, whoever has stopped them."""
+        due = {
+            scope for scope, since in self._since.items() if scope.deadline - since <= POSTPONEMENT + seconds
+        }
+        for scope in due:
+            self._restart(scope)
+        for holder, scopes in self._holders.items() if due else ():
+            self._holders[holder] = [scope for scope in scopes if scope not in due]
 
     def resume_all(self) -> None:
         for holder in list(self._holders):
             self.resume(holder)
+
+    def _restart(self, scope: Deadline) -> None:
+        del self._counts[scope]
+        since = self._since.pop(scope)
+        if scope.deadline > since + POSTPONEMENT / 2:  # Or it has been set anew.
+            scope.deadline += trio.current_time() - since - POSTPONEMENT

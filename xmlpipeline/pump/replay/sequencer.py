@@ -30,6 +30,8 @@ DIVERGENCE_TIMEOUT = 5.0
 """Seconds to wait for a step's tasks to come for their next outcome, beyond twice what they took before."""
 OTHER_TASK_TIMEOUT = 0.02
 """The same, beyond ten times that, before the outcome goes to another task that makes the same call."""
+DELAY_PRECISION = 0.001
+"""A memo's `delay` is rounded to this."""
 
 
 class Sequencer:
@@ -236,6 +238,9 @@ class Sequencer:
     async def _wait_for_claim(self, key: str) -> None:
         delay, several = self._memos[key].delay, self._tasks.several and not self._diverged
         limit = several * (2 * delay + DIVERGENCE_TIMEOUT)
+        if self._tasks.remote is not None:
+            # The earlier run took longer than these have left, so one that cancels nothing had passed by now.
+            self._deadlines.resume_due_within(delay + DELAY_PRECISION)
         first = min(limit, 10 * delay + OTHER_TASK_TIMEOUT)
         for seconds in (first, limit - first):
             if await self._stall(lambda: key in self._claims or not self._calls, seconds):
