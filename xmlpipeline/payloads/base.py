@@ -8,8 +8,15 @@ from typing import Any
 import attrs
 from lxml import etree
 
+from xmlpipeline.errors import TooLarge
+
 SERVED_NAME = "schema"
 """What the API calls an agent's XSD, and the folder of the files that it refers to."""
+
+
+def require_within(xml: str, limit: int) -> None:
+    if len(xml) * 4 > limit and (size := len(xml.encode())) > limit:
+        raise TooLarge(f"the payload is {size} bytes as XML, and limits.max_payload is {limit}")
 
 
 @attrs.define(eq=False, weakref_slot=False)
@@ -66,6 +73,12 @@ class PayloadType(ABC):
     @abstractmethod
     def check(self, value: object) -> Payload:
         """Accept what a handler gives: an instance, or a dict of Python or JSON values."""
+
+    def check_within(self, value: object, limit: int) -> Payload:
+        """Accept a value or an element, or raise `TooLarge` if its XML has more than `limit` bytes."""
+        payload = self.from_xml(value) if isinstance(value, etree._Element) else self.check(value)
+        require_within(payload.xml, limit)
+        return payload
 
     def from_json(self, data: object) -> Payload:
         """Accept the parsed JSON view."""

@@ -1,12 +1,13 @@
 """The payload type of a struct: every way in is `validate`, then the writer, then lxml against the XSD."""
 
+import sys
 import threading
 from collections.abc import Iterable
 from typing import Any
 
 from lxml import etree
 
-from xmlpipeline.payloads.base import Payload, PayloadType
+from xmlpipeline.payloads.base import Payload, PayloadType, require_within
 from xmlpipeline.payloads.escaping import excerpt
 from xmlpipeline.payloads.parsing import MAX_DEPTH, new_parser, parsed_copy
 from xmlpipeline.payloads.problems import Mismatch, SchemaError, TooDeep, invalid
@@ -46,6 +47,15 @@ class StructPayloadType(PayloadType):
             ) from None
 
     def check(self, value: object) -> Payload:
+        return self._checked(value, sys.maxsize)
+
+    def check_within(self, value: object, limit: int) -> Payload:
+        return self._checked(self._read(value) if isinstance(value, etree._Element) else value, limit)
+
+    def from_xml(self, document: str | bytes | etree._Element) -> Payload:
+        return self.check(self._read(document))
+
+    def _checked(self, value: object, limit: int) -> Payload:
         struct, name = self.struct, self.name
         try:
             valid = struct.validate(value, MAX_DEPTH - 1)
@@ -53,6 +63,7 @@ class StructPayloadType(PayloadType):
             raise invalid(name, error.problems) from None
         try:
             xml = f"<{name}>{struct.xml(valid, None)}</{name}>"
+            require_within(xml, limit)  # Before the tree, which costs the most.
             view = struct.view(valid)
             parser, schema = self._validator.tools
             root = etree.fromstring(xml.encode(), parser)
@@ -66,12 +77,12 @@ class StructPayloadType(PayloadType):
         shown = f"<{name}>{struct.xml(valid, secrets)}</{name}>"
         return Payload(name, xml, view, valid, shown, tuple(dict.fromkeys(filter(None, secrets))))
 
-    def from_xml(self, document: str | bytes | etree._Element) -> Payload:
+    def _read(self, document: str | bytes | etree._Element) -> object:
         root = parsed_copy(document)
         if root.tag != self.name:
             problem = f"the root element must be <{self.name}>, not <{excerpt(root.tag)}>"
             raise invalid(self.name, problem)
-        return self.check(read_element(self.struct, root))
+        return read_element(self.struct, root)
 
     def json_schema(self) -> dict[str, Any]:
         definitions: dict[str, JsonSchema] = {}

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from lxml import etree
 
-from xmlpipeline.errors import Malformed
+from xmlpipeline.errors import Malformed, TooLarge
 from xmlpipeline.payloads.decoding import decode_text
 from xmlpipeline.payloads.escaping import SURROGATE, excerpt
 
@@ -31,6 +31,9 @@ _TOO_DEEP_XPATH = "boolean(" + "/*" * (MAX_DEPTH + 1) + ")"
 _XML_TOO_DEEP = f"the XML is nested more than {MAX_DEPTH} elements deep"
 _TRAILING_COMMA = "a comma cannot come before a closing bracket"
 _JSON_TOO_DEEP = f"the JSON is nested more than {MAX_JSON_DEPTH} levels deep"
+_NEXT_VALUE = r"""(?:[^",\[{]++|"(?:[^"\\]++|\\.)*+")*+(?:,|[\[{])"""
+"""Up to the next comma or opening bracket that is not in a string."""
+_HOW_TO_ALLOW_MORE = "limits.max_payload or server.max_body can raise that"
 _ESCAPED_SURROGATE = re.compile(r"\\u[dD][89a-fA-F]")
 
 # libxml2's own messages quote the document, which may hold a secret.
@@ -73,12 +76,17 @@ def new_parser(*, comments: bool = False) -> etree.XMLParser:
     )
 
 
-def parse_xml(document: bytes | str, charset: str | None = None, *, comments: bool = False) -> etree._Element:
+def parse_xml(
+    document: bytes | str, charset: str | None = None, *, comments: bool = False, max_nodes: int | None = None
+) -> etree._Element:
     """The root element; only with `comments` has it those and processing instructions. Raises `Malformed`.
 
     Bytes are decoded by their byte-order mark, else `charset`, else their declaration, else as UTF-8.
+    With more than `max_nodes` elements, attributes and comments, it raises `TooLarge` and builds nothing.
     """
     text = _without_doctype(xml_text(document, charset))
+    if max_nodes is not None and len(text) > max_nodes:
+        _refuse_wide_xml(text, max_nodes)
     parser = new_parser(comments=comments)
     try:
         root = etree.fromstring(text.encode(), parser)
@@ -89,6 +97,13 @@ def parse_xml(document: bytes | str, charset: str | None = None, *, comments: bo
     if text.count("=") > MAX_ATTRIBUTES and root.xpath(f"boolean(//*[@*[{MAX_ATTRIBUTES + 1}]])"):
         raise Malformed(f"an XML element has more than {MAX_ATTRIBUTES} attributes")
     return root
+
+
+def _refuse_wide_xml(text: str, limit: int) -> None:
+    """Text that looks like markup counts too, but then takes at least as much room in a payload."""
+    attributes = min(text.count("="), (text.count('"') + text.count("'")) // 2)
+    if text.count("<") - text.count("</") + attributes > limit:
+        raise TooLarge(f"the XML has more than {limit} elements and attributes; {_HOW_TO_ALLOW_MORE}")
 
 
 def xml_text(document: bytes | str, charset: str | None = None) -> str:
@@ -147,17 +162,24 @@ def _refuse_surrogates(text: str, language: str) -> None:
 class LongFloat(float):
     """A JSON number with digits that a float does not keep. A decimal takes them from `exact`."""
 
+    __slots__ = ("exact",)
+
     exact: Decimal
 
 
-def parse_json(document: bytes | str, charset: str | None = None, *, zeros: bool = False) -> Any:
+def parse_json(
+    document: bytes | str, charset: str | None = None, *, zeros: bool = False, max_values: int | None = None
+) -> Any:
     """The value of a JSON text. Raises `Malformed`.
 
     Integers are exact. Repeated keys, NaN, numbers beyond a float's range and lone surrogates are refused.
     With `zeros`, which is for payloads, `19.90` is a `LongFloat` too.
+    With more than `max_values` commas and opening brackets, it raises `TooLarge` and builds nothing.
     """
     text = decode_text(document, charset) if isinstance(document, bytes) else document.removeprefix("\ufeff")
     _refuse_surrogates(text, "JSON")
+    if max_values is not None and len(text) > max_values:
+        _refuse_wide_json(text, max_values)
     try:
         value = _DECODERS[zeros].decode(text)
     except json.JSONDecodeError as error:
@@ -182,6 +204,11 @@ def _describe_json_error(error: json.JSONDecodeError) -> str:
     if rest.startswith(("}", "]")) and error.doc[: error.pos].rstrip().endswith(","):
         return _TRAILING_COMMA
     return next((advice for start, advice in _JSON_HINTS if re.match(start, rest)), reason)
+
+
+def _refuse_wide_json(text: str, limit: int) -> None:
+    if sum(map(text.count, ",[{")) > limit and re.match(f"(?:{_NEXT_VALUE}){{{limit + 1}}}+", text):
+        raise TooLarge(f"the JSON has more than {limit} values; {_HOW_TO_ALLOW_MORE}")
 
 
 def _refuse_deep_json(value: object) -> None:

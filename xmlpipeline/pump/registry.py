@@ -10,7 +10,7 @@ import attrs
 import trio
 from lxml import etree
 
-from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, TooLarge, suggestion
+from xmlpipeline.errors import Invalid, Malformed, NotFound, Refusal, suggestion
 from xmlpipeline.introspection import is_payload_class
 from xmlpipeline.journal import Message
 from xmlpipeline.journal.memos import StoredPayload
@@ -25,6 +25,7 @@ from xmlpipeline.payloads import (
     SchemaError,
     TypeCatalog,
 )
+from xmlpipeline.payloads.base import require_within
 from xmlpipeline.pump.failures import AgentError, describe
 from xmlpipeline.pump.resources import Resources
 from xmlpipeline.pump.unlisted import UNCHECKED_ARGUMENTS, Unlisted
@@ -174,13 +175,11 @@ class Registry:
     def _checked(
         self, address: str, value: object, kind: PayloadType, replaces: str | None = None
     ) -> ValidatedMessage:
-        if isinstance(value, etree._Element):
-            payload = kind.from_xml(value)
+        if replaces is None or isinstance(value, etree._Element):
+            payload = kind.check_within(value, self.limits.max_payload)
         else:
-            payload = kind.check(value) if replaces is None else kind.edit(replaces, value)
-        limit = self.limits.max_payload
-        if len(payload.xml) * 4 > limit and (size := len(payload.xml.encode())) > limit:
-            raise TooLarge(f"the payload is {size} bytes as XML, and limits.max_payload is {limit}")
+            payload = kind.edit(replaces, value)
+            require_within(payload.xml, self.limits.max_payload)
         return ValidatedMessage(address, payload, kind)
 
 

@@ -23,13 +23,13 @@ from xmlpipeline.server.calls import ServerCall, ServerSocket
 from xmlpipeline.server.connection import Timeouts
 from xmlpipeline.server.origins import PREFLIGHT_HEADERS
 from xmlpipeline.server.response import JSON, ResponseWriter
-from xmlpipeline.settings import OrganismSpec
 from xmlpipeline.trace_context import TraceContext
 from xmlpipeline.web.asgi import AsgiResponse
 from xmlpipeline.web.audit import audited
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Grant
 from xmlpipeline.web.json_types import JsonObject, is_storable
+from xmlpipeline.web.limits import max_body, max_json_values
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.race import race
 from xmlpipeline.web.routing import PATH_PARAMETER, Api, RawRequest, RawResponse, Route, run_parser
@@ -39,11 +39,6 @@ from xmlpipeline.web.unread import check_no_body, check_parameters
 
 _SKIPPED_PREFIX = b"\x00\t\n\r \xef\xbb\xbf\xfe\xff"
 """White space, byte-order marks and the zero bytes of UTF-16."""
-
-
-def max_body(spec: OrganismSpec) -> int:
-    """The limit on a request's body. By default, the largest payload fits even with JSON's escapes."""
-    return spec.server.max_body or max(4 * spec.limits.max_payload, 1024 * 1024)
 
 
 class _HttpConnection(TrioASGIHTTPConnection):
@@ -199,7 +194,8 @@ class App(QuartTrio):
             if route.xml_body and (start == b"<" or (start != b"{" and request.mimetype.endswith("xml"))):
                 arguments["body"] = None
             else:
-                read = partial(_read_json, route.body, charset, route.api.zeros)
+                limit = max_json_values(self._organism.spec)
+                read = partial(_read_json, route.body, charset, route.api.zeros, limit)
                 json, arguments["body"] = await run_parser(read, data)
         elif route.raw:
             raw = RawRequest(list(request.headers.items()), list(request.args.items(multi=True)))
@@ -288,9 +284,11 @@ def _query(route: Route, request: Request | Websocket) -> dict[str, Any]:
     return query
 
 
-def _read_json(shape: JsonObject, charset: str | None, zeros: bool, data: bytes) -> tuple[Any, Any]:
+def _read_json(
+    shape: JsonObject, charset: str | None, zeros: bool, max_values: int, data: bytes
+) -> tuple[Any, Any]:
     if data and not data.isspace():
-        json = parse_json(data, charset, zeros=zeros)
+        json = parse_json(data, charset, zeros=zeros, max_values=max_values)
         return json, shape.read(json, "")
     try:
         return {}, shape.read({}, "")

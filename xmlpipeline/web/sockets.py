@@ -15,6 +15,7 @@ from xmlpipeline.settings import RateLimit
 from xmlpipeline.web.audit import audited
 from xmlpipeline.web.errors import HttpError, forbidden, unauthorized
 from xmlpipeline.web.grants import Grant
+from xmlpipeline.web.limits import max_json_values
 from xmlpipeline.web.output import Output
 from xmlpipeline.web.race import race
 from xmlpipeline.web.routing import MAX_INLINE_BYTES, Command, Route, run_parser
@@ -124,8 +125,8 @@ class Socket:
                 data, frame = await self._receive(), None
                 self.large_frame = len(data) > MAX_INLINE_BYTES
                 try:
-                    frame = await run_parser(partial(parse_json, zeros=self._route.api.zeros), data)
-                    api = self._route.api
+                    api, limit = self._route.api, max_json_values(self.pump.registry.spec)
+                    frame = await run_parser(partial(parse_json, zeros=api.zeros, max_values=limit), data)
                     self._access.check_rate(self._address, api.title, api.rate_limit, self.grant.user)
                     if _is_login(frame):
                         await self._log_in(frame)

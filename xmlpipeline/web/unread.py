@@ -6,7 +6,7 @@ Other parameters, such as a cache buster, are ignored. A public route may read w
 from collections.abc import Iterable, Mapping
 from functools import cache
 
-from xmlpipeline.errors import MAX_PROBLEMS, Malformed, Problem, validation_error, validation_errors
+from xmlpipeline.errors import MAX_PROBLEMS, Malformed, Problem, TooLarge, validation_error, validation_errors
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.web.json_types import Definitions
 from xmlpipeline.web.routing import PUBLIC, Api, Route
@@ -20,6 +20,7 @@ _USUAL_PARAMETERS = frozenset(
 _CACHE_BUSTERS = frozenset({"timestamp", "version"})
 _REMARKS = frozenset({"reason", "comment", "note"})
 """Keys that change no act."""
+_MAX_VALUES = 10_000
 
 
 def check_parameters(route: Route, names: Iterable[str]) -> None:
@@ -40,8 +41,8 @@ def check_no_body(route: Route, arguments: Mapping[str, object], data: bytes) ->
     if route.role is PUBLIC or not data.strip():
         return
     try:
-        body = parse_json(data) or {}
-    except Malformed:
+        body = parse_json(data, max_values=_MAX_VALUES) or {}
+    except (Malformed, TooLarge):
         body = None
     if not isinstance(body, dict):
         raise Malformed("this route takes no body")

@@ -13,6 +13,7 @@ from xmlpipeline.server.calls import ServerCall
 from xmlpipeline.web.audit import Action
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length
+from xmlpipeline.web.limits import max_xml_nodes
 from xmlpipeline.web.routing import Call, run_parser
 
 MAX_MESSAGE_IDS = 1000
@@ -170,7 +171,8 @@ async def decide_approval(call: Call, id: str, body: Verdict) -> Decided:
     """Approve, deny or edit a message that is held."""
     payload = body.payload
     if (xml := body.xml) is not None:
-        payload = await run_parser(lambda _: parse_xml(xml, comments=True), call.data)
+        limit = max_xml_nodes(call.pump.registry.spec)
+        payload = await run_parser(lambda _: parse_xml(xml, comments=True, max_nodes=limit), call.data)
     message_id = await call.pump.decide(
         id, body.decision, payload=payload, reason=body.reason, by=call.grant.name
     )

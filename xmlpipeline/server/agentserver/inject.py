@@ -17,6 +17,7 @@ from xmlpipeline.web.audit import INJECTS
 from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.grants import Grant, Role
 from xmlpipeline.web.json_types import Length, Range, is_storable
+from xmlpipeline.web.limits import max_xml_nodes
 from xmlpipeline.web.routing import Call, run_parser
 from xmlpipeline.web.users import inject_as, outcome_as
 
@@ -115,8 +116,8 @@ async def outcome(
     return Injected(receipt.thread_id, receipt.message_id, found.thread.status, found.error, shown)
 
 
-def _from_xml(query: InjectQuery, charset: str | None, data: bytes) -> Injection:
-    root = parse_xml(data, charset, comments=True)
+def _from_xml(query: InjectQuery, charset: str | None, max_nodes: int, data: bytes) -> Injection:
+    root = parse_xml(data, charset, comments=True, max_nodes=max_nodes)
     tags = dict(map(parse_tag, query.tag)) or NO_TAGS
     injection = partial(Injection, thread_key=query.thread_key, tags=tags, after=query.after, at=query.at)
     if query.to is not None:
@@ -139,7 +140,8 @@ async def inject(call: Call, query: InjectQuery, body: InjectRequest | None) -> 
     """
     wait = query.wait if body is None or body.wait is False else body.wait
     if body is None:
-        injection = await run_parser(partial(_from_xml, query, call.charset), call.data)
+        limit = max_xml_nodes(call.pump.registry.spec)
+        injection = await run_parser(partial(_from_xml, query, call.charset, limit), call.data)
     elif query == InjectQuery(wait=query.wait, wait_until=query.wait_until):
         injection = body.injection()
     else:

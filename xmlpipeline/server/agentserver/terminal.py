@@ -6,6 +6,7 @@ opens /ws, and is known there by the token that it got from the login.
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Annotated, Any
 
 import attrs
@@ -20,7 +21,8 @@ from xmlpipeline.server.response import JSON
 from xmlpipeline.web.audit import INJECTS, READ_ONLY
 from xmlpipeline.web.errors import HttpError
 from xmlpipeline.web.grants import Role
-from xmlpipeline.web.routing import Call, Command, RawResponse
+from xmlpipeline.web.limits import max_json_values
+from xmlpipeline.web.routing import Call, Command, RawResponse, run_parser
 from xmlpipeline.web.sockets import Socket
 
 LOGIN = "/auth/login"
@@ -78,7 +80,8 @@ async def _send(socket: Socket, line: Line) -> Frame:
     if field := sole_text_field(socket.pump.registry.find(to).payload):
         payload = {field: text}
     elif text.startswith("{"):
-        payload = parse_json(text, zeros=True)
+        limit = max_json_values(socket.pump.registry.spec)
+        payload = await run_parser(partial(parse_json, zeros=True, max_values=limit), text.encode())
     else:
         raise Malformed(f"{to} takes more than a text, so write its payload as a JSON object")
     receipt = await socket.pump.inject(Injection(to, payload, by=socket.grant.name), large=socket.large_frame)
