@@ -135,6 +135,23 @@ async def test_connections_over_the_limit_are_told_so_until_one_is_free():
         await eventually(healthy)
 
 
+@pytest.mark.parametrize("sent", [b"", b"GET /health HTTP/1.1\r\nHost: loc"], ids=["nothing", "half a head"])
+async def test_the_connection_that_is_longest_idle_makes_way_when_all_are_in_use(sent):
+    settings = organism(server={"max_connections": 3})
+    async with (
+        serving(settings, timeouts=Timeouts(idle_when_full=0)) as server,
+        server.socket() as busy,
+        await connect(server, sent) as oldest,
+        await connect(server, b"") as newer,
+    ):
+        assert (await server.http.get("/health")).status_code == 200
+        with trio.fail_after(TIMEOUT), suppress(trio.BrokenResourceError):
+            assert await oldest.receive_some() == b""
+        await newer.send_all(b"GET /health HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        assert (await read_until(newer, b"}")).startswith(b"HTTP/1.1 200")
+        assert (await busy.command("subscribe"))["event"] == "ack"
+
+
 async def test_a_url_over_the_limit_gets_an_error_that_names_it():
     async with serving(organism()) as server:
         async with await connect(server, b"GET /health?" + b"x" * 20_000) as stream:

@@ -37,6 +37,8 @@ class Timeouts:
 
     head: float = 30.0
     """For the TLS handshake and a request's headers; also how long an idle connection is kept."""
+    idle_when_full: float = 1.0
+    """The same, before a connection has to make way for a new one that there is no room for."""
     body: float = 60.0
     write: float = 15.0
     """For a client to take the next 64 KiB that we have for it."""
@@ -119,7 +121,8 @@ class Connection:
         self._timeouts = timeouts
         self._scope = trio.CancelScope(deadline=trio.current_time() + timeouts.head)
         self._writing = trio.StrictFIFOLock()
-        self._idle = True
+        self.idle_since = trio.current_time()
+        """When it began to wait for a request's headers; infinite while it has a request."""
         self._closing = False
 
     async def run(self) -> None:
@@ -134,7 +137,7 @@ class Connection:
             self._socket.close()
 
     def close_if_idle(self) -> None:
-        if self._idle:
+        if self.idle_since < math.inf:
             self.abort()
 
     def abort(self) -> None:
@@ -180,8 +183,8 @@ class Connection:
         if isinstance(event, RawData):
             await self._write(event.data)
         elif isinstance(event, Updated) and not self._closing:
-            self._idle = event.idle
-            self._scope.deadline = trio.current_time() + self._timeouts.head if event.idle else math.inf
+            self.idle_since = trio.current_time() if event.idle else math.inf
+            self._scope.deadline = self.idle_since + self._timeouts.head
         elif isinstance(event, Closed):
             self._linger()
             await self._end_output()

@@ -19,12 +19,13 @@ from xmlpipeline.organism import Organism
 from xmlpipeline.patterns import PATTERNS
 from xmlpipeline.server import ag_ui, agentserver, console, metrics
 from xmlpipeline.server.access import AccessControl
-from xmlpipeline.server.app import App, max_body
+from xmlpipeline.server.app import App
 from xmlpipeline.server.connection import CHUNK_BYTES, Connection, Stream, Timeouts
 from xmlpipeline.server.open_files import connection_limit
 from xmlpipeline.server.origins import is_loopback
 from xmlpipeline.settings import OrganismSpec, Tls
 from xmlpipeline.web.errors import log, unrouted_error
+from xmlpipeline.web.limits import max_body
 from xmlpipeline.web.routing import Api
 
 APIS: Sequence[Api] = (
@@ -213,6 +214,8 @@ class _Server:
                     self._tls = spec.server.tls.context
                 stream = trio.SSLStream(accepted, self._tls, server_side=True, https_compatible=True)
             limit = self._limit_for(spec.server.max_connections)
+            if len(self._connections) >= limit:
+                self._close_longest_idle()
             if len(self._connections) < limit:
                 self._config.websocket_max_message_size = max_body(spec)
                 connection = Connection(stream, self._app, self._config, self._context, self._timeouts)
@@ -224,11 +227,18 @@ class _Server:
             else:
                 accepted.socket.close()
 
+    def _close_longest_idle(self) -> None:
+        """It takes no credential to hold an idle connection, so those must not keep others out."""
+        connection = min(self._connections, key=lambda each: each.idle_since)
+        if connection.idle_since + self._timeouts.idle_when_full <= trio.current_time():
+            connection.abort()
+            self._connections.remove(connection)
+
     async def _serve(self, connection: Connection) -> None:
         try:
             await connection.run()
         finally:
-            self._connections.remove(connection)
+            self._connections.discard(connection)
 
     async def _reject(self, stream: Stream, limit: int) -> None:
         if trio.current_time() > self._logged_full + FULL_LOG_INTERVAL:
