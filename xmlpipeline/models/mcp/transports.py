@@ -12,6 +12,7 @@ import trio
 from mcp.client.sse import sse_client
 from mcp.client.streamable_http import MCP_SESSION_ID, streamable_http_client
 
+from xmlpipeline.models.mcp import line_limit
 from xmlpipeline.models.mcp.stderr import StderrLog
 from xmlpipeline.settings.models import McpServerSpec
 
@@ -33,7 +34,11 @@ class HttpRefusal(httpx2.RequestError):
 async def stdio(spec: McpServerSpec, directory: Path, log: StderrLog) -> AsyncIterator[Any]:
     program, *arguments = spec.command
     parameters = mcp.StdioServerParameters(
-        command=program, args=arguments, env=dict(spec.env), cwd=spec.cwd or directory
+        command=program,
+        args=arguments,
+        env=dict(spec.env),
+        cwd=spec.cwd or directory,
+        encoding=line_limit.ENCODING,
     )
     with log.pipe() as errors:
         async with mcp.stdio_client(parameters, errlog=errors) as streams:
