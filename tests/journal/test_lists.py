@@ -24,7 +24,9 @@ async def random_history(journal, chance):
 
     def add_threads(batch):
         for _ in range(4):
-            thread = Thread(new_id(), chance.choice(THREAD_STATUSES), participants=["console"])
+            thread = Thread(
+                new_id(), chance.choice(THREAD_STATUSES), participants=["console"], message_count=3
+            )
             thread.participants += chance.sample(AGENTS, 2)
             batch.threads[thread] = Event("thread_created", thread.id, (), {})
             batch.events.append(batch.threads[thread])

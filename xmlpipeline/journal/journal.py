@@ -136,18 +136,26 @@ class Journal:
         """By agent and model: of one thread, or of all that there have ever been."""
         return await self.read(reads.usage, thread_id)
 
-    async def events_after(self, seq: int, limit: int) -> list[Message | Event] | None:
+    async def events_after(
+        self, seq: int, limit: int, max_bytes: int | None = None
+    ) -> list[Message | Event] | None:
         """The next journalled events; None if some of them are gone, or `seq` is not of this journal."""
-        return await self.read(reads.events_after, seq, limit)
+        return await self.read(reads.events_after, seq, limit, max_bytes)
 
     async def thread_events(
-        self, thread_id: str, *kinds: str, after: int = 0, later_than: int = 0, limit: int = 1000
+        self,
+        thread_id: str,
+        *kinds: str,
+        after: int = 0,
+        later_than: int = 0,
+        limit: int = 1000,
+        max_bytes: int | None = None,
     ) -> list[Event]:
         """A thread's events of the given kinds (or of all) after a seq and a time, oldest first.
 
         The events of one commit share a time, and no later commit has the same or an earlier one.
         """
-        return await self.read(reads.thread_events, thread_id, kinds, after, later_than, limit)
+        return await self.read(reads.thread_events, thread_id, kinds, after, later_than, limit, max_bytes)
 
     async def record(self, kind: str, record_id: str) -> Record | None:
         return await self.read(reads.record, kind, record_id) if _storable(record_id) else None
@@ -165,9 +173,10 @@ class Journal:
         newest_first: bool = False,
         limit: int = 1000,
         offset: int = 0,
+        max_bytes: int | None = None,
     ) -> list[Record]:
-        """In the order in which they were first written."""
-        return await self.read(reads.records, kind, parent, statuses, newest_first, limit, offset)
+        """In the order in which they were first written. They end early once they add up to `max_bytes`."""
+        return await self.read(reads.records, kind, parent, statuses, newest_first, limit, offset, max_bytes)
 
     async def unfinished(self) -> list[StoredThread]:
         """Every active thread, with its unfinished messages. Nothing may be changing them."""
@@ -177,13 +186,12 @@ class Journal:
 
     async def stored(self, ids: Sequence[str], statuses: Sequence[str] = ()) -> list[StoredThread]:
         """Those of the threads that exist, each with its messages of these statuses, or its pending ones."""
-        return await self.read(reads.stored_threads, list(filter(_storable, ids)), statuses or _PENDING)
+        return await self.read(reads.stored_threads, list(filter(_storable, ids)), statuses or reads.PENDING)
 
     async def expired(self, before: int, after_seq: int, limit: int) -> list[tuple[int, str]]:
         return await self.read(removal.expired, before, after_seq, limit)
 
 
-_PENDING = ("scheduled", "queued", "held")
 _UNSTORABLE = re.compile(r"[\0\ud800-\udfff]")
 
 

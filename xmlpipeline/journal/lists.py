@@ -200,6 +200,8 @@ def _messages_of_threads(db: Connection, query: Query, xml: bool) -> Page[Messag
         )
         total = whole - sum(others)
     where = _filtered_messages(where, query)
+    if query.thread_id is not None:
+        total = _count_in_thread(db, query.thread_id, where)
     page = _message_page(db, where, "m.seq DESC", query, xml)
     return Page(page, where.count(db) if total is None else total)
 
@@ -207,7 +209,14 @@ def _messages_of_threads(db: Connection, query: Query, xml: bool) -> Page[Messag
 def thread_messages(db: Connection, thread_id: str, query: Query, xml: bool) -> Page[Message]:
     """Oldest first."""
     where = _filtered_messages(Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (thread_id,)), query)
-    return Page(_message_page(db, where, "m.seq", query, xml), where.count(db))
+    return Page(_message_page(db, where, "m.seq", query, xml), _count_in_thread(db, thread_id, where))
+
+
+def _count_in_thread(db: Connection, thread_id: str, where: Where) -> int:
+    """A thread knows its own length, so only a filter makes this count."""
+    if where.values == (thread_id,):
+        return number(db, "SELECT message_count FROM threads WHERE id = ?", [thread_id])
+    return where.count(db)
 
 
 def _filtered_messages(where: Where, query: Query) -> Where:

@@ -9,7 +9,7 @@ from typing import TypeVar
 import orjson
 
 from xmlpipeline.journal import memos
-from xmlpipeline.journal.driver import Connection, Row, among, marks, number, one, stream
+from xmlpipeline.journal.driver import Connection, Remote, Row, among, marks, number, one, stream
 from xmlpipeline.journal.rows import (
     APPROVED,
     DONE,
@@ -32,6 +32,8 @@ HOLE = "(erased)"
 
 PAGE_BYTES = 64 * 1024 * 1024
 """A page ends early once its payloads add up to this."""
+STREAM_PAGE_BYTES = 1024 * 1024
+"""The same for a page of a stream, which is held for as long as its client takes to read it."""
 
 THREAD_COLUMNS = """
 SELECT t.id, t.status, t.outcome, t.error, t.participants, t.message_count, t.messages_spent,
@@ -54,6 +56,10 @@ SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.
 
 EVENTS = "SELECT kind, thread_id, agents, fields, seq, at FROM events"
 
+# Backwards along the thread's index, which the range makes PostgreSQL choose.
+_LAST_EVENT_UNTIL = """SELECT seq FROM events WHERE thread_id >= ? AND thread_id <= ? AND at <= ?
+ORDER BY thread_id DESC, seq DESC LIMIT 1"""
+
 _RECORDS = """
 SELECT r.kind, r.id, r.data, r.parent, r.status, r.thread_id, r.created_at, r.updated_at,
     t.status, t.error, t.last_activity FROM records r LEFT JOIN threads t ON t.id = r.thread_id"""
@@ -61,6 +67,19 @@ SELECT r.kind, r.id, r.data, r.parent, r.status, r.thread_id, r.created_at, r.up
 WITH_PROGRESS = "messages m LEFT JOIN deliveries d ON d.seq = m.seq"
 # CROSS JOIN makes SQLite start from the small table.
 NOT_DONE = "deliveries d CROSS JOIN messages m WHERE m.seq = d.seq"
+
+PENDING = ("scheduled", "queued", "held")
+"""The statuses of the messages that keep a thread active."""
+
+OF_UNFINISHED_STEP = f"""NOT EXISTS (SELECT 1 FROM {NOT_DONE}
+    AND d.thread_id = memos.thread_id AND d.status = 'failed' AND m.id = memos.step_id)"""
+"""A condition on `memos`, which has those of dead letters too."""
+
+_COUNT_DELIVERIES = "SELECT COUNT(*) FROM (SELECT 1 FROM deliveries LIMIT ?) AS few"
+_SHORT_THREAD = 50
+
+_SIZES = """SELECT seq, octet_length(view) FROM messages WHERE seq > ? AND seq <= ?
+UNION ALL SELECT seq, octet_length(fields) FROM events WHERE seq > ? AND seq <= ? ORDER BY seq"""
 
 
 def message_columns(xml: bool) -> str:
@@ -95,12 +114,12 @@ def _to_record(row: Row) -> Record:
     return Record(row[0], row[1], orjson.loads(row[2]), *row[3:])
 
 
-def within_page(items: Iterable[Sized]) -> list[Sized]:
-    page, size = [], 0
+def within_page(items: Iterable[Sized], max_bytes: int | None = None) -> list[Sized]:
+    page, size, max_bytes = [], 0, max_bytes or PAGE_BYTES
     for item in items:
         page.append(item)
         size += item.size
-        if size >= PAGE_BYTES:
+        if size >= max_bytes:
             break
     return page
 
@@ -124,9 +143,7 @@ def stored_threads(db: Connection, ids: Sequence[str], statuses: Sequence[str]) 
     rows = among(db, THREAD_COLUMNS + " FROM threads t WHERE t.id IN {keys}", ids)
     threads = sorted(map(to_thread, rows), key=attrgetter("seq"))
     found = {thread.id: StoredThread(thread) for thread in threads}
-    wanted = ", ".join(f"'{status}'" for status in statuses)
-    sql = f"{message_columns(xml=True)} FROM {WITH_PROGRESS} WHERE m.thread_id IN {{keys}}"
-    for row in among(db, f"{sql} AND COALESCE(d.status, '') IN ({wanted}) ORDER BY m.seq", ids):
+    for row in _messages_having(db, threads, statuses):
         found[row[1]].messages.append(to_message(row))
     sql = "SELECT thread_id, step_id, key, value FROM memos WHERE thread_id IN {keys} ORDER BY key"
     for thread_id, step_id, key, value in among(db, sql, ids):
@@ -138,6 +155,22 @@ def stored_threads(db: Connection, ids: Sequence[str], statuses: Sequence[str]) 
     for thread_id, name, value in among(db, sql, ids):
         found[thread_id].signals[name] = json.loads(value)
     return list(found.values())
+
+
+def _messages_having(db: Connection, threads: Sequence[Thread], statuses: Sequence[str]) -> Iterable[Row]:
+    """Oldest first. The search starts from the deliveries, unless the threads' messages are fewer."""
+    if set(statuses) <= set(PENDING):
+        threads = [thread for thread in threads if thread.status == "active"]
+    wanted = ", ".join(f"'{status}'" for status in statuses)
+    # A newly queued delivery does not name its thread, so that a commit has no index to keep for it.
+    source = f"{WITH_PROGRESS} WHERE m.thread_id IN {{keys}} AND COALESCE(d.status, '') IN ({wanted})"
+    messages = sum(thread.message_count for thread in threads)
+    if list(statuses) == ["failed"]:
+        source = f"{NOT_DONE} AND d.thread_id IN {{keys}} AND d.status = 'failed'"
+    elif messages > _SHORT_THREAD * len(threads) and number(db, _COUNT_DELIVERIES, [messages]) < messages:
+        source = f"{NOT_DONE} AND m.thread_id || '' IN {{keys}} AND d.status IN ({wanted})"
+    sql = f"{message_columns(xml=True)} FROM {source} ORDER BY m.seq + 0"
+    return among(db, sql, [thread.id for thread in threads])
 
 
 def replies(db: Connection, thread_id: str, after: int, recipient: str, xml: bool) -> list[Message]:
@@ -165,18 +198,30 @@ def payload_of(db: Connection, thread_id: str, after: int, message_id: str) -> t
     return next(((xml, view) for xml, view in db.execute(sql, [thread_id, after, message_id])), None)
 
 
-def events_after(db: Connection, seq: int, limit: int) -> list[Message | Event] | None:
+def events_after(
+    db: Connection, seq: int, limit: int, max_bytes: int | None = None
+) -> list[Message | Event] | None:
     """The next journalled events; None if some of them are gone, or `seq` is not of this journal."""
     [(newest, horizon)] = db.execute("SELECT seq, horizon FROM head")
     if not horizon <= seq <= newest:
         return None
+    if max_bytes is not None and isinstance(db, Remote):
+        limit = _count_that_fits(db, seq, limit, max_bytes)
     sql = f"{message_columns(xml=False)} FROM {WITH_PROGRESS} WHERE m.seq > ? AND m.seq <= ? ORDER BY m.seq"
     messages = map(to_message, stream(db, sql, [seq, seq + limit]))
     others = map(
         to_event, stream(db, f"{EVENTS} WHERE seq > ? AND seq <= ? ORDER BY seq", [seq, seq + limit])
     )
     both: Iterable[Message | Event] = merge(messages, others, key=attrgetter("seq"))
-    return within_page(_without_holes(both, seq, min(seq + limit, newest)))
+    return within_page(_without_holes(both, seq, min(seq + limit, newest)), max_bytes)
+
+
+def _count_that_fits(db: Connection, after: int, limit: int, max_bytes: int) -> int:
+    """PostgreSQL sends many rows at a time, and can tell their sizes without reading them."""
+    for seq, size in db.execute(_SIZES, [after, after + limit] * 2):
+        if (max_bytes := max_bytes - size) <= 0:
+            return int(seq) - after
+    return limit
 
 
 def _without_holes(events: Iterable[Message | Event], after: int, last: int) -> Iterator[Message | Event]:
@@ -199,11 +244,21 @@ def awaited_between(
 
 
 def thread_events(
-    db: Connection, thread_id: str, kinds: Sequence[str], after: int, later_than: int, limit: int
+    db: Connection,
+    thread_id: str,
+    kinds: Sequence[str],
+    after: int,
+    later_than: int,
+    limit: int,
+    max_bytes: int | None,
 ) -> list[Event]:
+    if later_than and not after:
+        after = number(db, _LAST_EVENT_UNTIL, [thread_id, thread_id, later_than])
     of_kind = f"AND kind IN {marks(len(kinds))}" if kinds else ""
     sql = f"{EVENTS} WHERE thread_id = ? AND seq > ? AND at > ? {of_kind} ORDER BY seq LIMIT ?"
-    return within_page(map(to_event, stream(db, sql, [thread_id, after, later_than, *kinds, limit])))
+    return within_page(
+        map(to_event, stream(db, sql, [thread_id, after, later_than, *kinds, limit])), max_bytes
+    )
 
 
 def record(db: Connection, kind: str, record_id: str) -> Record | None:
@@ -225,6 +280,7 @@ def records(
     newest_first: bool,
     limit: int,
     offset: int,
+    max_bytes: int | None,
 ) -> list[Record]:
     where, values = "r.kind = ?", [kind]
     if parent is not None:
@@ -234,7 +290,14 @@ def records(
         where += f" AND r.status IN {marks(len(statuses))}"
         values += statuses
     sql = f"{_RECORDS} WHERE {where} ORDER BY r.created_at {'DESC' if newest_first else ''} LIMIT ? OFFSET ?"
-    return [_to_record(row) for row in db.execute(sql, [*values, limit, offset])]
+    if max_bytes is None:
+        return [_to_record(row) for row in db.execute(sql, [*values, limit, offset])]
+    page = []
+    for row in stream(db, sql, [*values, limit, offset]):
+        page.append(_to_record(row))
+        if (max_bytes := max_bytes - len(row[2])) <= 0:
+            break
+    return page
 
 
 def usage(db: Connection, thread_id: str) -> list[Usage]:
@@ -252,7 +315,7 @@ def last_activity(db: Connection, agents: Sequence[str]) -> dict[str, int]:
 
 def unanswered_waits(db: Connection, thread_id: str) -> list[str]:
     """The names that steps of the thread are waiting for."""
-    sql = f"""SELECT key, value FROM memos WHERE thread_id = ? AND substr(key, 1, 5) = 'wait:' AND step_id IN
-        (SELECT m.id FROM {WITH_PROGRESS} WHERE m.thread_id = ? AND d.status = 'queued')"""
-    waits = [memos.decode(key, value).state for key, value in db.execute(sql, [thread_id, thread_id])]
+    sql = f"""SELECT key, value FROM memos
+        WHERE thread_id = ? AND substr(key, 1, 5) = 'wait:' AND {OF_UNFINISHED_STEP}"""
+    waits = [memos.decode(key, value).state for key, value in db.execute(sql, [thread_id])]
     return sorted(wait.awaits for wait in waits if isinstance(wait, memos.Open) and wait.awaits)

@@ -3,10 +3,20 @@
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection
 from contextlib import AbstractContextManager, asynccontextmanager
+from functools import partial
 
 import trio
 
-from xmlpipeline.patterns.kernel import THREAD_ERASED, Context, Event, Filter, Journal, StreamPump, Watcher
+from xmlpipeline.patterns.kernel import (
+    STREAM_PAGE_BYTES,
+    THREAD_ERASED,
+    Context,
+    Event,
+    Filter,
+    Journal,
+    StreamPump,
+    Watcher,
+)
 
 EventHandler = Callable[[Event], Awaitable[object]]
 
@@ -62,7 +72,8 @@ async def follow(pump: StreamPump, thread_id: str, kinds: Collection[str], handl
         # Later ones are left to the watcher, which has them in order with the live ones.
         last = watcher.seq if active else math.inf
         seen = 0
-        while seen < last and (page := await pump.journal.thread_events(thread_id, *kinds, after=seen)):
+        read_page = partial(pump.journal.thread_events, thread_id, *kinds, max_bytes=STREAM_PAGE_BYTES)
+        while seen < last and (page := await read_page(after=seen)):
             for stored in page:
                 if stored.seq <= last:
                     await handle(stored)

@@ -9,6 +9,7 @@ A handler is given a `Context`, and `System(ctx)` adds what only built-in agents
 
 from xmlpipeline.journal import Effects, Event, Journal, Query, Record, Usage, new_id, now, to_iso, to_micros
 from xmlpipeline.journal.driver import on_virtual_clock
+from xmlpipeline.journal.reads import PAGE_BYTES, STREAM_PAGE_BYTES
 from xmlpipeline.pump import (
     AgentError,
     BudgetExceeded,

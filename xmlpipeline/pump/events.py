@@ -216,7 +216,7 @@ class Watcher:
         return events
 
     async def _read_journal(self) -> list[Message | Event]:
-        events = await self._bus.journal.events_after(self.seq, CATCH_UP_PAGE)
+        events = await self._bus.journal.events_after(self.seq, CATCH_UP_PAGE, reads.STREAM_PAGE_BYTES)
         if events is None:
             raise Gap(f"the events after {self.seq} are not all in the journal")
         if events:

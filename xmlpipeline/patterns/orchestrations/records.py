@@ -6,7 +6,7 @@ from typing import Literal
 import attrs
 
 from xmlpipeline.errors import NotFound
-from xmlpipeline.patterns.kernel import Event, Journal, Record
+from xmlpipeline.patterns.kernel import PAGE_BYTES, Event, Journal, Record
 from xmlpipeline.patterns.orchestrations.definitions import Entity, Hook, Orchestration
 from xmlpipeline.patterns.records import all_events, from_record, thread_end, to_data
 
@@ -106,9 +106,11 @@ async def recent_sessions(journal: Journal, orchestration_id: str) -> list[Sessi
 async def session_runs(
     journal: Journal, orchestration_id: str, session_id: str, limit: int, offset: int = 0
 ) -> list[Run]:
-    """A session's runs, newest first."""
+    """A session's runs, newest first, and no more than fit in a page."""
     key = _session_key(orchestration_id, session_id)
-    found = await journal.records(RUN, parent=key, newest_first=True, limit=limit, offset=offset)
+    found = await journal.records(
+        RUN, parent=key, newest_first=True, limit=limit, offset=offset, max_bytes=PAGE_BYTES
+    )
     return [_run(record) for record in found]
 
 

@@ -5,7 +5,7 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 import attrs
 
-from xmlpipeline.patterns.kernel import Effects, Journal, Record
+from xmlpipeline.patterns.kernel import PAGE_BYTES, Effects, Journal, Record
 from xmlpipeline.patterns.records import from_record, to_data
 from xmlpipeline.patterns.swarm.records import spec_of_thread
 from xmlpipeline.patterns.swarm.spec import RunSpec
@@ -52,10 +52,14 @@ async def of_task(journal: Journal, task_id: str, question: str | None = None) -
     return from_record(record, Finding) if record and question in (None, record.status) else None
 
 
-async def of_type(journal: Journal, task_type: str, limit: int, offset: int) -> list[Finding]:
-    """The findings of one task type, oldest first."""
-    records = await journal.records(_KIND, parent=task_type, limit=limit, offset=offset)
-    return [from_record(record, Finding) for record in records]
+async def of_type(
+    journal: Journal, task_type: str, limit: int, offset: int
+) -> tuple[list[Finding], int | None]:
+    """A page of the findings of one task type, oldest first, and the offset of the next if there is one."""
+    records = await journal.records(_KIND, parent=task_type, limit=limit, offset=offset, max_bytes=PAGE_BYTES)
+    end = offset + len(records)
+    more = records and await journal.records(_KIND, parent=task_type, limit=1, offset=end)
+    return [from_record(record, Finding) for record in records], end if more else None
 
 
 async def prior_for(journal: Journal, spec: RunSpec) -> Prior | None:

@@ -202,10 +202,10 @@ class _Coordinator:
 
     async def _summarize(self) -> summary.Summary:
         model = TEAMS.of(self._organism).summary_model
-        feed = await read_feed(self._system.journal, self._spec.id) if model else []
-        if model and any(message.kind == "chat" for message in feed):
+        if model:
             try:
-                return await summary.from_model(self._ctx, model, self._spec, feed)
+                if written := await summary.from_model(self._ctx, model, self._spec):
+                    return written
             except (ModelError, BudgetExceeded) as error:
                 notice = f"The summary is in the members' own words: {error}"
                 self._scheduler.add_notice(self._system.clean(notice))

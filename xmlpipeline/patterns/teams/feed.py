@@ -1,10 +1,11 @@
 """A team's feed: its messages, as journalled events of its thread, and which members get each."""
 
+from functools import partial
 from typing import Literal
 
 import attrs
 
-from xmlpipeline.patterns.kernel import Event, Journal, new_id
+from xmlpipeline.patterns.kernel import PAGE_BYTES, STREAM_PAGE_BYTES, Event, Journal, new_id
 from xmlpipeline.patterns.records import all_events
 from xmlpipeline.patterns.teams.replies import EVERYONE, mentioned
 
@@ -65,6 +66,22 @@ async def read_feed(
 ) -> list[FeedMessage]:
     """A team's messages, oldest first and to the very end, so those that share a time stay together."""
     return [_message(event) for event in await all_events(journal, team_id, [MESSAGE], after, later_than)]
+
+
+async def read_feed_page(journal: Journal, team_id: str, later_than: int = 0) -> list[FeedMessage]:
+    """`read_feed`, ended early once it is a page's size, but never between messages that share a time."""
+    read = partial(
+        journal.thread_events, team_id, MESSAGE, later_than=later_than, max_bytes=STREAM_PAGE_BYTES
+    )
+    page: list[FeedMessage] = []
+    size = 0
+    while events := await read(after=page[-1].seq if page else 0):
+        for event in events:
+            if size >= PAGE_BYTES and event.at > page[-1].at:
+                return page
+            page.append(_message(event))
+            size += event.size
+    return page
 
 
 def _message(event: Event) -> FeedMessage:

@@ -122,6 +122,15 @@ def latest(messages: Sequence[str], left_out: int = 0) -> str:
     return "\n\n".join([*note, *messages[start:]])
 
 
+def latest_of_feed(feed: Sequence[FeedMessage], start: HistoryStart) -> tuple[str, HistoryStart]:
+    """`latest` of a feed that was read from `start` on, and where the next such reading can start."""
+    texts = [quoted(message) for message in feed]
+    history = latest(texts, start.left_out)
+    if dropped := _first_that_fits(texts):
+        start = HistoryStart(feed[dropped - 1].seq, start.left_out + dropped)
+    return history, start
+
+
 def _first_that_fits(messages: Sequence[str]) -> int:
     start, size = len(messages), 0
     while start and (size := size + len(messages[start - 1])) <= MAX_HISTORY:

@@ -3,13 +3,24 @@
 import uuid
 from collections.abc import Sequence
 from contextlib import suppress
+from datetime import datetime
 
 import attrs
 
 from xmlpipeline.errors import Conflict, Malformed, Unavailable
 from xmlpipeline.patterns.coordination import shielded_lock
 from xmlpipeline.patterns.copying import copy_as
-from xmlpipeline.patterns.kernel import Effects, Event, Injection, Record, Registry, StreamPump, new_id
+from xmlpipeline.patterns.kernel import (
+    Effects,
+    Event,
+    Injection,
+    Journal,
+    Record,
+    Registry,
+    StreamPump,
+    new_id,
+    to_micros,
+)
 from xmlpipeline.patterns.teams.config import TEAMS
 from xmlpipeline.patterns.teams.coordinator import COORDINATOR, UPDATED, WAKE, Convene
 from xmlpipeline.patterns.teams.feed import FeedMessage, FeedMode, read_feed
@@ -85,7 +96,7 @@ async def post(pump: StreamPump, team_id: str, message: FeedMessage) -> FeedMess
     key = f"{team_id}/{message.id}"
     # Ensemble's bridge posts each line of the feed's file back, with its id and timestamp.
     if message.sent_at and TEAMS.of(pump.registry.spec).feed_files:
-        for other in await read_feed(journal, team_id):
+        for other in await _feed_since(journal, team_id, message.sent_at):
             if other.id == message.id and other.says_the_same(message):
                 return other
     async with shielded_lock(journal, f"{_POST}:{key}"):
@@ -100,6 +111,15 @@ async def post(pump: StreamPump, team_id: str, message: FeedMessage) -> FeedMess
     if not stored.says_the_same(message):
         raise Conflict(f"the id {message.id!r} was already used for a different message")
     return stored
+
+
+async def _feed_since(journal: Journal, team_id: str, timestamp: str) -> list[FeedMessage]:
+    """The messages from this time on; none if it is not a time."""
+    try:
+        since = to_micros(datetime.fromisoformat(timestamp))
+    except (ValueError, TypeError):  # The second, if it has no time zone.
+        return []
+    return await read_feed(journal, team_id, later_than=since - 1)
 
 
 async def retry(pump: StreamPump, team_id: str, names: Sequence[str] | None) -> Team:

@@ -1,11 +1,12 @@
 """A team's current status, from its records, its thread and what is unread in its feed."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import attrs
 
 from xmlpipeline.errors import NotFound
-from xmlpipeline.patterns.kernel import Journal, Record
+from xmlpipeline.patterns.kernel import PAGE_BYTES, Journal, Record
 from xmlpipeline.patterns.records import from_record, thread_end
 from xmlpipeline.patterns.teams.feed import read_feed
 from xmlpipeline.patterns.teams.records import (
@@ -76,10 +77,11 @@ async def read_team(journal: Journal, team_id: str) -> Team:
 
 async def read_teams(journal: Journal, limit: int, offset: int) -> list[Team]:
     """A page of teams, newest first."""
-    specs = await journal.records(SPEC, newest_first=True, limit=limit, offset=offset)
-    states = {r.id: r for r in await journal.records(STATE, newest_first=True, limit=limit, offset=offset)}
+    read_page = partial(journal.records, newest_first=True, offset=offset, max_bytes=PAGE_BYTES // 2)
+    specs = await read_page(SPEC, limit=limit)
+    states = {record.id: record for record in await read_page(STATE, limit=len(specs))}
     teams = []
-    for spec in specs:
+    for spec in specs[: len(states)]:
         # A team that was made or removed between the two queries shifts the second.
         if state := states.get(spec.id) or await journal.record(STATE, spec.id):
             teams.append(await _team(journal, spec, state))

@@ -1,7 +1,5 @@
 """The summary of a team's work, from its members' messages or from a model."""
 
-from collections.abc import Sequence
-
 import attrs
 import trio
 
@@ -11,8 +9,8 @@ from xmlpipeline.patterns.kernel import Context, Effects, Record, System
 from xmlpipeline.patterns.records import from_record, to_data
 from xmlpipeline.patterns.teams import replies
 from xmlpipeline.patterns.teams.feed import FeedMessage, read_feed, storable
-from xmlpipeline.patterns.teams.prompts import latest, quoted
-from xmlpipeline.patterns.teams.records import EXTRACT, TeamSpec
+from xmlpipeline.patterns.teams.prompts import latest_of_feed
+from xmlpipeline.patterns.teams.records import EXTRACT, HISTORY, HistoryStart, TeamSpec
 from xmlpipeline.payloads import class_type
 
 MAX_QUOTE = 1000
@@ -66,9 +64,17 @@ async def from_messages(system: System, team_id: str) -> Summary:
     return extract.summary()
 
 
-async def from_model(ctx: Context, model: str, spec: TeamSpec, feed: Sequence[FeedMessage]) -> Summary:
-    """Have a model write the summary. Raises `ModelError` or `BudgetExceeded`."""
-    history = latest([quoted(message) for message in feed])
+async def from_model(ctx: Context, model: str, spec: TeamSpec) -> Summary | None:
+    """Have a model write the summary, if anything was said. Raises `ModelError` or `BudgetExceeded`."""
+    system, key = System(ctx), f"{spec.id}/summary"  # No member has that name.
+    stored = await system.journal.record(HISTORY, key)
+    start = from_record(stored, HistoryStart) if stored else HistoryStart()
+    feed = await read_feed(system.journal, spec.id, after=start.after)
+    if not start.left_out and not any(message.kind == "chat" for message in feed):
+        return None
+    history, moved = latest_of_feed(feed, start)
+    if moved != start:
+        system.on_commit(Effects([Record(HISTORY, key, to_data(moved), thread_id=spec.id)]))
     kind = class_type(Summary)
     job = Job(
         model=model,
@@ -76,7 +82,7 @@ async def from_model(ctx: Context, model: str, spec: TeamSpec, feed: Sequence[Fe
         task=f"# Task\n\n{spec.description}\n\n# Messages\n\n{history}",
         # Memos hold this key, and replies whose XML element has this name.
         answer=AnswerFormat(NamedSchema("Minutes", kind.json_schema()), kind.from_json),
-        key=f"minutes{len(feed)}",
+        key=f"minutes{start.left_out + len(feed)}",
     )
     with trio.move_on_after(MODEL_TIMEOUT):
         written: Summary = (await run_loop(ctx, job)).answer.value

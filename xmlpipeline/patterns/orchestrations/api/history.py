@@ -7,7 +7,7 @@ import attrs
 
 from xmlpipeline.errors import NotFound
 from xmlpipeline.patterns.copying import copy_as
-from xmlpipeline.patterns.kernel import Event, Journal, to_iso
+from xmlpipeline.patterns.kernel import PAGE_BYTES, Event, Journal, to_iso
 from xmlpipeline.patterns.orchestrations import usage
 from xmlpipeline.patterns.orchestrations.records import (
     EVENT_PREFIX,
@@ -130,9 +130,16 @@ async def session_messages(
     runs = await session_runs(journal, orchestration_id, session_id, limit, offset)
     if not runs and not await session_runs(journal, orchestration_id, session_id, limit=1):
         raise NotFound(f"No orchestration session with the given ID: {session_id[:100]!r}")
+    answers, size = [], 0
+    for run in runs:
+        events = await read_events(journal, run.id)
+        answers.append((run, _assistant_turn(run, events)))
+        # The reply has each event twice.
+        size += len(run.message) + len(run.content or "") + 2 * sum(event.size for event in events)
+        if size >= PAGE_BYTES:
+            break
     reply = SessionMessages(session_id, [], [])
-    for run in reversed(runs):
-        answer = _assistant_turn(run, await read_events(journal, run.id))
+    for run, answer in reversed(answers):
         reply.messages.append(UserTurn(content=run.message, run_id=run.id, created_at=to_iso(run.started_at)))
         reply.messages.append(answer)
         reply.events.extend(answer.events)

@@ -96,9 +96,8 @@ async def export_knowledge(call: Call, body: bodies.KnowledgeQuery) -> bodies.Ex
     """What finished runs decided: all of one task type, or one run."""
     journal = call.pump.journal
     if body.task_type is not None:
-        found = await knowledge.of_type(journal, body.task_type, MAX_PAGE_SIZE + 1, body.offset)
-        next_offset = body.offset + MAX_PAGE_SIZE if len(found) > MAX_PAGE_SIZE else None
-        return bodies.Exported(bodies.Knowledge(body.task_type, found[:MAX_PAGE_SIZE], next_offset))
+        found, next_offset = await knowledge.of_type(journal, body.task_type, MAX_PAGE_SIZE, body.offset)
+        return bodies.Exported(bodies.Knowledge(body.task_type, found, next_offset))
     finding = await knowledge.of_task(journal, body.task_id or "")
     if finding is None:
         raise NotFound(f"no finished run has the id {body.task_id!r}")

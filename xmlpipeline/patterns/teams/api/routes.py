@@ -5,7 +5,7 @@ from xmlpipeline.patterns.kernel import to_micros
 from xmlpipeline.patterns.teams import service
 from xmlpipeline.patterns.teams.api import bodies
 from xmlpipeline.patterns.teams.api.bodies import EnsembleMessage, EnsembleTeam, OneTeam
-from xmlpipeline.patterns.teams.feed import read_feed
+from xmlpipeline.patterns.teams.feed import read_feed_page
 from xmlpipeline.patterns.teams.replies import USER
 from xmlpipeline.patterns.teams.status import read_team, read_teams
 from xmlpipeline.settings import RateLimit
@@ -45,9 +45,9 @@ async def list_teams(call: Call, query: bodies.TeamsQuery) -> bodies.Teams:
 
 @api.route("GET", TEAM, role=Role.VIEWER)
 async def get_team(call: Call, id: str) -> bodies.TeamDetail:
-    """A team, its whole feed and its usage."""
+    """A team, the first page of its feed, and its usage."""
     team = await read_team(call.pump.journal, id)
-    feed = await read_feed(call.pump.journal, id)
+    feed = await read_feed_page(call.pump.journal, id)
     usage = copy_as(bodies.TeamUsage, total_usage(await call.pump.journal.usage(id)))
     return bodies.TeamDetail(EnsembleTeam.of(team), [EnsembleMessage.of(id, each) for each in feed], usage)
 
@@ -64,7 +64,7 @@ async def send_to_team(call: Call, id: str, body: bodies.NewTeamMessage) -> bodi
 async def get_team_feed(call: Call, id: str, query: bodies.FeedQuery) -> bodies.TeamFeed:
     """A team's messages, oldest first."""
     await read_team(call.pump.journal, id)
-    feed = await read_feed(call.pump.journal, id, later_than=to_micros(query.since) if query.since else 0)
+    feed = await read_feed_page(call.pump.journal, id, to_micros(query.since) if query.since else 0)
     return bodies.TeamFeed([EnsembleMessage.of(id, message) for message in feed])
 
 
