@@ -9,7 +9,7 @@ from collections import Counter
 from contextlib import ExitStack
 from functools import partial
 
-from tests.simulation.scenario import simulate
+from tests.simulation import scenario, triggers
 
 
 def main():
@@ -20,7 +20,9 @@ def main():
     parser.add_argument("--seed", type=int, help="run this seed alone, and print its whole trace")
     parser.add_argument("--keep-going", action="store_true", help="list every failure, not only the first")
     parser.add_argument("--digests", action="store_true", help="print a digest of each seed's trace")
+    parser.add_argument("--triggers", action="store_true", help="run the scenario of schedules and erasure")
     options = parser.parse_args()
+    options.simulate = triggers.simulate if options.triggers else scenario.simulate
     gc.freeze()  # Spares each collection a walk through all that has been imported.
     return _run(options) if options.seed is None else _show(options)
 
@@ -32,7 +34,7 @@ def _positive(text):
 
 
 def _show(options):
-    result = simulate(options.seed)
+    result = options.simulate(options.seed)
     print(result.report(last=sys.maxsize) if result.failure else "\n".join(result.trace.lines()))
     return int(result.failure is not None)
 
@@ -42,7 +44,9 @@ def _run(options):
     coverage, failed, began = Counter(), 0, time.perf_counter()
     with ExitStack() as stack:
         each = stack.enter_context(multiprocessing.Pool(options.jobs)).imap if options.jobs > 1 else map
-        for seed, counts, failure, report, digest in each(partial(_summary, options.digests), seeds):
+        for seed, counts, failure, report, digest in each(
+            partial(_summary, options.simulate, options.digests), seeds
+        ):
             coverage.update(counts)
             if digest:
                 print(f"Seed {seed} has digest {digest}")
@@ -59,7 +63,7 @@ def _run(options):
     return int(failed > 0)
 
 
-def _summary(digests, seed):
+def _summary(simulate, digests, seed):
     result = simulate(seed)
     report, digest = result.failure and result.report(), digests and result.trace.digest()
     return seed, result.trace.coverage, result.failure, report, digest

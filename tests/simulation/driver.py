@@ -46,6 +46,15 @@ class FaultyDriver(Driver):
                     self._fail(fault)
         return result
 
+    async def scrub(self):
+        async with self._writing:
+            with trio.CancelScope(shield=True):
+                await self._delay()
+                if fault := self._world.take_fault(("commit fails", "crash before commit")):
+                    self._fail(fault)
+                self._world.scrubbed()
+                await self._delay()
+
     async def aclose(self):
         pass
 

@@ -2,7 +2,6 @@
 
 import trio
 
-from tests.simulation import agents
 from tests.simulation.driver import FaultyDriver
 from xmlpipeline.journal import Journal, JournalError
 from xmlpipeline.pump import StreamPump
@@ -14,7 +13,7 @@ class Process:
     def __init__(self, world):
         self._world = world
         self._life = trio.CancelScope()
-        self.pump = StreamPump(Journal(FaultyDriver(world, self)), agents.registry(world, self, world.agents))
+        self.pump = StreamPump(Journal(FaultyDriver(world, self)), world.registry(self))
         self.ended = trio.Event()
         self.running = []
         """The runs of the handler that have begun and not ended."""

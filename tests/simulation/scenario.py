@@ -3,6 +3,7 @@
 import logging
 import traceback
 from contextlib import suppress
+from functools import partial
 from unittest.mock import patch
 
 import attrs
@@ -29,6 +30,7 @@ class Result:
     seed: int
     failure: Failure | None
     trace: Trace
+    options: str = ""
 
     @property
     def failed(self):
@@ -38,22 +40,35 @@ class Result:
         """The failure, the trace that led to it, and how to see it again."""
         lines = self.trace.lines()
         end = next(index for index, line in enumerate(lines, 1) if "BROKEN" in line)
-        repeat = f"Repeat it, with its whole trace: python -m tests.simulation --seed {self.seed}"
+        repeat = (
+            f"Repeat it, with its whole trace: python -m tests.simulation {self.options}--seed {self.seed}"
+        )
         return "\n".join([*lines[:end][-last:], f"Seed {self.seed} breaks {self.failure}", repeat])
 
 
 def simulate(seed):
-    world = World(seed)
+    return play(seed, World(seed), _script)
+
+
+def play(seed, world, script):
+    """Run `script(world, start)`. It calls `start(followers)` to have a process kept running."""
     try:
         with patch.object(logging.getLogger("xmlpipeline"), "disabled", True):
-            run_seeded(seed, world.clock, lambda: _run(world))
+            run_seeded(seed, world.clock, lambda: _run(world, script))
     except Exception as error:
         world.fail("the_pump_raises_only_refusals", "".join(traceback.format_exception(error)))
     return Result(seed, world.failure, world.trace)
 
 
-async def _run(world):
+async def _script(world, start):
     followers = random_followers(world)
+    start(followers)
+    await _disturb(world)
+    await _calm(world)
+    world.check(checks.AT_END, followers)
+
+
+async def _run(world, script):
     try:
         async with trio.open_nursery() as tasks:
 
@@ -63,10 +78,7 @@ async def _run(world):
 
             world.on_failure = end
             world.process = Process(world)
-            tasks.start_soon(_keep_running, world, followers)
-            await _disturb(world)
-            await _calm(world)
-            world.check(checks.AT_END, followers)
+            await script(world, partial(tasks.start_soon, _keep_running, world))
             world.trace.add("checked to the end")
             end()
     finally:
@@ -84,7 +96,7 @@ async def _keep_running(world, followers):
             world.process = Process(world)
 
 
-async def _started(world):
+async def started(world):
     while world.process.dead or world.process.clients is None:  # noqa: ASYNC110
         await trio.sleep(0.125)
     return world.process
@@ -95,7 +107,7 @@ async def _disturb(world):
     weights = [weight * random.choice([0.2, 1, 1, 2]) for weight in actions.WEIGHTS.values()]
     chosen = random.choices(list(actions.WEIGHTS), weights, k=random.choice(ACTION_COUNTS))
     for action in [actions.inject, actions.inject, *chosen]:
-        process = await _started(world)
+        process = await started(world)
         world.trace.coverage[f"action {action.__name__}"] += 1
         process.clients.start_soon(action, world, process)
         await trio.sleep(random.choice(GAPS))
@@ -108,7 +120,7 @@ async def _calm(world):
     for _ in range(CALM_ROUNDS):
         before = world.tables.commits, world.epoch
         await trio.sleep(QUIET)
-        process = await _started(world)
+        process = await started(world)
         if (world.tables.commits, world.epoch) == before:
             world.check(checks.AT_QUIET)
             if not (active := [t.id for t in world.tables.threads.values() if t.status == "active"]):

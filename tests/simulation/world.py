@@ -60,6 +60,12 @@ class World:
         """The first guarantee that was broken."""
         self.on_failure = lambda: None
 
+    def registry(self, process):
+        return agents.registry(self, process, self.agents)
+
+    def scrubbed(self):
+        self.trace.add("files rewritten")
+
     def check(self, guarantees, *subjects):
         """A broken guarantee ends the run. It is not raised, since the pump would catch it in a handler."""
         for guarantee in guarantees:
