@@ -159,10 +159,11 @@ class Organism:
     async def reload(self) -> Changes:
         """Take up the file, its schemas and its handlers as they are now: all of them, or none.
 
-        Every node reads its own files, and none changes unless all of them load.
+        Every node reads its own files, and none changes unless all of them load and open their resources.
         """
         for node, refusal in (await self.pump.on_other_nodes("check")).items():
-            await self._check()  # Mistakes that are here too are reported as they would be on one node.
+            async with self._loading():  # Mistakes that are here too are reported as on one node.
+                pass
             raise Invalid(f"on the node {node!r}, {refusal.message}", refusal.details)
         changes = await self._reload(announce=True)
         for node, refusal in (await self.pump.on_other_nodes("reload")).items():
@@ -179,8 +180,8 @@ class Organism:
             self._tasks.start_soon(self._stop, self.spec.grace if grace is None else grace)
 
     async def _check(self) -> None:
-        async with self._loading():
-            pass
+        async with self._loading() as spec:
+            await self._resources.open_ahead(spec, self.pump.registry.resources)
 
     async def _follow_reload(self) -> None:
         await self._reload(announce=False)

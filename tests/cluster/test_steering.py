@@ -151,7 +151,8 @@ async def test_a_gone_node_s_lock_lasts_until_what_it_asked_for_under_it_is_done
 async def test_a_reload_changes_every_node_or_none(store, tmp_path):
     def write(name, word, more=""):
         (tmp_path / name).mkdir(exist_ok=True)
-        (tmp_path / name / "says.py").write_text(f"async def say(payload, ctx): return {{'text': {word!r}}}")
+        say = f"async def say(payload, ctx): return {{'text': {word!r}}}"
+        (tmp_path / name / "says.py").write_text(f"{say}\ndef down(): raise OSError('down')")
         agents = "agents: [{name: say, payload: {text: str}, handler: says.say}]"
         (tmp_path / name / "organism.yaml").write_text(f"{agents}\n{more}")
         return tmp_path / name / "organism.yaml"
@@ -164,6 +165,13 @@ async def test_a_reload_changes_every_node_or_none(store, tmp_path):
         write("b", "new", "limts: {}")
         status, message = await refusal(a, "/organism/reload")
         assert (status, message.startswith("on the node 'b'")) == (422, True)
+        assert await words() == ["old", "old"]
+        write("b", "new", "resources: {db: says.down}")
+        status, message = await refusal(a, "/organism/reload")
+        assert (status, message) == (
+            422,
+            "on the node 'b', the resource 'db' cannot be opened: OSError: down",
+        )
         assert await words() == ["old", "old"]
         write("b", "new")
         assert (await a.post("/organism/reload"))["sources_changed"]

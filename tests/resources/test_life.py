@@ -218,6 +218,23 @@ async def test_a_failure_to_open_refuses_the_reload_and_leaves_the_old_organism_
         assert (await organism.inject("a", {"text": ""})).replies == [{"text": "one"}]
 
 
+async def test_what_a_node_opens_ahead_of_a_reload_is_used_by_it_or_else_closed(shop, monkeypatch):
+    async with open_organism(shop.file) as organism:
+        check = organism.pump.services["check"]
+        shop.file.write_text(YAML + "  cache: shop.open_cache\n")
+        await check()
+        await check()
+        assert shop.log == ["open one", "open cache"]
+        await organism.pump.services["reload"]()
+        assert shop.log == ["open one", "open cache"]
+
+        monkeypatch.setattr(service, "AHEAD_TIMEOUT", 0.01)
+        shop.code.write_text(CODE.replace('"one"', '"two"'))
+        await check()
+        await until(lambda: shop.log[2:] == ["open two", "close two"])
+        assert (await organism.inject("a", {"text": ""})).replies == [{"text": "one"}]
+
+
 def test_check_opens_nothing(shop):
     assert xmlpipeline("check", shop.file).exit_code == 0
     assert shop.log == []

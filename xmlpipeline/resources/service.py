@@ -20,6 +20,8 @@ log = logging.getLogger("xmlpipeline")
 
 OPEN_TIMEOUT = 60.0
 CLOSE_TIMEOUT = 10.0
+AHEAD_TIMEOUT = 180.0
+"""Seconds for which what was opened ahead of a reload waits for it."""
 LAST_USE_TIMEOUT = 1.0
 """Seconds for which a stop waits for code that runs on after its step, before it closes resources."""
 
@@ -97,19 +99,20 @@ class ResourceService:
         """Those that steps may use, with what each holds."""
         self._opening: dict[str, _Held] = {}
         self._retired: set[Resources] = set()
+        self._ahead: Resources | None = None
 
     async def open(self, spec: OrganismSpec, running: Resources | None = None) -> Resources | None:
         """Open the spec's resources in their order, but for those of `running` that have not changed.
 
         Raises `Invalid`, after closing those that it has opened. Call `keep_only` afterwards.
         """
-        kept, resources = self._versions[running] if running else {}, dict(self._fakes)
+        resources = dict(self._fakes)
         try:
             for name in spec.resources:
                 if name in self._fakes:
                     continue
-                held, old = _Held(name, spec, self._thread), kept.get(name)
-                if old and old.resource and old.stands_for(held):
+                held = _Held(name, spec, self._thread)
+                if (old := self._reusable(name, held, running)) and old.resource:
                     self._opening[name], resources[name] = old, old.resource
                 else:
                     self._opening[name] = held
@@ -125,18 +128,41 @@ class ResourceService:
         self._versions[version], self._opening = self._opening, {}
         return version
 
-    async def try_out(self, spec: OrganismSpec, running: Resources | None) -> None:
-        """Open what `open` would, and close it again. Raises `Invalid`."""
-        if (version := await self.open(spec, running)) is not None:
-            del self._versions[version]
-            await self._close_unneeded()
+    async def open_ahead(self, spec: OrganismSpec, running: Resources | None) -> None:
+        """Open them for a reload that another node has yet to order. If it does not, they are closed."""
+        try:
+            self._ahead = ahead = await self.open(spec, running)
+        except BaseException:
+            self.keep_only(running)
+            raise
+        self._retire_all_but(running, ahead)
+        if ahead is not None:
+            self._tasks.start_soon(self._expire, ahead)
 
     def keep_only(self, running: Resources | None) -> None:
         """Close what other versions alone hold, once the last step that runs on each has ended."""
-        for version in self._versions.keys() - self._retired - {running}:
+        self._ahead = None
+        self._retire_all_but(running)
+
+    def _retire_all_but(self, *kept: Resources | None) -> None:
+        for version in self._versions.keys() - self._retired - {*kept}:
             assert version is not None
             self._retired.add(version)
             self._tasks.start_soon(self._retire, version)
+
+    async def _expire(self, ahead: Resources) -> None:
+        await trio.sleep(AHEAD_TIMEOUT)
+        if self._ahead is ahead:
+            self._ahead = None
+            self._retired.add(ahead)
+            await self._retire(ahead)
+
+    def _reusable(self, name: str, new: _Held, running: Resources | None) -> _Held | None:
+        for version in (running, self._ahead):
+            old = self._versions.get(version, {}).get(name) if version else None
+            if old and old.stands_for(new):
+                return old
+        return None
 
     async def aclose(self) -> None:
         deadline = trio.current_time() + LAST_USE_TIMEOUT
