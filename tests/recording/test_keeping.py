@@ -2,6 +2,7 @@
 
 import json
 import random
+from functools import partial
 
 import pytest
 import trio
@@ -91,6 +92,43 @@ async def test_a_waiting_step_shows_its_failure_and_its_timer_after_a_restart(tm
         "Z",
         None,
     )
+
+
+async def test_a_request_shows_while_the_model_is_silent_and_after_a_kill(tmp_path):
+    async def say_nothing(stream):
+        async for data in stream:
+            heard.extend(data)
+
+    heard = bytearray()
+    async with trio.open_nursery() as tasks:
+        [listener] = await tasks.start(partial(trio.serve_tcp, say_nothing, 0, host="127.0.0.1"))
+        model = {**MODELS["smart"], "base_url": f"http://127.0.0.1:{listener.socket.getsockname()[1]}"}
+        file = write(tmp_path, "", {"name": "slow", "model": "smart"}, models={"smart": model})
+        async with open_organism(file, store="memory") as organism:
+            outcome = await organism.inject("slow", GO, wait=0)
+
+            async def calls():
+                return heard.endswith(b"}") and (await step(organism, outcome))["calls"]
+
+            [waiting] = await eventually(calls)
+            await organism.pump.kill(outcome.thread_id)
+            assert await calls() == [waiting]
+            await remove_expired_recordings(organism.pump._engine, 0)
+            assert await rows(organism) == [0, 0]
+        tasks.cancel_scope.cancel()
+    assert (waiting["outcome"], waiting["request"]) == ("open", json.loads(heard.partition(b"\r\n\r\n")[2]))
+
+
+async def test_a_secret_result_is_masked_in_the_state_of_a_later_step(tmp_path):
+    source = """
+async def keeps(payload, ctx):
+    if not ctx.state:
+        ctx.state["note"] = (await ctx.once("log in", lambda: {"password": "open-sesame"}))["password"]
+"""
+    async with open_test_organism(write(tmp_path, source, "keeps")) as organism:
+        first = await organism.inject("keeps", GO)
+        shown = await step(organism, await organism.inject("keeps", GO, thread_id=first.thread_id))
+    assert shown["state"] == {"note": "***"}
 
 
 async def test_old_recordings_go_and_newer_ones_stay_whole(tmp_path, store, monkeypatch):

@@ -238,6 +238,17 @@ async def test_a_conversation_with_files_mcp_tools_and_a_repaired_answer(tmp_pat
         await replay(recording, file)
 
 
+async def test_a_conversation_that_is_handed_off_and_back(tmp_path):
+    agents = ({"name": a, "model": "smart", "peers": [], "handoffs": [b]} for a, b in ("ab", "ba"))
+    file = write(tmp_path, "", *agents, models=MODELS)
+    script = ScriptedModel(call("transfer_to_b"), "One", "Two", call("transfer_to_a"), "Three")
+    recording = await record(file, *({"text": text} for text in "123"), to="a", models={"smart": script})
+    assert (await replay(recording, file)).steps == 7
+    file.write_text(file.read_text().replace('"handoffs": ["a"]', '"handoffs": []'))
+    with pytest.raises(AssertionError, match=r"of b .* differs at tools\[0\]"):
+        await replay(recording, file)
+
+
 async def test_a_document_is_replayed_as_it_was_written(tmp_path):
     (tmp_path / "n.xsd").write_text(
         '<xs:schema xmlns:xs="http://www.w3.org/2001/XMLSchema"><xs:element name="n"><xs:complexType>'

@@ -87,4 +87,5 @@ def _size_of_work(batch: Batch) -> int:
     events = [e for e in batch.events if type(e) is not Message or e.sender != CONSOLE]
     values = [*batch.memos.values(), *batch.states.values()]
     values += [entry[1] for entry in batch.records.values() if entry and entry[0].thread_id not in injected]
-    return sum(event.size + 500 for event in events) + sum(len(value or "") for value in values)
+    parts = sum(part.size for part in batch.recording_parts.values())
+    return parts + sum(event.size + 500 for event in events) + sum(len(value or "") for value in values)

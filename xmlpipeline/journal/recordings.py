@@ -70,6 +70,11 @@ class NewPart:
     """By name, JSON objects or their texts. Nobody changes them."""
     redact: Redact
 
+    @property
+    def size(self) -> int:
+        """Roughly the most bytes that it takes."""
+        return sum(len(each) if isinstance(each, bytes) else 1000 for each in self.objects.values())
+
 
 def calls_among(all_memos: Mapping[str, Memo]) -> dict[str, Memo]:
     """The memos of a handler's own calls, in the order in which it made them.
@@ -130,7 +135,7 @@ def _encode(recording: Recording, redact: Redact) -> str:
         key: attrs.evolve(memo, state=_kept(memo.state, redact), received=0)
         for key, memo in recording.memos.items()
     }
-    return redact(memos.encode(fields))
+    return memos.encode(fields)
 
 
 def _kept(state: State, redact: Redact) -> State:

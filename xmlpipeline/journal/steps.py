@@ -87,6 +87,7 @@ def one_step(db: Connection, thread_id: str, step_id: str) -> StoredSteps | None
         _read_recorded(db, found, "AND step_id IN (?, ?)", family)
         _read_parts(db, found, "AND step_id = ?", [step_id], reads.PAGE_BYTES)
         _read_states(db, found, "AND actor = ?", [message.recipient])
+        _read_same_actor(db, found, message.recipient)
         kept = found.recordings.get(step_id, Recording({})).memos
         states = [memo.state for memo in (*kept.values(), *found.memos[step_id].values())]
         for ids in chunks([s.message_id for s in states if isinstance(s, Reply) and s.message_id]):
@@ -121,6 +122,17 @@ def _read_recorded(db: Connection, found: StoredSteps, where: str, values: Seque
     for step_id, key, text in stream(db, sql, values):
         found.count(len(text))
         found.memos[step_id][key] = memos.decode(key, text)
+
+
+def _read_same_actor(db: Connection, found: StoredSteps, actor: str) -> None:
+    """Its other steps' results, which say what in its state is a secret."""
+    sql = """SELECT step_id, value FROM recordings WHERE thread_id = ? AND actor = ? AND state <> ''
+        ORDER BY at"""
+    room = reads.PAGE_BYTES
+    for step_id, text in stream(db, sql, [found.thread.id, actor]):
+        if (room := room - len(text)) < 0:
+            break
+        found.recordings[step_id] = recordings.decode(text)
 
 
 def _read_parts(

@@ -3,14 +3,17 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import attrs
+
 from xmlpipeline.journal import Effects, agent_of
 from xmlpipeline.models.answers import AnswerFormat
 from xmlpipeline.models.attachments import attach
 from xmlpipeline.models.chat import Completion, Turn
 from xmlpipeline.models.conversation import Conversation, cancelled
-from xmlpipeline.models.handoffs import Transfers, position
+from xmlpipeline.models.handoffs import Position, Transfers, position
 from xmlpipeline.models.job import Job, Observer, Tool, ToolResult
 from xmlpipeline.models.loop import result_turns, run_loop
+from xmlpipeline.models.stored import deserialize
 from xmlpipeline.models.toolbox import tool_names
 from xmlpipeline.payloads import TEXT_REPLY, File, class_type
 from xmlpipeline.pump import AgentError, Context, Forward, Registry, System
@@ -52,7 +55,11 @@ async def model_agent(payload: object, ctx: Context) -> Any:
     assert driven is not None
     at = position(spec, system.delivery)
     # A dead letter that is retried goes on from what it had done, whoever has taken over since.
-    if at.holder != ctx.name and system.delivery.memos is None:
+    passes_on = at.holder != ctx.name and system.delivery.memos is None
+    if spec.linked:
+        seen = system.observe("handoffs", {**attrs.asdict(at), "passes_on": passes_on})
+        at, passes_on = deserialize(Position, seen), seen["passes_on"]
+    if passes_on:
         return Forward(at.holder, payload)
     conversation, progress, transfers = Conversation(ctx, at.conversation), _Progress(), Transfers(ctx, at)
     task, answer = at.task(system.message.view), AnswerFormat.of_type(spec.reply or TEXT_REPLY)

@@ -104,12 +104,8 @@ class _Loop:
         redact = self._system.registry.redact
         meter = Meter(self._ctx, job.observer, self._index, job.for_outside)
         call = ModelCall(prompt, meter, redact, job.protocol)
-        try:
+        with function.recorded(self._system, call.failures):
             completion = await call.make(step_chain(self._ctx, overrides.model or job.model))
-        finally:
-            sent = {} if call.request is None else {"request": call.request}
-            tries = {"failures": call.failures}
-            self._system.record_part(function.key, prompt=function.prompt(), tries=tries, **sent)
         return attrs.evolve(self._mended(completion), directives=directives, call_id=meter.call_id).to_json()
 
     def _mended(self, completion: Completion) -> Completion:

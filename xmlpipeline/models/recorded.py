@@ -1,6 +1,7 @@
 """What a step's recording keeps of a model call, beside its reply."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import takewhile
 from typing import Any
 
@@ -8,6 +9,8 @@ import attrs
 
 from xmlpipeline.models.chat import NamedSchema, Turn
 from xmlpipeline.models.job import Job
+from xmlpipeline.models.providers.base import on_request
+from xmlpipeline.pump import System
 
 
 @attrs.frozen
@@ -23,6 +26,23 @@ class ModelCallFunction:
 
     async def __call__(self) -> Any:
         return await self.call(self)
+
+    @contextmanager
+    def recorded(self, system: System, failures: Sequence[str]) -> Iterator[None]:
+        """Record each request of the block as it is sent, in place of the one before."""
+        sent: dict[str, bytes] = {}
+
+        def record(body: bytes = b"") -> None:
+            sent.update({"request": body} if body else {})
+            system.record_part(self.key, prompt=self.prompt(), tries={"failures": [*failures]}, **sent)
+
+        unset = on_request.set(record)
+        try:
+            yield
+        finally:
+            on_request.reset(unset)
+            if failures or not sent:
+                record()
 
     def prompt(self) -> dict[str, Any]:
         """In no provider's words, and with only the turns that have come since the model last spoke."""

@@ -15,7 +15,7 @@ from xmlpipeline.models.chat import Completion, ModelError, Origin, Prompt, Toke
 from xmlpipeline.models.dialect import Dialect, Remedy, more_output, refuses_reasoning, remedy_for
 from xmlpipeline.models.json_schema.strict import strict_schema
 from xmlpipeline.models.metering import Meter
-from xmlpipeline.models.providers.base import ProviderError, ReplyBuffer, current_buffer
+from xmlpipeline.models.providers.base import ProviderError, ReplyBuffer
 from xmlpipeline.settings.models import DEFAULT_OUTPUT_TOKENS, ModelProtocol
 
 logger = logging.getLogger(__name__)
@@ -69,8 +69,6 @@ class ModelCall:
     redact: Callable[[str], str]
     protocol: ModelProtocol | None = None
     """None leaves it to each alias."""
-    request: bytes | None = attrs.field(init=False, default=None)
-    """The body of the latest request that was sent."""
     failures: list[str] = attrs.field(init=False, factory=list)
     """Why each attempt so far has failed."""
     _spent: TokenUsage = attrs.field(init=False, default=TokenUsage())
@@ -184,7 +182,7 @@ class ModelCall:
             self.meter.reserve(alias, estimate, least, estimate + output) as granted,
             alias.limiter.acquire(estimate) as permit,
         ):
-            began, unset = trio.current_time(), current_buffer.set(buffer)
+            began = trio.current_time()
             with self.meter.traced(alias, self.prompt, buffer) as charged:
                 try:
                     await alias.provider(sent, granted - estimate, buffer)
@@ -192,8 +190,6 @@ class ModelCall:
                     self.meter.cancelled(alias.name, buffer.usage(estimate), buffer.text)
                     raise
                 finally:
-                    current_buffer.reset(unset)
-                    self.request = buffer.request
                     usage = buffer.usage(estimate)
                     permit.tokens = usage.total
                     charged.append(self.meter.charge(alias, usage))

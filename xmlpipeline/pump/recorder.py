@@ -15,7 +15,6 @@ from xmlpipeline.pump.timers import to_seconds
 from xmlpipeline.pump.tracebacks import format_traceback
 
 _EVIDENT = (
-    Recording({}),
     Recording({}, end="returned"),
     Recording({}, end="returned", asked=True, answered=True),
 )

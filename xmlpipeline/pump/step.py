@@ -170,6 +170,10 @@ class Step:
         """`value`; or, for a plain copy of a document that the handler got, that document as edited."""
         return value if self._copies is None else self._copies.restored(value)
 
+    def observe(self, name: str, facts: Mapping[str, Any]) -> Mapping[str, Any]:
+        self.transitions.recorder(self.delivery).part(f"observed {name}", observed={name: facts})
+        return facts
+
     def is_large(self, value: object) -> bool:
         return self.transitions.registry.has_documents and is_large(value)
 

@@ -199,6 +199,11 @@ class System:
         if self._step.delivery.phase != "ended":
             self._step.transitions.threads.charge(self._step.delivery.thread, usage)
 
+    def observe(self, name: str, facts: Mapping[str, Any]) -> Mapping[str, Any]:
+        """`facts`, which the step has read of other actors. In the replay of an export, the recorded ones."""
+        _ = self._ctx.state  # So that the step has a recording, with which this part expires.
+        return self._step.observe(name, facts)
+
     def record_part(self, name: str, **objects: Mapping[str, Any] | bytes) -> None:
         """Add JSON objects, or their texts, to the step's recording, even while it is being cancelled."""
         self._step.transitions.recorder(self._step.delivery).part(name, **objects)

@@ -146,6 +146,9 @@ class RecordedStep:
     attempt: Annotated[int, Range(1)] = 1
     state: Annotated[Mapping[str, Any] | None, OMIT_NONE, "`ctx.state` as the step found it"] = None
     tags: Annotated[Tags, "`ctx.tags` as the step found them"] = None
+    observed: Annotated[
+        Mapping[str, Mapping[str, Any]] | None, OMIT_NONE, "What the runtime read of other actors for it"
+    ] = None
     calls: Sequence[RecordedCall] = ()
     end: Annotated[End | None, "What its handler did last; null if it has not ended by itself"]
     error: Text = None

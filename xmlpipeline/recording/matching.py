@@ -117,7 +117,7 @@ class RecordedCalls(Unclaimed):
         for key, call in self.left.items():
             if call.kind == wanted.kind and (call.kind == "model" or matches(call.name, wanted.name)):
                 fit = call.order.arguments in (None, wanted.arguments), (call.order.task or "") == task
-                if (best is None or fit > best[0]) and self._difference(call, wanted) is None:
+                if any(fit) and (best is None or fit > best[0]) and self._difference(call, wanted) is None:
                     best = fit, key
                     if all(fit):
                         break

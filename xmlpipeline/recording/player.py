@@ -5,7 +5,7 @@ the outcomes, so races, timeouts and abandoned calls go as they went.
 """
 
 import json
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -16,6 +16,7 @@ from xmlpipeline.journal.memos import Memo, Published
 from xmlpipeline.payloads import Payload
 from xmlpipeline.pump import Context
 from xmlpipeline.pump.failures import describe as describe_error
+from xmlpipeline.pump.failures import storable
 from xmlpipeline.pump.recorder import recorded_start
 from xmlpipeline.pump.registry import ValidatedMessage
 from xmlpipeline.pump.replay import Replay
@@ -115,6 +116,9 @@ class Player(Step):
             error = contrast("a call is missing, or comes later", describe(first), "it waits for a later one")
         self.differ(error)
 
+    def observe(self, name: str, facts: Mapping[str, Any]) -> Mapping[str, Any]:
+        return {**facts, **(self._recorded.observed or {}).get(name, {})}
+
     async def wait(self, until: Callable[[], Awaitable[object]]) -> None:
         await until()
 
@@ -138,7 +142,7 @@ class Player(Step):
             if call.outcome != "open" or (recorded.end is None and (self._unrecorded or not self._stopped)):
                 yield self._unrecorded or contrast("a call is missing", describe(call), f"it {today}")
         if recorded.end == "raised" and error is not None:
-            yield difference("its error", recorded.error, describe_error(error))
+            yield difference("its error", recorded.error, storable(describe_error(error)))
         elif recorded.end == "returned" and outputs is not None:
             yield from self._compare_outputs(*outputs[:2])
             yield difference(

@@ -11,7 +11,7 @@ import trio
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Message, agent_of, changes, to_iso
 from xmlpipeline.journal import steps as stored_steps
-from xmlpipeline.journal.memos import Raised, Returned, Value
+from xmlpipeline.journal.memos import Memo, Open, Raised, Returned, Value
 from xmlpipeline.journal.recordings import ATTEMPT, Recording, calls_among
 from xmlpipeline.journal.steps import StoredSteps
 from xmlpipeline.journal.users import user_of
@@ -20,6 +20,7 @@ from xmlpipeline.payloads import DocumentType
 from xmlpipeline.pump import Registry, StreamPump
 from xmlpipeline.pump.engine import no_such_thread
 from xmlpipeline.pump.masking import Masker
+from xmlpipeline.pump.replay.calls import name_of
 from xmlpipeline.recording.calls import Calls
 from xmlpipeline.recording.format import (
     VERSION,
@@ -83,6 +84,8 @@ class _Steps:
             raise NotFound(f"message {message_id} is an answer, and has no step; see {message.parent_id}")
         states = self._states(message.recipient, [message])
         step = attrs.evolve(self._step(message), **states.get(message_id, {}))
+        if step.end is None:
+            step = attrs.evolve(step, calls=[*step.calls, *self._unanswered(message)])
         attempts = [
             FailedAttempt(
                 attempt=int(name.removeprefix(ATTEMPT)),
@@ -120,6 +123,13 @@ class _Steps:
             instructions=self._calls.instructions,
             tools=self._tools(),
         )
+
+    def _unanswered(self, message: Message) -> Iterator[RecordedCall]:
+        """The model calls that are under way, or were when the step was stopped. They have no memo."""
+        parts, known = self._stored.parts[message.id], {*map(name_of, self._recording(message).memos)}
+        for name, part in reversed(parts.items()):
+            if "prompt" in part.objects and f"once:{name}" not in known:
+                yield self._calls.make(f"once:{name}:1", Memo(Open(), task=""), None, parts)
 
     def _stored_values(self) -> Iterator[str]:
         stored = self._stored
@@ -164,6 +174,7 @@ class _Steps:
         mask, recording, answer = self._mask, self._recording(message), self._answer_of(message)
         spec, parts = self._registry.agents.get(agent_of(message.recipient)), self._stored.parts[message.id]
         outputs = [each for each in self._outputs[message.id] if each is not answer]
+        observed = {k: v for part in parts.values() for k, v in part.objects.get("observed", {}).items()}
         delays = dict(enumerate(recording.delays))
         calls = [
             self._calls.make(key, memo, self._asks.get((message.id, key)), parts)
@@ -186,6 +197,7 @@ class _Steps:
             asked=recording.asked or None,
             attempt=recording.attempt,
             tags=mask.value(dict(recording.tags_read)) if recording.tags_read else None,
+            observed=mask.value(observed) or None,
             calls=calls,
             end=recording.end,
             error=mask.value(message.progress.error),

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, Literal
 
@@ -72,8 +73,6 @@ class ReplyBuffer:
         self.reasoning_tokens = 0
         self.accepted = False
         """Whether the provider took the request, and so may charge for it."""
-        self.request: bytes | None = None
-        """The body of the request, as it was sent."""
 
     @property
     def text(self) -> str:
@@ -174,14 +173,15 @@ class ReplyBuffer:
         return Turn("assistant", self.text, calls)
 
 
-current_buffer: ContextVar[ReplyBuffer | None] = ContextVar("current_buffer", default=None)
-"""That of the request which this task is making."""
+on_request: ContextVar[Callable[[bytes], None] | None] = ContextVar("on_request", default=None)
+"""Is given the body of each request that this task makes."""
 
 
 async def note_request(request: Any) -> None:
-    """A hook of the HTTP client. It sees the body after the official client has had its say."""
-    if (buffer := current_buffer.get()) is not None and buffer.request is None:
-        buffer.request = request.content or None
+    """A hook of the HTTP client, so it sees the body as it is sent. A redirected request has none to see."""
+    if (note := on_request.get()) is not None:
+        with suppress(RuntimeError):
+            note(request.content)
 
 
 def _valid(text: str) -> str:
