@@ -27,8 +27,11 @@ from xmlpipeline.pump import Delay, IfBusy, Injection, Receipt, Registry, Stream
 from xmlpipeline.pump.labels import check_subject
 from xmlpipeline.pump.resources import Resources
 from xmlpipeline.pump.tracing import called_from
+from xmlpipeline.reloading.changes import Changes as Changes
+from xmlpipeline.reloading.changes import Outline, compare
+from xmlpipeline.reloading.dry_run import DryRun, dry_run
 from xmlpipeline.resources import ResourceService, open_resource_service
-from xmlpipeline.settings import AgentSpec, OrganismSpec
+from xmlpipeline.settings import OrganismSpec
 from xmlpipeline.trace_context import TraceContext
 from xmlpipeline.tracing import open_tracing
 
@@ -38,20 +41,6 @@ TOOLS_RETRY_DELAY = 1.0
 OTHER_NODES_TIMEOUT = 10.0
 
 _NODE_NAME = re.compile(r"\w[\w.-]{0,63}")
-
-
-@attrs.frozen
-class Changes:
-    """What a reload did. The first three list agents."""
-
-    added: list[str]
-    removed: list[str]
-    changed: list[str]
-    """Their settings or schemas differ."""
-    sources_changed: bool
-    """The file, a schema, a handler's module or something that it read on import differs."""
-    needs_restart: list[str]
-    """Settings that differ, and that only a restart takes up."""
 
 
 @attrs.frozen
@@ -95,6 +84,7 @@ class Organism:
         self._first_spec = self.spec
         self._started = trio.current_time()
         self._reloading = trio.Lock()
+        self._dry_running = trio.Lock()
         pump.services.update(check=self._check, reload=self._follow_reload, tools=self._follow_tools)
         tasks.start_soon(self._watch_tools)
         self._background = trio.CancelScope()
@@ -172,12 +162,27 @@ class Organism:
             )
         return changes
 
+    async def dry_run_reload(self) -> DryRun:
+        """What `reload` would change, and which unfinished messages of any node it would refuse.
+
+        It changes nothing: this node's files are loaded in another process.
+        """
+        return await dry_run(self.pump, self._path(), self._outline(), self._dry_running)
+
     def stop(self, grace: float | None = None) -> None:
         """Begin to stop: running steps get the grace period, and the rest stay queued in the journal."""
         if not self.stopping.is_set():
             self.stopping.set()
             self._background.cancel()
             self._tasks.start_soon(self._stop, self.spec.grace if grace is None else grace)
+
+    def _path(self) -> Path:
+        if self.spec.path is None:
+            raise Conflict("this organism was not loaded from a file, so there is nothing to reload")
+        return self.spec.path
+
+    def _outline(self) -> Outline:
+        return Outline.of(self.spec, self.pump.registry.agents.values(), started_with=self._first_spec)
 
     async def _check(self) -> None:
         async with self._loading() as spec:
@@ -193,7 +198,8 @@ class Organism:
             self._models.prepare(spec, reloading=True) as models,
         ):
             new = _registry(spec, models, resources, self._asyncio_thread)
-            changes = _compare(self._first_spec, self.pump.registry, new)
+            outline = Outline.of(spec, new.agents.values(), started_with=spec)
+            changes = compare(self._outline(), outline, self.spec.code is not spec.code)
             events = [Event("organism_reloaded", None, (), attrs.asdict(changes))] if announce else []
             with trio.CancelScope(shield=True):  # Once the agents are swapped, their servers must be.
                 await self.pump.swap(new, Effects(events=events))
@@ -246,11 +252,9 @@ class Organism:
     async def _loading(self) -> AsyncIterator[OrganismSpec]:
         """The file as it is now. Afterwards the environment and `sys.modules` are the running version's."""
         async with self._reloading:
-            if self.spec.path is None:
-                raise Conflict("this organism was not loaded from a file, so there is nothing to reload")
-            loaded = None
+            path, loaded = self._path(), None
             try:
-                yield (loaded := await trio.to_thread.run_sync(_load, self.spec.path))
+                yield (loaded := await trio.to_thread.run_sync(_load, path))
             finally:
                 apply_env(self.spec)
                 if loaded is not None and (running := self.spec.code) and running is not loaded.code:
@@ -341,24 +345,3 @@ async def open_organism(
 def _load(path: Path) -> OrganismSpec:
     apply_env(path)  # First, since a handler's module may read the environment as it is imported.
     return load_config(path)
-
-
-def _compare(first: OrganismSpec, old: Registry, new: Registry) -> Changes:
-    def outline(agent: AgentSpec) -> object:
-        return agent.shown, agent.xsd_texts
-
-    before, after = ({a.name: outline(a) for a in r.agents.values() if not a.builtin} for r in (old, new))
-    fixed = {
-        "store": (first.store, new.spec.store),
-        "cluster.lease": (first.cluster.lease, new.spec.cluster.lease),
-        "server.host": (first.server.host, new.spec.server.host),
-        "server.port": (first.server.port, new.spec.server.port),
-        "server.tls": (first.server.tls is None, new.spec.server.tls is None),
-    }
-    return Changes(
-        added=[name for name in after if name not in before],
-        removed=[name for name in before if name not in after],
-        changed=[name for name in after if name in before and before[name] != after[name]],
-        sources_changed=old.spec.digest != new.spec.digest or old.spec.code is not new.spec.code,
-        needs_restart=[name for name, (then, now) in fixed.items() if then != now],
-    )

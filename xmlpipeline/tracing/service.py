@@ -97,7 +97,9 @@ class Tracing:
 
     def _warn_of_losses(self) -> None:
         if self.queue.dropped:
-            log.warning("%d spans were dropped: the collector is down, or they come too fast", self.queue.dropped)
+            log.warning(
+                "%d spans were dropped: the collector is down, or they come too fast", self.queue.dropped
+            )
             self.queue.dropped, self._warned_at = 0, trio.current_time()
 
 
