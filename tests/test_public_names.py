@@ -21,8 +21,8 @@ MEMBERS = {
     client.AuditEntry: "action at by confirmed detail raw target",
     client.Changes: """added changed checked needs_restart raw removed sources_changed unchecked would_break
         would_break_total""",
-    client.Client: """aclose agents approvals audit decide dismiss erase events export inject kill pause
-        pause_schedule reload resume resume_schedule retry run_schedule schedules schema signal status
+    client.Client: """aclose agents approvals audit cancel decide dismiss erase events export inject kill
+        pause pause_schedule reload resume resume_schedule retry run_schedule schedules schema signal status
         step stop thread threads unschedule""",
     client.Event: "kind message raw seq thread_id",
     client.Injected: "error message_id raw replies status thread_id",

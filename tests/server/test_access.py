@@ -256,6 +256,7 @@ async def test_a_socket_logs_in_with_its_first_frame_and_each_command_needs_its_
         assert (await socket.receive())["event"] == "connected"
         commands = {
             "inject": {"to": "echo", "payload": {"text": ""}},
+            "cancel": {"thread_id": "x"},
             "kill": {"thread_id": "x"},
             "pause": {"agent": "echo"},
             "resume": {"agent": "echo"},

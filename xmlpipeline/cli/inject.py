@@ -48,6 +48,12 @@ def _read(context: click.Context, option: click.Parameter, file: BinaryIO | None
 @click.option("--after", metavar="DURATION", help="Deliver it so much later, such as 90s or 3d.")
 @click.option("--at", metavar="TIME", callback=parse_time, help="Deliver it at this time.")
 @click.option(
+    "--if-busy",
+    type=click.Choice(["queue", "cancel", "refuse"]),
+    default="queue",
+    help="What to do if the thread has work under way.",
+)
+@click.option(
     "--wait",
     metavar="SECONDS",
     type=click.FloatRange(0),
@@ -107,7 +113,10 @@ async def inject(
             tasks.start_soon(_report_approvals, remote.client, accepted.thread_id)
         outcome = await send(wait=wait, wait_until=wait_until)
         tasks.cancel_scope.cancel()
-    _show(remote, outcome, _own_status(outcome) if wait_until == "reply" else outcome.status)
+    if outcome.error == "cancelled":
+        _show(remote, outcome, "cancelled")
+    else:
+        _show(remote, outcome, _own_status(outcome) if wait_until == "reply" else outcome.status)
 
 
 async def _schema(client: Client, address: str) -> Schema:
@@ -159,6 +168,8 @@ def _show(remote: Remote, outcome: Injected, status: str | None) -> None:
             )
         elif status == "error":
             echo_err(f"The thread failed: {outcome.error}" if outcome.error else "The thread failed")
+        elif status == "cancelled":
+            echo_err("The message was cancelled")
         elif status != "completed":
             echo_err("The thread was killed")
         elif not outcome.replies:

@@ -162,9 +162,18 @@ async def _warn_of_unknown_agents(remote: Remote, names: Sequence[str]) -> None:
 @remote_command
 @_thread
 async def kill(remote: Remote, thread_id: str) -> None:
-    """Cancel a thread's steps and drop its mail."""
+    """End a thread for good: stop its steps and drop its mail."""
     await remote.client.kill(thread_id)
     remote.report({"thread_id": thread_id, "status": "killed"}, f"Killed {thread_id}")
+
+
+@remote_command
+@_thread
+async def cancel(remote: Remote, thread_id: str) -> None:
+    """Stop a thread's present work, and keep the thread."""
+    ids = await remote.client.cancel(thread_id)
+    words = f"Cancelled: {', '.join(ids)}" if ids else "The thread has no work to cancel"
+    remote.report({"thread_id": thread_id, "message_ids": ids}, words)
 
 
 @remote_command
@@ -289,6 +298,6 @@ def _audit_row(entry: AuditEntry) -> list[object]:
 
 
 COMMANDS = [
-    audit, agents, threads, watch, kill, retry, dismiss, unschedule, pause, resume, reload, stop, approvals,
-    approve, deny,
+    audit, agents, threads, watch, cancel, kill, retry, dismiss, unschedule, pause, resume, reload, stop,
+    approvals, approve, deny,
 ]  # fmt: skip

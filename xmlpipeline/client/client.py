@@ -74,6 +74,7 @@ class Client(Hosted, trio.abc.AsyncResource):
         tags: Mapping[str, str] | None = None,
         after: float | str | timedelta | None = None,
         at: datetime | None = None,
+        if_busy: Literal["queue", "cancel", "refuse"] = "queue",
         wait: float = 0,
         wait_until: Literal["end", "reply"] = "end",
         idempotency_key: str | None = None,
@@ -93,6 +94,8 @@ class Client(Hosted, trio.abc.AsyncResource):
             after = after.total_seconds()
         given = {"thread_key": thread_key, "after": after, "at": at and _iso("at", at)}
         options = {name: value for name, value in given.items() if value is not None}
+        if if_busy != "queue":
+            options["if_busy"] = if_busy
         query: dict[str, Any] = {}
         if (xml := as_xml(payload)) is not None:
             payload = xml.encode()
@@ -268,6 +271,10 @@ class Client(Hosted, trio.abc.AsyncResource):
 
     async def kill(self, thread_id: str) -> None:
         await self._post(f"threads/{_segment(thread_id)}/kill")
+
+    async def cancel(self, thread_id: str) -> list[str]:
+        """Stop a thread's present work, and keep the thread. Returns the ids of the dropped messages."""
+        return list(member(await self._post(f"threads/{_segment(thread_id)}/cancel"), "message_ids"))
 
     async def erase(self, thread_id: str) -> None:
         """Erase a thread that has ended, with all that it holds. It cannot be undone."""

@@ -73,6 +73,7 @@ class SyncClient:
     audit = _blocking(Client.audit)
     decide = _blocking(Client.decide)
     signal = _blocking(Client.signal)
+    cancel = _blocking(Client.cancel)
     kill = _blocking(Client.kill)
     erase = _blocking(Client.erase)
     retry = _blocking(Client.retry)

@@ -143,6 +143,7 @@ async def test_a_killed_thread_is_a_cancelled_run(store):
     async with serving_swarm(store) as swarm:
         thread_id = (await swarm.start(spec("Paris", "wait x")))["thread_id"]
         await swarm.until_counts(succeeded=1, leased=1)
+        assert (await swarm.server.http.post(f"/api/v1/threads/{thread_id}/cancel")).status_code == 409
         await swarm.server.post(f"/threads/{thread_id}/kill")
         watch = await swarm.get("watch")
         assert (watch["status"], await swarm.counts()) == ("CANCELLED", {"succeeded": 1, "cancelled": 1})

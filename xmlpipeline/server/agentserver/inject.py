@@ -9,7 +9,7 @@ import attrs
 from xmlpipeline.errors import Malformed
 from xmlpipeline.journal import NO_TAGS, ThreadStatus
 from xmlpipeline.payloads import parse_xml, read_envelope
-from xmlpipeline.pump import Injection, Receipt, StreamPump, WaitUntil
+from xmlpipeline.pump import IfBusy, Injection, Receipt, StreamPump, WaitUntil
 from xmlpipeline.pump.labels import parse_tag
 from xmlpipeline.server.agentserver.base import V1, TagPairs, api
 from xmlpipeline.server.agentserver.views import Message, show_message
@@ -32,6 +32,9 @@ Until = Annotated[
 ThreadKey = Annotated[str | None, "Your own name for the thread, which is found or made"]
 After = Annotated[float | str | None, "Deliver it so much later: seconds, or text such as `3d`"]
 At = Annotated[datetime | None, "Deliver it at this time"]
+Busy = Annotated[
+    IfBusy, "If the thread has work under way: wait behind it, cancel it, or be refused with 409"
+]
 
 Replies = Annotated[list[Message] | None, "With `wait`: what has reached the console since", OMIT_NONE]
 _KEY = "Idempotency-Key"
@@ -50,6 +53,7 @@ class NewMessage:
     tags: Annotated[dict[str, str] | None, "Added to the thread's tags"] = None
     after: After = None
     at: At = None
+    if_busy: Busy = "queue"
 
     def injection(self, by: str | None = None) -> Injection:
         return Injection(
@@ -61,6 +65,7 @@ class NewMessage:
             after=self.after,
             at=self.at,
             by=by,
+            if_busy=self.if_busy,
         )
 
 
@@ -78,6 +83,7 @@ class InjectQuery:
     tag: Annotated[TagPairs, "For an XML body: `name:value`. May be repeated"] = attrs.field(factory=list)
     after: Annotated[float | str | None, "For an XML body"] = None
     at: Annotated[datetime | None, "For an XML body"] = None
+    if_busy: Annotated[IfBusy, "For an XML body"] = "queue"
     wait: Wait = False
     wait_until: Until = None
 
@@ -119,7 +125,14 @@ async def outcome(
 def _from_xml(query: InjectQuery, charset: str | None, max_nodes: int, data: bytes) -> Injection:
     root = parse_xml(data, charset, comments=True, max_nodes=max_nodes)
     tags = dict(map(parse_tag, query.tag)) or NO_TAGS
-    injection = partial(Injection, thread_key=query.thread_key, tags=tags, after=query.after, at=query.at)
+    injection = partial(
+        Injection,
+        thread_key=query.thread_key,
+        tags=tags,
+        after=query.after,
+        at=query.at,
+        if_busy=query.if_busy,
+    )
     if query.to is not None:
         return injection(query.to, root, query.thread_id)
     envelope = read_envelope(root)

@@ -11,6 +11,7 @@ from xmlpipeline.journal import now, to_iso
 from xmlpipeline.pump import Receipt, TooSlow
 from xmlpipeline.pump.tracing import called_from
 from xmlpipeline.server.agentserver.base import V1, api
+from xmlpipeline.server.agentserver.cancel import CancelledWork, cancel_as
 from xmlpipeline.server.agentserver.control import Killed, Paused
 from xmlpipeline.server.agentserver.feed import Connected, EventFilter, Feed, FeedEvent, GapNotice, render
 from xmlpipeline.server.agentserver.inject import InjectRequest, outcome
@@ -157,6 +158,9 @@ class _Session:
         await self._pump.kill(command.thread_id)
         return Killed(command.thread_id)
 
+    async def _cancel(self, label: Any, command: ThreadCommand) -> CancelledWork:
+        return await cancel_as(self._pump, self._socket.grant, command.thread_id)
+
     async def _pause(self, label: Any, command: AgentCommand) -> Paused:
         await self._pump.pause(command.agent)
         return Paused(command.agent, True)
@@ -169,6 +173,7 @@ class _Session:
         "subscribe": Command(Role.VIEWER, Subscribe, _subscribe, READ_ONLY, users=True),
         "inject": Command(Role.OPERATOR, InjectCommand, _inject, INJECTS, users=True),
         "kill": Command(Role.OPERATOR, ThreadCommand, _kill, Action("thread.kill", "{body.thread_id}")),
+        "cancel": Command(Role.OPERATOR, ThreadCommand, _cancel, Action("thread.cancel", "{body.thread_id}")),
         "pause": Command(Role.OPERATOR, AgentCommand, _pause, Action("agent.pause", "{body.agent}")),
         "resume": Command(Role.OPERATOR, AgentCommand, _resume, Action("agent.resume", "{body.agent}")),
     }

@@ -48,6 +48,7 @@ class Agent:
     description: str
     is_agent: bool
     peers: Sequence[str]
+    handoffs: Annotated[Sequence[str] | None, "The agents to which it may hand off", OMIT_NONE]
     payload_class: str | None
     payload_type: str
     state: AgentState
@@ -138,6 +139,7 @@ def show_agent(pump: StreamPump, spec: AgentSpec, usage: Iterable[journal.Usage]
         description=spec.description,
         is_agent=spec.is_agent,
         peers=spec.peers,
+        handoffs=spec.handoffs or None,
         payload_class=spec.payload_class,
         payload_type=spec.payload.name,
         state=status.state,
