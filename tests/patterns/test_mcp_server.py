@@ -48,6 +48,8 @@ async def desk(payload, ctx):
             return Files(
                 [File(b"png", "image/png"), File(b"wav", "audio/wav"), File(b"%", "application/pdf", "a b")]
             )
+        case "two":
+            ctx.send("console", {"text": "A note."})
         case "secret":
             return {"text": SECRET}
     ctx.state["count"] = ctx.state.get("count", 0) + 1
@@ -102,6 +104,8 @@ async def test_the_client_lists_and_calls_the_offered_agents(mode):
         assert (result.is_error, result.structured_content) == (False, {"text": "1: é <b>"})
         assert (await server.finished_thread(result.meta["xmlpipeline/thread_id"]))["message_count"] == 2
         assert await said(client, "silence") == (False, "Done, with no reply.")
+        two = await client.call_tool("desk", {"text": "two"})
+        assert [part.text for part in two.content] == ["A note.", "1: two"]
         failed, reason = await said(client, "fail")
         assert failed and "an inner reason" in reason
         wrong = await client.call_tool("pay", {"amount": "much"})

@@ -1,14 +1,21 @@
 """AG-UI over a real socket. The client in `tests.support.ag_ui` checks every event."""
 
+import shlex
+import shutil
+
+import attrs
 import pytest
 import trio
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from llmock.scenarios import Reply, ToolCall
 
 from tests.support.ag_ui import Chat, Run
+from tests.support.manual import ROOT, blocks
 from tests.support.server import serving
 from tests.support.users import AUTH, SECRET, STAFF, login
 from xmlpipeline import Forward
+from xmlpipeline.config import load_config
 from xmlpipeline.server.ag_ui.transcript import Entry, Transcript
 from xmlpipeline.web.users import NOT_HANDLED
 
@@ -57,7 +64,7 @@ def config(llm=None, **more):
     if llm is None:
         return {"organism": {"grace": 0}, "agents": agents, **more}
     agents += [
-        {"name": "triage", "model": "smart", "public": True},
+        {"name": "triage", "model": "smart", "public": True, "handoffs": ["billing"]},
         {"name": "billing", "model": "smart", "peers": ["refund"]},
     ]
     return {"agents": agents, "models": {"smart": llm.alias()}, **more}
@@ -91,6 +98,44 @@ async def test_the_text_of_a_failed_attempt_is_taken_back(llm):
         run = await chat.say("Hi")
     assert run.types.count("TEXT_MESSAGE_START") == 2
     assert chat.texts == ["Hi", LONG]
+
+
+async def test_a_handoff_shows_in_the_name_and_words_beside_a_call_give_way_to_the_answer(llm):
+    llm.call_tool("transfer_to_billing", {})
+    llm.add(Reply(text="I will ask.", tool_calls=(ToolCall("refund", {"text": "5"}),)))
+    llm.reply("It is refunded.").reply("You are welcome.")
+    async with serving(config(llm)) as server:
+        chat = Chat(server, "triage")
+        async with chat.running("My money!") as run:
+            await run.until("STEP_STARTED")
+            assert chat.texts == ["My money!", "I will ask."]
+            await approve(server)
+            await run.end()
+        await chat.say("Thanks")
+    assert chat.texts == ["My money!", "It is refunded.", "Thanks", "You are welcome."]
+    assert [message.get("name") for message in chat.messages] == [None, "billing", None, "billing"]
+
+
+async def test_a_cancel_ends_the_run_as_cancelled_and_the_chat_goes_on(llm):
+    llm.pace(50).reply(LONG * 20).reply("Here.")
+    async with serving(config(llm)) as server:
+        chat = Chat(server, "triage")
+        async with chat.running("Talk") as run:
+            await run.until("TEXT_MESSAGE_CONTENT")
+            await server.organism.pump.cancel(run.thread_id)
+            assert (await run.end())["outcome"] == {"type": "cancelled"}
+        await chat.say("Still there?")
+    assert chat.texts == ["Talk", "Still there?", "Here."]
+
+
+async def test_if_busy_refuses_a_run_or_cancels_the_one_before():
+    async with serving(config()) as server, Chat(server, "desk").running("refund") as first:
+        chat = Chat(server, "desk")
+        refused = await server.http.post("/api/v1/agents/desk/ag-ui?ifBusy=refuse", json=chat.body("a"))
+        assert refused.status_code == 409
+        await chat.say("b", ifBusy="cancel")
+        assert (await first.end())["outcome"] == {"type": "cancelled"}
+    assert chat.texts == ["refund", "b", "Re: b"]
 
 
 async def test_a_repeated_run_id_sends_nothing_again_and_gives_the_same_answer():
@@ -211,6 +256,14 @@ async def test_a_server_that_stops_says_so():
     async with serving(config()) as server, Chat(server, "desk").running("wait") as run:
         await server.post("/organism/stop")
         assert (await run.end())["code"] == "UNAVAILABLE"
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+async def test_the_manual_s_request_is_answered():
+    [command] = blocks("docs/ag-ui.md", "sh")
+    async with serving(attrs.evolve(load_config(ROOT / "organism.yaml"), store="memory")) as server:
+        words = [*shlex.split(command.replace("localhost:8765", server.url)), "-s", "--noproxy", "*"]
+        assert b'"delta":"HELLO, ADA!"' in (await trio.run_process(words, capture_stdout=True)).stdout
 
 
 _WORDS = st.sampled_from(["a", "b", "ab", ""])

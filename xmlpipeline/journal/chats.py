@@ -9,6 +9,7 @@ from xmlpipeline.journal.driver import Connection, one, stream
 from xmlpipeline.journal.reads import INJECT_ID, WITH_PROGRESS
 from xmlpipeline.journal.rows import Message
 from xmlpipeline.journal.users import SHOWN_MESSAGES
+from xmlpipeline.journal.waiting import CANCELLED
 from xmlpipeline.settings.specs import CONSOLE
 
 MAX_HISTORY = 1000
@@ -52,6 +53,6 @@ def turn(db: Connection, thread_id: str, inject_id: str, first_seq: int) -> Turn
     recipient, status, error = one(db, sql, values) or (CONSOLE, None, None)
     if status is None:
         return Turn("done")
-    if status == "dropped" and thread.outcome == "killed":
+    if status == "dropped" and (error == CANCELLED or thread.outcome == "killed"):
         return Turn("cancelled")
     return Turn("failed", f"{recipient}: {error or thread.error or status}")

@@ -1,6 +1,7 @@
 """The result of a call, as the protocol's JSON."""
 
 from base64 import b64encode
+from collections.abc import Sequence
 from typing import Any
 from urllib.parse import quote
 
@@ -11,10 +12,12 @@ from xmlpipeline.payloads import File, parse_json
 Json = dict[str, Any]
 
 
-def reply_result(view: str) -> Json:
-    """A reply as text and as structured content. Its files are content of their own, and are sent once."""
-    bare, files = take_files(view)
-    result: Json = {"content": [_text(view_text(bare)), *map(_file, files)]}
+def reply_result(views: Sequence[str]) -> Json:
+    """Each reply as text followed by its files, which are sent once; and the last as structured content."""
+    content, bare = [], "null"
+    for bare, files in map(take_files, views):
+        content += [_text(view_text(bare)), *map(_file, files)]
+    result: Json = {"content": content or [_text("Done, with no reply.")]}
     if isinstance(value := parse_json(bare), dict):
         result["structuredContent"] = value
     return result

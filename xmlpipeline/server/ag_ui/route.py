@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import attrs
 
@@ -55,8 +55,13 @@ class RunAgentInput:
     messages: Annotated[list[ChatMessage], "The last one, if it is the user's, is the payload"]
 
 
+@attrs.frozen
+class RunOptions:
+    if_busy: Annotated[Literal["queue", "cancel", "refuse"], "As in an inject"] = "queue"
+
+
 @api.route("POST", f"{V1}/agents/{{name}}/ag-ui", role=Role.OPERATOR, users=True, action=INJECTS)
-async def run_agent(call: ServerCall, name: str, body: RunAgentInput) -> EventStream:
+async def run_agent(call: ServerCall, name: str, query: RunOptions, body: RunAgentInput) -> EventStream:
     """Send the user's last message to an agent, and stream the answer as AG-UI 1.0 events.
 
     If the messages do not end with the user's, nothing is sent: the stream restores the chat from the
@@ -66,7 +71,9 @@ async def run_agent(call: ServerCall, name: str, body: RunAgentInput) -> EventSt
     chat = [message for message in body.messages if message.role in ("user", "assistant")]
     injection = None
     if chat and chat[-1].role == "user":
-        injection = Injection(name, _payload(spec, chat[-1]), thread_key=body.thread_id)
+        injection = Injection(
+            name, _payload(spec, chat[-1]), thread_key=body.thread_id, if_busy=query.if_busy
+        )
     held = [Entry(m.id, "user" if m.role == "user" else "assistant", m.text or "") for m in chat]
     return EventStream(partial(_produce, call, body, injection, Transcript(held)))
 

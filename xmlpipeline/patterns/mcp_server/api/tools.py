@@ -17,10 +17,12 @@ from xmlpipeline.payloads import parse_json
 from xmlpipeline.version import __version__
 from xmlpipeline.web.asgi import Receive, Scope, Send
 from xmlpipeline.web.output import Output
-from xmlpipeline.web.routing import Call, run_parser
+from xmlpipeline.web.routing import MAX_INLINE_BYTES, Call, run_parser
 from xmlpipeline.web.users import inject_as, outcome_as
 
 PROGRESS_INTERVAL = 5.0
+
+_DIALECT = "https://json-schema.org/draft/2020-12/schema"
 
 THREAD_ID = "xmlpipeline/thread_id"
 THREAD_KEY = "xmlpipeline/thread_key"
@@ -63,7 +65,7 @@ class Tools:
     async def _list_tools(self, _context: object, _params: object) -> types.ListToolsResult:
         tools = []
         for name, agent in self._offered.items():
-            schema = agent.payload.prompt_schema()
+            schema = {"$schema": _DIALECT, **agent.payload.prompt_schema()}
             description = agent.description or schema.get("description") or name
             tools.append(types.Tool(name=name, description=description, input_schema=schema))
         return types.ListToolsResult(tools=tools)
@@ -94,8 +96,9 @@ class Tools:
         outcome = await outcome_as(self._call.pump, self._call.grant, receipt, self._timeout, "reply")
         thread = outcome.thread
         if outcome.replies:
-            view = outcome.replies[-1].view
-            result = await run_parser(lambda _: reply_result(view), view.encode())
+            views = [reply.view for reply in outcome.replies]
+            large = sum(map(len, views)) > MAX_INLINE_BYTES
+            result = await trio.to_thread.run_sync(reply_result, views) if large else reply_result(views)
         elif outcome.error or thread.status == "killed":
             result = error_result(outcome.error or "the thread was killed")
         elif thread.status == "active" and not outcome.no_reply:
@@ -104,7 +107,7 @@ class Tools:
                 "for a person's approval. Do not call again: that would do it a second time."
             )
         else:
-            result = {"content": [{"type": "text", "text": "Done, with no reply."}]}
+            result = reply_result([])
         return result | {"_meta": {THREAD_ID: thread.id}}
 
     def _reason(self, error: Exception, name: str) -> str:
