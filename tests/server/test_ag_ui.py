@@ -158,6 +158,8 @@ async def test_a_run_with_no_new_message_restores_the_chat_and_joins_its_turn():
         async with chat.running("refund") as left:
             await left.until("STEP_STARTED")
         async with reloaded.running() as run:
+            await run.until("STEP_STARTED")
+        async with reloaded.running() as run:  # Its last message is now the user's, and is not new.
             assert (await run.until("STEP_STARTED"))["stepName"] == "approval"
             await approve(server)
             await run.end()

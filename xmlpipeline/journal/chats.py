@@ -33,9 +33,20 @@ class Turn:
 
 def history(db: Connection, thread_id: str, user: str | None) -> list[Message]:
     """The latest injects and replies, oldest first. With `user`, those that this end user may see."""
-    own, values = ("", []) if user is None else (f"AND {SHOWN_MESSAGES}", [user])
+    own, values = _seen_by(user)
     sql = f"{_SELECT} AND ({_REPLY} OR {_INJECT}) {own} ORDER BY m.seq DESC LIMIT {MAX_HISTORY}"
     return reads.within_page(map(reads.to_message, stream(db, sql, [thread_id, *values])))[::-1]
+
+
+def inject(db: Connection, thread_id: str, user: str | None, message_id: str) -> Message | None:
+    """The inject with this id, if it is part of the chat."""
+    own, values = _seen_by(user)
+    row = one(db, f"{_SELECT} AND m.id = ? AND {_INJECT} {own}", [thread_id, message_id, *values])
+    return None if row is None else reads.to_message(row)
+
+
+def _seen_by(user: str | None) -> tuple[str, list[str]]:
+    return ("", []) if user is None else (f"AND {SHOWN_MESSAGES}", [user])
 
 
 def turn(db: Connection, thread_id: str, inject_id: str, first_seq: int) -> Turn:

@@ -64,7 +64,7 @@ class RunOptions:
 async def run_agent(call: ServerCall, name: str, query: RunOptions, body: RunAgentInput) -> EventStream:
     """Send the user's last message to an agent, and stream the answer as AG-UI 1.0 events.
 
-    If the messages do not end with the user's, nothing is sent: the stream restores the chat from the
+    With no new message, nothing is sent: the stream restores the chat from the
     journal, and follows the turn that is under way. A user may chat with `public` agents.
     """
     spec = find_agent(call.pump, call.grant, name)
@@ -75,29 +75,27 @@ async def run_agent(call: ServerCall, name: str, query: RunOptions, body: RunAge
             name, _payload(spec, chat[-1]), thread_key=body.thread_id, if_busy=query.if_busy
         )
     held = [Entry(m.id, "user" if m.role == "user" else "assistant", m.text or "") for m in chat]
-    return EventStream(partial(_produce, call, body, injection, Transcript(held)))
+    return EventStream(partial(_produce, call, body, injection, held))
 
 
 async def _produce(
-    call: ServerCall,
-    body: RunAgentInput,
-    injection: Injection | None,
-    transcript: Transcript,
-    writer: EventWriter,
+    call: ServerCall, body: RunAgentInput, injection: Injection | None, held: list[Entry], writer: EventWriter
 ) -> None:
-    pump, user = call.pump, call.grant.user
-    run = Run(
-        call.organism, writer, call.grant, {"threadId": body.thread_id, "runId": body.run_id}, transcript
-    )
+    pump, ids = call.pump, {"threadId": body.thread_id, "runId": body.run_id}
+    run = Run(call.organism, writer, call.grant, ids, Transcript(held))
     try:
+        key = ThreadKey(call.grant.user or "", body.thread_id)
+        thread_id = (await pump.journal.read(labels.named_threads, [key])).get(key)
+        if injection is not None and thread_id is not None and await run.was_restored(thread_id, held[-1]):
+            injection = None
         with pump.watch(None, WATCHED) as watcher:
             if injection is not None:
                 receipt = await inject_as(pump, call.grant, injection, key=body.run_id, large=call.large)
                 await run.follow(watcher, receipt.thread_id, receipt)
-                return
-            key = ThreadKey(user or "", body.thread_id)
-            thread_id = (await pump.journal.read(labels.named_threads, [key])).get(key)
-            await (run.empty() if thread_id is None else run.follow(watcher, thread_id, None))
+            elif thread_id is not None:
+                await run.follow(watcher, thread_id, None)
+            else:
+                await run.empty()
     except Exception as error:
         await run.fail(error)
 

@@ -14,7 +14,7 @@ from xmlpipeline.organism import Organism
 from xmlpipeline.payloads import parse_json
 from xmlpipeline.payloads.plain_text import sole_text_field
 from xmlpipeline.pump import Filter, Gap, Receipt, TooSlow, Watcher
-from xmlpipeline.server.ag_ui.transcript import Entry, Frame, Transcript
+from xmlpipeline.server.ag_ui.transcript import Entry, Frame, Transcript, journal_id
 from xmlpipeline.server.agentserver.inject import MAX_WAIT
 from xmlpipeline.settings.specs import CONSOLE
 from xmlpipeline.web.errors import as_http_error
@@ -75,6 +75,13 @@ class Run:
             await race(lambda: self._follow(watcher, receipt), self._fail_on_stop)
             return
         await self._send(self._error("TIMEOUT", "the answer is not ready yet; ask again with the same runId"))
+
+    async def was_restored(self, thread_id: str, entry: Entry) -> bool:
+        """Whether this message of the user's is one that a snapshot gave the client, and so is not new."""
+        stored = await self._organism.journal.read(
+            chats.inject, thread_id, self._grant.user, journal_id(entry)
+        )
+        return stored is not None and self._entry(stored).content == entry.content
 
     async def empty(self) -> None:
         """The run that restores a chat which has not begun."""

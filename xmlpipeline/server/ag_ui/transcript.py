@@ -115,6 +115,11 @@ class Transcript:
         return {"type": "MESSAGES_SNAPSHOT", "messages": [entry.fields() for entry in self._entries]}
 
 
+def journal_id(entry: Entry) -> str:
+    """The message that an entry stands for, if its id came from a snapshot."""
+    return entry.id.rstrip("+")
+
+
 def _unused(message_id: str, taken: set[str]) -> str:
     while message_id in taken:
         message_id += "+"
