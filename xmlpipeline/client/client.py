@@ -327,7 +327,10 @@ class Client(Hosted, trio.abc.AsyncResource):
         route = member(await self._transport.get("openapi.json"), "paths").get("/api/v1/organism/reload")
         if "dry_run" not in dumps(route):
             raise ClientError("MALFORMED", "this server is too old for a dry run, so none was asked for")
-        return read(Changes, await self._post("organism/reload?dry_run=true"))
+        query = {"dry_run": "true"}
+        return read(
+            Changes, await self._transport.request("POST", "organism/reload", query=query, idempotent=False)
+        )
 
     async def stop(self) -> None:
         """Returns as the grace period begins."""
