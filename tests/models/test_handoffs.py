@@ -11,7 +11,7 @@ import trio
 from tests.models.providers.strict_servers import SERVERS
 from tests.models.raw_server import HANG, STREAM, delta, says
 from tests.models.shop import NOWHERE, running
-from tests.support.kernel import events, history, until, with_status
+from tests.support.kernel import Note, events, history, until, with_status
 from tests.support.manual import blocks
 from xmlpipeline import open_organism
 from xmlpipeline.config import ConfigError, load_config
@@ -160,6 +160,20 @@ async def test_a_secret_and_a_file_in_the_payload_are_forwarded():
         1,
     ]
     assert "4711" not in heard(models["billing"])
+
+
+@pytest.mark.parametrize("payload", [{"payload_class": Note}, None], ids=["class", "xsd"])
+async def test_a_model_that_writes_xml_hands_off_an_instance_or_a_document(raw_server, payload, tmp_path):
+    (xsd := tmp_path / "note.xsd").write_text(
+        '<schema xmlns="http://www.w3.org/2001/XMLSchema"><element name="note"><complexType>'
+        '<all><element name="text" type="string"/></all></complexType></element></schema>'
+    )
+    payload = payload or {"schema": str(xsd)}
+    alias = raw_server.alias(protocol="xml")
+    config = desk(**dict.fromkeys(NAMES, payload)) | {"models": dict.fromkeys(NAMES, alias)}
+    raw_server.responses = [says("<transfer_to_billing/>"), says("b1"), says("b2")]
+    async with running(config) as organism:
+        assert [await say(organism, "q1"), await say(organism, "q2")] == ["b1", "b2"]
 
 
 async def test_when_a_reload_takes_the_holder_away_the_first_agent_goes_on(raw_server, tmp_path):

@@ -112,8 +112,8 @@ class Transfers:
         self._limit = self._system.registry.limits.max_handoffs
 
     def tools(self, names: tuple[str, ...]) -> list[Tool]:
-        registry = self._system.registry
-        return [self._tool(registry, n) for n in names if n in registry.agents and not self._at.consulted]
+        registry, offered = self._system.registry, () if self._at.consulted else dict.fromkeys(names)
+        return [self._tool(registry, name) for name in offered if name in registry.agents]
 
     def commit(self) -> Turn:
         """Note the handoff, when the step commits. Returns the turn that ends this agent's part."""

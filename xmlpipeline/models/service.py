@@ -151,6 +151,8 @@ async def _assemble(spec: OrganismSpec, aliases: Aliases, servers: Mapping[str, 
                 logger.warning("%s", spec.redact(problem))
     names = [tool.name for tool in tools]
     agents = [_resolved(agent, spec, names, down, mistakes) for agent in spec.agents]
+    links = linked(agents)
+    agents = [attrs.evolve(a, linked=links[a.name]) if a.name in links else a for a in agents]
     return Models(aliases, [*agents, *tools], servers, listings, Unlisted(down), mistakes)
 
 
@@ -171,9 +173,7 @@ def _resolved(
             mistakes.append(f"{agent.name} has the peer {peer!r}, and there is no such tool{advice}")
             if agent.driven_by:  # A model would do without the tool, and nobody would know.
                 handler = partial(_fail, mistakes[-1])
-    return attrs.evolve(
-        agent, handler=handler, peers=tuple(dict.fromkeys(peers)), linked=linked(agent, spec.agents)
-    )
+    return attrs.evolve(agent, handler=handler, peers=tuple(dict.fromkeys(peers)))
 
 
 async def _fail(reason: str, _payload: object, _ctx: object) -> None:

@@ -20,13 +20,14 @@ def check_handoffs(name: str, section: Section, agents: Sequence[AgentSpec]) -> 
             section.report(f"handoffs: {problem}", "handoffs", index)
 
 
-def linked(agent: AgentSpec, agents: Sequence[AgentSpec]) -> frozenset[str]:
-    """The other agents that handoffs join to this one, in either direction and however many in a row."""
-    pairs = [{each.name, target} for each in agents for target in each.handoffs]
-    found = {agent.name}
-    while more := {name for pair in pairs if pair & found for name in pair} - found:
-        found |= more
-    return frozenset(found - {agent.name})
+def linked(agents: Sequence[AgentSpec]) -> dict[str, frozenset[str]]:
+    """By agent, the others that handoffs join to it, in either direction and however many in a row."""
+    groups: dict[str, frozenset[str]] = {}
+    for agent in agents:
+        for target in agent.handoffs:
+            joined = frozenset({agent.name, target, *groups.get(agent.name, ()), *groups.get(target, ())})
+            groups |= dict.fromkeys(joined, joined)
+    return {name: group - {name} for name, group in groups.items()}
 
 
 def _obstacle(giver: AgentSpec, taker: AgentSpec) -> str | None:
