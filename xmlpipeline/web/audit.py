@@ -39,6 +39,8 @@ class Action:
     """If False, the act goes ahead when its entry cannot be written, and only the log has it."""
     partial_statuses: tuple[int, ...] = attrs.field(default=(), kw_only=True)
     """Refusals that may come after part of the act was done, and so leave its entry in place."""
+    unless: Callable[[Mapping[str, Any]], bool] | None = attrs.field(default=None, kw_only=True)
+    """Says, from the view's parameters, that this request changes nothing, and so needs no entry."""
 
 
 @attrs.frozen
@@ -60,7 +62,7 @@ async def audited(
     act: Callable[[], Awaitable[T]],
 ) -> T:
     """Run `act`, with its entry in the audit trail. `arguments` fill in the action's format strings."""
-    if not isinstance(action, Action):
+    if not isinstance(action, Action) or (action.unless and action.unless(arguments)):
         return await act()
     entry = audit.AuditEntry(
         by and audit.storable(by),

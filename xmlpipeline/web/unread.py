@@ -3,7 +3,7 @@
 Other parameters, such as a cache buster, are ignored. A public route may read what it likes.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import cache
 
 from xmlpipeline.errors import MAX_PROBLEMS, Malformed, Problem, TooLarge, validation_error, validation_errors
@@ -23,11 +23,13 @@ _REMARKS = frozenset({"reason", "comment", "note"})
 _MAX_VALUES = 10_000
 
 
-def check_parameters(route: Route, names: Iterable[str]) -> None:
+def check_parameters(route: Route, given: Mapping[str, str]) -> None:
     """Refuse a query parameter that the route does not take, if its name has a meaning in the API."""
     taken = route.query.fields if route.query else {}
-    for name in names if route.role is not PUBLIC else ():
+    for name in given if route.role is not PUBLIC else ():
         if name in taken:
+            if name == "dry_run" and not given[name]:  # Ignored like other empty ones, it would act for real.
+                raise validation_error(name, "must be true or false")
             continue
         if route.body is not None and name in route.body.fields:
             raise Malformed(f"{name} belongs in the request's body, not in its URL")

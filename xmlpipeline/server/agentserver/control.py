@@ -5,12 +5,13 @@ from typing import Annotated, Any, Literal
 import attrs
 import trio
 
-from xmlpipeline.organism import Changes
 from xmlpipeline.payloads import parse_xml
 from xmlpipeline.pump import Decision
+from xmlpipeline.reloading.dry_run import RefusedMessage
 from xmlpipeline.server.agentserver.base import V1, api
 from xmlpipeline.server.calls import ServerCall
 from xmlpipeline.web.audit import Action
+from xmlpipeline.web.codec import OMIT_NONE
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length
 from xmlpipeline.web.limits import max_xml_nodes
@@ -94,6 +95,26 @@ class Decided:
     id: str
     decision: Decision
     message_id: Annotated[str, "After `edit`, the message that replaces the held one"]
+
+
+@attrs.frozen
+class ReloadQuery:
+    dry_run: Annotated[bool, "Change nothing, and say what a reload would change and refuse"] = False
+
+
+@attrs.frozen
+class Changes:
+    """What a reload did, or would do. The first three list agents, and the last four are a dry run's."""
+
+    added: list[str]
+    removed: list[str]
+    changed: list[str]
+    sources_changed: bool
+    needs_restart: list[str]
+    would_break: Annotated[list[RefusedMessage] | None, "The oldest 1,000", OMIT_NONE] = None
+    would_break_total: Annotated[int | None, OMIT_NONE] = None
+    checked: Annotated[int | None, "Unfinished messages that were tried", OMIT_NONE] = None
+    unchecked: Annotated[int | None, "Those that there was no time for", OMIT_NONE] = None
 
 
 @attrs.frozen
@@ -183,14 +204,17 @@ async def decide_approval(call: Call, id: str, body: Verdict) -> Decided:
     "POST",
     f"{V1}/organism/reload",
     role=Role.ADMIN,
-    action=Action("organism.reload", partial_statuses=(409,)),
+    action=Action("organism.reload", partial_statuses=(409,), unless=lambda given: given["query"].dry_run),
 )
-async def reload_organism(call: ServerCall) -> Changes:
+async def reload_organism(call: ServerCall, query: ReloadQuery) -> Changes:
     """Take up the file, its schemas and its handlers as they are now: all of them, or none."""
+    if query.dry_run:
+        found = attrs.asdict(await call.organism.dry_run_reload(), recurse=False)
+        return Changes(**attrs.asdict(found.pop("changes")), **found)
     # A client that hangs up must not leave the new agents with the old mail unchecked.
     with trio.CancelScope(shield=True):
         changes = await call.organism.reload()
-    return changes  # noqa: RET504
+    return Changes(**attrs.asdict(changes))
 
 
 @api.route(
