@@ -1,5 +1,6 @@
 """The role `user`: what is open to it, and that it shows nothing but what is the user's own."""
 
+import random
 import sqlite3
 from functools import partial
 
@@ -11,19 +12,19 @@ from trio_websocket import ConnectionRejected
 from tests.support.cli import xmlpipeline
 from tests.support.kernel import Note
 from tests.support.manual import blocks
-from tests.support.server import serving
+from tests.support.server import eventually, serving
 from tests.support.users import INNER, SECRET, STAFF, User, check_two_users, config, login, token
 from tests.test_how_to_threads import shell, write_project
 from xmlpipeline.client import Client
 from xmlpipeline.journal import JournalError, Query, lists, users
 from xmlpipeline.journal.driver import number
-from xmlpipeline.pump import Injection
+from xmlpipeline.pump import Injection, user_router
 from xmlpipeline.server.serving import APIS
 from xmlpipeline.testing import ScriptedModel, call, open_test_organism
 from xmlpipeline.web import user_events
 from xmlpipeline.web.audit import READ_ONLY
 from xmlpipeline.web.errors import coded_error
-from xmlpipeline.web.grants import Role
+from xmlpipeline.web.grants import Grant, Role
 from xmlpipeline.web.routing import PATH_PARAMETER, Api, Command
 
 ROUTES = [route for api in APIS for route in api.routes]
@@ -281,3 +282,41 @@ async def test_the_manual_s_commands_and_the_tokens_of_a_model(tmp_path, monkeyp
     kinds = ["connected", "thread_created", "message", "token", "message", "thread_updated"]
     assert [event["event"] for event in stream.seen] == kinds
     assert [word for word in (INNER, "my_orders", "smart", "shipped") if word in str(stream.seen)] == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+async def test_a_user_gets_each_event_once_though_queues_overflow_and_streams_break(seed, monkeypatch):
+    monkeypatch.setattr(user_router, "MAX_QUEUED_EVENTS", 12)
+    monkeypatch.setattr(user_events, "CATCH_UP_PAGE", 4)
+    chance, ann, seen = random.Random(seed), Grant(Role.USER, name="ann"), []
+    async with serving(config()) as server, trio.open_nursery() as tasks:
+        organism, pump = server.organism, server.organism.pump
+
+        async def watch():
+            while True:
+                async with user_events.watch_as(pump, ann, seen[-1] if seen else 0) as watcher:
+                    for _ in range(chance.randint(1, 9)):
+                        seen.extend(event.seq for event in await watcher.receive())
+                        for _ in range(chance.choice([0, 0, 60])):
+                            await trio.lowlevel.checkpoint()
+
+        async def nothing_queued():
+            return not (await pump.journal.messages(Query(status="queued"))).total
+
+        tasks.start_soon(watch)
+        for _ in range(40):
+            user, key = chance.choice(["ann", "ann", "bob"]), chance.choice("abc")
+            text, wait = chance.choice(["", "busy", "later"]), chance.choice([0, 0, 30])
+            await organism.inject(
+                "desk", Note(text), user=user, thread_key=key, wait=wait, wait_until="reply"
+            )
+            if chance.random() < 0.1:
+                pump.user_router.fall_behind()
+        last = await organism.inject("desk", Note(), user="ann")
+        await eventually(nothing_queued)
+        journalled = await pump.journal.events_after(0, 10_000)
+        own = {thread.id for thread in (await pump.journal.threads(Query(user="ann"))).items}
+        expected = [e.seq for e in journalled if e.thread_id in own and user_events._shown(e, "ann")]
+        await eventually(lambda: seen and seen[-1] == expected[-1])
+        tasks.cancel_scope.cancel()
+    assert (seen, last.thread_id in own, pump._events.watchers) == (expected, True, [])

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from typing import Protocol
 
 import attrs
 import trio
@@ -112,6 +113,15 @@ class Demand:
     def set_elsewhere(self, kinds: Iterable[str]) -> None:
         self._elsewhere = frozenset(kinds)
         self.anywhere = self.here | self._elsewhere
+
+
+class Subscriber(Protocol):
+    """What the bus hands events to: a `Watcher`, or the router of end users' events."""
+
+    def offer(self, events: Sequence[Message | Event], size: int) -> None: ...
+    def offer_live(self, event: Event) -> None: ...
+    def forget(self, thread_ids: Collection[str | None]) -> None: ...
+    def fall_behind(self) -> None: ...
 
 
 class Watcher:
@@ -234,7 +244,7 @@ class EventBus:
         self.journal = journal
         self.seq = 0
         """The newest journalled event that has been handed to watchers."""
-        self.watchers: list[Watcher] = []
+        self.watchers: list[Subscriber] = []
         self.subscribers = 0
         """How many may want live events: the watchers, and the other nodes as one."""
         self.publish_live: Callable[[Event], None] = self.deliver_live
@@ -248,15 +258,21 @@ class EventBus:
     @contextmanager
     def watch(self, since: int | None, filter: Filter) -> Iterator[Watcher]:
         watcher = Watcher(self, self.seq if since is None else since, filter)
-        self.watchers.append(watcher)
-        self.subscribers += 1
+        self.subscribe(watcher)
         self.demand.count(filter, 1)
         try:
             yield watcher
         finally:
-            self.watchers.remove(watcher)
-            self.subscribers -= 1
+            self.unsubscribe(watcher)
             self.demand.count(watcher.filter, -1)
+
+    def subscribe(self, subscriber: Subscriber) -> None:
+        self.watchers.append(subscriber)
+        self.subscribers += 1
+
+    def unsubscribe(self, subscriber: Subscriber) -> None:
+        self.watchers.remove(subscriber)
+        self.subscribers -= 1
 
     def note_activity(self) -> None:
         if AGENT_STATE in self.demand.here:

@@ -26,6 +26,7 @@ from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentStatus
 from xmlpipeline.pump.step import StepEnvironment
 from xmlpipeline.pump.tracing import TraceQueue
+from xmlpipeline.pump.user_router import UserRouter
 from xmlpipeline.settings.specs import CONSOLE
 
 ONLY_NODE = "local"
@@ -54,6 +55,7 @@ class StreamPump:
         """What other nodes can have this one do, with `on_other_nodes`."""
         self._identity = Identity(node or ("" if journal.shared else ONLY_NODE), chosen=node is not None)
         self._events = EventBus(journal)
+        self.user_router = UserRouter(self._events)
         self._traces = traces
         self._engine, self._commands = self._new_engine()
         self.health = JournalHealth(journal, lambda: self._engine)

@@ -8,7 +8,7 @@ import attrs
 
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import DONE, NO_TAGS, Message, Progress, Thread, agent_of
-from xmlpipeline.journal.waiting import InjectOutcome
+from xmlpipeline.journal.waiting import CANCELLED, InjectOutcome
 from xmlpipeline.pump import Injection, Receipt, StreamPump, WaitUntil
 from xmlpipeline.pump.engine import no_such_thread
 from xmlpipeline.settings import AgentSpec
@@ -60,8 +60,18 @@ async def outcome_as(
     if grant.user is None:
         return found
     thread = attrs.evolve(found.thread, error=None, tags=NO_TAGS)
-    error = NOT_HANDLED if found.error and until == "reply" else None
+    error = found.error
+    if error != CANCELLED:
+        error = NOT_HANDLED if error and until == "reply" else None
     return InjectOutcome(thread, [as_seen_by_user(reply) for reply in found.replies], error, found.no_reply)
+
+
+async def cancel_as(pump: StreamPump, grant: Grant, thread_id: str) -> list[str]:
+    """`StreamPump.cancel` in the caller's name. A user is given no ids, since most are of inner messages."""
+    if grant.user is not None:
+        await find_thread(pump, grant, thread_id)
+    dropped = await pump.cancel(thread_id, by=grant.name)
+    return dropped if grant.user is None else []
 
 
 def as_seen_by_user(message: Message) -> Message:
