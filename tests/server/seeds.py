@@ -41,6 +41,7 @@ def everything(llm):
             {"name": "yearly", "cron": "@yearly", "to": "echo", "payload": TEXT, "overlap": "allow"}
         ],
         "webhooks": [{"name": "news", "function": "tests.server.seeds.on_news"}],
+        "mcp_server": {"agents": ["echo"]},
         "teams": {
             "roots": ["."],
             "programs": {"mute": {"command": ["true"]}, "broken": {"command": ["false"]}},
@@ -173,6 +174,12 @@ PARAMETERS = {
 BODIES = {
     "POST /api/v1/inject": {"to": "echo", "payload": TEXT},
     "POST /api/v1/inject/batch": {"messages": [{"to": "echo", "payload": TEXT}]},
+    "POST /api/v1/agents/{name}/ag-ui": {
+        "threadId": "chat",
+        "runId": "1",
+        "messages": [{"id": "1", "role": "user", "content": "Hi"}],
+    },
+    "POST /mcp": {"jsonrpc": "2.0", "id": 1, "method": "tools/list"},
     "POST /api/v1/approvals/{id}": {"decision": "approve"},
     "POST /api/runs/{id}/model": {"model": "smart"},
     "POST /api/runs/{id}/inject": {"content": "Be brief"},
