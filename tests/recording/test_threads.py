@@ -223,6 +223,25 @@ async def bank(payload, ctx):
     )
 
 
+async def test_a_secret_field_of_a_model_s_answer_is_masked_though_it_is_never_sent(tmp_path):
+    source = """
+@dataclasses.dataclass
+class Made:
+    user: str
+    phrase: Secret | None
+
+async def main(payload, ctx):
+    return {"text": (await ctx.model("smart", "Make an account", reply=Made)).user}
+"""
+    file, script = (
+        write(tmp_path, source, "main", models=MODELS),
+        ScriptedModel({"user": "a", "phrase": "oak-7"}),
+    )
+    recording = await record(file, models={"smart": script})
+    assert recording["steps"][0]["calls"][0]["reply"]["text"] == '{"user": "a", "phrase": "***"}'
+    assert (await replay(recording, file)).steps == 1
+
+
 async def test_a_conversation_with_files_mcp_tools_and_a_repaired_answer(tmp_path):
     server = {"command": [sys.executable, str(Path(__file__).parents[1] / "models" / "mcp_bare.py")]}
     agent = {"name": "main", "model": "smart", "payload": {"text": "str", "scan": "file?"}, "peers": ["t"]}

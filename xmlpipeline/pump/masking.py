@@ -12,7 +12,7 @@ from lxml import etree
 
 from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import Message
-from xmlpipeline.payloads import parse_xml
+from xmlpipeline.payloads import parse_json, parse_xml
 from xmlpipeline.payloads.secret import leaves, secret_fields
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.serialization.values import TAG
@@ -56,6 +56,21 @@ class Masker:
                     for leaf in leaves(_content(member)):
                         self._add(field, str(leaf))
                 pending += value.items()
+
+    def learn_written(self, schemas: Any, texts: Iterable[str]) -> None:
+        """Find the secrets in JSON that a model has written, by the fields which its schemas mark."""
+        names = {
+            name
+            for each in _objects(schemas)
+            for name, field in each.items()
+            if isinstance(field, dict) and any(o.get("writeOnly") is True for o in [field, *_options(field)])
+        }
+        for text in texts if names else ():
+            with suppress(Refusal):
+                for each in _objects(parse_json(text[text.find("{") : text.rfind("}") + 1])):
+                    for name in names & each.keys():
+                        for leaf in leaves(each[name]):
+                            self._add(name, str(leaf))
 
     def text(self, text: str) -> str:
         if self._patterns is None:
@@ -119,6 +134,20 @@ class Masker:
                 # Nothing says any more which fields of a class that is gone were secret.
                 secret = secret_fields(cls) if cls else fields if ref.endswith("#own") else ()
                 yield from ((field, fields[field]) for field in secret if field in fields)
+
+
+def _objects(value: Any) -> Iterator[dict[str, Any]]:
+    pending = [value]
+    for each in pending:
+        if isinstance(each, dict):
+            yield each
+        pending += each.values() if isinstance(each, dict) else each if isinstance(each, list) else ()
+
+
+def _options(field: dict[str, Any]) -> list[dict[str, Any]]:
+    """The schemas of an optional field's value, and of a list's items."""
+    inner = [field.get("items"), *(options if isinstance(options := field.get("anyOf"), list) else ())]
+    return [each for each in inner if isinstance(each, dict)]
 
 
 def _content(node: Any) -> Any:

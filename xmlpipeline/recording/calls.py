@@ -47,6 +47,15 @@ class Calls:
     instructions: list[RecordedInstructions] = attrs.field(factory=list)
     _indexes: dict[str, int] = attrs.field(factory=dict)
 
+    def learn_secrets(self, step_memos: Mapping[str, Memo], parts: Mapping[str, Part]) -> None:
+        """A model's answer or call may have a secret field, and never become a message."""
+        for key, memo in step_memos.items():
+            part = parts.get(name_of(key).partition(":")[2])
+            if part is not None and "prompt" in part.objects and isinstance(memo.state, memos.Returned):
+                said, prompt = deserialize(Completion, json.loads(memo.state.text)), part.objects["prompt"]
+                written = [said.answer, *(call.arguments for call in said.turn.calls)]
+                self.mask.learn_written([prompt["tools"], prompt["answer"]], written)
+
     def make(self, key: str, memo: Memo, ask: Message | None, parts: Mapping[str, Part]) -> RecordedCall:
         kind, _, name = name_of(key).partition(":")
         fields: dict[str, Any] = {"kind": kind, "name": self.mask.text(once_name(name))}

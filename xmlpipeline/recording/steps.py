@@ -77,6 +77,8 @@ class _Steps:
                 self._outputs[parent.id].append(message)
         for text in self._stored_values():
             self._mask.learn(json.loads(text))
+        for step_id, parts in stored.parts.items():
+            self._calls.learn_secrets(self._recording(stored.messages[step_id]).memos, parts)
 
     def detail(self, message_id: str) -> StepDetail:
         message = self._stored.messages[message_id]
