@@ -12,6 +12,7 @@ from tests.models.raw_server import HANG, STREAM, delta, says
 from tests.models.shop import running
 from tests.support.kernel import hang, in_state, until, with_status
 from xmlpipeline import open_organism
+from xmlpipeline.journal import Query, users
 from xmlpipeline.pump import Filter, Injection
 from xmlpipeline.testing import ScriptedModel, call, open_test_organism
 
@@ -103,6 +104,24 @@ async def test_the_text_so_far_is_remembered_and_paid_for(raw_server, shop, stor
         f"One, two,\n\n{INTERRUPTED}",
         "What came next?",
     ]
+
+
+async def test_a_user_is_not_shown_what_an_inner_agent_had_written(raw_server, shop, store):
+    function = {"name": "expert", "arguments": '{"text": "Well?"}'}
+    asks = delta("tool_calls", tool_calls=[{"index": 0, "function": function}])
+    raw_server.responses = [[STREAM, asks], [STREAM, delta(content="Between us"), HANG]]
+    config = shop.config(raw_server.alias(), peers=["expert"], agents=[{"name": "expert", "model": "smart"}])
+    async with running(config, store=store) as organism:
+        with organism.pump.watch(filter=Filter(events=frozenset({"token"}))) as tokens:
+            thread_id = await send(organism, "Hello", subject="ann", by="ann")
+            await tokens.receive()
+        await organism.pump.cancel(thread_id)
+        everything = (await organism.journal.thread_messages(thread_id, Query())).items
+        shown = (await organism.journal.thread_messages(thread_id, Query(user="ann"))).items
+    assert "Between us" in everything[-1].view
+    assert (
+        [m.id for m in shown] == [m.id for m in everything if users.is_shown(m, "ann")] == [everything[0].id]
+    )
 
 
 async def test_of_calls_side_by_side_each_is_remembered_as_it_had_ended(shop):

@@ -14,7 +14,9 @@ from xmlpipeline.settings.specs import CONSOLE
 OWN_THREADS = "threads t WHERE t.subject = ? AND t.subject <> ''"
 """The second condition is the partial index's own, which the planner must see to use it."""
 
-SHOWN_MESSAGES = f"(m.recipient = '{CONSOLE}' OR (m.sender = '{CONSOLE}' AND m.injected_by = ?))"
+SHOWN_MESSAGES = f"""(
+    (m.recipient = '{CONSOLE}' AND NOT EXISTS (SELECT 1 FROM deliveries kept WHERE kept.seq = m.seq))
+    OR (m.sender = '{CONSOLE}' AND m.injected_by = ?))"""
 """`is_shown`, in SQL."""
 
 THREAD_EVENTS = ("thread_created", "thread_updated")
@@ -25,7 +27,9 @@ EVENT_KINDS = (*THREAD_EVENTS, "thread_cancelled")
 
 def is_shown(message: Message, user: str) -> bool:
     """Whether a message of this user's thread is a reply, or their own inject."""
-    return message.recipient == CONSOLE or (message.sender == CONSOLE and message.by == user)
+    if message.recipient == CONSOLE:
+        return message.progress.status == "done"  # A stopped model's text may be an inner agent's.
+    return message.sender == CONSOLE and message.by == user
 
 
 def user_of(thread: Thread, message: Message) -> str | None:
