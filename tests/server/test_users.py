@@ -37,10 +37,12 @@ OPEN_TO_USERS = {
     "GET /api/v1/threads",
     "GET /api/v1/threads/{id}",
     "GET /api/v1/threads/{id}/messages",
+    "POST /api/v1/threads/{id}/cancel",
     "GET /api/v1/events",
     "SOCKET /ws",
     "SOCKET /ws subscribe",
     "SOCKET /ws inject",
+    "SOCKET /ws cancel",
 }
 """Before you add one, test that it shows a user nothing of another's, and nothing of the inside."""
 
@@ -125,6 +127,24 @@ async def test_a_user_is_refused_in_words_that_tell_nothing(monkeypatch):
             status, refusal = await ann.request("GET", "/threads")
             assert (status, INNER in refusal["message"]) == (503, False)
             assert INNER in (await server.http.get("/api/v1/threads")).text
+
+
+async def test_a_user_cancels_their_own_thread_and_is_told_only_of_their_inject():
+    async with serving(config(), headers=STAFF) as server, server.socket("/ws", login("ann")) as socket:
+        ann = User(server, "ann")
+        held = await ann.say("hold", "once")
+        await eventually(lambda: server.organism.pump.status("inner_guarded").queue_depth)
+        async with server.socket("/ws", login("bob")) as bobs:
+            assert (await bobs.command("cancel", thread_id=held["thread_id"]))["code"] == "NOT_FOUND"
+        assert (await socket.command("cancel", thread_id=held["thread_id"]))["message_ids"] == [
+            held["message_id"]
+        ]
+        assert (await ann.say("hold", "once", wait_until="reply"))["error"] == "cancelled"
+        assert (await ann.request("POST", f"/threads/{held['thread_id']}/cancel"))[1]["message_ids"] == []
+        async with server.events("/api/v1/events?since=0", headers=ann.headers) as stream:
+            told = await stream.until(event="thread_cancelled")
+    assert told.keys() == {"event", "thread_id", "timestamp", "seq", "inject_ids"}
+    assert told["inject_ids"] == [held["message_id"]]
 
 
 async def test_a_filter_on_the_socket_cannot_ask_about_the_inside():

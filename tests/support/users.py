@@ -186,7 +186,8 @@ async def _attempts(user, thread_id):
     answers = [
         await user.request("GET", f"/threads/{thread_id}"),
         await user.request("GET", f"/threads/{thread_id}/messages"),
-        await user.inject("hello", thread_id=thread_id),
+        await user.request("POST", f"/threads/{thread_id}/cancel"),
+        *[await user.inject("", thread_id=thread_id, if_busy=way) for way in ("queue", "cancel", "refuse")],
     ]
     assert {status for status, _ in answers} == {404}
     return json.dumps(answers).replace(thread_id, "ID")

@@ -1,6 +1,6 @@
 """The SQL of what an end user sees. It starts from their threads, so others' add nothing to its cost."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from heapq import merge
 from itertools import islice
 from operator import attrgetter
@@ -75,6 +75,12 @@ def events_between(
     others = map(reads.to_event, rows(f"{reads.EVENTS} m", event_seqs))
     both: Iterable[Message | Event] = merge(messages, others, key=attrgetter("seq"))
     return reads.within_page(islice(both, limit))
+
+
+def injects_of(db: Connection, thread_id: str, message_ids: Collection[str]) -> list[str]:
+    """The injects that these messages of a thread stem from, oldest first."""
+    rows = stream(db, "SELECT id, inject_id FROM messages WHERE thread_id = ? ORDER BY seq + 0", [thread_id])
+    return list(dict.fromkeys(inject_id for id_, inject_id in rows if id_ in message_ids))
 
 
 class Summary(NamedTuple):

@@ -7,7 +7,7 @@ the words used for what does not exist.
 import attrs
 
 from xmlpipeline.errors import NotFound
-from xmlpipeline.journal import DONE, NO_TAGS, Message, Progress, Thread, agent_of
+from xmlpipeline.journal import DONE, NO_TAGS, Message, Progress, Thread, agent_of, users
 from xmlpipeline.journal.waiting import CANCELLED, InjectOutcome
 from xmlpipeline.pump import Injection, Receipt, StreamPump, WaitUntil
 from xmlpipeline.pump.engine import no_such_thread
@@ -67,11 +67,12 @@ async def outcome_as(
 
 
 async def cancel_as(pump: StreamPump, grant: Grant, thread_id: str) -> list[str]:
-    """`StreamPump.cancel` in the caller's name. A user is given no ids, since most are of inner messages."""
-    if grant.user is not None:
-        await find_thread(pump, grant, thread_id)
-    dropped = await pump.cancel(thread_id, by=grant.name)
-    return dropped if grant.user is None else []
+    """`StreamPump.cancel` in the caller's name. A user gets the ids of the injects whose work was dropped."""
+    if grant.user is None:
+        return await pump.cancel(thread_id, by=grant.name)
+    await find_thread(pump, grant, thread_id)
+    dropped = set(await pump.cancel(thread_id, by=grant.name))
+    return await pump.journal.read(users.injects_of, thread_id, dropped) if dropped else []
 
 
 def as_seen_by_user(message: Message) -> Message:

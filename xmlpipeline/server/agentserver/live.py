@@ -11,7 +11,7 @@ from xmlpipeline.journal import now, to_iso
 from xmlpipeline.pump import Receipt, TooSlow
 from xmlpipeline.pump.tracing import called_from
 from xmlpipeline.server.agentserver.base import V1, api
-from xmlpipeline.server.agentserver.cancel import CancelledWork, cancel_as
+from xmlpipeline.server.agentserver.cancel import CancelledWork
 from xmlpipeline.server.agentserver.control import Killed, Paused
 from xmlpipeline.server.agentserver.feed import Connected, EventFilter, Feed, FeedEvent, GapNotice, render
 from xmlpipeline.server.agentserver.inject import InjectRequest, outcome
@@ -24,7 +24,7 @@ from xmlpipeline.web.json_types import Range
 from xmlpipeline.web.routing import Command
 from xmlpipeline.web.sockets import GOING_AWAY, TRY_AGAIN_LATER, Close, echo
 from xmlpipeline.web.sse import EventStream, EventWriter
-from xmlpipeline.web.users import inject_as
+from xmlpipeline.web.users import cancel_as, inject_as
 
 MAX_WAITING_INJECTS = 256
 BATCH_PAUSE = 0.05
@@ -159,7 +159,8 @@ class _Session:
         return Killed(command.thread_id)
 
     async def _cancel(self, label: Any, command: ThreadCommand) -> CancelledWork:
-        return await cancel_as(self._pump, self._socket.grant, command.thread_id)
+        dropped = await cancel_as(self._pump, self._socket.grant, command.thread_id)
+        return CancelledWork(command.thread_id, dropped)
 
     async def _pause(self, label: Any, command: AgentCommand) -> Paused:
         await self._pump.pause(command.agent)
@@ -173,7 +174,9 @@ class _Session:
         "subscribe": Command(Role.VIEWER, Subscribe, _subscribe, READ_ONLY, users=True),
         "inject": Command(Role.OPERATOR, InjectCommand, _inject, INJECTS, users=True),
         "kill": Command(Role.OPERATOR, ThreadCommand, _kill, Action("thread.kill", "{body.thread_id}")),
-        "cancel": Command(Role.OPERATOR, ThreadCommand, _cancel, Action("thread.cancel", "{body.thread_id}")),
+        "cancel": Command(
+            Role.OPERATOR, ThreadCommand, _cancel, Action("thread.cancel", "{body.thread_id}"), users=True
+        ),
         "pause": Command(Role.OPERATOR, AgentCommand, _pause, Action("agent.pause", "{body.agent}")),
         "resume": Command(Role.OPERATOR, AgentCommand, _resume, Action("agent.resume", "{body.agent}")),
     }
