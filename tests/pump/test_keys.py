@@ -116,6 +116,8 @@ async def test_every_message_names_its_inject_and_the_first_gives_the_title(stor
         ('{"text":"cut \\u00', "cut"),
         ('{"name":"scan.pdf","data":"' + "JVBE" * 50, "scan.pdf"),
         ("{}", ""),
+        ('{"n": 1, "tasks": [{"description": "first"}, {"description": "second"}]}', "first"),
+        ('{"description": "long", "subject": "short"}', "short"),
     ],
 )
 def test_a_title_is_one_short_line_of_the_payloads_values(view, title):

@@ -40,17 +40,17 @@ def titles(db: Connection, thread_ids: Sequence[str]) -> dict[str, str]:
 
 
 def title_of(view: str) -> str:
-    """One line from the start of a payload's JSON: its `title` or `subject`, or else its values in order."""
-    name, values = "", []
+    """One line from the start of a payload's JSON: its title, subject or description, or else its values."""
+    name, values, descriptions = "", [], []
     for text, colon, number in _TOKEN.findall(view):
         if colon:
             name = text.lower()
         elif (value := number or _one_line(text)) and value != MASK and not _BASE64.fullmatch(value):
             if name in _TITLE_FIELDS:
-                values = [value]
+                values, descriptions = [value], []
                 break
-            values.append(value)
-    title = ", ".join(values)
+            (descriptions if name == "description" else values).append(value)
+    title = ", ".join(descriptions[:1] or values)
     return title if len(title) <= MAX_TITLE_LENGTH else title[: MAX_TITLE_LENGTH - 1].rstrip() + "…"
 
 
