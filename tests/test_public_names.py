@@ -10,8 +10,8 @@ from xmlpipeline import client, config, testing
 NAMES = {
     xmlpipeline: """AgentError AskTimeout ConfigError Context File Forward Inject ModelError Organism Outcome
         PermanentError Refusal Secret StreamPump WebhookRequest __version__ open_organism""",
-    client: """Agent AuditEntry Changes Client ClientError Event Injected Message Page RefusedMessage
-        Schedule Status Step SyncClient Thread Usage""",
+    client: """Agent AuditEntry Changes Client ClientError Decision Event Injected Message Page
+        RefusedMessage Schedule Status Step SyncClient Thread Usage""",
     testing: "ScriptedModel Sent call messages open_test_organism replay run_schedule send_webhook",
 }
 
@@ -22,10 +22,11 @@ MEMBERS = {
     client.Changes: """added changed checked needs_restart raw removed sources_changed unchecked would_break
         would_break_total""",
     client.Client: """aclose agents approvals audit cancel decide dismiss erase events export inject kill
-        pause pause_schedule reload resume resume_schedule retry run_schedule schedules schema signal status
-        step stop thread threads unschedule""",
+        messages pause pause_schedule reload resume resume_schedule retry run_schedule schedules schema signal
+        status step stop thread threads unschedule""",
+    client.Decision: "agent by decision id raw reason timestamp",
     client.Event: "kind message raw seq thread_id",
-    client.Injected: "error message_id raw replies status thread_id",
+    client.Injected: "error message_id no_reply raw replies status thread_id",
     client.Message: """by due_at error handled id inject_id parent_id payload payload_type raw sender seq
         status thread_id timestamp to""",
     client.Page: "items raw searched_back_to total",
@@ -34,8 +35,8 @@ MEMBERS = {
     client.Status: "active_threads agent_count name raw status total_messages uptime_seconds",
     client.Step: """answer approval attempt attempts calls error instructions message_id payload raw recorded
         sender sent started state state_changes status tag_changes thread_id to""",
-    client.Thread: """created_at dead_letters error id key last_activity message_count messages participants
-        raw started started_by status tags title usage user waiting_for waiting_on""",
+    client.Thread: """created_at dead_letters decisions error id key last_activity message_count messages
+        participants raw started started_by status tags title usage user waiting_for waiting_on""",
     client.Usage: """cached_input_tokens calls cost estimated_calls input_tokens output_tokens raw
         reasoning_tokens total_tokens unpriced_calls""",
 }

@@ -133,7 +133,7 @@ def _own_status(outcome: Injected) -> str | None:
     """As if the thread had no other message."""
     if outcome.replies or outcome.error:
         return "completed" if outcome.replies else "error"
-    return "completed" if outcome.status == "error" else outcome.status
+    return "completed" if outcome.no_reply or outcome.status == "error" else outcome.status
 
 
 async def _report_approvals(client: Client, thread_id: str) -> None:
@@ -173,7 +173,7 @@ def _show(remote: Remote, outcome: Injected, status: str | None) -> None:
         elif status != "completed":
             echo_err("The thread was killed")
         elif not outcome.replies:
-            echo_err("The thread completed with no reply")
+            echo_err(f"The {'work' if outcome.no_reply else 'thread'} completed with no reply")
     if status != "completed":
         code = ExitCode.STILL_ACTIVE if status == "active" else ExitCode.THREAD_FAILED
         raise click.exceptions.Exit(code)

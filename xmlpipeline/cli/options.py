@@ -90,7 +90,7 @@ def remote_command(body: Callable[..., Awaitable[None]]) -> click.Command:
     command = click.command()(invoke)
     command.params += [
         _setting("url", "URL", "Where the organism is.", default=DEFAULT_URL, show_default=True),
-        _setting("key", "KEY", "An API key or a JWT."),
+        _setting("key", "KEY", "An API key or a JWT; not a thread's key."),
         _setting("ca", "FILE", "The certificates to trust, as PEM."),
         click.Option(["--json", "as_json"], is_flag=True, help="Print JSON, for scripts."),
     ]

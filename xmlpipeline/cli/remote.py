@@ -1,22 +1,37 @@
 """The commands that look at a running organism, and control it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
 import click
 
-from xmlpipeline.cli.format import describe_reload, dry_run_lines, event_line, local_time, message_lines
+from xmlpipeline.cli.format import (
+    describe_reload,
+    dry_run_lines,
+    event_line,
+    local_time,
+    message_lines,
+    preview,
+)
 from xmlpipeline.cli.options import Remote, parse_tags, parse_time, remote_command
 from xmlpipeline.cli.terminal import ExitCode, echo_err, table
-from xmlpipeline.client import AuditEntry, ClientError, Page, Thread, Usage
+from xmlpipeline.client import AuditEntry, ClientError, Decision, Page, Thread, Usage
 from xmlpipeline.client.wire import dumps
 from xmlpipeline.errors import suggestion
 from xmlpipeline.money import format_dollars
 
 _limit = click.option("--limit", type=click.IntRange(1, 1000), default=50, show_default=True, help="Rows.")
 _offset = click.option("--offset", type=click.IntRange(0), default=0, help="Rows to skip.")
+_since = click.option(
+    "--since", metavar="TIME", callback=parse_time, help="Only those made at or after this time."
+)
+_until = click.option(
+    "--until", metavar="TIME", callback=parse_time, help="Only those made before this time."
+)
+_of_agent = click.option("--agent", metavar="NAME", help="Only those from or to this agent.")
+_of_thread = click.option("--thread", "thread_id", metavar="ID", help="Only those of this thread.")
 _thread = click.argument("thread_id", metavar="THREAD")
 _messages = click.argument("message_ids", metavar="[MESSAGE]...", nargs=-1)
 _approval = click.argument("approval_id", metavar="ID")
@@ -24,9 +39,10 @@ _approval = click.argument("approval_id", metavar="ID")
 
 @remote_command
 @click.option("--builtin", is_flag=True, help="Include the system.* agents.")
-async def agents(remote: Remote, builtin: bool) -> None:
+@click.option("--status", type=click.Choice(["idle", "processing", "waiting", "error"]))
+async def agents(remote: Remote, builtin: bool, status: str | None) -> None:
     """List the agents and their states."""
-    found = await remote.client.agents(builtin=builtin)
+    found = await remote.client.agents(builtin=builtin, status=status)
     if remote.as_json:
         remote.report({"agents": [agent.raw for agent in found]})
         return
@@ -49,14 +65,14 @@ async def agents(remote: Remote, builtin: bool) -> None:
 @click.option(
     "--search", "q", metavar="TEXT", help="Only those with this text in their key, tags or injects."
 )
-@click.option("--since", metavar="TIME", callback=parse_time, help="Only those made at or after this time.")
-@click.option("--until", metavar="TIME", callback=parse_time, help="Only those made before this time.")
+@_since
+@_until
 @_limit
 @_offset
 async def threads(remote: Remote, thread_id: str | None, **filters: Any) -> None:
     """List threads, or show one with its messages."""
     filters["key"] = filters.pop("thread_key")
-    filtered = any(value for name, value in filters.items() if name not in ("limit", "offset"))
+    filtered = _any_given(filters)
     if thread_id is not None:
         if filtered:
             raise click.UsageError("filters such as --status choose among threads, so give no ID with them")
@@ -69,6 +85,10 @@ async def threads(remote: Remote, thread_id: str | None, **filters: Any) -> None
     _list(remote, page, plural, headings, map(_thread_row, page))
     if page.searched_back_to and not remote.as_json:
         echo_err(f"Older threads were not searched; go on with --until {page.raw['searched_back_to']}")
+
+
+def _any_given(filters: Mapping[str, object]) -> bool:
+    return any(value for name, value in filters.items() if name not in ("limit", "offset"))
 
 
 def _thread_row(thread: Thread) -> list[object]:
@@ -116,8 +136,34 @@ def _thread_lines(thread: Thread) -> list[str]:
     if thread.waiting_for:
         lines.append(f"Waiting for: {', '.join(thread.waiting_for)}")
     for message in thread.messages:
-        lines += ["", *message_lines(message)]
+        heading, *payload = message_lines(message)
+        decided = [_decision_line(each) for each in thread.decisions if each.id == message.id]
+        lines += ["", heading, *decided, *payload]
     return lines
+
+
+def _decision_line(made: Decision) -> str:
+    who, why = f" by {made.by}" if made.by else "", f": {made.reason}" if made.reason else ""
+    return f"{local_time(made.timestamp)}  Decision: {made.decision}{who}{why}"
+
+
+@remote_command
+@click.option("--status", help="The message's, such as scheduled or failed; or its thread's.")
+@_of_agent
+@_of_thread
+@_since
+@_until
+@_limit
+@_offset
+async def messages(remote: Remote, **filters: Any) -> None:
+    """List the messages of all threads."""
+    page = await remote.client.messages(**filters)
+    rows = (
+        [m.thread_id, m.id, local_time(m.timestamp), m.sender, m.to, m.status, m.error or preview(m.payload)]
+        for m in page
+    )
+    headings = ["THREAD", "MESSAGE", "TIME", "FROM", "TO", "STATUS", "ERROR OR PAYLOAD"]
+    _list(remote, page, "such messages" if _any_given(filters) else "messages", headings, rows)
 
 
 def _list(
@@ -245,14 +291,24 @@ async def stop(remote: Remote) -> None:
 
 
 @remote_command
+@_of_agent
+@_of_thread
+@_since
+@_until
 @_limit
 @_offset
-async def approvals(remote: Remote, limit: int, offset: int) -> None:
+async def approvals(remote: Remote, **filters: Any) -> None:
     """List the messages that wait for a decision."""
-    page = await remote.client.approvals(limit=limit, offset=offset)
+    page = await remote.client.approvals(**filters)
     # Whole payloads: nobody should approve what was cut off.
     rows = ([message.id, message.sender, message.to, dumps(message.payload)] for message in page)
-    _list(remote, page, "approvals", ["ID", "FROM", "TO", "PAYLOAD"], rows)
+    _list(
+        remote,
+        page,
+        "such approvals" if _any_given(filters) else "approvals",
+        ["ID", "FROM", "TO", "PAYLOAD"],
+        rows,
+    )
 
 
 @remote_command
@@ -299,5 +355,5 @@ def _audit_row(entry: AuditEntry) -> list[object]:
 
 COMMANDS = [
     audit, agents, threads, watch, cancel, kill, retry, dismiss, unschedule, pause, resume, reload, stop,
-    approvals, approve, deny,
+    messages, approvals, approve, deny,
 ]  # fmt: skip

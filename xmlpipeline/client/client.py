@@ -12,6 +12,7 @@ import trio
 
 from xmlpipeline.aio.methods import Hosted, with_asyncio
 from xmlpipeline.client.events import EventStream
+from xmlpipeline.client.parameters import iso_time, tag_pairs
 from xmlpipeline.client.records import (
     Agent,
     AuditEntry,
@@ -92,15 +93,16 @@ class Client(Hosted, trio.abc.AsyncResource):
             raise ClientError("MALFORMED", f"wait is a number of seconds from 0, not {wait}")
         if isinstance(after, timedelta):
             after = after.total_seconds()
-        given = {"thread_key": thread_key, "after": after, "at": at and _iso("at", at)}
+        given = {"thread_key": thread_key, "after": after, "at": iso_time("at", at)}
         options = {name: value for name, value in given.items() if value is not None}
         if if_busy != "queue":
             options["if_busy"] = if_busy
         query: dict[str, Any] = {}
+        pairs = tag_pairs(tags)
         if (xml := as_xml(payload)) is not None:
             payload = xml.encode()
         if isinstance(payload, bytes):
-            body, query = payload, {"to": to, "thread_id": thread_id, "tag": _tag_pairs(tags), **options}
+            body, query = payload, {"to": to, "thread_id": thread_id, "tag": pairs, **options}
         else:
             tagged = {"tags": dict(tags)} if tags else {}
             body = dumps({"to": to, "payload": payload, "thread_id": thread_id, **options, **tagged}).encode()
@@ -124,7 +126,7 @@ class Client(Hosted, trio.abc.AsyncResource):
                 wait=left,
             )
             injected = read(Injected, answer)
-            answered = until_reply and (injected.replies or injected.error)
+            answered = until_reply and (injected.replies or injected.error or injected.no_reply)
             if answered or injected.status != "active" or trio.current_time() + 0.05 >= deadline:
                 return injected
             await trio.sleep(0.05)  # A server that is stopping ends its waits early.
@@ -154,8 +156,9 @@ class Client(Hosted, trio.abc.AsyncResource):
     async def status(self) -> Status:
         return read(Status, await self._transport.get("organism"))
 
-    async def agents(self, *, builtin: bool = False) -> list[Agent]:
-        answer = await self._transport.get("agents", builtin=builtin)
+    async def agents(self, *, builtin: bool = False, status: str | None = None) -> list[Agent]:
+        """All of them, or those whose `state` is `status`."""
+        answer = await self._transport.get("agents", builtin=builtin, status=status)
         return [read(Agent, each) for each in member(answer, "agents")]
 
     async def schema(self, agent: str) -> Mapping[str, Any]:
@@ -195,9 +198,9 @@ class Client(Hosted, trio.abc.AsyncResource):
             "q": q,
             "key": key,
             "user": user,
-            "tag": _tag_pairs(tags),
+            "tag": tag_pairs(tags),
         }
-        times = {"since": since and _iso("since", since), "until": until and _iso("until", until)}
+        times = {"since": iso_time("since", since), "until": iso_time("until", until)}
         page = await self._page("threads", Thread, **filters, **times, limit=limit, offset=offset)
         if q is not None and "searched_back_to" not in page.raw:  # It has listed every thread instead.
             raise ClientError("NOT_FOUND", "this server is too old to search")
@@ -230,9 +233,37 @@ class Client(Hosted, trio.abc.AsyncResource):
         member(recording, "steps")
         return recording
 
-    async def approvals(self, *, limit: int = 50, offset: int = 0) -> Page[Message]:
-        """The messages that wait for a decision."""
-        return await self._page("approvals", Message, limit=limit, offset=offset)
+    async def messages(
+        self,
+        *,
+        status: str | None = None,
+        agent: str | None = None,
+        thread_id: str | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+        limit: int = 50,
+        offset: int = 0,
+    ) -> Page[Message]:
+        """Those that pass every filter given, newest first. With `status="failed"`, the dead letters.
+
+        `status` is a message's own, or its thread's. `agent` is its sender or its receiver.
+        """
+        filters = {"status": status, "agent": agent, "limit": limit, "offset": offset}
+        return await self._messages("messages", thread_id, since, until, filters)
+
+    async def approvals(
+        self,
+        *,
+        agent: str | None = None,
+        thread_id: str | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+        limit: int = 50,
+        offset: int = 0,
+    ) -> Page[Message]:
+        """The messages that wait for a decision, with the filters of `messages`."""
+        filters = {"agent": agent, "limit": limit, "offset": offset}
+        return await self._messages("approvals", thread_id, since, until, filters)
 
     async def audit(
         self,
@@ -341,6 +372,20 @@ class Client(Hosted, trio.abc.AsyncResource):
         items = [read(cls, each) for each in member(answer, name)]
         return Page(items=items, total=member(answer, "total"), raw=answer)
 
+    async def _messages(
+        self,
+        name: str,
+        thread_id: str | None,
+        since: datetime | None,
+        until: datetime | None,
+        filters: Mapping[str, Any],
+    ) -> Page[Message]:
+        times = {"since": iso_time("since", since), "until": iso_time("until", until)}
+        page = await self._page(name, Message, thread_id=thread_id, **times, **filters)
+        if any(thread_id not in (None, m.thread_id) or (until and m.timestamp >= until) for m in page):
+            raise ClientError("NOT_FOUND", "this server is too old to filter by thread_id or until")
+        return page
+
     async def _post_dead_letters(self, thread_id: str, action: str, ids: Sequence[str] | None) -> list[str]:
         body = None if ids is None else {"message_ids": ids}
         return list(member(await self._post(f"threads/{_segment(thread_id)}/{action}", body), "message_ids"))
@@ -348,18 +393,6 @@ class Client(Hosted, trio.abc.AsyncResource):
     async def _post(self, path: str, body: object = None) -> Any:
         content = None if body is None else dumps(body).encode()
         return await self._transport.request("POST", path, body=content, idempotent=False)
-
-
-def _iso(name: str, moment: datetime) -> str:
-    if moment.utcoffset() is None:
-        raise ClientError("MALFORMED", f"{name} must be a datetime with a time zone")
-    return moment.isoformat()
-
-
-def _tag_pairs(tags: Mapping[str, str] | None) -> list[str] | None:
-    if any(":" in name for name in tags or ()):
-        raise ClientError("MALFORMED", "a tag's name must not hold a colon")
-    return [f"{name}:{value}" for name, value in tags.items()] if tags else None
 
 
 def _segment(name: str) -> str:

@@ -146,6 +146,24 @@ def _messages(raw: Sequence[Any]) -> Sequence[Message]:
 
 
 @attrs.frozen(kw_only=True)
+class Decision(ApiObject):
+    """What became of a message that was held for approval."""
+
+    id: str
+    """The held message's."""
+    agent: str
+    decision: str
+    """`approve`, `deny`, `edit` or `withdrawn`."""
+    by: str | None
+    reason: str | None
+    timestamp: datetime = attrs.field(converter=_time)
+
+
+def _decisions(raw: Sequence[Any]) -> Sequence[Decision]:
+    return [read(Decision, each) for each in raw]
+
+
+@attrs.frozen(kw_only=True)
 class Thread(ApiObject):
     """A thread: an injected message and all that followed from it."""
 
@@ -160,7 +178,8 @@ class Thread(ApiObject):
     """How many are neither handled nor dismissed. None from a server that is too old to say."""
     usage: Usage = attrs.field(converter=_usage)
     messages: Sequence[Message] = attrs.field(default=(), converter=_messages)
-    """Oldest first. Empty in a list of threads, as are the next three."""
+    """Oldest first. Empty in a list of threads, as are the next four."""
+    decisions: Sequence[Decision] = attrs.field(default=(), converter=_decisions)
     waiting_for: Sequence[str] = ()
     started_by: Sequence[str] = ()
     started: Sequence[str] = ()
@@ -183,6 +202,8 @@ class Injected(ApiObject):
     """The thread's, after a wait: `active` if the time ran out."""
     error: str | None = None
     replies: Sequence[Message] = attrs.field(default=(), converter=_messages)
+    no_reply: bool = False
+    """With `wait_until="reply"`: the inject's own work has ended, with neither a reply nor an error."""
 
 
 @attrs.frozen(kw_only=True)

@@ -69,6 +69,7 @@ class SyncClient:
     thread = _blocking(Client.thread)
     step = _blocking(Client.step)
     export = _blocking(Client.export)
+    messages = _blocking(Client.messages)
     approvals = _blocking(Client.approvals)
     audit = _blocking(Client.audit)
     decide = _blocking(Client.decide)

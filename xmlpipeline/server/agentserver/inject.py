@@ -11,7 +11,7 @@ from xmlpipeline.journal import NO_TAGS, ThreadStatus
 from xmlpipeline.payloads import parse_xml, read_envelope
 from xmlpipeline.pump import IfBusy, Injection, Receipt, StreamPump, WaitUntil
 from xmlpipeline.pump.labels import parse_tag
-from xmlpipeline.server.agentserver.base import V1, TagPairs, api
+from xmlpipeline.server.agentserver.base import V1, Selector, TagPairs, api
 from xmlpipeline.server.agentserver.views import Message, show_message
 from xmlpipeline.web.audit import INJECTS
 from xmlpipeline.web.codec import OMIT_NONE
@@ -79,7 +79,7 @@ class InjectRequest(NewMessage):
 class InjectQuery:
     to: Annotated[str | None, "For an XML body that is not an envelope"] = None
     thread_id: Annotated[str | None, "For an XML body that is not an envelope"] = None
-    thread_key: Annotated[str | None, "For an XML body"] = None
+    thread_key: Annotated[Selector | None, "For an XML body"] = None
     tag: Annotated[TagPairs, "For an XML body: `name:value`. May be repeated"] = attrs.field(factory=list)
     after: Annotated[float | str | None, "For an XML body"] = None
     at: Annotated[datetime | None, "For an XML body"] = None
@@ -99,6 +99,9 @@ class Injected(Accepted):
     status: Annotated[ThreadStatus | None, "With `wait`; `active` if the time ran out", OMIT_NONE] = None
     error: Annotated[str | None, OMIT_NONE] = None
     replies: Replies = None
+    no_reply: Annotated[
+        bool | None, "With `wait_until: reply`: its own work has ended with no reply and no error", OMIT_NONE
+    ] = None
 
 
 @attrs.frozen
@@ -119,7 +122,8 @@ async def outcome(
     timeout = DEFAULT_WAIT if isinstance(wait, bool) else wait
     found = await outcome_as(pump, grant, receipt, timeout, until or "end")
     shown = [show_message(reply) for reply in found.replies]
-    return Injected(receipt.thread_id, receipt.message_id, found.thread.status, found.error, shown)
+    status, no_reply = found.thread.status, found.no_reply or None
+    return Injected(receipt.thread_id, receipt.message_id, status, found.error, shown, no_reply)
 
 
 def _from_xml(query: InjectQuery, charset: str | None, max_nodes: int, data: bytes) -> Injection:
