@@ -74,3 +74,10 @@ async def test_bad_options_are_refused_with_their_cause():
             reply = await server.http.request("POST" if body else "GET", f"/api/v1/{path}", json=body)
             assert reply.status_code == 400 and cause in reply.json()["message"], reply.text
         assert (await server.get("/threads"))["total"] == 0
+
+
+async def test_a_key_in_place_of_an_id_and_the_clients_word_for_events_are_named():
+    async with serving(CONFIG) as server:
+        await server.inject("echo", {}, thread_key="ticket-1")
+        assert "its key will not do" in (await server.http.get("/api/v1/threads/ticket-1")).text
+        assert "which takes threads, agents, events" in (await server.http.get("/api/v1/events?kinds=x")).text

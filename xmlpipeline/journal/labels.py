@@ -41,7 +41,7 @@ def titles(db: Connection, thread_ids: Sequence[str]) -> dict[str, str]:
 
 def title_of(view: str) -> str:
     """One line from the start of a payload's JSON: its title, subject or description, or else its values."""
-    name, values, descriptions = "", [], []
+    name, values, descriptions = "", [], list[str]()
     for text, colon, number in _TOKEN.findall(view):
         if colon:
             name = text.lower()

@@ -283,4 +283,5 @@ class Engine:
 
 
 def no_such_thread(thread_id: str) -> NotFound:
-    return NotFound(f"there is no thread {thread_id[:100]!r}")
+    advice = "" if len(thread_id) == 36 else "; its whole id is needed here, and its key will not do"
+    return NotFound(f"there is no thread {thread_id[:100]!r}{advice}")

@@ -14,7 +14,7 @@ from xmlpipeline.web.routing import PUBLIC, Api, Route
 _USUAL_PARAMETERS = frozenset(
     {
         "limit", "offset", "status", "agent", "since", "until", "before", "after", "page", "per_page",
-        "cursor", "sort", "order", "filter", "search", "dry_run", "force",
+        "cursor", "sort", "order", "filter", "search", "dry_run", "force", "kinds",
     }
 )  # fmt: skip
 _CACHE_BUSTERS = frozenset({"timestamp", "version"})
