@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -108,3 +109,9 @@ def test_the_sync_client_has_each_method_with_its_parameters():
 
     assert signatures(SyncClient, "close") == signatures(Client, "aclose")
     assert inspect.signature(SyncClient) == inspect.signature(Client)
+
+
+def test_type_checkers_see_each_method_of_the_sync_client():
+    written = re.findall(r"(\w+) = _blocking\(Client\.\1\)", inspect.getsource(SyncClient))
+    methods = [name for name, _ in inspect.getmembers(Client, inspect.isfunction) if name[0] != "_"]
+    assert sorted([*written, "aclose"]) == methods

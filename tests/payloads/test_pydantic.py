@@ -250,3 +250,19 @@ def test_a_generic_model_is_found_again_by_its_ref():
 def test_what_cannot_travel_is_reported(cls, said):
     with pytest.raises(SchemaError, match=said):
         class_type(cls)
+
+
+@pytest.mark.parametrize("by_alias", [False, True])
+def test_a_dump_with_computed_fields_can_be_sent(by_alias):
+    class Square(BaseModel):
+        side: int
+
+        @pydantic.computed_field(alias="Area")
+        @property
+        def area(self) -> int:
+            return self.side**2
+
+    dump = Square(side=3).model_dump(by_alias=by_alias)
+    assert class_type(Square).check(dump).view == '{"side":3}'
+    with pytest.raises(Invalid, match="volume: is not a field"):
+        class_type(Square).check(dump | {"volume": 27})

@@ -260,7 +260,7 @@ async def test_dates_and_the_like_in_an_untyped_result_become_json(annotation):
         HTTPStatus.OK,
         None,
     ]
-    shown = ["2030-01-31", "1.10", str(UUID(int=0)), "PT1H", "a", 200]
+    shown = ["2030-01-31", "1.10", str(UUID(int=0)), "PT1H", "a", 200, None]
     assert await answer_of(returning({"row": row}, annotation), {}) == {"value": {"row": shown}}
 
 

@@ -41,6 +41,8 @@ class ModelStruct(SparseStruct):
         self._reads_raw = any(hook.info.mode in _READS_RAW_INPUT for hook in hooks)
         spellings = [input_names(cls, attribute) for attribute in cls.model_fields]
         self._names = {other: names[0] for names in spellings for other in names}
+        computed = cls.model_computed_fields
+        self._computed = {*computed, *(each.alias for each in computed.values())}
         self._raw_fields: set[str] = set()
         has_paths = any(
             hasattr(each.validation_alias, "convert_to_aliases") for each in cls.model_fields.values()
@@ -115,7 +117,7 @@ class ModelStruct(SparseStruct):
         if self._reads_raw or self._extra == "allow":
             raw |= {key: item for key, item in given.items() if key not in self._declared}
         elif self._extra != "ignore":
-            problems += self._unknown_fields(given)
+            problems += [each for each in self._unknown_fields(given) if each.path not in self._computed]
         return values, raw, problems
 
     def _construct(self, values: Any) -> Any:
