@@ -1,6 +1,6 @@
 """One model call with no organism around it."""
 
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, nullcontext
 from pathlib import Path
 
 from xmlpipeline.config import config_from_mapping
@@ -24,6 +24,9 @@ class RecordingMeter:
 
     def begin(self, calls_in_text):
         pass
+
+    def traced(self, alias, prompt, buffer):
+        return nullcontext([])
 
     def delta(self, alias, channel, text):
         self.deltas.append((channel, text))

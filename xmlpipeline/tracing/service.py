@@ -41,6 +41,8 @@ class Tracing:
         self._delay = settings.delay
         self._exporter = exporter
         self._thread = trio.CapacityLimiter(1)  # Its own, so that a slow collector takes no handler's.
+        self._in_hand = 0
+        """How many notes are being exported."""
         self._flushing = False
         self._flushed = trio.Event()
         self._warned_at = -math.inf
@@ -53,12 +55,14 @@ class Tracing:
                 with trio.move_on_after(self._delay):
                     await queue.has_batch.wait()
             if notes := queue.take():
+                self._in_hand = len(notes)
                 try:
                     await self._export(pump, notes)
                 except JournalError:
                     queue.dropped += len(notes)
                 except Exception:  # Traces must never stop the organism.
                     log.exception("Failed to export %d spans", len(notes))
+                self._in_hand = 0
             if trio.current_time() > self._warned_at + WARNING_INTERVAL:
                 self._warn_of_losses()
         self._flushed.set()
@@ -69,7 +73,7 @@ class Tracing:
         self.queue.has_batch.set()
         with trio.move_on_after(FLUSH_TIMEOUT):
             await self._flushed.wait()
-        self.queue.dropped += len(self.queue)
+        self.queue.dropped += len(self.queue) + self._in_hand
         self._warn_of_losses()
 
     async def _export(self, pump: StreamPump, notes: Sequence[Note]) -> None:
