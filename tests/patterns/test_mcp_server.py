@@ -237,3 +237,11 @@ async def test_the_manual_s_client_calls_the_manual_s_tool(tmp_path):
     exec(client, names)
     async with serving(tmp_path / "organism.yaml") as server:
         assert await names["track"](f"{server.url}/mcp") == "A1 is on its way."
+
+
+async def test_the_name_of_an_mcp_server_offers_all_of_its_tools():
+    async with serving(config()) as first:
+        organism = {"mcp": {"shop": {"url": f"{first.url}/mcp"}}, "mcp_server": {"agents": ["shop"]}}
+        async with serving(organism) as second, connected(second) as client:
+            assert await names(client) == ["shop.desk", "shop.pay", "shop.held"]
+            assert (await client.call_tool("shop.desk", {"text": "x"})).structured_content["text"] == "1: x"
