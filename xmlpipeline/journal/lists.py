@@ -15,6 +15,13 @@ from xmlpipeline.journal.rows import Message, Page, Query, Thread
 from xmlpipeline.settings.specs import CONSOLE
 
 _COUNT_TAGGED = "SELECT COUNT(*) FROM (SELECT 1 FROM tags WHERE name = ? AND value = ? LIMIT 1000) AS few"
+_HELD_BACK = "d.status IN ('held', 'scheduled')"
+_INDEXED_BY_THREAD: dict[str | None, str] = {
+    "held": _HELD_BACK,
+    "scheduled": _HELD_BACK,
+    "failed": "d.status = 'failed'",
+}
+"""For a status, the condition of its partial index, which SQLite must see to use it."""
 _TOOK_PART = "EXISTS (SELECT 1 FROM participants p WHERE p.agent = ? AND p.thread_seq = t.seq)"
 
 
@@ -186,7 +193,7 @@ def _messages_of_threads(db: Connection, query: Query, xml: bool) -> Page[Messag
     """Those of one thread, or of the threads of one status. The search starts from the smallest table."""
     total = None
     if query.thread_id is not None:
-        where = Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (query.thread_id,))
+        where = _of_thread(query.thread_id, query)
     elif query.status not in (None, "done"):
         where = Where(NOT_DONE)
     elif query.thread_status != "completed":
@@ -208,8 +215,15 @@ def _messages_of_threads(db: Connection, query: Query, xml: bool) -> Page[Messag
 
 def thread_messages(db: Connection, thread_id: str, query: Query, xml: bool) -> Page[Message]:
     """Oldest first."""
-    where = _filtered_messages(Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (thread_id,)), query)
+    where = _filtered_messages(_of_thread(thread_id, query), query)
     return Page(_message_page(db, where, "m.seq", query, xml), _count_in_thread(db, thread_id, where))
+
+
+def _of_thread(thread_id: str, query: Query) -> Where:
+    """A thread's messages, found along an index of their status if there is one."""
+    if indexed := _INDEXED_BY_THREAD.get(query.status):
+        return Where(f"{NOT_DONE} AND d.thread_id = ? AND {indexed}", (thread_id,))
+    return Where(f"{WITH_PROGRESS} WHERE m.thread_id = ?", (thread_id,))
 
 
 def _count_in_thread(db: Connection, thread_id: str, where: Where) -> int:

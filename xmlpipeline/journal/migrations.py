@@ -141,6 +141,10 @@ WHERE status IN ('failed', 'held');
 CREATE INDEX held_back_by_thread ON deliveries (thread_id, status) WHERE status IN ('held', 'scheduled');
 CREATE INDEX dead_letters_by_thread ON deliveries (thread_id) WHERE status = 'failed';
 
+-- The few events that are shown with a thread, however many others it has.
+CREATE INDEX notable_events_by_thread ON events (thread_id, kind, seq)
+WHERE kind IN ('approval_decided', 'replay_diverged');
+
 -- A thread's tags are in its row as JSON, for reading, and in a table, for finding it.
 ALTER TABLE threads ADD COLUMN key {text};
 ALTER TABLE threads ADD COLUMN subject {text} NOT NULL DEFAULT '';

@@ -56,6 +56,8 @@ SELECT m.id, m.thread_id, m.parent_id, m.sender, m.recipient, m.payload_type, m.
 
 EVENTS = "SELECT kind, thread_id, agents, fields, seq, at FROM events"
 
+_NOTABLE_KINDS = ("approval_decided", "replay_diverged")
+
 # Backwards along the thread's index, which the range makes PostgreSQL choose.
 _LAST_EVENT_UNTIL = """SELECT seq FROM events WHERE thread_id >= ? AND thread_id <= ? AND at <= ?
 ORDER BY thread_id DESC, seq DESC LIMIT 1"""
@@ -255,6 +257,8 @@ def thread_events(
     if later_than and not after:
         after = number(db, _LAST_EVENT_UNTIL, [thread_id, thread_id, later_than])
     of_kind = f"AND kind IN {marks(len(kinds))}" if kinds else ""
+    if kinds and set(kinds) <= set(_NOTABLE_KINDS):
+        of_kind += f" AND kind IN {_NOTABLE_KINDS}"  # The partial index's own condition.
     sql = f"{EVENTS} WHERE thread_id = ? AND seq > ? AND at > ? {of_kind} ORDER BY seq LIMIT ?"
     return within_page(
         map(to_event, stream(db, sql, [thread_id, after, later_than, *kinds, limit])), max_bytes

@@ -74,7 +74,7 @@ def events_between(
     messages = map(reads.to_message, rows(select, message_seqs))
     others = map(reads.to_event, rows(f"{reads.EVENTS} m", event_seqs))
     both: Iterable[Message | Event] = merge(messages, others, key=attrgetter("seq"))
-    return reads.within_page(islice(both, limit))
+    return reads.within_page(islice(both, limit), reads.STREAM_PAGE_BYTES)
 
 
 def injects_of(db: Connection, thread_id: str, message_ids: Collection[str]) -> list[str]:

@@ -23,10 +23,9 @@ _STATUSES: dict[str, WaitingOn] = {"held": "approval", "scheduled": "timer"}
 _HELD_BACK = """SELECT DISTINCT thread_id, status FROM deliveries
 WHERE thread_id IN {keys} AND status IN ('held', 'scheduled')"""
 
-_WAITS = """SELECT thread_id, key, value FROM memos
-WHERE thread_id IN {keys} AND (substr(key, 1, 5) = 'wait:' OR substr(key, 1, 6) = 'sleep:')
-AND NOT EXISTS (SELECT 1 FROM deliveries d CROSS JOIN messages m
-    WHERE m.seq = d.seq AND d.thread_id = memos.thread_id AND d.status = 'failed' AND m.id = memos.step_id)"""
+_WAITS = f"""SELECT thread_id, key, value FROM memos
+WHERE thread_id IN {{keys}} AND (substr(key, 1, 5) = 'wait:' OR substr(key, 1, 6) = 'sleep:')
+AND {reads.OF_UNFINISHED_STEP}"""
 
 _CAUSED = f"{WITH_PROGRESS} WHERE m.thread_id = ? AND m.seq >= ? AND {INJECT_ID} = ?"
 
