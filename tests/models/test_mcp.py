@@ -90,6 +90,19 @@ async def test_a_server_that_dies_is_restarted_and_its_caller_gets_an_error(capl
     assert len({int(first), int(second), int(third)}) == 3
 
 
+async def test_a_program_whose_line_is_too_long_is_restarted(monkeypatch, caplog):
+    async with open_test_organism(config({"command": BARE})) as organism:
+        monkeypatch.setattr("xmlpipeline.models.mcp.line_limit.MAX_LINE_BYTES", 200)
+        [first] = {await text_from(organism, "pid") for _ in range(5)}  # More than that in all.
+        with monkeypatch.context() as lowered:
+            lowered.setattr("xmlpipeline.models.mcp.line_limit.MAX_LINE_BYTES", 20)
+            assert "went away during the call" in await text_from(organism, "pid")
+        monkeypatch.undo()
+        assert "wrote a line of more than 20 bytes" in caplog.text
+        await ended(first)
+        assert int(await text_from(organism, "pid")) != int(first)
+
+
 async def test_a_reload_keeps_an_unchanged_server_and_lets_a_call_end_on_a_changed_one(tmp_path, monkeypatch):
     file = tmp_path / "organism.yaml"
     file.write_text(json.dumps(config({"command": BARE})))

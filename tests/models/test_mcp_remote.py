@@ -79,6 +79,20 @@ async def test_work_for_a_server_that_is_down_at_the_start_waits_and_other_work_
     assert sorted(each["q"] for each in remote.calls) == ["asker", "model", "sender"]
 
 
+async def test_a_wait_for_the_first_list_of_tools_ends_in_a_dead_letter_that_can_be_retried(
+    remote, monkeypatch
+):
+    monkeypatch.setattr("xmlpipeline.pump.unlisted.MAX_WAIT", 0.05)
+    remote.stop()
+    async with serving(config(remote)) as server:
+        failed = await server.inject("sender", {"text": "a"}, wait=True)
+        assert "gave up waiting for tools" in failed["error"] and "did not start" in failed["error"]
+        remote.start()
+        await eventually(lambda: "t.look" in server.organism.pump.registry.agents)
+        await server.post(f"/threads/{failed['thread_id']}/retry")
+        assert (await server.finished_thread(failed["thread_id"]))["status"] == "completed"
+
+
 async def test_a_server_that_is_down_shows_in_the_metrics_and_the_log_names_who_waits(remote, caplog):
     remote.stop()
     clerk = {"name": "clerk", "model": "smart", "peers": "t"}

@@ -32,6 +32,7 @@ from xmlpipeline.pump.scheduler import Scheduler
 from xmlpipeline.pump.state import Delivery
 from xmlpipeline.pump.tracing import TraceQueue
 from xmlpipeline.pump.transitions import Transitions
+from xmlpipeline.pump.unlisted import limited_wait
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 log = logging.getLogger("xmlpipeline")
@@ -126,7 +127,8 @@ class Step:
         delivery = self.delivery
         if self.registry.unlisted.servers and (reasons := self._why_tools_are_missing()):
             log.warning("%s waits in thread %s: %s", delivery.agent, delivery.thread.id, "; ".join(reasons))
-            await self.wait(self.transitions.swapped.park)
+            with limited_wait(reasons):
+                await self.wait(self.transitions.swapped.park)
             return None
         if (long := is_long(delivery.message.xml)) or delivery.progress.approved:
             self.scope.deadline = math.inf

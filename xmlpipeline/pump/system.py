@@ -18,6 +18,7 @@ from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.replay import operations
 from xmlpipeline.pump.state import Delivery
 from xmlpipeline.pump.tracing import TraceQueue
+from xmlpipeline.pump.unlisted import limited_wait
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 T = TypeVar("T")
@@ -94,8 +95,9 @@ class System:
 
     async def wait_for_tools(self, addresses: Sequence[str]) -> None:
         """Wait, with no slot held, while any of these is a tool that its MCP server has not listed yet."""
-        while any(map(self.registry.unlisted.server_of, addresses)):
-            await self._step.wait(self._step.transitions.swapped.park)
+        while reasons := self.registry.unlisted.why_missing(addresses):
+            with limited_wait(reasons):
+                await self._step.wait(self._step.transitions.swapped.park)
 
     @property
     def mark(self) -> str | None:
