@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from lxml import etree
 
-from xmlpipeline.errors import Invalid, Malformed
+from xmlpipeline.errors import Invalid, Malformed, TooLarge
 from xmlpipeline.payloads import (
     ENVELOPE_XSD,
     decode_text,
@@ -220,3 +220,17 @@ def test_damaged_documents_are_refused_or_else_can_be_read_back():
                 accepted.append(read(mutated(rng, document)))
     assert accepted
     assert all(kind.from_xml(each.xml.encode()).view == each.view for each in accepted)
+
+
+def test_json_values_are_counted_outside_strings_only():
+    text = r'{"a,[": [1, "\\", "\",{,,,"], "b": {}}'
+    assert parse_json(text, max_values=6) == parse_json(text)
+    with pytest.raises(TooLarge, match="more than 5 values"):
+        parse_json(text, max_values=5)
+
+
+def test_xml_elements_attributes_and_comments_are_counted_before_parsing():
+    text = """<a b="1" c='2'><!-- d --><e>x = y</e><f/></a>"""
+    assert parse_xml(text, max_nodes=6).tag == "a"
+    with pytest.raises(TooLarge, match="more than 5 elements and attributes"):
+        parse_xml(text.removesuffix("</a>"), max_nodes=5)

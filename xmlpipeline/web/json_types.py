@@ -15,6 +15,7 @@ from xmlpipeline.errors import (
     MAX_PROBLEMS,
     Malformed,
     Problem,
+    TooLarge,
     suggestion,
     validation_error,
     validation_errors,
@@ -44,6 +45,8 @@ class Length:
 
     minimum: int = 0
     maximum: int | None = None
+    too_large: bool = False
+    """Whether more than the maximum is a 413, and not a 400."""
 
     def check(self, size: int, unit: str, path: str) -> None:
         if size < self.minimum:
@@ -51,7 +54,8 @@ class Length:
                 path, "must not be empty" if size == 0 else f"needs at least {self.minimum} {unit}"
             )
         if self.maximum is not None and size > self.maximum:
-            raise validation_error(path, f"has {size} {unit}; the limit is {self.maximum}")
+            problem = f"has {size} {unit}; the limit is {self.maximum}"
+            raise TooLarge(f"{path}: {problem}") if self.too_large else validation_error(path, problem)
 
     def keywords(self, noun: str) -> JsonSchema:
         bounds = {f"min{noun}": self.minimum, f"max{noun}": self.maximum}

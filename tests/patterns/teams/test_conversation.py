@@ -198,6 +198,21 @@ async def test_models_and_agents_are_members_and_a_model_sums_up(tmp_path, llm):
         assert "heard False" in (await client.until("completed"))["result"]["summary"]
 
 
+async def test_a_later_summary_goes_on_from_what_the_last_left_out(tmp_path, llm, monkeypatch):  # noqa: F811
+    monkeypatch.setattr("xmlpipeline.patterns.teams.prompts.MAX_HISTORY", 100)
+    llm.reply(json.dumps({"summary": "Done"}), times=None)
+    more = {"models": {"smart": llm.alias()}}
+    async with serving_teams(tmp_path, {"a": AGREE}, {"summary_model": "smart"}, **more) as client:
+        await client.create("a")
+        for _ in range(2):
+            await client.until("completed")
+            await client.send("More " * 10)
+        await client.until("completed")
+        left_out = int(llm.heard().partition(" older messages")[0].rpartition("(")[2])
+        assert left_out + llm.heard().count("From ") == len(await client.feed()) - 1
+        assert await client.server.organism.journal.record("team.history", f"{client.id}/summary")
+
+
 async def test_a_summary_is_read_from_the_xml_element_that_memos_hold(tmp_path, llm):  # noqa: F811
     llm.reply("<Minutes><summary>Locked</summary></Minutes>")
     more = {"models": {"smart": llm.alias()}}
