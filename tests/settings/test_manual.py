@@ -64,6 +64,6 @@ def test_the_schema_catches_mistakes(editor, text):
 
 def test_the_schema_describes_keys_and_includes_an_agents_model_keys(editor):
     keys = editor.schema["properties"]["agents"]["items"]["properties"]
-    assert keys["approval"]["description"] == "A person lets each message through."
+    assert keys["approval"]["description"].startswith("A person lets each message through;")
     assert {"model", "prompt"} < keys.keys()
     assert "digest" not in editor.schema["properties"]
