@@ -245,3 +245,9 @@ async def test_the_name_of_an_mcp_server_offers_all_of_its_tools():
         async with serving(organism) as second, connected(second) as client:
             assert await names(client) == ["shop.desk", "shop.pay", "shop.held"]
             assert (await client.call_tool("shop.desk", {"text": "x"})).structured_content["text"] == "1: x"
+
+
+async def test_a_call_with_no_reply_is_done_though_its_thread_has_other_work():
+    async with serving(config()) as server, connected(server) as client:
+        await server.inject("desk", {"text": "later"}, thread_key="k", after="1d")
+        assert await said(client, "silence", thread_key="k") == (False, "Done, with no reply.")
