@@ -128,6 +128,10 @@ class Journal:
         """The messages of a thread that reached `to` after the given seq, oldest first."""
         return await self.read(reads.replies, thread_id, after, to, xml)
 
+    async def caused_by(self, thread_id: str, sender: str, recipient: str) -> set[str]:
+        """The ids of a thread's messages between these two, and of all that they led to."""
+        return await self.read(reads.caused_by, thread_id, sender, recipient)
+
     async def waits(self, thread_id: str) -> list[str]:
         """The names that the thread's steps are waiting for with `wait_for`."""
         return await self.read(reads.unanswered_waits, thread_id)

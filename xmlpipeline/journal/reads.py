@@ -188,6 +188,16 @@ def asks_of(db: Connection, step: Message) -> list[Message]:
     return list(map(to_message, stream(db, sql, [step.thread_id, step.seq, step.id, step.id])))
 
 
+def caused_by(db: Connection, thread_id: str, sender: str, recipient: str) -> set[str]:
+    """The ids of a thread's messages between these two, and of all that they led to. No payload is read."""
+    sql = "SELECT id, parent_id, sender, recipient FROM messages WHERE thread_id = ? ORDER BY seq"
+    caused: set[str] = set()
+    for message_id, parent_id, *route in db.execute(sql, [thread_id]):
+        if route == [sender, recipient] or parent_id in caused:
+            caused.add(message_id)
+    return caused
+
+
 def has_message(db: Connection, thread_id: str, message_id: str) -> bool:
     return (
         one(db, "SELECT 1 FROM messages WHERE thread_id = ? AND id = ?", [thread_id, message_id]) is not None

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import attrs
 
 from xmlpipeline.money import to_dollars, to_nanodollars
-from xmlpipeline.patterns.kernel import Journal, Query, Usage
+from xmlpipeline.patterns.kernel import Journal, Usage
 from xmlpipeline.patterns.orchestrations.records import COORDINATOR
 from xmlpipeline.patterns.records import all_events
 
@@ -31,14 +31,7 @@ async def of_actor(journal: Journal, run_id: str, address: str) -> TokenUsage:
     calls = [event.fields for event in await all_events(journal, run_id, ["model_call"])]
     if all(call["agent"] == COORDINATOR for call in calls):
         return _total([])
-    caused: set[str] = set()
-    seen = 0
-    while page := (await journal.thread_messages(run_id, Query(limit=1000, offset=seen))).items:
-        seen += len(page)
-        for message in page:
-            asked = (message.sender, message.recipient) == (COORDINATOR, address)
-            if asked or message.parent_id in caused:
-                caused.add(message.id)
+    caused = await journal.caused_by(run_id, COORDINATOR, address)
     return _total([_row(call["usage"]) for call in calls if call["message_id"] in caused])
 
 
