@@ -1,12 +1,13 @@
 """What each API's requests cost at one size of history, and at ten times that.
 
-    python -m benchmarks.history [sqlite] [postgresql]
+    python -m benchmarks.history [sqlite] [postgresql] [--threads N] [--runs N]
 
 Work is counted, not timed, so a busy machine gives the same figures: steps of SQLite's virtual machine, or
 rows and index entries that PostgreSQL reads. It fails if a request's work more than doubles, unless the
 request is listed with the reason.
 """
 
+import argparse
 import itertools
 import logging
 import math
@@ -29,10 +30,6 @@ from tests.support.postgres import run_sql, running_postgres
 from tests.support.server import Server, serving
 from xmlpipeline.journal.driver import Connection, number
 
-THREADS = 2000
-"""The usual history has so many threads, and so many messages in each of two long threads."""
-RUNS = 20
-"""And so many task runs, votes, orchestration runs in one session, and runs of a schedule."""
 REPEATS = 3
 SLACK = {"sqlite": 2000, "postgresql": 200}
 """Growth by less than this is an index that is a level deeper, or a tally more."""
@@ -43,6 +40,16 @@ TEXT = {"text": "Where is my parcel?"}
 
 _ROWS_READ = """SELECT SUM(pg_stat_get_xact_tuples_returned(oid) + pg_stat_get_xact_tuples_fetched(oid))
 FROM pg_class WHERE relnamespace = current_schema::regnamespace"""
+
+
+@attrs.frozen
+class Size:
+    """Of the usual history."""
+
+    threads: int
+    """Also the messages in each of two long threads."""
+    runs: int
+    """Of tasks, votes, one orchestration session and one schedule."""
 
 
 @attrs.frozen
@@ -149,7 +156,11 @@ class History:
 
     async def send(self, path: str, body: Any = None) -> Any:
         path, body = self._filled([path, body], self.names | {"new": f"n{next(self._numbers)}"})
-        reply = await self.server.http.request("GET" if body is None else "POST", path, json=body)
+        for _ in range(30):  # On a busy machine, PostgreSQL may end a transaction that has stalled.
+            reply = await self.server.http.request("GET" if body is None else "POST", path, json=body)
+            if reply.status_code != 503:
+                break
+            await trio.sleep(1)
         assert reply.is_success, f"{path}: {reply.text}"
         return reply.json() if "json" in reply.headers["content-type"] else None
 
@@ -164,9 +175,9 @@ class History:
         )
         self.names["team"] = (await self.send(TEAMS, _TEAM))["team"]["id"]
 
-    async def grow(self) -> None:
+    async def grow(self, size: Size) -> None:
         """Add the usual history once more."""
-        for first in range(self._threads, self._threads + THREADS, 500):
+        for first in range(self._threads, self._threads + size.threads, 500):
             messages = [
                 {
                     "to": "echo" if n % 50 else "fail",
@@ -177,11 +188,11 @@ class History:
                 for n in range(first, first + 500)
             ]
             await self.send("/api/v1/inject/batch", {"messages": messages})
-        self._threads += THREADS
-        for _ in range(THREADS // 100):
+        self._threads += size.threads
+        for _ in range(size.threads // 100):
             for thread in ("{long}", "{waiting}"):
                 await self.send(INJECT, {"to": "talk", "payload": TEXT, "thread_id": thread})
-        for _ in range(RUNS):
+        for _ in range(size.runs):
             self.names["run"] = (await self.send("/api/runs", {}))["runId"]
             self.names["vote"] = (await self.send("/api/run/submit", _VOTE))["run_id"]
             await self.send("/api/orchestrations/{desk}/run/stream", _TURN)
@@ -217,7 +228,7 @@ async def _cost(history: History, meter: Meter, request: Request) -> tuple[float
     return work, seconds
 
 
-async def _measure(store: str) -> list[list[tuple[float, float]]]:
+async def _measure(store: str, size: Size) -> list[list[tuple[float, float]]]:
     rounds = []
     os.environ["STORE"] = store
     async with serving(ORGANISMS / "history.yaml") as server:
@@ -225,16 +236,17 @@ async def _measure(store: str) -> list[list[tuple[float, float]]]:
         await history.begin()
         for times in (1, 9):
             for _ in range(times):
-                await history.grow()
+                await history.grow(size)
             if store.startswith("postgresql"):
                 await trio.to_thread.run_sync(run_sql, store, "VACUUM ANALYZE")
             rounds.append([await _cost(history, meter, request) for request in REQUESTS])
     return rounds
 
 
-def _report(database: str, store: str) -> Iterator[tuple[str, bool]]:
+def _report(database: str, store: str, size: Size) -> Iterator[tuple[str, bool]]:
     """A line for each request, and whether it is as it should be."""
-    for request, (small, before), (large, after) in zip(REQUESTS, *trio.run(_measure, store), strict=True):
+    rounds = trio.run(_measure, store, size)
+    for request, (small, before), (large, after) in zip(REQUESTS, *rounds, strict=True):
         keys = "" if request.body is None else f" {{{', '.join(request.body)}}}"
         flat = large <= 2 * small + SLACK[database]
         verdict = "" if flat else request.grows or "GROWS"
@@ -243,16 +255,23 @@ def _report(database: str, store: str) -> Iterator[tuple[str, bool]]:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.history")
+    parser.add_argument("databases", nargs="*", default=list(SLACK), help="sqlite, postgresql or both")
+    parser.add_argument("--threads", type=int, default=2000, help="a multiple of 500")
+    parser.add_argument("--runs", type=int, default=20)
+    options = parser.parse_args()
+    if unknown := set(options.databases) - set(SLACK):
+        parser.error(f"no such database: {', '.join(unknown)}")
     logging.disable()  # Some agents fail on purpose.
     failed = False
-    for database in sys.argv[1:] or SLACK:
+    for database in options.databases:
         with ExitStack() as stack:
             os.environ["MODEL_URL"] = stack.enter_context(LLMockServer()).base_url("openai")
             if database == "sqlite":
                 store = str(Path(stack.enter_context(tempfile.TemporaryDirectory()), "journal.db"))
             else:
                 store = stack.enter_context(running_postgres()).new_store()
-            for line, fine in _report(database, store):
+            for line, fine in _report(database, store, Size(options.threads, options.runs)):
                 print(line, flush=True)
                 failed |= not fine
     sys.exit(failed)

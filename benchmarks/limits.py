@@ -86,6 +86,10 @@ def _task(**fields: Any) -> dict[str, Any]:
     return {"tasks": [{"description": "Say something", **fields}]}
 
 
+def _chat(text: str) -> dict[str, Any]:
+    return {"threadId": "t", "runId": "r", "messages": [{"id": "m", "role": "user", "content": text}]}
+
+
 def _values(item: str, count: int) -> str:
     """An inject with so many commas and opening brackets, or up to an item's worth fewer."""
     items = (count - 3) // (1 + item.count("[") + item.count("{"))
@@ -115,6 +119,9 @@ TRIALS = [
     Trial("JSON values in a frame", 2 * MIB, SOCKET, lambda n: _values("[]", n), 10_000_000, large=True),
     Trial("JSON values of a vote", 2 * MIB, "/api/run/submit",
           lambda n: _values("{}", n), 10_000_000, large=True),
+    Trial("JSON values over MCP", 2 * MIB, "/mcp", lambda n: _values("[]", n), 10_000_000, large=True),
+    Trial("JSON values in a chat's text", 2 * MIB, "/api/v1/agents/add/ag-ui",
+          lambda n: _chat(_values("[]", n)), 10_000_000, large=True),
     Trial("XML elements", MIB, XML, lambda n: _elements("<a/>", n), large=True),
     Trial("XML elements, a full body", MIB, XML, lambda n: _elements("<a/>", n), 4_000_000, large=True),
     Trial("XML attributes in all", MIB, XML, lambda n: _elements('<a b="" c=""/>', n), 3_000_000, large=True),

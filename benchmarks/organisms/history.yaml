@@ -16,6 +16,7 @@ schedules:
   - {name: yearly, every: 365d, to: echo, payload: {text: tick}, overlap: allow}
 webhooks:
   - {name: hook, function: history_handlers.hook}
+mcp_server: {agents: [echo]}
 runs:
   max_concurrent: 1000
   max_retained: 20

@@ -29,7 +29,7 @@ async def test_each_limit_is_named_one_step_past_it_and_not_at_it():
 async def test_what_is_too_wide_is_refused_wherever_it_comes_in(kind, limit):
     spec = load_config(ORGANISMS / "history.yaml")
     trials = [trial for trial in TRIALS if trial.name.startswith(kind) and trial.limit >= MIB]
-    assert len(trials) == 4
+    assert len(trials) >= 4
     async with serving(attrs.evolve(spec, limits=attrs.evolve(spec.limits, max_payload=1000))) as server:
         for trial in trials:
             refused, reply = await trial.send(server.http, {}, limit + 10)

@@ -179,7 +179,7 @@ def parse_json(
     text = decode_text(document, charset) if isinstance(document, bytes) else document.removeprefix("\ufeff")
     _refuse_surrogates(text, "JSON")
     if max_values is not None and len(text) > max_values:
-        _refuse_wide_json(text, max_values)
+        refuse_wide_json(text, max_values)
     try:
         value = _DECODERS[zeros].decode(text)
     except json.JSONDecodeError as error:
@@ -206,7 +206,8 @@ def _describe_json_error(error: json.JSONDecodeError) -> str:
     return next((advice for start, advice in _JSON_HINTS if re.match(start, rest)), reason)
 
 
-def _refuse_wide_json(text: str, limit: int) -> None:
+def refuse_wide_json(text: str, limit: int) -> None:
+    """Raise `TooLarge` if it has more than `limit` commas and opening brackets outside its strings."""
     if sum(map(text.count, ",[{")) > limit and re.match(f"(?:{_NEXT_VALUE}){{{limit + 1}}}+", text):
         raise TooLarge(f"the JSON has more than {limit} values; {_HOW_TO_ALLOW_MORE}")
 

@@ -21,7 +21,8 @@ from xmlpipeline.web.codec import Codec
 from xmlpipeline.web.errors import coded_error
 from xmlpipeline.web.grants import Role
 from xmlpipeline.web.json_types import Length
-from xmlpipeline.web.routing import Api
+from xmlpipeline.web.limits import max_json_values
+from xmlpipeline.web.routing import Api, run_parser
 from xmlpipeline.web.sse import EventStream, EventWriter
 from xmlpipeline.web.users import find_agent, inject_as
 
@@ -71,9 +72,9 @@ async def run_agent(call: ServerCall, name: str, query: RunOptions, body: RunAge
     chat = [message for message in body.messages if message.role in ("user", "assistant")]
     injection = None
     if chat and chat[-1].role == "user":
-        injection = Injection(
-            name, _payload(spec, chat[-1]), thread_key=body.thread_id, if_busy=query.if_busy
-        )
+        limit = max_json_values(call.pump.registry.spec)
+        payload = await run_parser(lambda _: _payload(spec, chat[-1], limit), call.data)
+        injection = Injection(name, payload, thread_key=body.thread_id, if_busy=query.if_busy)
     held = [Entry(m.id, "user" if m.role == "user" else "assistant", m.text or "") for m in chat]
     return EventStream(partial(_produce, call, body, injection, held))
 
@@ -100,13 +101,13 @@ async def _produce(
         await run.fail(error)
 
 
-def _payload(spec: AgentSpec, message: ChatMessage) -> object:
+def _payload(spec: AgentSpec, message: ChatMessage, max_values: int) -> object:
     if (text := message.text) is None:
         raise Invalid("the user's message must be text; images, audio and documents are not taken")
     if (field := sole_text_field(spec.payload)) is not None:
         return {field: text}
     with suppress(Malformed):
-        if isinstance(payload := parse_json(text, zeros=True), dict):
+        if isinstance(payload := parse_json(text, zeros=True, max_values=max_values), dict):
             return payload
     raise Invalid(f"the payload of {spec.name} is not one text field, so the message must be a JSON object")
 

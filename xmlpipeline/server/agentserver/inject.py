@@ -10,6 +10,7 @@ from xmlpipeline.errors import Malformed
 from xmlpipeline.journal import NO_TAGS, ThreadStatus
 from xmlpipeline.payloads import parse_xml, read_envelope
 from xmlpipeline.pump import IfBusy, Injection, Receipt, StreamPump, WaitUntil
+from xmlpipeline.pump.inject import MAX_BATCH_SIZE
 from xmlpipeline.pump.labels import parse_tag
 from xmlpipeline.server.agentserver.base import V1, Selector, TagPairs, api
 from xmlpipeline.server.agentserver.views import Message, show_message
@@ -106,7 +107,7 @@ class Injected(Accepted):
 
 @attrs.frozen
 class BatchRequest:
-    messages: Annotated[list[NewMessage], Length(1), "At most 1,000"]
+    messages: Annotated[list[NewMessage], Length(1, MAX_BATCH_SIZE, too_large=True)]
 
 
 @attrs.frozen
