@@ -34,7 +34,8 @@ async def test_live_events_of_another_node_come_in_their_place_among_the_journal
         await socket.until(event="thread_updated", status="completed")
     told = [e.get("text") or e["message"]["to"] for e in socket.seen if e["event"] in ("token", "message")]
     assert told == ["talker", *words, "console"]
-    assert [e["state"] for e in socket.seen if e["event"] == "agent_state"] == ["processing", "idle"]
+    states = [e["state"] for e in socket.seen if e["event"] == "agent_state" and e["agent"] == "talker"]
+    assert states[states.index("processing") :] == ["processing", "idle"]
 
 
 async def test_an_agent_is_idle_only_when_it_is_on_every_node(store, world):

@@ -188,7 +188,7 @@ async def test_a_hundred_long_turns_grow_the_journal_linearly_and_the_prompt_not
                 with closing(sqlite3.connect(store)) as db:
                     sizes.append(sum(map(len, db.iterdump())))
     assert sizes[1] < 2.1 * sizes[0]
-    assert sizes[1] < 100 * 5000 * 5
+    assert sizes[1] < 100 * 5000 * 6  # A turn's text is kept a few times, once of them for its recording.
     last = model.prompts[-1]
     assert 10_000 < max(map(prompt_tokens, model.prompts)) <= 16_000 - 4096
     assert [turn.text[:2] for turn in last.turns if turn.role == "user"][-3:] == ["97", "98", "99"]

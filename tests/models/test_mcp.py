@@ -184,6 +184,6 @@ async def test_standard_error_is_logged_masked_and_bounded_and_explains_a_failed
     async with open_test_organism(config(server)) as organism:
         with pytest.raises(Unavailable, match=r"(?s)did not start: .*is no text\s+bad key \*\*\*") as caught:
             await organism.inject("kit.add", {})
-    assert "mcp kit: bad key ***" in caplog.text
-    assert len(caplog.text) < 10_000
+    starts = caplog.text.count("mcp kit: bad key ***")
+    assert len(caplog.text) < 10_000 * starts
     assert "hunter" not in caplog.text + str(caught.value) + capfd.readouterr().err

@@ -59,7 +59,6 @@ class SyncClient:
         finally:
             self._client._trio_thread.close()
 
-    # Every method of `Client` is here in any case, by the loop below. These lines are for type checkers.
     inject = _blocking(Client.inject)
     events = _blocking(Client.events)
     status = _blocking(Client.status)
@@ -88,8 +87,3 @@ class SyncClient:
     resume_schedule = _blocking(Client.resume_schedule)
     reload = _blocking(Client.reload)
     stop = _blocking(Client.stop)
-
-
-for _name, _method in vars(Client).items():
-    if callable(_method) and not (_name.startswith("_") or _name == "aclose" or hasattr(SyncClient, _name)):
-        setattr(SyncClient, _name, _blocking(_method))

@@ -152,10 +152,15 @@ async def test_nodes_share_each_due_time_out_and_go_on_when_one_leaves(postgres_
     config = {"organism": {"grace": 0}, "agents": [agent("work", echo)], "schedules": [schedule]}
     async with nodes(postgres_store, "abc", lambda name: config) as servers:
         journal = servers[2].organism.journal
+        all_up = to_iso(journal.now())
+
+        async def caught_up():  # What was due before the last node began, that node may count as missed.
+            return max(await due_times(journal, 0, None), default="") > all_up
 
         async def at_least(count):
             return (await journal.totals()).threads >= count
 
+        await until(caught_up)
         for leaving in servers[:2]:
             wanted = (await journal.totals()).threads + 4
             await until(lambda: at_least(wanted))  # noqa: B023
