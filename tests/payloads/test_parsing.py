@@ -222,6 +222,15 @@ def test_damaged_documents_are_refused_or_else_can_be_read_back():
     assert all(kind.from_xml(each.xml.encode()).view == each.view for each in accepted)
 
 
+def test_only_real_attributes_count_towards_an_element_s_limit():
+    many = "".join(f" a{n} = '>\"'" for n in range(256))
+    crowded = f'<e{many} xmlns:p="u" p:last=""/>'
+    for text in (f"<!--{crowded}-->", f"<![CDATA[{crowded}]]>", f"<?pi {crowded}?>", f'<e xmlns="u"{many}/>'):
+        assert parse_xml(f"<r>{text}</r>").tag == "r"
+        with pytest.raises(Malformed, match="more than 256 attributes"):
+            parse_xml(f"<r>{text}{crowded}</r>")
+
+
 def test_json_values_are_counted_outside_strings_only():
     text = r'{"a,[": [1, "\\", "\",{,,,"], "b": {}}'
     assert parse_json(text, max_values=6) == parse_json(text)

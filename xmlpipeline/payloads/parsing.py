@@ -27,6 +27,14 @@ _BARE_DOCTYPE = re.compile(
     r"""<!DOCTYPE\s++[^\s<>\[\]"']++(?:\s++(?:SYSTEM|PUBLIC)(?:\s++(?:"[^"]*+"|'[^']*+')){1,2})?"""
     r"\s*+(?:\[\s*+\]\s*+)?>"
 )
+_VALUE = r"""\s*+=\s*+(?:"[^"<]*+"|'[^'<]*+')"""
+_ATTRIBUTE = rf"(?:\s++xmlns(?::[^\s=<>]++)?{_VALUE})*+\s++[^\s=<>]++{_VALUE}"
+_CROWDED_TAG = re.compile(
+    r"<(?:!--.*?(?:-->|\Z)|!\[CDATA\[.*?(?:\]\]>|\Z)|\?.*?(?:\?>|\Z)"
+    rf"|([^\s<>]++)(?:{_ATTRIBUTE}){{{MAX_ATTRIBUTES + 1}}})",
+    re.DOTALL | re.ASCII,
+)
+"""A start tag with too many attributes, namespaces apart; or, with no group, a part that holds no tags."""
 _TOO_DEEP_XPATH = "boolean(" + "/*" * (MAX_DEPTH + 1) + ")"
 _XML_TOO_DEEP = f"the XML is nested more than {MAX_DEPTH} elements deep"
 _TRAILING_COMMA = "a comma cannot come before a closing bracket"
@@ -87,6 +95,8 @@ def parse_xml(
     text = _without_doctype(xml_text(document, charset))
     if max_nodes is not None and len(text) > max_nodes:
         _refuse_wide_xml(text, max_nodes)
+    if text.count("=") > MAX_ATTRIBUTES and any(found[1] for found in _CROWDED_TAG.finditer(text)):
+        raise Malformed(f"an XML element has more than {MAX_ATTRIBUTES} attributes")
     parser = new_parser(comments=comments)
     try:
         root = etree.fromstring(text.encode(), parser)
@@ -94,8 +104,6 @@ def parse_xml(
         raise Malformed(describe_xml_error(parser)) from None
     if text.count("<") > MAX_DEPTH and root.xpath(_TOO_DEEP_XPATH):
         raise Malformed(_XML_TOO_DEEP)
-    if text.count("=") > MAX_ATTRIBUTES and root.xpath(f"boolean(//*[@*[{MAX_ATTRIBUTES + 1}]])"):
-        raise Malformed(f"an XML element has more than {MAX_ATTRIBUTES} attributes")
     return root
 
 
