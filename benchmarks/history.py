@@ -74,14 +74,14 @@ _TURN = {"message": "Hello", "session_id": "session"}
 _COUNTS = "its total counts what matches"
 
 _READS = """
-/health /metrics /api/v1/organism /api/v1/agents /api/v1/agents/echo /api/v1/nodes /api/v1/usage
+/health /api/v1/organism /api/v1/agents /api/v1/agents/echo /api/v1/nodes /api/v1/usage
 /api/v1/usage?thread_id={long} /api/v1/schedules /api/v1/threads /api/v1/threads?status=active
 /api/v1/threads?status=completed /api/v1/threads?agent=talk /api/v1/threads?since={since}
 /api/v1/threads?until={since} /api/v1/threads?key=ticket-7 /api/v1/threads?tag=ticket:7
 /api/v1/threads?tag=shop:main&tag=ticket:7 /api/v1/threads/{long} /api/v1/threads/{waiting}
 /api/v1/threads/{long}/messages /api/v1/messages /api/v1/messages?agent=echo /api/v1/messages?since={since}
-/api/v1/messages?thread_id={long} /api/v1/messages?status=queued /api/v1/messages?status=done
-/api/v1/approvals /api/v1/approvals?thread_id={long} /api/v1/dead-letters?thread_id={long} /api/v1/audit
+/api/v1/messages?thread_id={long} /api/v1/messages?status=done /api/v1/approvals
+/api/v1/approvals?thread_id={long} /api/v1/dead-letters?thread_id={long} /api/v1/audit
 /api/v1/audit?action=vote.submit&limit=10 /api/v1/audit?target={run} /api/runs /api/runs/{run} /api/reviews
 /api/capabilities /api/run/watch/{vote} /api/run/result/{vote} /api/run/events/{vote} /api/orchestrations
 /api/orchestrations/{desk} /api/orchestrations/{desk}/sessions
