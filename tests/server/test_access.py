@@ -151,6 +151,15 @@ async def test_guessing_is_braked_but_one_stale_key_locks_nobody_out():
         assert await status_of(server, key_of("admin")) == 429
 
 
+async def test_a_guesser_locks_out_no_end_user_who_shares_its_address():
+    async with serving(organism(auth=AUTH | JWT_AUTH)) as server:
+        status = partial(status_of, server, path="/api/v1/threads")
+        assert [await status({"X-API-Key": f"guess-{n}"}) for n in range(11)] == [401] * 10 + [429]
+        assert await status(bearer(role="user", sub="ann")) == 200
+        refused = [bearer(key=SECRET[::-1], role="user", sub="ann"), bearer(role="admin"), key_of("admin")]
+        assert [await status(headers) for headers in refused] == [429] * 3
+
+
 async def test_the_rate_limit_counts_requests_and_socket_commands_together():
     async with serving(organism(server={"rate_limit": {"requests": 3}})) as server, server.socket() as socket:
         assert await status_of(server, {}) == 200

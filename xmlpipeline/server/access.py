@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from werkzeug.datastructures import Headers
 
@@ -81,8 +82,15 @@ class AccessControl:
             return Grant(Role.ADMIN, credential)
         if credential is None:
             raise unauthorized("send a key in X-API-Key, or a key or a JWT as a Bearer token")
-        # Right credentials are refused too, or the guessing could simply go on.
-        self._failed_logins.check(address)
+        try:
+            self._failed_logins.check(address)
+        except HttpError:
+            # A right key is refused too, or the guessing could simply go on. An end user's token is not:
+            # many users may share the address, and a signature cannot be guessed.
+            with suppress(HttpError):
+                if (grant := await verifier.verify_token(credential)).user is not None:
+                    return grant
+            raise
         try:
             return await verifier.verify(credential)
         except InvalidCredential:

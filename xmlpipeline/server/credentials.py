@@ -60,6 +60,10 @@ class Verifier:
         if keys:
             name = keys[0].name or keys[0].key_env.variable
             return Grant(Role(keys[0].role), credential, verifier=self, name=name)
+        return await self.verify_token(credential)
+
+    async def verify_token(self, credential: str) -> Grant:
+        """As `verify`, but only a JWT will do."""
         if self.auth.jwt is None or not credential.isascii():
             raise InvalidCredential
         try:
