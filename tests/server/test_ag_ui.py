@@ -31,7 +31,14 @@ async def desk(payload, ctx):
             return Forward("refund", {"text": "5"})
         case "notes":
             ctx.send("console", {"text": "Looking."})
-            return Forward("desk", {"text": "fail"})
+            return Forward("desk/other", {"text": "fail"})
+        case "ask":
+            await ctx.ask("desk/inner", {"text": "notes"})
+        case "ask for a refund":
+            await ctx.ask("desk/inner", {"text": "announce a refund"})
+        case "announce a refund":
+            ctx.send("console", {"text": "It needs approval."})
+            return Forward("refund", {"text": "5"})
         case "aside":
             ctx.send("desk", {"text": "fail"})
         case "later":
@@ -126,6 +133,17 @@ async def test_a_cancel_ends_the_run_as_cancelled_and_the_chat_goes_on(llm):
             assert (await run.end())["outcome"] == {"type": "cancelled"}
         await chat.say("Still there?")
     assert chat.texts == ["Talk", "Still there?", "Here."]
+
+
+async def test_a_note_from_a_tool_hides_neither_a_later_failure_nor_a_cancel(store):
+    async with serving(config(store=store)) as server:
+        chat = Chat(server, "desk")
+        assert (await chat.say("ask")).last["type"] == "RUN_ERROR"
+        async with chat.running("ask for a refund") as run:
+            await run.until("STEP_STARTED")
+            await server.organism.pump.cancel(run.thread_id)
+            assert (await run.end())["outcome"] == {"type": "cancelled"}
+    assert chat.texts == ["ask", "Looking.", "ask for a refund", "It needs approval."]
 
 
 async def test_if_busy_refuses_a_run_or_cancels_the_one_before():

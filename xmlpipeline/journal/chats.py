@@ -1,11 +1,12 @@
 """The SQL of a thread read as a chat: what came from outside, what went back, and how one turn stands."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import attrs
 
 from xmlpipeline.journal import reads
-from xmlpipeline.journal.driver import Connection, one, stream
+from xmlpipeline.journal.driver import Connection, Row, one, stream
 from xmlpipeline.journal.reads import INJECT_ID, WITH_PROGRESS
 from xmlpipeline.journal.rows import Message
 from xmlpipeline.journal.users import SHOWN_MESSAGES
@@ -50,7 +51,7 @@ def _seen_by(user: str | None) -> tuple[str, list[str]]:
 
 
 def turn(db: Connection, thread_id: str, inject_id: str, first_seq: int) -> Turn:
-    """A failure counts unless a reply followed the failed message: then it was work on the side."""
+    """A failure counts unless other work replied afterwards: then it was work on the side."""
     if (thread := reads.thread(db, thread_id)) is None:
         return Turn("cancelled")
     caused = f"{WITH_PROGRESS} WHERE m.thread_id = ? AND m.seq >= ? AND {INJECT_ID} = ?"
@@ -58,12 +59,27 @@ def turn(db: Connection, thread_id: str, inject_id: str, first_seq: int) -> Turn
     sql = f"SELECT DISTINCT d.status FROM {caused} AND d.status IN ('queued', 'held')"
     if unfinished := {status for (status,) in db.execute(sql, values)}:
         return Turn("held" if "held" in unfinished else "working")
-    sql = f"""SELECT m.recipient, d.status, d.error FROM {caused} AND ({_REPLY} OR (
-        d.status IN ('failed', 'dismissed', 'denied', 'dropped') AND m.recipient <> '{CONSOLE}'
-        AND m.ask_step = '' AND d.due_at = 0)) ORDER BY m.seq DESC LIMIT 1"""
-    recipient, status, error = one(db, sql, values) or (CONSOLE, None, None)
-    if status is None:
+    sql = f"""SELECT m.id, m.recipient, d.status, d.error FROM {caused}
+        AND d.status IN ('failed', 'dismissed', 'denied', 'dropped') AND m.recipient <> '{CONSOLE}'
+        AND m.ask_step = '' AND d.due_at = 0 ORDER BY m.seq DESC"""
+    failures = list(db.execute(sql, values))
+    sql = f"SELECT m.id, m.parent_id, {_REPLY} FROM {caused} ORDER BY m.seq"
+    messages = list(db.execute(sql, values)) if failures else []
+    failure = next((each for each in failures if not _answered_after(each[0], messages)), None)
+    if failure is None:
         return Turn("done")
+    _, recipient, status, error = failure
     if status == "dropped" and (error == CANCELLED or thread.outcome == "killed"):
         return Turn("cancelled")
     return Turn("failed", f"{recipient}: {error or thread.error or status}")
+
+
+def _answered_after(failed_id: str, messages: Sequence[Row]) -> bool:
+    """Whether a later reply came of other work. One that the failed work sent on its way is no answer."""
+    its_work: set[str] = set()
+    for message_id, parent_id, is_reply in messages:
+        if message_id == failed_id or parent_id in its_work:
+            its_work.add(message_id)
+        elif its_work and is_reply:
+            return True
+    return False
