@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
 
@@ -19,17 +20,23 @@ class Server:
     """Runs `python -m MODULE ... --port PORT`, which must print its URL. It keeps its port across starts.
 
     Another `python` runs the module that is installed for it, and not the one in this folder.
+    `env` adds to the environment.
     """
 
-    def __init__(self, *arguments: str, python: str | None = None) -> None:
+    def __init__(
+        self, *arguments: str, python: str | None = None, env: Mapping[str, str] | None = None
+    ) -> None:
         self.port = 0
         self._command = [*([python, "-I"] if python else [sys.executable]), "-m", *arguments]
+        self._env = env or {}
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (closed on exit)
         self.process: subprocess.Popen[bytes]
 
     @classmethod
-    def of(cls, organism: str, store: str | Path, *more: str) -> Self:
-        return cls("xmlpipeline", "run", str(ORGANISMS / f"{organism}.yaml"), "--store", str(store), *more)
+    def of(cls, organism: str, store: str | Path, *more: str, env: Mapping[str, str] | None = None) -> Self:
+        return cls(
+            "xmlpipeline", "run", str(ORGANISMS / f"{organism}.yaml"), "--store", str(store), *more, env=env
+        )
 
     def __enter__(self) -> Self:
         self.start()
@@ -52,7 +59,9 @@ class Server:
         """Start it, without waiting until it listens."""
         self._earlier = os.fstat(self._log.fileno()).st_size
         command = [*self._command, "--port", str(self.port)]
-        self.process = subprocess.Popen(command, cwd=ROOT, stdout=self._log, stderr=subprocess.STDOUT)
+        self.process = subprocess.Popen(
+            command, cwd=ROOT, env={**os.environ, **self._env}, stdout=self._log, stderr=subprocess.STDOUT
+        )
 
     def start(self) -> None:
         self.spawn()

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any
 
 import attrs
@@ -22,6 +22,8 @@ class Watcher:
 
     urls: Sequence[str]
     seq: int = 0
+    skipped: set[int] = attrs.field(factory=set)
+    """Events that never came, which is right only for those of an erased thread."""
     faults: list[str] = attrs.field(factory=list)
 
     async def follow(self) -> None:
@@ -31,14 +33,18 @@ class Watcher:
                     await self._watch(httpx.URL(url))
                 except* (OSError, HandshakeError, ConnectionClosed):
                     pass
-            await trio.sleep(0.05)
+            await trio.sleep(0.2)
 
-    async def catch_up(self, newest: int) -> None:
+    async def catch_up(self, stored: Set[int]) -> None:
+        """Wait for the last of the events that the journal holds. All of them must have come."""
+        newest = max(stored)
         with trio.move_on_after(TIMEOUT):
             while self.seq < newest:  # noqa: ASYNC110
                 await trio.sleep(0.05)
         if self.seq != newest:
             self.faults.append(f"the watcher got to event {self.seq} of {newest}")
+        if missed := self.skipped & stored:
+            self.faults.append(f"the watcher missed the events {sorted(missed)}")
 
     async def _watch(self, url: httpx.URL) -> None:
         # The socket is ours to close, since a frozen node never answers a closing handshake.
@@ -52,6 +58,7 @@ class Watcher:
 
     def _check(self, event: dict[str, Any]) -> None:
         if event["event"] != "connected" and "seq" in event:
-            if event["seq"] != self.seq + 1:
+            if event["seq"] <= self.seq:
                 self.faults.append(f"the watcher got event {event['seq']} after {self.seq}")
+            self.skipped.update(range(self.seq + 1, event["seq"]))
             self.seq = event["seq"]
