@@ -42,7 +42,6 @@ class Plan:
     disk: Path | None = None
     logs: Path | None = None
     """A folder for what the servers print, and for the time of each disruption."""
-    workloads: Sequence[type[Workload]] = WORKLOADS
 
 
 @attrs.frozen
@@ -108,7 +107,7 @@ def _save_logs(targets: Sequence[Target], done: Sequence[Disruption], folder: Pa
 async def _disrupt_and_audit(
     targets: Sequence[Target], urls: Sequence[str], plan: Plan, done: list[Disruption]
 ) -> Report:
-    workloads, watcher = [workload() for workload in plan.workloads], Watcher(urls)
+    workloads, watcher = [workload() for workload in WORKLOADS], Watcher(urls)
     async with httpx.AsyncClient(trust_env=False, verify=False, timeout=5) as http:
         client = Client(http, urls, random.Random(plan.seed))
         async with trio.open_nursery() as watching:

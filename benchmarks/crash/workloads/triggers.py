@@ -25,7 +25,7 @@ class Delays(Workload):
     parents: dict[str, str] = attrs.field(factory=dict)
 
     async def act(self, client: Client) -> None:
-        after = client.rng.uniform(0.1, 6)
+        after = client.rng.uniform(0.1, 2)
         earliest = time.time() + after
         answer = await client.inject("planner", next(client.numbers), after=after)
         self.threads[answer["thread_id"]] = earliest
