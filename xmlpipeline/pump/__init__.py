@@ -1,8 +1,9 @@
 """The kernel: actors, threads and steps.
 
-A message goes `stream_pump` > `inject` > `transitions` > commit > `scheduler` > `workers` > `step` > the
-handler, and what that sends is a new message. `state` has the states and their tables, `threads` changes
-threads, `replay` serves a handler's `context`, and `events` shows each commit to watchers.
+A message goes `stream_pump` > `inject` > `intake` > `transitions` > commit > `scheduler` > `workers` >
+`step` > the handler > `completion`, where what that sends is a new message. `state` has the states and their
+tables, `threads` changes threads, `replay` serves a handler's `context`, and `events` shows each commit to
+watchers.
 """
 
 from xmlpipeline.pump.commands import Decision

@@ -8,12 +8,12 @@ import trio
 from xmlpipeline.errors import Conflict
 from xmlpipeline.journal import Effects, Event, Message
 from xmlpipeline.journal.waiting import CANCELLED
+from xmlpipeline.pump.environment import StepEnvironment
 from xmlpipeline.pump.events import THREAD_CANCELLED
 from xmlpipeline.pump.injection import InjectHeader
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.retries import UNWIND_POLL_INTERVAL, UNWIND_TIMEOUT
 from xmlpipeline.pump.state import Delivery, LiveThread
-from xmlpipeline.pump.step import StepEnvironment
 from xmlpipeline.pump.transitions import Transitions
 from xmlpipeline.settings.specs import BUILTIN_PREFIX
 

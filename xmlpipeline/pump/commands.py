@@ -10,12 +10,12 @@ import trio
 
 from xmlpipeline.errors import Conflict, Full, Malformed, NotFound, Refusal
 from xmlpipeline.journal import Effects, Event, Message, Record, StoredThread, reads
-from xmlpipeline.pump import cancellation, retries
+from xmlpipeline.pump import cancellation, decisions, retries
 from xmlpipeline.pump.engine import PAUSE, Engine
 from xmlpipeline.pump.offloading import is_large, is_long, offload
 from xmlpipeline.pump.registry import ValidatedMessage, check_name
 from xmlpipeline.pump.state import Delivery, LiveThread
-from xmlpipeline.pump.step import to_json
+from xmlpipeline.pump.stored_json import to_json
 from xmlpipeline.pump.transitions import APPROVAL
 
 Decision = Literal["approve", "deny", "edit"]
@@ -66,9 +66,7 @@ class Commands:
         async with self._dead_letters(thread_id) as (thread, stored):
             if not (letters := retries.with_causes(stored, retries.named(thread, stored, message_ids))):
                 raise Conflict(f"thread {thread_id} has no dead letters to dismiss")
-            for letter in letters:
-                self._transitions.dismiss(thread, letter, stored.memos.get(letter.id, ()))
-            self._transitions.record_dismissal(thread, [letter.id for letter in letters])
+            decisions.dismiss(self._transitions, thread, stored, letters)
         return [letter.id for letter in letters]
 
     @asynccontextmanager
@@ -120,11 +118,12 @@ class Commands:
             delivery = _held(thread, message_id)
             if decision == "edit":
                 edited = await self._check_edit(delivery.message, payload)
-                message_id = self._transitions.replace(_held(thread, message_id), edited, reason, by).id
+                delivery = _held(thread, message_id)  # Again, since time has passed.
+                message_id = decisions.replace(self._transitions, delivery, edited, reason, by).id
             elif decision == "deny":
-                self._transitions.deny(delivery, reason, by)
+                decisions.deny(self._transitions, delivery, reason, by)
             else:
-                self._transitions.approve(delivery, reason, by)
+                decisions.approve(self._transitions, delivery, reason, by)
             await self._committer.batch.committed()
         return message_id
 
@@ -149,7 +148,7 @@ class Commands:
                 _require_room(thread, value, limit)
             if effects is not None:
                 self._committer.batch.apply(effects)
-            self._transitions.signal(thread, name, value)
+            self._transitions.memos.signal(thread, name, value)
             await self._committer.batch.committed()
         return delivered
 

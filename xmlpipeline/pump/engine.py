@@ -11,16 +11,15 @@ import trio
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Batch, Journal, JournalError, Node, Thread, now, reads, writes
 from xmlpipeline.pump import recovery
+from xmlpipeline.pump.environment import StepEnvironment
 from xmlpipeline.pump.events import MESSAGE_ENDED, EventBus
 from xmlpipeline.pump.injection import InjectHeader
 from xmlpipeline.pump.progress import DepthAnnouncer, message_endings
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.scheduler import AgentStatus, Scheduler
 from xmlpipeline.pump.state import LiveThread
-from xmlpipeline.pump.step import StepEnvironment
 from xmlpipeline.pump.threads import Threads
 from xmlpipeline.pump.transitions import Transitions
-from xmlpipeline.pump.workers import run_workers
 
 Ts = TypeVarTuple("Ts")
 
@@ -72,17 +71,20 @@ class Engine:
     def draining(self) -> bool:
         return self.scheduler.runnable.closed
 
-    async def run(self, died: bool, ready: Callable[[], None]) -> None:
+    async def run(
+        self, workers: Callable[[], Awaitable[None]], died: bool, ready: Callable[[], None]
+    ) -> None:
         """Work until `drain` has been through, or until the journal fails, which sets `failure`.
 
-        `died` says that unfinished work found in the journal was left by a process that is gone.
+        `workers` runs the steps. `died` says that unfinished work found in the journal was left by a process
+        that is gone.
         """
         with self._life:
             async with trio.open_nursery() as writer:
                 writer.start_soon(self._guard, self.committer.run, self._committed)
                 async with trio.open_nursery() as self._background:
                     async with trio.open_nursery() as self._steps:
-                        self._steps.start_soon(self._guard, run_workers, self.environment)
+                        self._steps.start_soon(self._guard, workers)
                         await self._guard(self._recover, died)
                         self._background.start_soon(self._depths.run)
                         await trio.lowlevel.checkpoint()

@@ -34,7 +34,7 @@ def restore(transitions: Transitions, stored: StoredThread) -> LiveThread:
         asker, key = deliveries.get(delivery.message.ask_step or ""), delivery.message.ask_key or ""
         memo = asker.need_memos().values.get(key) if asker else None
         if asker is not None and memo is not None and isinstance(memo.state, Open):
-            transitions.link(asker, key, delivery)
+            transitions.memos.link(asker, key, delivery)
         transitions.admit(delivery)
     return thread
 

@@ -12,9 +12,10 @@ import trio
 from xmlpipeline.errors import Conflict, NotFound
 from xmlpipeline.journal import Journal, Message, StoredThread
 from xmlpipeline.journal.memos import Abandoned, Failure, Memo, Open, Raised, State
+from xmlpipeline.pump.memos import Ask
 from xmlpipeline.pump.recovery import revalidate, stored_delivery
 from xmlpipeline.pump.state import Delivery, LiveThread
-from xmlpipeline.pump.transitions import Ask, Transitions
+from xmlpipeline.pump.transitions import Transitions
 
 UNWIND_TIMEOUT = 5.0
 """Seconds that a kill or a retry gives cancelled steps to clean up. One that takes longer is abandoned."""
@@ -40,14 +41,14 @@ def prepare_retry(
         if final.isdisjoint(memo.inside.split("/")):
             afresh.append(key)
         elif not memo.handled:
-            transitions.change_memo(delivery, key, handled=True)
+            transitions.memos.change(delivery, key, handled=True)
     first = _first_seen(memos, [*afresh, *cleanup])
     for key, memo in list(memos.items()):
         later = isinstance(memo.state, Open) or (first is not None and memo.order >= first)
         if later and not memo.optional:
-            transitions.change_memo(delivery, key, optional=True)
+            transitions.memos.change(delivery, key, optional=True)
     for key in afresh:
-        transitions.clear_memo(delivery, key)
+        transitions.memos.clear(delivery, key)
 
 
 def _first_seen(memos: Mapping[str, Memo], keys: Iterable[str]) -> int | None:
@@ -107,12 +108,14 @@ async def revive_awaited(transitions: Transitions, journal: Journal, asker: Deli
             )
             if wanted and not transitions.scheduler.find_cycle(asker, letter.recipient):
                 del keys[key]
-                transitions.change_memo(asker, key, state=Open(), order=0, optional=True, revive=False)
+                transitions.memos.change(asker, key, state=Open(), order=0, optional=True, revive=False)
                 revalidate(transitions, _revive(transitions, asker.thread, stored, letter, (asker, key)))
         for key in keys:
             if isinstance(asker.need_memos().values[key].state, Open):
-                transitions.record_outcome(asker, key, Failure("its dead letter cannot run again", "failed"))
-            transitions.change_memo(asker, key, revive=False)
+                transitions.memos.record_outcome(
+                    asker, key, Failure("its dead letter cannot run again", "failed")
+                )
+            transitions.memos.change(asker, key, revive=False)
 
 
 def revive_all(
@@ -134,7 +137,7 @@ def _revive(
     delivery = stored_delivery(transitions, thread, letter, stored)
     prepare_retry(transitions, delivery)
     if ask is not None:
-        transitions.link(*ask, delivery)
+        transitions.memos.link(*ask, delivery)
     transitions.requeue(delivery, attempt=letter.progress.attempt + 1, failures=0, crashes=0, error=None)
     return delivery
 

@@ -12,11 +12,12 @@ from xmlpipeline.errors import Malformed, Refusal, TooLarge, Unavailable
 from xmlpipeline.journal import Effects, Journal, JournalError, Node, Thread, waiting
 from xmlpipeline.journal.driver import Connection, on_virtual_clock
 from xmlpipeline.journal.waiting import InjectOutcome
-from xmlpipeline.pump import erasure, inject, recovery, retention, starts
+from xmlpipeline.pump import erasure, inject, recovery, retention
 from xmlpipeline.pump.blocking import LoopMonitor
 from xmlpipeline.pump.cluster import ClusterCommands, ClusterEngine
 from xmlpipeline.pump.commands import Commands, Decision
 from xmlpipeline.pump.engine import Engine, Identity, no_such_thread
+from xmlpipeline.pump.environment import StepEnvironment
 from xmlpipeline.pump.events import EVERYTHING, EventBus, Filter, Watcher
 from xmlpipeline.pump.health import JournalHealth
 from xmlpipeline.pump.inject import MAX_BATCH_SIZE
@@ -24,9 +25,9 @@ from xmlpipeline.pump.injection import Injection, Receipt, WaitUntil
 from xmlpipeline.pump.offloading import is_large
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.pump.scheduler import AgentStatus
-from xmlpipeline.pump.step import StepEnvironment
 from xmlpipeline.pump.tracing import TraceQueue
 from xmlpipeline.pump.user_router import UserRouter
+from xmlpipeline.pump.workers import run_workers
 from xmlpipeline.settings.specs import CONSOLE
 
 ONLY_NODE = "local"
@@ -116,7 +117,7 @@ class StreamPump:
                     if not self.journal.in_memory:
                         tasks.start_soon(self.health.watch)
                 while True:
-                    await self._engine.run(died=not started, ready=ready)
+                    await self._engine.run(partial(run_workers, self._engine), died=not started, ready=ready)
                     if self._engine.failure is None or self._stopping or not started:
                         break
                     if not await self._wait_for_journal(self._engine.failure):
@@ -337,7 +338,6 @@ class StreamPump:
     def _new_engine(self) -> tuple[Engine, Commands]:
         parts = self.journal, self._events, self.registry, self._identity
         engine = Engine(*parts) if self.journal.shared is None else ClusterEngine(*parts)
-        engine.environment.commit_with_starts = partial(starts.commit_with_starts, engine)
         engine.environment.traces = self._traces
         if isinstance(engine, ClusterEngine):
             return engine, ClusterCommands(engine, self.services)

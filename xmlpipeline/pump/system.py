@@ -111,7 +111,7 @@ class System:
         step = self._step
         if step.live and text != self.mark:
             memo = None if text is None else Memo(Returned(text), task="", optional=True)
-            step.transitions.write_memo(step.delivery, _MARK, memo)
+            step.transitions.memos.write(step.delivery, _MARK, memo)
         return step.transitions.committer.batch
 
     @property

@@ -5,8 +5,7 @@ but steps begin and watchers hear only after the commit. If a commit fails nothi
 is in memory is thrown away and made again from the journal, as after a crash.
 """
 
-import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -23,11 +22,11 @@ from xmlpipeline.journal import (
     Progress,
     Record,
     agent_of,
-    memos,
 )
-from xmlpipeline.journal.memos import Abandoned, Cleared, Failure, Memo, Open, Outcome, Reply, Value
+from xmlpipeline.journal.memos import Cleared, Failure, Outcome, Reply
 from xmlpipeline.pump.failures import agent_is_gone, storable, too_many_scheduled
 from xmlpipeline.pump.injection import InjectHeader
+from xmlpipeline.pump.memos import Ask, Memos
 from xmlpipeline.pump.recorder import Recorder
 from xmlpipeline.pump.registry import Registry, ValidatedMessage
 from xmlpipeline.pump.scheduler import Scheduler
@@ -38,14 +37,12 @@ from xmlpipeline.settings.specs import CONSOLE
 APPROVAL = "approval"
 """The kind of record that says what became of a request for approval."""
 
-Ask = tuple[Delivery, str]
-"""A step, and the key of the memo in which it waits for an answer."""
-
 
 class Transitions:
     def __init__(self, threads: Threads, scheduler: Scheduler, registry: Registry) -> None:
         self.committer = threads.committer
         self.threads = threads
+        self.memos = Memos(threads)
         self.scheduler = scheduler
         self.registry = registry
         self.swapped = trio.lowlevel.ParkingLot()
@@ -97,7 +94,7 @@ class Transitions:
         delivery = Delivery(message, thread, agent_of(sent.to), progress, sent.payload, sent.type)
         if ask is not None:
             message.ask_step, message.ask_key = ask[0].message.id, ask[1]
-            self.link(*ask, delivery)
+            self.memos.link(*ask, delivery)
         if sent.exempt:
             self.update(delivery, exempt=True)
         limits = self.registry.limits
@@ -180,7 +177,7 @@ class Transitions:
             self.threads.save_state(thread, message.recipient, state)
         for each in sent:
             self.post(thread, message.recipient, each, message)
-        ask = self.ask_of(delivery)
+        ask = self.memos.ask_of(delivery)
         if last is not None and forward and last.to != CONSOLE:
             self.post(thread, message.recipient, last, message, ask)
         else:
@@ -189,15 +186,15 @@ class Transitions:
                 answer_id = self.threads.append_history(thread, message.recipient, last, message, DONE).id
             if ask is not None:
                 payload = None if last is None or forward else last.stored()
-                self._answer(ask, Reply(payload, delivery.agent, answer_id))
+                self.memos.answer(ask, Reply(payload, delivery.agent, answer_id))
         self.settle(delivery, "done")
 
     def fail(self, delivery: Delivery, error: str) -> None:
         """Make it a dead letter, and tell its asker; with none, the thread will end as `error`."""
         error, recipient = self.sanitize(delivery.thread, error), delivery.message.recipient
         self._record_error(delivery, error)
-        if ask := self.ask_of(delivery):
-            self._answer(ask, Failure(error, "failed", recipient))
+        if ask := self.memos.ask_of(delivery):
+            self.memos.answer(ask, Failure(error, "failed", recipient))
         else:
             self.threads.mark_error(delivery.thread, f"{recipient}: {error}")
         self.settle(delivery, "failed", error)
@@ -208,6 +205,15 @@ class Transitions:
         for delivery in list(thread.work.values()):
             self.settle(delivery, "dropped", "the thread was killed")
 
+    def withdraw(self, asker: Delivery, key: str, outcome: Outcome | None, why: str) -> None:
+        """End a wait with this outcome, or with None so that it is done afresh, and drop what it asked."""
+        if outcome is None:
+            self.memos.change(asker, key, state=Cleared(), order=0)
+        else:
+            self.memos.record_outcome(asker, key, outcome)
+        if asked := asker.need_memos().asked.pop(key, None):
+            self.settle(asked, "dropped", why)
+
     def settle(self, delivery: Delivery, status: MessageStatus, error: str | None = None) -> None:
         """Give a message its final status, cancel its step, withdraw what that had asked, and so on down."""
         ending = [(delivery, status, error)]
@@ -216,7 +222,7 @@ class Transitions:
             if delivery.settled:
                 continue
             if delivery.progress.status == "held":
-                self._record_decision(delivery, "withdrawn", None)
+                self.record_decision(delivery, "withdrawn", None)
             delivery.progress = (
                 DONE if status == "done" else attrs.evolve(delivery.progress, status=status, error=error)
             )
@@ -225,7 +231,7 @@ class Transitions:
                 self._record_stopped(delivery)
             if delivery.memos is not None:
                 ending += [(d, "dropped", "its asker stopped waiting") for d in delivery.memos.asked.values()]
-                self._close_memos(delivery)
+                self.memos.close(delivery)
             if delivery.phase in ("running", "backoff"):
                 self.scheduler.queues[delivery.agent].move(delivery, "ending")
                 if delivery.scope is not None:
@@ -259,32 +265,10 @@ class Transitions:
         fields = {"from": message.sender, "payload_type": message.payload_type}
         self._record_approval(delivery, "approval_requested", "pending", fields)
 
-    def approve(self, delivery: Delivery, reason: str | None, by: str | None) -> None:
-        self._record_decision(delivery, "approve", by, reason)
-        self.requeue(delivery, approved=True)
-
-    def deny(self, delivery: Delivery, reason: str | None, by: str | None) -> None:
-        self._record_decision(delivery, "deny", by, reason)
-        error = self.sanitize(delivery.thread, f"denied: {reason}" if reason else "denied")
-        if ask := self.ask_of(delivery):
-            self._answer(ask, Failure(error, "denied", delivery.message.recipient))
-        self.settle(delivery, "denied", error)
-
-    def replace(
-        self, delivery: Delivery, edited: ValidatedMessage, reason: str | None, by: str | None
-    ) -> Message:
-        """Approve an edited message in its place."""
-        self._record_decision(delivery, "edit", by, reason)
-        old, approved = delivery.message, Progress("queued", approved=True)
-        if ask := self.ask_of(delivery):
-            self.change_memo(*ask, edited=edited.payload.view)
-        new = self.post(delivery.thread, old.sender, edited, old, ask, approved)
-        self.settle(delivery, "replaced")
-        return new
-
-    def _record_decision(
+    def record_decision(
         self, delivery: Delivery, decision: str, by: str | None, reason: str | None = None
     ) -> None:
+        """Say what became of a request for approval. The caller then queues or settles the message."""
         self.update(delivery, status="queued")
         fields = {"decision": decision, "by": by and self.sanitize(delivery.thread, by)}
         if reason:
@@ -297,101 +281,7 @@ class Transitions:
         self.committer.batch.apply(Effects([record]))
         self.record_event(delivery, kind, {"id": message.id, **fields})
 
-    def dismiss(self, thread: LiveThread, letter: Message, memo_keys: Iterable[str]) -> None:
-        """Set a dead letter aside for good, and drop what its step had kept for a retry."""
-        batch = self.threads.touch(thread)
-        batch.progress[letter] = attrs.evolve(letter.progress, status="dismissed")
-        batch.memos.update(dict.fromkeys((thread.id, letter.id, key) for key in memo_keys))
-
-    # Memos
-
-    def write_memo(self, delivery: Delivery, key: str, memo: Memo | None) -> None:
-        """Write a memo, or with None remove it."""
-        own, batch = delivery.need_memos(), self.committer.batch
-        old = own.values.pop(key) if memo is None else own.values.get(key)
-        if old is not None and isinstance(old.state, Open) and old.state.awaits:
-            self.threads.remove_wait(old.state.awaits, delivery, key)
-        if memo is not None:
-            own.values[key] = memo
-            if isinstance(memo.state, Open) and memo.state.awaits:
-                self.threads.add_wait(memo.state.awaits, delivery, key)
-        step = delivery.message.id
-        batch.memos[delivery.thread.id, step, key] = None if memo is None else memos.encode(memo)
-        # A dead letter is handled while its asker's memo says so, and once the asker has ended without it.
-        if old is not None and (_has_dead_letter(old) or (memo is None and own.awaits_dead_letter(key, old))):
-            handled = memo is None or memo.handled
-            if handled != old.handled:
-                self.threads.set_handled(delivery.thread, step, key, handled)
-
-    def change_memo(self, delivery: Delivery, key: str, **changes: Any) -> None:
-        self.write_memo(delivery, key, attrs.evolve(delivery.need_memos().values[key], **changes))
-
-    def record_outcome(self, delivery: Delivery, key: str, outcome: Outcome) -> None:
-        """Write an outcome under the next number, and have the step given it once that is on disk."""
-        own = delivery.need_memos()
-        own.last_order += 1
-        if own.values[key].order:
-            own.renumbered = self.committer.batch
-        # A wait from before a retry may end before the step comes to it, which it may never do.
-        optional = own.values[key].optional and isinstance(own.values[key].state, Open)
-        self.change_memo(delivery, key, state=outcome, order=own.last_order, optional=optional)
-        own.unsaved[key] = self.committer.batch
-        if own.outcomes is not None:
-            own.outcomes.append((own.last_order, key))
-        own.changed.unpark_all()
-
-    def clear_memo(self, delivery: Delivery, key: str) -> None:
-        """Have the step do it afresh. An ask that was answered, or that can run again, is not sent again."""
-        memo = delivery.need_memos().values[key]
-        state = memo.state.missed if isinstance(memo.state, Abandoned) else memo.state
-        if isinstance(state, Reply) or (isinstance(state, Failure) and state.reason in ("failed", "denied")):
-            memo = attrs.evolve(memo, state=state, revive=_has_dead_letter(memo), optional=True)
-        else:
-            memo = attrs.evolve(memo, state=Cleared(), order=0, optional=False)
-        self.write_memo(delivery, key, attrs.evolve(memo, handled=False, expired=None))
-
-    def signal(self, thread: LiveThread, name: str, value: object, first: bool = False) -> None:
-        """Give a value to the thread's oldest `wait_for(name)`, or keep it for the next."""
-        if name in thread.waits:
-            self.threads.touch(thread)
-            waiter, key = next(iter(thread.waits[name]))
-            self.record_outcome(waiter, key, Value(json.dumps(value)))
-            waiter.need_memos().unreceived[key] = None
-        else:
-            self.threads.keep_signal(thread, name, value, first)
-
-    def return_signal(self, delivery: Delivery, key: str) -> None:
-        """Give the thread back a signal that a step never received. The caller then changes the memo."""
-        own = delivery.need_memos()
-        own.unreceived.pop(key, None)
-        if isinstance(state := own.values[key].state, Value):
-            name = key.partition(":")[2].rpartition(":")[0]
-            self.signal(delivery.thread, name, json.loads(state.text), first=True)
-
-    def withdraw(self, asker: Delivery, key: str, outcome: Outcome | None, why: str) -> None:
-        """End a wait with this outcome, or with None so that it is done afresh, and drop what it asked."""
-        if outcome is None:
-            self.change_memo(asker, key, state=Cleared(), order=0)
-        else:
-            self.record_outcome(asker, key, outcome)
-        if asked := asker.need_memos().asked.pop(key, None):
-            self.settle(asked, "dropped", why)
-
-    def link(self, asker: Delivery, key: str, asked: Delivery) -> None:
-        """Give `asked` the duty to answer an open ask."""
-        asker.need_memos().asked[key] = asked
-        asked.asker = asker
-
-    def ask_of(self, delivery: Delivery) -> Ask | None:
-        """The ask that this message is to answer, if one still waits."""
-        asker, key = delivery.asker, delivery.message.ask_key
-        if asker is None or key is None or asker.need_memos().asked.get(key) is not delivery:
-            return None
-        return asker, key
-
-    def _answer(self, ask: Ask, outcome: Outcome) -> None:
-        del ask[0].need_memos().asked[ask[1]]
-        self.record_outcome(*ask, outcome)
+    # Events and recordings
 
     def recorder(self, delivery: Delivery) -> Recorder:
         return Recorder(self.committer, self.registry, delivery)
@@ -401,33 +291,9 @@ class Transitions:
         if delivery.message not in self.committer.batch.recordings:
             self.recorder(delivery).step(saw_state=delivery.message.recipient in delivery.thread.states)
 
-    def _close_memos(self, delivery: Delivery) -> None:
-        """A dead letter keeps what its step had got, for a retry. Any other has only its recording."""
-        own, failed = delivery.need_memos(), delivery.progress.status == "failed"
-        own.changed.unpark_all()
-        for key, memo in own.values.items():
-            if isinstance(memo.state, Open) and memo.state.awaits:
-                self.threads.remove_wait(memo.state.awaits, delivery, key)
-        for key in list(reversed(own.unreceived)):
-            self.return_signal(delivery, key)
-            self.change_memo(delivery, key, state=Abandoned())
-        if failed:
-            for key in own.asked:
-                self.change_memo(delivery, key, state=Cleared())
-        else:
-            for key in list(own.values):
-                self.write_memo(delivery, key, None)
-        own.asked.clear()
-
-    # Events
-
     def record_event(self, delivery: Delivery, kind: str, fields: Mapping[str, Any]) -> None:
         """Journal an event about a message's step."""
         event = Event(kind, delivery.thread.id, (delivery.agent,), {"agent": delivery.agent, **fields})
-        self.committer.batch.events.append(event)
-
-    def record_dismissal(self, thread: LiveThread, ids: Sequence[str]) -> None:
-        event = Event("dead_letters_dismissed", thread.id, tuple(thread.participants), {"message_ids": ids})
         self.committer.batch.events.append(event)
 
     def sanitize(self, thread: LiveThread, text: str) -> str:
@@ -437,8 +303,3 @@ class Transitions:
 
     def _record_error(self, delivery: Delivery, error: str) -> None:
         self.record_event(delivery, "error", {"error": error, "message_id": delivery.message.id})
-
-
-def _has_dead_letter(memo: Memo) -> bool:
-    state = memo.state.missed if isinstance(memo.state, Abandoned) else memo.state
-    return isinstance(state, Failure) and state.reason == "failed"

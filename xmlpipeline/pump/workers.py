@@ -9,13 +9,14 @@ import math
 
 import trio
 
-from xmlpipeline.pump import stop_signal
+from xmlpipeline.pump import completion, stop_signal
 from xmlpipeline.pump.context import Context, blame, replay_of
+from xmlpipeline.pump.engine import Engine
 from xmlpipeline.pump.failures import describe
 from xmlpipeline.pump.log_records import current_delivery, label_records
 from xmlpipeline.pump.replay.tasks import SPAWN_TRACKER, Branch, current_branch
 from xmlpipeline.pump.retries import prepare_retry
-from xmlpipeline.pump.step import Step, StepEnvironment
+from xmlpipeline.pump.step import Step
 
 log = logging.getLogger("xmlpipeline")
 
@@ -23,22 +24,23 @@ TIME_SLICE = 0.004
 """For how many seconds steps follow each other in one task, before the event loop gets a turn."""
 
 
-async def run_workers(environment: StepEnvironment) -> None:
+async def run_workers(engine: Engine) -> None:
     """Run the scheduler's runnable steps until cancelled."""
+    environment = engine.environment
     trio.lowlevel.add_instrument(SPAWN_TRACKER)
     environment.clock = trio.lowlevel.current_clock()
     label_records()
     current_branch.set(None)  # The pump may have been started by a handler of another.
     current_delivery.set(None)
     async with trio.open_nursery() as environment.nursery:
-        environment.nursery.start_soon(_work, environment)
+        environment.nursery.start_soon(_work, engine)
 
 
-async def _work(environment: StepEnvironment) -> None:
-    runnable = environment.scheduler.runnable
+async def _work(engine: Engine) -> None:
+    environment, runnable = engine.environment, engine.scheduler.runnable
     while not runnable.deliveries:
         await runnable.idle_workers.park()
-    environment.nursery.start_soon(_work, environment)  # Before any context variable is set.
+    environment.nursery.start_soon(_work, engine)  # Before any context variable is set.
     current_branch.set(root := Branch())
     task = trio.lowlevel.current_task()
     clock = environment.clock
@@ -61,10 +63,10 @@ async def _work(environment: StepEnvironment) -> None:
                 if outputs is not None and step.delivery.memos is not None and step.live:
                     replay_of(context).sequencer.handler_returned()
                 if step.outbox is not None and outputs is not None:
-                    await step.commit_outbox(step.outbox, outputs)
+                    await completion.commit_outbox(engine, step, step.outbox, outputs)
                     outputs = None
                 running = None
-                step.succeed(outputs)
+                completion.succeed(step, outputs)
                 touched = (
                     scope.cancel_called or root.counts or root.tasks.several or task.context != untouched
                 )
@@ -80,7 +82,7 @@ async def _work(environment: StepEnvironment) -> None:
         memos = {} if step.delivery.memos is None else dict(step.delivery.memos.values)
         if step.live and step.delivery.memos is not None:
             prepare_retry(step.transitions, step.delivery, *blame(running, failure))
-        await step.fail(failure, memos)
+        await completion.fail(step, failure, memos)
 
 
 async def _leave_for_next_start(step: Step, context: Context, error: BaseException) -> None:

@@ -15,6 +15,7 @@ from xmlpipeline.journal import Message, Progress, agent_of
 from xmlpipeline.journal.memos import Memo, Published
 from xmlpipeline.payloads import Payload
 from xmlpipeline.pump import Context
+from xmlpipeline.pump.environment import StepEnvironment
 from xmlpipeline.pump.failures import describe as describe_error
 from xmlpipeline.pump.failures import storable
 from xmlpipeline.pump.recorder import recorded_start
@@ -24,7 +25,7 @@ from xmlpipeline.pump.replay.calls import Operation, kind_of
 from xmlpipeline.pump.replay.replay import Start
 from xmlpipeline.pump.replay.tasks import Branch, current_branch
 from xmlpipeline.pump.state import Delivery, LiveThread, StepMemos
-from xmlpipeline.pump.step import Outputs, Step, StepEnvironment
+from xmlpipeline.pump.step import Outputs, Step
 from xmlpipeline.recording.differences import ABSENT, contrast, difference, shown
 from xmlpipeline.recording.format import RecordedMessage, RecordedStep, ThreadExport
 from xmlpipeline.recording.matching import RecordedCalls, describe, key_of, payload_difference

@@ -16,10 +16,10 @@ from xmlpipeline.payloads import TEXT_REPLY, Payload
 from xmlpipeline.pump import cancellation
 from xmlpipeline.pump.cluster.leases import Leases
 from xmlpipeline.pump.cluster.membership import ARRIVALS, ARRIVED, Membership
+from xmlpipeline.pump.environment import StepEnvironment
 from xmlpipeline.pump.injection import InjectHeader
 from xmlpipeline.pump.registry import ValidatedMessage
 from xmlpipeline.pump.state import LiveThread
-from xmlpipeline.pump.step import StepEnvironment
 
 THREADS_AT_A_TIME = 200
 TIMEOUT = 10.0

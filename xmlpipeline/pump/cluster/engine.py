@@ -58,9 +58,11 @@ class ClusterEngine(Engine):
         self.committer.seal = self._seal
         self.committer.pause = lambda: 0.0 if self.draining else self._pacer.pause()
 
-    async def run(self, died: bool, ready: Callable[[], None]) -> None:
+    async def run(
+        self, workers: Callable[[], Awaitable[None]], died: bool, ready: Callable[[], None]
+    ) -> None:
         try:
-            await super().run(died, ready)
+            await super().run(workers, died, ready)
         finally:
             self.membership.end(self.failure or JournalError("the organism has stopped"))
             self.events.relay_to(None)

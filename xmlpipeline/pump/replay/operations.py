@@ -115,7 +115,7 @@ async def wait_for(replay: Replay, name: str, timeout: float | None, effects: Ef
         if effects is not None:
             step.transitions.committer.batch.apply(effects)
         if name in delivery.thread.signals:
-            step.transitions.signal(
+            step.transitions.memos.signal(
                 delivery.thread, name, step.transitions.threads.take_signal(delivery.thread, name)
             )
         else:

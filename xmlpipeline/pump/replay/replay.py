@@ -135,14 +135,14 @@ class Replay:
             delay=call.delay,
             received=self.sequencer.released,
         )
-        self.step.transitions.write_memo(self.step.delivery, key, memo)
+        self.step.transitions.memos.write(self.step.delivery, key, memo)
         self.sequencer.claim(call, operation, key, new=True)
         self.step.clear_crash_count()
 
     def record(self, call: Call, operation: Operation, outcome: Outcome) -> None:
         """Write the memo of an operation that has ended as soon as it began."""
         self.open(call, operation, Cleared())
-        self.step.transitions.record_outcome(self.step.delivery, operation.key, outcome)
+        self.step.transitions.memos.record_outcome(self.step.delivery, operation.key, outcome)
 
     def raised(self, error: BaseException, key: str) -> BaseException:
         """Note that the handler is given this exception for the failure under `key`."""
@@ -243,7 +243,7 @@ class Replay:
             self.open(call, operation, Cleared())
         key, state = operation.key, self._memos[operation.key].state
         if isinstance(state, Value):
-            transitions.return_signal(delivery, key)
+            transitions.memos.return_signal(delivery, key)
         if not call.ordered:
             transitions.withdraw(delivery, key, None, "its asker stopped waiting")
             return
@@ -259,14 +259,14 @@ class Replay:
         if call.expired in (None, memo.expired) or self._was_received(last):
             return False
         assert isinstance(memo.state, Outcome)
-        self.step.transitions.record_outcome(self.step.delivery, last.key, memo.state)
+        self.step.transitions.memos.record_outcome(self.step.delivery, last.key, memo.state)
         self._amend(call, last, delay=memo.delay)
         return True
 
     def _amend(self, call: Call, operation: Operation, delay: float) -> None:
         call.unreleased.add(operation)
         changes = {"expired": call.expired, "received": self.sequencer.released, "delay": delay}
-        self.step.transitions.change_memo(self.step.delivery, operation.key, **changes)
+        self.step.transitions.memos.change(self.step.delivery, operation.key, **changes)
 
     def _was_received(self, operation: Operation) -> bool:
         memo = self._memos[operation.key]
@@ -287,7 +287,7 @@ class Replay:
     def _mark_handled(self, followed: Callable[[_SeenFailure], bool]) -> None:
         for failure in filter(followed, self._unhandled):
             if not self._memos[failure.key].handled:
-                self.step.transitions.change_memo(self.step.delivery, failure.key, handled=True)
+                self.step.transitions.memos.change(self.step.delivery, failure.key, handled=True)
         self._unhandled = [failure for failure in self._unhandled if not followed(failure)]
 
     def _new_key(self, name: str) -> str:

@@ -81,7 +81,7 @@ class Sequencer:
             pass
         elif isinstance(memo.state, Open):
             if memo.optional:
-                self._step.transitions.change_memo(self._step.delivery, key, optional=False)
+                self._step.transitions.memos.change(self._step.delivery, key, optional=False)
             # A wait that was opened before a restart has only what is left of its time.
             left = call.timeout if new or memo.state.until is None else memo.state.until - time.time()
             if left is not None:
@@ -310,7 +310,7 @@ class Sequencer:
             self._claims[key][0].expire(memo.expired)
             self._set_timer(key, 2 * memo.delay + DIVERGENCE_TIMEOUT)
         elif isinstance(memo.state, Outcome):
-            self._step.transitions.record_outcome(self._step.delivery, key, memo.state)
+            self._step.transitions.memos.record_outcome(self._step.delivery, key, memo.state)
 
     def _set_timer(self, key: str, seconds: float) -> None:
         """End the memo's wait after so long, unless the memo has changed by then."""
@@ -331,7 +331,7 @@ class Sequencer:
     def _clear(self, key: str) -> None:
         """Have a call do what it had given up, since it no longer gives it up."""
         if self._step.live:
-            self._step.transitions.clear_memo(self._step.delivery, key)
+            self._step.transitions.memos.clear(self._step.delivery, key)
             call, operation = self._claims[key]
             self.claim(call, operation, key)
             _wake(call)
@@ -360,7 +360,7 @@ class Sequencer:
         self._recorded, self._diverged = 0, True
         for order, later in list(self._queue):
             if (memo := self._memos.get(later)) is not None and memo.order == order and not memo.nested:
-                step.transitions.change_memo(delivery, later, optional=True)
+                step.transitions.memos.change(delivery, later, optional=True)
                 if later in self._claims:
                     heapq.heappush(self._optional, (order, memo.position, later))
         self._queue.clear()
