@@ -1,6 +1,7 @@
 import gc
 import random
 
+import attrs
 import pytest
 import trio
 
@@ -19,7 +20,7 @@ from tests.support.kernel import (
     until,
     with_status,
 )
-from xmlpipeline import AgentError, Forward
+from xmlpipeline import AgentError, Forward, Secret
 from xmlpipeline.errors import Conflict, Full, Invalid, NotFound, Unavailable
 from xmlpipeline.journal import Query
 from xmlpipeline.pump import Injection
@@ -404,3 +405,32 @@ async def test_memory_is_back_to_its_starting_size_after_a_thousand_threads_of_e
         assert alive() <= before
         assert (pump._engine.threads.live, pump._events._waiters) == ({}, {})
         assert {(s.queue_depth, s.current_thread) for s in map(pump.status, ["a", "end"])} == {(0, None)}
+
+
+@attrs.frozen
+class Transfer:
+    note: str
+    pins: list[Secret]
+
+
+@pytest.mark.parametrize(
+    ("note", "pin", "left"),
+    [("rent", "pin-4711", {"pins": ["***"]}), ("for key-0123456789", "pin-4711", {"note": "for ***"})],
+    ids=["field", "configured"],
+)
+async def test_an_edit_that_leaves_a_mask_for_a_secret_is_refused(monkeypatch, note, pin, left):
+    got = []
+
+    async def pay(payload, ctx):
+        got.append(payload)
+
+    monkeypatch.setenv("OPS_KEY", "key-0123456789")
+    auth = {"keys": [{"key_env": "OPS_KEY", "role": "admin"}]}
+    payer = agent("pay", pay, approval=True) | {"payload_class": Transfer}
+    async with running("memory", payer, auth=auth) as organism:
+        held = await organism.inject("pay", Transfer(note, [pin]), wait=0)
+        with pytest.raises(Invalid, match="in place of a secret"):
+            await organism.pump.decide(held.message_id, "edit", payload={"note": "", "pins": [pin]} | left)
+        edit = Transfer("***rent***" if note == "rent" else "rent", ["pin-0815"])
+        await organism.pump.decide(held.message_id, "edit", payload=edit)
+        assert await until(lambda: got) == [edit]

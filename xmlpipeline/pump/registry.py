@@ -31,6 +31,7 @@ from xmlpipeline.pump.resources import Resources
 from xmlpipeline.pump.unlisted import UNCHECKED_ARGUMENTS, Unlisted
 from xmlpipeline.serialization import Codec
 from xmlpipeline.settings import OrganismSpec
+from xmlpipeline.settings.secrets import MASK
 from xmlpipeline.settings.specs import CONSOLE, AgentSpec
 
 T = TypeVar("T")
@@ -112,8 +113,21 @@ class Registry:
         return self._checked(address, value, self.find(address, builtin=builtin).payload)
 
     def accept_edit(self, held: Message, value: object) -> ValidatedMessage:
-        """Check what is to replace a held message. Of a document, what `value` does not change is kept."""
-        return self._checked(held.recipient, value, self.find(held.recipient).payload, held.xml)
+        """Check what is to replace a held message. Of a document, what `value` does not change is kept.
+
+        A mask that is left where a secret was is refused. To put the secret back instead would let an
+        editor who may not read it send it elsewhere.
+        """
+        edited = self._checked(held.recipient, value, self.find(held.recipient).payload, held.xml)
+        payload = edited.payload
+        if payload.xml.count(MASK) > held.xml.count(MASK) and (
+            (held.shown_xml and MASK in payload.secrets) or self.redact(held.xml) != held.xml
+        ):
+            raise Invalid(
+                f"the edit has {MASK} in place of a secret. It replaces the whole payload, so give the "
+                "secret's value again, or approve the message as it is"
+            )
+        return edited
 
     def route(self, sender: AgentSpec, address: str, value: object) -> ValidatedMessage:
         """Check a message from a handler. Raises `AgentError`."""
