@@ -12,6 +12,7 @@ from tests.recording.rig import change, export, write
 from tests.support.server import eventually
 from xmlpipeline import File, Refusal
 from xmlpipeline.pump.replay import sequencer
+from xmlpipeline.recording.steps import show_step
 from xmlpipeline.testing import ScriptedModel, call, open_test_organism, replay
 
 MODELS = {"smart": {"provider": "openai", "model": "any"}}
@@ -354,3 +355,39 @@ class Trap:
     await names_it()
     del sys.modules["trap"]
     assert not (outside / "built").exists()
+
+
+async def test_secrets_of_typed_dicts_and_of_errors_are_masked_in_each_step_of_the_thread(tmp_path):
+    source = """
+from typing import NotRequired, TypedDict
+
+class Door(TypedDict):
+    room: str
+    knock: Secret
+    floor: NotRequired[int]
+
+@dataclasses.dataclass
+class House:
+    doors: list[Door]
+
+async def main(payload, ctx):
+    door = await ctx.once("door", lambda: Door(room="attic", knock="knock-11"))
+    await ctx.once("house", lambda: House([{"room": "hall", "knock": "knock-22", "floor": 1, "more": 2}]))
+    await ctx.once("other", lambda: {"knock": "in clear", "loud": True})
+    ctx.send("middle", {"text": door["knock"]})
+
+async def middle(payload, ctx):
+    ctx.send("last", payload)
+
+async def last(payload, ctx):
+    raise OSError(f"{payload.text} at " + "postgresql://me:PASS-33@db/x".lower())
+"""
+    file = write(tmp_path, source, "main", "middle", "last")
+    async with open_test_organism(file) as organism:
+        thread_id = (await organism.inject("main", {"text": "go"})).thread_id
+        recording = await export(organism, thread_id)
+        steps = [await show_step(organism.pump, thread_id, each["message_id"]) for each in recording["steps"]]
+    for text in (json.dumps(recording), repr(steps)):
+        assert [secret for secret in ("knock-11", "knock-22", "pass-33") if secret in text] == []
+        assert all(shown in text for shown in ("attic", "hall", "in clear", "me:***@db"))
+    assert (await replay(recording, file)).steps == 3

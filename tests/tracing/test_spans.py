@@ -216,3 +216,30 @@ async def test_content_that_is_asked_for_has_no_secret_wherever_it_was_copied(co
     assert reply["content"] == f"Noted: *** {'x' * 3989}..."
     assert b"8842" not in collector.bodies
     assert b"very-private" not in collector.bodies
+
+
+async def test_content_has_no_secret_from_a_once_or_from_a_url_in_an_error(collector, monkeypatch):
+    async def front(payload, ctx):
+        login = await ctx.once("in", Login, "ann", "pin-8842")
+        await ctx.ask("echo", Note(f"{login.user} has {login.pin}"))
+        raise ValueError(f"{login.pin} at postgresql://ann:pass-8842@db/x")
+
+    monkeypatch.setenv(CONTENT, "true")
+    async with running("memory", agent("front", front, "echo"), agent("echo", echo)) as organism:
+        await organism.inject("front", Note())
+    assert collector.named("step front")[0].error == "ValueError: *** at postgresql://ann:***@db/x"
+    assert "ann has ***" in collector.named("step echo")[0].attributes["xmlpipeline.payload"]
+    assert b"8842" not in collector.bodies
+
+
+async def test_a_thread_too_large_to_search_for_secrets_has_spans_without_content(collector, monkeypatch):
+    async def large(payload, ctx):
+        await ctx.once("read", lambda: "x" * 2000)
+
+    monkeypatch.setenv(CONTENT, "true")
+    monkeypatch.setattr("xmlpipeline.journal.reads.PAGE_BYTES", 1000)
+    async with running("memory", agent("large", large), agent("echo", echo)) as organism:
+        await organism.inject("large", Note())
+        await organism.inject("echo", Note())
+    assert "xmlpipeline.payload" not in collector.named("step large")[0].attributes
+    assert "xmlpipeline.payload" in collector.named("step echo")[0].attributes

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from xmlpipeline.errors import TooLarge
-from xmlpipeline.journal import changes, memos, reads, recordings
+from xmlpipeline.journal import changes, memos, reads, recordings, secret_fields
 from xmlpipeline.journal.driver import Connection, chunks, marks, number, stream
 from xmlpipeline.journal.memos import Memo, Reply
 from xmlpipeline.journal.recordings import Recording
@@ -44,6 +44,8 @@ class StoredSteps:
     """By actor, as they are now."""
     ways_back: defaultdict[str, list[tuple[str, str]]] = attrs.field(factory=lambda: defaultdict(list))
     """By actor, newest first: each step that looked at the state, and what it has recorded of that."""
+    other_values: list[str] = attrs.field(factory=list)
+    """With one step: the states and results of the whole thread, which say what in it is a secret."""
     size: int = 0
 
     def count(self, size: int) -> None:
@@ -87,7 +89,7 @@ def one_step(db: Connection, thread_id: str, step_id: str) -> StoredSteps | None
         _read_recorded(db, found, "AND step_id IN (?, ?)", family)
         _read_parts(db, found, "AND step_id = ?", [step_id], reads.PAGE_BYTES)
         _read_states(db, found, "AND actor = ?", [message.recipient])
-        _read_same_actor(db, found, message.recipient)
+        found.other_values, _ = secret_fields.stored_values(db, thread_id, reads.PAGE_BYTES)
         kept = found.recordings.get(step_id, Recording({})).memos
         states = [memo.state for memo in (*kept.values(), *found.memos[step_id].values())]
         for ids in chunks([s.message_id for s in states if isinstance(s, Reply) and s.message_id]):
@@ -122,17 +124,6 @@ def _read_recorded(db: Connection, found: StoredSteps, where: str, values: Seque
     for step_id, key, text in stream(db, sql, values):
         found.count(len(text))
         found.memos[step_id][key] = memos.decode(key, text)
-
-
-def _read_same_actor(db: Connection, found: StoredSteps, actor: str) -> None:
-    """Its other steps' results, which say what in its state is a secret."""
-    sql = """SELECT step_id, value FROM recordings WHERE thread_id = ? AND actor = ? AND state <> ''
-        ORDER BY at"""
-    room = reads.PAGE_BYTES
-    for step_id, text in stream(db, sql, [found.thread.id, actor]):
-        if (room := room - len(text)) < 0:
-            break
-        found.recordings[step_id] = recordings.decode(text)
 
 
 def _read_parts(

@@ -1,10 +1,20 @@
 """Fields whose values reach the handler and the journal, and nobody else."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from enum import Enum
+from functools import cached_property
 from typing import Annotated, Any, NewType, get_origin
 
-from xmlpipeline.introspection import TypeInfo, field_values, fields_of, is_model, type_info, unsubscripted
+from xmlpipeline.introspection import (
+    TypeInfo,
+    field_values,
+    fields_of,
+    is_model,
+    is_typed_dict,
+    type_info,
+    unsubscripted,
+)
 from xmlpipeline.payloads.containers import Nullable, Wrapper
 from xmlpipeline.payloads.problems import Mismatch
 from xmlpipeline.payloads.shape import MASK, JsonSchema, Shape, reachable
@@ -81,6 +91,30 @@ def secret_fields(cls: Any) -> list[str]:
         declared = cls.model_fields.items()  # type: ignore[attr-defined]
         return [n for n, f in declared if _holds_marks(type_info(f.annotation).with_extras(*f.metadata))]
     return [f.name for f in fields_of(cls) if f.metadata.get("secret") or is_secret(f.resolve, f.annotation)]
+
+
+class TypedDicts:
+    """Finds the secret fields of TypedDicts. Their values are plain dicts, which only their keys identify."""
+
+    def __init__(self) -> None:
+        self._secret_fields: dict[type, list[str]] = {}
+
+    def secret_keys(self, value: Mapping[str, Any]) -> Iterator[str]:
+        """Those that are secret in a loaded TypedDict which has all of its keys, or no others."""
+        for cls in {cls for key in value for cls in self._by_key.get(key, ())}:
+            declared = cls.__annotations__.keys()
+            if value.keys() <= declared or declared <= value.keys():
+                if cls not in self._secret_fields:
+                    self._secret_fields[cls] = secret_fields(cls)
+                yield from (key for key in self._secret_fields[cls] if key in value)
+
+    @cached_property
+    def _by_key(self) -> Mapping[str, list[type]]:
+        found = defaultdict(list)
+        for cls in filter(is_typed_dict, dict.__subclasses__()):
+            for key in getattr(cls, "__annotations__", ()):
+                found[key].append(cls)
+        return found
 
 
 def leaves(value: Any) -> Iterator[Any]:

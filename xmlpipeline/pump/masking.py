@@ -13,7 +13,7 @@ from lxml import etree
 from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import Message
 from xmlpipeline.payloads import parse_json, parse_xml
-from xmlpipeline.payloads.secret import leaves, secret_fields
+from xmlpipeline.payloads.secret import TypedDicts, leaves, secret_fields
 from xmlpipeline.pump.registry import Registry
 from xmlpipeline.serialization.values import TAG
 from xmlpipeline.settings.secrets import MASK, secrets_in
@@ -29,8 +29,11 @@ _CREDENTIAL = re.compile(
 class Masker:
     """Knows the config's secrets, and those that it has been shown with `learn` and in messages."""
 
-    def __init__(self, registry: Registry, messages: Iterable[Message]) -> None:
+    def __init__(
+        self, registry: Registry, messages: Iterable[Message], typed_dicts: TypedDicts | None = None
+    ) -> None:
         self._registry = registry
+        self._typed_dicts = typed_dicts or TypedDicts()
         self._by_field: defaultdict[str, set[str]] = defaultdict(set)
         """A secret that is too short to be looked for everywhere is still known beside its field's name."""
         self._patterns: list[re.Pattern[str]] | None = None
@@ -42,7 +45,7 @@ class Masker:
                         self._add(name, secret)
 
     def learn(self, value: Any, name: str = "") -> None:
-        """Find the secrets in a state or a stored result: by their types, their keys or their form."""
+        """Find the secrets in a state, a result or an error: by their types, their keys or their form."""
         pending = [(name, value)]
         while pending:
             name, value = pending.pop()
@@ -52,7 +55,8 @@ class Masker:
             elif isinstance(value, list):
                 pending += [(name, item) for item in value]
             elif isinstance(value, dict):
-                for field, member in self._typed_secrets(value.get(TAG), name):
+                keyed = [(key, value[key]) for key in self._typed_dicts.secret_keys(value)]
+                for field, member in (*keyed, *self._typed_secrets(value.get(TAG), name)):
                     for leaf in leaves(_content(member)):
                         self._add(field, str(leaf))
                 pending += value.items()

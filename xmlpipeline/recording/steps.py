@@ -11,8 +11,9 @@ import trio
 from xmlpipeline.errors import NotFound
 from xmlpipeline.journal import Message, agent_of, changes, to_iso
 from xmlpipeline.journal import steps as stored_steps
-from xmlpipeline.journal.memos import Memo, Open, Raised, Returned, Value
+from xmlpipeline.journal.memos import Memo, Open
 from xmlpipeline.journal.recordings import ATTEMPT, Recording, calls_among
+from xmlpipeline.journal.secret_fields import results_in
 from xmlpipeline.journal.steps import StoredSteps
 from xmlpipeline.journal.users import user_of
 from xmlpipeline.models.mcp.arguments import ToolArguments
@@ -77,7 +78,9 @@ class _Steps:
                 self._outputs[parent.id].append(message)
         for text in self._stored_values():
             self._mask.learn(json.loads(text))
+        self._mask.learn([message.progress.error for message in stored.messages.values()])
         for step_id, parts in stored.parts.items():
+            self._mask.learn([part.objects.get("failure") for part in parts.values()])
             self._calls.learn_secrets(self._recording(stored.messages[step_id]).memos, parts)
 
     def detail(self, message_id: str) -> StepDetail:
@@ -136,9 +139,9 @@ class _Steps:
     def _stored_values(self) -> Iterator[str]:
         stored = self._stored
         yield from stored.states.values()
+        yield from stored.other_values
         for memos in (*stored.memos.values(), *(each.memos for each in stored.recordings.values())):
-            states = (memo.state for memo in calls_among(memos).values())
-            yield from (state.text for state in states if isinstance(state, Returned | Raised | Value))
+            yield from results_in(memos)
         for ways_back in stored.ways_back.values():
             for _, way_back in ways_back:
                 undone = [change for change in json.loads(way_back)[1] if change["path"]]

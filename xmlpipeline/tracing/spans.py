@@ -7,8 +7,9 @@ from typing import Any, Literal
 
 import attrs
 
-from xmlpipeline.journal import Message, agent_of, secret_fields, traces
+from xmlpipeline.journal import Message, agent_of, reads, secret_fields, traces
 from xmlpipeline.journal.driver import Connection
+from xmlpipeline.payloads.secret import TypedDicts
 from xmlpipeline.pump import Registry
 from xmlpipeline.pump.masking import Masker
 from xmlpipeline.pump.tracing import Note, span_id
@@ -41,8 +42,11 @@ class Lookups:
     first_of_ask: dict[str, tuple[str, int, str] | None] = attrs.field(factory=dict)
     was_dead_letter: dict[tuple[str, int], bool] = attrs.field(factory=dict)
     """By the time of the ending, too."""
-    with_secrets: dict[str, list[Message]] = attrs.field(factory=dict)
-    """By thread. It has only threads that still exist, and only if content has been asked for."""
+    with_secrets: dict[str, tuple[list[Message], list[str]]] = attrs.field(factory=dict)
+    """By thread, its messages that have secrets, and its stored values. Only if content has been asked for.
+
+    A thread is left out if it has been erased, or if its values are too large to be searched.
+    """
 
 
 def look_up(db: Connection, notes: Sequence[Note], with_content: bool) -> Lookups:
@@ -54,7 +58,11 @@ def look_up(db: Connection, notes: Sequence[Note], with_content: bool) -> Lookup
             failed = traces.was_dead_letter(db, note.thread_id, note.message_id, note.seq, note.end)
             found.was_dead_letter[note.message_id, note.end] = failed
     if with_content:
-        found.with_secrets = secret_fields.messages_by_thread(db, [note.thread_id for note in notes])
+        room = reads.PAGE_BYTES
+        for id_, messages in secret_fields.messages_by_thread(db, [note.thread_id for note in notes]).items():
+            values, left = secret_fields.stored_values(db, id_, room)
+            if left >= 0:
+                found.with_secrets[id_], room = (messages, values), left
     return found
 
 
@@ -65,7 +73,12 @@ class SpanMaker:
         self._registry = registry
         self._node = node
         self._lookups = lookups
-        self._maskers = {id_: Masker(registry, messages) for id_, messages in lookups.with_secrets.items()}
+        self._maskers: dict[str, Masker] = {}
+        typed_dicts = TypedDicts()
+        for id_, (messages, values) in lookups.with_secrets.items():
+            self._maskers[id_] = mask = Masker(registry, messages, typed_dicts)
+            for text in values:
+                mask.learn(json.loads(text))
 
     def make(self, note: Note, trace: TraceContext) -> Span:
         """`trace` has the span that the note's inject goes under."""
@@ -105,8 +118,9 @@ class SpanMaker:
         error = None
         if note.error is not None:
             error = attributes.setdefault("error.type", _error_type(note.error, details.get("status")))
-        # A thread that has been erased since has no masker, and so shows no content.
+        # A thread whose secrets are not known has no masker, and so shows no content.
         if (mask := self._maskers.get(note.thread_id)) is not None:
+            mask.learn(note.error)
             error = note.error and _shortened(mask.text(note.error))
             attributes |= _content(note, mask)
         redact = self._registry.redact
