@@ -4,6 +4,7 @@ import trio
 
 from tests.cluster.rig import nodes, start, start_on
 from tests.support.server import eventually
+from xmlpipeline.pump.events import AGENT_STEP
 
 
 async def test_a_watcher_sees_all_nodes_events_once_and_in_order_and_resumes_on_another(store, world):
@@ -85,7 +86,7 @@ async def test_a_watcher_of_one_thread_hears_when_another_node_s_busy_agent_take
         await start_on(b, "b", "gate", "first")
         thread = await start_on(b, "b", "where")
         async with a.socket(f"/ws?threads={thread}&agents=gate&events=agent_state") as socket:
-            await eventually(lambda: "agent_step" in b.organism.pump._events.demand.anywhere)
+            await eventually(lambda: AGENT_STEP in b.organism.pump._events.demand.anywhere)
             await b.inject("gate", {"text": "second"}, thread_id=thread)
             await socket.until(event="agent_state", state="processing")
             for name in ("second", "first"):

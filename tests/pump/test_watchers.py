@@ -35,6 +35,21 @@ async def test_a_watcher_sees_a_thread_s_events_in_the_order_in_which_they_happe
     assert [e.fields["state"] for e in seen if e.kind == "agent_state"] == ["processing", "idle"]
 
 
+async def test_a_handler_may_emit_the_kinds_that_the_pump_took_up_after_the_first_release():
+    kinds = ["agent_step", "dead_letters_dismissed", "handoff", "message_due", "message_ended"]
+    kinds += ["replay_diverged", "thread_cancelled", "thread_erased"]
+
+    async def emitting(payload, ctx):
+        for kind in kinds:
+            ctx.emit(kind, own=True)
+
+    async with running("memory", agent("a", emitting)) as organism:
+        with organism.pump.watch(filter=Filter(events=frozenset({*kinds, "thread_updated"}))) as watcher:
+            assert (await organism.inject("a", {})).status == "completed"
+            seen = await take(watcher, 1)
+    assert [(e.kind, e.seq) for e in seen if "own" in e.fields] == [(kind, 0) for kind in kinds]
+
+
 async def test_a_filter_narrows_by_agent_and_kind_and_tokens_come_only_by_name(store):
     wanted = Filter(agents=frozenset({"b"}), events=frozenset({"token", "thread_updated"}))
     async with running(store, agent("a", chatty), agent("b", chatty)) as organism:

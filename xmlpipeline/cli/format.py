@@ -109,9 +109,9 @@ def _summary(event: client.Event) -> str:
             return f"{raw['status']}: {raw['error']}" if raw.get("error") else str(raw["status"])
         case "error":
             return f"{raw['agent']}: {raw['error']}"
-        case "replay_diverged":
+        case "replay_diverged" if event.seq:
             return f"{raw['agent']}: {raw['difference']}"
-        case "dead_letters_dismissed":
+        case "dead_letters_dismissed" if event.seq:
             return ", ".join(raw["message_ids"])
         case "agent_state":
             return f"{raw['agent']} is {raw['state']}"

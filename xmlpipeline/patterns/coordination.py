@@ -95,8 +95,8 @@ async def follow_watcher(watcher: Watcher, handle: EventHandler) -> None:
     while True:
         for event in await watcher.receive():
             assert isinstance(event, Event)
-            if event.kind == THREAD_ERASED:  # Its end was erased before this watcher had got there.
-                return
+            if event.kind == THREAD_ERASED and event.seq:
+                return  # Its end was erased before this watcher had got there.
             if event.kind != "thread_updated":
                 await handle(event)
             elif event.fields["status"] != "active":

@@ -24,7 +24,7 @@ THREAD_CANCELLED = "thread_cancelled"
 THREAD_ERASED = "thread_erased"
 
 AGENT_STATE = "agent_state"
-AGENT_STEP = "agent_step"
+AGENT_STEP = "(step)"
 """A step began or ended, and left its agent's state as it was. Only that thread's watchers are told."""
 MESSAGE_ENDED = "message_ended"
 
@@ -41,10 +41,10 @@ KERNEL_EVENTS = frozenset(
     {
         "message", "thread_created", "thread_updated", "error", "step_retried", "signal_awaited",
         "approval_requested", "approval_decided", "agent_state", "agent_updated", "organism_reloaded",
-        "replay_diverged", "message_due", "dead_letters_dismissed", "connected", "disconnected", "ack",
-        "gap", "batch", THREAD_CANCELLED, THREAD_ERASED, HOLE, AGENT_STEP, MESSAGE_ENDED,
+        "connected", "disconnected", "ack", "gap", "batch", HOLE, AGENT_STEP,
     }
 )  # fmt: skip
+"""The kinds that `ctx.emit` refuses. Add no name that a handler may be using: its own event has no `seq`."""
 
 _FAILURE_KINDS = ("error", "approval_decided", THREAD_CANCELLED)
 _AWAITED_KINDS = ("thread_updated", *_FAILURE_KINDS)

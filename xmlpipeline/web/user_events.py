@@ -20,7 +20,6 @@ REMEMBERED_CALLS = 100
 _FIELDS = {
     "token": ("text", "agent", "call_id", "inject_id", "answer"),
     "model_failed": ("agent", "call_id", "inject_id"),
-    "thread_cancelled": ("inject_ids",),
 }
 
 
@@ -123,9 +122,10 @@ def _shown(event: Message | Event, user: str) -> Message | Event | None:
     elif event.kind == "thread_updated" and "tags" not in said:
         # A thread's first two participants are the console and the agent that the user addressed.
         fields, agents = {"status": said["status"], "error": None, "user": user}, agents[:2]
+    elif event.kind == "thread_cancelled" and event.seq:
+        fields, agents = {"inject_ids": said["inject_ids"]}, ()
     elif event.kind in _FIELDS:
         fields = {name: said[name] for name in _FIELDS[event.kind] if name in said}
-        agents = agents if "agent" in _FIELDS[event.kind] else ()
     else:
         return None
     return attrs.evolve(event, agents=agents, fields=fields, frame=None)
