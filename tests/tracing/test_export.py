@@ -51,7 +51,7 @@ async def test_spans_flow_again_when_the_collector_does(collector, monkeypatch):
         await collector.has("step later")
 
 
-async def test_a_collector_that_is_down_is_logged(collector, monkeypatch, caplog):
+async def test_a_collector_that_is_down_is_logged_in_one_line_with_the_cause(collector, monkeypatch, caplog):
     with socket.socket() as unheard:
         unheard.bind(("127.0.0.1", 0))
         monkeypatch.setenv("OTEL_EXPORTER_OTLP_ENDPOINT", f"http://127.0.0.1:{unheard.getsockname()[1]}")
@@ -59,6 +59,8 @@ async def test_a_collector_that_is_down_is_logged(collector, monkeypatch, caplog
         async with running("memory", agent("echo", echo)) as organism:
             await inject_many(organism, 3)
             await until(lambda: "the collector is down" in caplog.text)
+            [line] = caplog.messages
+    assert "Connection refused" in line or "timeout" in line
 
 
 async def test_without_the_extra_it_starts_and_says_so(collector, monkeypatch, caplog):

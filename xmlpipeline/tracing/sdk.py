@@ -3,6 +3,8 @@
 The tracer provider is a private one. The global one, which an embedding program may set, is never touched.
 """
 
+import logging
+import threading
 from collections.abc import Collection, Iterable
 
 from opentelemetry import context, trace
@@ -39,6 +41,20 @@ class _Ended(SpanProcessor):
         self.spans.append(span)
 
 
+class _Complaints(logging.Filter):
+    """Keeps out of the log what the SDK says in this thread, which is a line for each try of each export."""
+
+    def __init__(self) -> None:
+        self.first = ""
+        self._thread = threading.get_ident()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.thread != self._thread or record.levelno < logging.WARNING:
+            return True
+        self.first = self.first or record.getMessage()
+        return False
+
+
 class Exporter:
     """The SDK, set up from the `OTEL_*` variables. One thread uses it at a time."""
 
@@ -63,18 +79,21 @@ class Exporter:
             is Decision.RECORD_AND_SAMPLE
         )
 
-    def export(self, spans: Iterable[Span]) -> bool:
-        """Whether they have been taken. Their traces must be sampled."""
+    def export(self, spans: Iterable[Span]) -> str | None:
+        """Returns why they have not been taken, or None. Their traces must be sampled."""
         self._ended.spans = []
         for span in spans:
             self._add(span)
         # A program that traces its HTTP requests must not get a span for each export.
         unset = context.attach(context.set_value(context._SUPPRESS_INSTRUMENTATION_KEY, True))
+        sdk_log, complaints = logging.getLogger(OTLPSpanExporter.__module__), _Complaints()
+        sdk_log.addFilter(complaints)
         try:
             results = [exporter.export(self._ended.spans) for exporter in self._exporters]
         finally:
+            sdk_log.removeFilter(complaints)
             context.detach(unset)
-        return SpanExportResult.FAILURE not in results
+        return complaints.first if SpanExportResult.FAILURE in results else None
 
     def close(self) -> None:
         """Also ends the pause between two tries of an export, in another thread."""

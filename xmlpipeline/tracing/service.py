@@ -46,6 +46,8 @@ class Tracing:
         self._flushing = False
         self._flushed = trio.Event()
         self._warned_at = -math.inf
+        self._cause = ""
+        """Of the latest export that has failed since the last warning."""
 
     async def run(self, pump: StreamPump) -> None:
         """Export until `flush`."""
@@ -85,11 +87,12 @@ class Tracing:
         lookups = await pump.journal.read(look_up, wanted, self.queue.with_content)
         registry, node = pump.registry, pump.node
 
-        def export() -> bool:
+        def export() -> str | None:
             maker = SpanMaker(registry, node, lookups)
             return self._exporter.export(maker.make(note, sampled[note.inject_id]) for note in wanted)
 
-        if not await self._in_thread(export):
+        if (cause := await self._in_thread(export)) is not None:
+            self._cause = pump.registry.redact(cause)
             self.queue.dropped += len(wanted)
 
     def _sampled(self, ids: Sequence[str], stored: Mapping[str, TraceContext]) -> dict[str, TraceContext]:
@@ -102,9 +105,11 @@ class Tracing:
     def _warn_of_losses(self) -> None:
         if self.queue.dropped:
             log.warning(
-                "%d spans were dropped: the collector is down, or they come too fast", self.queue.dropped
+                "%d spans were dropped: the collector is down, or they come too fast%s",
+                self.queue.dropped,
+                self._cause and f" ({self._cause})",
             )
-            self.queue.dropped, self._warned_at = 0, trio.current_time()
+            self.queue.dropped, self._cause, self._warned_at = 0, "", trio.current_time()
 
 
 @asynccontextmanager
