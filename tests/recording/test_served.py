@@ -4,6 +4,7 @@ import asyncio
 import json
 import shutil
 import socket
+from decimal import Decimal
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,6 +15,7 @@ import trio
 
 from tests.recording import shop
 from tests.support.cli import xmlpipeline
+from tests.support.kernel import agent
 from tests.support.llm import Llm
 from tests.support.manual import ROOT, blocks
 from tests.support.server import eventually, serving
@@ -265,3 +267,30 @@ def test_the_manual_names_every_field_of_the_format():
     classes = StepDetail, RecordedCall, ThreadExport
     names = {field.name.rstrip("_") for cls in classes for field in attrs.fields(cls)}
     assert [name for name in names - {"thread_id"} if f"`{name}`" not in page] == []
+
+
+def test_replay_says_which_file_comes_first(today):
+    refused = xmlpipeline("replay", "organism.yaml", "thread.json")
+    assert "xmlpipeline replay thread.json organism.yaml" in refused.stderr
+
+
+@attrs.frozen
+class Parcel:
+    sizes: tuple[int, int]
+    price: Decimal
+
+
+async def test_step_prints_an_instance_as_its_fields_and_a_repeated_traceback_once():
+    async def weigh(payload, ctx):
+        await ctx.once("weigh", Parcel, (1, 2), Decimal("1.50"))
+        raise OSError("no scales")
+
+    async with serving({"agents": [agent("weigh", weigh, retry={"attempts": 2, "backoff": 0})]}) as server:
+        async with Client(server.url) as client:
+            sent = await client.inject("weigh", {"text": ""}, wait=True)
+        words = "step", sent.thread_id, sent.message_id, "--url", server.url
+        shown = (await trio.to_thread.run_sync(xmlpipeline, *words)).stdout
+    assert 'price: Decimal("1.50")' in shown
+    assert "$py" not in shown
+    assert shown.index("1. once weigh") < shown.index("Attempt 1 failed") < shown.index("Attempt 2 failed")
+    assert shown.count("In your code") == 1

@@ -161,6 +161,8 @@ def replay(recording: Path, file: Path, run: tuple[str, ...], skip: tuple[str, .
     from xmlpipeline.recording.reading import read_export
     from xmlpipeline.recording.replay import replay_export
 
+    if recording.suffix in (".yaml", ".yml") and file.suffix == ".json":
+        raise CommandError(f"the recording comes first: xmlpipeline replay {file} {recording}")
     try:
         export = read_export(recording)
         replayed = trio.run(replay_export, export, _load(file, offline=True), run, skip, {})

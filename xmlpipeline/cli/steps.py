@@ -53,9 +53,6 @@ def _step_lines(step: Step, requests: bool) -> Iterator[str]:
         yield "Its recording is not kept."
     yield from _section("Approval", step.approval)
     yield from _section("State", step.state)
-    for failed in step.attempts:
-        yield f"Attempt {failed['attempt']} failed: {failed['error']}"
-        yield from indented((failed["traceback"] or "").splitlines())
     told = None
     for number, call in enumerate(step.calls, 1):
         name = call["name"] if call["kind"] != "sleep" else f"{call.get('seconds', 'for ever')}"
@@ -67,6 +64,12 @@ def _step_lines(step: Step, requests: bool) -> Iterator[str]:
             yield from indented([*_section("system", fixed["system"] or None)])
             yield from indented([*_section("tools", ", ".join(t["name"] for t in fixed["tools"]) or None)])
         yield from indented([*_call_lines(call, requests)])
+    previous = None
+    for failed in step.attempts:
+        yield f"Attempt {failed['attempt']} failed: {failed['error']}"
+        trace = failed["traceback"] or ""
+        yield from indented(["The same traceback"] if trace and trace == previous else trace.splitlines())
+        previous = trace
     yield from _section("Answer", step.answer)
     for verb, messages in (("Sent", step.sent), ("Started", step.started)):
         for message in messages:
@@ -84,7 +87,7 @@ def _call_lines(call: Json, requests: bool) -> Iterator[str]:
     if requests and "request" in call:
         yield from ["request:", *indented(_indented_json(call["request"]).split("\n"))]
     for key in ("payload", "edited", "failures", "value", "error"):
-        yield from _section(key, call.get(key))
+        yield from _section(key, _readable(call.get(key)))
     if reply := call.get("reply"):
         yield from _section("reasoning", reply.get("reasoning"))
         yield from _section("reply", reply["text"] or None)
@@ -93,6 +96,24 @@ def _call_lines(call: Json, requests: bool) -> Iterator[str]:
     if usage := call.get("usage"):
         cost = "" if usage["cost"] is None else f", ${usage['cost']:.4f}"
         yield f"{usage['input_tokens']} tokens in, {usage['output_tokens']} out{cost}, {call['seconds']} s"
+
+
+def _readable(value: Any) -> Any:
+    """A stored result without what serves only to rebuild it: an instance becomes its fields."""
+    match value:
+        case {"$py": ["struct" | "model" | "namedtuple" | "wrapper" | "subclass", _, content, *_]}:
+            return _readable(content)
+        case {"$py": ["document", _, _, content] | ["tuple" | "set" | "frozenset" | "deque", content, *_]}:
+            return _readable(content)
+        case {"$py": ["enum", _, name, content]}:
+            return name or _readable(content)
+        case {"$py": [str(kind), *parts]}:
+            return f"{kind}({', '.join(preview(_readable(part)) for part in parts)})"
+        case dict():
+            return {key: _readable(member) for key, member in value.items()}
+        case list():
+            return [_readable(item) for item in value]
+    return value
 
 
 def _section(title: str, value: Any) -> Iterator[str]:

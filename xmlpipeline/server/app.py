@@ -227,7 +227,7 @@ class App(QuartTrio):
                 return cast(bytes, await request.body)
         except RequestEntityTooLarge:
             raise TooLarge(
-                f"the body is over the limit of {self.config['MAX_CONTENT_LENGTH']} bytes"
+                f"the body is over the limit of {self.config['MAX_CONTENT_LENGTH']} bytes (server.max_body)"
             ) from None
         raise HttpError(408, "TIMEOUT", f"the body did not arrive within {self._timeouts.body:g} s")
 
