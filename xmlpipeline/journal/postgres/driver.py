@@ -25,6 +25,7 @@ from xmlpipeline.journal.driver import (
     run_in_thread,
 )
 from xmlpipeline.journal.migrations import Dialect, migrate
+from xmlpipeline.journal.postgres.garbage import no_full_collection
 from xmlpipeline.journal.postgres.pool import Pool
 from xmlpipeline.journal.postgres.session import SILENCE_TIMEOUT, STATEMENT_TIMEOUT, Session
 from xmlpipeline.journal.postgres.transaction import Transaction
@@ -79,8 +80,8 @@ class PostgresDriver(SharedDriver):
         self._echo_channel = self.tag.replace(" ", "_")
         self._round_trips = deque([0.0], ROUND_TRIPS_KEPT)
         self._readers = Pool(self._connect, _BEGIN_READ, READERS, repeatable=True)
-        self._writer = Pool(self._connect, _BEGIN_WRITE, 1)
-        self._unqueued = Pool(self._connect, _BEGIN_WRITE, 1, repeatable=True)
+        self._writer = Pool(self._connect, _BEGIN_WRITE, 1, around=no_full_collection)
+        self._unqueued = Pool(self._connect, _BEGIN_WRITE, 1, repeatable=True, around=no_full_collection)
 
     @property
     def round_trip(self) -> float:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import TypeVar
 
@@ -25,14 +25,22 @@ class Pool:
     """Runs transactions. One that is cancelled is not waited for, since a server may never answer.
 
     With `repeatable`, one whose connection turns out to be broken is run again on a new one.
+    Each runs inside `around`.
     """
 
     def __init__(
-        self, connect: Callable[[], Session], begin: bytes, size: int, *, repeatable: bool = False
+        self,
+        connect: Callable[[], Session],
+        begin: bytes,
+        size: int,
+        *,
+        repeatable: bool = False,
+        around: AbstractContextManager[None] | None = None,
     ) -> None:
         self._connect = connect
         self._begin = begin
         self._repeatable = repeatable
+        self._around = around or nullcontext()
         self._idle: list[Session] = []
         self._closed = False
         self._limiter = trio.CapacityLimiter(size)
@@ -73,9 +81,10 @@ class Pool:
 
     def _transact(self, session: Session, work: Callable[[Connection], T]) -> T:
         try:
-            transaction = Transaction(session, self._begin)
-            result = work(transaction)
-            transaction.commit()
+            with self._around:
+                transaction = Transaction(session, self._begin)
+                result = work(transaction)
+                transaction.commit()
         except BaseException:
             session.close()
             raise
