@@ -391,3 +391,20 @@ async def last(payload, ctx):
         assert [secret for secret in ("knock-11", "knock-22", "pass-33") if secret in text] == []
         assert all(shown in text for shown in ("attic", "hall", "in clear", "me:***@db"))
     assert (await replay(recording, file)).steps == 3
+
+
+@pytest.mark.parametrize(
+    ("new", "words"),
+    [
+        ("pass", "what it sends differs, with 1 in all in place of 2"),
+        ("{}['key']", r"raises KeyError: 'key'\n +File .*agents.py., line \d+, in main\n +{}\['key'\]"),
+    ],
+)
+async def test_a_difference_says_that_a_message_is_missing_or_where_the_code_raises(tmp_path, new, words):
+    source = """
+async def main(payload, ctx):
+    ctx.send("echo", {"text": "0"})
+    return payload
+"""
+    file = write(tmp_path, ECHO + source, "main", "echo")
+    await fails(await record(file), file, 'ctx.send("echo", {"text": "0"})', new, words)

@@ -26,6 +26,7 @@ from xmlpipeline.pump.replay.replay import Start
 from xmlpipeline.pump.replay.tasks import Branch, current_branch
 from xmlpipeline.pump.state import Delivery, LiveThread, StepMemos
 from xmlpipeline.pump.step import Outputs, Step
+from xmlpipeline.pump.tracebacks import format_traceback
 from xmlpipeline.recording.differences import ABSENT, contrast, difference, shown
 from xmlpipeline.recording.format import RecordedMessage, RecordedStep, ThreadExport
 from xmlpipeline.recording.matching import RecordedCalls, describe, key_of, payload_difference
@@ -136,7 +137,7 @@ class Player(Step):
     ) -> Iterator[str | None]:
         recorded = self._recorded
         if error is not None:
-            today = f"raises {describe_error(error)}"
+            today = f"raises {describe_error(error)}{self._place_of(error)}"
         else:
             today = "returns" if outputs else "waits" if self._stopped else "runs past its timeout"
         for call in self.calls.required():
@@ -152,6 +153,12 @@ class Player(Step):
         elif recorded.end is not None:
             then = "it returned" if recorded.end == "returned" else f"it raised {recorded.error}"
             yield contrast("it ends in another way", then, f"it {today}")
+
+    def _place_of(self, error: BaseException) -> str:
+        """The user's innermost frame, on lines of its own."""
+        files = {vars(module).get("__file__", "") for module in self.registry.spec.modules.values()}
+        own, _ = format_traceback(error, files)
+        return "".join(f"\n  {line}" for line in own.splitlines()[:2])
 
     def _compare_outputs(self, last: ValidatedMessage | None, forward: bool) -> Iterator[str | None]:
         recorded, outbox = self._recorded, self.outbox
@@ -218,7 +225,10 @@ def _compare_messages(
         if old is None or new is None or difference("", old.to, new.to):
             then = f"to {old.to}: {shown(old.payload)}" if old else "no more"
             now = f"to {new.to}: {shown(json.loads(new.payload.view))}" if new else "no more"
-            yield contrast(f"what it {verb} differs", then, now)
+            headline = f"what it {verb} differs"
+            if old and new and len(recorded) != len(today):
+                headline += f", with {len(today)} in all in place of {len(recorded)}"
+            yield contrast(headline, then, now)
             return
         what = f"what it {verb} to {new.to}"
         yield payload_difference(what, old.payload, new)
