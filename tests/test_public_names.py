@@ -2,6 +2,7 @@
 
 import inspect
 
+import attrs
 import pytest
 
 import xmlpipeline
@@ -70,3 +71,10 @@ async def test_errors_have_the_attributes_that_the_manual_names(tmp_path):
             await organism.pump.pause("shop")
     assert (refused.value.code, list(refused.value.details)) == ("NOT_FOUND", [])
     assert "shop" in refused.value.message
+
+
+def test_the_retention_of_a_loaded_config_is_a_number_of_seconds(tmp_path):
+    spec = config.config_from_mapping({"retention": {"finished_threads": "1h", "recordings": "1m"}}, tmp_path)
+    assert spec.retention == 3600
+    assert attrs.evolve(spec, retention=5.0).retention == 5
+    assert config.config_from_mapping({"retention": {"recordings": "1m"}}, tmp_path).retention is None

@@ -14,12 +14,7 @@ def test_what_is_left_out_has_its_default(folder):
     spec = folder.load("organism: {name: demo}\n" + GREETER)
     assert (spec.name, spec.description, spec.grace) == ("demo", "", 10)
     assert (spec.path, spec.directory) == (folder.file, folder.path)
-    assert (spec.server.host, spec.server.port, spec.auth, spec.retention.finished_threads) == (
-        None,
-        None,
-        None,
-        None,
-    )
+    assert (spec.server.host, spec.server.port, spec.auth, spec.retention) == (None, None, None, None)
     assert spec.store == str(folder.path / ".xmlpipeline" / "demo.db")
     assert spec.limits == Limits()
     [agent] = spec.agents
@@ -41,7 +36,7 @@ def test_every_setting_is_read_in_its_unit(folder):
         limits: {max_messages: 5, max_tokens: 6, max_payload: 2KiB, mailbox: 7}
         retention: {finished_threads: 30d}
     """)
-    assert (spec.description, spec.grace, spec.retention.finished_threads) == ("A demo", 0.5, 30 * 86400)
+    assert (spec.description, spec.grace, spec.retention) == ("A demo", 0.5, 30 * 86400)
     assert attrs.astuple(spec.server, recurse=False) == (
         "::1",
         0,
@@ -54,7 +49,7 @@ def test_every_setting_is_read_in_its_unit(folder):
         (),
     )
     assert spec.limits == Limits(5, 6, 2048, 7)
-    assert folder.load("retention: {finished_threads: forever}").retention.finished_threads is None
+    assert folder.load("retention: {finished_threads: forever}").retention is None
 
 
 def test_mistakes_come_together_in_file_order_with_suggestions(folder):

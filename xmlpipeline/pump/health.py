@@ -82,7 +82,7 @@ class JournalHealth:
                 return
             except JournalError as error:
                 self._down = self._report(error.message)
-            age = self._engine().registry.spec.retention.finished_threads
+            age = self._engine().registry.spec.retention
             if age is not None and self._journal.shared is None:
                 with suppress(JournalError):
                     await retention.make_room(self._journal, age)

@@ -373,11 +373,11 @@ class StreamPump:
 
     async def _apply_retention(self) -> None:
         while True:
-            while (age := retention.shortest(self.registry.spec.retention)) is None:
+            while (age := retention.shortest(self.registry.spec.retention_ages)) is None:
                 await self._swapped.park()
             await trio.sleep(min(max(age / 2, 0.1), MAX_RETENTION_INTERVAL))
             with suppress(Unavailable):
-                await retention.apply(self._accepting(), self.registry.spec.retention)
+                await retention.apply(self._accepting(), self.registry.spec.retention_ages)
 
 
 def _checked_ids(ids: Sequence[str] | None) -> list[str] | None:

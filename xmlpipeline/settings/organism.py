@@ -81,6 +81,11 @@ class Retention:
     """How long a step's recording is kept after the step has ended. By default, as long as its thread."""
 
 
+def _retention(given: Retention | float | None) -> Retention:
+    """A program may give the age of finished threads alone, as `OrganismSpec.retention` has it."""
+    return given if isinstance(given, Retention) else Retention(given)
+
+
 @attrs.frozen(kw_only=True)
 class AuditSpec:
     retention: Annotated[float | None, _Age()] = None
@@ -130,7 +135,7 @@ class OrganismSpec:
     """memory, a postgresql:// URL, or the path of a SQLite file: by default .xmlpipeline/NAME.db."""
     cluster: ClusterSpec = ClusterSpec()
     limits: Limits = attrs.field(factory=Limits)
-    retention: Retention = Retention()
+    retention_ages: Retention = attrs.field(default=Retention(), alias="retention", converter=_retention)
     audit: AuditSpec = AuditSpec()
     models: Mapping[ModelName, ModelSpec] = attrs.field(factory=dict)
     mcp: Mapping[McpServerName, McpServerSpec] = attrs.field(factory=dict)
@@ -165,6 +170,11 @@ class OrganismSpec:
     @property
     def grace(self) -> float:
         return self.organism.grace
+
+    @property
+    def retention(self) -> float | None:
+        """For how many seconds a finished thread is kept; None for ever."""
+        return self.retention_ages.finished_threads
 
 
 @attrs.frozen
