@@ -150,7 +150,7 @@ async def check_two_users(first, second):
         await second.inject("desk", {"text": "bob's clerk"}, thread_key="k", wait=True)
         [started] = (await second.get("/threads", key="inner log"))["threads"]
         for thread_id in (held["thread_id"], hello["thread_id"], started["id"]):
-            assert await _attempts(User(second, "bob"), thread_id) == await _attempts(bob, "none")
+            assert await _attempts(User(second, "bob"), thread_id) == await _attempts(bob, thread_id[::-1])
         await bob.survey({"thread_id": others[-1]["thread_id"], "status": "error"})
         assert await anns_view.survey(end) == before
 
