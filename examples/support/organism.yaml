@@ -9,6 +9,7 @@ server:
 
 limits:
   max_cost: 0.25                          # dollars, for each message
+  max_user_cost: 2                        # dollars a day, for each customer
   max_payload: 64kB
 
 auth:

@@ -24,6 +24,8 @@ def decide(messages: list[dict], tools: list[str]) -> str | tuple[str, dict]:
         return "Which order shall I refund? Please give me its number."
     if order or "order" in said:
         return "my_orders", {}
+    if "reached you?" in last:
+        return "Thank you for letting us know."
     return "You are welcome." if "thank" in said else GREETING
 
 

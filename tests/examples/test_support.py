@@ -90,6 +90,7 @@ def test_a_refund_goes_from_the_question_through_an_approval_to_the_answer(brows
         later = ["I have refunded $89.00 for A2.", "Has the refund for A2 reached you?"]
         expect(replies).to_contain_text(["Your orders", WAITING, *later])
         assert [each.get_attribute("data-speaker") for each in replies.all()][:2] == ["Front desk", "Billing"]
+        say(page, "It has", "Thank you for letting us know.")
         say(page, "Refund A2 again", "A2 has already been refunded.")
         expect(page.locator(".user").first).to_contain_text(MARKUP)
         assert page.locator("#messages p *").count() == 0

@@ -229,14 +229,17 @@ def test_a_mistake_in_the_section_is_named(section, mistake, tmp_path):
     assert mistake in str(raised.value.details)
 
 
-async def test_the_manual_s_client_calls_the_manual_s_tool(tmp_path):
+async def test_the_manual_s_client_calls_the_manual_s_tool(tmp_path, monkeypatch):
+    monkeypatch.setenv("TEST_KEY", SECRET)
     page, names = "docs/mcp-server.md", {}
     shop, client = blocks(page, "python")
     (tmp_path / "shop.py").write_text(shop)
-    (tmp_path / "organism.yaml").write_text(*blocks(page, "yaml"))
+    (tmp_path / "organism.yaml").write_text(
+        blocks(page, "yaml")[0] + "auth: {keys: [{key_env: TEST_KEY, role: operator}]}"
+    )
     exec(client, names)
     async with serving(tmp_path / "organism.yaml") as server:
-        assert await names["track"](f"{server.url}/mcp") == "A1 is on its way."
+        assert await names["track"](f"{server.url}/mcp", SECRET) == "A1 is on its way."
 
 
 async def test_the_name_of_an_mcp_server_offers_all_of_its_tools():

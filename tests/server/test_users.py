@@ -107,7 +107,8 @@ async def test_a_user_is_refused_in_words_that_tell_nothing(monkeypatch):
         for name in ("inner_who", "inner_who/1", "inner_wh", "system.runs", "console"):
             status, refusal = await ann.inject("", to=name)
             assert (status, refusal["message"]) == (404, f"there is no public agent {name.split('/')[0]!r}")
-        assert (await ann.inject("", tags={"vip": "yes"}))[0] == 403
+        for option in ({"tags": {"vip": "yes"}}, {"after": "1d"}, {"at": "2099-01-01T00:00:00"}):
+            assert (await ann.inject("", **option))[0] == 403
         xml = partial(server.http.post, content="<Note><text/></Note>", headers=ann.headers)
         assert (await xml("/api/v1/inject?to=desk&tag=vip:yes")).status_code == 403
         assert (await xml("/api/v1/inject?to=inner_who")).status_code == 404
@@ -255,7 +256,7 @@ def anns_reading(db):
 async def test_a_user_s_list_and_resumed_stream_cost_no_more_when_others_have_many_threads(store):
     async with serving(config(store=store)) as server:
         pump = server.organism.pump
-        await User(server, "ann").say("", thread_key="k", after="1d")
+        await pump.inject(Injection("desk", Note(), subject="ann", by="ann", thread_key="k", after="1d"))
         alone = await pump.journal.read(rows_read, anns_reading)
         for batch in range(2):
             await pump.inject_all(

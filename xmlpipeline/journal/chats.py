@@ -1,6 +1,7 @@
 """The SQL of a thread read as a chat: what came from outside, what went back, and how one turn stands."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
+from itertools import takewhile
 from typing import Literal
 
 import attrs
@@ -8,12 +9,13 @@ import attrs
 from xmlpipeline.journal import reads
 from xmlpipeline.journal.driver import Connection, Row, one, stream
 from xmlpipeline.journal.reads import INJECT_ID, WITH_PROGRESS
-from xmlpipeline.journal.rows import Message
+from xmlpipeline.journal.rows import Message, agent_of
 from xmlpipeline.journal.users import SHOWN_MESSAGES
 from xmlpipeline.journal.waiting import CANCELLED
 from xmlpipeline.settings.specs import CONSOLE
 
 MAX_HISTORY = 1000
+MAX_REPLIES_SINCE = 10
 
 _REPLY = f"(m.recipient = '{CONSOLE}' AND d.status IS NULL)"
 _INJECT = f"(m.sender = '{CONSOLE}' AND COALESCE(d.status, '') <> 'scheduled')"
@@ -44,6 +46,13 @@ def inject(db: Connection, thread_id: str, user: str | None, message_id: str) ->
     own, values = _seen_by(user)
     row = one(db, f"{_SELECT} AND m.id = ? AND {_INJECT} {own}", [thread_id, message_id, *values])
     return None if row is None else reads.to_message(row)
+
+
+def replies_since(db: Connection, thread_id: str, agents: Container[str], before: int) -> list[Message]:
+    """Others' latest replies, after the last from one of `agents` and before a seq. Oldest first."""
+    sql = f"{_SELECT} AND m.seq < ? AND {_REPLY} ORDER BY m.seq DESC LIMIT {MAX_REPLIES_SINCE}"
+    replies = [reads.to_message(row) for row in db.execute(sql, [thread_id, before])]
+    return list(takewhile(lambda reply: agent_of(reply.sender) not in agents, replies))[::-1]
 
 
 def _seen_by(user: str | None) -> tuple[str, list[str]]:

@@ -190,6 +190,9 @@ CREATE TABLE trace_contexts (
 CREATE INDEX trace_contexts_by_thread ON trace_contexts (thread_id);
 
 -- Money is in nanodollars. The calls of format 1 have no price.
+CREATE TABLE user_spending (
+    day {int64}, subject {text}, nanodollars {int64} NOT NULL, PRIMARY KEY (day, subject)
+) {clustered};
 ALTER TABLE threads ADD COLUMN nanodollars_spent {int64} NOT NULL DEFAULT 0;
 ALTER TABLE usage ADD COLUMN cached_input_tokens {int64} NOT NULL DEFAULT 0;
 ALTER TABLE usage ADD COLUMN reasoning_tokens {int64} NOT NULL DEFAULT 0;

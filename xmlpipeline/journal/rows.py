@@ -256,6 +256,8 @@ class Usage:
     nanodollars: int = 0
     """The cost of the `priced_calls`."""
     priced_calls: int = 0
+    user: str | None = None
+    """In a charge, the end user against whose daily budget it counts."""
 
     @property
     def unpriced_calls(self) -> int:

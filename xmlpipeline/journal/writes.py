@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.journal import dead_letters, recordings, traces
+from xmlpipeline.journal import dead_letters, recordings, spending, traces
 from xmlpipeline.journal.batch import Batch, to_json
 from xmlpipeline.journal.driver import Connection, Row, change_among, chunks, insert, marks
 from xmlpipeline.journal.rows import (
@@ -221,6 +221,8 @@ def _remove(db: Connection, table: str, key: str, keys: Sequence[Row]) -> None:
 
 def _write_usage(db: Connection, usage: Sequence[tuple[str, Usage]]) -> None:
     for thread_id, used in usage:
-        figures = attrs.astuple(used)
+        *figures, user = attrs.astuple(used)
         db.execute(_ADD_USAGE, (thread_id, *figures))
         db.execute(_ADD_USAGE, ("", *figures))
+        if user is not None:
+            spending.add(db, user, used.nanodollars)

@@ -5,19 +5,22 @@ from typing import Any
 
 import attrs
 
-from xmlpipeline.journal import Effects, agent_of
+from xmlpipeline.journal import Effects, agent_of, chats
 from xmlpipeline.models.answers import AnswerFormat
 from xmlpipeline.models.attachments import attach
 from xmlpipeline.models.chat import Completion, Turn
+from xmlpipeline.models.context_window import shorten
 from xmlpipeline.models.conversation import Conversation, cancelled
 from xmlpipeline.models.handoffs import Position, Transfers, position
 from xmlpipeline.models.job import Job, Observer, Tool, ToolResult
 from xmlpipeline.models.loop import result_turns, run_loop
 from xmlpipeline.models.stored import deserialize
-from xmlpipeline.models.toolbox import tool_names
+from xmlpipeline.models.toolbox import model_view, tool_names
 from xmlpipeline.payloads import TEXT_REPLY, File, class_type
 from xmlpipeline.pump import AgentError, Context, Forward, Registry, System
 from xmlpipeline.pump.state import NOT_BEGUN, Delivery
+
+MAX_NOTE_LENGTH = 2000
 
 
 class _Progress(Observer):
@@ -67,7 +70,7 @@ async def model_agent(payload: object, ctx: Context) -> Any:
         model=driven.model,
         system=driven.prompt,
         history=() if spec.stateless else await conversation.load(driven.model),
-        task=task.text,
+        task=await _said_by_others(system, at) + task.text,
         files=task.files,
         tools=[*(Tool(peer.name) for peer in system.peers()), *transfers.tools(driven.handoffs)],
         answer=answer,
@@ -92,6 +95,20 @@ async def model_agent(payload: object, ctx: Context) -> Any:
     if not spec.stateless:
         conversation.save(outcome.turns)
     return outcome.answer.value
+
+
+async def _said_by_others(system: System, at: Position) -> str:
+    """Notes of what other agents have written to an end user, such as a follow-up that they now answer."""
+    spec, message = system.spec, system.message
+    if not system.delivery.thread.subject or spec.stateless or message.ask_step or at.handed_by:
+        return ""
+    own = {spec.name, *spec.linked}
+    notes = "".join(
+        f"(Since your last answer, {agent_of(reply.sender)} has written to the user: "
+        f"{shorten(model_view(reply.view)[0], MAX_NOTE_LENGTH)})\n\n"
+        for reply in await system.journal.read(chats.replies_since, message.thread_id, own, message.seq)
+    )
+    return str(system.observe("said by others", {"notes": notes})["notes"])
 
 
 def memory_of_cancelled(registry: Registry, delivery: Delivery) -> Effects:

@@ -5,12 +5,14 @@ from contextlib import AbstractAsyncContextManager, AbstractContextManager, null
 import attrs
 
 from xmlpipeline import journal
+from xmlpipeline.journal import spending
 from xmlpipeline.models.aliases import Alias, Aliases
 from xmlpipeline.models.chat import Prompt, TokenUsage
 from xmlpipeline.models.job import Observer
 from xmlpipeline.models.providers.base import Channel, ReplyBuffer
 from xmlpipeline.models.traced import traced_request
-from xmlpipeline.pump import AgentError, Context, System
+from xmlpipeline.money import format_dollars, to_nanodollars
+from xmlpipeline.pump import AgentError, BudgetExceeded, Context, System
 from xmlpipeline.settings.prices import Pricing
 
 
@@ -58,6 +60,16 @@ class Meter:
             case {"budget_tokens": int(thinking)}:  # Anthropic refuses an output limit that is not above it.
                 least = max(least, min(wanted, prompt + thinking + 1))
         return self._system.reserve(least, wanted, cost)
+
+    async def check_user_budget(self) -> None:
+        """Raise `BudgetExceeded` if this is the work of an end user who has spent their money for today."""
+        limit, user = self._system.registry.limits.max_user_cost, self._ctx.user
+        if limit is None or user is None:
+            return
+        if await self._system.journal.read(spending.spent_today, user) >= to_nanodollars(limit):
+            raise BudgetExceeded(
+                f"{user} has reached limits.max_user_cost ({format_dollars(limit)}) for today"
+            )
 
     def _pricing(self, alias: Alias) -> Pricing | None:
         """A step that began before a reload takes up a price that the reload added."""
@@ -112,6 +124,7 @@ class Meter:
                 reasoning_tokens=usage.reasoning_tokens,
                 nanodollars=usage.nanodollars or 0,
                 priced_calls=int(pricing is not None),
+                user=None if self._system.registry.limits.max_user_cost is None else self._ctx.user,
             )
         )
         return usage

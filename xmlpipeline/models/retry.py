@@ -182,6 +182,7 @@ class ModelCall:
             self.meter.reserve(alias, estimate, least, estimate + output) as granted,
             alias.limiter.acquire(estimate) as permit,
         ):
+            await self.meter.check_user_budget()  # After the wait for a slot, so that few calls overshoot it.
             began = trio.current_time()
             with self.meter.traced(alias, self.prompt, buffer) as charged:
                 try:

@@ -22,6 +22,8 @@ MAX_NAME_LENGTH = 64
 
 EDITED = "A person edited this call before it ran. Its arguments became: "
 
+_TOLD_FOR_USERS = {"failed": "it failed", "denied": "a person did not approve it"}
+
 
 def tool_names(wanted: Sequence[str]) -> list[str]:
     """Distinct names that every provider takes, and XML too. One that needs no change gets none."""
@@ -135,10 +137,16 @@ class Toolbox:
             else:
                 text = await tool.call(checked.arguments)
         except (AgentError, ToolError) as error:
-            text, failed = self._system.clean(str(error)), True
+            text, failed = self._system.clean(self._failure(error)), True
         text = shorten(self._system.registry.redact(text), self._job.max_tool_output)
         if edited := self._system.take_edit():
             edited = shorten(self._system.registry.redact(take_files(edited)[0]), self._job.max_tool_output)
             text = f"{EDITED}{edited}\n\n{text}"
         seconds = trio.current_time() - began
         return ToolResult(checked.call, text or "(no output)", failed, seconds=seconds, files=files)
+
+    def _failure(self, error: AgentError | ToolError) -> str:
+        """An end user can get a model to repeat what it knows, so theirs is told no cause and no reason."""
+        if isinstance(error, AgentError) and error.reason in _TOLD_FOR_USERS and self._ctx.user is not None:
+            return f"{error.agent}: {_TOLD_FOR_USERS[error.reason]}"
+        return str(error)

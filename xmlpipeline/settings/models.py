@@ -160,13 +160,14 @@ class ModelSpec:
                 section.report("its value holds characters that no HTTP header may have", "headers", name)
 
     def check_in(self, organism: Any, section: Section) -> None:
-        if organism.limits.max_cost is None or self.pricing():
+        budgets = [key for key in ("max_cost", "max_user_cost") if getattr(organism.limits, key) is not None]
+        if not budgets or self.pricing():
             return
         name = section.node.entries["model"].value
         if section.context.offline and isinstance(name, ScalarNode) and "${" in name.text:
             return  # Where no model is called, a variable need not hold a real name.
         section.report(
-            f"limits.max_cost needs a price, and none is known for {quoted(self.model)}; add "
+            f"limits.{budgets[0]} needs a price, and none is known for {quoted(self.model)}; add "
             "`price: {input: 1.25, output: 10}` with its dollars for a million tokens, or 0 if it is free",
             "model",
         )

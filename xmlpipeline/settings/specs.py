@@ -36,6 +36,8 @@ class Limits:
     """Messages that may wait for one agent."""
     max_cost: Annotated[float | None, Number(minimum=0, maximum=1_000_000)] = None
     """A thread's budget of dollars for model calls, from its latest inject. Every model needs a price."""
+    max_user_cost: Annotated[float | None, Number(minimum=0, maximum=1_000_000)] = None
+    """An end user's budget of dollars for model calls, in each day of UTC. Every model needs a price."""
     max_scheduled: Count = 1_000_000
     """Delayed messages that may wait on one node."""
     max_start_depth: Count = 8

@@ -48,6 +48,8 @@ async def inject_as(
         find_agent(pump, grant, injection.to)
         if injection.tags:
             raise forbidden("the role user sets no tags; a handler can, with ctx.tag")
+        if injection.after is not None or injection.at is not None:  # They would use up limits.max_scheduled.
+            raise forbidden("the role user delays no messages; a handler can, with ctx.send")
     injection = attrs.evolve(injection, subject=grant.user or "", by=grant.name)
     return await pump.inject(injection, key=key, large=large)
 
