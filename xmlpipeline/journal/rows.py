@@ -267,7 +267,7 @@ class Usage:
     def total(cls, rows: Sequence["Usage"]) -> "Usage":
         """The sum of rows, which names no agent and no model."""
         figures = [field.name for field in attrs.fields(cls) if field.type is int]
-        return cls("", "", **{name: sum(getattr(row, name) for row in rows) for name in figures})
+        return cls("", "", user=None, **{name: sum(getattr(row, name) for row in rows) for name in figures})
 
 
 @attrs.frozen

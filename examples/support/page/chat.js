@@ -9,6 +9,7 @@ const pause = () => new Promise((resolve) => setTimeout(resolve, 2000));
 let messages = [];
 let threadId;
 let running = false;
+let outdated = false; // A message has come that the open run may not bring.
 let notice = ""; // How the customer's latest message ended, if not with an answer.
 
 /** A request that will fail again if it is repeated. */
@@ -91,6 +92,7 @@ async function run(text) {
   // Every attempt has the same runId, so the message is taken only once.
   const input = { threadId: "help", runId: crypto.randomUUID(), messages: sent };
   running = $("send").disabled = true;
+  outdated = false;
   while (running) {
     try {
       notice = (await follow(input)) || notice;
@@ -110,13 +112,17 @@ async function run(text) {
   $("send").disabled = false;
   $("stop").disabled = true;
   show();
+  if (outdated) run();
 }
 
-/** Catches up at each connection, and when a message comes between runs, as the follow-up does. */
+/** Catches up at each connection, and whenever a message comes, such as the follow-up. */
 async function watch() {
   for (;;) {
     try {
-      for await (const _ of events("/events?events=message")) if (!running) run();
+      for await (const _ of events("/events?events=message")) {
+        outdated = true;
+        if (!running) run();
+      }
     } catch (error) {
       console.warn(error);
     }
@@ -130,6 +136,7 @@ $("form").onsubmit = (event) => {
   $("text").value = notice = "";
   if (text) run(text);
 };
-$("stop").onclick = () => request(`/threads/${threadId}/cancel`, {});
+$("stop").onclick = () =>
+  request(`/threads/${threadId}/cancel`, {}).catch(() => ($("status").textContent = "Could not stop. Please try again."));
 document.querySelector(`a[href="?customer=${CSS.escape(CUSTOMER)}"]`)?.setAttribute("aria-current", "true");
 watch();
