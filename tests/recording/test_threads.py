@@ -408,3 +408,22 @@ async def main(payload, ctx):
 """
     file = write(tmp_path, ECHO + source, "main", "echo")
     await fails(await record(file), file, 'ctx.send("echo", {"text": "0"})', new, words)
+
+
+@pytest.mark.parametrize("kept", [True, False])
+async def test_the_error_and_the_log_of_a_step_have_no_secret_of_its_results(tmp_path, caplog, kept):
+    source = """
+@dataclasses.dataclass
+class Login:
+    ticket: Secret
+
+async def main(payload, ctx):
+    login = await ctx.once("in", Login, "TICKET-77".lower())
+    await ctx.once("page", lambda: "x" * 300_000)
+    raise OSError(f"{login.ticket} at " + "postgresql://me:PASS-33@db/x".lower())
+"""
+    async with open_test_organism(write(tmp_path, source, {"name": "main", "record": kept})) as organism:
+        outcome = await organism.inject("main", {"text": "go"})
+    assert outcome.error == "main: OSError: *** at postgresql://me:***@db/x"
+    assert "OSError: *** at postgresql://me:***@db/x" in caplog.text
+    assert "ticket-77" not in caplog.text

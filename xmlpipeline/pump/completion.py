@@ -13,6 +13,7 @@ from xmlpipeline.pump.engine import Engine
 from xmlpipeline.pump.failures import PermanentError, describe, is_permanent
 from xmlpipeline.pump.intake import intake
 from xmlpipeline.pump.labels import require_few_tags
+from xmlpipeline.pump.masking import masker_for_failure
 from xmlpipeline.pump.outbox import Outbox
 from xmlpipeline.pump.recovery import revalidate
 from xmlpipeline.pump.registry import ValidatedMessage
@@ -128,8 +129,9 @@ async def _fail(step: Step, error: BaseException, memos: Mapping[str, Memo]) -> 
     delivery, transitions = step.delivery, step.transitions
     step.ended = step.queue.failed = True
     step.clear_crash_count()
-    text = transitions.sanitize(delivery.thread, describe(error))
-    step.log_failure(error, text)
+    mask = masker_for_failure(step.registry, text := describe(error), memos).text
+    text = transitions.sanitize(delivery.thread, mask(text))
+    step.log_failure(error, text, mask)
     (recorder := transitions.recorder(delivery)).failure(text, error)
     failures = delivery.progress.failures + 1
     if is_permanent(error) or failures >= step.spec.retry.attempts:

@@ -4,7 +4,7 @@ import base64
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +12,8 @@ from lxml import etree
 
 from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import Message
+from xmlpipeline.journal.memos import Memo
+from xmlpipeline.journal.secret_fields import results_in
 from xmlpipeline.payloads import parse_json, parse_xml
 from xmlpipeline.payloads.secret import TypedDicts, leaves, secret_fields
 from xmlpipeline.pump.registry import Registry
@@ -24,6 +26,9 @@ _CREDENTIAL = re.compile(
     re.IGNORECASE,
 )
 """Keys whose text is a secret in any result or state. Narrower than for settings: `key` is usually none."""
+
+MAX_SEARCHED_AT_FAILURE = 256 * 1024
+"""Characters of a failed step's results that are searched for secrets, which is done in the event loop."""
 
 
 class Masker:
@@ -138,6 +143,18 @@ class Masker:
                 # Nothing says any more which fields of a class that is gone were secret.
                 secret = secret_fields(cls) if cls else fields if ref.endswith("#own") else ()
                 yield from ((field, fields[field]) for field in secret if field in fields)
+
+
+def masker_for_failure(registry: Registry, error: str, memos: Mapping[str, Memo]) -> Masker:
+    """Knows the secrets in an error's URLs, and those in the newest results that its step was given."""
+    mask, room = Masker(registry, ()), MAX_SEARCHED_AT_FAILURE
+    mask.learn(error)
+    for text in reversed([*results_in(memos)]):
+        if len(text) <= room:
+            room -= len(text)
+            with suppress(RecursionError):
+                mask.learn(json.loads(text))
+    return mask
 
 
 def _objects(value: Any) -> Iterator[dict[str, Any]]:

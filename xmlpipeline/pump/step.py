@@ -206,10 +206,12 @@ class Step:
         if ask := self.transitions.memos.ask_of(self.delivery):
             self.refuse_cycle(ask[0], last.to)
 
-    def log_failure(self, error: BaseException, text: str) -> None:
+    def log_failure(self, error: BaseException, text: str, mask: Callable[[str], str] = str) -> None:
         thread = self.delivery.thread
         if not isinstance(error, AgentError | PermanentError | Refusal):
-            text = self.transitions.sanitize(thread, "".join(traceback.format_exception(error)).rstrip())
+            text = self.transitions.sanitize(
+                thread, mask("".join(traceback.format_exception(error)).rstrip())
+            )
         log.warning("%s failed in thread %s: %s", self.delivery.message.recipient, thread.id, text)
 
     def clear_crash_count(self) -> None:
