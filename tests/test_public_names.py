@@ -78,3 +78,10 @@ def test_the_retention_of_a_loaded_config_is_a_number_of_seconds(tmp_path):
     assert spec.retention == 3600
     assert attrs.evolve(spec, retention=5.0).retention == 5
     assert config.config_from_mapping({"retention": {"recordings": "1m"}}, tmp_path).retention is None
+
+
+def test_a_loaded_model_has_a_number_for_its_output_limit(tmp_path):
+    model = {"provider": "openai", "model": "any"}
+    models = {"usual": model, "short": model | {"max_output_tokens": 50}}
+    spec = config.config_from_mapping({"models": models}, tmp_path, offline=True)
+    assert [each.max_output_tokens for each in spec.models.values()] == [4096, 50]

@@ -48,8 +48,8 @@ class Dialect:
             quirks=frozenset(spec.quirks),
             cache=spec.cache,
             structured_output=spec.structured_output,
-            output_limit=spec.max_output_tokens or DEFAULT_OUTPUT_TOKENS,
-            output_ceiling=spec.max_output_tokens or MAX_OUTPUT_TOKENS,
+            output_limit=spec.max_output_tokens,
+            output_ceiling=spec.fixed_output_tokens or MAX_OUTPUT_TOKENS,
         )
 
     def enforces(self, schema: Mapping[str, Any], tools_needed: bool) -> bool:
@@ -110,7 +110,7 @@ def _remedies(said: str, dialect: Dialect, spec: ModelSpec) -> Iterator[Remedy]:
             yield Remedy({"omitted": dialect.omitted | {key}}, f"options: {{{key}: null}}")
     if _says(said, r"cache_control|prompt_cache_key"):
         yield Remedy({"cache": False}, "cache: false")
-    raised = spec.max_output_tokens is None and dialect.output_limit > DEFAULT_OUTPUT_TOKENS
+    raised = spec.fixed_output_tokens is None and dialect.output_limit > DEFAULT_OUTPUT_TOKENS
     if raised and _says(said, _OUTPUT_LIMIT):
         numbers = map(int, re.findall(r"\b\d{4,6}\b", said))
         limit = max([DEFAULT_OUTPUT_TOKENS, *(n for n in numbers if n < dialect.output_limit)])

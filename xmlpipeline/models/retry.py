@@ -157,7 +157,7 @@ class ModelCall:
         if dialect.room is not None:
             with suppress(ModelError):  # It is a guess, so the server has the last word.
                 return history.prepare(prompt, alias, dialect.room, wording.forget)
-        output = min(spec.max_output_tokens or DEFAULT_OUTPUT_TOKENS, spec.context_window // 2)
+        output = min(spec.max_output_tokens, spec.context_window // 2)
         return history.prepare(prompt, alias, spec.context_window - output, wording.forget)
 
     def _after_overflow(self, wording: _Wording, sent: Prompt, reason: str) -> tuple[Prompt, Origin]:
@@ -167,7 +167,7 @@ class ModelCall:
             shorter = self._render(wording, room)
         except ModelError:
             raise ModelError(reason) from None
-        output = wording.alias.spec.max_output_tokens or min(room, DEFAULT_OUTPUT_TOKENS)
+        output = wording.alias.spec.fixed_output_tokens or min(room, DEFAULT_OUTPUT_TOKENS)
         if not any(turn.files for turn in sent.turns):  # Their estimate is too rough to learn from.
             wording.adopt(Remedy({"room": room}, f"context_window: {room + output}"), reason)
         return shorter

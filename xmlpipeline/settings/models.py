@@ -101,7 +101,7 @@ class ModelSpec:
     fallback: tuple[ModelRef, ...] = ()
     protocol: ModelProtocol = "native"
     """xml is for models that have no tool calls of their own."""
-    max_output_tokens: Count | None = None
+    fixed_output_tokens: Count | None = attrs.field(default=None, alias="max_output_tokens")
     """Left out: 4096, and more once thinking has filled that."""
     context_window: Count = 128_000
     cache: bool = True
@@ -129,6 +129,11 @@ class ModelSpec:
         """Where requests go, as the official clients decide it; None for the provider's own service."""
         return self.base_url or os.environ.get(f"{self.provider.upper()}_BASE_URL")
 
+    @property
+    def max_output_tokens(self) -> int:
+        """The limit of a reply, until thinking has filled it."""
+        return self.fixed_output_tokens or DEFAULT_OUTPUT_TOKENS
+
     def check(self, section: Section) -> None:
         if self.base_url is None and self.api_key_env is None:
             try:
@@ -136,7 +141,7 @@ class ModelSpec:
                 object.__setattr__(self, "api_key_env", usual)  # Nobody else has seen this instance yet.
             except Mistake as mistake:
                 section.report(f"this model needs a key, and {mistake.problem}", "provider")
-        if self.max_output_tokens and self.max_output_tokens >= self.context_window:
+        if self.fixed_output_tokens and self.fixed_output_tokens >= self.context_window:
             section.report("this leaves no room for a prompt in the context_window", "max_output_tokens")
         for ending in _API_PATHS[self.provider]:
             if (self.base_url or "").rstrip("/").endswith(ending):
