@@ -18,6 +18,9 @@ class RecordingMeter:
         self.deltas = []
         self.failures = []
 
+    async def check_user_budget(self):
+        pass
+
     @asynccontextmanager
     async def reserve(self, alias, prompt, least, wanted):
         yield wanted
