@@ -8,6 +8,8 @@ import attrs
 import trio
 from trio.lowlevel import RunVar
 
+from xmlpipeline.journal.driver import on_virtual_clock
+
 
 @attrs.define
 class _Hold:
@@ -19,14 +21,10 @@ class _Hold:
 _hold: RunVar[_Hold | None] = RunVar("hold", default=None)
 
 
-def is_virtual() -> bool:
-    return hasattr(trio.lowlevel.current_clock(), "autojump_threshold")
-
-
 @contextmanager
 def in_real_time() -> Iterator[None]:
     """For the block, a virtual clock runs as a real one does. So a timeout still ends what hangs."""
-    if not is_virtual():
+    if not on_virtual_clock():
         yield
         return
     from trio.testing import MockClock

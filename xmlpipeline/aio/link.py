@@ -15,8 +15,9 @@ from functools import partial
 
 import trio
 
-from xmlpipeline.aio.clock import in_real_time, is_virtual
+from xmlpipeline.aio.clock import in_real_time
 from xmlpipeline.aio.loop import tell_trio
+from xmlpipeline.journal.driver import on_virtual_clock
 from xmlpipeline.pump.replay.tasks import MAX_SETTLING_ROUNDS, Tasks
 
 Message = Callable[[], object]
@@ -28,7 +29,7 @@ class Link:
         self.loop = loop
         self.token = trio.lowlevel.current_trio_token()
         self.clock = trio.lowlevel.current_clock()
-        self.virtual = is_virtual()
+        self.virtual = on_virtual_clock()
         self.closed = False
         self._inbox: deque[Message] = deque()
         # Trio's

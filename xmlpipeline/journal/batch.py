@@ -48,6 +48,8 @@ class Batch:
         """Further work for the same transaction."""
         self.callbacks: list[Callable[[], object]] = []
         """What to do, in order, as soon as the batch is on disk."""
+        self.ended = False
+        """Whether it is on disk, or never will be."""
         self._subjects: dict[Callable[[Any], object], list[Any]] = {}
         self._error: JournalError | None = None
         self._ended = trio.Event()
@@ -67,10 +69,6 @@ class Batch:
         subjects.append(subject)
 
     @property
-    def ended(self) -> bool:
-        return self._ended.is_set()
-
-    @property
     def size(self) -> int:
         """Roughly how many bytes it adds to the journal."""
         values = [*self.memos.values(), *self.states.values(), *self.signals.values()]
@@ -78,7 +76,7 @@ class Batch:
         return sum(event.size + 500 for event in self.events) + sum(len(value or "") for value in values)
 
     def end(self, error: JournalError | None = None) -> None:
-        self._error = error
+        self.ended, self._error = True, error
         self._ended.set()
 
     async def committed(self) -> None:

@@ -109,11 +109,19 @@ async def run_in_thread(work: Callable[[], T], limiter: trio.CapacityLimiter, ti
     """Run `work`, or raise `JournalError` when the time is up. The thread keeps its token until it ends."""
     # The result counts even if the event loop was too busy to take it in time.
     results: list[T] = []
-    with trio.move_on_after(math.inf if on_virtual_clock() else timeout):
+    with deadline_after(timeout):
         await trio.to_thread.run_sync(lambda: results.append(work()), limiter=limiter, abandon_on_cancel=True)
     if not results:
-        raise JournalError(f"the journal failed: the database did not answer within {timeout:g}s")
+        raise no_answer(timeout)
     return results.pop()
+
+
+def deadline_after(timeout: float) -> trio.CancelScope:
+    return trio.CancelScope(deadline=math.inf if on_virtual_clock() else trio.current_time() + timeout)
+
+
+def no_answer(timeout: float) -> JournalError:
+    return JournalError(f"the journal failed: the database did not answer within {timeout:g}s")
 
 
 def one(db: Connection, sql: str, parameters: Sequence[Any] = ()) -> Row | None:
@@ -142,6 +150,8 @@ def insert(db: Connection, sql: str, rows: Sequence[Row]) -> None:
     Many rows go in a statement: `executemany` would take the GIL back from the event loop for each one.
     SQLite takes longer to compile such a statement than to run it, so they come in a few sizes only.
     """
+    if not rows:
+        return
     if isinstance(db, Remote):
         db.insert(sql, rows)
         return

@@ -5,6 +5,7 @@ import random
 import time
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
 import attrs
@@ -52,6 +53,7 @@ def to_iso(micros: int) -> str:
     return (_EPOCH + micros * _MICROSECOND).isoformat(timespec="microseconds")[:-6] + "Z"
 
 
+@lru_cache(maxsize=1024)
 def agent_of(address: str) -> str:
     """`worker` for `worker/3`."""
     return address.partition("/")[0]

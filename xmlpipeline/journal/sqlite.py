@@ -15,6 +15,7 @@ import trio
 from xmlpipeline.journal.driver import READ_TIMEOUT, Connection, Driver, JournalError, number, run_in_thread
 from xmlpipeline.journal.files import ALL, DATABASE, LOCK, LOG, OpenFiles, beside
 from xmlpipeline.journal.migrations import Dialect, migrate, refuse_newer
+from xmlpipeline.journal.writer_thread import write_in_thread
 
 log = logging.getLogger("xmlpipeline")
 
@@ -58,7 +59,7 @@ class FileDriver(Driver):
     async def write(self, work: Callable[[Connection], T]) -> T:
         while self.scrubbing is not None:  # That takes as long as the file is large, so no timeout runs yet.
             await self.scrubbing.wait()
-        return await run_in_thread(partial(self._write, work), self._writing, WRITE_TIMEOUT)
+        return await write_in_thread(partial(self._write, work), self._writing, WRITE_TIMEOUT)
 
     async def scrub(self) -> None:
         ended = self.scrubbing = trio.Event()

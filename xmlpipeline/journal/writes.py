@@ -1,7 +1,7 @@
 """The SQL that writes a batch."""
 
 from collections.abc import Mapping, Sequence
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import Any
 
 import attrs
@@ -18,6 +18,7 @@ from xmlpipeline.journal.rows import (
     Event,
     Message,
     Progress,
+    Thread,
     Usage,
     agent_of,
     now,
@@ -43,19 +44,24 @@ ON CONFLICT (seq) DO UPDATE SET status = excluded.status, attempt = excluded.att
     failures = excluded.failures, strikes = excluded.strikes, approved = excluded.approved,
     due_at = excluded.due_at, error = excluded.error, thread_id = excluded.thread_id, handled = 0"""
 
+_INSERT_STARTS = "INSERT INTO starts (message_id, thread_id, from_thread_id, depth) VALUES {rows}"
+
 _REQUEUE = "UPDATE deliveries SET queued_after = ? WHERE seq = ?"
 
 _THREADS = """
-INSERT INTO threads (seq, created_at, last_activity, participants, id, status, outcome, error,
-    message_count, messages_spent, tokens_spent, nanodollars_spent, owner{labels}) VALUES {{rows}}
+INSERT INTO threads (seq, created_at, last_activity, participants, id, status, outcome, message_count,
+    messages_spent, owner, tokens_spent{more}) {source}
 ON CONFLICT (seq) DO UPDATE SET last_activity = excluded.last_activity, status = excluded.status,
     outcome = excluded.outcome, error = excluded.error, participants = excluded.participants,
     message_count = excluded.message_count, messages_spent = excluded.messages_spent,
     tokens_spent = excluded.tokens_spent, nanodollars_spent = excluded.nanodollars_spent,
     owner = excluded.owner"""
-# Two statements, so that a thread without labels does not pay for their parameters.
-_SAVE_THREADS = _THREADS.format(labels="")
-_SAVE_LABELLED_THREADS = _THREADS.format(labels=", key, subject, tags") + ", tags = excluded.tags"
+# Two statements, so that a thread with no costs, error or labels does not pay for their parameters.
+_SAVE_PLAIN_THREADS = _THREADS.format(more="", source="SELECT *, 0 FROM (VALUES {rows}) AS plain WHERE 1 = 1")
+_SAVE_THREADS = (
+    _THREADS.format(more=", nanodollars_spent, error, key, subject, tags", source="VALUES {rows}")
+    + ", tags = excluded.tags"
+)
 
 _SAVE_RECORDS = """
 INSERT INTO records (kind, id, parent, status, thread_id, created_at, updated_at, data) VALUES {rows}
@@ -75,10 +81,7 @@ ON CONFLICT (thread_id, agent, model) DO UPDATE SET calls = usage.calls + exclud
     nanodollars = usage.nanodollars + excluded.nanodollars,
     priced_calls = usage.priced_calls + excluded.priced_calls"""
 
-_thread_columns = attrgetter(
-    "id", "status", "outcome", "error", "message_count", "messages_spent", "tokens_spent",
-    "nanodollars_spent", "owner",
-)  # fmt: skip
+_PLAIN_COLUMNS = 7
 
 
 class Write:
@@ -87,7 +90,7 @@ class Write:
     def __init__(self, batch: Batch, skew: int) -> None:
         self._skew = skew
         self._batch = batch
-        self._threads = [("/".join(t.participants), *_thread_columns(t), t.tags) for t in batch.threads]
+        self._threads = list(map(_thread_columns, batch.threads))
         self._tallies = Tallies()
 
     def __call__(self, db: Connection) -> None:
@@ -106,37 +109,37 @@ class Write:
             db.execute(_REQUEUE, [last - len(batch.events) + before, message.seq])
         for thread_id, asks in batch.handled.items():
             dead_letters.set_handled(db, thread_id, asks)
-        insert(
-            db,
-            "INSERT INTO starts (message_id, thread_id, from_thread_id, depth) VALUES {rows}",
-            batch.starts,
-        )
+        insert(db, _INSERT_STARTS, batch.starts)
         if batch.traced:
             traces.write(db, batch.traced)
-        self._write_records(db, at)
-        recordings.write(db, at, batch.recordings)
-        recordings.write_parts(db, at, batch.recording_parts)
+        if batch.records:
+            self._write_records(db, at)
+        if batch.recordings:
+            recordings.write(db, at, batch.recordings)
+        if batch.recording_parts:
+            recordings.write_parts(db, at, batch.recording_parts)
         _write_usage(db, batch.usage)
         self._tallies.add(db)
         for job in batch.jobs:
             job(db)
 
     def _write_threads(self, db: Connection, at: int) -> None:
-        rows, labelled, new = [], [], []
+        plain, others, new = [], [], []
         for (thread, created), columns in zip(self._batch.threads.items(), self._threads, strict=True):
             if created is not None:
                 thread.seq, thread.created_at = created.seq, at
                 new.append(("", thread.seq))
             thread.last_activity = at
-            row, tags = (thread.seq, thread.created_at, at, *columns[:-1]), columns[-1]
-            if tags is NO_TAGS and thread.key is None and not thread.subject:
-                rows.append(row)
+            row = (thread.seq, thread.created_at, at, *columns)
+            if len(columns) == _PLAIN_COLUMNS:
+                plain.append(row)
             else:
-                labelled.append((*row, thread.key, thread.subject, to_json(tags)))
-        insert(db, _SAVE_THREADS, rows)
-        insert(db, _SAVE_LABELLED_THREADS, labelled)
-        changed = {(thread.seq, name): value for (thread, name), value in self._batch.tags.items()}
-        _write_values(db, "tags", "thread_seq, name", changed)
+                others.append(row)
+        insert(db, _SAVE_PLAIN_THREADS, plain)
+        insert(db, _SAVE_THREADS, others)
+        if self._batch.tags:
+            changed = {(thread.seq, name): value for (thread, name), value in self._batch.tags.items()}
+            _write_values(db, "tags", "thread_seq, name", changed)
         joined = [(agent, thread.seq) for agent, thread in self._batch.joined]
         insert(db, "INSERT INTO participants (agent, thread_seq) VALUES {rows}", joined)
         self._tallies.threads(new + joined)
@@ -187,6 +190,16 @@ def set_owner(db: Connection, ids: Sequence[str], owner: str | None) -> None:
 
 def pin(db: Connection, thread_id: str, node: str) -> None:
     db.execute("UPDATE threads SET pinned_to = ? WHERE id = ?", [node, thread_id])
+
+
+def _thread_columns(t: Thread) -> Row:
+    """Its columns from `participants` on: the first `_PLAIN_COLUMNS`, if the others are all empty."""
+    plain = "/".join(t.participants), t.id, t.status, t.outcome, t.message_count, t.messages_spent, t.owner
+    labelled = t.tags is not NO_TAGS or t.key is not None or t.subject
+    if not (labelled or t.tokens_spent or t.nanodollars_spent or t.error is not None):
+        return plain
+    tags = to_json(t.tags) if labelled else None
+    return (*plain, t.tokens_spent, t.nanodollars_spent, t.error, t.key, t.subject, tags)
 
 
 def _delivery(message: Message, p: Progress) -> Row:

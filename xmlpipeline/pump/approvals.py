@@ -10,6 +10,7 @@ import attrs
 import trio
 
 from xmlpipeline.journal import Journal, JournalError, Message, agent_of
+from xmlpipeline.journal.driver import on_virtual_clock
 from xmlpipeline.pump.failures import describe
 from xmlpipeline.pump.offloading import is_long, offload
 from xmlpipeline.pump.registry import Registry, ValidatedMessage, is_async
@@ -76,7 +77,7 @@ async def must_be_held(
         return message.type.from_xml(message.payload.xml).value
 
     # A virtual clock would jump while a thread ran, so it gets none.
-    if is_async(function) or hasattr(trio.lowlevel.current_clock(), "autojump_threshold"):
+    if is_async(function) or on_virtual_clock():
         verdict = function(await offload(payload) if is_long(message.payload.xml) else payload())
     else:
         [verdict] = await trio.to_thread.run_sync(

@@ -96,7 +96,7 @@ async def destinations(engine: Engine, injections: Sequence[Injection]) -> Async
         if name not in [node.name for node in await engine.nodes()]:
             raise NotFound(f"no node named {name!r} is running")
     ids = [each.thread_id for each in injections if each.thread_id is not None]
-    keys = {key for each in injections if (key := each.key) is not None}
+    keys = {key for each in injections if each.thread_key is not None and (key := each.key)}
     if not ids and not keys:
         yield Destinations(engine, {}, {})
         return

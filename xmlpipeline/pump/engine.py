@@ -261,7 +261,7 @@ class Engine:
 
     def _committed(self, batch: Batch) -> None:
         self._publish(batch)
-        if self.events.awaited:
+        if self.events.outcomes_awaited:
             self.events.wake(("reply", inject_id) for inject_id in self._injects_perhaps_ended(batch))
         self.events.note_activity()
         if self.environment.traces is not None:

@@ -253,6 +253,8 @@ class EventBus:
         """Each agent's queue depth and current thread, as watchers last heard them."""
         self.activity = trio.Event()
         """Set when those may have changed, if anyone is watching."""
+        self.outcomes_awaited = 0
+        """How many callers are within `inject_outcome`."""
         self._waiters: dict[_Topic, dict[trio.Event, None]] = {}
 
     @contextmanager
@@ -287,9 +289,15 @@ class EventBus:
         """An event that is set when the thread's next end is on disk, or by `wake`."""
         return self._awaiting(("end", thread_id))
 
-    def inject_outcome(self, thread_id: str, inject_id: str) -> AbstractContextManager[trio.Event]:
+    @contextmanager
+    def inject_outcome(self, thread_id: str, inject_id: str) -> Iterator[trio.Event]:
         """Like `thread_end`, but also set by a reply to this inject, and by what may be its failure."""
-        return self._awaiting(("end", thread_id), ("failure", thread_id), ("reply", inject_id))
+        self.outcomes_awaited += 1
+        try:
+            with self._awaiting(("end", thread_id), ("failure", thread_id), ("reply", inject_id)) as happened:
+                yield happened
+        finally:
+            self.outcomes_awaited -= 1
 
     @contextmanager
     def _awaiting(self, *topics: _Topic) -> Iterator[trio.Event]:

@@ -89,7 +89,7 @@ class Injection:
                 raise Malformed("at: must be within 100 years from now")
 
 
-@attrs.frozen
+@attrs.define(weakref_slot=False)
 class InjectHeader:
     """What a thread is told of an inject, beside its message. All are JSON values, to reach any node."""
 

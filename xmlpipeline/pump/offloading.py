@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import trio
 from lxml import etree
 
+from xmlpipeline.journal.driver import on_virtual_clock
 from xmlpipeline.payloads.document import origin_of
 
 T = TypeVar("T")
@@ -35,7 +36,7 @@ def is_large(value: object) -> bool:
 
 async def offload(work: Callable[[], T]) -> T:
     """Run `work` in a thread, to its end. A virtual clock would jump while a thread ran, so it gets none."""
-    if hasattr(trio.lowlevel.current_clock(), "autojump_threshold"):
+    if on_virtual_clock():
         return work()
     with trio.CancelScope(shield=True):
         result = await trio.to_thread.run_sync(work)

@@ -184,7 +184,7 @@ class AgentQueue:
         self.announce(delivery.thread.id)
 
     def fill_slots(self) -> None:
-        while self._resuming and self._has_room():
+        while self.waiting and self._resuming and self._has_room():
             self._promised += 1
             self._resuming.unpark()
         ready = self._ready

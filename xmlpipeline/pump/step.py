@@ -14,6 +14,7 @@ import trio
 
 from xmlpipeline.errors import Refusal
 from xmlpipeline.journal import Effects
+from xmlpipeline.journal.driver import on_virtual_clock
 from xmlpipeline.payloads import Copies, Document
 from xmlpipeline.pump.approvals import Approval, awaiting_verdict, judge, read_approval
 from xmlpipeline.pump.environment import StepEnvironment
@@ -172,7 +173,7 @@ class Step:
 
     async def call_in_thread(self, function: Callable[..., Any], *args: Any) -> Any:
         """A virtual clock would jump while a thread ran, so there the function gets none."""
-        if hasattr(trio.lowlevel.current_clock(), "autojump_threshold"):
+        if on_virtual_clock():
             return function(*args)
 
         def call() -> list[Any]:

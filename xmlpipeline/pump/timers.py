@@ -9,6 +9,7 @@ from itertools import count
 import trio
 
 from xmlpipeline.errors import Malformed
+from xmlpipeline.journal.driver import on_virtual_clock
 from xmlpipeline.pump.state import Delivery
 from xmlpipeline.settings.field_types import Seconds
 from xmlpipeline.settings.mistakes import Mistake
@@ -46,7 +47,7 @@ class Timers:
         self._sleep = trio.CancelScope()
 
     def now(self) -> int:
-        if not _clock_is_virtual():
+        if not on_virtual_clock():
             return self._journal_time()
         elapsed = round(trio.current_time() * 1e6)
         if self._virtual_epoch is None:
@@ -80,11 +81,7 @@ class Timers:
                 self.count -= len(due)
                 return due
             seconds = (self._heap[0][0] - now) / 1e6 if self._heap else math.inf
-            if self._heap and not _clock_is_virtual():
+            if self._heap and not on_virtual_clock():
                 seconds = min(seconds, MAX_SLEEP)
             with trio.CancelScope() as self._sleep:
                 await trio.sleep(seconds)
-
-
-def _clock_is_virtual() -> bool:
-    return hasattr(trio.lowlevel.current_clock(), "autojump_threshold")

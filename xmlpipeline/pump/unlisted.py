@@ -34,7 +34,10 @@ class Unlisted:
 
     def server_of(self, address: str) -> str | None:
         """The one whose tool this would be."""
-        return next((name for name in self.servers if address.startswith(f"{name}.")), None)
+        for name in self.servers:
+            if address.startswith(f"{name}."):
+                return name
+        return None
 
     def refuse(self, address: str) -> None:
         """Raise `Unavailable` if this would be such a tool, rather than have it taken for a typo."""
