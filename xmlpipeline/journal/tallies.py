@@ -1,6 +1,6 @@
 """The lengths of the lists, kept for each span of seqs, so that no total has to count more than one span."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from xmlpipeline.journal.driver import Connection, Row, insert, number
@@ -17,11 +17,12 @@ class Tallies:
     """Rows that one transaction adds, or removes. The agent '' stands for the whole list."""
 
     def __init__(self) -> None:
-        self._counts: Counter[tuple[str, str, int]] = Counter()
+        self._counts: defaultdict[tuple[str, str, int], int] = defaultdict(int)
 
     def threads(self, entries: Iterable[tuple[str, int]]) -> None:
         """Each is an agent and its thread's seq."""
-        self._counts.update([("threads", agent, seq // SPAN) for agent, seq in entries])
+        for agent, seq in entries:
+            self._counts["threads", agent, seq // SPAN] += 1
 
     def messages(self, entries: Iterable[Row]) -> None:
         """Each is a seq and two agents, and counts once for each agent that it concerns."""

@@ -1,7 +1,6 @@
 """The SQL that writes a batch."""
 
 from collections.abc import Mapping, Sequence
-from operator import itemgetter
 from typing import Any
 
 import attrs
@@ -29,9 +28,13 @@ _ADVANCE_HEAD = """
 UPDATE head SET seq = seq + ?, clock = CASE WHEN clock < ? THEN ? ELSE clock + 1 END + ?
 RETURNING seq, clock"""
 
-_INSERT_MESSAGES = """
-INSERT INTO messages (seq, at, id, thread_id, parent_id, sender, recipient, from_agent, to_agent,
-    ask_step, ask_key, inject_id, injected_by, payload_type, view, shown_xml, xml) VALUES {rows}"""
+_MESSAGES = """
+INSERT INTO messages (ask_step, ask_key, injected_by, shown_xml,
+    seq, at, id, thread_id, parent_id, sender, recipient, from_agent, to_agent,
+    inject_id, payload_type, view, xml) {source}"""
+# Two statements, so that a message does not pay for the parameters of four columns that most leave empty.
+_INSERT_PLAIN_MESSAGES = _MESSAGES.format(source="SELECT '', '', '', '', * FROM (VALUES {rows}) AS plain")
+_INSERT_MESSAGES = _MESSAGES.format(source="VALUES {rows}")
 
 _QUEUE = """
 INSERT INTO deliveries (seq, status, attempt, failures, strikes, approved)
@@ -146,14 +149,19 @@ class Write:
 
     def _write_messages(self, db: Connection) -> None:
         new = [event for event in self._batch.events if type(event) is Message]
-        rows = [
-            (m.seq, m.at, m.id, m.thread_id, m.parent_id, m.sender, m.recipient, agent_of(m.sender),
-             agent_of(m.recipient), m.ask_step or "", m.ask_key or "", m.inject_id, m.by, m.payload_type,
-             m.view, m.shown_xml or "", m.xml)
-            for m in new
-        ]  # fmt: skip
-        insert(db, _INSERT_MESSAGES, rows)
-        self._tallies.messages(map(itemgetter(0, 7, 8), rows))
+        plain, others, routes = [], [], []
+        for m in new:
+            sender, to = agent_of(m.sender), agent_of(m.recipient)
+            row = (m.seq, m.at, m.id, m.thread_id, m.parent_id, m.sender, m.recipient, sender, to,
+                   m.inject_id, m.payload_type, m.view, m.xml)  # fmt: skip
+            if m.ask_step or m.ask_key or m.by or m.shown_xml:
+                others.append((m.ask_step or "", m.ask_key or "", m.by, m.shown_xml or "", *row))
+            else:
+                plain.append(row)
+            routes.append((m.seq, sender, to))
+        insert(db, _INSERT_PLAIN_MESSAGES, plain)
+        insert(db, _INSERT_MESSAGES, others)
+        self._tallies.messages(routes)
 
         insert(db, _QUEUE, [(m.seq,) for m in new if m.progress is QUEUED])
         progress = {m: m.progress for m in new if m.progress is not QUEUED and m.progress is not DONE}

@@ -136,7 +136,8 @@ class Registry:
         try:
             if address == CONSOLE:
                 return self._own_type(CONSOLE, value, sender.reply or self._undeclared(sender, value))
-            if self.unlisted.server_of(address) and sender.may_address(address.partition("/")[0]):
+            unlisted = self.unlisted.servers and self.unlisted.server_of(address)
+            if unlisted and sender.may_address(address.partition("/")[0]):
                 return self._checked(address, {"arguments": value}, UNCHECKED_ARGUMENTS)
             receiver = self.find(address)
             if not sender.may_address(receiver.name):

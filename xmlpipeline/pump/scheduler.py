@@ -88,6 +88,8 @@ class RunQueue:
 
     deliveries: deque[Delivery] = attrs.field(factory=deque)
     idle_workers: trio.lowlevel.ParkingLot = attrs.field(factory=trio.lowlevel.ParkingLot)
+    spare_workers: int = 0
+    """How many have no step: those that are idle, and those that are about to look for one."""
     closed: bool = False
     """No step begins any more, because the pump is stopping."""
 
@@ -214,7 +216,9 @@ class AgentQueue:
         return len(self.running) + self._promised < self.concurrency
 
     def _may_start(self) -> bool:
-        return not (self.paused or self.unsaved_resumes or self._runnable.closed) and self._has_room()
+        if len(self.running) + self._promised >= self.concurrency:
+            return False
+        return not (self.paused or self.unsaved_resumes or self._runnable.closed)
 
     def _start(self, delivery: Delivery) -> None:
         delivery.enter("running")

@@ -161,7 +161,7 @@ class Threads:
         if thread.subject:
             fields["user"] = thread.subject
         self.touch(thread).events.append(
-            Event("thread_updated", thread.id, tuple(thread.participants), fields | more)
+            Event("thread_updated", thread.id, tuple(thread.participants), fields | more if more else fields)
         )
 
     def tag(self, thread: LiveThread, tags: Mapping[str, str | None]) -> None:

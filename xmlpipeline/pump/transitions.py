@@ -55,7 +55,7 @@ class Transitions:
         self.threads.renew(thread)
         if header.tags:
             self.threads.tag(thread, header.tags)
-        progress = self._due(header.due_at)
+        progress = self._due(header.due_at) if header.due_at else QUEUED
         message = self.post(thread, header.sender, sent, None, None, progress, header.message_id)
         message.by = header.by
         return message
@@ -66,7 +66,7 @@ class Transitions:
         self.post(delivery.thread, step.recipient, sent, step, None, progress)
 
     def _due(self, at: int) -> Progress:
-        return Progress("scheduled", due_at=at) if at and at > self.scheduler.timers.now() else QUEUED
+        return Progress("scheduled", due_at=at) if at > self.scheduler.timers.now() else QUEUED
 
     def release(self, delivery: Delivery) -> None:
         """Queue a delayed message that is due, even if the mailbox is full. An inject's budgets begin now."""
@@ -177,7 +177,7 @@ class Transitions:
             self.threads.save_state(thread, message.recipient, state)
         for each in sent:
             self.post(thread, message.recipient, each, message)
-        ask = self.memos.ask_of(delivery)
+        ask = None if delivery.asker is None else self.memos.ask_of(delivery)
         if last is not None and forward and last.to != CONSOLE:
             self.post(thread, message.recipient, last, message, ask)
         else:

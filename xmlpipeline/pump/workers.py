@@ -20,6 +20,8 @@ from xmlpipeline.pump.step import Step
 
 log = logging.getLogger("xmlpipeline")
 
+MAX_SPARE_WORKERS = 2
+"""With two, steps that come one at a time need no new task."""
 TIME_SLICE = 0.004
 """For how many seconds steps follow each other in one task, before the event loop gets a turn."""
 
@@ -33,56 +35,81 @@ async def run_workers(engine: Engine) -> None:
     current_branch.set(None)  # The pump may have been started by a handler of another.
     current_delivery.set(None)
     async with trio.open_nursery() as environment.nursery:
-        environment.nursery.start_soon(_work, engine)
+        _add_spare(engine)
+
+
+def _add_spare(engine: Engine) -> None:
+    engine.scheduler.runnable.spare_workers += 1
+    engine.environment.nursery.start_soon(_work, engine)
+
+
+async def _wait_for_work(engine: Engine) -> None:
+    """Return when a step is runnable. Another worker is then awake if there is a second, or else idle."""
+    runnable = engine.scheduler.runnable
+    while not runnable.deliveries:
+        await runnable.idle_workers.park()
+    runnable.spare_workers -= 1
+    if not runnable.spare_workers:
+        _add_spare(engine)  # Before any context variable is set.
+    elif len(runnable.deliveries) > 1:
+        runnable.idle_workers.unpark()
 
 
 async def _work(engine: Engine) -> None:
+    """`blocking` finds the running step among this function's variables."""
     environment, runnable = engine.environment, engine.scheduler.runnable
-    while not runnable.deliveries:
-        await runnable.idle_workers.park()
-    environment.nursery.start_soon(_work, engine)  # Before any context variable is set.
-    current_branch.set(root := Branch())
-    task = trio.lowlevel.current_task()
-    clock = environment.clock
-    untouched, until = task.context.copy(), clock.current_time() + TIME_SLICE
+    task, clock, root = trio.lowlevel.current_task(), environment.clock, Branch()
     running, failure = None, None
-    try:
-        with trio.CancelScope() as scope:
-            while runnable.deliveries:
-                step = Step(environment, runnable.deliveries.popleft(), scope)
-                running = context = Context(step, root)
-                task.name = step.delivery.agent
-                unset = current_delivery.set(step.delivery)
-                try:
-                    outputs = await step.run(context)
-                except BaseException as error:
-                    if stop_signal.received and step.live and not scope.cancel_called:
-                        await _leave_for_next_start(step, context, error)
-                    raise
-                current_delivery.reset(unset)
-                if outputs is not None and step.delivery.memos is not None and step.live:
-                    replay_of(context).sequencer.handler_returned()
-                if step.outbox is not None and outputs is not None:
-                    await completion.commit_outbox(engine, step, step.outbox, outputs)
-                    outputs = None
-                running = None
-                completion.succeed(step, outputs)
-                touched = (
-                    scope.cancel_called or root.counts or root.tasks.several or task.context != untouched
-                )
-                if touched or clock.current_time() > until:
-                    break
-    except BaseException as error:  # Not even `sys.exit()` in a handler may take the pump down.
-        if running is None:
-            raise
-        failure = error
-    if running is not None:
-        if trio.current_effective_deadline() == -math.inf:  # The whole pump is being cancelled.
-            environment.closing = True
-        memos = {} if step.delivery.memos is None else dict(step.delivery.memos.values)
-        if step.live and step.delivery.memos is not None:
-            prepare_retry(step.transitions, step.delivery, *blame(running, failure))
-        await completion.fail(step, failure, memos)
+    while True:
+        await _wait_for_work(engine)
+        no_branch = current_branch.set(root)
+        untouched, until = task.context.copy(), clock.current_time() + TIME_SLICE
+        try:
+            with trio.CancelScope() as scope:
+                while runnable.deliveries:
+                    step = Step(environment, runnable.deliveries.popleft(), scope)
+                    running = context = Context(step, root)
+                    task.name = step.delivery.agent
+                    unset = current_delivery.set(step.delivery)
+                    try:
+                        outputs = await step.run(context)
+                    except BaseException as error:
+                        if stop_signal.received and step.live and not scope.cancel_called:
+                            await _leave_for_next_start(step, context, error)
+                        raise
+                    current_delivery.reset(unset)
+                    if outputs is not None and step.delivery.memos is not None and step.live:
+                        replay_of(context).sequencer.handler_returned()
+                    if step.outbox is not None and outputs is not None:
+                        await completion.commit_outbox(engine, step, step.outbox, outputs)
+                        outputs = None
+                    running = None
+                    completion.succeed(step, outputs)
+                    if scope.cancel_called or root.counts or root.tasks.several or task.context != untouched:
+                        return
+                    if clock.current_time() > until:
+                        break
+        except BaseException as error:  # Not even `sys.exit()` in a handler may take the pump down.
+            if running is None:
+                raise
+            failure = error
+        if running is not None:
+            await _fail(step, running, failure)
+            return
+        if runnable.deliveries or runnable.spare_workers >= MAX_SPARE_WORKERS:
+            return
+        del step, context, outputs  # An idle worker keeps no message in memory.
+        current_branch.reset(no_branch)
+        runnable.spare_workers += 1
+
+
+async def _fail(step: Step, context: Context, failure: BaseException | None) -> None:
+    if trio.current_effective_deadline() == -math.inf:  # The whole pump is being cancelled.
+        step.environment.closing = True
+    memos = {} if step.delivery.memos is None else dict(step.delivery.memos.values)
+    if step.live and step.delivery.memos is not None:
+        prepare_retry(step.transitions, step.delivery, *blame(context, failure))
+    await completion.fail(step, failure, memos)
 
 
 async def _leave_for_next_start(step: Step, context: Context, error: BaseException) -> None:
