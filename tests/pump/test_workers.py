@@ -23,6 +23,9 @@ async def test_a_step_that_waits_holds_up_none_that_began_with_it(autojump_clock
 
     async with running("memory", agent("a", handler)) as organism:
         assert await outcomes(organism, "0", "5", "0", "3", "0") == ["0", "5", "0", "3", "0"]
+        # Again, now that workers are idle and no new one is started.
+        assert await outcomes(organism, "5", "0") == ["10", "5"]
+        assert await outcomes(organism, "0", "5", "0", "3", "0") == ["10", "15", "10", "13", "10"]
 
 
 async def test_each_step_has_its_whole_timeout_and_fails_alone(autojump_clock):

@@ -58,11 +58,11 @@ async def _wait_for_work(engine: Engine) -> None:
 async def _work(engine: Engine) -> None:
     """`blocking` finds the running step among this function's variables."""
     environment, runnable = engine.environment, engine.scheduler.runnable
-    task, clock, root = trio.lowlevel.current_task(), environment.clock, Branch()
+    task, clock = trio.lowlevel.current_task(), environment.clock
     running, failure = None, None
     while True:
         await _wait_for_work(engine)
-        no_branch = current_branch.set(root)
+        no_branch = current_branch.set(root := Branch())
         untouched, until = task.context.copy(), clock.current_time() + TIME_SLICE
         try:
             with trio.CancelScope() as scope:
