@@ -1,6 +1,6 @@
 """The lengths of the lists, kept for each span of seqs, so that no total has to count more than one span."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 
 from xmlpipeline.journal.driver import Connection, Row, insert, number
@@ -26,7 +26,9 @@ class Tallies:
 
     def messages(self, entries: Iterable[Row]) -> None:
         """Each is a seq and two agents, and counts once for each agent that it concerns."""
-        routes = Counter([(seq // SPAN, sender, to) for seq, sender, to in entries])
+        routes: defaultdict[tuple[int, str, str], int] = defaultdict(int)
+        for seq, sender, to in entries:
+            routes[seq // SPAN, sender, to] += 1
         for (span, *route), count in routes.items():
             for agent in {"", *route}:
                 self._counts["messages", agent, span] += count

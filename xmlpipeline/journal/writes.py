@@ -103,8 +103,12 @@ class Write:
         for seq, event in enumerate(batch.events, last - len(batch.events) + 1):
             event.seq, event.at = seq, at
         self._write_threads(db, at)
-        self._write_messages(db)
-        self._write_events(db)
+        new = [event for event in batch.events if type(event) is Message]
+        if new:
+            self._write_messages(db, new)
+        self._write_deliveries(db, new)
+        if len(new) < len(batch.events):
+            self._write_events(db)
         _write_values(db, "memos", "thread_id, step_id, key", batch.memos)
         _write_values(db, "states", "thread_id, actor", batch.states)
         _write_values(db, "signals", "thread_id, name", batch.signals)
@@ -147,8 +151,7 @@ class Write:
         insert(db, "INSERT INTO participants (agent, thread_seq) VALUES {rows}", joined)
         self._tallies.threads(new + joined)
 
-    def _write_messages(self, db: Connection) -> None:
-        new = [event for event in self._batch.events if type(event) is Message]
+    def _write_messages(self, db: Connection, new: Sequence[Message]) -> None:
         plain, others, routes = [], [], []
         for m in new:
             sender, to = agent_of(m.sender), agent_of(m.recipient)
@@ -163,11 +166,13 @@ class Write:
         insert(db, _INSERT_MESSAGES, others)
         self._tallies.messages(routes)
 
+    def _write_deliveries(self, db: Connection, new: Sequence[Message]) -> None:
         insert(db, _QUEUE, [(m.seq,) for m in new if m.progress is QUEUED])
         progress = {m: m.progress for m in new if m.progress is not QUEUED and m.progress is not DONE}
         progress |= self._batch.progress
-        insert(db, _SAVE_DELIVERIES, [_delivery(m, p) for m, p in progress.items() if p.status != "done"])
         done = [m.seq for m, p in progress.items() if p.status == "done"]
+        if len(done) < len(progress):
+            insert(db, _SAVE_DELIVERIES, [_delivery(m, p) for m, p in progress.items() if p.status != "done"])
         change_among(db, "DELETE FROM deliveries WHERE seq IN {keys}", done)
 
     def _write_events(self, db: Connection) -> None:

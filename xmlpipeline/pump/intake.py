@@ -1,7 +1,7 @@
 """The way of checked injects into a batch, whether they come from outside or from a handler."""
 
 from collections.abc import AsyncIterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 
 import trio
 
@@ -106,9 +106,8 @@ async def intake(
     `key` is an idempotency key for all of them together, in place of each one's own.
     """
     ready = Intake(engine, injections, messages, key)
-    async with AsyncExitStack() as locks:
+    async with engine.journal.exclusive(*ready.keyed) if ready.keyed else nullcontext():
         if ready.keyed:
-            await locks.enter_async_context(engine.journal.exclusive(*ready.keyed))
             await ready.set_repeats_aside()
         if engine.registry.approval_functions:
             await judge(engine.registry, [message for _, message in ready.new.values()])

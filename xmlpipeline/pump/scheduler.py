@@ -182,8 +182,10 @@ class AgentQueue:
         self.running.pop(delivery, None)
         self.waiting.pop(delivery, None)
         self.last_activity = now()
-        self.fill_slots()
-        self.announce(delivery.thread.id)
+        if self.waiting or self._ready.first:
+            self.fill_slots()
+        if self._events.subscribers or self._announced:
+            self.announce(delivery.thread.id)
 
     def fill_slots(self) -> None:
         while self.waiting and self._resuming and self._has_room():
@@ -227,7 +229,8 @@ class AgentQueue:
         if not self._runnable.deliveries:
             self._runnable.idle_workers.unpark()
         self._runnable.deliveries.append(delivery)
-        self.announce(delivery.thread.id)
+        if self._events.subscribers or self._announced:
+            self.announce(delivery.thread.id)
 
 
 class Scheduler:

@@ -90,9 +90,11 @@ class Step:
 
     async def run(self, context: object) -> Outputs | None:
         """Call the handler, inside `scope`. The caller then ends the step, in `completion`."""
-        if not self.live or self.transitions.needs_approval(self.delivery):
-            return None
         delivery = self.delivery
+        if not self.live or (
+            self.transitions.registry.need_approval and self.transitions.needs_approval(delivery)
+        ):
+            return None
         if self.registry.unlisted.servers and (reasons := self._why_tools_are_missing()):
             log.warning("%s waits in thread %s: %s", delivery.agent, delivery.thread.id, "; ".join(reasons))
             with limited_wait(reasons):
@@ -242,7 +244,7 @@ class Step:
                 f"ctx.{name} was called without `await`, so it did nothing; it needs an `async def`"
             )
         if result is None:
-            return None, False, self._changed_state()
+            return None, False, None if self.state is None else self._changed_state(self.state)
         if isinstance(result, Forward):
             forward, check, to, value = True, self.transitions.registry.route, result.to, result.payload
         else:
@@ -255,7 +257,7 @@ class Step:
             last = check(self.spec, to, value)
         if self.delivery.asker is not None:
             self.check_forward(last, forward)
-        return last, forward, self._changed_state()
+        return last, forward, None if self.state is None else self._changed_state(self.state)
 
     async def _judge(self, last: ValidatedMessage | None, forward: bool) -> None:
         """Have the receivers' approval functions see what the step is about to send."""
@@ -273,13 +275,11 @@ class Step:
             coroutine.close()
         return str(unawaited[0].__name__) if unawaited else None
 
-    def _changed_state(self) -> str | None:
-        if self.state is None:
-            return None
-        text = to_json(self.state, "ctx.state", self.registry.limits.max_payload)
+    def _changed_state(self, state: dict[str, Any]) -> str | None:
+        text = to_json(state, "ctx.state", self.registry.limits.max_payload)
         if text == self.delivery.thread.states.get(self.delivery.message.recipient, "{}"):
             return None
-        require_text_keys(self.state)
+        require_text_keys(state)
         if self.spec.stateless:
             raise PermanentError(
                 f"{self.spec.name} is stateless, so its handler cannot keep anything in ctx.state"

@@ -143,7 +143,8 @@ class Threads:
         thread = delivery.thread
         del thread.work[delivery.message.id]
         thread.letter_changes += delivery.progress.status == "failed"
-        self.end_if_idle(thread)
+        if not thread.work:
+            self.end_if_idle(thread)
 
     def set_handled(self, thread: LiveThread, step: str, key: str, handled: bool) -> None:
         """Say whether the dead letter of an ask, given by its step and memo key, is handled."""

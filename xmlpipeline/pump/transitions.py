@@ -124,7 +124,7 @@ class Transitions:
             queue.move(delivery, "scheduled")
             delivery.payload = None  # Its step reads the XML again, which saves memory meanwhile.
             self.scheduler.timers.add(delivery)
-        elif self.needs_approval(delivery):
+        elif self.registry.need_approval and self.needs_approval(delivery):
             self.hold(delivery)
         else:
             queue.move(delivery, "committing")
