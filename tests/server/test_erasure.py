@@ -27,11 +27,9 @@ from xmlpipeline.web.sse import EventStream
 OTHER_TABLES = {
     *("journal_format", "head", "tallies", "nodes", "locks"),
     "audit",  # It has a thread's id, and none of its text.
-    *(
-        "leases",
-        "arrivals",
-        "requests",
-    ),  # A thread is not removed while it is at a node or on its way to one.
+    "user_spending",  # Sums by the day, which an erasure must not give back.
+    # A thread is not removed while it is at a node or on its way to one.
+    *("leases", "arrivals", "requests"),
 }
 
 

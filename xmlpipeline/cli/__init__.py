@@ -6,6 +6,7 @@ import sys
 import click
 
 from xmlpipeline.cli import erase, inject, remote, schedules, steps
+from xmlpipeline.cli.imports import without_collections
 from xmlpipeline.version import __version__
 
 __all__ = ["main"]
@@ -26,7 +27,8 @@ class _LazyGroup(click.Group):
         return super().list_commands(ctx)
 
     def _add_local(self) -> None:
-        from xmlpipeline.cli import local
+        with without_collections():
+            from xmlpipeline.cli import local
 
         for command in local.COMMANDS:
             self.add_command(command)

@@ -11,6 +11,7 @@ import click
 import trio
 
 from xmlpipeline import config
+from xmlpipeline.cli.imports import without_collections
 from xmlpipeline.cli.terminal import CommandError, ExitCode, echo, shell_command
 from xmlpipeline.errors import Refusal
 from xmlpipeline.payloads import ENVELOPE_XSD
@@ -43,9 +44,10 @@ _file = click.argument("file", type=click.Path(path_type=Path), default=FILE_NAM
 )
 def run(file: Path, **flags: Any) -> None:
     """Run an organism and serve its API."""
-    from xmlpipeline.cli.serving import Process
-    from xmlpipeline.cli.shutdown import survive_hangups
-    from xmlpipeline.pump.log_records import label_records
+    with without_collections():
+        from xmlpipeline.cli.serving import Process
+        from xmlpipeline.cli.shutdown import survive_hangups
+        from xmlpipeline.pump.log_records import label_records
 
     survive_hangups()
     label_records()  # Before a module can log with a format that names the agent.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from datetime import datetime
 from typing import Any
 
 import click
@@ -333,7 +332,7 @@ async def deny(remote: Remote, approval_id: str, reason: str | None) -> None:
 @click.option("--by", metavar="NAME", help="Only what this key or user did.")
 @click.option("--action", help="Only this action, such as thread.kill.")
 @click.option("--target", metavar="ID", help="Only what was done to this thread, agent or run.")
-@click.option("--before", metavar="TIME", type=datetime.fromisoformat, help="Only older ones. ISO 8601.")
+@click.option("--before", metavar="TIME", callback=parse_time, help="Only older ones. ISO 8601.")
 @_limit
 async def audit(remote: Remote, **filters: Any) -> None:
     """List who steered the organism, and how."""
