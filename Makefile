@@ -18,7 +18,7 @@ run: $(VENV)/.run
 	$(BIN)/xmlpipeline run organism.yaml $(ARGS)
 
 test: lint
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -98,7 +98,7 @@ class Programs:
     def __getitem__(self, job):
         return self._by_job[job]
 
-    def write(self, to=None, depth=0):
+    def write(self, to=None, depth=0, started=False):
         random, job = self._random, f"j{len(self._by_job)}"
         self._by_job[job] = None
         to = to or random.choice(list(self._agents)) + random.choice(["", "", "", "/k"])
@@ -106,6 +106,8 @@ class Programs:
         stateless = self._agents[to.partition("/")[0]].stateless
         kinds = [kind for kind in WEIGHTS if kind is not Raise and not (stateless and kind is Keep)]
         operations = self._some(kinds, site, random.randint(0, 2 if depth else 4))
+        if started and depth < MAX_DEPTH and random.random() < 0.5:  # Chains of starts would be rare.
+            operations = (self._operation(Start, site), *operations)
         ending = random.choice(["answer", "answer", "nothing"])
         if site.may_send and random.random() < 0.15:
             ending = self.write(depth=depth + 1)
@@ -155,7 +157,11 @@ class Programs:
             Race: bodies,
             Pool: lambda: (label, choice([2, 3]), self._items(site.inner(f"pooled{label}"))),
             Send: lambda: (self.write(depth=site.depth + 1), choice(DELAYS)),
-            Start: lambda: (self.write(depth=site.depth + 1), choice(DELAYS), choice(THREAD_KEYS)),
+            Start: lambda: (
+                self.write(depth=site.depth + 1, started=True),
+                choice(DELAYS),
+                choice(THREAD_KEYS),
+            ),
             Tag: tuple,
             Keep: tuple,
             Work: lambda: (choice(DURATIONS),),
